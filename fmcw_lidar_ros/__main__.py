@@ -1,0 +1,7 @@
+"""`python -m fmcw_lidar_ros` is the fmcw-lidar command."""
+
+import sys
+
+from fmcw_lidar_ros.cli._main import main
+
+sys.exit(main())

@@ -1,0 +1,63 @@
+"""Bring a caller's samples into the two forms that the methods take."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period
+
+
+def check_samples(sensor: Sensor, iq: ArrayLike) -> NDArray[Any]:
+    """Return the beams as (beams, samples, 2), or (beams, samples) if real, in their own type."""
+    try:
+        samples = np.asarray(iq)
+    except ValueError:
+        raise InputError("iq must be an array, with beams of equal length") from None
+    found = f"iq is {samples.dtype} of shape {samples.shape}"
+    if samples.dtype.kind not in "iufc":
+        raise InputError(f"{found}; it must hold numbers")
+    is_complex = samples.dtype.kind == "c"
+    if sensor.real_valued:
+        if is_complex or samples.ndim != 2:
+            raise InputError(f"{found}; a real-valued sensor needs real (beams, samples)")
+    elif is_complex and samples.ndim == 2:
+        if samples.strides[1] != samples.itemsize:
+            samples = np.ascontiguousarray(samples)
+        samples = samples[:, :, np.newaxis].view(samples.real.dtype)
+    elif is_complex or samples.ndim != 3 or samples.shape[2] != 2:
+        raise InputError(
+            f"{found}; it must be complex (beams, samples) or real (beams, samples, 2)"
+        )
+    exact = round(sensor.periods * samples_per_period(sensor), 6)
+    if not math.floor(exact) <= samples.shape[1] <= math.ceil(exact):
+        raise InputError(
+            f"iq has {samples.shape[1]} samples a beam, but the sensor takes {exact:g} "
+            "(2 x chirp_duration x sample_rate x periods)"
+        )
+    return samples[:, :, ::-1] if sensor.swap_iq and not sensor.real_valued else samples
+
+
+def narrow(samples: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.float64] | float]:
+    """Return the beams as int16 or float32, and the factor by which each was divided."""
+    if samples.dtype in (np.int16, np.float32):
+        return samples, 1.0
+    kind, size = samples.dtype.kind, samples.dtype.itemsize
+    if size == 1 or (kind, size) == ("i", 2):
+        return samples.astype(np.int16), 1.0
+    if kind != "f" or size <= 4:
+        return samples.astype(np.float32), 1.0
+    # Doubles may lie outside the range of floats; a power of two rescales them exactly.
+    axes = tuple(range(1, samples.ndim))
+    peak = np.abs(samples).max(axis=axes, keepdims=True)
+    exponent = np.where((peak > 1e30) | (peak < 1e-30), np.frexp(peak)[1] - 1, 0)
+    with np.errstate(over="ignore"):
+        scaled = np.ldexp(samples, -exponent).astype(np.float32)
+    return scaled, np.ldexp(1.0, exponent.ravel())
+
+
+def to_complex(iq: NDArray[Any]) -> NDArray[np.complex128]:
+    """(..., 2) pairs of I and Q as complex numbers."""
+    return np.ascontiguousarray(iq, dtype=np.float64).view(np.complex128)[..., 0]

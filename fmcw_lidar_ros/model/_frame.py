@@ -1,0 +1,34 @@
+"""The raw data that flows from a source to the estimator, and what explains it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.model._scan_pattern import ScanPattern
+from fmcw_lidar_ros.model._sensor import Sensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Description:
+    """All that is needed to turn frames into clouds: the content of `metadata`."""
+
+    sensor: Sensor
+    scan: ScanPattern
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """Some beams of one scan: the content of one `iq` message. Arrays have a row per beam."""
+
+    scan: int
+    stamp_ns: int
+    """When beam 0 of the scan was fired; the same in every frame of the scan."""
+    beam: NDArray[np.uint32]
+    azimuth: NDArray[np.float32]
+    elevation: NDArray[np.float32]
+    time: NDArray[np.float32]
+    """Seconds after the stamp."""
+    samples: NDArray[Any]
+    """(beams, samples, 2) int16 or float32; (beams, samples) from a real-valued receiver."""

@@ -1,0 +1,4 @@
+"""Scenes, ray casting and the receiver's signal.
+
+Private: the public API is what `fmcw_lidar_ros` exports.
+"""

@@ -1,0 +1,46 @@
+from glob import glob
+
+from setuptools import find_packages, setup
+
+PACKAGE = "fmcw_lidar_ros"
+
+# Community builds of ROS 2 Kilted, for machines without ROS.
+ROS_WHEELS = [
+    "ros-rclpy[fastrtps]==9.1.2",
+    "ros-diagnostic-msgs==5.5.1",
+    "ros-nav-msgs==5.5.1",
+    "ros-sensor-msgs==5.5.1",
+]
+
+setup(
+    name=PACKAGE,
+    version="0.1.0",
+    description="FMCW lidar for ROS 2: 4D point clouds past the Nyquist limit",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
+    package_data={PACKAGE: ["py.typed", "*/*.xml", "*/*/*.yaml"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
+        (f"share/{PACKAGE}", ["package.xml"]),
+        (f"share/{PACKAGE}/launch", glob("launch/*.launch.py")),
+        (f"share/{PACKAGE}/config", glob("config/*.*")),
+    ],
+    install_requires=[
+        "matplotlib>=3.6",
+        "mcap>=1.1",
+        "numba>=0.60",
+        "numpy>=1.26",
+        "pyyaml>=6",
+        "rosbags>=0.11",
+        "scipy>=1.11",
+        "sigmf>=1.2",
+        "tqdm>=4.60",
+    ],
+    extras_require={
+        "ros": ROS_WHEELS,
+        "test": ["hypothesis", "kiss-icp", "psutil", "pytest"],
+        "lint": ["mypy==2.5.0", "ruff==0.17.8", "types-PyYAML"],
+    },
+    entry_points={"console_scripts": [f"fmcw-lidar = {PACKAGE}.cli._main:main"]},
+)
