@@ -1,0 +1,62 @@
+"""The device's end of the TCP link."""
+
+import contextlib
+import socket
+from collections.abc import Iterable
+
+from fmcw_lidar_ros.io._metadata import encode_metadata
+from fmcw_lidar_ros.io._packets import Packet, description_packet, encode_packet, sample_packets
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._frame import Description, Frame
+
+# A client that takes nothing for this many seconds is cut off, so that it cannot stall the rest.
+_PATIENCE = 1.0
+
+
+class DeviceServer:
+    """Serves frames to every driver that connects. Port 0 takes a free one. Use from one thread."""
+
+    def __init__(self, description: Description, port: int, host: str = "127.0.0.1") -> None:
+        self._description = description_packet(encode_metadata(description))
+        self._clients: list[socket.socket] = []
+        try:
+            self._listener = socket.create_server((host, port))
+        except OSError as error:
+            raise listen_error(host, port, error) from None
+        self._listener.setblocking(False)
+        self.port: int = self._listener.getsockname()[1]
+
+    def connected(self) -> bool:
+        """Let waiting drivers in, and tell whether any is there."""
+        with contextlib.suppress(BlockingIOError, ConnectionError):
+            while True:
+                client, _ = self._listener.accept()
+                client.settimeout(_PATIENCE)
+                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._clients.append(client)
+                self._send([self._description], [client])
+        return bool(self._clients)
+
+    def send(self, frame: Frame) -> None:
+        """Send int16 or float32 beams. With no driver there they are lost, as a device's are."""
+        if self.connected():
+            self._send(sample_packets(frame, self._description.description_id), self._clients)
+
+    def close(self) -> None:
+        for connection in (*self._clients, self._listener):
+            connection.close()
+        self._clients.clear()
+
+    def _send(self, packets: Iterable[Packet], clients: list[socket.socket]) -> None:
+        for data in map(encode_packet, packets):
+            for client in list(clients):
+                try:
+                    client.sendall(data)
+                except OSError:
+                    client.close()
+                    self._clients.remove(client)
+
+
+def listen_error(host: str, port: int, error: OSError) -> InputError:
+    reason = (error.strerror or str(error)).partition(" (while")[0]
+    return InputError(f"cannot listen on {host}, port {port}: {reason}")
