@@ -1,0 +1,115 @@
+"""The sensor's own velocity from the Doppler shifts of a scan, and what moves besides it.
+
+A still point in direction u shows the radial velocity -u . (v + a t). The acceleration a is
+fitted too: a scanner sweeps from side to side in time, so braking looks like sideways motion.
+"""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.model._directions import unit_vectors
+from fmcw_lidar_ros.model._sweeps import Floats
+from fmcw_lidar_ros.perception._scan import Scan
+
+UNKNOWN_VARIANCE = 1e6
+
+_MIN_POINTS = 10
+_HYPOTHESES, _JUDGES = 128, 192
+_ACCELERATION, _JERK = 3.0, 2.0  # Expected sizes, in m/s^2 and m/s^3.
+_PRIOR = np.diag([1 / UNKNOWN_VARIANCE] * 3 + [_ACCELERATION**-2] * 3)
+_SLACKS = (0.05, 0.02, 0.005, 0.001)  # m/s of misfit allowed beyond a point's noise, by round
+_TUKEY = 4.685
+_SIGNIFICANT = 16.3  # Chi-square with three degrees of freedom, at 0.1%.
+_MOVING_DEVIATIONS = 4.0
+
+
+@dataclasses.dataclass(frozen=True)
+class EgoVelocity:
+    """In the sensor's frame, at the middle of the scan."""
+
+    stamp_ns: int
+    velocity: Floats
+    covariance: Floats
+    own_speed: Floats
+    """By beam: the radial velocity that the sensor's motion does not explain."""
+    own_speed_std: Floats
+    alone: tuple[Floats, Floats]
+    """Velocity and covariance with nothing assumed from the scan before."""
+
+    def moving(self, least_speed: float) -> NDArray[np.bool_]:
+        limit = np.maximum(least_speed, _MOVING_DEVIATIONS * self.own_speed_std)
+        return np.asarray(np.abs(self.own_speed) > limit)
+
+
+def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelocity:
+    """Fit the largest set of points that one motion explains. `previous` bounds acceleration."""
+    valid, period = scan.returns.valid, 1 / scan.description.scan.rate
+    stamp_ns = scan.stamp_ns + round(period / 2 * 1e9)
+    toward = -unit_vectors(scan.azimuth[valid], scan.elevation[valid])
+    design = np.hstack([toward, toward * (scan.time[valid, None] - period / 2)])
+    speed = scan.returns.velocity[valid]
+    std = np.nan_to_num(scan.returns.velocity_std[valid], nan=_SLACKS[0], posinf=1e3)
+
+    information, evidence = _robust_normal_equations(design, speed, std)
+    spread = _inverse(information)
+    motion = spread @ evidence
+    alone = motion[:3], spread[:3, :3]
+    own_speed, own_speed_std = np.full((2, len(valid)), np.nan)
+    own_speed[valid] = speed - design @ motion
+    own_speed_std[valid] = np.sqrt(std**2 + np.abs(((design @ spread) * design).sum(axis=1)))
+
+    wait = (stamp_ns - previous.stamp_ns) / 1e9 if previous else 0.0
+    if previous and period / 2 < wait < 5 * period:
+        doubt = (alone[1] + previous.alone[1]) / wait**2 + (_JERK * wait / 2) ** 2 * np.eye(3)
+        weight = np.linalg.inv(doubt)
+        information[3:, 3:] += weight
+        evidence[3:] += weight @ (alone[0] - previous.alone[0]) / wait
+        spread = _inverse(information)
+        velocity, covariance = (spread @ evidence)[:3], spread[:3, :3]
+    elif motion[3:] @ np.linalg.solve(spread[3:, 3:], motion[3:]) < _SIGNIFICANT:
+        # Steady motion is the best guess, but the covariance owns up to the doubt.
+        velocity = _inverse(information[:3, :3]) @ evidence[:3]
+        covariance = alone[1] + np.outer(velocity - alone[0], velocity - alone[0])
+    else:
+        velocity, covariance = alone
+    return EgoVelocity(stamp_ns, velocity, covariance, own_speed, own_speed_std, alone)
+
+
+def _robust_normal_equations(design: Floats, speed: Floats, std: Floats) -> tuple[Floats, Floats]:
+    """Reweighted least squares from a consensus start. Too few points leave only the prior."""
+    if len(speed) < _MIN_POINTS:
+        return _PRIOR.copy(), np.zeros(6)
+    misfit = speed - design[:, :3] @ _consensus(design[:, :3], speed, std)
+    scale = 1.0
+    for slack in _SLACKS:
+        variance = (scale * std) ** 2 + slack**2
+        trust = np.maximum(1 - misfit**2 / (_TUKEY**2 * variance), 0) ** 2
+        if np.count_nonzero(trust) < _MIN_POINTS:
+            return _PRIOR.copy(), np.zeros(6)
+        weighted = design.T * (trust / variance)
+        information, evidence = weighted @ design + _PRIOR, weighted @ speed
+        misfit = speed - design @ (_inverse(information) @ evidence)
+        # Pointing errors and vibration widen the scatter beyond what the points report.
+        scatter = np.abs(misfit) / np.hypot(std, _SLACKS[-1])
+        scale = max(1.0, 1.4826 * float(np.median(scatter[trust > 0])))
+    return information, evidence
+
+
+def _consensus(toward: Floats, speed: Floats, std: Floats) -> Floats:
+    """RANSAC, with fixed draws so that a scan always gives the same answer."""
+    rng = np.random.default_rng(0)
+    drawn = rng.integers(len(speed), size=(_HYPOTHESES, 4))
+    across = toward[drawn].transpose(0, 2, 1)
+    normal = across @ toward[drawn] + 1e-9 * np.eye(3)
+    guesses = np.linalg.solve(normal, across @ speed[drawn, None])[..., 0]
+    judges = np.linspace(0, len(speed) - 1, min(_JUDGES, len(speed))).astype(int)
+    misfit = (speed[judges] - guesses @ toward[judges].T) / (3 * std[judges] + 2 * _SLACKS[0])
+    return np.asarray(guesses[np.minimum(misfit**2, 1).sum(axis=1).argmin()])
+
+
+def _inverse(information: Floats) -> Floats:
+    """Stays symmetric and positive where some direction is all but unobserved."""
+    strength, axes = np.linalg.eigh(information)
+    return np.asarray((axes / np.maximum(strength, 1 / UNKNOWN_VARIANCE)) @ axes.T)
