@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.model._scan_pattern import ScanPattern
 from fmcw_lidar_ros.model._sensor import Sensor
@@ -32,3 +32,31 @@ class Frame:
     """Seconds after the stamp."""
     samples: NDArray[Any]
     """(beams, samples, 2) int16 or float32; (beams, samples) from a real-valued receiver."""
+    description: Description
+    """The sensor that took these samples, so that they never meet another's settings."""
+
+
+def pattern_frame(
+    description: Description, scan: int, stamp_ns: int, beam: ArrayLike, samples: NDArray[Any]
+) -> Frame:
+    """A frame whose beams point and fire as the scan pattern says."""
+    pattern, index = description.scan, np.asarray(beam, np.uint32)
+    return Frame(
+        scan,
+        stamp_ns,
+        index,
+        pattern.azimuth[index].astype(np.float32),
+        pattern.elevation[index].astype(np.float32),
+        (index * pattern.beam_interval).astype(np.float32),
+        samples,
+        description,
+    )
+
+
+def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
+    """Some rows of a frame. A slice copies nothing."""
+    columns = (frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples)
+    beam, azimuth, elevation, time, samples = (column[rows] for column in columns)
+    return Frame(
+        frame.scan, frame.stamp_ns, beam, azimuth, elevation, time, samples, frame.description
+    )

@@ -1,0 +1,159 @@
+"""The `iq` message: a PointCloud2 used as a table, with one row per beam."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.io._metadata import decode_metadata, metadata_crc, text_crc
+from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.io._versions import check_version
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._frame import Description, Frame, select_beams
+from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period
+
+VERSION = 1
+MESSAGE_BYTES = 1 << 20
+MAX_MESSAGE_BYTES = 64 << 20
+MAX_DESCRIPTIONS = 4
+
+# Column: its type. A table from another program may lack the last two.
+_COLUMNS = {
+    "scan": "u4",
+    "beam": "u4",
+    "azimuth": "f4",
+    "elevation": "f4",
+    "time": "f4",
+    "version": "u4",
+    "metadata_crc": "u4",
+}
+_REQUIRED = (*list(_COLUMNS)[:5], "samples")
+_SAMPLES_OFFSET = 32
+
+
+class UnknownDescription(InputError):
+    """The `metadata` that explains an `iq` message has not been seen yet."""
+
+
+def iq_dtype(frame: Frame) -> np.dtype[Any]:
+    """The layout of one row of the frame's table."""
+    return _row_dtype(frame.samples.dtype, math.prod(frame.samples.shape[1:]))
+
+
+def split_frame(frame: Frame) -> Iterator[Frame]:
+    """The frame in parts whose messages have about `MESSAGE_BYTES` each."""
+    rows = max(1, MESSAGE_BYTES // iq_dtype(frame).itemsize)
+    for start in range(0, len(frame.beam), rows):
+        yield select_beams(frame, slice(start, start + rows))
+
+
+def to_table(frame: Frame, buffer: Any = None) -> NDArray[Any]:
+    """The frame's table. Given a `buffer` of its exact size, it is written there."""
+    dtype, rows = iq_dtype(frame), len(frame.beam)
+    table = np.zeros(rows, dtype) if buffer is None else np.frombuffer(buffer, dtype, rows)
+    table["scan"], table["beam"], table["time"] = frame.scan % (1 << 32), frame.beam, frame.time
+    table["azimuth"], table["elevation"] = frame.azimuth, frame.elevation
+    table["version"], table["metadata_crc"] = VERSION, metadata_crc(frame.description)
+    table["samples"].reshape(frame.samples.shape)[...] = frame.samples
+    return table
+
+
+class IqDecoder:
+    """Turns `iq` messages into frames, each with the description that it was sent under."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[str, Description]] = {}  # By CRC, the latest last.
+
+    def describe(self, text: str) -> Description:
+        """Take in a `metadata` message. The same text gives the same object, and cheaply."""
+        crc = text_crc(text)
+        entry = self._known.get(crc)
+        if entry is None or entry[0] != text:
+            entry = text, decode_metadata(text)
+        self._known.pop(crc, None)
+        self._known[crc] = entry
+        if len(self._known) > MAX_DESCRIPTIONS:
+            del self._known[next(iter(self._known))]
+        return entry[1]
+
+    def decode(self, message: Any) -> Frame:
+        """The frame in an `iq` message. Its samples are a view of the message's bytes."""
+        if len(message.data) > MAX_MESSAGE_BYTES:
+            raise InputError(f"iq has {len(message.data)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+        table = read_table(message)
+        _check_columns(table)
+        description = self._description_of(table)
+        beam = table["beam"].astype(np.uint32)
+        if beam.max() >= description.scan.beams:
+            raise InputError(
+                f"iq has beam {beam.max()}, but a scan has {description.scan.beams} beams"
+            )
+        with np.errstate(invalid="ignore"):
+            geometry = np.array([table[n] for n in ("azimuth", "elevation", "time")], np.float32)
+        if not np.isfinite(geometry).all():
+            raise InputError("iq has a direction or time that is not finite")
+        azimuth, elevation, time = geometry
+        samples = _shape_samples(table["samples"], description.sensor)
+        scan, stamp = _constant(table, "scan"), stamp_ns(message.header)
+        return Frame(scan, stamp, beam, azimuth, elevation, time, samples, description)
+
+    def _description_of(self, table: NDArray[Any]) -> Description:
+        if "metadata_crc" in (table.dtype.names or ()):
+            crc = _constant(table, "metadata_crc")
+        else:
+            crc = next(reversed(self._known), -1)
+        if crc not in self._known:
+            raise UnknownDescription("iq came without the metadata that explains it")
+        return self._known[crc][1]
+
+
+@functools.lru_cache(maxsize=8)
+def _row_dtype(sample: np.dtype[Any], count: int) -> np.dtype[Any]:
+    size = _SAMPLES_OFFSET + count * sample.itemsize
+    return np.dtype(
+        {
+            "names": [*_COLUMNS, "samples"],
+            "formats": [*_COLUMNS.values(), (sample, (count,))],
+            "offsets": [*range(0, 4 * len(_COLUMNS), 4), _SAMPLES_OFFSET],
+            "itemsize": size + -size % 4,
+        }
+    )
+
+
+def _check_columns(table: NDArray[Any]) -> None:
+    names = table.dtype.names or ()
+    if len(table) == 0:
+        raise InputError("iq has no rows")
+    # The version comes first, because a newer table may have other columns.
+    if "version" in names and table["version"].ndim == 1:
+        check_version(table["version"][0].item(), VERSION, "the iq table")
+    if not set(_REQUIRED) <= set(names):
+        raise InputError(
+            f"iq has the columns {', '.join(names)[:200]!r}; it needs {', '.join(_REQUIRED)}"
+        )
+    for name, kind in _COLUMNS.items():
+        if name in names and table.dtype[name].str[1:] != kind:
+            raise InputError(f"the iq column '{name}' must be one {np.dtype(kind)}")
+
+
+def _constant(table: NDArray[Any], name: str) -> int:
+    column = table[name]
+    if (column != column[0]).any():
+        raise InputError(f"the iq column '{name}' must be the same in all rows of a message")
+    return int(column[0])
+
+
+def _shape_samples(column: NDArray[Any], sensor: Sensor) -> NDArray[Any]:
+    if column.dtype.str[1:] not in ("i2", "f4"):
+        raise InputError(f"iq has samples of {column.dtype}; they must be int16 or float32")
+    parts = 1 if sensor.real_valued else 2
+    found = math.prod(column.shape[1:]) / parts
+    exact = round(sensor.periods * samples_per_period(sensor), 6)
+    if found not in (math.floor(exact), math.ceil(exact)):
+        raise InputError(f"iq has {found:g} samples a beam, but its metadata says {exact:g}")
+    if not (column.dtype.isnative and column.flags.aligned):
+        column = column.astype(column.dtype.newbyteorder("="))
+    return column if sensor.real_valued else column.reshape(len(column), -1, 2)
