@@ -19,6 +19,8 @@ class DeviceServer:
     def __init__(self, description: Description, port: int, host: str = "127.0.0.1") -> None:
         self._description = description_packet(encode_metadata(description))
         self._clients: list[socket.socket] = []
+        self._newcomers: list[socket.socket] = []
+        self._scan = -1
         try:
             self._listener = socket.create_server((host, port))
         except OSError as error:
@@ -33,19 +35,22 @@ class DeviceServer:
                 client, _ = self._listener.accept()
                 client.settimeout(_PATIENCE)
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self._clients.append(client)
-                self._send([self._description], [client])
-        return bool(self._clients)
+                self._newcomers.append(client)
+        return bool(self._clients or self._newcomers)
 
     def send(self, frame: Frame) -> None:
         """Send int16 or float32 beams. With no driver there they are lost, as a device's are."""
-        if self.connected():
+        if frame.scan != self._scan and self.connected():  # A driver starts with a whole scan.
+            self._send([self._description], self._newcomers)
+            self._clients += self._newcomers
+            self._newcomers.clear()
+        self._scan = frame.scan
+        if self._clients:
             self._send(sample_packets(frame, self._description.description_id), self._clients)
 
     def close(self) -> None:
-        for connection in (*self._clients, self._listener):
+        for connection in (*self._clients, *self._newcomers, self._listener):
             connection.close()
-        self._clients.clear()
 
     def _send(self, packets: Iterable[Packet], clients: list[socket.socket]) -> None:
         for data in map(encode_packet, packets):
@@ -54,7 +59,7 @@ class DeviceServer:
                     client.sendall(data)
                 except OSError:
                     client.close()
-                    self._clients.remove(client)
+                    clients.remove(client)
 
 
 def listen_error(host: str, port: int, error: OSError) -> InputError:

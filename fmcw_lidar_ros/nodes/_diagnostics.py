@@ -1,0 +1,51 @@
+"""A node's health on /diagnostics, once a second."""
+
+import time
+from collections.abc import Callable, Mapping
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from fmcw_lidar_ros.nodes._runner import every
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+_REPEAT_TIME = 10.0  # Trouble that lasts is logged again after this many seconds.
+
+Verdict = tuple[bytes, str, Mapping[str, float]]
+
+
+class Diagnostics:
+    """Publishes running totals, and what `judge` makes of their growth and the seconds it took."""
+
+    def __init__(
+        self,
+        node: Node,
+        totals: Callable[[], Mapping[str, float]],
+        judge: Callable[[Mapping[str, float], float], Verdict],
+    ) -> None:
+        self._node, self._totals, self._judge = node, totals, judge
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._before = time.monotonic(), totals()
+        self._logged: dict[str, float] = {}
+        every(node, 1.0, self._report)
+
+    def _report(self) -> None:
+        (then, before), now, totals = self._before, time.monotonic(), self._totals()
+        self._before = now, totals
+        growth = {key: value - before[key] for key, value in totals.items()}
+        level, message, figures = self._judge(growth, now - then)
+        counts = {key: value for key, value in totals.items() if isinstance(value, int)}
+        status = DiagnosticStatus(
+            level=level,
+            name=self._node.get_fully_qualified_name(),
+            message=message,
+            hardware_id=self._node.get_namespace(),
+            values=[KeyValue(key=k, value=str(round(v, 3))) for k, v in (counts | figures).items()],
+        )
+        report = DiagnosticArray(status=[status])
+        report.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(report)
+        self._logged = {text: at for text, at in self._logged.items() if now - at < _REPEAT_TIME}
+        if level != OK and message not in self._logged:
+            self._logged[message] = now
+            self._node.get_logger().warning(message)

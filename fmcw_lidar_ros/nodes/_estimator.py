@@ -1,0 +1,136 @@
+"""The estimator node: from `iq` and `metadata` to clouds, laser scans and ego velocity."""
+
+import contextlib
+import dataclasses
+import threading
+import time
+from collections.abc import Mapping
+
+from rclpy.node import Node
+from std_msgs.msg import UInt8
+
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._frame import Frame
+from fmcw_lidar_ros.nodes._diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
+from fmcw_lidar_ros.nodes._intake import Intake, Job
+from fmcw_lidar_ros.nodes._iq_subscriber import IqSubscriber
+from fmcw_lidar_ros.nodes._outputs import Outputs
+from fmcw_lidar_ros.nodes._parameters import declare_config
+from fmcw_lidar_ros.nodes._runner import every, run, start_thread
+from fmcw_lidar_ros.nodes._topics import HEARTBEAT
+from fmcw_lidar_ros.nodes._wiring import NAMESPACE
+from fmcw_lidar_ros.perception._pipeline import Pipeline
+from fmcw_lidar_ros.perception._scan import Scan
+
+# How long a scan waits for stragglers once its last beam is in, in seconds.
+_STRAGGLER_TIME = 0.05
+
+
+class EstimatorNode(Node):
+    """Estimates on a thread of its own. Without `subscribe`, frames come through `take`."""
+
+    def __init__(self, subscribe: bool = True) -> None:
+        super().__init__("estimator", namespace=NAMESPACE)
+        self._config = config = declare_config(self, "estimator", "intake", "outputs")
+        self._pipeline = Pipeline(config.estimator)
+        # Load the compiled code before data comes. The real sensor may be another than this.
+        with contextlib.suppress(InputError):
+            self._pipeline.prepare(config.description)
+        self._outputs = Outputs(self, config.outputs, config.estimator)
+        self._intake = Intake(config.intake.max_delay)
+        self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
+        self._frame_id, self._refusal = "", ""
+        self._busy = self._delay = 0.0
+        self._last_job = (0.0, 0.0)  # When it ended, and the seconds between scans.
+        self._publishing, self._stopped = threading.Lock(), False
+        if config.intake.shard:
+            heartbeat = self.create_publisher(UInt8, HEARTBEAT, 1)
+            every(self, 0.1, lambda: heartbeat.publish(UInt8(data=config.intake.shard)))
+        Diagnostics(self, self._count, self._judge)
+        start_thread(self._work)
+        self.get_logger().info(f"ready, with the method {config.estimator.method}")
+
+    def take(self, frame: Frame, frame_id: str) -> None:
+        self._intake.put(frame, frame_id)
+
+    def destroy_node(self) -> None:
+        with self._publishing:  # The thread may be deep in a slow method, so it is not joined.
+            self._stopped = True
+        super().destroy_node()
+
+    def _work(self) -> None:
+        patience = gap = arrived = 0.0
+        while not self._stopped:
+            waiting = self._pipeline.waiting
+            job = self._intake.get(patience if waiting else 1.0)
+            started = time.monotonic()
+            if job:
+                # A slow replay has long gaps inside a scan, which must not cut it up.
+                pattern = job.frame.description.scan
+                same_scan = waiting or job.frame.beam[0] > 0
+                gap = max(
+                    0.9 * gap, min(job.arrived - arrived, 5.0) if arrived and same_scan else 0
+                )
+                arrived = job.arrived
+                self._estimate(job)
+                duration = len(job.frame.beam) * pattern.beam_interval
+                patience = max(self._intake.max_delay / 2, 1.5 * duration, 1.5 * gap)
+                if job.frame.beam.max() == pattern.beams - 1:
+                    patience = _STRAGGLER_TIME
+                self._last_job = time.monotonic(), 1 / pattern.rate
+            elif waiting:
+                self._publish(self._pipeline.flush())
+            self._busy += time.monotonic() - started
+
+    def _estimate(self, job: Job) -> None:
+        hurried = self._config.intake.weak_search == "spare_time"
+        self._frame_id = job.frame_id
+        try:
+            scans = self._pipeline.add(job.frame, job.time_budget if hurried else None)
+        except InputError as error:
+            self._refusal = str(error)
+        else:
+            self._refusal = ""
+            self._publish(scans)
+        self._delay = max(self._delay, time.monotonic() - job.arrived)
+
+    def _publish(self, scans: list[Scan]) -> None:
+        with self._publishing:
+            for scan in [] if self._stopped else scans:
+                self._outputs.publish(scan, self._frame_id)
+
+    def _count(self) -> dict[str, float]:
+        return dataclasses.asdict(self._pipeline.counters) | {
+            "dropped_scans": self._intake.dropped_scans,
+            "lost_scans": self._subscriber.lost_scans if self._subscriber else 0,
+            "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,
+            "busy": self._busy,
+        }
+
+    def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
+        figures = {
+            "rate": growth["scans"] / seconds,
+            "valid_share": growth["valid_beams"] / max(growth["beams"], 1),
+            "load": min(1.0, growth["busy"] / seconds),
+            "delay": self._delay,
+        }
+        self._delay, (then, period) = 0.0, self._last_job
+        if self._refusal:
+            return ERROR, self._refusal, figures
+        if self._subscriber and growth["bad_messages"]:
+            return WARN, f"bad messages: {self._subscriber.last_fault}", figures
+        if growth["dropped_scans"]:
+            return WARN, "overloaded: dropping whole scans, the oldest first", figures
+        if growth["lost_beams"] or growth["lost_scans"]:
+            return WARN, "beams were lost before they reached the estimator", figures
+        if time.monotonic() - then > 2 + period:
+            return WARN, "waiting for I/Q", figures
+        return OK, "estimating", figures
+
+
+def main() -> None:
+    run(EstimatorNode)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""The bounded queue between a stream of frames and the estimator, and the time that each gets."""
+
+import collections
+import dataclasses
+import threading
+import time
+
+from fmcw_lidar_ros.model._frame import Frame
+
+MAX_QUEUE_BYTES = 128 << 20
+_FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
+
+
+@dataclasses.dataclass
+class _WaitingScan:
+    key: tuple[int, int]
+    arrived: float
+    start_time: float
+    """The `time` of the first beam that came."""
+    frames: collections.deque[tuple[Frame, str, float]]
+    begun: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    frame: Frame
+    frame_id: str
+    arrived: float
+    time_budget: float
+    """The seconds left until the estimator is needed for the frames that follow."""
+
+
+class Intake:
+    """Drops whole scans, oldest first, that have waited too long or do not fit."""
+
+    def __init__(self, max_delay: float) -> None:
+        self.max_delay = max_delay
+        self.dropped_scans = 0
+        self._scans: collections.deque[_WaitingScan] = collections.deque()
+        self._bytes = 0
+        self._refused: tuple[int, int] | None = None
+        self._changed = threading.Condition()
+
+    def put(self, frame: Frame, frame_id: str) -> None:
+        key, now = (frame.scan, frame.stamp_ns), time.monotonic()
+        with self._changed:
+            if key == self._refused:
+                return
+            self._refused = None
+            if not self._scans or self._scans[-1].key != key:
+                start_time = float(frame.time.min())
+                self._scans.append(_WaitingScan(key, now, start_time, collections.deque()))
+            self._scans[-1].frames.append((frame, frame_id, now))
+            self._bytes += _size(frame)
+            self._shed(now)
+            self._changed.notify()
+
+    def get(self, timeout: float) -> Job | None:
+        with self._changed:
+            if not self._changed.wait_for(lambda: self._bytes, timeout):
+                return None
+            now = time.monotonic()
+            self._shed(now)
+            while not self._scans[0].frames:
+                self._scans.popleft()
+            scan = self._scans[0]
+            scan.begun = True
+            frame, frame_id, arrived = scan.frames.popleft()
+            self._bytes -= _size(frame)
+            budget = 0.0 if len(self._scans) > 1 else _deadline(scan, frame, arrived) - now
+            return Job(frame, frame_id, arrived, max(0.0, budget))
+
+    def _shed(self, now: float) -> None:
+        while self._scans:
+            index = int(self._scans[0].begun)
+            if index == len(self._scans):
+                if self._bytes > MAX_QUEUE_BYTES:  # The scan in hand is too big: it ends here.
+                    self._bytes -= _size(self._scans[0].frames.pop()[0])
+                return
+            oldest, is_newest = self._scans[index], index == len(self._scans) - 1
+            stale = now - oldest.arrived > self.max_delay and not is_newest
+            if not stale and self._bytes <= MAX_QUEUE_BYTES:
+                return
+            del self._scans[index]
+            self._bytes -= sum(_size(frame) for frame, _, _ in oldest.frames)
+            self.dropped_scans += 1
+            if is_newest:
+                self._refused = oldest.key
+
+
+def _size(frame: Frame) -> int:
+    return frame.samples.nbytes + 32 * len(frame.beam) + _FRAME_OVERHEAD
+
+
+def _deadline(scan: _WaitingScan, frame: Frame, arrived: float) -> float:
+    """A frame gets most of the time that its beams took to fire.
+
+    Spare time is so spread over the scan, and what a burst brings early is not wasted.
+    """
+    pattern = frame.description.scan
+    duration = len(frame.beam) * pattern.beam_interval
+    fired = min(float(frame.time.max()) - scan.start_time, 1 / pattern.rate)
+    return max(scan.arrived + fired - 0.4 * duration, arrived + 0.5 * duration)

@@ -1,0 +1,55 @@
+"""Publish frames on `iq`, or deal whole scans across the shards whose estimators are alive."""
+
+import time
+
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import String, UInt8
+
+from fmcw_lidar_ros.io._iq_table import split_frame, to_table
+from fmcw_lidar_ros.io._metadata import encode_metadata
+from fmcw_lidar_ros.model._frame import Frame
+from fmcw_lidar_ros.nodes._clouds import to_message
+from fmcw_lidar_ros.nodes._topics import HEARTBEAT, IQ_QOS, LATCHED, iq_topic
+
+# DDS takes 20 s to notice that a subscriber has died, and cannot tell it from a recorder.
+_HEARTBEAT_TIMEOUT = 0.5
+
+
+class IqPublisher:
+    def __init__(self, node: Node, shards: int) -> None:
+        self._metadata = node.create_publisher(String, "metadata", LATCHED)
+        self._publishers = {
+            shard: node.create_publisher(PointCloud2, iq_topic(shard), IQ_QOS)
+            for shard in (range(1, shards + 1) if shards > 1 else [0])
+        }
+        self._heard = dict.fromkeys(self._publishers, -_HEARTBEAT_TIMEOUT)
+        self._shard = 0
+        self._current: Publisher | None = None
+        if shards > 1:
+            node.create_subscription(UInt8, HEARTBEAT, self._on_heartbeat, 2 * shards)
+
+    def subscribed(self) -> list[int]:
+        return [n for n, topic in self._publishers.items() if topic.get_subscription_count()]
+
+    def alive(self) -> list[int]:
+        now = time.monotonic()
+        return [n for n in self.subscribed() if now - self._heard[n] < _HEARTBEAT_TIMEOUT]
+
+    def start_scan(self, frame: Frame) -> None:
+        """Send the description, and choose who gets the scan that this frame opens."""
+        self._metadata.publish(String(data=encode_metadata(frame.description)))
+        self._current = None
+        if takers := self.alive() or self.subscribed():
+            self._shard = next((shard for shard in takers if shard > self._shard), takers[0])
+            self._current = self._publishers[self._shard]
+
+    def publish(self, frame: Frame, frame_id: str) -> None:
+        if self._current:
+            for part in split_frame(frame):
+                self._current.publish(to_message(to_table(part), part.stamp_ns, frame_id))
+
+    def _on_heartbeat(self, message: UInt8) -> None:
+        if message.data in self._heard:
+            self._heard[message.data] = time.monotonic()

@@ -1,0 +1,70 @@
+"""From `iq` and `metadata` messages to frames. A bad message is counted and passed over."""
+
+import collections
+from collections.abc import Callable
+
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import String
+
+from fmcw_lidar_ros.io._iq_table import IqDecoder, UnknownDescription
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._frame import Frame
+from fmcw_lidar_ros.nodes._topics import IQ_QOS, LATCHED, iq_topic
+
+MAX_HELD_BYTES = 32 << 20
+_MAX_HELD_MESSAGES = 64
+
+
+class IqSubscriber:
+    def __init__(self, node: Node, shard: int, deliver: Callable[[Frame, str], None]) -> None:
+        self.bad_messages = self.lost_scans = 0
+        self.last_fault = ""
+        self._deliver, self._sharded = deliver, shard > 0
+        self._decoder = IqDecoder()
+        self._newest: Frame | None = None
+        # The two topics are not ordered against each other, so I/Q may come before its metadata.
+        self._held: collections.deque[PointCloud2] = collections.deque()
+        # A latched subscription does not match a publisher that is not, such as some bag players.
+        for qos in (LATCHED, 4):
+            node.create_subscription(String, "metadata", self._on_metadata, qos)
+        node.create_subscription(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS)
+
+    def _on_metadata(self, message: String) -> None:
+        try:
+            self._decoder.describe(message.data)
+        except InputError as fault:
+            self._count(fault)
+            return
+        held, self._held = self._held, collections.deque()
+        for each in held:
+            self._on_iq(each)
+
+    def _on_iq(self, message: PointCloud2) -> None:
+        try:
+            frame = self._decoder.decode(message)
+        except UnknownDescription as fault:
+            self._held.append(message)
+            while (
+                len(self._held) > _MAX_HELD_MESSAGES
+                or sum(len(each.data) for each in self._held) > MAX_HELD_BYTES
+            ):
+                self._held.popleft()
+                self._count(fault)
+        except InputError as fault:
+            self._count(fault)
+        else:
+            self._note_gap(frame)
+            self._deliver(frame, message.header.frame_id)
+
+    def _note_gap(self, frame: Frame) -> None:
+        """Count the scans that never came. A shard gets only some of them in any case."""
+        last, self._newest = self._newest, frame
+        if last and not self._sharded and frame.scan > last.scan + 1:
+            periods = (frame.stamp_ns - last.stamp_ns) * 1e-9 * frame.description.scan.rate
+            if frame.scan - last.scan < 100 + 2 * periods:  # Else it is another stream.
+                self.lost_scans += frame.scan - last.scan - 1
+
+    def _count(self, fault: InputError) -> None:
+        self.bad_messages += 1
+        self.last_fault = str(fault)

@@ -1,0 +1,115 @@
+"""Run nodes in this process until a signal comes, and end without a traceback."""
+
+import ctypes
+import gc
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import NoReturn
+
+import rclpy
+from rclpy.clock import Clock, ClockType
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.logging import get_logger
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.nodes._parameter_files import explain_refusal
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_failure = threading.Event()
+
+
+def run(*factories: Callable[[], Node]) -> NoReturn:
+    """Make the nodes, spin them, and exit the process. A node cleans up in `destroy_node`."""
+    nodes: list[Node] = []
+    stopping = threading.Event()
+
+    def on_signal(*_: object) -> None:
+        again = stopping.is_set()
+        stopping.set()
+        if len(nodes) < len(factories) and not again:  # Set-up may be compiling for a while.
+            raise KeyboardInterrupt
+
+    logger = get_logger("fmcw_lidar")
+    warnings.showwarning = lambda message, *_, **__: logger.warning(str(message))
+    tune_process()
+    try:
+        for number in STOP_SIGNALS:
+            signal.signal(number, on_signal)
+        init_ros(sys.argv)
+        nodes.extend(factory() for factory in factories)
+        _spin(nodes, stopping)
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        if not stopping.is_set():  # Libraries turn an interrupt into errors of their own.
+            _report(error)
+    stopping.set()
+    for node in reversed(nodes):
+        node.destroy_node()
+    gc.collect()  # A half-made node holds DDS, and so its file in /dev/shm, until it is freed.
+    rclpy.try_shutdown()
+    sys.stdout.flush()
+    # A slow method may be minutes from its result, and Python would wait for its threads.
+    os._exit(int(_failure.is_set()))
+
+
+def init_ros(argv: list[str]) -> None:
+    """Start rclpy and leave signals to the caller, so that nodes outlive a Ctrl-C."""
+    try:
+        rclpy.init(args=argv, signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise explain_refusal(argv, error) from None
+
+
+def start_thread(work: Callable[[], None]) -> threading.Thread:
+    """Run `work` beside the executor. If it raises, the process ends with an error."""
+
+    def guarded() -> None:
+        try:
+            work()
+        except Exception as error:
+            _report(error)
+
+    thread = threading.Thread(target=guarded, daemon=True)
+    thread.start()
+    return thread
+
+
+def every(node: Node, seconds: float, callback: Callable[[], None]) -> None:
+    """A timer that keeps running while simulated time stands still."""
+    node.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+def tune_process() -> None:
+    """Suit the allocator and the interpreter to a stream of 1 MB messages."""
+    # By default glibc gives each such buffer back to the kernel, and faults the next one in.
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(mmap_threshold, 16 << 20)
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(arena_max, 2)
+    sys.setswitchinterval(0.001)
+
+
+def _spin(nodes: list[Node], stopping: threading.Event) -> None:
+    executor = SingleThreadedExecutor()
+    for node in nodes:
+        executor.add_node(node)
+    every(nodes[0], 0.1, lambda: None)  # Python handles a signal only when the executor wakes.
+    gc.freeze()  # A full collection over all that was imported would hold up a cloud.
+    while not stopping.is_set() and not _failure.is_set():
+        executor.spin_once()
+
+
+def _report(error: Exception) -> None:
+    expected = isinstance(error, InputError | OSError)
+    text = str(error) if expected else "".join(traceback.format_exception(error))
+    get_logger("fmcw_lidar").fatal(text)
+    _failure.set()

@@ -1,0 +1,14 @@
+"""Names and qualities of service that both ends of a topic must agree on."""
+
+from rclpy.qos import DurabilityPolicy, QoSProfile
+
+# Reliable, the default: best effort loses most messages of this size. A full queue drops the
+# oldest without a word, so it is deep enough for a 0.2 s stall at 100,000 beams a second.
+IQ_QOS = QoSProfile(depth=64)
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+# Hidden by its underscore. Each estimator that takes a shard sends its number here.
+HEARTBEAT = "_shard_heartbeat"
+
+
+def iq_topic(shard: int) -> str:
+    return f"iq_{shard}" if shard else "iq"
