@@ -1,0 +1,34 @@
+"""The simulator's truth in the form of a scan."""
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation._estimator import Returns
+from fmcw_lidar_ros.model._frame import Description
+from fmcw_lidar_ros.perception._scan import Scan
+from fmcw_lidar_ros.simulation._simulator import Truth
+
+
+def true_scan(truth: Truth, description: Description, stamp_ns: int) -> Scan:
+    """What a perfect sensor would report along each beam's axis, however weak the echo."""
+    pattern, valid = description.scan, np.isfinite(truth.range[:, 0])
+    exact, snr_db = np.zeros(pattern.beams), truth.snr_db[:, 0]
+    returns = Returns(
+        range=truth.range[:, 0],
+        velocity=truth.velocity[:, 0],
+        valid=valid,
+        snr_db=snr_db,
+        range_std=exact,
+        velocity_std=exact,
+        amplitude=10 ** (snr_db / 20),
+        skipped=np.zeros_like(valid),
+    )
+    return Scan(
+        description,
+        truth.number,
+        stamp_ns,
+        received=np.ones_like(valid),
+        azimuth=pattern.azimuth.astype(np.float32),
+        elevation=pattern.elevation.astype(np.float32),
+        time=(np.arange(pattern.beams) * pattern.beam_interval).astype(np.float32),
+        returns=returns,
+    )
