@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
-from fmcw_lidar_ros.io._driver_settings import DriverSettings
+from fmcw_lidar_ros.io._driver_settings import DriverSettings, IntakeSettings
 from fmcw_lidar_ros.io._parameter_file import flatten, matches, node_sections
 from fmcw_lidar_ros.io._tables import read_direction_table, read_sweep_table
 from fmcw_lidar_ros.io._text import StrPath, naming, read_yaml
@@ -28,6 +29,7 @@ _READERS = {
     "sensor": ("driver", "simulator"),
     "scan": ("driver", "simulator"),
     "estimator": ("estimator",),
+    "intake": ("estimator",),
     "outputs": ("estimator",),
     "driver": ("driver",),
     "simulator": ("simulator",),
@@ -42,6 +44,7 @@ class Config:
     sensor: Sensor = dataclasses.field(default_factory=Sensor)
     scan: ScanPattern = dataclasses.field(default_factory=ScanPattern)
     estimator: EstimatorSettings = dataclasses.field(default_factory=EstimatorSettings)
+    intake: IntakeSettings = dataclasses.field(default_factory=IntakeSettings)
     outputs: OutputSettings = dataclasses.field(default_factory=OutputSettings)
     driver: DriverSettings = dataclasses.field(default_factory=DriverSettings)
     simulator: SimulatorSettings = dataclasses.field(default_factory=SimulatorSettings)
@@ -129,7 +132,7 @@ def _resolve(values: dict[str, Any], folder: Path) -> dict[str, Any]:
             file = folder / Path(value.strip().replace("\\", "/")).expanduser()
             if key in _TABLES and (file.suffix or key == "scan.directions"):
                 value = _TABLES[key](file)
-            elif key in _MAYBE_PATHS and file.suffix and file.exists():
+            elif key in _MAYBE_PATHS and os.path.exists(file) and (file.suffix or key == "source"):
                 value = str(file.resolve())
         resolved[key] = value
     return resolved

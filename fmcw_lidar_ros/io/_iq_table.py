@@ -37,15 +37,23 @@ _SAMPLES_OFFSET = 32
 class UnknownDescription(InputError):
     """The `metadata` that explains an `iq` message has not been seen yet."""
 
+    def __str__(self) -> str:
+        return "iq came without the metadata that explains it"
+
 
 def iq_dtype(frame: Frame) -> np.dtype[Any]:
     """The layout of one row of the frame's table."""
     return _row_dtype(frame.samples.dtype, math.prod(frame.samples.shape[1:]))
 
 
+def beams_per_message(samples: NDArray[Any], size: int = MESSAGE_BYTES) -> int:
+    """How many beams like these fit a message of `size` bytes; at least one."""
+    return max(1, size // _row_dtype(samples.dtype, math.prod(samples.shape[1:])).itemsize)
+
+
 def split_frame(frame: Frame) -> Iterator[Frame]:
     """The frame in parts whose messages have about `MESSAGE_BYTES` each."""
-    rows = max(1, MESSAGE_BYTES // iq_dtype(frame).itemsize)
+    rows = beams_per_message(frame.samples)
     for start in range(0, len(frame.beam), rows):
         yield select_beams(frame, slice(start, start + rows))
 
@@ -106,7 +114,7 @@ class IqDecoder:
         else:
             crc = next(reversed(self._known), -1)
         if crc not in self._known:
-            raise UnknownDescription("iq came without the metadata that explains it")
+            raise UnknownDescription
         return self._known[crc][1]
 
 

@@ -35,7 +35,7 @@ def naming(path: StrPath) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror or error}") from None
 
@@ -47,7 +47,7 @@ def read_text(path: StrPath, limit: int = MAX_TEXT_BYTES) -> str:
         raw = b"" if too_large else file.read(limit + 1)
         if too_large or len(raw) > limit:
             raise InputError(f"larger than the limit of {limit >> 20} MiB for such a file")
-        return re.sub("\r+\n|\r", "\n", _decode(raw)).translate(_LOOKALIKES)
+        return re.sub("\r+\n|\r", "\n", decode_text(raw)).translate(_LOOKALIKES)
 
 
 def read_yaml(path: StrPath) -> Any:
@@ -76,7 +76,8 @@ def parse_yaml(text: str) -> Any:
         raise InputError(f"not valid YAML: {str(error).partition(os.linesep)[0]}") from None
 
 
-def _decode(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else a code page."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

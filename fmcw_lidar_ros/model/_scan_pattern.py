@@ -25,10 +25,10 @@ class ScanPattern:
     columns: int = setting(128, "Azimuth steps in a scan", 1, MAX_BEAMS_PER_SCAN)
     rings: int = setting(32, "Elevation steps in a column", 1, 65535)
     azimuth_deg: tuple[float, float] = setting(
-        (-20.0, 20.0), "First and last azimuth, positive to the left", -360.0, 360.0
+        (-30.0, 30.0), "First and last azimuth, positive to the left", -360.0, 360.0
     )
     elevation_deg: tuple[float, float] = setting(
-        (-5.0, 2.7), "First and last elevation, positive upward", -90.0, 90.0
+        (-10.0, 5.5), "First and last elevation, positive upward", -90.0, 90.0
     )
     directions: Any = setting(
         "", "Table of every beam's azimuth and elevation (.csv or .npy), in place of the grid"

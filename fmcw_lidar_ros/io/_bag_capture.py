@@ -1,0 +1,109 @@
+"""A bag of `iq` and `metadata` as a capture."""
+
+import collections
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, deserialize
+from fmcw_lidar_ros.io._bag_reader import BagReader
+from fmcw_lidar_ros.io._config import Config
+from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES, IqDecoder, UnknownDescription
+from fmcw_lidar_ros.io._sample_file import check_sample_rate
+from fmcw_lidar_ros.io._text import naming
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._frame import Description, Frame, pattern_frame
+
+# A split may start in mid-scan, so that its first frames come before any metadata.
+_MAX_WAITING_BYTES = 256 << 20
+
+
+class BagCapture:
+    def __init__(self, path: Path, config: Config, namespace: str | None) -> None:
+        self._bag, self._config = BagReader(path), config
+        self._topics = self._bag.sensor_topics(namespace)
+        self._amended: tuple[Description, Description] | None = None
+        self._skipped: collections.Counter[str] = collections.Counter()
+        self.frame_id: str | None = None
+        self.namespace: str | None = self._topics.namespace
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They come again when the frames are read.
+            first = next(self.frames(), None)
+        if first is None:
+            cause = next(iter(self._skipped), f"{self._topics.iq[0]} has no messages")
+            raise InputError(f"{path} has no usable I/Q: {cause}")
+        self.description = first.description
+
+    @property
+    def progress(self) -> float:
+        return self._bag.progress
+
+    def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
+        """The frames as they were recorded, whatever `frame_bytes` is."""
+        self._skipped.clear()
+        for frame in self._decode():
+            yield self._amend(frame)
+        for cause, count in self._skipped.most_common(3):
+            warnings.warn(f"{self._bag.path}: skipped {count} messages: {cause}", stacklevel=2)
+
+    def _decode(self) -> Iterator[Frame]:
+        decoder = IqDecoder()
+        waiting: collections.deque[Any] = collections.deque()
+        for record in self._bag.messages((self._topics.metadata, *self._topics.iq)):
+            try:
+                if record.topic == self._topics.metadata:
+                    decoder.describe(deserialize(record.data, STRING).data)
+                    messages, waiting = list(waiting), collections.deque()
+                else:
+                    messages = [deserialize(record.data, POINT_CLOUD)]
+            except InputError as error:
+                self._skip(error)
+                continue
+            for message in messages:
+                try:
+                    frame = decoder.decode(message)
+                except UnknownDescription as error:
+                    waiting.append(message)
+                    if len(waiting) * max(len(message.data), 1 << 16) > _MAX_WAITING_BYTES:
+                        waiting.popleft()
+                        self._skip(error)
+                except InputError as error:
+                    self._skip(error)
+                else:
+                    self.frame_id = message.header.frame_id
+                    yield frame
+        for _ in waiting:
+            self._skip(UnknownDescription())
+
+    def _skip(self, error: InputError) -> None:
+        cause = str(error)
+        is_listed = cause in self._skipped or len(self._skipped) < 100
+        self._skipped[cause if is_listed else "other faults"] += 1
+
+    def _amend(self, frame: Frame) -> Frame:
+        """Apply what the user's config sets, such as a calibration made after the recording."""
+        recorded = frame.description
+        if self._amended is None or self._amended[0] is not recorded:
+            amended = self._config.amend(recorded)
+            with naming(self._bag.path):
+                _check_fits(recorded, amended)
+            scan = recorded.scan if amended.scan == recorded.scan else amended.scan
+            same = amended == recorded
+            self._amended = recorded, recorded if same else Description(amended.sensor, scan)
+        description = self._amended[1]
+        if description.scan is not recorded.scan:
+            return pattern_frame(description, frame.scan, frame.stamp_ns, frame.beam, frame.samples)
+        return dataclasses.replace(frame, description=description)
+
+
+def _check_fits(recorded: Description, amended: Description) -> None:
+    check_sample_rate(recorded.sensor.sample_rate, amended.sensor.sample_rate)
+    was, now = (
+        f"{d.scan.beams} beams of {d.sensor.samples_per_beam} "
+        f"{'real' if d.sensor.real_valued else 'complex'} samples"
+        for d in (recorded, amended)
+    )
+    if was != now:
+        raise InputError(f"has scans of {was}, but the config's have {now}")

@@ -1,0 +1,106 @@
+"""Write a ROS 2 bag without ROS."""
+
+import contextlib
+import shutil
+from pathlib import Path
+from typing import Any
+
+from rosbags import interfaces as ros
+from rosbags.rosbag2 import StoragePlugin, Writer
+
+from fmcw_lidar_ros.io._bag_messages import typestore
+from fmcw_lidar_ros.io._bag_reader import STORAGE_ENDINGS
+from fmcw_lidar_ros.io._output_path import exists, make_room, writing
+from fmcw_lidar_ros.io._text import StrPath
+from fmcw_lidar_ros.model._errors import InputError
+
+_FILES = {".mcap": StoragePlugin.MCAP, ".db3": StoragePlugin.SQLITE3}
+
+
+class BagWriter:
+    """A folder with an MCAP file, or one file if `path` ends in .mcap or .db3.
+
+    Leaving its `with` block completes the bag, also on an exception such as Ctrl-C.
+    """
+
+    def __init__(self, path: StrPath, overwrite: bool = False) -> None:
+        self.path = folder = Path(path)
+        if self.path.suffix in _FILES:
+            make_room(self.path, overwrite)
+            folder = self.path.with_name(f"{self.path.name}.partial")
+        _clear_folder(folder, overwrite)
+        plugin = _FILES.get(self.path.suffix, StoragePlugin.MCAP)
+        self._writer: Any = Writer(folder, version=8, storage_plugin=plugin)
+        self._connections: dict[str, Any] = {}
+        self._failed = False
+        with writing(self.path):
+            self._writer.open()
+        # rosbags would write null here, which rosbag2 cannot read as a map.
+        self._writer.set_custom_data("recorder", "fmcw_lidar_ros")
+
+    def __enter__(self) -> "BagWriter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def add_topic(self, topic: str, kind: str, latched: bool = False) -> None:
+        """Declare a reliable topic of a type such as 'std_msgs/msg/String'."""
+        never = ros.QosTime(0, 0)
+        qos = ros.Qos(
+            ros.QosHistory.KEEP_LAST,
+            1 if latched else 32,
+            ros.QosReliability.RELIABLE,
+            ros.QosDurability.TRANSIENT_LOCAL if latched else ros.QosDurability.VOLATILE,
+            never,
+            never,
+            ros.QosLiveliness.AUTOMATIC,
+            never,
+            False,
+        )
+        with writing(self.path):
+            self._connections[topic] = self._writer.add_connection(
+                topic, kind, typestore=typestore(), offered_qos_profiles=[qos]
+            )
+
+    def write(self, topic: str, time_ns: int, data: Any) -> None:
+        """Add a serialized message."""
+        try:
+            with writing(self.path):
+                self._writer.write(self._connections[topic], time_ns, data)
+        except InputError:
+            self._failed = True
+            raise
+
+    def close(self) -> None:
+        writer, storage = self._writer, self._writer.storage
+        if storage is None:
+            return
+        try:
+            if not self._failed:  # After a failed write, an index would point into a torn record.
+                with writing(self.path):
+                    writer.close()
+        finally:
+            with contextlib.suppress(OSError):
+                writer.abort()
+            if writer.path != self.path:
+                with writing(self.path):
+                    storage.path.replace(self.path)
+                    shutil.rmtree(writer.path)
+
+
+def _clear_folder(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but a bag of that name would be a folder")
+    with writing(folder):
+        files = list(folder.iterdir()) if folder.exists() else []
+        endings = (*STORAGE_ENDINGS, "-wal", "-shm", "metadata.yaml", "metadata.yaml.tmp")
+        other = next((f for f in files if f.is_dir() or not f.name.endswith(endings)), None)
+        if other:
+            raise InputError(f"{folder} exists and is no bag: it holds {other.name}")
+        if files and not overwrite:
+            raise exists(folder)
+        if folder.exists():
+            for file in files:
+                file.unlink()
+            folder.rmdir()
