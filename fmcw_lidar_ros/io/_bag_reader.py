@@ -112,9 +112,13 @@ def _open_storage(path: Path) -> Iterator[McapFile | SqliteFile]:
     if magic.startswith(_ZSTD_MAGIC):
         with tempfile.TemporaryDirectory() as folder:
             plain = Path(folder, "unpacked")
-            with path.open("rb") as source, writing(plain), plain.open("wb") as target:
-                with contextlib.suppress(zstandard.ZstdError):  # The reader finds the cut.
-                    shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(source), target)
+            with (
+                path.open("rb") as source,
+                writing(plain),
+                plain.open("wb") as target,
+                contextlib.suppress(zstandard.ZstdError),  # The storage's reader finds the cut.
+            ):
+                shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(source), target)
             with _open_storage(plain) as storage:
                 yield storage
     elif magic == SQLITE_MAGIC:

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
 from fmcw_lidar_ros.io._driver_settings import DriverSettings, IntakeSettings
-from fmcw_lidar_ros.io._parameter_file import flatten, matches, node_sections
+from fmcw_lidar_ros.io._parameter_file import flatten, node_sections
 from fmcw_lidar_ros.io._tables import read_direction_table, read_sweep_table
 from fmcw_lidar_ros.io._text import StrPath, naming, read_yaml
 from fmcw_lidar_ros.io._versions import check_version
@@ -24,18 +25,18 @@ from fmcw_lidar_ros.simulation._settings import SimulatorSettings
 
 VERSION = 1
 
+_NODES = ("driver", "estimator", "simulator")
 # Section: the nodes that read it. `sensor` and `scan` are dotted groups; the rest are top-level.
 _READERS = {
-    "sensor": ("driver", "simulator"),
-    "scan": ("driver", "simulator"),
+    "sensor": _NODES,
+    "scan": _NODES,
     "estimator": ("estimator",),
     "intake": ("estimator",),
     "outputs": ("estimator",),
-    "driver": ("driver",),
+    "driver": ("driver", "simulator"),
     "simulator": ("simulator",),
 }
 _TABLES = {"sensor.modulation": read_sweep_table, "scan.directions": read_direction_table}
-_MAYBE_PATHS = ("scene", "source")
 _ROS_KEYS = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
@@ -70,54 +71,49 @@ def parameters(*sections: str) -> list[tuple[str, Any, Spec]]:
     return list({key: (key, default, spec) for key, default, spec in found}.values())
 
 
-def load_config(
-    path: StrPath | None = None, overrides: Mapping[str, Any] | None = None, node: str | None = None
-) -> Config:
-    """Read a parameter file, then put `overrides` over it.
-
-    Given a fully qualified `node`, only its sections count. Otherwise each setting comes from the
-    sections of the node that would read it, which is known by its name.
-    """
-    given = _resolve(flatten(overrides or {}), Path())
-    sections = [] if path is None else _read_sections(Path(path), node)
+def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read a parameter file, then put `overrides` over it."""
+    typed = _clean(flatten(overrides or {}), Path())
+    given = typed if path is None else read_parameters(path) | typed
     try:
-        return _configure(sections, given)
+        for key, read_table in _TABLES.items():
+            if _names_table(key, given.get(key)):
+                given[key] = read_table(given[key])
+        defaults = Config()
+        sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _READERS}
     except InputError as error:
-        if path is None or any(re.match(rf"{re.escape(key)}\b", str(error)) for key in given):
+        if path is None or str(error).split(" ")[0] in typed:
             raise
         raise InputError(f"{path}: {error}") from None
+    return Config(**sections, given=given)
 
 
-def _read_sections(path: Path, node: str | None) -> list[tuple[str, dict[str, Any]]]:
+def read_parameters(path: StrPath) -> dict[str, Any]:
+    """What a parameter file sets for our nodes, by dotted key, with absolute paths."""
     document = read_yaml(path)
     with naming(path):
-        found = node_sections(document)
-        if node is not None:
-            ours = [("/**", values) for name, values in found if matches(name, node)]
-        else:
-            ours = [(name, values) for name, values in found if _is_ours(name, values)]
-            if not ours:
-                names = ", ".join(name for name, _ in found)
-                raise InputError(f"has sections for {names}, but none for '/**' or our nodes")
-        return [(name, _resolve(values, path.parent)) for name, values in ours]
+        sections = node_sections(document)
+        ours = [(name, values) for name, values in sections if _is_ours(name, values)]
+        if not ours:
+            names = ", ".join(name for name, _ in sections)
+            raise InputError(f"has sections for {names}, but none for '/**' or our nodes")
+        return _merge([(name, _clean(values, Path(path).parent)) for name, values in ours])
 
 
 def _is_ours(name: str, values: dict[str, Any]) -> bool:
     """A robot's one parameter file also has sections for other packages' nodes."""
-    known = {key for key, _, _ in parameters()}
     return (
         name.endswith("*")
         or "fmcw" in name
         or re.search("/(driver|estimator|simulator)(_node)?$", name) is not None
-        or any("." in key and key in known for key in values)
+        or any("." in key and key in _sections_by_key() for key in values)
     )
 
 
-def _resolve(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Check the keys, and read or locate the files that values name."""
+def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Check the keys, drop those of ROS itself, and locate the files that values name."""
     check_version(values.get("version"), VERSION, "the config")
-    known = [key for key, _, _ in parameters()]
-    resolved = {}
+    known, cleaned = _sections_by_key(), {}
     for key, value in values.items():
         is_empty_group = value is None and any(k.startswith(f"{key}.") for k in known)
         if key == "version" or key.split(".")[0] in _ROS_KEYS or is_empty_group:
@@ -125,47 +121,51 @@ def _resolve(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         if key not in known:
             # A key in the wrong group is nearer to itself than to any other spelling.
             same = [k for k in known if k.split(".")[-1] == key.split(".")[-1].lower()]
-            raise InputError(f"unknown key '{key[:80]}'; {suggest(key[:80], same or known)}")
+            raise InputError(f"unknown key {key[:80]!r}; {suggest(key[:80], same or known)}")
         if value is None:
             raise InputError(f"{key} has no value")
-        if isinstance(value, str) and (key in _TABLES or key in _MAYBE_PATHS) and value.strip():
-            file = folder / Path(value.strip().replace("\\", "/")).expanduser()
-            if key in _TABLES and (file.suffix or key == "scan.directions"):
-                value = _TABLES[key](file)
-            elif key in _MAYBE_PATHS and os.path.exists(file) and (file.suffix or key == "source"):
-                value = str(file.resolve())
-        resolved[key] = value
-    return resolved
+        cleaned[key] = _locate(key, value, folder) if isinstance(value, str) else value
+    return cleaned
 
 
-def _configure(sections: list[tuple[str, dict[str, Any]]], overrides: dict[str, Any]) -> Config:
-    defaults, built, given = Config(), {}, {}
-    for section in _READERS:
-        values = _values_for(section, sections) | overrides
-        built[section] = _build(getattr(defaults, section), _prefix(section), values)
-        given.update(values)
-    return Config(**built, given=given)
+def _locate(key: str, value: str, folder: Path) -> str:
+    file = folder / os.path.expanduser(value.strip().replace("\\", "/"))
+    # A scene may be a shipped one's name, and a source an address.
+    may_be_file = (key == "scene" and file.suffix) or (key == "source" and value.strip())
+    if _names_table(key, value) or (may_be_file and os.path.exists(file)):
+        return os.path.abspath(file)
+    return value
 
 
-def _values_for(section: str, sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
-    """Later sections win, as in ROS, but two nodes may not disagree."""
-    keys = {key for key, _, _ in parameters(section)}
-    values: dict[str, Any] = {}
-    setter: dict[str, str] = {}
-    for name, found in sections:
+def _names_table(key: str, value: Any) -> bool:
+    if key not in _TABLES or not isinstance(value, str):
+        return False
+    return bool(value.strip()) if key == "scan.directions" else "." in value or "/" in value
+
+
+def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
+    """Later sections win, as in ROS, but two that name nodes may not disagree."""
+    merged: dict[str, Any] = {}
+    named: dict[str, tuple[str, Any]] = {}
+    for name, values in sections:
         role = re.search("(driver|estimator|simulator)[^/]*$", name)
-        if role and role[1] not in _READERS[section] and not _prefix(section):
-            continue
-        for key in keys & found.keys():
-            if name != "/**":
-                other = setter.setdefault(key, name)
-                if other != name and repr(values[key]) != repr(found[key]):
-                    raise InputError(
-                        f"{key} differs between the sections '{other}' and '{name}'; "
-                        "give a file that describes one sensor"
-                    )
-            values[key] = found[key]
-    return values
+        for key, value in values.items():
+            if role and role[1] not in _READERS[_sections_by_key()[key]]:
+                warnings.warn(f"{key} is ignored: the node '{name}' does not read it", stacklevel=2)
+                continue
+            other, theirs = (name, value) if name == "/**" else named.setdefault(key, (name, value))
+            if other != name and theirs != value:
+                raise InputError(
+                    f"{key} differs between the sections '{other}' and '{name}'; "
+                    "give a file that describes one sensor"
+                )
+            merged[key] = value
+    return merged
+
+
+@functools.cache
+def _sections_by_key() -> dict[str, str]:
+    return {key: section for section in _READERS for key, _, _ in parameters(section)}
 
 
 def _prefix(section: str) -> str:

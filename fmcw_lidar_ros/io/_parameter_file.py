@@ -20,13 +20,6 @@ def node_sections(document: Any) -> list[tuple[str, dict[str, Any]]]:
     return sections or [("/**", flatten(document))]
 
 
-def matches(pattern: str, node: str) -> bool:
-    """Whether a section is for this fully qualified node, by rcl's rule for * and **."""
-    parts = {"**": "(/\\w+)*", "*": "/\\w+"}
-    names = re.sub(r"(/\*\*)+", "/**", pattern).strip("/").split("/")
-    return bool(re.fullmatch("".join(parts.get(n, "/" + re.escape(n)) for n in names), node))
-
-
 def flatten(values: Mapping[Any, Any]) -> dict[str, Any]:
     """Nested groups as dotted keys."""
     flat: dict[str, Any] = {}
