@@ -58,7 +58,7 @@ def to_laser_scan(scan: Scan, band: LaserScanSettings, gate: EstimatorSettings) 
     ranges[ranges < gate.min_range] = -np.inf
     return FlatScan(
         angle_min=bins.first,
-        # slam_toolbox knows a full circle by a span of 2 pi, and then expects no reading at its end.
+        # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.
         angle_max=bins.first + bins.step * (bins.size - (not bins.full_circle)),
         angle_increment=bins.step,
         time_increment=1 / (pattern.rate * bins.size) if bins.in_time_order else 0.0,
