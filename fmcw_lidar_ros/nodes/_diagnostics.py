@@ -10,6 +10,7 @@ from fmcw_lidar_ros.nodes._runner import every
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _REPEAT_TIME = 10.0  # Trouble that lasts is logged again after this many seconds.
+_START_TIME = 3.5  # Nodes that start together wait for each other, which is no news.
 
 Verdict = tuple[bytes, str, Mapping[str, float]]
 
@@ -25,7 +26,8 @@ class Diagnostics:
     ) -> None:
         self._node, self._totals, self._judge = node, totals, judge
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self._before = time.monotonic(), totals()
+        self._born = time.monotonic()
+        self._before = self._born, totals()
         self._logged: dict[str, float] = {}
         every(node, 1.0, self._report)
 
@@ -46,6 +48,7 @@ class Diagnostics:
         report.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(report)
         self._logged = {text: at for text, at in self._logged.items() if now - at < _REPEAT_TIME}
-        if level != OK and message not in self._logged:
+        starting = message.startswith("waiting") and now - self._born < _START_TIME
+        if level != OK and message not in self._logged and not starting:
             self._logged[message] = now
             self._node.get_logger().warning(message)

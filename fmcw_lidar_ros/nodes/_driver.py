@@ -101,7 +101,7 @@ class DriverNode(LifecycleNode):
         speed = 1.0 if source.live else settings.playback_rate
         try:
             while not (source.live or self._hand_over or self._iq.subscribed() or stop.wait(0.02)):
-                source.trouble = "the capture waits for a subscriber"
+                source.trouble = "waiting for a subscriber to play the capture to"
             source.trouble = ""
             while not stop.is_set():
                 started = time.thread_time()
@@ -142,7 +142,7 @@ class DriverNode(LifecycleNode):
         if growth["lost_beams"]:
             return WARN, "beams were lost between the device and the driver", figures
         if time.monotonic() - then > 0.9 + period:
-            return WARN, self._source.trouble or "no data from the device", figures
+            return WARN, self._source.trouble or "waiting for data from the device", figures
         if shards > 1 and figures["shards_alive"] < shards:
             return WARN, f"{figures['shards_alive']} of {shards} estimators are alive", figures
         return OK, "streaming", figures

@@ -18,7 +18,7 @@ from fmcw_lidar_ros.nodes._outputs import Outputs
 from fmcw_lidar_ros.nodes._parameters import declare_config
 from fmcw_lidar_ros.nodes._runner import every, run, start_thread
 from fmcw_lidar_ros.nodes._topics import HEARTBEAT
-from fmcw_lidar_ros.nodes._wiring import NAMESPACE
+from fmcw_lidar_ros.nodes._wiring import NAMESPACE, READY
 from fmcw_lidar_ros.perception._pipeline import Pipeline
 from fmcw_lidar_ros.perception._scan import Scan
 
@@ -48,7 +48,7 @@ class EstimatorNode(Node):
             every(self, 0.1, lambda: heartbeat.publish(UInt8(data=config.intake.shard)))
         Diagnostics(self, self._count, self._judge)
         start_thread(self._work)
-        self.get_logger().info(f"ready, with the method {config.estimator.method}")
+        self.get_logger().info(f"{READY}, with the method {config.estimator.method}")
 
     def take(self, frame: Frame, frame_id: str) -> None:
         self._intake.put(frame, frame_id)

@@ -11,7 +11,7 @@ from fmcw_lidar_ros.io._iq_table import split_frame, to_table
 from fmcw_lidar_ros.io._metadata import encode_metadata
 from fmcw_lidar_ros.model._frame import Frame
 from fmcw_lidar_ros.nodes._clouds import to_message
-from fmcw_lidar_ros.nodes._topics import HEARTBEAT, IQ_QOS, LATCHED, iq_topic
+from fmcw_lidar_ros.nodes._topics import HEARTBEAT, IQ_QOS, LATCHED, iq_shards, iq_topic
 
 # DDS takes 20 s to notice that a subscriber has died, and cannot tell it from a recorder.
 _HEARTBEAT_TIMEOUT = 0.5
@@ -22,7 +22,7 @@ class IqPublisher:
         self._metadata = node.create_publisher(String, "metadata", LATCHED)
         self._publishers = {
             shard: node.create_publisher(PointCloud2, iq_topic(shard), IQ_QOS)
-            for shard in (range(1, shards + 1) if shards > 1 else [0])
+            for shard in iq_shards(shards)
         }
         self._heard = dict.fromkeys(self._publishers, -_HEARTBEAT_TIMEOUT)
         self._shard = 0

@@ -20,8 +20,8 @@ from rclpy.signals import SignalHandlerOptions
 
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.nodes._parameter_files import explain_refusal
+from fmcw_lidar_ros.nodes._processes import STOP_SIGNALS
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _failure = threading.Event()
 
 

@@ -12,3 +12,8 @@ HEARTBEAT = "_shard_heartbeat"
 
 def iq_topic(shard: int) -> str:
     return f"iq_{shard}" if shard else "iq"
+
+
+def iq_shards(shards: int) -> range:
+    """Shards count from 1; a stream that is not dealt is shard 0."""
+    return range(1, shards + 1) if shards > 1 else range(1)

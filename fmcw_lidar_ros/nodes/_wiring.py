@@ -12,6 +12,7 @@ from fmcw_lidar_ros.model._settings import convert
 from fmcw_lidar_ros.nodes._processes import node_command
 
 NAMESPACE = "/fmcw_lidar"
+READY = "ready for I/Q"  # The estimator logs this, and a replay waits for it.
 
 
 class Plan(NamedTuple):

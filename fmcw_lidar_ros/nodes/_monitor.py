@@ -1,0 +1,58 @@
+"""What the demo watches: clouds, their ground truth, and the nodes' diagnostics."""
+
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from numpy.typing import NDArray
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
+
+from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.nodes._diagnostics import ERROR
+
+_MAX_UNMATCHED = 50
+
+
+class Monitor:
+    def __init__(self, node: Node) -> None:
+        self.clouds = 0
+        self.latest: NDArray[Any] | None = None
+        self.reports: dict[str, dict[str, float]] = {}
+        """The latest figures of each node in the namespace, by its name."""
+        self.error = ""
+        self._namespace = node.get_namespace()
+        self._measured: dict[int, NDArray[Any]] = {}
+        self._true: dict[int, NDArray[Any]] = {}
+        self._pairs: list[tuple[NDArray[Any], NDArray[Any]]] = []
+        node.create_subscription(PointCloud2, "points", self._on_cloud, 20)
+        node.create_subscription(PointCloud2, "ground_truth/points", self._on_truth, 20)
+        node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 20)
+
+    def take_pairs(self) -> list[tuple[NDArray[Any], NDArray[Any]]]:
+        """Each new cloud whose ground truth has come too, with that truth."""
+        pairs, self._pairs = self._pairs, []
+        return pairs
+
+    def _on_cloud(self, message: PointCloud2) -> None:
+        self.clouds += 1
+        self.latest = self._keep(self._measured, message)
+
+    def _on_truth(self, message: PointCloud2) -> None:
+        self._keep(self._true, message)
+
+    def _keep(self, unmatched: dict[int, NDArray[Any]], message: PointCloud2) -> NDArray[Any]:
+        stamp = stamp_ns(message.header)
+        unmatched[stamp] = cloud = read_table(message)
+        if stamp in self._measured and stamp in self._true:
+            self._pairs.append((self._measured.pop(stamp), self._true.pop(stamp)))
+        if len(unmatched) > _MAX_UNMATCHED:
+            del unmatched[next(iter(unmatched))]
+        return cloud
+
+    def _on_report(self, report: DiagnosticArray) -> None:
+        for status in report.status:
+            if status.hardware_id == self._namespace:
+                name = status.name.rpartition("/")[2]
+                self.reports[name] = {pair.key: float(pair.value) for pair in status.values}
+                if status.level == ERROR:
+                    self.error = f"{name}: {status.message}"

@@ -1,0 +1,7 @@
+"""As sensor.launch.py, and record the raw I/Q with its metadata."""
+
+from fmcw_lidar_ros.nodes._launch import SENSOR_ARGUMENTS, describe, recorder, sensor
+
+
+def generate_launch_description():
+    return describe([*SENSOR_ARGUMENTS, "bag"], lambda chosen: [recorder(chosen), *sensor(chosen)])

@@ -1,0 +1,7 @@
+"""The driver and the estimator, on a device or a capture."""
+
+from fmcw_lidar_ros.nodes._launch import SENSOR_ARGUMENTS, describe, sensor
+
+
+def generate_launch_description():
+    return describe(SENSOR_ARGUMENTS, sensor)
