@@ -12,9 +12,8 @@ from fmcw_lidar_ros.cli._figures import new_figure, save_figure
 from fmcw_lidar_ros.model._sweeps import Floats
 
 _NIGHT, _INK, _FAINT = "#0b0f1a", "#e8ecf4", "#5d6880"
-_APPROACHING_TO_RECEDING = (
-    "#ff2d6f", "#ff6a3d", "#ffc24b", "#9be8d0", "#e8ecf4", "#6fd3ff", "#3f9bff", "#6f6bff", "#b45cff",
-)  # fmt: skip
+_APPROACHING = ("#ff2d6f", "#ff6a3d", "#ffc24b", "#9be8d0")
+_RECEDING = ("#6fd3ff", "#3f9bff", "#6f6bff", "#b45cff")
 
 
 def save_cloud_picture(cloud: NDArray[Any], path: str | Path, title: str = "") -> None:
@@ -31,7 +30,7 @@ def save_comparison(
     if not len(outline):
         outline, speeds = np.array([[1.0, -1, -1], [10, 1, 1]]), np.zeros(1)
     limit = max(0.5, float(np.percentile(np.abs(speeds), 99.9)))
-    colours = LinearSegmentedColormap.from_list("velocity", _APPROACHING_TO_RECEDING)
+    colours = LinearSegmentedColormap.from_list("velocity", [*_APPROACHING, _INK, *_RECEDING])
     style = {"cmap": colours, "vmin": -limit, "vmax": limit, "linewidths": 0}
     size = float(np.clip(200 / math.sqrt(len(outline)), 0.6, 9.0))
     all_round = outline[:, 0].min() < 0
