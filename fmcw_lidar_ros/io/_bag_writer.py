@@ -35,8 +35,6 @@ class BagWriter:
         self._failed = False
         with writing(self.path):
             self._writer.open()
-        # rosbags would write null here, which rosbag2 cannot read as a map.
-        self._writer.set_custom_data("recorder", "fmcw_lidar_ros")
 
     def __enter__(self) -> "BagWriter":
         return self

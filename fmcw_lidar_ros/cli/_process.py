@@ -1,0 +1,145 @@
+"""fmcw-lidar process: a capture or bag to point files, through the estimator node's pipeline."""
+
+import argparse
+import collections
+import contextlib
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from fmcw_lidar_ros.estimation._method import METHODS
+from fmcw_lidar_ros.io._captures import Capture, open_capture
+from fmcw_lidar_ros.io._config import Config, load_config
+from fmcw_lidar_ros.io._point_files import PointWriter, open_point_writer
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.perception._cloud import to_cloud
+from fmcw_lidar_ros.perception._pipeline import Counters, Pipeline
+from fmcw_lidar_ros.perception._scan import Scan
+
+# Large frames spread the cost of a call; the slow methods get small ones, so that the bar moves.
+_FRAME_BYTES = {"iff": 16 << 20}
+_SLOW_FRAME_BYTES = 1 << 18
+_MAX_UNWRITTEN_SCANS = 4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "capture", type=Path, help="SigMF (.sigmf-meta or .sigmf), .npy, or a ROS 2 bag of I/Q"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="NAME.csv, NAME.npy, NAME.pcd (a numbered file a scan), or a bag of clouds: "
+        "NAME for a folder, NAME.mcap or NAME.db3",
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        help="ROS 2 parameter file; not needed for a bag or a capture from 'simulate'",
+    )
+    parser.add_argument("--method", help=f"{', '.join(METHODS)} (default: the config's, or iff)")
+    parser.add_argument(
+        "--distance-only", action="store_true", default=None, help="take every target to be still"
+    )
+    parser.add_argument("--namespace", help="which sensor, in a bag of several")
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def run(args: argparse.Namespace) -> None:
+    typed = {"method": args.method, "distance_only": args.distance_only}
+    config = load_config(args.config, {k: v for k, v in typed.items() if v is not None})
+    capture = open_capture(args.capture, config, args.namespace)
+    _check_apart(args.capture, args.output)
+    pipeline = Pipeline(config.estimator)
+    try:
+        pipeline.prepare(capture.description)
+    except InputError as error:
+        if capture.description.sensor.real_valued:
+            raise InputError(f"{args.capture} holds real-valued samples: {error}") from None
+        raise
+    topic = f"{'/fmcw_lidar' if capture.namespace is None else capture.namespace}/points"
+    frame_id = config.driver.frame_id
+    if capture.frame_id and "frame_id" not in (config.given or ()):
+        frame_id = capture.frame_id
+    start = time.perf_counter()
+    with contextlib.closing(open_point_writer(args.output, args.overwrite, topic, frame_id)) as out:
+        _write_clouds(_scans(capture, pipeline, config), config, out)
+    _report(pipeline.counters, args.output, time.perf_counter() - start)
+
+
+def _scans(capture: Capture, pipeline: Pipeline, config: Config) -> Iterator[Scan]:
+    with _progress_bar() as show:
+        for frame in capture.frames(_FRAME_BYTES.get(config.estimator.method, _SLOW_FRAME_BYTES)):
+            yield from pipeline.add(frame)
+            show(capture.progress)
+        yield from pipeline.flush()
+        show(1.0)
+
+
+def _write_clouds(scans: Iterator[Scan], config: Config, writer: PointWriter) -> None:
+    """Write in a second thread while the next scan is estimated. Ctrl-C cannot tear a write."""
+
+    def write(scan: Scan, before: Future[None] | None) -> None:
+        if before:
+            before.result()  # After a failure, nothing more is written.
+        writer.write(to_cloud(scan, config.outputs.cloud), scan.number, scan.stamp_ns)
+
+    unwritten: collections.deque[Future[None]] = collections.deque()
+    with ThreadPoolExecutor(1) as thread:
+        for scan in scans:
+            unwritten.append(thread.submit(write, scan, unwritten[-1] if unwritten else None))
+            if len(unwritten) > _MAX_UNWRITTEN_SCANS:
+                unwritten.popleft().result()
+        for write_out in unwritten:
+            write_out.result()
+
+
+@contextlib.contextmanager
+def _progress_bar() -> Iterator[Callable[[float], object]]:
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    interval = 0.1 if sys.stderr.isatty() else 10.0  # A log needs few lines.
+    show_warning = warnings.showwarning
+
+    def show_above_bar(*args: Any, **kwargs: Any) -> None:
+        with tqdm.external_write_mode(sys.stderr):
+            show_warning(*args, **kwargs)
+
+    with (
+        tqdm(total=1.0, bar_format=layout, mininterval=interval, miniters=0) as bar,
+        warnings.catch_warnings(),
+    ):
+        warnings.showwarning = show_above_bar
+        yield lambda share: bar.update(min(share, 1.0) - bar.n)
+
+
+def _check_apart(capture: Path, output: Path) -> None:
+    source, target = capture.expanduser().resolve(), output.resolve()
+    if source.name == "metadata.yaml":
+        source = source.parent
+    is_same = source.exists() and target.exists() and source.samefile(target)
+    # A file in a bag's folder would pass for one of its splits.
+    joins_bag = target.parent == source and target.suffix in (".mcap", ".db3")
+    if is_same or joins_bag or source.parent == target:
+        raise InputError(f"the output {output} would replace or change the capture {capture}")
+
+
+def _report(counters: Counters, output: Path, seconds: float) -> None:
+    lost = f", {counters.lost_beams:,} beams lost" if counters.lost_beams else ""
+    print(
+        f"{output}: {counters.valid_beams:,} points from {counters.beams:,} beams in "
+        f"{counters.scans:,} scans{lost} ({counters.beams / seconds:,.0f} beams/s)",
+        file=sys.stderr,
+    )
+    if not counters.valid_beams:
+        warnings.warn(
+            "no beam gave a point; check the sensor's settings with 'fmcw-lidar inspect'",
+            stacklevel=2,
+        )
