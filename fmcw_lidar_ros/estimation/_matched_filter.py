@@ -1,0 +1,107 @@
+"""Matched filtering: correlate with the echo's whole phase on a grid, then refine the peak."""
+
+import math
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.optimize import minimize, minimize_scalar
+
+from fmcw_lidar_ros.estimation._beamwise import (
+    BeamwiseMethod,
+    Echo,
+    detection_share,
+    on_steps,
+    turn,
+)
+from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.estimation._power import Beams
+from fmcw_lidar_ros.model._bounds import least_squares_weights
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._sensor import Sensor
+from fmcw_lidar_ros.model._sweeps import Floats
+
+MAX_TEMPLATE_SAMPLES = 1 << 24
+MAX_GRID_POINTS = 1 << 33
+_POINTS_PER_BLOCK = 1 << 16
+
+
+class MatchedFilter(BeamwiseMethod):
+    """Delay `lag * M + shift` of the grid is template `shift`, slid by `lag` whole samples."""
+
+    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+        super().__init__(sensor, settings)
+        rate = sensor.sample_rate
+        self._upsampling = math.ceil(round(sensor.bandwidth / rate, 6) or 1)
+        self._spacing = 1 / (self._upsampling * rate)
+        self._first, span = self.search_window()
+        self._delays = math.ceil(round(span / self._spacing, 6))
+        self._lags = math.ceil(self._delays / self._upsampling)
+        shifts, length = min(self._upsampling, self._delays), self.count + self._lags - 1
+        cells = self._delays * (self.count if self.joint else 1)
+        if shifts * length > MAX_TEMPLATE_SAMPLES or cells > MAX_GRID_POINTS:
+            raise InputError(
+                f"matched_filter would search {self._delays} delays of {self.count} samples a "
+                "beam for this sensor, which is too many; set max_range, or use iff"
+            )
+        time = self.time[0] - self._first + (np.arange(length) - self._lags + 1) / rate
+        self._templates = np.empty((shifts, length), np.complex64)
+        for shift in range(shifts):
+            self._templates[shift] = turn(self.sweep.phase(time - shift * self._spacing))
+        if not self.joint:
+            self._spectra = scipy.fft.fft(self._templates, scipy.fft.next_fast_len(length))
+        self._sent = turn(-self.sweep.phase(self.time))
+        self._units = np.array([self._spacing, rate / self.count])[: 1 + self.joint]
+        self._used = int(self.kept.sum())
+        self._threshold = detection_share(self._used, cells, settings.false_alarm_rate)
+
+    def locate(self, beam: Beams, snr: float) -> Echo | None:
+        mixed = beam.astype(np.complex64) * self._sent
+        cell = self._search_both(mixed) if self.joint else self._search_delay(mixed)
+        delay, doppler = self._first + cell[0] * self._spacing, cell[1] * self._units[-1]
+        late = self.time - delay
+        # Within a cell of the grid, the echo's phase is linear in delay and Doppler shift.
+        slopes = np.array([self.sweep.frequency(late), self.time][: 1 + self.joint])
+        slopes = (slopes - slopes.mean(axis=1, keepdims=True, where=self.kept)) * self.kept
+        move, share = self._refine(
+            mixed * turn(self.sweep.phase(late) - doppler * self.time), slopes
+        )
+        if share < self._threshold:
+            return None
+        weights = on_steps(least_squares_weights(slopes))
+        return Echo(delay + move[0], doppler + move[-1] if self.joint else 0.0, weights, share)
+
+    def _search_delay(self, mixed: Beams) -> tuple[int, int]:
+        spectrum = scipy.fft.fft(mixed.conj(), self._spectra.shape[1]).conj()
+        match = scipy.fft.ifft(self._spectra * spectrum)[:, self._lags - 1 :: -1]
+        return int(np.abs(match).T.ravel()[: self._delays].argmax()), 0
+
+    def _search_both(self, mixed: Beams) -> tuple[int, int]:
+        """For each delay, one FFT tries every Doppler shift."""
+        rows, peaks = max(_POINTS_PER_BLOCK // self.count, 1), []
+        for shift, template in enumerate(self._templates):
+            lags = len(range(shift, self._delays, self._upsampling))
+            slid = sliding_window_view(template, self.count)[::-1][:lags]
+            for first in range(0, lags, rows):
+                match = np.abs(scipy.fft.fft(slid[first : first + rows] * mixed, overwrite_x=True))
+                row, column = divmod(int(match.argmax()), self.count)
+                peaks.append((match[row, column], (first + row) * self._upsampling + shift, column))
+        return max(peaks)[1:]
+
+    def _refine(self, residual: Beams, slopes: Floats) -> tuple[Floats, float]:
+        """The best move within a cell, and the paper's L_MF there as a share of the energy."""
+        cycles = slopes * self._units[:, None]
+
+        def cost(cells: Floats) -> float:
+            return (
+                -((abs(complex(np.vdot(turn(np.dot(cells, cycles)), residual))) / self._used) ** 2)
+            )
+
+        if self.joint:
+            options = {"initial_simplex": [[0, 0], [0.3, 0], [0, 0.3]], "xatol": 1e-3}
+            bounds = [(-1.0, 1.0)] * 2
+            best = minimize(cost, np.zeros(2), method="Nelder-Mead", bounds=bounds, options=options)
+        else:
+            cycles = cycles[0]
+            best = minimize_scalar(cost, bounds=(-1, 1), method="bounded", options={"xatol": 2e-3})
+        return best.x * self._units, -best.fun

@@ -1,0 +1,55 @@
+"""The offset, power and echo power of beams, found without knowing range or velocity."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.model._sweeps import Floats
+
+Beams = NDArray[Any]
+"""Complex samples, or real ones from a receiver without Q. Time is the last axis."""
+
+# Noise alone gives the moments a deviation of 2 / sqrt(samples).
+_CLEAR_OF_NOISE = 3.0 * 2
+
+
+def remove_offset(beams: Beams) -> Beams:
+    """Subtract the mean of each beam in which it is the receiver's and not the echo's.
+
+    A beat that aliases to 0 Hz has a mean too, but its samples circle the origin.
+    """
+    shifted = beams - beams[:, :1]  # Leaves a constant beam exactly zero.
+    centred = shifted - shifted.mean(axis=1, keepdims=True)
+    if not np.iscomplexobj(beams):
+        return centred
+    circles_origin = _power(beams).var(axis=1) < _power(centred).var(axis=1)
+    return np.where((circles_origin & centred.any(axis=1))[:, None], beams, centred)
+
+
+def power_and_echo(beams: Beams) -> tuple[Floats, Floats]:
+    """Each beam's mean power, and the echo's part of it: zero if too weak to tell."""
+    power = _power(beams)
+    mean = power.mean(axis=1)
+    if not np.iscomplexobj(beams):
+        # A real beat leaves most of the spectrum to the noise.
+        window = np.hanning(beams.shape[1])
+        floor = np.median(_power(np.fft.rfft(beams * window)), axis=1)
+        echo = mean - floor / (np.log(2) * np.sum(window**2))
+        return mean, np.where(echo > mean * _CLEAR_OF_NOISE / np.sqrt(len(window)), echo, 0.0)
+    # Phase noise leaves the magnitude alone, so its spread is the additive noise's doing.
+    squared = mean**2 - power.var(axis=1)
+    clear = squared > mean**2 * min(_CLEAR_OF_NOISE / np.sqrt(beams.shape[1]), 0.5)
+    return mean, np.sqrt(np.where(clear, squared, 0.0))
+
+
+def noise_of_sum(sum_channel: NDArray[Any]) -> Floats:
+    """The noise power of each beam: the variance of its sum channel. NaN where there is none."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        variance = sum_channel.astype(np.result_type(sum_channel, np.float64)).var(axis=1)
+    total = variance.sum(axis=1) if variance.ndim > 1 else variance
+    return np.where(np.isfinite(total), total, np.nan)
+
+
+def _power(beams: Beams) -> Floats:
+    return np.asarray(beams.real**2 + beams.imag**2)

@@ -1,0 +1,63 @@
+"""Tsuchida's method: with a short delay, the unwrapped phase is the sweep times that delay."""
+
+import math
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation._beamwise import BeamwiseMethod, Echo, on_steps, phase_steps
+from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.estimation._power import Beams
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period, to_delay
+
+# A step this far from the model, in cycles, means that unwrapping slipped.
+_SLIP = 0.45
+
+
+class Tsuchida(BeamwiseMethod):
+    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+        super().__init__(sensor, settings)
+        if sensor.blanking_time:
+            raise InputError("tsuchida unwraps the whole beam, so sensor.blanking_time must be 0")
+        # Only over whole periods does the beat frequency average to the Doppler shift.
+        whole = math.floor(sensor.periods) * samples_per_period(sensor)
+        self._whole = min(round(whole), self.count)
+        self._index = np.arange(self._whole)
+        time = self.time[: self._whole]
+        self._sent = self.sweep.frequency(time)
+        self._sent -= self._sent.mean()
+        self._mean_swing = float(np.abs(self._sent).mean())
+        self._quadrature = self.sweep.chirp_rate(time) * sensor.chirp_duration / np.pi
+        self._step_shapes = np.diff([self._sent, self._quadrature])
+        self._mean_steps = self._step_shapes.mean(axis=1)
+        signs = np.sign(self._sent)
+        delay = on_steps(signs - signs.mean()) / (self._whole * self._mean_swing)
+        doppler = np.full_like(delay, sensor.sample_rate / len(delay))
+        self._weights = np.array([delay - delay.mean(), doppler] if self.joint else [delay])
+        self._least_delay = min(float(to_delay(sensor, 0.0)), 0.0) - 0.5 / sensor.bandwidth
+        odds = math.log(20 / settings.false_alarm_rate)
+        self._least_agreement = math.sqrt(len(delay) * odds)
+
+    def locate(self, beam: Beams, snr: float) -> Echo | None:
+        steps = phase_steps(beam[: self._whole])
+        doppler = float(steps.mean()) if self.joint else 0.0
+        phase = np.append(0.0, np.cumsum(steps)) - doppler * self._index
+        phase -= phase.mean()
+        delay = float(np.abs(phase).mean()) / self._mean_swing
+        # Not in the paper: an echo just short of a period late has the same size but the other sign.
+        delay = math.copysign(delay, np.sum(phase * self._sent))
+        if delay < self._least_delay:
+            return None
+        # The true phase lags the sweep by half the delay, and is a little smaller than assumed.
+        lag = np.pi * delay / (2 * self.sensor.chirp_duration)
+        shares = delay * np.array([math.cos(lag), -math.sin(lag)])
+        if self.joint:  # The steps span one sample less than whole periods.
+            doppler -= float(shares @ self._mean_steps)
+        residual = steps - doppler - shares @ self._step_shapes
+        if (
+            np.abs(residual).max() > _SLIP
+            or np.cos(2 * np.pi * residual).sum() < self._least_agreement
+        ):
+            return None
+        doppler *= self.sensor.sample_rate
+        return Echo(delay, doppler, self._weights, delay_bias=delay * lag**2 / 6)
