@@ -8,11 +8,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.model._jit import inline, kernel, routine
 from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period, sweep_of, to_delay, to_doppler
+from fmcw_lidar_ros.model._simd import LANES, Singles, load, store
 from fmcw_lidar_ros.model._sweeps import Floats
-from fmcw_lidar_ros.simulation._gaussian import TURN, fill_gaussian, phasor
+from fmcw_lidar_ros.model._vector_math import wrap
+from fmcw_lidar_ros.simulation._gaussian import SPARE, fill_gaussian, phasor
 
 _PHASE_TOLERANCE = 2e-6  # Cycles, from interpolating the sweep's phase.
 _MAX_TABLE_ENTRIES = 1 << 22
+_TURN = 2.0**30
 
 
 def synthesize(
@@ -63,36 +66,36 @@ def _synthesize(
     diffusion: float,
     echoes: Floats,
     keys: NDArray[np.uint64],
-    iq: NDArray[np.float32],
+    iq: Singles,
 ) -> None:
     """`period` and lags are in samples; `diffusion` is the phase noise of one, in cycles."""
     count = iq.shape[1] // 2
-    in_phase, quadrature = np.empty(count, np.float32), np.empty(count, np.float32)
-    stride, bridge = np.empty(3 * count + 2, np.float32), np.empty(3 * count + 2, np.float32)
-    walk, phase = np.empty(3 * count + 2, np.int32), np.empty(count, np.int32)
+    room = 3 * count + 1 + SPARE
+    total, stride = np.zeros(room, np.float32), np.zeros(room, np.float32)
+    bridge, scratch = np.zeros(room, np.float32), np.zeros(room, np.float32)
+    walk, phase = np.zeros(room, np.int32), np.zeros(room, np.float32)
+    width = (count + LANES - 1) // LANES * LANES
     for beam in range(len(iq)):
-        key = fill_gaussian(keys[beam], in_phase, quadrature)
-        before, after = 0, 0
-        for echo in echoes[beam]:
-            if echo[2] > 0:
-                whole = _whole_lag(echo[0], count)
-                before, after = max(before, whole), max(after, -whole)
-        drawn = False
-        for echo in echoes[beam]:
-            if not echo[2] > 0:
-                continue
-            if not drawn:
-                length, drawn = before + count + after, True
-                fill_gaussian(key, stride[:length], bridge[:length])
-                _accumulate(stride[:length], diffusion, walk)
-            _beat_phase(table, echo[0] % period, echo[1], echo[3], phase)
-            late = before - _whole_lag(echo[0], count)
-            _add_phase_noise(
-                walk[before:], walk[late:], stride[late:], bridge[late:],
-                echo[0] % 1, diffusion, phase,
-            )  # fmt: skip
-            _add_echo(phase, np.float32(echo[2] * math.sqrt(2)), in_phase, quadrature)
-        _interleave(in_phase, quadrature, iq[beam])
+        key = fill_gaussian(keys[beam], total, 2 * width, scratch)
+        before, after, heard = 0, 0, False
+        for echo in range(echoes.shape[1]):
+            if echoes[beam, echo, 2] > 0:
+                whole = _whole_lag(echoes[beam, echo, 0], count)
+                before, after, heard = max(before, whole), max(after, -whole), True
+        if heard:
+            key = fill_gaussian(key, stride, before + count + after, scratch)
+            _accumulate(stride[: before + count + after], diffusion, walk)
+        for echo in range(echoes.shape[1]):
+            lag, amplitude = echoes[beam, echo, 0], echoes[beam, echo, 2]
+            if amplitude > 0:
+                key = fill_gaussian(key, bridge, count, scratch)
+                doppler, start = echoes[beam, echo, 1], echoes[beam, echo, 3]
+                _beat_phase(table, lag % period, doppler, start, phase[:count])
+                late = before - _whole_lag(lag, count)
+                walks = walk[before:], walk[late:], stride[late:], bridge
+                _add_phase_noise(*walks, lag % 1, diffusion, phase[:count])
+                _add_echo(phase, amplitude * math.sqrt(2), total, width)
+        _interleave(total[:count], total[width:], iq[beam])
 
 
 @inline
@@ -102,11 +105,12 @@ def _whole_lag(lag: float, count: int) -> int:
 
 
 @routine
-def _accumulate(stride: NDArray[np.float32], diffusion: float, walk: NDArray[np.int32]) -> None:
-    """The laser's phase at the sample times: a Wiener process."""
+def _accumulate(stride: Singles, diffusion: float, walk: NDArray[np.int32]) -> None:
+    """The laser's phase at the sample times: a Wiener process, in integers that wrap exactly."""
     scale = np.float32(diffusion)
     for n in range(len(stride)):
-        walk[n] = _to_phase(stride[n] * scale)
+        cycles = stride[n] * scale
+        walk[n] = np.int32((cycles - np.rint(cycles)) * np.float32(_TURN))
     total = 0
     for n in range(len(stride)):
         total += walk[n]
@@ -114,9 +118,7 @@ def _accumulate(stride: NDArray[np.float32], diffusion: float, walk: NDArray[np.
 
 
 @routine
-def _beat_phase(
-    table: Floats, lag: float, doppler: float, start: float, phase: NDArray[np.int32]
-) -> None:
+def _beat_phase(table: Floats, lag: float, doppler: float, start: float, phase: Singles) -> None:
     first, whole = table.shape[1] - len(phase), int(lag)
     position = (lag - whole) * (len(table) - 1)
     row = min(int(position), len(table) - 2)
@@ -124,49 +126,37 @@ def _beat_phase(
     late, later = table[row, first - whole :], table[row + 1, first - whole :]
     for n in range(len(phase)):
         cycles = now[n] - late[n] - blend * (later[n] - late[n]) + doppler * np.int32(n) + start
-        phase[n] = _to_phase(np.float32(cycles - np.rint(cycles)))
+        phase[n] = cycles - np.rint(cycles)
 
 
 @routine
 def _add_phase_noise(
     now: NDArray[np.int32],
     late: NDArray[np.int32],
-    stride: NDArray[np.float32],
-    bridge: NDArray[np.float32],
+    stride: Singles,
+    bridge: Singles,
     fraction: float,
     diffusion: float,
-    phase: NDArray[np.int32],
+    phase: Singles,
 ) -> None:
     """The walk now less the walk a delay ago. A Brownian bridge fills in between samples."""
     along = np.float32(diffusion * fraction)
     across = np.float32(diffusion * math.sqrt(fraction * (1 - fraction)))
     for n in range(len(phase)):
-        phase[n] += now[n] - late[n] + _to_phase(along * stride[n] + across * bridge[n])
+        cycles = np.float32(np.int32(now[n] - late[n])) * np.float32(1 / _TURN)
+        phase[n] += cycles + along * stride[n] + across * bridge[n]
 
 
 @routine
-def _add_echo(
-    phase: NDArray[np.int32],
-    amplitude: np.float32,
-    in_phase: NDArray[np.float32],
-    quadrature: NDArray[np.float32],
-) -> None:
-    for n in range(len(phase)):
-        cosine, sine = phasor(phase[n])
-        in_phase[n] += amplitude * cosine
-        quadrature[n] += amplitude * sine
+def _add_echo(phase: Singles, amplitude: float, total: Singles, width: int) -> None:
+    for n in range(0, width, LANES):
+        cosine, sine = phasor(wrap(load(phase, n)))
+        store(total, n, load(total, n) + amplitude * cosine)
+        store(total, width + n, load(total, width + n) + amplitude * sine)
 
 
 @routine
-def _interleave(
-    in_phase: NDArray[np.float32], quadrature: NDArray[np.float32], pairs: NDArray[np.float32]
-) -> None:
+def _interleave(in_phase: Singles, quadrature: Singles, pairs: Singles) -> None:
     scale = np.float32(math.sqrt(0.5))
     for n in range(len(in_phase)):
         pairs[2 * n], pairs[2 * n + 1] = scale * in_phase[n], scale * quadrature[n]
-
-
-@inline
-def _to_phase(cycles: np.float32) -> np.int32:
-    # Half scale and then doubled, because half a turn itself does not fit in 32 signed bits.
-    return np.int32(np.int32((cycles - np.rint(cycles)) * np.float32(TURN / 2)) << 1)
