@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from fmcw_lidar_ros.cli._cloud_picture import save_comparison
+from fmcw_lidar_ros.cli._cloud_picture import Panel, save_comparison
 from fmcw_lidar_ros.cli._figures import check_picture_path
 from fmcw_lidar_ros.cli._scene_options import add_scene_options, scene_config
 from fmcw_lidar_ros.estimation._method import METHODS
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
     chosen = (dataclasses.replace(config.estimator, method=name) for name in names)
     pipelines = {settings.method: Pipeline(settings) for settings in chosen}
     scores = {method: Score(config.outputs.moving_speed) for method in pipelines}
-    clouds = {}
+    last = {}
     total = args.scans * simulator.description.scan.beams
     with tqdm(total=total, unit="beam", unit_scale=True, disable=None, leave=False) as progress:
         for number in range(args.scans):
@@ -61,16 +61,17 @@ def run(args: argparse.Namespace) -> None:
             for frame in simulator.frames(truth, stamp_ns):
                 for method, pipeline in pipelines.items():
                     for scan in pipeline.add(frame):
-                        scores[method].add(scan, truth)
-                        clouds[method] = to_cloud(scan, config.outputs.cloud)
+                        last[method] = scan, scores[method].add(scan, truth)
                 progress.update(len(frame.beam))
 
     figures = {method: score.figures() for method, score in scores.items()}
     _print_table(figures)
-    titled = {_title(method, figures[method]): cloud for method, cloud in clouds.items()}
-    best = max(figures, key=lambda method: figures[method]["detection"])
-    save_comparison(titled, picture, clouds[best])
-    print(f"The last of {args.scans} scans is drawn in {picture}")
+    panels = [
+        Panel(_title(name, figures[name]), to_cloud(scan, keep=right), to_cloud(scan, keep=~right))
+        for name, (scan, right) in last.items()
+    ]
+    save_comparison(panels, picture)
+    print(f"The last scan is drawn in {picture}")
 
 
 def _print_table(figures: dict[str, dict[str, float]]) -> None:
@@ -85,4 +86,5 @@ def _title(method: str, figures: dict[str, float]) -> str:
     name = _TITLES.get(method, method)
     if math.isnan(figures["ghosts"]):
         return f"{name}\nno points"
-    return f"{name}\nright out to {figures['farthest']:.0f} m, {figures['ghosts']:.1%} ghosts"
+    reach, ghosts = figures["farthest"], figures["ghosts"]
+    return f"{name}\nright out to {reach:.0f} m, {ghosts:.1%} of points wrong"

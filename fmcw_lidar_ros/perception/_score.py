@@ -4,6 +4,7 @@ import collections
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fmcw_lidar_ros.model._sensor import SPEED_OF_LIGHT
 from fmcw_lidar_ros.perception._ego_velocity import UNKNOWN_VARIANCE, EgoVelocity, fit_ego_velocity
@@ -23,7 +24,8 @@ class Score:
         self._farthest = 0.0
         self._ego: EgoVelocity | None = None
 
-    def add(self, scan: Scan, truth: Truth) -> None:
+    def add(self, scan: Scan, truth: Truth) -> NDArray[np.bool_]:
+        """Count a scan, and tell which of its beams gave a right point."""
         sensor, found = scan.description.sensor, scan.returns
         range_error = found.range[:, np.newaxis] - truth.range
         velocity_error = found.velocity[:, np.newaxis] - truth.velocity
@@ -60,6 +62,7 @@ class Score:
         }
         for name, values in terms.items():
             self._sums[name] += float(np.sum(values))
+        return np.asarray(right)
 
     def figures(self) -> dict[str, float]:
         return {

@@ -33,9 +33,9 @@ objects:
   # Traffic
   - {shape: car, position: [24, 1.75, 0], velocity: [-11, 0, 0], yaw_deg: 180, count: 9, spacing: [60, 0, 0]}
   - {shape: bus, position: [70, 5.25, 0], velocity: [-7, 0, 0], yaw_deg: 180, count: 3, spacing: [180, 0, 0]}
-  - {shape: car, position: [17, -5.25, 0], velocity: [13, 0, 0], count: 12, spacing: [45, 0, 0]}
+  - {shape: car, position: [21, -5.25, 0], velocity: [13, 0, 0], count: 12, spacing: [45, 0, 0]}
   - {shape: car, position: [40, 8.2, 0], yaw_deg: 180, count: 10, spacing: [54, 0, 0]}
-  - {shape: pedestrian, path: [[26, -8], [60, -8]], speed: 1.5, loop: true, count: 9, spacing: [60, 0, 0]}
+  - {shape: pedestrian, path: [[16, -7.6], [50, -7.6]], speed: 1.5, loop: true, count: 9, spacing: [60, 0, 0]}
   # Street furniture
   - {shape: tree, position: [12, -11, 0], count: 20, spacing: [27, 0, 0]}
   - {shape: lamp, position: [30, 9.8, 0], count: 15, spacing: [36, 0, 0]}
