@@ -69,23 +69,28 @@ def run(args: argparse.Namespace) -> None:
     frame_id = config.driver.frame_id
     if capture.frame_id and "frame_id" not in (config.given or ()):
         frame_id = capture.frame_id
+    writer = open_point_writer(args.output, args.overwrite, topic, frame_id)
     start = time.perf_counter()
-    with contextlib.closing(open_point_writer(args.output, args.overwrite, topic, frame_id)) as out:
-        _write_clouds(_scans(capture, pipeline, config), config, out)
+    with contextlib.closing(writer), _progress_bar() as show_progress:
+        write_points(capture, pipeline, config, writer, show_progress)
     _report(pipeline.counters, args.output, time.perf_counter() - start)
 
 
-def _scans(capture: Capture, pipeline: Pipeline, config: Config) -> Iterator[Scan]:
-    with _progress_bar() as show:
+def write_points(
+    capture: Capture,
+    pipeline: Pipeline,
+    config: Config,
+    writer: PointWriter,
+    show_progress: Callable[[float], object],
+) -> None:
+    """Write in a second thread while the next scan is estimated. Ctrl-C cannot tear a write."""
+
+    def scans() -> Iterator[Scan]:
         for frame in capture.frames(_FRAME_BYTES.get(config.estimator.method, _SLOW_FRAME_BYTES)):
             yield from pipeline.add(frame)
-            show(capture.progress)
+            show_progress(capture.progress)
         yield from pipeline.flush()
-        show(1.0)
-
-
-def _write_clouds(scans: Iterator[Scan], config: Config, writer: PointWriter) -> None:
-    """Write in a second thread while the next scan is estimated. Ctrl-C cannot tear a write."""
+        show_progress(1.0)
 
     def write(scan: Scan, before: Future[None] | None) -> None:
         if before:
@@ -94,7 +99,7 @@ def _write_clouds(scans: Iterator[Scan], config: Config, writer: PointWriter) ->
 
     unwritten: collections.deque[Future[None]] = collections.deque()
     with ThreadPoolExecutor(1) as thread:
-        for scan in scans:
+        for scan in scans():
             unwritten.append(thread.submit(write, scan, unwritten[-1] if unwritten else None))
             if len(unwritten) > _MAX_UNWRITTEN_SCANS:
                 unwritten.popleft().result()

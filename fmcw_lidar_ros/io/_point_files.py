@@ -74,8 +74,9 @@ class _CsvWriter(_OneFileWriter):
     def __init__(self, path: Path, overwrite: bool) -> None:
         from fmcw_lidar_ros.io._csv_rows import format_rows  # Only this format needs a compiler.
 
-        super().__init__(path, overwrite)
         self._format_rows = format_rows
+        format_rows("", np.empty(0, POINT))  # Compiled here, where Ctrl-C can interrupt it.
+        super().__init__(path, overwrite)
         self._append(f"scan,{','.join(_NAMES)}\n".encode())
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
@@ -155,7 +156,7 @@ class _CloudBagWriter(PointWriter):
         self._serialize, self._topic, self._frame_id = serialize_table, topic, frame_id
         self._bag = BagWriter(path, overwrite)
         self._bag.add_topic(topic, POINT_CLOUD)
-        self._time_ns = 0
+        self._time_ns = -1
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
         # A player sorts by this time, so it may not follow a device's clock back.
