@@ -3,6 +3,7 @@ from glob import glob
 from setuptools import find_packages, setup
 
 PACKAGE = "fmcw_lidar_ros"
+NODES = ["combined", "driver", "estimator", "simulator"]
 
 # Community builds of ROS 2 Kilted, for machines without ROS.
 ROS_WHEELS = [
@@ -27,6 +28,7 @@ setup(
         (f"share/{PACKAGE}/config", glob("config/*.*")),
     ],
     install_requires=[
+        "lz4>=4",
         "matplotlib>=3.6",
         "mcap>=1.1",
         "numba>=0.60",
@@ -36,11 +38,17 @@ setup(
         "scipy>=1.11",
         "sigmf>=1.2",
         "tqdm>=4.60",
+        "zstandard>=0.20",
     ],
     extras_require={
         "ros": ROS_WHEELS,
-        "test": ["hypothesis", "kiss-icp", "psutil", "pytest"],
+        "test": ["hypothesis", "kiss-icp", "psutil", "pytest", "pytest-xdist"],
         "lint": ["mypy==2.5.0", "ruff==0.17.8", "types-PyYAML"],
     },
-    entry_points={"console_scripts": [f"fmcw-lidar = {PACKAGE}.cli._main:main"]},
+    entry_points={
+        "console_scripts": [
+            f"fmcw-lidar = {PACKAGE}.cli._main:main",
+            *(f"{node}_node = {PACKAGE}.nodes._{node}:main" for node in NODES),
+        ]
+    },
 )

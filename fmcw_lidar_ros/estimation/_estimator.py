@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.estimation._method import METHODS, EstimatorSettings, Fit, Method
 from fmcw_lidar_ros.estimation._samples import check_samples, narrow
+from fmcw_lidar_ros.model._ambiguity import warn_if_ambiguous
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import SPEED_OF_LIGHT, Sensor, to_range, to_velocity
 from fmcw_lidar_ros.model._sweeps import Floats
@@ -67,6 +68,8 @@ class Estimator:
                 f"min_range {settings.min_range:g} is past the sensor's reach, "
                 f"{sensor.max_range:g} m"
             )
+        span = (settings.max_range or math.inf) - settings.min_range
+        warn_if_ambiguous(sensor, span, settings.distance_only)
         module = importlib.import_module(f"{__package__}._{settings.method}")
         self._method: Method = getattr(module, METHODS[settings.method])(sensor, settings)
 

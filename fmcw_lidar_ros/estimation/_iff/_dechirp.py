@@ -1,0 +1,93 @@
+"""Remove a guessed echo's phase from a beam, and sum what is left in blocks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation._iff._geometry import Geometry, sent_phase
+from fmcw_lidar_ros.estimation._iff._workspace import Workspace
+from fmcw_lidar_ros.model._jit import inline
+from fmcw_lidar_ros.model._sensor import Sensor, sweep_of
+from fmcw_lidar_ros.model._simd import (
+    LANES,
+    Singles,
+    aligned,
+    lane_index,
+    load,
+    padded,
+    splat,
+    store,
+    total,
+)
+from fmcw_lidar_ros.model._vector_math import clear_after, cos_sin, sum_blocks, wrap
+
+# Frequencies are rounded to this step, so that float32 adds up their phase exactly.
+_FREQUENCY_STEP = 2.0**-18
+
+
+class Laser(NamedTuple):
+    """The laser at every sample time that a beam or its echo can refer to."""
+
+    phase: Singles
+    frequency: Singles
+    curvature: Singles
+    """Half the chirp rate over the sample before."""
+    origin: int
+    """The index of sample 0."""
+    earliest: float
+    latest: float
+    """The delays that the tables cover."""
+
+
+def make_laser(sensor: Sensor, geometry: Geometry) -> Laser:
+    margin = min(0.5 / geometry.rate, geometry.period / 4)
+    earliest, latest = geometry.first - margin, geometry.last + margin
+    origin = padded(max(0, math.ceil(latest)) + 1)
+    size = origin + padded(geometry.samples) + max(0, math.ceil(-earliest)) + 1
+    sample, per_second = np.arange(size, dtype=np.float64) - origin, sensor.sample_rate
+    phase = sent_phase(sensor, sample)
+    frequency = sweep_of(sensor).frequency(sample / per_second + sensor.trigger_delay) / per_second
+    # The parabola passes through the sample before, unless the delays are far shorter than that.
+    back = min(1.0, max(latest, -earliest))
+    curvature = (sent_phase(sensor, sample - back) - phase + back * frequency) / back**2
+    tables = [aligned(size, values) for values in (phase - np.round(phase), frequency, curvature)]
+    return Laser(tables[0], tables[1], tables[2], origin, earliest, latest)
+
+
+@inline
+def dechirp(
+    geometry: Geometry, laser: Laser, work: Workspace, delay: float, doppler: float
+) -> tuple[float, float, float]:
+    """Fill the block sums and their slopes. Return the guess as rounded, and the blocks' energy.
+
+    The energy is the sample count for a perfect echo of power 1, and the block count for noise.
+    """
+    delay = min(delay if delay > laser.earliest else laser.earliest, laser.latest)
+    doppler = np.rint((doppler - np.rint(doppler)) / _FREQUENCY_STEP) * _FREQUENCY_STEP
+    whole = math.floor(delay)
+    part, late = splat(delay - whole), laser.origin - whole
+    ramp, advance = wrap(lane_index() * doppler), wrap(splat(LANES * doppler))
+    for at in range(0, geometry.samples, LANES):
+        curvature = load(laser.curvature, late + at)
+        midway = load(laser.frequency, late + at) - part * curvature
+        sent = load(laser.phase, laser.origin + at) - load(laser.phase, late + at)
+        cos, sin = cos_sin(part * midway + (sent + ramp))
+        x, y = load(work.real, at), load(work.imag, at)
+        store(work.sum_real, at, x * cos + y * sin)
+        store(work.sum_imag, at, y * cos - x * sin)
+        store(work.slope, at, midway - part * curvature)
+        ramp = wrap(ramp + advance)
+    for values in (work.sum_real, work.sum_imag, work.slope):
+        clear_after(values, geometry.samples)
+        sum_blocks(values, geometry.samples, geometry.block)
+    energy = splat(0.0)
+    for at in range(0, block_count(geometry), LANES):
+        x, y = load(work.sum_real, at), load(work.sum_imag, at)
+        energy += x * x + y * y
+    return delay, doppler, total(energy) / geometry.block
+
+
+@inline
+def block_count(geometry: Geometry) -> int:
+    return math.ceil(geometry.samples / geometry.block)

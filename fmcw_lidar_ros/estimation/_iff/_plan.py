@@ -1,0 +1,53 @@
+"""All that is worked out once for a sensor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation._iff._correlation import Template, make_template
+from fmcw_lidar_ros.estimation._iff._dechirp import Laser, make_laser
+from fmcw_lidar_ros.estimation._iff._detection import Detector, make_detector
+from fmcw_lidar_ros.estimation._iff._geometry import Geometry, geometry_of, kept_samples
+from fmcw_lidar_ros.estimation._iff._tracks import BINS, Tracks, make_tracks
+from fmcw_lidar_ros.estimation._iff._weights import Weights, make_weights
+from fmcw_lidar_ros.estimation._iff._workspace import Workspace, make_workspace
+from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._sensor import Sensor
+from fmcw_lidar_ros.model._simd import Singles, aligned, padded
+
+
+class Plan(NamedTuple):
+    geometry: Geometry
+    kept: Singles
+    """1 for each sample that blanking leaves."""
+    faint_blocks: float
+    """How many blocks blanking and the turning points may weaken."""
+    template: Template
+    laser: Laser
+    weights: Weights
+    tracks: Tracks
+    detector: Detector
+
+
+def make_plan(sensor: Sensor, settings: EstimatorSettings) -> Plan:
+    geometry = geometry_of(sensor, settings)
+    if not geometry.near < geometry.far:
+        raise InputError(
+            f"min_range {settings.min_range:g} and sensor.internal_path_length "
+            f"{sensor.internal_path_length:g} leave no range within the sensor's reach"
+        )
+    kept = aligned(padded(geometry.samples), kept_samples(sensor, geometry.samples))
+    blocks = kept[: geometry.samples // geometry.block * geometry.block].reshape(-1, geometry.block)
+    faint = float(np.sum(~blocks.all(axis=1)) + max(3 * sensor.periods, 0.02 * len(blocks)))
+    tracks = make_tracks(sensor, geometry)
+    return Plan(
+        geometry, kept, faint, make_template(sensor, geometry), make_laser(sensor, geometry),
+        make_weights(sensor, geometry), tracks,
+        make_detector(geometry, tracks, settings.false_alarm_rate),
+    )  # fmt: skip
+
+
+def workspace_for(plan: Plan) -> Workspace:
+    delays = max(plan.template.delays, plan.tracks.delays)
+    return make_workspace(plan.geometry.samples, delays, 2 * BINS * len(plan.tracks.windows))

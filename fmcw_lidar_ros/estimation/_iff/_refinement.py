@@ -1,0 +1,186 @@
+"""A weighted Gauss-Newton step on the phase that is left in a dechirped beam."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation._iff._dechirp import block_count
+from fmcw_lidar_ros.estimation._iff._geometry import Geometry
+from fmcw_lidar_ros.estimation._iff._weights import LEVELS_DB, SHOT_VARIANCE, Weights
+from fmcw_lidar_ros.estimation._iff._workspace import MARGIN, Workspace
+from fmcw_lidar_ros.model._jit import inline
+from fmcw_lidar_ros.model._simd import (
+    LANES,
+    Singles,
+    absolute,
+    highest,
+    lane_index,
+    larger,
+    load,
+    root,
+    smaller,
+    splat,
+    store,
+    total,
+)
+from fmcw_lidar_ros.model._vector_math import angle, clear_after
+
+_LEVEL_EDGES = tuple(10 ** ((decibels + 5) / 10) for decibels in LEVELS_DB[:-1])
+_JUMP_DEVIATIONS = 4.5
+_JUMP_ROUNDS = 4
+
+
+class Step(NamedTuple):
+    delay: float
+    doppler: float
+    delay_std: float
+    doppler_std: float
+    scatter: float
+    """The variance of the residual phase steps."""
+    expected: float
+    """What the linewidth and SNR predict for it."""
+
+
+@inline
+def measure_steps(geometry: Geometry, work: Workspace) -> None:
+    """Fill `work.steps` with the phase steps between blocks."""
+    _angles_between(work.sum_real, work.sum_imag, block_count(geometry), work.steps)
+
+
+@inline
+def measure_weak_steps(geometry: Geometry, work: Workspace, amplitude: float) -> float:
+    """Like `measure_steps`, where single blocks are too noisy to unwrap. Return the deepest fade.
+
+    The phase of a moving sum is unwrapped, and each block's part across it is added back.
+    """
+    blocks, half = block_count(geometry), max(1, geometry.span // geometry.block // 2 - 1)
+    lowest, mean = splat(1e30), splat(0.0)
+    for source, smooth in ((work.sum_real, work.spare), (work.sum_imag, work.other)):
+        clear_after(work.steps, 0)
+        for at in range(0, blocks + MARGIN, LANES):
+            store(work.steps, MARGIN + at, load(source, at))
+        for at in range(0, blocks + LANES, LANES):
+            moving = splat(0.0)
+            for shift in range(-half, half + 1):
+                moving += load(work.steps, MARGIN + at + shift)
+            store(smooth, at, moving)
+    _angles_between(work.spare, work.other, blocks, work.steps)
+    to_cycles = 1 / (2 * np.pi * amplitude * geometry.block)
+    for at in range(0, blocks + LANES, LANES):
+        x, y, index = load(work.spare, at), load(work.other, at), lane_index() + at
+        power, inside = x * x + y * y, index < blocks - 0.5
+        across = load(work.sum_imag, at) * x - load(work.sum_real, at) * y
+        store(work.spare, at, across * to_cycles / root(power + 1e-20))
+        whole = (index > half - 0.5) * (index < blocks - half - 0.5)
+        lowest, mean = smaller(lowest, power + 1e30 * (1 - whole)), mean + power * inside
+    for at in range(0, blocks, LANES):
+        store(
+            work.steps, at, load(work.steps, at) + load(work.spare, at + 1) - load(work.spare, at)
+        )
+    return -highest(0 - lowest) * blocks / total(mean)
+
+
+@inline
+def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, snr: float) -> Step:
+    """Fit the measured steps for the errors in the guess that they were dechirped with."""
+    slope, length = work.slope, geometry.block
+    for at in range(0, weights.steps, LANES):
+        store(slope, at, (load(slope, at + 1) - load(slope, at)) * (1 / length))
+
+    place = min(max((delay - weights.start) / weights.spacing, 0.0), weights.nodes - 1.001)
+    node, level = int(place), 0
+    for edge in _LEVEL_EDGES:
+        level += snr > edge
+    blend, entry = place - node, level * weights.nodes + node
+    shot = 1 / min(snr, 1e6)
+    expected = _between(weights.wander, node, 1, blend) + 2 * SHOT_VARIANCE / length * shot
+
+    for attempt in range(_JUMP_ROUNDS + 1):
+        delay_error, doppler_error = _project(weights, work, entry, blend)
+        scatter, typical, worst = _residuals(weights, work, delay_error, doppler_error * length)
+        limit = _JUMP_DEVIATIONS * max(math.sqrt(expected), 1.25 * typical)
+        if attempt == _JUMP_ROUNDS or (attempt == 0 and not worst > limit):
+            break
+        _remove_jumps(weights, work, limit, attempt == 0)
+
+    # The model's deviations hold unless the residuals contradict it beyond doubt.
+    misfit, doubt = scatter / expected, math.sqrt(30 / weights.steps)
+    scale = misfit if abs(misfit - 1) > doubt else 1.0
+    table, at = weights.deviations, 4 * entry
+    delay_variance = (
+        _between(table, at, 4, blend) ** 2 + _between(table, at + 2, 4, blend) ** 2 * shot
+    )
+    doppler_variance = (
+        _between(table, at + 1, 4, blend) ** 2 + _between(table, at + 3, 4, blend) ** 2 * shot
+    )
+    return Step(
+        delay_error, doppler_error, math.sqrt(scale * delay_variance),
+        math.sqrt(scale * doppler_variance), scatter, expected,
+    )  # fmt: skip
+
+
+@inline
+def _angles_between(real: Singles, imag: Singles, count: int, angles: Singles) -> None:
+    for at in range(0, count, LANES):
+        x, y, next_x, next_y = (
+            load(real, at),
+            load(imag, at),
+            load(real, at + 1),
+            load(imag, at + 1),
+        )
+        store(angles, at, angle(next_x * x + next_y * y, next_y * x - next_x * y))
+
+
+@inline
+def _between(table: Singles, at: int, stride: int, blend: float) -> float:
+    return table[at] + blend * (table[at + stride] - table[at])
+
+
+@inline
+def _project(weights: Weights, work: Workspace, entry: int, blend: float) -> tuple[float, float]:
+    size, table = len(weights.used), weights.table
+    delay = gain = doppler = leak = splat(0.0)
+    for at in range(0, size, LANES):
+        row = 2 * size * entry + at
+        for_delay, for_doppler = load(table, row), load(table, row + size)
+        for_delay += (load(table, row + 2 * size) - for_delay) * blend
+        for_doppler += (load(table, row + 3 * size) - for_doppler) * blend
+        step, slope = load(work.steps, at), load(work.slope, at)
+        delay, gain = delay + for_delay * step, gain + for_delay * slope
+        doppler, leak = doppler + for_doppler * step, leak + for_doppler * slope
+    # The rows are exact only on the nodes; the true slope makes them so in between.
+    delay_error = np.float64(total(delay)) / total(gain)
+    return delay_error, total(doppler) - delay_error * total(leak)
+
+
+@inline
+def _residuals(weights: Weights, work: Workspace, delay: float, drift: float) -> tuple[float, ...]:
+    squares = sizes = worst = count = splat(0.0)
+    for at in range(0, weights.steps, LANES):
+        used = load(weights.used, at)
+        residual = (load(work.steps, at) - load(work.slope, at) * delay - drift) * used
+        store(work.spare, LANES + at, residual)
+        size = absolute(residual)
+        squares, sizes, worst = squares + size * size, sizes + size, larger(worst, size)
+        count += used
+    each = 1.0 / total(count)
+    return total(squares) * each, total(sizes) * each, np.float64(highest(worst))
+
+
+@inline
+def _remove_jumps(weights: Weights, work: Workspace, limit: float, first: bool) -> None:
+    """Replace steps that jump, and their neighbours, by what the fit predicts."""
+    residuals = work.spare
+    store(residuals, 0, 0.0)
+    store(residuals, LANES + len(weights.used), 0.0)
+    for at in range(0, weights.steps, LANES):
+        residual = load(residuals, LANES + at)
+        beside = larger(
+            absolute(load(residuals, LANES + at - 1)), absolute(load(residuals, LANES + at + 1))
+        )
+        jumps = larger(absolute(residual), beside) > limit
+        if not first:
+            jumps = larger(jumps, load(work.other, at))
+        store(work.other, at, jumps)
+        store(work.steps, at, load(work.steps, at) - jumps * residual)
