@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config, {k: v for k, v in typed.items() if v is not None})
     capture = open_capture(args.capture, config, args.namespace)
     _check_apart(args.capture, args.output)
+    if capture.description.scan is config.scan and not config.sets("scan"):
+        warnings.warn("the config sets no scan pattern, so the default is assumed", stacklevel=2)
     pipeline = Pipeline(config.estimator)
     try:
         pipeline.prepare(capture.description)
@@ -67,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
         raise
     topic = f"{'/fmcw_lidar' if capture.namespace is None else capture.namespace}/points"
     frame_id = config.driver.frame_id
-    if capture.frame_id and "frame_id" not in (config.given or ()):
+    if capture.frame_id and not config.sets("frame_id"):
         frame_id = capture.frame_id
     writer = open_point_writer(args.output, args.overwrite, topic, frame_id)
     start = time.perf_counter()

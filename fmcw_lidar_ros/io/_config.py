@@ -56,6 +56,10 @@ class Config:
     def description(self) -> Description:
         return Description(self.sensor, self.scan)
 
+    def sets(self, name: str) -> bool:
+        """Whether the user set this top-level key, or any in this group."""
+        return self.given is None or any(key.split(".")[0] == name for key in self.given)
+
     def amend(self, recorded: Description) -> Description:
         """A recording's own description, with the keys that the user set in their place."""
         if self.given is None:
@@ -140,7 +144,7 @@ def _locate(key: str, value: str, folder: Path) -> str:
 def _names_table(key: str, value: Any) -> bool:
     if key not in _TABLES or not isinstance(value, str):
         return False
-    return bool(value.strip()) if key == "scan.directions" else "." in value or "/" in value
+    return bool(value.strip()) if key == "scan.directions" else bool(Path(value).suffix)
 
 
 def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:

@@ -103,4 +103,4 @@ def _group(content: dict[str, Any], name: str, kind: type) -> dict[str, Any]:
 
 def _is_row_or_table(rows: list[Any]) -> bool:
     cells = (cell for row in rows for cell in (row if isinstance(row, list) else [row]))
-    return all(type(cell) in (int, float) for cell in cells)
+    return all(type(cell) in (int, float, str) for cell in cells)

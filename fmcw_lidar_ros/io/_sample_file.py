@@ -69,8 +69,7 @@ class SampleCapture:
 
 def describe_samples(config: Config, recorded: Description | None, is_real: bool) -> Description:
     """The description of a file's samples, from the config and from what the file says."""
-    given = config.given
-    if recorded is None and given is not None and not any(k.startswith("sensor.") for k in given):
+    if recorded is None and not config.sets("sensor"):
         raise InputError(
             "does not say which sensor took it; give a config file that sets sensor and scan"
         )

@@ -121,7 +121,7 @@ def _parse(file: IO[bytes] | None) -> dict[str, Any]:
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"its metadata is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB")
     try:
-        meta = json.loads(decode_text(raw), strict=False)
+        meta = json.loads(decode_text(raw).lstrip("\ufeff"), strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(f"its metadata is not JSON: {error}") from None
     if not isinstance(meta, dict) or not isinstance(meta.get("global"), dict):

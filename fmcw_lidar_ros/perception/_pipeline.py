@@ -75,9 +75,10 @@ class Pipeline:
             finished += self._start_over()
         self._description = frame.description
         frames = [frame]
-        if self._repeats.is_finished(frame):
+        scan = self._open.get((frame.scan, frame.stamp_ns))
+        if scan.received[frame.beam].all() if scan else self._repeats.is_finished(frame):
             self.counters.discarded_beams += len(frame.beam)
-            frames = self._repeats.hold(frame)
+            frames = self._repeats.hold(frame, scan.received if scan else None)
             if frames:
                 self.counters.discarded_beams -= sum(len(held.beam) for held in frames)
                 finished += self._start_over()

@@ -1,6 +1,6 @@
 """Tell a doubled or late frame from the start of a replay's next loop.
 
-Both bring beams of a scan that is already finished. Only a replay brings all of that scan again,
+Both bring beams that are no longer wanted. Only a replay brings all of a finished scan again,
 so such frames are held until they do, or until fresh beams show that the stream went on.
 """
 
@@ -32,27 +32,31 @@ class Repeats:
     def is_finished(self, frame: Frame) -> bool:
         return (frame.scan, frame.stamp_ns) in self._finished
 
-    def hold(self, frame: Frame) -> list[Frame]:
-        """Hold a frame of a finished scan. Return all held frames once they prove a replay."""
+    def hold(self, frame: Frame, open_beams: NDArray[np.bool_] | None) -> list[Frame]:
+        """Hold a frame that brings nothing new. Return all held frames once they prove a replay.
+
+        `open_beams` are those that its scan has, if that is not finished yet.
+        """
         key = frame.scan, frame.stamp_ns
+        seen = self._finished[key] if open_beams is None else open_beams
         if key not in self._awaited:
-            self._awaited[key] = self._finished[key].copy()
+            self._awaited[key] = seen.copy()
         self._awaited[key][frame.beam] = False
         if (name := (key, frame.beam.tobytes())) not in self._held:
             self._held[name] = frame
             self._held_bytes += frame.samples.nbytes
-        # One frame that holds a whole scan may be a double, unless the stream had stopped.
-        is_whole = len(frame.beam) == len(self._finished[key])
-        several = len(self._held) > 1 or (self._paused and is_whole)
-        if (several and not self._awaited[key].any()) or self._held_bytes > MAX_HELD_BYTES:
-            return list(self._held.values())
-        return []
+        if open_beams is not None:
+            # A short bag loops before its partial scans are finished.
+            is_replay = len(self._awaited) > 1 and not any(map(np.any, self._awaited.values()))
+        else:
+            # One frame that holds a whole scan may be a double, unless the stream had stopped.
+            several = len(self._held) > 1 or (self._paused and len(frame.beam) == len(seen))
+            is_replay = several and not self._awaited[key].any()
+        return list(self._held.values()) if is_replay or self._held_bytes > MAX_HELD_BYTES else []
 
-    def drop(self, paused: bool = False) -> int:
-        """Let go of the held frames and return how many beams they had."""
-        beams = sum(len(frame.beam) for frame in self._held.values())
+    def drop(self, paused: bool = False) -> None:
+        """Let go of the held frames."""
         self._awaited, self._held, self._held_bytes, self._paused = {}, {}, 0, paused
-        return beams
 
     def forget(self) -> None:
         self._finished.clear()

@@ -1,0 +1,217 @@
+import os
+import resource
+import signal
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from rosbags.rosbag2 import Reader
+from stored_iq import (
+    BEAMS,
+    CONFIG,
+    DESCRIPTION,
+    OTHER,
+    START_NS,
+    all_samples,
+    bag_records,
+    make_frames,
+    true_range,
+    write_bag,
+    write_config,
+    write_sigmf,
+)
+
+from fmcw_lidar_ros import Sensor
+from fmcw_lidar_ros.cli._main import main
+from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, deserialize
+from fmcw_lidar_ros.io._csv_rows import format_rows
+from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.io._sample_file import SampleCapture
+from fmcw_lidar_ros.io._tables import write_sweep_table
+from fmcw_lidar_ros.model._sensor import sweep_of
+from fmcw_lidar_ros.simulation._echo import synthesize
+
+COLUMNS = "scan,x,y,z,intensity,velocity,time,ring,snr,range_std,velocity_std"
+
+
+@pytest.fixture
+def process(tmp_path, monkeypatch, capsys):
+    """Runs the command beside a.sigmf-meta and c.yaml, and returns its code and messages."""
+    monkeypatch.chdir(tmp_path)
+    write_sigmf(tmp_path / "a", all_samples())
+    write_config(tmp_path / "c.yaml")
+
+    def run(words):
+        return main(["process", *words.split()]), capsys.readouterr().err
+
+    return run
+
+
+def read_csv(path):
+    return np.genfromtxt(path, np.float32, delimiter=",", names=True)
+
+
+def ranges(points):
+    return np.linalg.norm([points["x"], points["y"], points["z"]], axis=0)
+
+
+def assert_true_points(points, scans=(0, 1, 2)):
+    assert ranges(points) == pytest.approx(np.concatenate([*map(true_range, scans)]), abs=0.5)
+
+
+def test_the_street_has_every_true_return_and_no_point_from_the_sky(process, reference):
+    code, _ = process(f"{reference}/street.sigmf-meta --config {reference}/street.yaml -o p.csv")
+    points, truth = read_csv("p.csv"), read_csv(reference / "street_truth.csv")
+    truth = truth[np.isfinite(truth["range"])]
+    assert code == 0 and len(points) == len(truth) == 1256
+    assert np.array_equal(points[["scan", "ring"]].tolist(), truth[["scan", "ring"]].tolist())
+    assert ranges(points) == pytest.approx(truth["range"], abs=0.4)
+    assert points["velocity"] == pytest.approx(truth["velocity"], abs=0.4)
+    assert np.arctan2(points["y"], points["x"]) == pytest.approx(truth["azimuth"], abs=1e-5)
+    assert np.arcsin(points["z"] / ranges(points)) == pytest.approx(truth["elevation"], abs=1e-5)
+
+
+def test_all_formats_hold_the_same_points(process, tmp_path):
+    write_bag(tmp_path / "iq", bag_records(make_frames(), "/front"))
+    code, said = process("a.sigmf-meta --config c.yaml -o p.csv")
+    assert code == 0 and "100%" in said and "72 points from 72 beams in 3 scans" in said
+    assert [process(f"iq -o {name}")[0] for name in ("p.npy", "pcd/p.pcd", "clouds")] == [0] * 3
+    points = np.load("p.npy")
+    assert_true_points(points)
+    assert (tmp_path / "p.csv").read_text().splitlines()[0] == COLUMNS
+    assert read_csv("p.csv").tolist() == points.tolist()
+    with Reader(tmp_path / "clouds") as reader:
+        assert list(reader.topics) == ["/front/points"]
+        messages = [deserialize(data, POINT_CLOUD) for _, _, data in reader.messages()]
+    assert len(messages) == len(os.listdir("pcd")) == 3
+    for scan, message in enumerate(messages):
+        rows = [row[1:] for row in points[points["scan"] == scan].tolist()]
+        assert read_table(message).tolist() == rows
+        assert stamp_ns(message.header) == START_NS + scan * 10**8
+        assert message.header.frame_id == "front_lidar"
+        text, data = (tmp_path / f"pcd/p_00000{scan}.pcd").read_bytes().split(b"DATA binary\n")
+        head = {line.split()[0]: line.split()[1:] for line in text.decode().splitlines()}
+        types = [f"<{t.lower()}{size}" for t, size in zip(head["TYPE"], head["SIZE"], strict=True)]
+        assert np.frombuffer(data, ",".join(types)).tolist() == rows
+        assert head["POINTS"] == [str(BEAMS)] and head["FIELDS"] == COLUMNS.split(",")[1:]
+
+
+@given(st.lists(st.floats(width=32), min_size=1, max_size=40))
+def test_csv_holds_what_python_would_print(values):
+    table = np.array(values, np.float32).view([("x", "f4")])
+    lines = format_rows("7,", table).tobytes().decode().splitlines()
+    found = [float(line.removeprefix("7,")) for line in lines]
+    assert found == pytest.approx([float(f"{v:.9g}") for v in values], 1.1e-8, 0, nan_ok=True)
+
+
+def test_csv_reads_back_exactly(rng):
+    values = rng.integers(2**32, size=20_000, dtype=np.uint32).view(np.float32)
+    values = np.append(values[np.isfinite(values)], np.float32(10.0 ** np.arange(-45, 39)))
+    lines = format_rows("", values.view([("x", "f4")])).tobytes().split()
+    assert np.array_equal(np.array(lines, np.float64).astype(np.float32), values)
+    assert lines[-41:-36:2] == [b"0.00999999978", b"1", b"100"]
+
+
+def test_a_bag_whose_sensor_changes_gives_true_points_throughout(process, tmp_path):
+    frames = make_frames(2) + make_frames(1, description=OTHER, start_ns=0)
+    write_bag(tmp_path / "iq.db3", bag_records(frames))
+    assert process("iq.db3 -o p.npy")[0] == 0
+    assert_true_points(np.load("p.npy"), scans=(0, 1, 0))
+
+
+def test_tables_of_sweep_and_directions_are_used(process, tmp_path, rng):
+    time = np.linspace(0, 4e-6, 401)
+    sweep = np.column_stack([time, sweep_of(Sensor("smooth_stair")).frequency(time)])
+    (tmp_path / "lab").mkdir()
+    write_sweep_table(tmp_path / "lab" / "sweep.csv", sweep)
+    (tmp_path / "lab" / "mems.csv").write_text("azimuth;elevation\n90;0\n0;30,0\n")
+    tables = {"sensor.modulation": "sweep.csv", "scan.directions": "mems.csv"}
+    write_config(tmp_path / "lab" / "c.yaml", **tables)
+    np.save("a.npy", synthesize(Sensor(sweep), [300, 40], 0, 30, rng))
+    assert process("a.npy --config lab/c.yaml -o p.npy")[0] == 0
+    found = np.array(np.load("p.npy")[["x", "y", "z"]].tolist())
+    assert found == pytest.approx(np.array([[0, 300, 0], [34.64, 0, 20]]), abs=0.3)
+
+
+def test_a_beam_with_nan_gives_no_point(process, tmp_path):
+    samples = all_samples(1).astype(np.float32)
+    samples[5] = np.nan
+    np.save("a.npy", samples)
+    write_config(tmp_path / "c.yaml", **{"cloud.organized": True})
+    assert process("a.npy --config c.yaml -o p.csv")[0] == 0
+    by_beam = ranges(read_csv("p.csv")).reshape(4, 6).T.ravel()
+    assert np.flatnonzero(np.isnan(by_beam)).tolist() == [5]
+
+
+def test_real_samples_go_to_a_method_that_takes_them(process, tmp_path, rng):
+    iq = synthesize(DESCRIPTION.sensor, np.linspace(15, 50, CONFIG.scan.beams), 0, 30, rng)
+    write_sigmf(tmp_path / "a", iq.real, "rf32_le")
+    code, said = process("a.sigmf-meta --config c.yaml -o p.npy")
+    assert code == 1 and "holds real-valued samples" in said and "periodogram" in said
+    assert process("a.sigmf-meta --config c.yaml -o p.npy --method Periodogram")[0] == 0
+    assert ranges(np.load("p.npy")) == pytest.approx(np.linspace(15, 50, BEAMS), abs=0.5)
+
+
+@pytest.mark.parametrize("name", ["p.csv", "p.npy", "p.pcd", "p", "p.mcap"])
+def test_nothing_is_overwritten_unasked(process, tmp_path, name):
+    def files():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    process(f"a.sigmf-meta --config c.yaml -o {name}")
+    write_sigmf(tmp_path / "a", all_samples(1))
+    before = files()
+    code, said = process(f"a.sigmf-meta --config c.yaml -o {name}")
+    assert code == 1 and "exists" in said and files() == before
+    assert process(f"a.sigmf-meta --config c.yaml -o {name} --overwrite")[0] == 0
+    assert sum(map(len, files().values())) < sum(map(len, before.values()))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("gone.sigmf-meta --config c.yaml -o p.csv", "gone.sigmf-meta: No such file"),
+        ("a.sigmf-meta --config gone.yaml -o p.csv", "gone.yaml: No such file"),
+        ("a.sigmf-meta -o p.csv", "does not say which sensor"),
+        ("c.yaml -o p.csv", "not a capture"),
+        (". -o p.csv", "a bag's folder has .mcap or .db3"),
+        ("a.sigmf-meta --config c.yaml -o p.ply", "no format ends in '.ply'"),
+        ("a.sigmf-meta --config c.yaml -o p.csv --method lorenz", "did you mean 'lorentzian'"),
+        ("b.npy --config c.yaml -o b.npy --overwrite", "would replace"),
+        ("a.sigmf-meta --config c.yaml -o /dev/full", "cannot write /dev/full: the disk is full"),
+    ],
+)
+def test_a_fault_is_one_line_and_leaves_no_file(process, words, message):
+    np.save("b.npy", all_samples(1))
+    before = os.listdir()
+    code, said = process(words)
+    assert code == 1 and message in said and said.count("\n") == 1 and os.listdir() == before
+
+
+@pytest.mark.parametrize("name", ["p.csv", "p.npy", "p.pcd", "p", "p.db3"])
+def test_a_write_that_fails_midway_is_named_and_leaves_whole_scans(process, name):
+    process(f"a.sigmf-meta --config c.yaml -o {name}")
+    room = os.path.getsize(name) - 500 if name in ("p.csv", "p.npy") else 900
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        code, said = process(f"a.sigmf-meta --config c.yaml -o {name} --overwrite")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert code == 1 and "error: cannot write p" in said
+    if name in ("p.csv", "p.npy"):
+        assert_true_points(read_csv(name) if name == "p.csv" else np.load(name), scans=(0, 1))
+
+
+def test_ctrl_c_leaves_the_finished_scans(process, monkeypatch):
+    frames = SampleCapture.frames
+
+    def interrupted(*args):
+        for frame in frames(*args):
+            if frame.scan == 2:
+                signal.raise_signal(signal.SIGINT)
+            yield frame
+
+    monkeypatch.setattr(SampleCapture, "frames", interrupted)
+    assert process("a.sigmf-meta --config c.yaml -o p.npy")[0] == 130
+    assert_true_points(np.load("p.npy"), scans=(0, 1))
