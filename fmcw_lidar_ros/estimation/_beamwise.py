@@ -77,8 +77,10 @@ class BeamwiseMethod(abc.ABC):
 
     def _fit_block(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, rows: Floats) -> None:
         samples = iq.astype(np.float64) if self.sensor.real_valued else to_complex(iq)
-        samples = samples[:, : self.count].compress(self.kept, axis=1)
-        samples[~np.isfinite(samples).all(axis=1)] = 0.0
+        kept = np.flatnonzero(self.kept) if self.sensor.blanking_time else slice(self.count)
+        samples = samples[:, kept]
+        with np.errstate(invalid="ignore"):
+            samples[~np.isfinite(samples.sum(axis=1))] = 0.0
         samples = remove_offset(samples)
         power, echo = power_and_echo(samples)
         if sum_channel is not None:
@@ -86,7 +88,7 @@ class BeamwiseMethod(abc.ABC):
             echo = np.where(noise > 0, np.maximum(power - noise, 0.0), echo)
         beam = np.zeros(self.count, samples.dtype)
         for index in np.flatnonzero(power > 0):
-            beam[self.kept] = samples[index] / math.sqrt(power[index])
+            beam[kept] = samples[index] * (1 / math.sqrt(power[index]))
             share = echo[index] / power[index]
             found = self.locate(beam, _to_snr(share))
             if found is not None:
@@ -110,21 +112,21 @@ class BeamwiseMethod(abc.ABC):
         rate = self.sensor.sample_rate
         return delay, rate * wrap(echo.doppler / rate), delay_std, math.sqrt(variance[1])
 
-    def search_window(self) -> tuple[float, float]:
-        """The first delay to search, and the span.
 
-        The search goes well past the range gate, or a strong echo outside it would show inside
-        through a sidelobe. Where the sweep cannot tell ranges apart, the nearest in the gate wins.
-        """
-        sensor, settings = self.sensor, self.settings
-        span = repeat_delay(sensor, settings.distance_only)
-        margin = _BASINS_PAST_THE_GATE * basin_width(sensor)
-        first = float(to_delay(sensor, settings.min_range))
-        if span < 2 * sensor.chirp_duration:
-            return first - min(0.5 / sensor.bandwidth, span / 100), span
-        first = max(first - margin, self._zero)
-        last = float(to_delay(sensor, settings.max_range or math.inf)) + margin
-        return first, min(span, last - first)
+def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, float]:
+    """The first delay to search, and the span.
+
+    The search goes well past the range gate, or a strong echo outside it would show inside through
+    a sidelobe. Where the sweep cannot tell ranges apart, the nearest one in the gate wins.
+    """
+    span = repeat_delay(sensor, settings.distance_only)
+    first = float(to_delay(sensor, settings.min_range))
+    if span < 2 * sensor.chirp_duration:
+        return first - min(0.5 / sensor.bandwidth, span / 100), span
+    margin = _BASINS_PAST_THE_GATE * basin_width(sensor)
+    first = max(first - margin, float(to_delay(sensor, 0.0)))
+    last = float(to_delay(sensor, settings.max_range or math.inf)) + margin
+    return first, min(span, last - first)
 
 
 def unblanked(sensor: Sensor, time: Floats) -> NDArray[np.bool_]:
@@ -136,7 +138,9 @@ def unblanked(sensor: Sensor, time: Floats) -> NDArray[np.bool_]:
 
 def phase_steps(beam: Beams) -> Floats:
     """The paper's zeta: the instantaneous frequency between samples, in cycles a sample."""
-    return np.asarray(np.angle(beam[..., 1:] * beam[..., :-1].conj()) / (2 * np.pi))
+    turns = beam[..., 1:] * beam[..., :-1].conj()
+    # NumPy vectorizes the arctangent only for contiguous arrays.
+    return np.asarray(np.arctan2(turns.imag.copy(), turns.real.copy()) / (2 * np.pi))
 
 
 def wrap(cycles: Any) -> Any:

@@ -8,7 +8,13 @@ import math
 import numpy as np
 from scipy.optimize import minimize
 
-from fmcw_lidar_ros.estimation._beamwise import BeamwiseMethod, Echo, phase_steps, wrap
+from fmcw_lidar_ros.estimation._beamwise import (
+    BeamwiseMethod,
+    Echo,
+    phase_steps,
+    search_window,
+    wrap,
+)
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
 from fmcw_lidar_ros.estimation._power import Beams
 from fmcw_lidar_ros.model._ambiguity import basin_width, repeat_delay
@@ -39,7 +45,7 @@ class IffPaper(BeamwiseMethod):
         self._used = self.kept[1:] & self.kept[:-1]
         self._middle = (self.time[1:] + self.time[:-1])[self._used] / 2
         self._sent = self.sweep.frequency(self._middle)
-        self._first, self._span = self.search_window()
+        self._first, self._span = search_window(sensor, settings)
         self._repeats = repeat_delay(sensor, settings.distance_only) < self.delay_period
         self._width = basin_width(sensor)
         self.starts = self._lattice()

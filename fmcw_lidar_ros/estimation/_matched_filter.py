@@ -12,10 +12,12 @@ from fmcw_lidar_ros.estimation._beamwise import (
     Echo,
     detection_share,
     on_steps,
+    search_window,
     turn,
 )
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
 from fmcw_lidar_ros.estimation._power import Beams
+from fmcw_lidar_ros.model._ambiguity import basin_width
 from fmcw_lidar_ros.model._bounds import least_squares_weights
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import Sensor
@@ -24,6 +26,7 @@ from fmcw_lidar_ros.model._sweeps import Floats
 MAX_TEMPLATE_SAMPLES = 1 << 24
 MAX_GRID_POINTS = 1 << 33
 _POINTS_PER_BLOCK = 1 << 16
+_MAX_PEAKS = 5
 
 
 class MatchedFilter(BeamwiseMethod):
@@ -34,8 +37,9 @@ class MatchedFilter(BeamwiseMethod):
         rate = sensor.sample_rate
         self._upsampling = math.ceil(round(sensor.bandwidth / rate, 6) or 1)
         self._spacing = 1 / (self._upsampling * rate)
-        self._first, span = self.search_window()
+        self._first, span = search_window(sensor, settings)
         self._delays = math.ceil(round(span / self._spacing, 6))
+        self._lobe = math.ceil(basin_width(sensor) / 8 / self._spacing)
         self._lags = math.ceil(self._delays / self._upsampling)
         shifts, length = min(self._upsampling, self._delays), self.count + self._lags - 1
         cells = self._delays * (self.count if self.joint else 1)
@@ -57,17 +61,20 @@ class MatchedFilter(BeamwiseMethod):
 
     def locate(self, beam: Beams, snr: float) -> Echo | None:
         mixed = beam.astype(np.complex64) * self._sent
-        cell = self._search_both(mixed) if self.joint else self._search_delay(mixed)
-        delay, doppler = self._first + cell[0] * self._spacing, cell[1] * self._units[-1]
-        late = self.time - delay
-        # Within a cell of the grid, the echo's phase is linear in delay and Doppler shift.
-        slopes = np.array([self.sweep.frequency(late), self.time][: 1 + self.joint])
-        slopes = (slopes - slopes.mean(axis=1, keepdims=True, where=self.kept)) * self.kept
-        move, share = self._refine(
-            mixed * turn(self.sweep.phase(late) - doppler * self.time), slopes
+        cells = self._search_both(mixed) if self.joint else [self._search_delay(mixed)]
+        echo = max(
+            (self._echo_near(mixed, *cell) for cell in cells), key=lambda e: e.coherent_power
         )
-        if share < self._threshold:
-            return None
+        return echo if echo.coherent_power >= self._threshold else None
+
+    def _echo_near(self, mixed: Beams, row: int, column: int) -> Echo:
+        delay, doppler = self._first + row * self._spacing, column * self._units[-1]
+        late = self.time - delay
+        residual = mixed * turn(self.sweep.phase(late) - doppler * self.time)
+        # Within a cell of the grid, the echo's phase is linear in delay and Doppler shift.
+        slopes = np.array([self.sweep.frequency(late), self.time][: 1 + self.joint]) * self.kept
+        slopes -= slopes.sum(axis=1, keepdims=True) / self._used * self.kept
+        move, share = self._refine(residual, slopes)
         weights = on_steps(least_squares_weights(slopes))
         return Echo(delay + move[0], doppler + move[-1] if self.joint else 0.0, weights, share)
 
@@ -76,29 +83,39 @@ class MatchedFilter(BeamwiseMethod):
         match = scipy.fft.ifft(self._spectra * spectrum)[:, self._lags - 1 :: -1]
         return int(np.abs(match).T.ravel()[: self._delays].argmax()), 0
 
-    def _search_both(self, mixed: Beams) -> tuple[int, int]:
+    def _search_both(self, mixed: Beams) -> list[tuple[int, int]]:
         """For each delay, one FFT tries every Doppler shift."""
-        rows, peaks = max(_POINTS_PER_BLOCK // self.count, 1), []
+        size = max(_POINTS_PER_BLOCK // self.count, 1)
+        heights, columns = np.empty(self._delays), np.empty(self._delays, int)
         for shift, template in enumerate(self._templates):
-            lags = len(range(shift, self._delays, self._upsampling))
-            slid = sliding_window_view(template, self.count)[::-1][:lags]
-            for first in range(0, lags, rows):
-                match = np.abs(scipy.fft.fft(slid[first : first + rows] * mixed, overwrite_x=True))
-                row, column = divmod(int(match.argmax()), self.count)
-                peaks.append((match[row, column], (first + row) * self._upsampling + shift, column))
-        return max(peaks)[1:]
+            rows = np.arange(shift, self._delays, self._upsampling)
+            slid = sliding_window_view(template, self.count)[::-1][: len(rows)]
+            for first in range(0, len(rows), size):
+                block = slice(first, first + size)
+                match = np.abs(scipy.fft.fft(slid[block] * mixed, overwrite_x=True))
+                columns[rows[block]] = best = match.argmax(axis=1)
+                heights[rows[block]] = match[np.arange(len(best)), best]
+        # The paper refines one peak. But a peak between grid points shows at as little as half its
+        # height, which is below the sidelobes of a triangular sweep.
+        cells: list[tuple[int, int]] = []
+        least = 0.5 * heights.max()
+        while len(cells) < _MAX_PEAKS and (not cells or heights.max() > least):
+            row = int(heights.argmax())
+            cells.append((row, int(columns[row])))
+            heights[max(row - self._lobe, 0) : row + self._lobe + 1] = 0.0
+        return cells
 
     def _refine(self, residual: Beams, slopes: Floats) -> tuple[Floats, float]:
         """The best move within a cell, and the paper's L_MF there as a share of the energy."""
         cycles = slopes * self._units[:, None]
 
         def cost(cells: Floats) -> float:
-            return (
-                -((abs(complex(np.vdot(turn(np.dot(cells, cycles)), residual))) / self._used) ** 2)
+            return -(
+                (abs(complex(np.vdot(turn(np.dot(cells, cycles)), residual))) / self._used) ** 2
             )
 
         if self.joint:
-            options = {"initial_simplex": [[0, 0], [0.3, 0], [0, 0.3]], "xatol": 1e-3}
+            options = {"initial_simplex": [[0, 0], [0.3, 0], [0, 0.3]], "xatol": 2e-3}
             bounds = [(-1.0, 1.0)] * 2
             best = minimize(cost, np.zeros(2), method="Nelder-Mead", bounds=bounds, options=options)
         else:

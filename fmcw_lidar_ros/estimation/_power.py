@@ -19,18 +19,18 @@ def remove_offset(beams: Beams) -> Beams:
 
     A beat that aliases to 0 Hz has a mean too, but its samples circle the origin.
     """
-    shifted = beams - beams[:, :1]  # Leaves a constant beam exactly zero.
-    centred = shifted - shifted.mean(axis=1, keepdims=True)
+    centred = beams - beams[:, :1]  # Leaves a constant beam exactly zero.
+    centred -= centred.mean(axis=1, keepdims=True)
     if not np.iscomplexobj(beams):
         return centred
-    circles_origin = _power(beams).var(axis=1) < _power(centred).var(axis=1)
-    return np.where((circles_origin & centred.any(axis=1))[:, None], beams, centred)
+    circles_origin = _moments(beams)[1] < _moments(centred)[1]
+    centred[circles_origin] = beams[circles_origin]
+    return centred
 
 
 def power_and_echo(beams: Beams) -> tuple[Floats, Floats]:
     """Each beam's mean power, and the echo's part of it: zero if too weak to tell."""
-    power = _power(beams)
-    mean = power.mean(axis=1)
+    mean, variance = _moments(beams)
     if not np.iscomplexobj(beams):
         # A real beat leaves most of the spectrum to the noise.
         window = np.hanning(beams.shape[1])
@@ -38,7 +38,7 @@ def power_and_echo(beams: Beams) -> tuple[Floats, Floats]:
         echo = mean - floor / (np.log(2) * np.sum(window**2))
         return mean, np.where(echo > mean * _CLEAR_OF_NOISE / np.sqrt(len(window)), echo, 0.0)
     # Phase noise leaves the magnitude alone, so its spread is the additive noise's doing.
-    squared = mean**2 - power.var(axis=1)
+    squared = mean**2 - variance
     clear = squared > mean**2 * min(_CLEAR_OF_NOISE / np.sqrt(beams.shape[1]), 0.5)
     return mean, np.sqrt(np.where(clear, squared, 0.0))
 
@@ -49,6 +49,14 @@ def noise_of_sum(sum_channel: NDArray[Any]) -> Floats:
         variance = sum_channel.astype(np.result_type(sum_channel, np.float64)).var(axis=1)
     total = variance.sum(axis=1) if variance.ndim > 1 else variance
     return np.where(np.isfinite(total), total, np.nan)
+
+
+def _moments(beams: Beams) -> tuple[Floats, Floats]:
+    """The mean and variance of each beam's power."""
+    power = _power(beams)
+    mean = power.mean(axis=1)
+    power -= mean[:, None]
+    return mean, np.einsum("bn,bn->b", power, power) / power.shape[1]
 
 
 def _power(beams: Beams) -> Floats:

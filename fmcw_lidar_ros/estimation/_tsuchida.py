@@ -35,17 +35,20 @@ class Tsuchida(BeamwiseMethod):
         doppler = np.full_like(delay, sensor.sample_rate / len(delay))
         self._weights = np.array([delay - delay.mean(), doppler] if self.joint else [delay])
         self._least_delay = min(float(to_delay(sensor, 0.0)), 0.0) - 0.5 / sensor.bandwidth
+        # Noise has uniform steps, whose squares have mean 1/12 and variance 1/180.
         odds = math.log(20 / settings.false_alarm_rate)
-        self._least_agreement = math.sqrt(len(delay) * odds)
+        self._most_misfit = len(delay) / 12 - math.sqrt(2 * odds * len(delay) / 180)
 
     def locate(self, beam: Beams, snr: float) -> Echo | None:
         steps = phase_steps(beam[: self._whole])
-        doppler = float(steps.mean()) if self.joint else 0.0
-        phase = np.append(0.0, np.cumsum(steps)) - doppler * self._index
-        phase -= phase.mean()
-        delay = float(np.abs(phase).mean()) / self._mean_swing
-        # Not in the paper: an echo just short of a period late has the same size but the other sign.
-        delay = math.copysign(delay, np.sum(phase * self._sent))
+        phase = np.zeros(self._whole)
+        steps.cumsum(out=phase[1:])
+        doppler = phase[-1] / len(steps) if self.joint else 0.0
+        phase -= doppler * self._index
+        phase -= phase.sum() / len(phase)
+        delay = np.abs(phase).sum() / len(phase) / self._mean_swing
+        # Not in the paper: an echo almost a period late has the same size but the other sign.
+        delay = math.copysign(delay, phase @ self._sent)
         if delay < self._least_delay:
             return None
         # The true phase lags the sweep by half the delay, and is a little smaller than assumed.
@@ -54,10 +57,7 @@ class Tsuchida(BeamwiseMethod):
         if self.joint:  # The steps span one sample less than whole periods.
             doppler -= float(shares @ self._mean_steps)
         residual = steps - doppler - shares @ self._step_shapes
-        if (
-            np.abs(residual).max() > _SLIP
-            or np.cos(2 * np.pi * residual).sum() < self._least_agreement
-        ):
+        if np.abs(residual).max() > _SLIP or residual @ residual > self._most_misfit:
             return None
         doppler *= self.sensor.sample_rate
         return Echo(delay, doppler, self._weights, delay_bias=delay * lag**2 / 6)

@@ -28,7 +28,7 @@ def paper_snr(distance: ArrayLike) -> Floats:
 
 
 def shot_covariance(snr: float) -> tuple[float, float]:
-    """What additive noise gives a phase step: its variance (h-hat), and its next-step covariance."""
+    """What additive noise gives a step: its variance (h-hat) and its covariance with the next."""
     decibels = 10 * math.log10(max(snr, 1e-30))
     if decibels >= _TABLE_DB[-1]:
         variance = (1 + 0.5 / snr) / (4 * np.pi**2 * snr)

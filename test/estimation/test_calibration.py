@@ -1,0 +1,95 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros import Estimator, InputError, Sensor
+from fmcw_lidar_ros.estimation._calibration import calibrate
+from fmcw_lidar_ros.model._sensor import sweep_of
+from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.simulation._receiver import nonlinear_laser
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+IDEAL = Sensor()
+LASER = nonlinear_laser(IDEAL, 0.05)
+
+
+def capture(laser, distance, rng, beams=300, snr_db=25.0):
+    """With a new phase and brightness in every beam, and a large offset."""
+    snr_db = snr_db + rng.uniform(-5, 5, beams)
+    return synthesize(laser, distance, 0.0, snr_db, rng).astype(complex) + (300 - 100j)
+
+
+def table_error(result, laser):
+    time, frequency = result.table.T
+    return np.std(frequency - sweep_of(laser).frequency(time)) / laser.bandwidth
+
+
+def test_calibrated_iff_is_near_the_ideal_laser(rng):
+    table = calibrate(IDEAL, capture(LASER, 26.6, rng, 1000), 26.6).table
+    calibrated = dataclasses.replace(IDEAL, modulation=table)
+    distance, velocity = np.linspace(5, 500, 900), rng.uniform(-30, 30, 900)
+
+    def rmse(laser, believed):
+        iq = synthesize(laser, distance, velocity, 20.0, rng)
+        errors = Estimator(believed).estimate(iq).range - distance
+        return np.sqrt(np.mean(errors.reshape(3, -1) ** 2, axis=1))
+
+    assert (rmse(LASER, calibrated) < 1.5 * rmse(IDEAL, IDEAL)).all()
+
+
+@pytest.mark.parametrize(
+    ("sensor", "distance"),
+    [
+        (IDEAL, 2.0),
+        (IDEAL, 133.0),  # The beat aliases.
+        (Sensor("sinusoidal", blanking_time=3e-8), 27.0),
+        (Sensor(sample_rate=200.13e6, periods=2.5, trigger_delay=3e-7, internal_path_length=3), 27),
+        (Sensor("triangular", 250e6, 1e-3, 200e3, wavelength=0.0125, linewidth=0.0), 5.0),
+    ],
+)
+def test_table_is_the_lasers_sweep(sensor, distance, rng):
+    laser = nonlinear_laser(sensor, 0.05)
+    iq = capture(laser, distance, rng)
+    iq[0], iq[1, 3], iq[2] = 0.0, np.nan, capture(laser, distance, rng, 1, -np.inf)
+    result = calibrate(sensor, iq, distance)
+    assert table_error(result, laser) < 2e-4
+    assert (result.beams, result.range) == (297, distance)
+
+
+def test_phase_noise_corrects_a_wrong_range(rng):
+    result = calibrate(IDEAL, capture(LASER, 27.0, rng), 27.3)
+    assert result.range == pytest.approx(27.0, abs=0.03)
+    assert table_error(result, LASER) < 4e-4
+
+
+def test_without_phase_noise_a_wrong_range_only_scales_the_table(rng):
+    sensor = Sensor(linewidth=0.0)
+    laser = nonlinear_laser(sensor, 0.05)
+    result = calibrate(sensor, capture(laser, 30.0, rng), 30.1)
+    assert result.noise_range is None
+    result.table[:, 1] *= 30.1 / 30.0
+    assert table_error(result, laser) < 4e-4
+
+
+@pytest.mark.parametrize(
+    ("distance", "stated", "snr_db", "reason"),
+    [
+        (0.2, 0.2, 25, "cannot determine the sweep"),
+        (599.5, 599.5, 25, "cannot determine the sweep"),
+        (299.8, 299.8, 25, "cancels harmonic 2"),
+        (120.0, 120.0, 25, "cancels harmonic 5"),
+        (27.0, 70.0, 25, "times as wide"),
+        (27.0, 27.0, -np.inf, "beams hold the same echo"),
+        (np.linspace(25, 29, 100), 27.0, 25, "stop the scanner"),
+    ],
+)
+def test_refusals(distance, stated, snr_db, reason, rng):
+    with pytest.raises(InputError, match=reason):
+        calibrate(IDEAL, capture(LASER, distance, rng, 100, snr_db), stated)
+
+
+def test_swapped_channels_are_named(rng):
+    with pytest.raises(InputError, match="swap_iq"):
+        calibrate(IDEAL, capture(LASER, 27.0, rng, 100).conj(), 27.0)
