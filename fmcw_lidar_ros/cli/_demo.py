@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fmcw_lidar_ros.nodes._monitor import Monitor
     from fmcw_lidar_ros.nodes._session import Session
 
+FIRST_CLOUD = "clouds are coming"
 # Farther than this from the truth, in metres, a point counts as wrong and not as noisy.
 _WRONG = 1.0
 _SLOW_START = 8.0
@@ -68,32 +69,32 @@ def run(args: argparse.Namespace) -> None:
 
 def _await_first_cloud(session: "Session", monitor: "Monitor") -> None:
     def has_news() -> bool:
-        return bool(monitor.clouds or monitor.error)
+        return bool(monitor.clouds or monitor.reports.error)
 
-    print(
-        f"starting the nodes; clouds will be on {session.node.get_namespace()}/points", flush=True
-    )
+    print("starting the simulator, driver and estimator", flush=True)
     if session.wait(_SLOW_START, until=has_news) and not has_news():
         print("no cloud yet; the first run compiles code, which is kept for the next", flush=True)
         session.wait(math.inf, until=has_news)
+    if monitor.clouds:
+        print(f"{FIRST_CLOUD} on {session.node.get_namespace()}/points; Ctrl-C stops", flush=True)
 
 
 def _watch(session: "Session", monitor: "Monitor", duration: float, deskewed: bool) -> None:
     began = then = time.monotonic()
     clouds = monitor.clouds
-    while not monitor.error and then - began < duration:
+    while not monitor.reports.error and then - began < duration:
         if not session.wait(min(math.floor(then - began) + 1, duration) - (then - began)):
             return
         now, new_clouds = time.monotonic(), monitor.clouds - clouds
         points = 0 if monitor.latest is None else np.count_nonzero(np.isfinite(monitor.latest["x"]))
         print(
             f"{now - began:5.0f} s  {new_clouds / (now - then):4.1f} Hz  {points:5d} points  "
-            f"{_errors(monitor.take_pairs(), deskewed)}  {_losses(monitor.reports)}",
+            f"{_errors(monitor.take_pairs(), deskewed)}  {_losses(monitor.reports.figures)}",
             flush=True,
         )
         then, clouds = now, monitor.clouds
-    if monitor.error:
-        raise InputError(monitor.error)
+    if monitor.reports.error:
+        raise InputError(monitor.reports.error)
 
 
 def _errors(pairs: list[tuple[NDArray[Any], NDArray[Any]]], deskewed: bool) -> str:

@@ -134,7 +134,7 @@ class DriverNode(LifecycleNode):
         figures = {"rate": growth["scans"] / seconds, "load": growth["busy"] / seconds}
         shards, (then, period) = self._config.driver.shards, self._last_frame
         if shards > 1:
-            figures["shards_alive"] = len(self._iq.alive())
+            figures["shards_alive"] = len(self._iq.alive(time.monotonic()))
         if self._source is None:
             return (ERROR, self._failure, figures) if self._failure else (OK, "inactive", figures)
         if growth["bad_packets"]:

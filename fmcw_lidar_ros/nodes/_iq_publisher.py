@@ -33,15 +33,15 @@ class IqPublisher:
     def subscribed(self) -> list[int]:
         return [n for n, topic in self._publishers.items() if topic.get_subscription_count()]
 
-    def alive(self) -> list[int]:
-        now = time.monotonic()
+    def alive(self, now: float) -> list[int]:
         return [n for n in self.subscribed() if now - self._heard[n] < _HEARTBEAT_TIMEOUT]
 
     def start_scan(self, frame: Frame) -> None:
         """Send the description, and choose who gets the scan that this frame opens."""
         self._metadata.publish(String(data=encode_metadata(frame.description)))
         self._current = None
-        if takers := self.alive() or self.subscribed():
+        # Judged against the latest heartbeat, in case it is this process that has stalled.
+        if takers := self.alive(max(self._heard.values())) or self.subscribed():
             self._shard = next((shard for shard in takers if shard > self._shard), takers[0])
             self._current = self._publishers[self._shard]
 

@@ -3,6 +3,7 @@
 import collections
 from collections.abc import Callable
 
+from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
@@ -27,7 +28,10 @@ class IqSubscriber:
         self._held: collections.deque[PointCloud2] = collections.deque()
         # A latched subscription does not match a publisher that is not, such as some bag players.
         for qos in (LATCHED, 4):
-            node.create_subscription(String, "metadata", self._on_metadata, qos)
+            quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
+            node.create_subscription(
+                String, "metadata", self._on_metadata, qos, event_callbacks=quiet
+            )
         node.create_subscription(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS)
 
     def _on_metadata(self, message: String) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ament_index_python.packages import get_package_share_directory
+from launch import LaunchContext, LaunchDescription
 from launch.actions import (
     DeclareLaunchArgument,
     ExecuteProcess,
@@ -28,7 +29,6 @@ from fmcw_lidar_ros.nodes._wiring import (
     plan_sensor,
     plan_simulation,
 )
-from launch import LaunchContext, LaunchDescription
 
 PACKAGE = "fmcw_lidar_ros"
 SENSOR_ARGUMENTS = ("source", "shards", "estimators", "one_process")

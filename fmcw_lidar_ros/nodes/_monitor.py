@@ -13,20 +13,33 @@ from fmcw_lidar_ros.nodes._diagnostics import ERROR
 _MAX_UNMATCHED = 50
 
 
+class Reports:
+    def __init__(self, node: Node) -> None:
+        self.figures: dict[str, dict[str, float]] = {}
+        """The latest of each node in the namespace, by its name."""
+        self.error = ""
+        self._namespace = node.get_namespace()
+        node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 20)
+
+    def _on_report(self, report: DiagnosticArray) -> None:
+        for status in report.status:
+            if status.hardware_id == self._namespace:
+                name = status.name.rpartition("/")[2]
+                self.figures[name] = {pair.key: float(pair.value) for pair in status.values}
+                if status.level == ERROR:
+                    self.error = f"{name}: {status.message}"
+
+
 class Monitor:
     def __init__(self, node: Node) -> None:
         self.clouds = 0
         self.latest: NDArray[Any] | None = None
-        self.reports: dict[str, dict[str, float]] = {}
-        """The latest figures of each node in the namespace, by its name."""
-        self.error = ""
-        self._namespace = node.get_namespace()
+        self.reports = Reports(node)
         self._measured: dict[int, NDArray[Any]] = {}
         self._true: dict[int, NDArray[Any]] = {}
         self._pairs: list[tuple[NDArray[Any], NDArray[Any]]] = []
         node.create_subscription(PointCloud2, "points", self._on_cloud, 20)
         node.create_subscription(PointCloud2, "ground_truth/points", self._on_truth, 20)
-        node.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 20)
 
     def take_pairs(self) -> list[tuple[NDArray[Any], NDArray[Any]]]:
         """Each new cloud whose ground truth has come too, with that truth."""
@@ -48,11 +61,3 @@ class Monitor:
         if len(unmatched) > _MAX_UNMATCHED:
             del unmatched[next(iter(unmatched))]
         return cloud
-
-    def _on_report(self, report: DiagnosticArray) -> None:
-        for status in report.status:
-            if status.hardware_id == self._namespace:
-                name = status.name.rpartition("/")[2]
-                self.reports[name] = {pair.key: float(pair.value) for pair in status.values}
-                if status.level == ERROR:
-                    self.error = f"{name}: {status.message}"

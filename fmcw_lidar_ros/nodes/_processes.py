@@ -23,9 +23,13 @@ def confine(environment: MutableMapping[str, str]) -> None:
         environment.pop(name, None)
     fast_dds = "fastrtps" in (environment.get("RMW_IMPLEMENTATION") or "rmw_fastrtps_cpp")
     environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SYSTEM_DEFAULT" if fast_dds else "LOCALHOST"
-    # Kilted reads the first name, Jazzy only the second.
     environment["FASTDDS_DEFAULT_PROFILES_FILE"] = str(_PROFILE)
+    # Fast DDS 2, in Jazzy, reads only its old name. Version 3 warns about that name.
     environment["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(_PROFILE)
+    prefixes = [sys.prefix, *environment.get("AMENT_PREFIX_PATH", "").split(os.pathsep)]
+    found = {path.name for prefix in prefixes for path in Path(prefix, "share").glob("fast*")}
+    if "fastdds" in found and "fastrtps" not in found:
+        del environment["FASTRTPS_DEFAULT_PROFILES_FILE"]
 
 
 def node_command(executable: str) -> list[str]:

@@ -73,6 +73,10 @@ def plan_sensor(
 
 def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[Plan]:
     """The simulator stands in for whatever source the config names."""
+    if "scene" in given:
+        from fmcw_lidar_ros.io._scene_file import load_scene  # It loads Numba, which is slow.
+
+        load_scene(given["scene"])  # To refuse a bad one before three processes start.
     # Its clock is the ground truth's, so the device's stamps match clouds to their truth.
     given = {**given, "source": f"tcp://127.0.0.1:{free_port()}", "stamp": "device"}
     steering = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))

@@ -1,0 +1,150 @@
+"""Throughput, loss, latency and memory of the nodes, run as real processes."""
+
+import collections
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmcw_lidar_ros.cli._demo import FIRST_CLOUD
+from fmcw_lidar_ros.io._point_cloud import stamp_ns
+from fmcw_lidar_ros.io._sigmf_writer import SigmfWriter
+from fmcw_lidar_ros.model._errors import InputError
+from fmcw_lidar_ros.model._frame import Description, pattern_frame
+from fmcw_lidar_ros.model._scan_pattern import ScanPattern
+from fmcw_lidar_ros.model._sensor import Sensor
+from fmcw_lidar_ros.nodes._session import Session
+from fmcw_lidar_ros.nodes._wiring import Plan, plan_sensor, plan_simulation
+from fmcw_lidar_ros.simulation._echo import synthesize
+
+_PATTERN = ScanPattern(rate=10.0, columns=250, rings=40)
+_SETTLING_TIME = 2.0
+_START_LIMIT = 300.0  # It may have to compile.
+
+Figures = dict[str, float]
+
+
+def measure(seconds: float = 20.0) -> dict[str, Figures]:
+    """The figures of each arrangement of nodes, each watched for this long."""
+    namespace = f"/benchmark_{os.getpid()}"
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+        given = {"source": _write_capture(Path(folder)), "loop": True}
+        for name, speed in (("separate_processes", 1.0), ("one_process", 2.5)):
+            plans = plan_sensor(given | {"playback_rate": speed}, namespace, name == "one_process")
+            results[name] = _watch(plans, _PATTERN, speed, seconds)
+    results["demo"] = _watch(plan_simulation({}, namespace), ScanPattern(), 1.0, seconds)
+    results["demo"]["first_cloud_s"] = _time_first_cloud()
+    return results
+
+
+def endure(minutes: float = 30.0) -> Figures:
+    """Run the demo's nodes for long, and print their memory and losses each minute."""
+    plans = plan_simulation({}, f"/endurance_{os.getpid()}")
+    return _watch(plans, ScanPattern(), 1.0, 60 * minutes)
+
+
+def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: float) -> Figures:
+    """Latency runs from when a scan's last beam was due to when a subscriber has the cloud."""
+    stamps: list[int] = []
+    delays: list[int] = []
+
+    def on_cloud(message: Any) -> None:
+        stamps.append(stamp_ns(message.header))
+        delays.append(time.time_ns() - stamps[-1])
+
+    with Session("benchmark", plans, plans[0].namespace) as session:
+        from sensor_msgs.msg import PointCloud2
+
+        from fmcw_lidar_ros.nodes._monitor import Reports
+
+        reports = Reports(session.node)
+        session.node.create_subscription(PointCloud2, "points", on_cloud, 100)
+        session.wait(_START_LIMIT, until=lambda: bool(stamps) and "estimator" in reports.figures)
+        _keep_watching(session, _SETTLING_TIME)
+        if not stamps:
+            raise InputError(f"no cloud came within {_START_LIMIT:g} s")
+        del stamps[:], delays[:]
+        before, began = reports.figures["estimator"], time.monotonic()
+        cpu_before, first_minute = _usage(session)[0], {}
+        while (left := began + seconds - time.monotonic()) > 0:
+            _keep_watching(session, min(left, 60.0))
+            cpu, memory, peak = _usage(session)
+            first_minute = first_minute or memory
+            if seconds > 60:
+                _print_progress(time.monotonic() - began, memory, reports.figures["estimator"])
+        took, after = time.monotonic() - began, reports.figures["estimator"]
+    if len(stamps) < 2:
+        raise InputError(f"only {len(stamps)} clouds came in {seconds:g} s")
+    grew = collections.Counter({key: after[key] - before[key] for key in after})
+    period_ns = 1e9 / (pattern.rate * speed)
+    latency = (np.array(delays) - period_ns * (1 - 1 / pattern.beams)) / 1e6
+    rate = (len(stamps) - 1) * 1e9 / (stamps[-1] - stamps[0])
+    return {
+        "scans_per_s": rate,
+        "beams_per_s": rate * grew["beams"] / max(grew["scans"], 1),
+        "lost_scans": float(np.maximum(np.round(np.diff(stamps) / period_ns) - 1, 0).sum()),
+        "lost_beams": grew["lost_beams"],
+        "latency_median_ms": float(np.median(latency)),
+        "latency_p99_ms": float(np.percentile(latency, 99)),
+        **{f"{node}_cores": (cpu[node] - cpu_before[node]) / took for node in cpu},
+        **{f"{node}_peak_mb": peak[node] for node in peak},
+        **{f"{n}_growth_mb": memory[n] - first_minute[n] for n in memory if seconds > 60},
+    }
+
+
+def _keep_watching(session: Session, seconds: float) -> None:
+    if not session.wait(seconds):
+        raise KeyboardInterrupt
+
+
+def _usage(session: Session) -> tuple[Figures, Figures, Figures]:
+    """CPU seconds, resident megabytes with shared memory, and their peak, of each process."""
+    cpu, memory, peak = {}, {}, {}
+    for child, plan in session.children.items():
+        node, folder = plan.executable.removesuffix("_node"), Path(f"/proc/{child.pid}")
+        user, system = (folder / "stat").read_text().rpartition(")")[2].split()[11:13]
+        cpu[node] = (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+        status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
+        memory[node], peak[node] = (
+            int(status[key].split()[0]) * 1024 / 1e6 for key in ("VmRSS", "VmHWM")
+        )
+    return cpu, memory, peak
+
+
+def _print_progress(seconds: float, memory: Figures, totals: Mapping[str, float]) -> None:
+    sizes = "  ".join(f"{node} {size:.1f} MB" for node, size in memory.items())
+    lost = totals["lost_scans"] + totals["dropped_scans"]
+    print(
+        f"{seconds / 60:3.0f} min  {totals['scans']:.0f} scans, {lost:.0f} lost  {sizes}",
+        flush=True,
+    )
+
+
+def _time_first_cloud() -> float:
+    command = [sys.executable, "-m", "fmcw_lidar_ros", "demo", "--duration", "0"]
+    began = time.monotonic()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        times = [time.monotonic() - began for line in demo.stdout or () if FIRST_CLOUD in line]
+    if not times:
+        raise InputError("the demo gave no cloud")
+    return times[0]
+
+
+def _write_capture(folder: Path) -> str:
+    """Two scans of strong echoes at the paper's settings: 64 MB, too much for a CPU's cache."""
+    description, rng = Description(Sensor(), _PATTERN), np.random.default_rng(0)
+    with SigmfWriter(folder / "capture.sigmf-meta") as writer:
+        for scan in range(2):
+            for beam in np.split(np.arange(_PATTERN.beams, dtype=np.uint32), 20):
+                distance, velocity = rng.uniform((2, -30), (590, 30), (len(beam), 2)).T
+                iq = 100 * synthesize(description.sensor, distance, velocity, 25.0, rng)
+                samples = np.stack([iq.real, iq.imag], axis=-1).round().astype(np.int16)
+                writer.write(pattern_frame(description, scan, scan * 10**8, beam, samples))
+    return str(writer.meta_path)

@@ -1,0 +1,130 @@
+"""`fmcw-lidar demo` and `play`, and the bags between them."""
+
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+from ros_harness import ros  # noqa: F401
+
+# isort: split
+from rclpy.qos import qos_profile_sensor_data
+from rosbags.rosbag2 import Reader
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import PointCloud2
+
+from fmcw_lidar_ros.cli._main import main
+from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, deserialize
+from fmcw_lidar_ros.io._bag_reader import BagReader
+from fmcw_lidar_ros.io._point_cloud import stamp_ns
+
+COMMAND = [sys.executable, "-m", "fmcw_lidar_ros"]
+POINTS = "/fmcw_lidar/points"
+
+
+@pytest.fixture
+def config(tmp_path):
+    """Two messages a scan. rcl itself would refuse the list of mixed types."""
+    path = tmp_path / "small.yaml"
+    scan = "{columns: 50, rings: 8, azimuth_deg: [-20, 20.5]}"
+    path.write_text(f"/**:\n  ros__parameters:\n    max_delay: 60\n    scan: {scan}\n")
+    return path
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def content(message):
+    return stamp_ns(message.header), bytes(message.data)
+
+
+def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config, tmp_path):
+    bag, output = tmp_path / "bag", tmp_path / "clouds"
+    reliable = ros.listen(PointCloud2, POINTS)
+    best_effort = ros.listen(PointCloud2, POINTS, qos_profile_sensor_data)
+    demo = ros.spawn([*COMMAND, "demo", "--config", config, "--record", bag])
+    ros.wait(lambda: len(reliable) >= 8 and best_effort and "RMSE" in ros.output(demo))
+    children = psutil.Process(demo.pid).children()
+    demo.send_signal(signal.SIGINT)
+    assert demo.wait(30) == 0
+    assert len(children) == 3 and all(map(has_ended, children))
+    with Reader(bag) as complete:  # It refuses a bag that lacks its index.
+        assert set(complete.topics) == {"/fmcw_lidar/iq", "/fmcw_lidar/metadata"}
+
+    assert main(["process", str(bag), "-o", str(output)]) == 0
+    records = BagReader(output).messages([POINTS])
+    offline = [content(deserialize(record.data, POINT_CLOUD)) for record in records]
+    assert len(offline) >= 5
+
+    ros.start("estimator_node", namespace="/fmcw_lidar", weak_search="always", max_delay=60.0)
+    ros.status("/fmcw_lidar/estimator", lambda s: s["scans"] == 0 and s["message"].endswith("I/Q"))
+    replayed, clock = ros.listen(PointCloud2, POINTS), ros.listen(Clock, "/clock")
+    ros.spin(0.5)
+    player = ros.spawn([*COMMAND, "play", bag, "--loop", "--rate", "3"])
+    ros.wait(lambda: len(replayed) >= 3 * len(offline))
+    assert sorted(map(content, replayed[: 3 * len(offline)])) == sorted(3 * offline)
+    times = np.array([tick.clock.sec + tick.clock.nanosec * 1e-9 for tick in clock])
+    assert times.min() < offline[2][0] * 1e-9 + 30 and np.any(np.diff(times) < 0)
+
+    # An estimator that joins late, here in mid-scan as likely as not, needs nothing else.
+    late = ros.listen(PointCloud2, "points")
+    remaps = [w for name in ("iq", "metadata") for w in ("-r", f"{name}:=/fmcw_lidar/{name}")]
+    ros.start("estimator_node", *remaps, weak_search="always", max_delay=60.0)
+    ros.wait(lambda: len(late) >= 4)
+    assert set(map(content, late[2:])) <= set(offline)
+    player.send_signal(signal.SIGINT)
+    assert player.wait(30) == 0
+
+
+def test_the_demo_ends_by_itself_with_a_picture(ros, config, tmp_path):
+    picture = tmp_path / "cloud.png"
+    words = ["--config", config, "--scene", "highway", "--duration", "1", "--snapshot", picture]
+    demo = ros.spawn([*COMMAND, "demo", *words])
+    assert demo.wait(180) == 0, ros.output(demo)
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    assert " Hz " in ros.output(demo)
+
+
+def test_no_node_outlives_a_killed_demo(ros, config):
+    demo = ros.spawn([*COMMAND, "demo", "--config", config])
+    ros.wait(lambda: "starting" in ros.output(demo))
+    children = psutil.Process(demo.pid).children()
+    ros.kill(demo)
+    assert len(children) == 3
+    ros.wait(lambda: all(map(has_ended, children)))
+
+
+def test_a_full_disk_ends_a_recording_with_a_clear_error(ros, config, tmp_path):
+    limit = 'trap "" XFSZ; ulimit -f 80000; exec "$@"'  # No file may pass 40 MB.
+    words = [*COMMAND, "demo", "--config", config, "--record", tmp_path / "bag"]
+    demo = ros.spawn(["sh", "-c", limit, "sh", *words])
+    assert demo.wait(180) == 1
+    assert str(tmp_path / "bag") in ros.output(demo).splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("words", "reason"),
+    [
+        (["demo", "--duration", "soon"], "--duration must be a finite number"),
+        (["demo", "--snapshot", "cloud.txt"], "must end in"),
+        (["demo", "--config", "absent.yaml"], "absent.yaml"),
+        (["demo", "--scene", "stret"], "'stret' is neither a file"),
+        (["play", "absent_bag"], "absent_bag"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_node_starts(words, reason, capsys):
+    assert main(words) == 1
+    assert reason in capsys.readouterr().err
+
+
+def test_without_rclpy_the_demo_says_how_to_get_it():
+    hide = "import sys; sys.modules['rclpy'] = None; import fmcw_lidar_ros.__main__"
+    result = subprocess.run([sys.executable, "-c", hide, "demo"], capture_output=True, text=True)
+    assert result.returncode == 1
+    assert "pip install '.[ros]'" in result.stderr
