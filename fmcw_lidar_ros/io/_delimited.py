@@ -102,9 +102,9 @@ def _find_header(lines: list[_Line], columns: Sequence[Column]) -> tuple[list[st
     # Joined files repeat their header.
     rows = [line for line in lines[start:] if not line.is_comment and line.cells != header]
     units = {unit for column in columns for unit in column.units}
-    if not _count_numbers(rows[0]) and set(_words(" ".join(rows[0].cells))) & units:
-        below = rows.pop(0).cells
-        header = [f"{name} ({_cell(below, i).strip('()[]')})" for i, name in enumerate(header)]
+    below = [cell.strip("()[]-") for cell in rows[0].cells]
+    if not _count_numbers(rows[0]) and (set(_words(" ".join(below))) & units or not any(below)):
+        header, rows = [f"{name} ({_cell(below, i)})" for i, name in enumerate(header)], rows[1:]
     return header, rows
 
 

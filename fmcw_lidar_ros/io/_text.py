@@ -114,6 +114,9 @@ class _Loader(yaml.SafeLoader):
         node.value = _join_repeats(node.value)
         return super().construct_mapping(node, deep)
 
+    def construct_text(self, node: yaml.ScalarNode) -> Any:
+        return node.value
+
     def construct_number(self, node: yaml.ScalarNode) -> Any:
         if ":" in node.value:
             return node.value
@@ -125,7 +128,7 @@ class _Loader(yaml.SafeLoader):
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
 _Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_number)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_text)
 
 
 def _join_repeats(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:

@@ -55,8 +55,5 @@ def pattern_frame(
 
 def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
     """Some rows of a frame. A slice copies nothing."""
-    columns = (frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples)
-    beam, azimuth, elevation, time, samples = (column[rows] for column in columns)
-    return Frame(
-        frame.scan, frame.stamp_ns, beam, azimuth, elevation, time, samples, frame.description
-    )
+    names = ("beam", "azimuth", "elevation", "time", "samples")
+    return dataclasses.replace(frame, **{name: getattr(frame, name)[rows] for name in names})

@@ -178,7 +178,7 @@ def test_a_config_amends_a_bag_unless_it_contradicts_it(tmp_path):
     assert frame.description.sensor.modulation == "sinusoidal"
     with pytest.raises(InputError, match=r"rate of 200000000, but .* is 100000000"):
         open_bag(path, **{"sensor.sample_rate": 1e8})
-    with pytest.raises(InputError, match="scans of 24 beams .* config's have 12 beams"):
+    with pytest.raises(InputError, match=r"scans of 24 beams .* config's have 12 beams"):
         open_bag(path, **{"scan.rings": 2})
 
 
@@ -208,10 +208,10 @@ def test_a_bag_without_iq_says_what_it_holds_and_needs(tmp_path, topics, message
 
 def test_only_a_bag_is_overwritten_and_only_when_asked(tmp_path):
     path = write_bag(tmp_path / "bag", bag_records(make_frames(1)))
-    with pytest.raises(InputError, match="exists.*--overwrite"):
+    with pytest.raises(InputError, match=r"exists.*--overwrite"):
         BagWriter(path)
     BagWriter(path, overwrite=True).close()
     (path / "notes.txt").touch()
-    with pytest.raises(InputError, match="is no bag: it holds notes.txt"):
+    with pytest.raises(InputError, match=r"is no bag: it holds notes.txt"):
         BagWriter(path, overwrite=True)
     assert len(os.listdir(path)) == 3
