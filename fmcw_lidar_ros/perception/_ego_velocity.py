@@ -17,7 +17,8 @@ UNKNOWN_VARIANCE = 1e6
 
 _MIN_POINTS = 10
 _HYPOTHESES, _JUDGES = 128, 192
-_ACCELERATION, _JERK = 3.0, 2.0  # Expected sizes, in m/s^2 and m/s^3.
+_ACCELERATION, _JERK = 3.0, 1.0  # Expected sizes, in m/s^2 and m/s^3.
+_HARDEST_BRAKING = 10.0
 _PRIOR = np.diag([1 / UNKNOWN_VARIANCE] * 3 + [_ACCELERATION**-2] * 3)
 _SLACKS = (0.05, 0.02, 0.005, 0.001)  # m/s of misfit allowed beyond a point's noise, by round
 _TUKEY = 4.685
@@ -37,6 +38,8 @@ class EgoVelocity:
     own_speed_std: Floats
     alone: tuple[Floats, Floats]
     """Velocity and covariance with nothing assumed from the scan before."""
+    trend: Floats
+    """The acceleration since the scan before."""
 
     def moving(self, least_speed: float) -> NDArray[np.bool_]:
         limit = np.maximum(least_speed, _MOVING_DEVIATIONS * self.own_speed_std)
@@ -44,7 +47,7 @@ class EgoVelocity:
 
 
 def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelocity:
-    """Fit the largest set of points that one motion explains. `previous` bounds acceleration."""
+    """Fit the largest set of points that one motion explains. `previous` steadies the fit."""
     valid, period = scan.returns.valid, 1 / scan.description.scan.rate
     stamp_ns = scan.stamp_ns + round(period / 2 * 1e9)
     toward = -unit_vectors(scan.azimuth[valid], scan.elevation[valid])
@@ -52,7 +55,12 @@ def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelo
     speed = scan.returns.velocity[valid]
     std = np.nan_to_num(scan.returns.velocity_std[valid], nan=_SLACKS[0], posinf=1e3)
 
-    information, evidence = _robust_normal_equations(design, speed, std)
+    wait = (stamp_ns - previous.stamp_ns) / 1e9 if previous else 0.0
+    if not period / 2 < wait < 5 * period:
+        previous = None
+
+    start = _find_still_world(toward, speed, std, previous, wait)
+    information, evidence = _robust_normal_equations(design, speed, std, start)
     spread = _inverse(information)
     motion = spread @ evidence
     alone = motion[:3], spread[:3, :3]
@@ -60,12 +68,14 @@ def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelo
     own_speed[valid] = speed - design @ motion
     own_speed_std[valid] = np.sqrt(std**2 + np.abs(((design @ spread) * design).sum(axis=1)))
 
-    wait = (stamp_ns - previous.stamp_ns) / 1e9 if previous else 0.0
-    if previous and period / 2 < wait < 5 * period:
-        doubt = (alone[1] + previous.alone[1]) / wait**2 + (_JERK * wait / 2) ** 2 * np.eye(3)
-        weight = np.linalg.inv(doubt)
+    trend = np.zeros(3)
+    if previous:
+        trend = (alone[0] - previous.alone[0]) / wait
+        jolt = trend - previous.trend  # A new trend may be a bump that is over already.
+        doubt = (alone[1] + previous.alone[1]) / wait**2 + np.outer(jolt, jolt)
+        weight = np.linalg.inv(doubt + (_JERK * wait / 2) ** 2 * np.eye(3))
         information[3:, 3:] += weight
-        evidence[3:] += weight @ (alone[0] - previous.alone[0]) / wait
+        evidence[3:] += weight @ trend
         spread = _inverse(information)
         velocity, covariance = (spread @ evidence)[:3], spread[:3, :3]
     elif motion[3:] @ np.linalg.solve(spread[3:, 3:], motion[3:]) < _SIGNIFICANT:
@@ -74,14 +84,29 @@ def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelo
         covariance = alone[1] + np.outer(velocity - alone[0], velocity - alone[0])
     else:
         velocity, covariance = alone
-    return EgoVelocity(stamp_ns, velocity, covariance, own_speed, own_speed_std, alone)
+    return EgoVelocity(stamp_ns, velocity, covariance, own_speed, own_speed_std, alone, trend)
 
 
-def _robust_normal_equations(design: Floats, speed: Floats, std: Floats) -> tuple[Floats, Floats]:
-    """Reweighted least squares from a consensus start. Too few points leave only the prior."""
-    if len(speed) < _MIN_POINTS:
-        return _PRIOR.copy(), np.zeros(6)
-    misfit = speed - design[:, :3] @ _consensus(design[:, :3], speed, std)
+def _find_still_world(
+    toward: Floats, speed: Floats, std: Floats, previous: EgoVelocity | None, wait: float
+) -> Floats:
+    """The velocity that most points agree on, unless a passing truck has outvoted the world."""
+    majority, votes = _consensus(toward, speed, std)
+    if previous is None or np.diag(previous.covariance).min() > 1 or not votes:
+        return majority
+    expected, reach = toward @ previous.velocity, _HARDEST_BRAKING * wait
+    if np.mean((toward @ majority - expected) ** 2) < reach**2:
+        return majority
+    near = np.abs(speed - expected) < reach
+    minority, fewer_votes = _consensus(toward[near], speed[near], std[near])
+    return minority if fewer_votes > votes / 3 else majority
+
+
+def _robust_normal_equations(
+    design: Floats, speed: Floats, std: Floats, start: Floats
+) -> tuple[Floats, Floats]:
+    """Reweighted least squares. Too few points that agree leave only the prior."""
+    misfit = speed - design[:, :3] @ start
     scale = 1.0
     for slack in _SLACKS:
         variance = (scale * std) ** 2 + slack**2
@@ -97,8 +122,10 @@ def _robust_normal_equations(design: Floats, speed: Floats, std: Floats) -> tupl
     return information, evidence
 
 
-def _consensus(toward: Floats, speed: Floats, std: Floats) -> Floats:
-    """RANSAC, with fixed draws so that a scan always gives the same answer."""
+def _consensus(toward: Floats, speed: Floats, std: Floats) -> tuple[Floats, float]:
+    """RANSAC, with fixed draws so that it always gives the same answer, and its support."""
+    if len(speed) < _MIN_POINTS:
+        return np.zeros(3), 0.0
     rng = np.random.default_rng(0)
     drawn = rng.integers(len(speed), size=(_HYPOTHESES, 4))
     across = toward[drawn].transpose(0, 2, 1)
@@ -106,7 +133,8 @@ def _consensus(toward: Floats, speed: Floats, std: Floats) -> Floats:
     guesses = np.linalg.solve(normal, across @ speed[drawn, None])[..., 0]
     judges = np.linspace(0, len(speed) - 1, min(_JUDGES, len(speed))).astype(int)
     misfit = (speed[judges] - guesses @ toward[judges].T) / (3 * std[judges] + 2 * _SLACKS[0])
-    return np.asarray(guesses[np.minimum(misfit**2, 1).sum(axis=1).argmin()])
+    votes = np.maximum(1 - misfit**2, 0).mean(axis=1) * len(speed)
+    return guesses[votes.argmax()], float(votes.max())
 
 
 def _inverse(information: Floats) -> Floats:

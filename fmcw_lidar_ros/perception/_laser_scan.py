@@ -73,22 +73,30 @@ def to_laser_scan(scan: Scan, band: LaserScanSettings, gate: EstimatorSettings) 
 @functools.lru_cache(maxsize=4)
 def _bins(pattern: ScanPattern) -> _Bins:
     """Even steps of azimuth that each hold a beam: the columns, if the pattern has them."""
-    azimuth = pattern.azimuth
-    around = np.unique(np.round(azimuth % math.tau, 9) % round(math.tau, 9))
-    gaps = np.diff(around, append=around[0] + math.tau)
-    full_circle = len(around) > 2 and gaps.max() < 1.5 * np.partition(gaps, -2)[-2] < math.pi
-    first, span = float(azimuth.min()), float(np.ptp(azimuth))
-    if full_circle:
-        span = math.tau
-    elif pattern.directions:  # A table that looks backward may pass from 180 to -180 degrees.
-        first = math.remainder(around[(gaps.argmax() + 1) % len(around)], math.tau)
-        span = math.tau - float(gaps.max())
-    offset = (azimuth - first + 1e-6) % math.tau
-    size = len(around)
+    first, span, size = _extent(pattern)
+    full_circle = span == math.tau
+    offset = (pattern.azimuth - first + 1e-6) % math.tau
     while True:
         step = span / (size - (not full_circle)) if size > 1 else 1e-3
         of_beam = np.rint(offset / step).astype(np.intp) % size
         if size <= 2 or np.bincount(of_beam, minlength=size).all():
             in_time_order = bool((np.diff(of_beam) >= 0).all()) and size == pattern.columns
-            return _Bins(first, step, size, bool(full_circle), in_time_order, of_beam)
+            return _Bins(first, step, size, full_circle, in_time_order, of_beam)
         size = int(size * 0.95)
+
+
+def _extent(pattern: ScanPattern) -> tuple[float, float, int]:
+    """The first azimuth, the span that follows it, and how many azimuths there are."""
+    around = np.unique(np.round(pattern.azimuth % math.tau, 9) % round(math.tau, 9))
+    first, span = float(pattern.azimuth.min()), float(np.ptp(pattern.azimuth))
+    if len(around) == 1:
+        return first, 0.0, 1
+    if not pattern.directions:
+        is_circle = abs(pattern.azimuth_deg[1] - pattern.azimuth_deg[0]) >= 360
+        return first, math.tau if is_circle else span, len(around)
+    gaps = np.diff(around, append=around[0] + math.tau)
+    if gaps.max() < 1.5 * np.partition(gaps, -2)[-2]:
+        return first, math.tau, len(around)
+    # A table that looks backward may pass from 180 to -180 degrees.
+    first = math.remainder(around[(gaps.argmax() + 1) % len(around)], math.tau)
+    return first, math.tau - float(gaps.max()), len(around)

@@ -1,0 +1,54 @@
+import matplotlib.image
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros.cli._cloud_picture import save_cloud_picture
+from fmcw_lidar_ros.cli._main import main
+from fmcw_lidar_ros.perception._cloud import POINT
+
+
+@pytest.fixture
+def small(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "small.yaml").write_text("/**: {ros__parameters: {scan: {columns: 16}}}")
+    return ["--config", "small.yaml", "--scans", "2"]
+
+
+def test_a_simulated_capture_explains_itself_and_matches_its_truth(small, capsys):
+    assert main(["simulate", *small, "--scene", "warehouse", "-o", "hall"]) == 0
+    assert main(["process", "hall.sigmf-meta", "-o", "points.csv"]) == 0
+    truth = np.genfromtxt("hall_truth.csv", delimiter=",", names=True)
+    points = np.genfromtxt("points.csv", delimiter=",", names=True)
+    assert len(truth) == 512
+    assert len(points) > 500
+    truth = truth[np.rint(256 * (points["scan"] + 10 * points["time"])).astype(int)]
+    distance = np.linalg.norm([points[axis] for axis in "xyz"], axis=0)
+    assert np.abs(distance - truth["range"]).max() < 0.4
+    assert np.abs(points["velocity"] - truth["velocity"]).max() < 0.4
+
+    assert main(["simulate", *small, "-o", "hall"]) == 1
+    assert "--overwrite" in capsys.readouterr().err
+
+
+def test_evaluate_shows_that_an_fft_stops_at_120_m(small, capsys):
+    assert main(["evaluate", *small, "--method", "periodogram", "iff"]) == 0
+    (row,) = (line for line in capsys.readouterr().out.splitlines() if "Farthest" in line)
+    fft, _, iff, _ = row.split()[-4:]
+    assert float(fft) < 120 < 200 < float(iff)
+    assert matplotlib.image.imread("street_evaluation.png").std() > 0.02
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"),
+    [("--scene", "moon"), ("--scans", "-3"), ("--method", "ifff"), ("-o", "a.txt")],
+)
+def test_bad_flags_are_named(flag, value, small, capsys):
+    assert main(["evaluate", *small, flag, value]) == 1
+    assert value in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_cloud_of_next_to_nothing_can_be_drawn(count, tmp_path):
+    save_cloud_picture(np.zeros(count, POINT), tmp_path / "cloud.png")
+    assert matplotlib.image.imread(tmp_path / "cloud.png").shape[0] > 100

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from scene_tools import make_scan, run_scene, write_scene
+
+from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.model._scan_pattern import ScanPattern
+from fmcw_lidar_ros.perception._laser_scan import to_laser_scan
+from fmcw_lidar_ros.perception._settings import LaserScanSettings
+
+
+def flatten(scan, **gate):
+    return to_laser_scan(scan, LaserScanSettings(), EstimatorSettings(**gate))
+
+
+def readings_that_slam_toolbox_expects(flat):
+    low, high, step = np.float32([flat.angle_min, flat.angle_max, flat.angle_increment])
+    span = abs(high - low)
+    is_circle = abs(float(span) - 2 * np.pi) < step - np.finfo("f4").eps * 2 * np.pi
+    if span > 6.10865 and round(span / step) + 1 == len(flat.ranges):
+        is_circle = False
+    return round((float(high) - float(low)) / float(step)) + (not is_circle)
+
+
+def test_rep_117_values():
+    pattern = ScanPattern(columns=7, rings=2, elevation_deg=(-10, 0))
+    nothing = np.nan
+    columns = [[1, 7], [9, 7], [9, nothing], [9, 7], [9, 7], [9, 7], [nothing, nothing]]
+    scan = make_scan(pattern, np.ravel(columns), lost=[7, 10], skipped=[9])
+    expected = [np.cos(np.radians(10)), 7, np.inf, np.nan, np.nan, 7, np.inf]
+    assert np.allclose(flatten(scan).ranges, expected, equal_nan=True)
+    assert flatten(scan, min_range=0.99).ranges[0] == -np.inf
+
+
+@given(
+    columns=st.integers(36, 4000),
+    first=st.integers(-180, 0),
+    span=st.integers(1, 360),
+    clockwise=st.booleans(),
+)
+@example(columns=3600, first=-180, span=360, clockwise=False)
+@example(columns=1024, first=0, span=360, clockwise=True)
+@example(columns=360, first=0, span=359, clockwise=False)
+@example(columns=3, first=0, span=360, clockwise=False)
+@example(columns=1, first=-30, span=60, clockwise=False)
+@example(columns=100, first=-178, span=355, clockwise=False)
+def test_each_column_is_a_reading_at_its_angle(columns, first, span, clockwise):
+    limits = (first, first + span)[:: -1 if clockwise else 1]
+    pattern = ScanPattern(columns=columns, rings=1, azimuth_deg=limits, elevation_deg=(0, 0))
+    flat = flatten(make_scan(pattern, 10 + pattern.azimuth))
+    assert len(flat.ranges) == columns == readings_that_slam_toolbox_expects(flat)
+    angles = flat.angle_min + flat.angle_increment * np.arange(columns)
+    assert flat.angle_increment > 0
+    assert np.allclose(flat.ranges, 10 + angles, atol=1e-5)
+
+
+@pytest.mark.parametrize(("middle", "swing"), [(0, 30), (180, 30), (0, 180)])
+def test_a_table_of_directions_leaves_no_reading_without_a_beam(middle, swing, rng):
+    azimuth = (middle + swing * rng.uniform(-1, 1, 2000) + 180) % 360 - 180
+    pattern = ScanPattern(directions=np.column_stack([azimuth, np.zeros(2000)]))
+    flat = flatten(make_scan(pattern, 10 + np.sin(pattern.azimuth)))
+    angles = flat.angle_min + flat.angle_increment * np.arange(len(flat.ranges))
+    assert 150 < len(flat.ranges) == readings_that_slam_toolbox_expects(flat)
+    assert np.allclose(flat.ranges, 10 + np.sin(angles), atol=flat.angle_increment)
+    assert flat.angle_max - flat.angle_min == pytest.approx(np.radians(2 * swing), rel=0.01)
+    assert flat.time_increment == 0
+
+
+def test_nav2_can_clear_up_to_range_max():
+    scan = make_scan(ScanPattern(), np.nan)
+    assert flatten(scan, max_range=150).range_max == 150
+    range_max = np.float32(flatten(scan).range_max)
+    assert range_max - np.float32(1e-4) < range_max
+
+
+def test_a_box_that_leaves_is_cleared_in_the_next_scan(tmp_path):
+    box = {"shape": "box", "size": 3, "position": [12, 0, 0], "velocity": [0, 0, 30]}
+    scene = write_scene(tmp_path, scan={"columns": 40, "rings": 16}, objects=[box])
+    before, after = (flatten(scan).ranges for scan, _ in run_scene(scene, [0, 1]))
+    assert before[16:24] == pytest.approx(10.5, abs=0.2)
+    assert np.isposinf(after).all()

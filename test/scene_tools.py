@@ -1,0 +1,53 @@
+"""Scenes written on the spot, and scans with chosen returns."""
+
+import numpy as np
+import yaml
+
+from fmcw_lidar_ros import Returns, Sensor
+from fmcw_lidar_ros.io._config import load_config
+from fmcw_lidar_ros.io._simulation import build_simulator
+from fmcw_lidar_ros.model._frame import Description
+from fmcw_lidar_ros.perception._pipeline import Pipeline
+from fmcw_lidar_ros.perception._scan import Scan
+from fmcw_lidar_ros.perception._score import Score
+
+
+def write_scene(folder, **scene):
+    path = folder / "scene.yaml"
+    path.write_text(yaml.safe_dump(scene))
+    return str(path)
+
+
+def simulator_of(scene, **keys):
+    return build_simulator(load_config(None, {"scene": scene, **keys}))
+
+
+def run_scene(scene, numbers, **keys):
+    """Each scan with its truth, through the receiver and the estimator."""
+    config = load_config(None, {"scene": scene, **keys})
+    simulator, pipeline = build_simulator(config), Pipeline(config.estimator)
+    for number in numbers:
+        truth = simulator.look(number)
+        for frame in simulator.frames(truth, round(number / simulator.description.scan.rate * 1e9)):
+            yield from ((scan, truth) for scan in pipeline.add(frame))
+
+
+def score_scene(scene, numbers, **keys):
+    score = Score(load_config().outputs.moving_speed)
+    for scan, truth in run_scene(scene, numbers, **keys):
+        score.add(scan, truth)
+    return score.figures()
+
+
+def make_scan(pattern, distance, velocity=0.0, std=0.01, lost=(), skipped=(), number=0):
+    """A distance of NaN is a beam with no echo."""
+    beam = np.arange(pattern.beams)
+    received, passed_over = ~np.isin(beam, lost), np.isin(beam, skipped)
+    valid = np.isfinite(distance) & received & ~passed_over
+    one = np.where(valid, 1.0, np.nan)
+    returns = Returns(
+        distance * one, velocity * one, valid, 20 * one, std * one, std * one, 99 * one, passed_over
+    )
+    columns = np.array([pattern.azimuth, pattern.elevation, beam * pattern.beam_interval], "f4")
+    stamp_ns = round(number / pattern.rate * 1e9)
+    return Scan(Description(Sensor(), pattern), number, stamp_ns, received, *columns, returns)
