@@ -4,9 +4,10 @@ import functools
 import json
 
 import numpy as np
+import pytest
 import yaml
 
-from fmcw_lidar_ros import Sensor
+from fmcw_lidar_ros import Estimator, Sensor
 from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, serialize_table, serialize_text
 from fmcw_lidar_ros.io._bag_writer import BagWriter
 from fmcw_lidar_ros.io._config import Config
@@ -21,6 +22,15 @@ DESCRIPTION = CONFIG.description
 OTHER = Description(Sensor(modulation="sinusoidal", bandwidth=400e6), CONFIG.scan)
 BEAMS = CONFIG.scan.beams
 START_NS = 1_700_000_000_123_456_789
+
+
+_shared_estimator = functools.cache(Estimator)
+
+
+@pytest.fixture(autouse=True)
+def reuse_estimators(monkeypatch):
+    """In a module that imports this, pipelines share estimators, whose set-up is slow."""
+    monkeypatch.setattr("fmcw_lidar_ros.perception._pipeline.Estimator", _shared_estimator)
 
 
 def true_range(scan):

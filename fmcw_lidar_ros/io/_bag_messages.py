@@ -23,7 +23,7 @@ def typestore() -> Any:
 
 def deserialize(data: bytes, kind: str) -> Any:
     try:
-        return typestore().deserialize_cdr(data, kind)
+        return typestore().deserialize_cdr(memoryview(data), kind)  # Its slices copy nothing.
     except (SerdeError, struct.error, ValueError, AssertionError, IndexError):
         raise InputError(f"a message is not a valid {kind}") from None
 

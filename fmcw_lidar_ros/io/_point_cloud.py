@@ -1,5 +1,6 @@
 """Structured arrays as PointCloud2 messages and back, for rclpy's and rosbags' classes alike."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,10 @@ def cloud_layout(table: NDArray[Any]) -> dict[str, Any]:
 
 def read_table(message: Any) -> NDArray[Any]:
     """A PointCloud2 as a flat structured array over the message's own bytes."""
-    dtype = _dtype(message)
+    if not 0 < len(message.fields) <= MAX_FIELDS:
+        raise InputError(f"the message has {len(message.fields)} fields, not 1 to {MAX_FIELDS}")
+    fields = tuple((f.name[:256], f.offset, f.datatype, f.count) for f in message.fields)
+    dtype = _dtype(fields, message.point_step, ">" if message.is_bigendian else "=")
     data = np.frombuffer(message.data, np.uint8)
     height, width, row_step = message.height, message.width, message.row_step
     if height * width == 0:
@@ -63,21 +67,19 @@ def stamp_ns(header: Any) -> int:
     return int(header.stamp.sec) * 10**9 + int(header.stamp.nanosec)
 
 
-def _dtype(message: Any) -> np.dtype[Any]:
-    fields, step = message.fields, message.point_step
-    if not 0 < len(fields) <= MAX_FIELDS:
-        raise InputError(f"the message has {len(fields)} fields, not 1 to {MAX_FIELDS}")
+@functools.lru_cache(maxsize=8)
+def _dtype(fields: tuple[tuple[str, int, int, int], ...], step: int, order: str) -> np.dtype[Any]:
     if step >= 1 << 31:
         raise InputError(f"the message's point_step, {step}, is too large")
-    if len({field.name for field in fields}) < len(fields):
+    names, offsets, _, _ = zip(*fields, strict=True)
+    if len(set(names)) < len(names):
         raise InputError("the message has two fields of one name")
     formats: list[Any] = []
-    for field in fields:
-        if field.datatype not in _TYPES:
-            raise InputError(f"field {field.name[:40]!r} has the unknown datatype {field.datatype}")
-        base = _TYPES[field.datatype].newbyteorder(">" if message.is_bigendian else "=")
-        if field.count < 1 or field.offset + field.count * base.itemsize > step:
-            raise InputError(f"field {field.name[:40]!r} does not fit a point_step of {step}")
-        formats.append(base if field.count == 1 else (base, (field.count,)))
-    names, offsets = [field.name for field in fields], [field.offset for field in fields]
+    for name, offset, datatype, count in fields:
+        if datatype not in _TYPES:
+            raise InputError(f"field {name[:40]!r} has the unknown datatype {datatype}")
+        base = _TYPES[datatype].newbyteorder(order)
+        if count < 1 or offset + count * base.itemsize > step:
+            raise InputError(f"field {name[:40]!r} does not fit a point_step of {step}")
+        formats.append(base if count == 1 else (base, (count,)))
     return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": step})

@@ -16,6 +16,7 @@ from stored_iq import (
     all_samples,
     bag_records,
     make_frames,
+    reuse_estimators,  # noqa: F401
     true_range,
     write_bag,
     write_config,

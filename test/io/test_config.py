@@ -97,7 +97,7 @@ def test_a_key_under_a_node_that_does_not_read_it_is_reported(tmp_path):
         (CLEAN, "", "holds no parameters"),
         (CLEAN, "amcl:\n  ros__parameters:\n    alpha1: 0.2\n", "sections for /amcl, but none"),
         (CLEAN, "a: &a [*a]", "expands to more than"),
-        (CLEAN, "a: " + "[" * 2000, "nested too deeply"),
+        (CLEAN, "- " * 1000, "nested too deeply"),
     ],
     ids=range(20),
 )

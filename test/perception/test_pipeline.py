@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from stored_iq import BEAMS, DESCRIPTION, OTHER, START_NS, make_frames, true_range
+from stored_iq import (
+    BEAMS,
+    DESCRIPTION,
+    OTHER,
+    START_NS,
+    make_frames,
+    reuse_estimators,  # noqa: F401
+    true_range,
+)
 
 from fmcw_lidar_ros import InputError, Sensor
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
@@ -12,18 +20,8 @@ from fmcw_lidar_ros.model._frame import Description, select_beams
 from fmcw_lidar_ros.perception._pipeline import Counters, Pipeline
 
 
-@pytest.fixture(scope="module")
-def ready():
-    pipeline = Pipeline(EstimatorSettings(threads=1))
-    pipeline.prepare(DESCRIPTION)
-    return pipeline
-
-
-def fresh(ready):
-    """A new pipeline that spares the estimator's set-up."""
-    pipeline = Pipeline(EstimatorSettings(threads=1))
-    pipeline._prepared = ready._prepared
-    return pipeline
+def fresh():
+    return Pipeline(EstimatorSettings(threads=1))
 
 
 def run(pipeline, frames):
@@ -37,23 +35,23 @@ def run(pipeline, frames):
     return scans
 
 
-def test_a_scan_is_given_with_its_last_frame(ready):
-    pipeline = fresh(ready)
+def test_a_scan_is_given_with_its_last_frame():
+    pipeline = fresh()
     assert [len(pipeline.add(frame)) for frame in make_frames(2)] == [0, 0, 1, 0, 0, 1]
     assert not pipeline.waiting
     assert pipeline.counters == Counters(scans=2, beams=2 * BEAMS, valid_beams=2 * BEAMS)
 
 
-def test_a_partial_scan_is_given_early_in_the_next(ready):
-    pipeline, frames = fresh(ready), make_frames(2, parts=12)
+def test_a_partial_scan_is_given_early_in_the_next():
+    pipeline, frames = fresh(), make_frames(2, parts=12)
     del frames[5]
     given_at = [count for count, frame in enumerate(frames) if pipeline.add(frame)]
     assert given_at == [11 + 2, 11 + 11]
     assert pipeline.counters.lost_beams == 2
 
 
-def test_flush_gives_a_partial_scan_and_its_straggler_gives_no_second_cloud(ready):
-    pipeline, frames = fresh(ready), make_frames(2)
+def test_flush_gives_a_partial_scan_and_its_straggler_gives_no_second_cloud():
+    pipeline, frames = fresh(), make_frames(2)
     assert pipeline.add(frames[0]) == [] and pipeline.waiting
     assert [scan.received.sum() for scan in pipeline.flush()] == [8]
     assert [scan.number for scan in run(pipeline, frames[1:])] == [1]
@@ -61,14 +59,14 @@ def test_flush_gives_a_partial_scan_and_its_straggler_gives_no_second_cloud(read
 
 
 @given(st.data(), st.sampled_from([1, 3, 8]))
-def test_lost_doubled_and_reordered_frames_give_each_beam_once(ready, data, parts):
+def test_lost_doubled_and_reordered_frames_give_each_beam_once(data, parts):
     frames = make_frames(4, parts)
     copies = data.draw(st.lists(st.integers(0, 2), min_size=len(frames), max_size=len(frames)))
     kept = [[frame] * count for frame, count in zip(frames, copies, strict=True) if count]
     for first in range(data.draw(st.integers(0, 1)), len(kept) - 1, 2):
         if data.draw(st.booleans()):
             kept[first : first + 2] = kept[first + 1], kept[first]
-    pipeline = fresh(ready)
+    pipeline = fresh()
     scans = run(pipeline, [frame for group in kept for frame in group])
     sent = sorted((group[0].scan, beam) for group in kept for beam in group[0].beam)
     assert sorted((s.number, beam) for s in scans for beam in np.flatnonzero(s.received)) == sent
@@ -77,16 +75,16 @@ def test_lost_doubled_and_reordered_frames_give_each_beam_once(ready, data, part
     assert pipeline.counters.discarded_beams == copies.count(2) * BEAMS // parts
 
 
-def test_beams_may_be_shuffled_and_doubled_within_a_frame(ready, rng):
-    pipeline = fresh(ready)
+def test_beams_may_be_shuffled_and_doubled_within_a_frame(rng):
+    pipeline = fresh()
     rows = rng.permutation([*range(BEAMS), 3, 3, 7])
     (scan,) = run(pipeline, [select_beams(make_frames(1, 1)[0], rows)])
     assert scan.received.all() and pipeline.counters.discarded_beams == 3
 
 
 @pytest.mark.parametrize(("scans", "parts"), [(1, 3), (2, 1), (2, 3), (33, 1), (34, 2), (40, 1)])
-def test_three_loops_give_three_equal_sets(ready, scans, parts):
-    pipeline = fresh(ready)
+def test_three_loops_give_three_equal_sets(scans, parts):
+    pipeline = fresh()
     found = run(pipeline, make_frames(scans, parts) * 3)
     assert [scan.number for scan in found] == [*range(scans)] * 3
     assert all(scan.received.all() for scan in found)
@@ -94,20 +92,20 @@ def test_three_loops_give_three_equal_sets(ready, scans, parts):
 
 
 @pytest.mark.parametrize("scans", [2, 3, 5])
-def test_loops_of_a_bag_that_starts_and_ends_in_mid_scan_are_equal(ready, scans):
-    found = run(fresh(ready), make_frames(scans)[2:-1] * 3)
+def test_loops_of_a_bag_that_starts_and_ends_in_mid_scan_are_equal(scans):
+    found = run(fresh(), make_frames(scans)[2:-1] * 3)
     sizes = [8, *[BEAMS] * (scans - 2), 16]
     assert [(s.number, s.received.sum()) for s in found] == [*enumerate(sizes)] * 3
 
 
-def test_a_replay_after_a_pause_is_no_double(ready):
-    pipeline, frames = fresh(ready), make_frames(1, 1)
+def test_a_replay_after_a_pause_is_no_double():
+    pipeline, frames = fresh(), make_frames(1, 1)
     assert [len(run(pipeline, frames)) for _ in range(3)] == [1, 1, 1]
 
 
 @pytest.mark.parametrize("start_ns", [0, START_NS + 7, START_NS + 10**12])
-def test_a_restart_in_mid_scan_never_mixes_two_scans_of_one_number(ready, start_ns):
-    found = run(fresh(ready), make_frames(1)[:2] + make_frames(2, start_ns=start_ns))
+def test_a_restart_in_mid_scan_never_mixes_two_scans_of_one_number(start_ns):
+    found = run(fresh(), make_frames(1)[:2] + make_frames(2, start_ns=start_ns))
     assert [(s.stamp_ns, s.received.sum()) for s in found] == [
         (START_NS, 16),
         (start_ns, BEAMS),
@@ -115,13 +113,13 @@ def test_a_restart_in_mid_scan_never_mixes_two_scans_of_one_number(ready, start_
     ]
 
 
-def test_a_changed_sensor_takes_effect_even_with_the_same_number_and_stamp(ready):
-    found = run(fresh(ready), make_frames(1)[:2] + make_frames(1, description=OTHER))
+def test_a_changed_sensor_takes_effect_even_with_the_same_number_and_stamp():
+    found = run(fresh(), make_frames(1)[:2] + make_frames(1, description=OTHER))
     assert [(s.description, s.received.sum()) for s in found] == [(DESCRIPTION, 16), (OTHER, BEAMS)]
 
 
-def test_a_sensor_that_the_method_cannot_serve_costs_no_open_scan(ready):
-    pipeline, frames = fresh(ready), make_frames(1)
+def test_a_sensor_that_the_method_cannot_serve_costs_no_open_scan():
+    pipeline, frames = fresh(), make_frames(1)
     real = Description(Sensor(real_valued=True), DESCRIPTION.scan)
     pipeline.add(frames[0])
     for _ in range(2):
@@ -130,7 +128,7 @@ def test_a_sensor_that_the_method_cannot_serve_costs_no_open_scan(ready):
     assert run(pipeline, frames[1:])[0].received.all()
 
 
-def test_open_scans_are_bounded_whatever_the_stamps(ready):
-    pipeline, first = fresh(ready), make_frames(1, 24)[0]
+def test_open_scans_are_bounded_whatever_the_stamps():
+    pipeline, first = fresh(), make_frames(1, 24)[0]
     frames = [dataclasses.replace(first, stamp_ns=START_NS - count) for count in range(20)]
     assert sum(len(pipeline.add(frame)) for frame in frames) == 17
