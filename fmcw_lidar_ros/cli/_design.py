@@ -153,7 +153,7 @@ def _draw(
     finish(shape, f"Time ({time_unit})", f"Frequency ({unit})", f"Sweep: {_name(sensor)}")
     _draw_spaces(reach, sensor, spaces)
     for axis, (panel, label) in enumerate(
-        zip(precision, ("Range (m)", "Velocity (m/s)"), strict=True)
+        zip(precision, ("Range error (m)", "Velocity error (m/s)"), strict=True)
     ):
         for index, (name, line) in enumerate(zip(_CURVES, ("-", "--", ":"), strict=True)):
             panel.semilogy(distances, bounds[:, index, axis], line, label=name)

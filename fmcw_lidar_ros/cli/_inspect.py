@@ -35,6 +35,7 @@ from fmcw_lidar_ros.model._sensor import (
     to_doppler,
     to_range,
 )
+from fmcw_lidar_ros.model._sweeps import Floats
 
 _PICTURE = "beam.png"
 _DELAYS, _DOPPLERS, _MAX_STEPS = 600, 128, 4000
@@ -163,21 +164,28 @@ def _draw_fit(panel: Any, sensor: Sensor, returns: Returns) -> None:
     panel.legend(fontsize=8, loc="upper right")
 
 
-def _draw_likelihood(
-    panel: Any, sensor: Sensor, settings: EstimatorSettings, beam: Beams, returns: Returns
-) -> None:
-    """At each delay, the residuals' histogram convolved with the log density tries all speeds."""
-    first, span = search_window(sensor, settings)
+def likelihood_map(sensor: Sensor, beam: Beams, delays: Floats) -> Floats:
+    """The relaxed log-likelihood per step, by delay and by cell of velocity from the lowest.
+
+    At each delay, the residuals' histogram convolved with the log density tries every velocity.
+    """
     chosen = np.arange(0, len(beam) - 1, len(beam) // _MAX_STEPS + 1)
     time, steps = sample_times(sensor, len(beam))[[chosen, chosen + 1]], phase_steps(beam)[chosen]
-    counts = np.empty((_DELAYS, _DOPPLERS))
-    for row, delay in enumerate(first + span * (np.arange(_DELAYS) + 0.5) / _DELAYS):
+    counts = np.empty((len(delays), _DOPPLERS))
+    for row, delay in enumerate(delays):
         residual = steps - np.diff(beat_phase(sensor, time, delay, 0.0), axis=0)[0]
         cell = np.floor((residual + 0.5) * _DOPPLERS).astype(int) % _DOPPLERS
         counts[row] = np.bincount(cell, minlength=_DOPPLERS) / len(steps)
     cycles = np.fft.fftfreq(_DOPPLERS) + np.arange(-2, 3)[:, None]
     density = np.log(np.exp(-(cycles**2) / (2 * RELAXED_VARIANCE)).sum(axis=0))
-    likelihood = np.fft.irfft(np.fft.rfft(counts) * np.fft.rfft(density))
+    return np.fft.irfft(np.fft.rfft(counts) * np.fft.rfft(density))
+
+
+def _draw_likelihood(
+    panel: Any, sensor: Sensor, settings: EstimatorSettings, beam: Beams, returns: Returns
+) -> None:
+    first, span = search_window(sensor, settings)
+    likelihood = likelihood_map(sensor, beam, first + span * (np.arange(_DELAYS) + 0.5) / _DELAYS)
     extent = (*to_range(sensor, [first, first + span]), -sensor.max_velocity, sensor.max_velocity)
     image = panel.imshow(likelihood.T, origin="lower", aspect="auto", extent=extent, cmap="Blues_r")
     panel.figure.colorbar(image, ax=panel)

@@ -7,6 +7,7 @@ from typing import Any
 
 from fmcw_lidar_ros.cli import (
     _reproduce_bounds,
+    _reproduce_calibration,
     _reproduce_distance,
     _reproduce_joint,
     _reproduce_snr,
@@ -26,6 +27,7 @@ STUDIES: dict[str, Any] = {
     "distance": _reproduce_distance,
     "joint": _reproduce_joint,
     "snr": _reproduce_snr,
+    "calibration": _reproduce_calibration,
     "timing": _reproduce_timing,
 }
 

@@ -96,7 +96,7 @@ def _against_mcrb(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, 
 
 
 def _against_crb(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
-    figure, panels = new_figure(2, 3, (4.2, 3.0), sharex=True, sharey="row")
+    figure, panels = new_figure(2, len(PAPER), (4.2, 3.0), sharex=True, sharey="row")
     results: dict[str, Any] = {}
     rows, count = [], int(np.clip(40 * factor, 2, 40))
     for sweep, pair in zip(PAPER, panels.T, strict=True):

@@ -42,6 +42,8 @@ class Trial:
     snr_db: float | None = None
     """None for the paper's link."""
     max_range: float | None = None
+    laser: Sensor | None = None
+    """How the sensor really sweeps, if not as the method is told."""
 
     @property
     def beams(self) -> int:
@@ -118,7 +120,8 @@ def _run_piece(piece: tuple[Trial, range]) -> Floats:
     velocity = trial.speed * (2 * (row + up) / trial.rows - 1)
     snr_db = 10 * np.log10(paper_snr(distance)) if trial.snr_db is None else trial.snr_db
     estimator = _estimator(trial.sensor, trial.method, trial.max_range, not trial.speed)
-    returns = estimator.estimate(synthesize(trial.sensor, distance, velocity, snr_db, rng))
+    iq = synthesize(trial.laser or trial.sensor, distance, velocity, snr_db, rng)
+    returns = estimator.estimate(iq)
     return np.array([distance, velocity, returns.range - distance, returns.velocity - velocity])
 
 

@@ -26,7 +26,8 @@ from fmcw_lidar_ros.model._sweeps import Floats
 MAX_TEMPLATE_SAMPLES = 1 << 24
 MAX_GRID_POINTS = 1 << 33
 _POINTS_PER_BLOCK = 1 << 16
-_MAX_PEAKS = 5
+_MAX_PEAKS = 6
+_ZOOM = 4
 
 
 class MatchedFilter(BeamwiseMethod):
@@ -39,7 +40,7 @@ class MatchedFilter(BeamwiseMethod):
         self._spacing = 1 / (self._upsampling * rate)
         self._first, span = search_window(sensor, settings)
         self._delays = math.ceil(round(span / self._spacing, 6))
-        self._lobe = math.ceil(basin_width(sensor) / 8 / self._spacing)
+        self._lobe = max(math.ceil(basin_width(sensor) / 8 / self._spacing), 2)
         self._lags = math.ceil(self._delays / self._upsampling)
         shifts, length = min(self._upsampling, self._delays), self.count + self._lags - 1
         cells = self._delays * (self.count if self.joint else 1)
@@ -67,7 +68,7 @@ class MatchedFilter(BeamwiseMethod):
         )
         return echo if echo.coherent_power >= self._threshold else None
 
-    def _echo_near(self, mixed: Beams, row: int, column: int) -> Echo:
+    def _echo_near(self, mixed: Beams, row: float, column: float) -> Echo:
         delay, doppler = self._first + row * self._spacing, column * self._units[-1]
         late = self.time - delay
         residual = mixed * turn(self.sweep.phase(late) - doppler * self.time)
@@ -78,32 +79,39 @@ class MatchedFilter(BeamwiseMethod):
         weights = on_steps(least_squares_weights(slopes))
         return Echo(delay + move[0], doppler + move[-1] if self.joint else 0.0, weights, share)
 
-    def _search_delay(self, mixed: Beams) -> tuple[int, int]:
+    def _search_delay(self, mixed: Beams) -> tuple[float, float]:
         spectrum = scipy.fft.fft(mixed.conj(), self._spectra.shape[1]).conj()
         match = scipy.fft.ifft(self._spectra * spectrum)[:, self._lags - 1 :: -1]
         return int(np.abs(match).T.ravel()[: self._delays].argmax()), 0
 
-    def _search_both(self, mixed: Beams) -> list[tuple[int, int]]:
+    def _search_both(self, mixed: Beams) -> list[tuple[float, float]]:
         """For each delay, one FFT tries every Doppler shift."""
         size = max(_POINTS_PER_BLOCK // self.count, 1)
-        heights, columns = np.empty(self._delays), np.empty(self._delays, int)
+        heights = np.empty(self._delays)
         for shift, template in enumerate(self._templates):
             rows = np.arange(shift, self._delays, self._upsampling)
             slid = sliding_window_view(template, self.count)[::-1][: len(rows)]
             for first in range(0, len(rows), size):
                 block = slice(first, first + size)
                 match = np.abs(scipy.fft.fft(slid[block] * mixed, overwrite_x=True))
-                columns[rows[block]] = best = match.argmax(axis=1)
-                heights[rows[block]] = match[np.arange(len(best)), best]
-        # The paper refines one peak. But a peak between grid points shows at as little as half its
-        # height, which is below the sidelobes of a triangular sweep.
-        cells: list[tuple[int, int]] = []
-        least = 0.5 * heights.max()
-        while len(cells) < _MAX_PEAKS and (not cells or heights.max() > least):
+                heights[rows[block]] = match.max(axis=1)
+        # The paper refines the highest point. But between grid points a peak shows at as little as
+        # a third of its height, which is below its sidelobes, so several get a closer look.
+        peaks: list[tuple[float, float, float]] = []
+        least = heights.max() / 3
+        while len(peaks) < _MAX_PEAKS and heights.max() >= least:
             row = int(heights.argmax())
-            cells.append((row, int(columns[row])))
-            heights[max(row - self._lobe, 0) : row + self._lobe + 1] = 0.0
-        return cells
+            peaks.append(self._look_closer(mixed, row))
+            heights[max(row - self._lobe, 0) : row + self._lobe + 1] = -1.0
+        return [(row, column) for height, row, column in peaks if height >= 0.9 * max(peaks)[0]]
+
+    def _look_closer(self, mixed: Beams, row: int) -> tuple[float, float, float]:
+        """The height, row and column of the peak on a finer grid around a row."""
+        rows = row + np.arange(-2 * _ZOOM, 2 * _ZOOM + 1) / _ZOOM
+        late = self.time - (self._first + rows[:, None] * self._spacing)
+        match = np.abs(scipy.fft.fft(turn(self.sweep.phase(late)) * mixed, _ZOOM * self.count))
+        best, column = divmod(int(match.argmax()), match.shape[1])
+        return float(match[best, column]), float(rows[best]), column / _ZOOM
 
     def _refine(self, residual: Beams, slopes: Floats) -> tuple[Floats, float]:
         """The best move within a cell, and the paper's L_MF there as a share of the energy."""
@@ -115,7 +123,7 @@ class MatchedFilter(BeamwiseMethod):
             )
 
         if self.joint:
-            options = {"initial_simplex": [[0, 0], [0.3, 0], [0, 0.3]], "xatol": 2e-3}
+            options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 2e-3}
             bounds = [(-1.0, 1.0)] * 2
             best = minimize(cost, np.zeros(2), method="Nelder-Mead", bounds=bounds, options=options)
         else:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.model._sweeps import Floats
@@ -32,11 +33,12 @@ def power_and_echo(beams: Beams) -> tuple[Floats, Floats]:
     """Each beam's mean power, and the echo's part of it: zero if too weak to tell."""
     mean, variance = _moments(beams)
     if not np.iscomplexobj(beams):
-        # A real beat leaves most of the spectrum to the noise.
-        window = np.hanning(beams.shape[1])
-        floor = np.median(_power(np.fft.rfft(beams * window)), axis=1)
-        echo = mean - floor / (np.log(2) * np.sum(window**2))
-        return mean, np.where(echo > mean * _CLEAR_OF_NOISE / np.sqrt(len(window)), echo, 0.0)
+        # At any one time, a real beat leaves most of the spectrum to the noise.
+        window = np.hanning(min(64, beams.shape[1]))
+        frames = sliding_window_view(beams, len(window), axis=1)[:, :: len(window) // 2]
+        floor = np.quantile(_power(np.fft.rfft(frames * window)[..., 1:-1]), 0.25, axis=(1, 2))
+        echo = mean - floor / (np.log(4 / 3) * np.sum(window**2))
+        return mean, np.where(echo > mean * _CLEAR_OF_NOISE / np.sqrt(beams.shape[1]), echo, 0.0)
     # Phase noise leaves the magnitude alone, so its spread is the additive noise's doing.
     squared = mean**2 - variance
     clear = squared > mean**2 * min(_CLEAR_OF_NOISE / np.sqrt(beams.shape[1]), 0.5)

@@ -29,11 +29,13 @@ class Tsuchida(BeamwiseMethod):
         self._mean_swing = float(np.abs(self._sent).mean())
         self._quadrature = self.sweep.chirp_rate(time) * sensor.chirp_duration / np.pi
         self._step_shapes = np.diff([self._sent, self._quadrature])
-        self._mean_steps = self._step_shapes.mean(axis=1)
+        # The steps span a sample less than whole periods; the two beside the gap stand in for it.
+        self._average = np.full(self._whole - 1, 1 / whole)
+        self._average[[0, -1]] += (whole - self._whole + 1) / (2 * whole)
         signs = np.sign(self._sent)
         delay = on_steps(signs - signs.mean()) / (self._whole * self._mean_swing)
-        doppler = np.full_like(delay, sensor.sample_rate / len(delay))
-        self._weights = np.array([delay - delay.mean(), doppler] if self.joint else [delay])
+        joint = [delay - delay.sum() * self._average, sensor.sample_rate * self._average]
+        self._weights = np.array(joint if self.joint else [delay])
         self._least_delay = min(float(to_delay(sensor, 0.0)), 0.0) - 0.5 / sensor.bandwidth
         # Noise has uniform steps, whose squares have mean 1/12 and variance 1/180.
         odds = math.log(20 / settings.false_alarm_rate)
@@ -43,7 +45,7 @@ class Tsuchida(BeamwiseMethod):
         steps = phase_steps(beam[: self._whole])
         phase = np.zeros(self._whole)
         steps.cumsum(out=phase[1:])
-        doppler = phase[-1] / len(steps) if self.joint else 0.0
+        doppler = float(steps @ self._average) if self.joint else 0.0
         phase -= doppler * self._index
         phase -= phase.sum() / len(phase)
         delay = np.abs(phase).sum() / len(phase) / self._mean_swing
@@ -54,8 +56,6 @@ class Tsuchida(BeamwiseMethod):
         # The true phase lags the sweep by half the delay, and is a little smaller than assumed.
         lag = np.pi * delay / (2 * self.sensor.chirp_duration)
         shares = delay * np.array([math.cos(lag), -math.sin(lag)])
-        if self.joint:  # The steps span one sample less than whole periods.
-            doppler -= float(shares @ self._mean_steps)
         residual = steps - doppler - shares @ self._step_shapes
         if np.abs(residual).max() > _SLIP or residual @ residual > self._most_misfit:
             return None

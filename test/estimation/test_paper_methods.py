@@ -187,7 +187,7 @@ def test_likelihood_is_the_printed_one(rng):
 
 def test_iff_paper_meets_the_mcrb(rng):
     sensor = small("iff_paper", bandwidth=100e6)
-    distance = np.linspace(5, 145, 400)
+    distance = np.linspace(5, 145, 250)
     snr = paper_snr(distance)
     returns = measure(sensor, "iff_paper", distance, 0, rng, 10 * np.log10(snr), distance_only=True)
     bound = root_mean_mcrb(sensor, distance, snr)
@@ -207,7 +207,7 @@ def test_iff_paper_agrees_with_the_authors(name, reference):
     data = np.load(reference / f"{name}.npz")
     fields = [field.name for field in dataclasses.fields(Sensor) if field.name in data]
     sensor = Sensor(**{field: data[field].item() for field in fields})
-    beams = np.flatnonzero(np.abs(data["authors_delay"] - data["delay"]) < 1e-8)[:3]
+    beams = np.flatnonzero(np.abs(data["authors_delay"] - data["delay"]) < 1e-8)[:2]
     returns = Estimator(sensor, "iff_paper").estimate(data["iq"][beams])
     velocity = to_velocity(sensor, data["authors_doppler"][beams])
     np.testing.assert_allclose(

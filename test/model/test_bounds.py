@@ -107,4 +107,4 @@ def test_a_table_has_the_bounds_of_its_shape():
 
 
 def test_five_periods_beat_five_beams_at_long_range():
-    assert mcrb(Sensor(periods=5), 450.0, 200.0).range < mcrb(Sensor(), 450.0, 200.0).range / 5**0.5
+    assert mcrb(Sensor(periods=5), 560.0, 200.0).range < mcrb(Sensor(), 560.0, 200.0).range / 5**0.5

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros import Sensor
+from fmcw_lidar_ros.cli._main import main
+from fmcw_lidar_ros.io._config import load_config
+from fmcw_lidar_ros.model._sensor import sweep_of
+from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.simulation._receiver import nonlinear_laser
+
+LASER = nonlinear_laser(Sensor(), 0.05)
+CONFIG = "/**:\n  ros__parameters:\n    sensor: {swap_iq: true}\n    scan: {columns: 200, rings: 1}"
+
+
+@pytest.fixture
+def calibrate(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "sensor.yaml").write_text(CONFIG)
+
+    def run(distance, stated):
+        iq = 20 * synthesize(LASER, np.full(200, distance), 0.0, 25.0, rng)
+        np.save("wall.npy", (np.stack([iq.imag, iq.real], axis=-1) + 2048).astype(np.int16))
+        return main(["calibrate", "wall.npy", "--config", "sensor.yaml", "--range", str(stated)])
+
+    return run
+
+
+def test_writes_a_table_that_a_config_takes(calibrate, tmp_path, capsys):
+    assert calibrate(27.0, 27.5) == 0
+    assert "not 27.5 m" in capsys.readouterr().err
+    sensor = load_config(None, {"sensor.modulation": "sweep.csv"}).sensor
+    time = np.linspace(0, 4e-6, 500)
+    assert np.std(sweep_of(sensor).frequency(time) - sweep_of(LASER).frequency(time)) < 2e5
+    assert (tmp_path / "sweep.png").stat().st_size > 20_000
+    assert calibrate(27.0, 27.0) == 1
+    assert "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("stated", "message"), [(150, "cannot determine"), (-1, "--range")])
+def test_refuses_and_writes_nothing(calibrate, tmp_path, capsys, stated, message):
+    assert calibrate(150.0, stated) == 1
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.glob("sweep.*"))
