@@ -1,7 +1,7 @@
 # A robot with a 360 degree sensor circles the racks of a 60 m by 36 m hall, 116 m a lap.
 version: 1
 ground_reflectivity: 0.4
-scan: {columns: 256, rings: 16, azimuth_deg: [-180, 180], elevation_deg: [-14, 16]}
+scan: {columns: 256, rings: 16, azimuth_deg: [-180, 180], elevation_deg: [-4, 11]}
 vehicle:
   path: [[0, 0], [21, 0], [21, 16], [-21, 16], [-21, 0]]
   speed: 1.5
@@ -34,7 +34,11 @@ objects:
   # Goods
   - {shape: rack, position: [-15, 4, 0], count: 11, spacing: [3, 0, 0]}
   - {shape: rack, position: [-15, 12, 0], count: 11, spacing: [3, 0, 0]}
-  - {shape: box, size: [1.2, 0.8, 1.3], position: [-19, -8.5, 0], yaw_deg: 15, count: 7, spacing: [6.5, 0, 0]}
+  - {shape: rack, position: [-22, -8.3, 0], yaw_deg: 90, count: 11, spacing: [4.3, 0, 0]}
+  - {shape: rack, position: [-20, 24.3, 0], yaw_deg: 90, count: 9, spacing: [5.2, 0, 0]}
+  - {shape: box, size: [1.2, 0.8, 1.3], position: [-17, -5.6, 0], yaw_deg: 25, count: 6, spacing: [7.3, 0, 0]}
+  - {shape: box, size: [1.2, 0.8, 1.6], position: [-13, 2.3, 0], yaw_deg: -20, count: 5, spacing: [6.7, 0, 0]}
+  - {shape: box, size: [1.2, 0.8, 1.6], position: [-14, 13.7, 0], yaw_deg: 35, count: 4, spacing: [8.9, 0, 0]}
   - {shape: box, size: [1.2, 1.2, 2], position: [27, -3, 0], count: 4, spacing: [0, 7, 0]}
   - {shape: cylinder, size: [0.6, 0.6, 0.9], position: [-27, 1, 0], count: 6, spacing: [0, 2.5, 0]}
   # Traffic
