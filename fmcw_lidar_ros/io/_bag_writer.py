@@ -2,6 +2,8 @@
 
 import contextlib
 import shutil
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +35,9 @@ class BagWriter:
         self._writer: Any = Writer(folder, version=8, storage_plugin=plugin)
         self._connections: dict[str, Any] = {}
         self._failed = False
-        with writing(self.path):
-            self._writer.open()
+        # SQLite must stay in one thread, and there Ctrl-C cannot stop a write halfway.
+        self._thread = ThreadPoolExecutor(1, "bag")
+        self._do(self._writer.open)
 
     def __enter__(self) -> "BagWriter":
         return self
@@ -56,35 +59,42 @@ class BagWriter:
             never,
             False,
         )
-        with writing(self.path):
-            self._connections[topic] = self._writer.add_connection(
-                topic, kind, typestore=typestore(), offered_qos_profiles=[qos]
-            )
+        self._connections[topic] = self._do(
+            self._writer.add_connection,
+            topic,
+            kind,
+            typestore=typestore(),
+            offered_qos_profiles=[qos],
+        )
 
     def write(self, topic: str, time_ns: int, data: Any) -> None:
         """Add a serialized message."""
+        self._do(self._writer.write, self._connections[topic], time_ns, data)
+
+    def close(self) -> None:
+        if self._writer.storage is not None:
+            with self._thread:
+                self._do(self._complete)
+
+    def _do(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         try:
             with writing(self.path):
-                self._writer.write(self._connections[topic], time_ns, data)
+                return self._thread.submit(step, *args, **kwargs).result()
         except InputError:
             self._failed = True
             raise
 
-    def close(self) -> None:
-        writer, storage = self._writer, self._writer.storage
-        if storage is None:
-            return
+    def _complete(self) -> None:
+        writer, file = self._writer, self._writer.storage.path
         try:
             if not self._failed:  # After a failed write, an index would point into a torn record.
-                with writing(self.path):
-                    writer.close()
+                writer.close()
         finally:
             with contextlib.suppress(OSError):
                 writer.abort()
             if writer.path != self.path:
-                with writing(self.path):
-                    storage.path.replace(self.path)
-                    shutil.rmtree(writer.path)
+                file.replace(self.path)
+                shutil.rmtree(writer.path)
 
 
 def _clear_folder(folder: Path, overwrite: bool) -> None:

@@ -88,7 +88,7 @@ class Pipeline:
 
     def flush(self) -> list[Scan]:
         """Finish the scans that lack beams. Call it when the stream ends or falls silent."""
-        self._repeats.drop(paused=True)
+        self._repeats.paused = True
         return [self._finish(scan) for scan in list(self._open.values())]
 
     def _start_over(self) -> list[Scan]:

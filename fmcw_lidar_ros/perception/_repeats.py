@@ -22,7 +22,8 @@ class Repeats:
         self._awaited: dict[_Key, NDArray[np.bool_]] = {}
         self._held: dict[tuple[_Key, bytes], Frame] = {}
         self._held_bytes = 0
-        self._paused = False
+        self.paused = False
+        """The stream fell silent after its last fresh beam."""
 
     def remember(self, scan: Scan) -> None:
         self._finished[scan.number, scan.stamp_ns] = scan.received
@@ -50,13 +51,13 @@ class Repeats:
             is_replay = len(self._awaited) > 1 and not any(map(np.any, self._awaited.values()))
         else:
             # One frame that holds a whole scan may be a double, unless the stream had stopped.
-            several = len(self._held) > 1 or (self._paused and len(frame.beam) == len(seen))
+            several = len(self._held) > 1 or (self.paused and len(frame.beam) == len(seen))
             is_replay = several and not self._awaited[key].any()
         return list(self._held.values()) if is_replay or self._held_bytes > MAX_HELD_BYTES else []
 
-    def drop(self, paused: bool = False) -> None:
+    def drop(self) -> None:
         """Let go of the held frames."""
-        self._awaited, self._held, self._held_bytes, self._paused = {}, {}, 0, paused
+        self._awaited, self._held, self._held_bytes, self.paused = {}, {}, 0, False
 
     def forget(self) -> None:
         self._finished.clear()

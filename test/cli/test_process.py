@@ -154,18 +154,18 @@ def test_real_samples_go_to_a_method_that_takes_them(process, tmp_path, rng):
     assert ranges(np.load("p.npy")) == pytest.approx(np.linspace(15, 50, BEAMS), abs=0.5)
 
 
-@pytest.mark.parametrize("name", ["p.csv", "p.npy", "p.pcd", "p", "p.mcap"])
+@pytest.mark.parametrize("name", ["p.csv", "p.npy", "p.pcd", "p", "p.mcap", "p.db3"])
 def test_nothing_is_overwritten_unasked(process, tmp_path, name):
     def files():
         return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
-    process(f"a.sigmf-meta --config c.yaml -o {name}")
+    assert process(f"a.sigmf-meta --config c.yaml -o {name}")[0] == 0
     write_sigmf(tmp_path / "a", all_samples(1))
     before = files()
     code, said = process(f"a.sigmf-meta --config c.yaml -o {name}")
     assert code == 1 and "exists" in said and files() == before
     assert process(f"a.sigmf-meta --config c.yaml -o {name} --overwrite")[0] == 0
-    assert sum(map(len, files().values())) < sum(map(len, before.values()))
+    assert files() != before and len(os.listdir()) == 4
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def test_a_fault_is_one_line_and_leaves_no_file(process, words, message):
 
 @pytest.mark.parametrize("name", ["p.csv", "p.npy", "p.pcd", "p", "p.db3"])
 def test_a_write_that_fails_midway_is_named_and_leaves_whole_scans(process, name):
-    process(f"a.sigmf-meta --config c.yaml -o {name}")
+    assert process(f"a.sigmf-meta --config c.yaml -o {name}")[0] == 0
     room = os.path.getsize(name) - 500 if name in ("p.csv", "p.npy") else 900
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))

@@ -98,6 +98,12 @@ def test_loops_of_a_bag_that_starts_and_ends_in_mid_scan_are_equal(scans):
     assert [(s.number, s.received.sum()) for s in found] == [*enumerate(sizes)] * 3
 
 
+def test_a_silence_in_the_first_scan_of_a_loop_loses_nothing():
+    pipeline, frames = fresh(), make_frames(2)
+    assert len(run(pipeline, frames + frames[:1])) == 2
+    assert [scan.received.all() for scan in run(pipeline, frames[1:])] == [True, True]
+
+
 def test_a_replay_after_a_pause_is_no_double():
     pipeline, frames = fresh(), make_frames(1, 1)
     assert [len(run(pipeline, frames)) for _ in range(3)] == [1, 1, 1]
