@@ -40,9 +40,5 @@
         </builtin>
       </rtps>
     </participant>
-    <data_writer profile_name="quick_repair" is_default_profile="true">
-      <!-- A lost fragment is sent again after a heartbeat, by default up to 3 s later. -->
-      <times><heartbeat_period><sec>0</sec><nanosec>50000000</nanosec></heartbeat_period></times>
-    </data_writer>
   </profiles>
 </dds>
