@@ -127,7 +127,7 @@ def _against_crb(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, A
 
 
 def _draw_curves(pair: Any, sweep: str, curves: dict[str, Floats]) -> None:
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         "mcrb": {"label": "MCRB", "color": "C1"},
         "crb_weighted_fit": {"label": "CRB, weighted fit", "color": "black", "linewidth": 1},
         "crb": {"label": "CRB", "color": "gray", "linestyle": ":"},

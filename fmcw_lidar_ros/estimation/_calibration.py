@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import make_interp_spline
 
 from fmcw_lidar_ros.estimation._beamwise import unblanked, wrap
-from fmcw_lidar_ros.estimation._mean_beat import MeanBeat, mean_beat
+from fmcw_lidar_ros.estimation._mean_beat import beat_harmonics, mean_beat
 from fmcw_lidar_ros.estimation._noise_delay import delay_from_noise
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import (
@@ -71,9 +70,10 @@ def calibrate(sensor: Sensor, beams: NDArray[np.complex128], distance: float) ->
     intended = np.diff(beat_phase(sensor, time, delay, 0.0))[used]
     excess = np.unwrap(wrap(beat.steps[used] - intended), period=1.0)
     middle = (time[1:] + time[:-1])[used] / 2
-    harmonics, variance = _harmonics(sensor, middle, excess, beat, used)
+    harmonics, variance = beat_harmonics(sensor, middle, excess, beat.noise[:, used], beat.weights)
     doppler = float(harmonics[0].real)
-    errors, uncertainty = _deconvolve(sensor, harmonics[1:], variance[1:], delay, distance)
+    known = slice(1, _MAX_ROWS // 2)
+    errors, uncertainty = _deconvolve(sensor, harmonics[known], variance[known], delay, distance)
     table = _tabulate(sensor, errors)
     _check_shape(sensor, table, distance)
     velocity = float(to_velocity(sensor, rate * wrap(doppler / rate)))
@@ -101,24 +101,6 @@ def _advice(sensor: Sensor) -> str:
     # that can be set up, and 100 resolution cells are then enough.
     delay = min(2 * sensor.chirp_duration / 22.5, 100 / sensor.bandwidth)
     return f"try about {max(float(to_range(sensor, delay)), 0.0):.3g} m"
-
-
-def _harmonics(
-    sensor: Sensor, time: Floats, excess: Floats, beat: MeanBeat, used: NDArray[np.bool_]
-) -> tuple[NDArray[np.complex128], Floats]:
-    """Fourier coefficients of the excess beat in Hz, and their variance from the beams' scatter."""
-    period, periods = 2 * sensor.chirp_duration, math.floor(sensor.periods)
-    points = round(samples_per_period(sensor))
-    grid = time[0] + np.arange(points * periods) * (period / points)
-    inside = time < time[0] + periods * period - 0.01 / sensor.sample_rate
-    rows = np.vstack([excess, beat.noise[:, used]])[:, inside]
-    # The line back to the first step covers the one that a beam of whole periods lacks.
-    knots = np.append(time[inside], time[0] + periods * period)
-    even = make_interp_spline(knots, np.hstack([rows, rows[:, :1]]), k=1, axis=1)(grid)
-    folded = even.reshape(len(rows), periods, points).mean(axis=1)
-    spectra = np.fft.rfft(folded)[:, : min(points, _MAX_ROWS) // 2] * (sensor.sample_rate / points)
-    shift = np.exp(-2j * np.pi * np.arange(spectra.shape[1]) * time[0] / period)
-    return spectra[0] * shift, beat.weights**2 @ np.abs(spectra[1:]) ** 2
 
 
 def _deconvolve(
@@ -152,7 +134,7 @@ def _deconvolve(
         raise InputError(
             f"the capture is too noisy to determine the sweep from {distance:.4g} m: it leaves "
             f"{uncertainty / sensor.bandwidth:.2%} of the bandwidth unknown, and the limit is "
-            f"{_TOLERANCE:.2%}; take more beams, or a brighter or farther target"
+            f"{_TOLERANCE:.2%}; take more beams, a brighter or farther target, or less blanking"
         )
     return trust * gain.conj() * beat, uncertainty
 

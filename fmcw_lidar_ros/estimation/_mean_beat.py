@@ -1,13 +1,21 @@
 """The beat frequency that many beams of one still target share, whatever their phases."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import make_interp_spline
 
 from fmcw_lidar_ros.estimation._beamwise import phase_steps, wrap
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._sensor import SPEED_OF_LIGHT, Sensor, sample_times, sweep_of
+from fmcw_lidar_ros.model._sensor import (
+    SPEED_OF_LIGHT,
+    Sensor,
+    sample_times,
+    samples_per_period,
+    sweep_of,
+)
 from fmcw_lidar_ros.model._sweeps import Floats
 
 MIN_BEAMS = 16
@@ -53,17 +61,55 @@ def mean_beat(
     return MeanBeat(mean + shift, noise, weights)
 
 
+def beat_harmonics(
+    sensor: Sensor, time: Floats, steps: Floats, noise: Floats, weights: Floats
+) -> tuple[NDArray[np.complex128], Floats]:
+    """The Fourier coefficients of smooth `steps` in Hz, and their variance."""
+    period, periods = 2 * sensor.chirp_duration, math.floor(sensor.periods)
+    points = round(samples_per_period(sensor))
+    grid = time[0] + np.arange(points * periods) * (period / points)
+    inside = time < time[0] + periods * period - 0.01 / sensor.sample_rate
+    rows = np.vstack([steps, steps, noise])[:, inside]
+    # The line back to the first step covers the one that a beam of whole periods lacks.
+    knots = np.append(time[inside], time[0] + periods * period)
+    even = make_interp_spline(knots, np.hstack([rows, rows[:, :1]]), k=1, axis=1)(grid)
+    folded = even.reshape(len(rows), periods, points).mean(axis=1)
+    after = np.searchsorted(knots, grid[:points] + 0.01 / sensor.sample_rate)
+    blanked = np.diff(knots)[after - 1] * sensor.sample_rate > 4
+    # Two ways of bridging the blanked time differ by about as much as either is wrong.
+    _bridge(folded[1:], blanked, 0.5)
+    _bridge(folded[:1], blanked, 1.0)
+    spectra = np.fft.rfft(folded)[:, : points // 2] * (sensor.sample_rate / points)
+    variance = weights**2 @ np.abs(spectra[2:]) ** 2 + np.abs(spectra[1] - spectra[0]) ** 2 / 4
+    shift = np.exp(-2j * np.pi * np.arange(spectra.shape[1]) * time[0] / period)
+    return spectra[1] * shift, variance
+
+
+def _bridge(rows: Floats, blanked: NDArray[np.bool_], reach: float) -> None:
+    """Fill each gap of periodic rows with a cubic, fitted to `reach` gap lengths on either side."""
+    points = len(blanked)
+    for start in np.flatnonzero(blanked & ~np.roll(blanked, 1)):
+        length = int(np.roll(blanked, -start).argmin())
+        side = max(round(reach * length), 4)
+        near = np.r_[-side:0, length : length + side]
+        fit = np.linalg.pinv(np.vander(near / length, 4))
+        fill = np.vander(np.arange(length) / length, 4)
+        known = rows[:, (start + near) % points]
+        rows[:, (start + np.arange(length)) % points] = known @ fit.T @ fill.T
+
+
 def _offset(beams: NDArray[np.complex128]) -> complex:
     """The common centre of the circles that the beams draw, each with its own radius.
 
     The mean would not do: a beat that aliases to near 0 Hz has one of its own.
     """
-    centred = beams - beams.mean()
-    power = np.abs(centred) ** 2
-    spread = centred - centred.mean(axis=1, keepdims=True)
-    axes = spread.view(np.float64).reshape(-1, 2)
+    middle = complex(np.median(beams.real), np.median(beams.imag))
+    power = np.abs(beams - middle) ** 2
+    tame = power <= 25 * np.quantile(power, 0.9, axis=1, keepdims=True)  # Leaves out wild samples.
+    spread = (beams - beams.mean(axis=1, keepdims=True, where=tame)) * tame
+    axes = np.ascontiguousarray(spread).view(np.float64).reshape(-1, 2)
     x, y = np.linalg.lstsq(axes.T @ axes, axes.T @ power.ravel() / 2, rcond=None)[0]
-    return complex(beams.mean() + x + 1j * y)
+    return middle + complex(x, y)
 
 
 def _check_count(good: int, total: int) -> None:

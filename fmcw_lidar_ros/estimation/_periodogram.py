@@ -24,7 +24,7 @@ from fmcw_lidar_ros.model._sweeps import Floats
 class Chirps(NamedTuple):
     """The up-chirps of a beam, or its down-chirps: a row each, padded to the longest."""
 
-    index: NDArray[np.intp]
+    samples: NDArray[np.intp]
     inside: NDArray[np.bool_]
     threshold: float
 
@@ -44,7 +44,7 @@ class Periodogram(BeamwiseMethod):
     def locate(self, beam: Beams, snr: float) -> Echo | None:
         beats, shares = [], []
         for chirps in self._chirps:
-            rows = beam[chirps.index] * chirps.inside
+            rows = beam[chirps.samples] * chirps.inside
             beat, power = self._peak(rows)
             share = power / (rows.shape[1] * np.vdot(rows, rows).real + 1e-300)
             shares.append(2 * share if self.sensor.real_valued else share)

@@ -5,9 +5,11 @@ import pytest
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
 from fmcw_lidar_ros.estimation._calibration import calibrate
+from fmcw_lidar_ros.estimation._samples import to_complex
 from fmcw_lidar_ros.model._sensor import sweep_of
 from fmcw_lidar_ros.simulation._echo import synthesize
-from fmcw_lidar_ros.simulation._receiver import nonlinear_laser
+from fmcw_lidar_ros.simulation._receiver import digitize, nonlinear_laser
+from fmcw_lidar_ros.simulation._settings import ReceiverSettings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -56,6 +58,13 @@ def test_table_is_the_lasers_sweep(sensor, distance, rng):
     result = calibrate(sensor, iq, distance)
     assert table_error(result, laser) < 2e-4
     assert (result.beams, result.range) == (297, distance)
+
+
+def test_receiver_faults_do_not_enter_the_table(rng):
+    faults = ReceiverSettings(0.5, 0.1, 5.0, wild_samples=3, phase_jump_deg=60.0, ringing_deg=40.0)
+    iq = synthesize(LASER, np.full(1000, 26.6), 0.0, 25.0, rng)
+    beams = to_complex(digitize(iq, LASER, faults, rng))
+    assert table_error(calibrate(Sensor(blanking_time=0.1e-6), beams, 26.6), LASER) < 3e-4
 
 
 def test_phase_noise_corrects_a_wrong_range(rng):
