@@ -142,7 +142,8 @@ def _report(counters: Counters, output: Path, seconds: float) -> None:
     lost = f", {counters.lost_beams:,} beams lost" if counters.lost_beams else ""
     print(
         f"{output}: {counters.valid_beams:,} points from {counters.beams:,} beams in "
-        f"{counters.scans:,} scan{'s' * (counters.scans != 1)}{lost} ({counters.beams / seconds:,.0f} beams/s)",
+        f"{counters.scans:,} scan{'s' * (counters.scans != 1)}{lost} "
+        f"({counters.beams / seconds:,.0f} beams/s)",
         file=sys.stderr,
     )
     if not counters.valid_beams:
