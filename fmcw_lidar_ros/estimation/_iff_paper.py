@@ -60,7 +60,7 @@ class IffPaper(BeamwiseMethod):
         optima = [self._ascend(steps, start, relaxed, _ROUGH) for start in self.starts]
         optima = [self._ascend(steps, point, variance, _FINE) for point in self._finalists(optima)]
         optima.sort(key=lambda optimum: -optimum[1])
-        if not optima or not self._is_sure(steps, optima):
+        if not optima or not self._is_sure(steps, optima, snr):
             return None
         best = optima[0][0]
         weights = np.zeros((len(best), self.count - 1))
@@ -136,10 +136,13 @@ class IffPaper(BeamwiseMethod):
         result = minimize(cost, np.zeros(len(start)), jac=True, method="BFGS", options=options)
         return start + result.x * self._units, result.fun / scale
 
-    def _is_sure(self, steps: Floats, optima: list[Optimum]) -> bool:
+    def _is_sure(self, steps: Floats, optima: list[Optimum], snr: float) -> bool:
         """Not in the paper: whether the best optimum beats both noise and the other optima."""
         (best, value), odds = optima[0], -math.log(self.settings.false_alarm_rate)
         agreement = np.cos(2 * np.pi * (steps - self.model_steps(best))).sum()
+        if snr < 0.5:
+            # Filtered or coarsely quantized noise has steps near zero, as an echo from 0 m has.
+            agreement -= max(np.cos(2 * np.pi * steps).sum(), 0.0)
         if agreement < math.sqrt(len(steps) * (odds + math.log(20 * len(self.starts)))):
             return False
         return all(value - rival > odds for point, rival in optima if self._apart(point, best))

@@ -51,7 +51,7 @@ class Tsuchida(BeamwiseMethod):
         delay = np.abs(phase).sum() / len(phase) / self._mean_swing
         # Not in the paper: an echo almost a period late has the same size but the other sign.
         delay = math.copysign(delay, phase @ self._sent)
-        if delay < self._least_delay:
+        if delay < self._least_delay or snr < 1:
             return None
         # The true phase lags the sweep by half the delay, and is a little smaller than assumed.
         lag = np.pi * delay / (2 * self.sensor.chirp_duration)

@@ -60,6 +60,9 @@ def test_beams_without_an_echo_are_invalid(method, rng):
     sensor = small(method)
     iq = synthesize(sensor, np.full(20, 8.0), 0.0, np.repeat([30, -np.inf], [5, 15]), rng)
     iq[1], iq[2], iq[3, 17], iq[4, 5] = 0, 3 - 0.1j, np.nan, np.inf
+    iq[5] = np.eye(1, 200, 7) * (1 + 1j)
+    iq[6] = np.round(iq[6] / 2)
+    iq[7] += np.roll(iq[7], 1) / 2
     iq[:1] += 900 + 400j
     iq[15:] += 900 + 400j
     estimator = Estimator(sensor, method)
