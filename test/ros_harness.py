@@ -93,9 +93,10 @@ class Ros:
         """Spin until `condition()` is true, and return it."""
         deadline = time.monotonic() + timeout
         while not (result := condition()):
-            if time.monotonic() > deadline:
+            ended = (process for process in self._logs if process.poll())
+            if time.monotonic() > deadline or any("Traceback" in self.output(p) for p in ended):
                 logs = "\n".join(self.output(process)[-3000:] for process in self._logs)
-                pytest.fail(f"still waiting after {timeout:g} s\n{logs}")
+                pytest.fail(f"a process crashed, or {timeout:g} s went by\n{logs}")
             self._executor.spin_once(0.02)
         return result
 

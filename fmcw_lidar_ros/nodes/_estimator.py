@@ -38,7 +38,6 @@ class EstimatorNode(Node):
             self._pipeline.prepare(config.description)
         self._outputs = Outputs(self, config.outputs, config.estimator)
         self._intake = Intake(config.intake.max_delay)
-        self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
         self._frame_id, self._refusal = "", ""
         self._busy = self._delay = 0.0
         self._last_job = (0.0, 0.0)  # When it ended, and the seconds between scans.
@@ -46,6 +45,7 @@ class EstimatorNode(Node):
         if config.intake.shard:
             heartbeat = self.create_publisher(UInt8, HEARTBEAT, 1)
             every(self, 0.1, lambda: heartbeat.publish(UInt8(data=config.intake.shard)))
+        self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
         Diagnostics(self, self._count, self._judge)
         start_thread(self._work)
         self.get_logger().info(f"{READY}, with the method {config.estimator.method}")
@@ -54,6 +54,8 @@ class EstimatorNode(Node):
         self._intake.put(frame, frame_id)
 
     def destroy_node(self) -> None:
+        if self._subscriber:
+            self._subscriber.close()
         with self._publishing:  # The thread may be deep in a slow method, so it is not joined.
             self._stopped = True
         super().destroy_node()

@@ -1,16 +1,18 @@
 """Publish frames on `iq`, or deal whole scans across the shards whose estimators are alive."""
 
+import functools
 import time
 
+import numpy as np
 from rclpy.node import Node
 from rclpy.publisher import Publisher
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String, UInt8
 
-from fmcw_lidar_ros.io._iq_table import split_frame, to_table
+from fmcw_lidar_ros.io._iq_table import iq_dtype, split_frame, to_table
 from fmcw_lidar_ros.io._metadata import encode_metadata
 from fmcw_lidar_ros.model._frame import Frame
-from fmcw_lidar_ros.nodes._clouds import to_message
+from fmcw_lidar_ros.nodes._clouds import to_message, to_time
 from fmcw_lidar_ros.nodes._topics import HEARTBEAT, IQ_QOS, LATCHED, iq_shards, iq_topic
 
 # DDS takes 20 s to notice that a subscriber has died, and cannot tell it from a recorder.
@@ -25,6 +27,10 @@ class IqPublisher:
             for shard in iq_shards(shards)
         }
         self._heard = dict.fromkeys(self._publishers, -_HEARTBEAT_TIMEOUT)
+        # DDS has copied a message once `publish` returns, so the next frame can be written into it.
+        self._blank_message = functools.lru_cache(4)(
+            lambda dtype, rows, frame_id: to_message(np.zeros(rows, dtype), 0, frame_id)
+        )
         self._shard = 0
         self._current: Publisher | None = None
         if shards > 1:
@@ -48,7 +54,10 @@ class IqPublisher:
     def publish(self, frame: Frame, frame_id: str) -> None:
         if self._current:
             for part in split_frame(frame):
-                self._current.publish(to_message(to_table(part), part.stamp_ns, frame_id))
+                message = self._blank_message(iq_dtype(part), len(part.beam), frame_id)
+                message.header.stamp = to_time(part.stamp_ns)
+                to_table(part, message.data)
+                self._current.publish(message)
 
     def _on_heartbeat(self, message: UInt8) -> None:
         if message.data in self._heard:

@@ -3,14 +3,15 @@
 import collections
 from collections.abc import Callable
 
-from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
+from fmcw_lidar_ros.io._cdr import view_point_cloud
 from fmcw_lidar_ros.io._iq_table import IqDecoder, UnknownDescription
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Frame
+from fmcw_lidar_ros.nodes._receiver import Receiver
 from fmcw_lidar_ros.nodes._topics import IQ_QOS, LATCHED, iq_topic
 
 MAX_HELD_BYTES = 32 << 20
@@ -25,14 +26,16 @@ class IqSubscriber:
         self._decoder = IqDecoder()
         self._newest: Frame | None = None
         # The two topics are not ordered against each other, so I/Q may come before its metadata.
-        self._held: collections.deque[PointCloud2] = collections.deque()
+        self._held: collections.deque[bytes] = collections.deque()
+        self._receiver = Receiver(node)
         # A latched subscription does not match a publisher that is not, such as some bag players.
         for qos in (LATCHED, 4):
-            quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
-            node.create_subscription(
-                String, "metadata", self._on_metadata, qos, event_callbacks=quiet
-            )
-        node.create_subscription(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS)
+            self._receiver.subscribe(String, "metadata", self._on_metadata, qos)
+        self._receiver.subscribe(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS, raw=True)
+        self._receiver.start()
+
+    def close(self) -> None:
+        self._receiver.stop()
 
     def _on_metadata(self, message: String) -> None:
         try:
@@ -44,14 +47,14 @@ class IqSubscriber:
         for each in held:
             self._on_iq(each)
 
-    def _on_iq(self, message: PointCloud2) -> None:
+    def _on_iq(self, serialized: bytes) -> None:
         try:
+            message = view_point_cloud(serialized)
             frame = self._decoder.decode(message)
         except UnknownDescription as fault:
-            self._held.append(message)
+            self._held.append(serialized)
             while (
-                len(self._held) > _MAX_HELD_MESSAGES
-                or sum(len(each.data) for each in self._held) > MAX_HELD_BYTES
+                len(self._held) > _MAX_HELD_MESSAGES or sum(map(len, self._held)) > MAX_HELD_BYTES
             ):
                 self._held.popleft()
                 self._count(fault)

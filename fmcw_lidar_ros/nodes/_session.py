@@ -41,9 +41,11 @@ class Session:
     def __exit__(self, *_: object) -> None:
         stop(self.children)
         if self.node:
+            import rclpy
+
             self._executor.shutdown()
             self.node.destroy_node()
-            self.node.context.try_shutdown()
+            rclpy.try_shutdown()
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
 

@@ -14,6 +14,22 @@ from fmcw_lidar_ros.nodes._processes import node_command
 NAMESPACE = "/fmcw_lidar"
 READY = "ready for I/Q"  # The estimator logs this, and a replay waits for it.
 
+# Launch argument: its default and meaning. A default of None makes it required.
+ARGUMENTS: dict[str, tuple[str | None, str]] = {
+    "config": ("", "Parameter file"),
+    "namespace": (NAMESPACE, "Namespace of the nodes and topics"),
+    "rviz": ("false", "Show the cloud in RViz"),
+    "scene": ("", "street, highway, warehouse, or a scene file; overrides the config"),
+    "source": ("", "Address of the device, or path of a capture; overrides the config"),
+    "shards": ("", "Number of I/Q topics to deal scans across; overrides the config"),
+    "estimators": ("true", "Start the estimators here; false if other hosts run them"),
+    "one_process": ("false", "Hold driver and estimator in one process"),
+    "bag": (None, "Folder of the bag"),
+    "loop": ("false", "Play the bag again and again"),
+    "rate": ("1.0", "Speed of the replay, over the recorded one"),
+    "use_sim_time": ("true", "Publish the bag's time on /clock, and run the nodes on it"),
+}
+
 
 class Plan(NamedTuple):
     """One process."""

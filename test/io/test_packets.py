@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import struct
 import tracemalloc
 from pathlib import Path
@@ -111,7 +112,7 @@ def test_loss_doubles_and_disorder_cost_only_the_beams_they_touch(seed, gnuradio
     else:
         decoder, packets = packet_decoder(LARGE), [p for s in scans for p in datagrams(s)]
         edges = np.cumsum([0] + [len(packet) - 44 for packet in packets])
-        spans = list(zip(edges, edges[1:], strict=False))
+        spans = list(itertools.pairwise(edges))
     copies = rng.choice([0, 1, 2], len(packets), p=[0.03, 0.87, 0.1])
     order = np.repeat(np.arange(len(packets)), copies)
     order = order[np.argsort(order + rng.uniform(0, 200, len(order)))]

@@ -51,6 +51,10 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     demo = ros.spawn([*COMMAND, "demo", "--config", config, "--record", bag])
     ros.wait(lambda: len(reliable) >= 8 and best_effort and "RMSE" in ros.output(demo))
     children = psutil.Process(demo.pid).children()
+    # Fast DDS ignores the whole of a profile that it cannot parse, and then calls out to all.
+    assert {link.laddr.ip for child in children for link in child.net_connections()} == {
+        "127.0.0.1"
+    }
     demo.send_signal(signal.SIGINT)
     assert demo.wait(30) == 0
     assert len(children) == 3 and all(map(has_ended, children))

@@ -1,6 +1,7 @@
 import array
 import csv
 import dataclasses
+import struct
 
 import numpy as np
 import psutil
@@ -21,6 +22,9 @@ from fmcw_lidar_ros.nodes._clouds import to_message
 from fmcw_lidar_ros.nodes._topics import IQ_QOS
 
 SINUSOIDAL = Description(Sensor(modulation="sinusoidal", bandwidth=300e6), SMALL.scan)
+
+# A serialized cloud that claims 2**32 - 1 fields.
+LYING_BYTES = b"\0\1\0\0" + struct.pack("<7I", 0, 0, 1, 0, 1, 1, 2**32 - 1)
 
 
 def iq_message(frame):
@@ -78,14 +82,14 @@ def test_bad_messages_are_counted_and_never_make_a_wrong_point(ros, rng):
     ros.status("estimator")
     ros.wait(lambda: iq.get_subscription_count() and metadata.get_subscription_count())
     metadata.publish(String(data=encode_metadata(SMALL)))
-    for count, text in enumerate(("[" * 5000, '{"version": 99}'), 1):
+    for text in ("[" * 5000, '{"version": 99}'):
         metadata.publish(String(data=text))
     lying, short = iq_message(whole_scan(0)), iq_message(whole_scan(0))
     lying.width, short.data = 2**32 - 1, array.array("B", b"abc")
     outside = dataclasses.replace(whole_scan(0), beam=whole_scan(0).beam + 1)
-    for message in (lying, short, PointCloud2(), iq_message(outside)):
+    for message in (lying, short, PointCloud2(), iq_message(outside), LYING_BYTES):
         iq.publish(message)
-    ros.status("estimator", lambda s: s["bad_messages"] == count + 4)
+    ros.status("estimator", lambda s: s["bad_messages"] == 7)
 
     samples = whole_scan(1).samples.astype(np.float32)
     samples[3, 100], samples[4] = np.nan, np.inf

@@ -1,0 +1,31 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Fast DDS for 1 MB messages, within a host and between hosts. See docs/hardware.md. -->
+<dds xmlns="http://www.eprosima.com">
+  <profiles>
+    <transport_descriptors>
+      <transport_descriptor>
+        <transport_id>shared_memory</transport_id>
+        <type>SHM</type>
+        <!-- 32 MiB; the default holds half of one message. -->
+        <segment_size>33554432</segment_size>
+        <port_queue_capacity>2048</port_queue_capacity>
+      </transport_descriptor>
+      <transport_descriptor>
+        <transport_id>network</transport_id>
+        <type>UDPv4</type>
+        <!-- Linux grants no more than 60-fmcw-lidar.conf allows. -->
+        <sendBufferSize>16777216</sendBufferSize>
+        <receiveBufferSize>67108864</receiveBufferSize>
+      </transport_descriptor>
+    </transport_descriptors>
+    <participant profile_name="large_messages" is_default_profile="true">
+      <rtps>
+        <userTransports>
+          <transport_id>shared_memory</transport_id>
+          <transport_id>network</transport_id>
+        </userTransports>
+        <useBuiltinTransports>false</useBuiltinTransports>
+      </rtps>
+    </participant>
+  </profiles>
+</dds>

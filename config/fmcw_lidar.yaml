@@ -1,0 +1,82 @@
+# Every parameter, at its default. Copy this file, and keep the keys that you change.
+# docs/interfaces.md gives their limits. A path is relative to this file.
+/**:
+  ros__parameters:
+    version: 1                      # Of this format
+
+    # Sensor and scan pattern (driver and simulator)
+    sensor:                         # Where set, these replace a scene's or a capture's own
+      modulation: triangular        # triangular, sinusoidal, smooth_stair, or a sweep table (.csv or .npy)
+      bandwidth: 5.0e+8             # Frequency span of a chirp, Hz
+      chirp_duration: 2.0e-6        # One chirp, s; a period is two chirps
+      sample_rate: 2.0e+8           # Samples per second
+      wavelength: 1.55e-6           # Carrier wavelength, m
+      linewidth: 100000.0           # Laser linewidth, Hz
+      periods: 1.0                  # Sweep periods in a beam; need not be whole
+      trigger_delay: 0.0            # From the start of an up-chirp to sample 0, s
+      internal_path_length: 0.0     # Extra path of the echo inside the sensor, m; half of it comes off each range
+      swap_iq: false                # The receiver delivers Q first, then I
+      blanking_time: 0.0            # Time ignored after each turning point, s
+      real_valued: false            # The receiver has no Q channel
+    scan:                           # Where set, these replace a scene's or a capture's own
+      rate: 10.0                    # Scans per second
+      columns: 128                  # Azimuth steps in a scan
+      rings: 32                     # Elevation steps in a column
+      azimuth_deg: [-30.0, 30.0]    # First and last azimuth, positive to the left
+      elevation_deg: [-10.0, 5.5]   # First and last elevation, positive upward
+      directions: ""                # Table of every beam's azimuth and elevation (.csv or .npy), in place of the grid
+
+    # Driver
+    source: tcp://127.0.0.1:7360    # tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture
+    sample_format: float32          # Type of I and of Q in a gnuradio:// stream: float32, int16
+    playback_rate: 1.0              # Speed of a capture, over its recorded one
+    loop: false                     # Start a capture again at its end
+    stamp: ros                      # Clock that stamps the scans: ros, device
+    # frame_id: fmcw_lidar          # Name of the sensor's frame; launch files name it after the namespace
+    autostart: true                 # Configure and activate without a lifecycle manager
+    shards: 1                       # Above 1, deal whole scans across iq_1, iq_2 and so on
+    mount:
+      parent_frame: ""              # Parent of a static transform to frame_id; empty for none
+      position: [0.0, 0.0, 0.0]     # x, y and z in the parent frame, m
+      rpy_deg: [0.0, 0.0, 0.0]      # Roll, pitch and yaw in the parent frame
+
+    # Estimator
+    method: iff                     # Estimation method: iff, iff_paper, matched_filter, periodogram, lorentzian, tsuchida
+    max_range: 0.0                  # Farthest range reported, m; 0 for no limit
+    min_range: 0.0                  # Nearest range reported, m
+    distance_only: false            # Take every target to be still
+    false_alarm_rate: 0.0001        # Share of empty beams that may give a point
+    threads: 0                      # Threads that estimate; 0 for one per core
+    shard: 0                        # Take the topic iq_<shard>; 0 takes iq
+    max_delay: 0.5                  # A scan that has waited this long is dropped, s
+    weak_search: spare_time         # When to search for weak echoes: spare_time, always
+    moving_speed: 0.25              # Least radial speed of its own that makes a point moving, m/s
+    cloud:
+      organized: false              # Rings by columns, with NaN where there is no return
+      deskew: false                 # Undo the sensor's travel during the scan, by its own velocity
+    laser_scan:
+      min_height: -0.25             # Bottom of the band, m above the sensor
+      max_height: 1.0               # Top of the band, m above the sensor
+
+    # Simulator
+    scene: street                   # street, highway, warehouse, or a scene file
+    seed: 0                         # Seed of all noise
+    follow_path: true               # Drive the scene's path until a cmd_vel comes; else stand
+    publish_clock: false            # Publish the scene's time on /clock, and stamp with it
+    publish_tf: false               # Publish the true transform from odom to base_link
+    link:
+      transmit_power: 0.2           # Power sent, W
+      aperture_diameter: 0.03       # Diameter of the receiving aperture, m
+      efficiency: 0.5               # Share of the collected echo that is detected
+      speckle: true                 # Echo power fades from beam to beam, as off a rough surface
+      beam_width_deg: 0.0           # Beam divergence; above 0, a beam on an edge holds two echoes
+    receiver:
+      dc_offset: 0.0                # Offset of I and Q, as a share of full scale
+      gain_imbalance: 0.0           # Gain of Q over that of I, less 1
+      phase_imbalance_deg: 0.0      # Departure of Q from quadrature
+      clip_level: 0.0               # Clip I and Q at this multiple of a beam's RMS amplitude; 0 for none
+      wild_samples: 0               # Samples in each beam that take any value of the ADC
+      phase_jump_deg: 0.0           # Largest random jump in phase at a turning point of the sweep
+      ringing_deg: 0.0              # Swing of the phase after a turning point
+      ringing_share: 0.05           # Share of a chirp in which ringing dies away
+      sweep_nonlinearity: 0.0       # Largest error of the laser's frequency, as a share of the bandwidth
