@@ -24,6 +24,7 @@ from stored_iq import (
 )
 
 from fmcw_lidar_ros import Sensor
+from fmcw_lidar_ros.cli import _benchmark_process
 from fmcw_lidar_ros.cli._main import main
 from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, deserialize
 from fmcw_lidar_ros.io._csv_rows import format_rows
@@ -216,3 +217,11 @@ def test_ctrl_c_leaves_the_finished_scans(process, monkeypatch):
     monkeypatch.setattr(SampleCapture, "frames", interrupted)
     assert process("a.sigmf-meta --config c.yaml -o p.npy")[0] == 130
     assert_true_points(np.load("p.npy"), scans=(0, 1))
+
+
+def test_the_benchmark_names_its_figures(monkeypatch):
+    monkeypatch.setattr(_benchmark_process, "Config", lambda: CONFIG)
+    monkeypatch.setattr(_benchmark_process, "_OUTPUTS", {"csv": "points.csv"})
+    figures = _benchmark_process.measure(scans=1, rounds=1)
+    assert {"csv_share_of_estimator", "memory_ratio"} <= set(figures)
+    assert all(0 < figure < np.inf for figure in figures.values())
