@@ -50,7 +50,7 @@ def read_table(message: Any) -> NDArray[Any]:
     if not 0 < len(message.fields) <= MAX_FIELDS:
         raise InputError(f"the message has {len(message.fields)} fields, not 1 to {MAX_FIELDS}")
     fields = tuple((f.name[:256], f.offset, f.datatype, f.count) for f in message.fields)
-    dtype = _dtype(fields, message.point_step, ">" if message.is_bigendian else "=")
+    dtype = _dtype(fields, message.point_step, bool(message.is_bigendian))
     data = np.frombuffer(message.data, np.uint8)
     height, width, row_step = message.height, message.width, message.row_step
     if height * width == 0:
@@ -68,7 +68,7 @@ def stamp_ns(header: Any) -> int:
 
 
 @functools.lru_cache(maxsize=8)
-def _dtype(fields: tuple[tuple[str, int, int, int], ...], step: int, order: str) -> np.dtype[Any]:
+def _dtype(fields: tuple[tuple[str, int, int, int], ...], step: int, is_big: bool) -> np.dtype[Any]:
     if step >= 1 << 31:
         raise InputError(f"the message's point_step, {step}, is too large")
     names, offsets, _, _ = zip(*fields, strict=True)
@@ -78,7 +78,7 @@ def _dtype(fields: tuple[tuple[str, int, int, int], ...], step: int, order: str)
     for name, offset, datatype, count in fields:
         if datatype not in _TYPES:
             raise InputError(f"field {name[:40]!r} has the unknown datatype {datatype}")
-        base = _TYPES[datatype].newbyteorder(order)
+        base = _TYPES[datatype].newbyteorder(">" if is_big else "=")
         if count < 1 or offset + count * base.itemsize > step:
             raise InputError(f"field {name[:40]!r} does not fit a point_step of {step}")
         formats.append(base if count == 1 else (base, (count,)))
