@@ -91,7 +91,7 @@ def _report(sensor: Sensor, result: Calibration, stated: float) -> None:
     else:
         print("The phase noise does not tell the range, so the stated range is unchecked.")
     scale = 0.01 / (result.range + sensor.internal_path_length / 2)
-    print(f"An error of 1 cm in the target's range scales all ranges by {scale:.3%}.")
+    print(f"An error of 1 cm in the target's range scales the table by {scale:.3%}.")
     if result.range != stated:
         warnings.warn(
             f"the phase noise puts the target at {result.range:.3f} m, not {stated:g} m, and the "

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betainccinv
+from scipy.special import betaincinv
 
 from fmcw_lidar_ros.estimation._method import EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation._power import Beams, noise_of_sum, power_and_echo, remove_offset
@@ -167,7 +167,7 @@ def detection_share(samples: float, cells: float, false_alarm_rate: float, sums:
     several chances at each, about as many as the logarithm of the odds.
     """
     chances = cells * math.log(cells / false_alarm_rate)
-    return float(betainccinv(sums, max(samples - sums, 1), false_alarm_rate / chances))
+    return 1 - float(betaincinv(max(samples - sums, 1), sums, false_alarm_rate / chances))
 
 
 def _to_snr(share: float) -> float:
