@@ -63,7 +63,7 @@ class Method(Protocol):
         """Prepare, or raise InputError if the method cannot serve this sensor."""
 
     def fit(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, deadline: float) -> Fit:
-        """Estimate beams of (beams, samples, 2) int16 or float32, I first.
+        """Estimate beams of (beams, samples, 2) int16, float32 or float64, I first.
 
         A real-valued sensor's beams are (beams, samples). `sum_channel` is on the scale of `iq`.
         Optional work stops at `deadline`, a `time.monotonic()` value.

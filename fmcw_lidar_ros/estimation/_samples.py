@@ -1,4 +1,4 @@
-"""Bring a caller's samples into the two forms that the methods take."""
+"""Bring a caller's samples into the forms that the methods take."""
 
 import math
 from typing import Any
@@ -41,7 +41,7 @@ def check_samples(sensor: Sensor, iq: ArrayLike) -> NDArray[Any]:
 
 
 def narrow(samples: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.float64] | float]:
-    """Return the beams as int16 or float32, and the factor by which each was divided."""
+    """Return the beams as int16, float32 or float64, and the factor by which each was divided."""
     if samples.dtype in (np.int16, np.float32):
         return samples, 1.0
     kind, size = samples.dtype.kind, samples.dtype.itemsize
@@ -49,13 +49,15 @@ def narrow(samples: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.float64] | f
         return samples.astype(np.int16), 1.0
     if kind != "f" or size <= 4:
         return samples.astype(np.float32), 1.0
-    # Doubles may lie outside the range of floats; a power of two rescales them exactly.
-    axes = tuple(range(1, samples.ndim))
-    peak = np.abs(samples).max(axis=axes, keepdims=True)
-    exponent = np.where((peak > 1e30) | (peak < 1e-30), np.frexp(peak)[1] - 1, 0)
+    # Doubles may lie outside the range of the kernel's floats; a power of two rescales them exactly.
+    samples = samples.astype(np.float64, copy=False)
+    some = samples[:, :: samples.shape[1] // 4]
+    peak = np.abs(some).max(axis=tuple(range(1, samples.ndim)), keepdims=True)
+    exponent = np.where((peak > 1e20) | (peak < 1e-20), np.frexp(peak)[1], 0)
+    if not exponent.any():
+        return samples, 1.0
     with np.errstate(over="ignore"):
-        scaled = np.ldexp(samples, -exponent).astype(np.float32)
-    return scaled, np.ldexp(1.0, exponent.ravel())
+        return np.ldexp(samples, -exponent), np.ldexp(1.0, exponent.ravel())
 
 
 def to_complex(iq: NDArray[Any]) -> NDArray[np.complex128]:

@@ -110,6 +110,18 @@ def sample_times(sensor: Sensor, count: int | None = None) -> Floats:
     return index / sensor.sample_rate + sensor.trigger_delay
 
 
+def kept_samples(sensor: Sensor, count: int) -> Floats:
+    """1 for each sample that counts, and 0 within the blanking time after a turning point."""
+    period = 2 * sensor.chirp_duration
+    turns = np.array([0.0, sensor.chirp_duration])
+    if not isinstance(sensor.modulation, str):
+        time, frequency = np.transpose(sensor.modulation)
+        turns = time[[frequency.argmin(), frequency.argmax()]]
+    nudge = 1e-6 / sensor.sample_rate  # A sample on a turning point comes after it.
+    since = (sample_times(sensor, count)[:, np.newaxis] - turns + nudge) % period
+    return np.asarray(since.min(axis=1) >= sensor.blanking_time, dtype=np.float64)
+
+
 def beat_phase(sensor: Sensor, time: Floats, delay: ArrayLike, doppler: ArrayLike) -> Floats:
     """The noise-free phase of the interference signal, in cycles. The arguments broadcast."""
     sweep = sweep_of(sensor)

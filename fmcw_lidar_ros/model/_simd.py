@@ -22,6 +22,7 @@ Vector = Any
 Singles = NDArray[np.float32]
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(16), 2 * LANES)
 _INT = ir.IntType(32)
 
 
@@ -37,6 +38,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _VECTOR = _VectorType()
+_STORED = (types.float32, types.uint16)
 
 
 def padded(count: int) -> int:
@@ -115,7 +117,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values, _FLOATS), align=1)
 
-    return (_VECTOR(array, index), generate) if array.dtype == types.float32 else None
+    return (_VECTOR(array, index), generate) if array.dtype in _STORED else None
 
 
 @intrinsic
@@ -128,12 +130,13 @@ def _load_pairs(_: Any, array: Any, index: Any) -> Any:
             parts = [builder.ashr(word, half) for word in (builder.shl(both, half), both)]
             parts = [builder.sitofp(part, _FLOATS) for part in parts]
         else:
-            wide = ir.VectorType(ir.FloatType(), 2 * LANES)
+            wide = ir.VectorType(context.get_value_type(array.dtype), 2 * LANES)
             both = builder.load(_address(context, builder, signature, values, wide), align=1)
             parts = [_shuffle(builder, both, both, range(k, 2 * LANES, 2)) for k in (0, 1)]
+            parts = [builder.fptrunc(part, _FLOATS) for part in parts]
         return context.make_tuple(builder, signature.return_type, parts)
 
-    known = array.dtype in (types.int16, types.float32)
+    known = array.dtype in (types.int16, types.float32, types.float64)
     return (types.UniTuple(_VECTOR, 2)(array, index), generate) if known else None
 
 
@@ -143,7 +146,7 @@ def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         value = _as_vector(context, builder, values[2], vector)
         builder.store(value, _address(context, builder, signature, values, _FLOATS), align=1)
 
-    return (types.void(array, index, vector), generate) if array.dtype == types.float32 else None
+    return (types.void(array, index, vector), generate) if array.dtype in _STORED else None
 
 
 @intrinsic
@@ -177,12 +180,30 @@ def _reduction(combine: Callable[..., Any]) -> Any:
     return _unary(emit, types.float32)
 
 
+def _pack(builder: Any, low: Any, high: Any) -> Any:
+    both = _shuffle(builder, low, high, range(2 * LANES))
+    whole = builder.fptosi(both, ir.VectorType(_INT, 2 * LANES))
+    return builder.bitcast(builder.trunc(whole, _WORDS), _FLOATS)
+
+
+def _unpack(first: int) -> Any:
+    def emit(builder: Any, packed: Any) -> Any:
+        words = builder.bitcast(packed, _WORDS)
+        return builder.uitofp(_shuffle(builder, words, words, range(first, first + LANES)), _FLOATS)
+
+    return _unary(emit)
+
+
+def _add_words(builder: Any, *packed: Any) -> Any:
+    return builder.bitcast(builder.add(*(builder.bitcast(a, _WORDS) for a in packed)), _FLOATS)
+
+
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return _choose(builder, b, a, a, b)
 
 
 load: Any = _load  # (array, index)
-load_pairs: Any = _load_pairs  # (array, index): interleaved int16 or float32, as two vectors
+load_pairs: Any = _load_pairs  # (array, index): interleaved int16 or floats, as two vectors
 store: Any = _store  # (array, index, vector or scalar)
 prefetch: Any = _prefetch  # (array, index); the index may lie past the end
 splat = _unary(lambda builder, a: a)
@@ -198,3 +219,7 @@ odds = _pick(range(1, 2 * LANES, 2))
 lagged = _pick(range(LANES - 1, 2 * LANES - 1))  # the second of two vectors, one lane earlier
 total = _reduction(_arithmetic("fadd"))
 highest = _reduction(_larger)
+# A vector can also carry 32 unsigned 16-bit words, which load, store and add in half the time.
+pack = _binary(_pack)
+add_words = _binary(_add_words)
+low_words, high_words = _unpack(0), _unpack(LANES)

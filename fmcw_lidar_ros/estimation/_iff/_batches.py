@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation._iff import _beams as beams
 from fmcw_lidar_ros.estimation._iff._conditioning import Source
+from fmcw_lidar_ros.estimation._iff._guess import EMPTY, FOUND
 from fmcw_lidar_ros.estimation._iff._plan import make_plan, workspace_for
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace
 from fmcw_lidar_ros.estimation._method import EstimatorSettings, Fit
@@ -25,7 +26,7 @@ from fmcw_lidar_ros.model._sensor import Sensor
 _STRONG_BATCH = 400_000
 _WEAK_BATCH = 25_000
 
-_NO_INTEGERS, _NO_FLOATS = np.frombuffer(b"", np.int16), np.frombuffer(b"", np.float32)
+_NO_SAMPLES = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
 
 class Iff:
@@ -61,10 +62,10 @@ class Iff:
 
         share(False, np.arange(len(iq)), _STRONG_BATCH, math.inf)
         verdict = results[beams.VERDICT]
-        undecided = np.flatnonzero((verdict > beams.EMPTY) & (verdict < beams.FOUND))
+        undecided = np.flatnonzero((verdict > EMPTY) & (verdict < FOUND))
         if undecided.size:
             share(True, undecided[np.argsort(-verdict[undecided])], _WEAK_BATCH, deadline)
-        found, rate = verdict == beams.FOUND, self._sample_rate
+        found, rate = verdict == FOUND, self._sample_rate
         return Fit(
             delay=results[beams.DELAY] / rate,
             doppler=results[beams.DOPPLER] * rate,
@@ -73,7 +74,7 @@ class Iff:
             snr=results[beams.SNR],
             amplitude=results[beams.AMPLITUDE],
             valid=found,
-            skipped=(verdict > beams.EMPTY) & ~found,
+            skipped=(verdict > EMPTY) & ~found,
         )
 
     def _workspace(self) -> Workspace:
@@ -91,9 +92,10 @@ def _flatten(iq: NDArray[Any]) -> Source:
     stride = iq.strides[0] // size
     length = (len(iq) - 1) * stride + 2 * iq.shape[1] if len(iq) else 0
     values = as_strided(iq, (length,), (size,), writeable=False)
-    if iq.dtype == np.int16:
-        return Source(values, _NO_FLOATS, stride)
-    return Source(_NO_INTEGERS, values, stride)
+    integers, singles, doubles = (
+        values if none.dtype == iq.dtype else none for none in _NO_SAMPLES
+    )
+    return Source(integers, singles, doubles, stride)
 
 
 def _cores() -> int:

@@ -26,10 +26,11 @@ _WILD_ROUNDS = 4
 
 
 class Source(NamedTuple):
-    """Beams as one run of values. One of the arrays is empty, so one compiled kernel takes both."""
+    """Beams as one run of values. Two of the arrays are empty, so one kernel takes all types."""
 
     integers: NDArray[np.int16]
-    floats: Singles
+    singles: Singles
+    doubles: NDArray[np.float64]
     stride: int
 
 
@@ -54,10 +55,12 @@ def unpack(source: Source, index: int, count: int, work: Workspace) -> None:
         if len(source.integers):
             real, imag = load_pairs(source.integers, pair)
             prefetch(source.integers, pair + source.stride)
+        elif len(source.singles):
+            real, imag = load_pairs(source.singles, pair)
+            prefetch(source.singles, pair + source.stride)
+            prefetch(source.singles, pair + source.stride + LANES)
         else:
-            real, imag = load_pairs(source.floats, pair)
-            prefetch(source.floats, pair + source.stride)
-            prefetch(source.floats, pair + source.stride + LANES)
+            real, imag = load_pairs(source.doubles, pair)
         store(work.real, inside, real)
         store(work.imag, inside, imag)
 

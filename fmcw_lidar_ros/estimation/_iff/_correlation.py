@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation._iff._geometry import Geometry, kept_samples, sent_phase
+from fmcw_lidar_ros.estimation._iff._geometry import Geometry, sent_phase
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace
 from fmcw_lidar_ros.model._jit import inline
-from fmcw_lidar_ros.model._sensor import Sensor
+from fmcw_lidar_ros.model._sensor import Sensor, kept_samples
 from fmcw_lidar_ros.model._simd import (
     LANES,
     Singles,
@@ -52,7 +52,7 @@ class Template(NamedTuple):
 def make_template(sensor: Sensor, geometry: Geometry) -> Template:
     count, block = geometry.samples, geometry.lag_block
     unsend = np.exp(-2j * np.pi * np.diff(sent_phase(sensor, np.arange(-1.0, count))))
-    step = min(1 / (_POINTS_PER_CYCLE * geometry.rate), geometry.period / 24)
+    step = min(1 / (_POINTS_PER_CYCLE * geometry.sharp_rate), geometry.period / 24)
     start = geometry.first - step
     delays = math.ceil((geometry.last - start) / step - 1e-6) + 2
     blocks = 2 * math.ceil(count / block / 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fmcw_lidar_ros.estimation._iff._geometry import Geometry, sent_phase
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace
-from fmcw_lidar_ros.model._jit import inline
+from fmcw_lidar_ros.model._jit import inline, routine
 from fmcw_lidar_ros.model._sensor import Sensor, sweep_of
 from fmcw_lidar_ros.model._simd import (
     LANES,
@@ -33,6 +33,8 @@ class Laser(NamedTuple):
     frequency: Singles
     curvature: Singles
     """Half the chirp rate over the sample before."""
+    means: Singles
+    """The frequency over blocks, in a row for each sample of a block that the first starts at."""
     origin: int
     """The index of sample 0."""
     earliest: float
@@ -51,11 +53,21 @@ def make_laser(sensor: Sensor, geometry: Geometry) -> Laser:
     # The parabola passes through the sample before, unless the delays are far shorter than that.
     back = min(1.0, max(latest, -earliest))
     curvature = (sent_phase(sensor, sample - back) - phase + back * frequency) / back**2
-    tables = [aligned(size, values) for values in (phase - np.round(phase), frequency, curvature)]
-    return Laser(tables[0], tables[1], tables[2], origin, earliest, latest)
+    block = geometry.block
+    starts = np.arange(block)[:, np.newaxis] + block * np.arange(size // block + 2 * LANES + 1)
+    means = np.diff(sent_phase(sensor, starts - origin - (1 + back) / 2)) / block
+    return Laser(
+        aligned(size, phase - np.round(phase)),
+        aligned(size, frequency),
+        aligned(size, curvature),
+        means.astype(np.float32),
+        origin,
+        earliest,
+        latest,
+    )
 
 
-@inline
+@routine
 def dechirp(
     geometry: Geometry, laser: Laser, work: Workspace, delay: float, doppler: float
 ) -> tuple[float, float, float]:
@@ -69,22 +81,22 @@ def dechirp(
     part, late = splat(delay - whole), laser.origin - whole
     ramp, advance = wrap(lane_index() * doppler), wrap(splat(LANES * doppler))
     for at in range(0, geometry.samples, LANES):
-        curvature = load(laser.curvature, late + at)
-        midway = load(laser.frequency, late + at) - part * curvature
+        midway = load(laser.frequency, late + at) - part * load(laser.curvature, late + at)
         sent = load(laser.phase, laser.origin + at) - load(laser.phase, late + at)
         cos, sin = cos_sin(part * midway + (sent + ramp))
         x, y = load(work.real, at), load(work.imag, at)
         store(work.sum_real, at, x * cos + y * sin)
         store(work.sum_imag, at, y * cos - x * sin)
-        store(work.slope, at, midway - part * curvature)
         ramp = wrap(ramp + advance)
-    for values in (work.sum_real, work.sum_imag, work.slope):
+    for values in (work.sum_real, work.sum_imag):
         clear_after(values, geometry.samples)
         sum_blocks(values, geometry.samples, geometry.block)
     energy = splat(0.0)
+    means = (late & (geometry.block - 1)) * laser.means.shape[1] + int(late / geometry.block)
     for at in range(0, block_count(geometry), LANES):
         x, y = load(work.sum_real, at), load(work.sum_imag, at)
         energy += x * x + y * y
+        store(work.slope, at, load(laser.means, means + at))
     return delay, doppler, total(energy) / geometry.block
 
 

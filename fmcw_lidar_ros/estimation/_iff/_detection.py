@@ -4,13 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainccinv, gammainccinv
+from scipy.special import betaincinv, gammainccinv
 
 from fmcw_lidar_ros.estimation._iff._dechirp import block_count
-from fmcw_lidar_ros.estimation._iff._geometry import Geometry
+from fmcw_lidar_ros.estimation._iff._geometry import Geometry, sent_phase
 from fmcw_lidar_ros.estimation._iff._tracks import BINS, Tracks
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace
 from fmcw_lidar_ros.model._jit import inline
+from fmcw_lidar_ros.model._sensor import Sensor
 from fmcw_lidar_ros.model._simd import (
     LANES,
     Singles,
@@ -28,6 +29,15 @@ from fmcw_lidar_ros.model._vector_math import cos_sin
 _OVERSAMPLING = 3
 
 
+class Alias(NamedTuple):
+    """The offset from an echo to the one that is most like it."""
+
+    delay: float
+    doppler: float
+    gap: float
+    """The share of the beam in which the two differ."""
+
+
 class Detector(NamedTuple):
     tones: Singles
     """For each block of a span, the cosines and sines of a vector of Doppler offsets."""
@@ -40,14 +50,17 @@ class Detector(NamedTuple):
     threshold: float
     block_threshold: float
     """The shares of a beam's energy, in spans and in blocks, that noise exceeds rarely enough."""
+    alias: Alias
 
 
-def make_detector(geometry: Geometry, tracks: Tracks, false_alarm_rate: float) -> Detector:
+def make_detector(
+    sensor: Sensor, geometry: Geometry, tracks: Tracks, false_alarm_rate: float
+) -> Detector:
     doppler_step = 1 / (_OVERSAMPLING * geometry.span)
     delay_step = min(doppler_step / geometry.rate, tracks.step)
     offsets = (np.arange(LANES) - LANES // 2) * doppler_step * (not geometry.distance_only)
     turn = 2 * np.pi * np.outer(np.arange(0, geometry.span, geometry.block), offsets)
-    cells = tracks.delays * (1 if geometry.distance_only else BINS)
+    cells = (tracks.far - tracks.near) * (1 if geometry.distance_only else BINS)
     return Detector(
         aligned(2 * turn.size, np.concatenate([np.cos(turn), np.sin(turn)], axis=1)),
         delay_step, doppler_step, math.ceil(tracks.step / delay_step),
@@ -55,7 +68,25 @@ def make_detector(geometry: Geometry, tracks: Tracks, false_alarm_rate: float) -
         # Nearly all of the budget goes to weak echoes: strong ones pass any threshold.
         _threshold(geometry, geometry.span, geometry.far - geometry.near, 0.99 * false_alarm_rate),
         _threshold(geometry, geometry.block, geometry.last - geometry.first, 0.01 * false_alarm_rate),
+        _nearest_alias(sensor, geometry),
     )  # fmt: skip
+
+
+def _nearest_alias(sensor: Sensor, geometry: Geometry) -> Alias:
+    sample = np.arange(min(geometry.samples, math.ceil(geometry.period) + 1), dtype=np.float64)
+    sent = np.diff(sent_phase(sensor, sample))
+    # Straight ramps alias when their beats move by half a turn, or by a whole one.
+    delays = np.arange(9, min(36 * geometry.sharp_rate / geometry.rate, 256)) / (
+        32 * geometry.sharp_rate
+    )
+    shifts = (np.diff(sent_phase(sensor, sample - delay)) - sent for delay in delays)
+    match = np.array([np.exp(2j * np.pi * shift).mean() for shift in shifts])
+    likeness = match.real if geometry.distance_only else np.abs(match)
+    is_peak = likeness >= np.maximum(np.append(1.0, likeness[:-1]), np.append(likeness[1:], 0.0))
+    likeness *= is_peak & (delays < 0.98 * min(geometry.last - geometry.first, geometry.period / 2))
+    best = likeness.argmax()
+    doppler = 0.0 if geometry.distance_only else float(np.angle(match[best])) / (2 * np.pi)
+    return Alias(float(delays[best]), doppler, float(1 - likeness[best]))
 
 
 def _threshold(geometry: Geometry, length: int, delays: float, false_alarm_rate: float) -> float:
@@ -72,7 +103,7 @@ def _threshold(geometry: Geometry, length: int, delays: float, false_alarm_rate:
     for _ in range(8):
         per_width = (level - sums) / math.sqrt(np.pi * level)
         peaks = (1 + across_delay * per_width) * (1 + across_doppler * per_width)
-        level = samples * float(betainccinv(sums, samples - sums, false_alarm_rate / peaks))
+        level = samples * (1 - float(betaincinv(samples - sums, sums, false_alarm_rate / peaks)))
     return level / samples
 
 
@@ -86,7 +117,7 @@ def best_offset(
     for index in range(-reach, reach + 1):
         delay = index * detector.delay_step
         for at in range(0, blocks + per_span, LANES):
-            cos, sin = cos_sin(load(work.slope, at) * (delay / geometry.block))
+            cos, sin = cos_sin(load(work.slope, at) * delay)
             x, y = load(work.sum_real, at), load(work.sum_imag, at)
             store(work.spare, at, x * cos + y * sin)
             store(work.other, at, y * cos - x * sin)

@@ -7,13 +7,13 @@ import numpy as np
 from fmcw_lidar_ros.estimation._iff._correlation import Template, make_template
 from fmcw_lidar_ros.estimation._iff._dechirp import Laser, make_laser
 from fmcw_lidar_ros.estimation._iff._detection import Detector, make_detector
-from fmcw_lidar_ros.estimation._iff._geometry import Geometry, geometry_of, kept_samples
+from fmcw_lidar_ros.estimation._iff._geometry import Geometry, geometry_of
 from fmcw_lidar_ros.estimation._iff._tracks import BINS, Tracks, make_tracks
 from fmcw_lidar_ros.estimation._iff._weights import Weights, make_weights
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace, make_workspace
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._sensor import Sensor
+from fmcw_lidar_ros.model._sensor import Sensor, kept_samples
 from fmcw_lidar_ros.model._simd import Singles, aligned, padded
 
 
@@ -40,11 +40,12 @@ def make_plan(sensor: Sensor, settings: EstimatorSettings) -> Plan:
     kept = aligned(padded(geometry.samples), kept_samples(sensor, geometry.samples))
     blocks = kept[: geometry.samples // geometry.block * geometry.block].reshape(-1, geometry.block)
     faint = float(np.sum(~blocks.all(axis=1)) + max(3 * sensor.periods, 0.02 * len(blocks)))
+    faint += geometry.samples % geometry.block > 0
     tracks = make_tracks(sensor, geometry)
     return Plan(
         geometry, kept, faint, make_template(sensor, geometry), make_laser(sensor, geometry),
         make_weights(sensor, geometry), tracks,
-        make_detector(geometry, tracks, settings.false_alarm_rate),
+        make_detector(sensor, geometry, tracks, settings.false_alarm_rate),
     )  # fmt: skip
 
 

@@ -5,26 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation._iff._dechirp import block_count
 from fmcw_lidar_ros.estimation._iff._geometry import Geometry
 from fmcw_lidar_ros.estimation._iff._weights import LEVELS_DB, SHOT_VARIANCE, Weights
-from fmcw_lidar_ros.estimation._iff._workspace import MARGIN, Workspace
+from fmcw_lidar_ros.estimation._iff._workspace import Workspace
 from fmcw_lidar_ros.model._jit import inline
 from fmcw_lidar_ros.model._simd import (
     LANES,
     Singles,
     absolute,
     highest,
-    lane_index,
     larger,
     load,
-    root,
-    smaller,
     splat,
     store,
     total,
 )
-from fmcw_lidar_ros.model._vector_math import angle, clear_after
 
 _LEVEL_EDGES = tuple(10 ** ((decibels + 5) / 10) for decibels in LEVELS_DB[:-1])
 _JUMP_DEVIATIONS = 4.5
@@ -43,58 +38,24 @@ class Step(NamedTuple):
 
 
 @inline
-def measure_steps(geometry: Geometry, work: Workspace) -> None:
-    """Fill `work.steps` with the phase steps between blocks."""
-    _angles_between(work.sum_real, work.sum_imag, block_count(geometry), work.steps)
-
-
-@inline
-def measure_weak_steps(geometry: Geometry, work: Workspace, amplitude: float) -> float:
-    """Like `measure_steps`, where single blocks are too noisy to unwrap. Return the deepest fade.
-
-    The phase of a moving sum is unwrapped, and each block's part across it is added back.
-    """
-    blocks, half = block_count(geometry), max(1, geometry.span // geometry.block // 2 - 1)
-    lowest, mean = splat(1e30), splat(0.0)
-    for source, smooth in ((work.sum_real, work.spare), (work.sum_imag, work.other)):
-        clear_after(work.steps, 0)
-        for at in range(0, blocks + MARGIN, LANES):
-            store(work.steps, MARGIN + at, load(source, at))
-        for at in range(0, blocks + LANES, LANES):
-            moving = splat(0.0)
-            for shift in range(-half, half + 1):
-                moving += load(work.steps, MARGIN + at + shift)
-            store(smooth, at, moving)
-    _angles_between(work.spare, work.other, blocks, work.steps)
-    to_cycles = 1 / (2 * np.pi * amplitude * geometry.block)
-    for at in range(0, blocks + LANES, LANES):
-        x, y, index = load(work.spare, at), load(work.other, at), lane_index() + at
-        power, inside = x * x + y * y, index < blocks - 0.5
-        across = load(work.sum_imag, at) * x - load(work.sum_real, at) * y
-        store(work.spare, at, across * to_cycles / root(power + 1e-20))
-        whole = (index > half - 0.5) * (index < blocks - half - 0.5)
-        lowest, mean = smaller(lowest, power + 1e30 * (1 - whole)), mean + power * inside
-    for at in range(0, blocks, LANES):
-        store(
-            work.steps, at, load(work.steps, at) + load(work.spare, at + 1) - load(work.spare, at)
-        )
-    return -highest(0 - lowest) * blocks / total(mean)
-
-
-@inline
 def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, snr: float) -> Step:
     """Fit the measured steps for the errors in the guess that they were dechirped with."""
     slope, length = work.slope, geometry.block
     for at in range(0, weights.steps, LANES):
-        store(slope, at, (load(slope, at + 1) - load(slope, at)) * (1 / length))
+        store(slope, at, load(slope, at + 1) - load(slope, at))
 
     place = min(max((delay - weights.start) / weights.spacing, 0.0), weights.nodes - 1.001)
     node, level = int(place), 0
     for edge in _LEVEL_EDGES:
         level += snr > edge
     blend, entry = place - node, level * weights.nodes + node
-    shot = 1 / min(snr, 1e6)
-    expected = _between(weights.wander, node, 1, blend) + 2 * SHOT_VARIANCE / length * shot
+    shot = 1 / min(snr, 1e8)
+    # Phase noise grows as the delay does, but as its root within the first sample.
+    growth, size = blend, abs(delay)
+    if size < weights.spacing:
+        growth = math.sqrt(_sample_variance(size) / _sample_variance(weights.spacing))
+        growth = growth if delay >= 0 else 1 - growth
+    expected = _between(weights.wander, node, 1, growth) ** 2 + 2 * SHOT_VARIANCE / length * shot
 
     for attempt in range(_JUMP_ROUNDS + 1):
         delay_error, doppler_error = _project(weights, work, entry, blend)
@@ -108,28 +69,23 @@ def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, s
     misfit, doubt = scatter / expected, math.sqrt(30 / weights.steps)
     scale = misfit if abs(misfit - 1) > doubt else 1.0
     table, at = weights.deviations, 4 * entry
-    delay_variance = (
-        _between(table, at, 4, blend) ** 2 + _between(table, at + 2, 4, blend) ** 2 * shot
+    delay_wander, doppler_wander = (
+        _between(table, at, 4, growth),
+        _between(table, at + 1, 4, growth),
     )
-    doppler_variance = (
-        _between(table, at + 1, 4, blend) ** 2 + _between(table, at + 3, 4, blend) ** 2 * shot
-    )
-    return Step(
-        delay_error, doppler_error, math.sqrt(scale * delay_variance),
-        math.sqrt(scale * doppler_variance), scatter, expected,
-    )  # fmt: skip
+    delay_shot, doppler_shot = _between(table, at + 2, 4, blend), _between(table, at + 3, 4, blend)
+    # A jump's size is known only as well as the steps around it.
+    unknown = limit / geometry.samples if attempt else 0.0
+    delay_std = math.sqrt(scale * (delay_wander**2 + delay_shot**2 * shot))
+    doppler_std = math.sqrt(scale * (doppler_wander**2 + doppler_shot**2 * shot) + unknown**2)
+    return Step(delay_error, doppler_error, delay_std, doppler_std, scatter, expected)
 
 
 @inline
-def _angles_between(real: Singles, imag: Singles, count: int, angles: Singles) -> None:
-    for at in range(0, count, LANES):
-        x, y, next_x, next_y = (
-            load(real, at),
-            load(imag, at),
-            load(real, at + 1),
-            load(imag, at + 1),
-        )
-        store(angles, at, angle(next_x * x + next_y * y, next_y * x - next_x * y))
+def _sample_variance(delay: float) -> float:
+    """Phase noise's power at low frequencies, as samples see it."""
+    part = delay - math.floor(delay)
+    return delay**2 + part * (1 - part)
 
 
 @inline

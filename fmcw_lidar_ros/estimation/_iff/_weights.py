@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solveh_banded
 
-from fmcw_lidar_ros.estimation._iff._geometry import Geometry, kept_samples, sent_phase
-from fmcw_lidar_ros.model._sensor import Sensor
+from fmcw_lidar_ros.estimation._iff._geometry import Geometry, sent_phase
+from fmcw_lidar_ros.model._sensor import Sensor, kept_samples
 from fmcw_lidar_ros.model._simd import Singles, aligned, padded
 from fmcw_lidar_ros.model._sweeps import Floats
 
@@ -30,7 +30,7 @@ class Weights(NamedTuple):
     deviations: Singles
     """By level and node: of delay and Doppler from phase noise, then from shot noise at 0 dB."""
     wander: Singles
-    """By node: the variance that phase noise gives one step."""
+    """By node: the deviation that phase noise gives one step."""
     used: Singles
     """1 for each step that blanking leaves."""
     steps: int
@@ -60,7 +60,7 @@ def make_weights(sensor: Sensor, geometry: Geometry) -> Weights:
         deviations.reshape(-1, nodes, 2, 2)[:, node, :, : rows.shape[1]] = np.sqrt(variances)
         wander[node] = _step_covariance(geometry, block * np.arange(3), delay)[0, 0]
     return Weights(
-        table, aligned(deviations.size, deviations), aligned(nodes, wander),
+        table, aligned(deviations.size, deviations), aligned(nodes, np.sqrt(wander)),
         aligned(padded(blocks - 1), kept[1:] & kept[:-1]), blocks - 1, nodes, start, spacing,
     )  # fmt: skip
 
