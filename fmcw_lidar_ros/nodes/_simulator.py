@@ -34,8 +34,8 @@ class SimulatorNode(Node):
         if address is None or address.scheme != "tcp":
             raise InputError(f"source is '{config.driver.source}'; the simulator needs tcp://")
         self._simulator = simulator = build_simulator(config)
+        next(simulator.frames(simulator.look(0), 0))  # Compile before a driver can connect.
         self._server = DeviceServer(simulator.description, address.port, address.host)
-        next(simulator.frames(simulator.look(0), 0))  # Compile before the clock starts.
         self._truth = GroundTruth(self, config, simulator)
         self._rate, self._own_clock = (
             simulator.description.scan.rate,
