@@ -16,6 +16,7 @@ from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._noise import step_covariance, weighted_variance
 from fmcw_lidar_ros.model._sensor import (
     Sensor,
+    kept_samples,
     sample_times,
     samples_per_period,
     sweep_of,
@@ -54,7 +55,7 @@ class BeamwiseMethod(abc.ABC):
         # A beam of a fractional length may come with one sample more, which goes unused.
         self.count = math.floor(round(sensor.periods * samples_per_period(sensor), 6))
         self.time = sample_times(sensor, self.count)
-        self.kept = unblanked(sensor, self.time)
+        self.kept = kept_samples(sensor, self.count) > 0
         self.delay_period = 2 * sensor.chirp_duration
         """Delays are reported modulo this, from range zero."""
         self._zero = float(to_delay(sensor, 0.0))
@@ -127,13 +128,6 @@ def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, f
     first = max(first - margin, float(to_delay(sensor, 0.0)))
     last = float(to_delay(sensor, settings.max_range or math.inf)) + margin
     return first, min(span, last - first)
-
-
-def unblanked(sensor: Sensor, time: Floats) -> NDArray[np.bool_]:
-    """Which samples lie clear of the blanking time after each turning point."""
-    return np.asarray(
-        (time + 1e-6 / sensor.sample_rate) % sensor.chirp_duration >= sensor.blanking_time
-    )
 
 
 def phase_steps(beam: Beams) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation._beamwise import unblanked, wrap
+from fmcw_lidar_ros.estimation._beamwise import wrap
 from fmcw_lidar_ros.estimation._mean_beat import beat_harmonics, mean_beat
 from fmcw_lidar_ros.estimation._noise_delay import delay_from_noise
 from fmcw_lidar_ros.model._errors import InputError
@@ -19,6 +19,7 @@ from fmcw_lidar_ros.model._sensor import (
     SPEED_OF_LIGHT,
     Sensor,
     beat_phase,
+    kept_samples,
     sample_times,
     samples_per_period,
     sweep_of,
@@ -58,7 +59,7 @@ def calibrate(sensor: Sensor, beams: NDArray[np.complex128], distance: float) ->
     delay, rate = float(to_delay(sensor, distance)), sensor.sample_rate
     _check_delay(sensor, distance, delay)
     time = sample_times(sensor, beams.shape[1])
-    kept = unblanked(sensor, time)
+    kept = kept_samples(sensor, len(time)) > 0
     used = kept[1:] & kept[:-1]
     beat = mean_beat(sensor, beams, used, delay)
     noise_range = None
