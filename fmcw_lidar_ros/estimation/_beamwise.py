@@ -26,6 +26,7 @@ from fmcw_lidar_ros.model._sweeps import Floats
 
 _SAMPLES_PER_BLOCK = 1 << 14
 _MAX_SNR = 1e12
+_MAX_SAMPLE = 1e60  # Its fourth power must be finite. A beam with more, or with NaN, is dropped.
 # A target at the window is measured a little behind it half the time.
 _DEVIATIONS_BELOW_ZERO = 4.0
 _BASINS_PAST_THE_GATE = 16
@@ -77,12 +78,10 @@ class BeamwiseMethod(abc.ABC):
         return Fit(delay, doppler, delay_std, doppler_std, snr, amplitude, valid, skipped)
 
     def _fit_block(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, rows: Floats) -> None:
-        samples = iq.astype(np.float64) if self.sensor.real_valued else to_complex(iq)
         kept = np.flatnonzero(self.kept) if self.sensor.blanking_time else slice(self.count)
-        samples = samples[:, kept]
-        with np.errstate(invalid="ignore"):
-            samples[~np.isfinite(samples.sum(axis=1))] = 0.0
-        samples = remove_offset(samples)
+        values = iq[:, kept].astype(np.float64)
+        values[~(np.abs(values).reshape(len(values), -1).max(axis=1) < _MAX_SAMPLE)] = 0.0
+        samples = remove_offset(values if self.sensor.real_valued else to_complex(values))
         power, echo = power_and_echo(samples)
         if sum_channel is not None:
             noise = noise_of_sum(sum_channel)
@@ -95,8 +94,8 @@ class BeamwiseMethod(abc.ABC):
             if found is not None:
                 share = max(share, found.coherent_power)
                 rows[index, :4] = self._report(found, _to_snr(share))
-            peak = 2 if self.sensor.real_valued else 1  # A cosine's amplitude, not its RMS.
-            rows[index, 4:] = _to_snr(share), math.sqrt(peak * share * power[index])
+                peak = 2 if self.sensor.real_valued else 1  # A cosine's amplitude, not its RMS.
+                rows[index, 4:] = _to_snr(share), math.sqrt(peak * share * power[index])
 
     def _report(self, echo: Echo, snr: float) -> tuple[float, float, float, float]:
         # A real tone's phase is as noisy as a complex one's at half the SNR.

@@ -65,6 +65,9 @@ def test_beams_without_an_echo_are_invalid(method, rng):
     iq[7] += np.roll(iq[7], 1) / 2
     iq[:1] += 900 + 400j
     iq[15:] += 900 + 400j
+    iq = iq.astype(complex)
+    iq[8, 3] = 1e200
+    iq.flags.writeable = False
     estimator = Estimator(sensor, method)
     returns = estimator.estimate(iq)
     assert returns.valid.tolist() == [True] + [False] * 19
