@@ -31,8 +31,13 @@ class Outputs:
 
     def publish(self, scan: Scan, frame_id: str) -> None:
         options = self._settings.cloud
+        clouds = (self._points, self._moving, self._static)
+        deskews = options.deskew and any(cloud.get_subscription_count() for cloud in clouds)
+        # From this scan alone, so that a replay from any point gives the same clouds.
+        travel = fit_ego_velocity(scan) if deskews else None
         if self._points.get_subscription_count():
-            self._points.publish(to_message(to_cloud(scan, options), scan.stamp_ns, frame_id))
+            cloud = to_cloud(scan, options, ego=travel)
+            self._points.publish(to_message(cloud, scan.stamp_ns, frame_id))
         if self._scan.get_subscription_count():
             self._scan.publish(self._laser_scan(scan, frame_id))
         needs_ego = (self._twist, self._moving, self._static)
@@ -44,7 +49,7 @@ class Outputs:
         moving = ego.moving(self._settings.moving_speed)
         for publisher, keep in ((self._moving, moving), (self._static, ~moving)):
             if publisher.get_subscription_count():
-                cloud = to_cloud(scan, options, keep, ego)
+                cloud = to_cloud(scan, options, keep, travel)
                 publisher.publish(to_message(cloud, scan.stamp_ns, frame_id))
 
     def _laser_scan(self, scan: Scan, frame_id: str) -> LaserScan:

@@ -34,7 +34,7 @@ class Score:
         matches &= np.abs(velocity_error) <= max(
             1, 0.75 * sensor.wavelength / sensor.chirp_duration
         )
-        right = matches.any(axis=1)
+        right = np.asarray(matches.any(axis=1))
         echo = np.arange(len(right)), np.where(matches, np.abs(range_error), np.inf).argmin(axis=1)
         strong = truth.snr_db.max(axis=1) >= STRONG_DB
         self._farthest = max(self._farthest, found.range[right].max(initial=0.0))
@@ -62,7 +62,7 @@ class Score:
         }
         for name, values in terms.items():
             self._sums[name] += float(np.sum(values))
-        return np.asarray(right)
+        return right
 
     def figures(self) -> dict[str, float]:
         return {

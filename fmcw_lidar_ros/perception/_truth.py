@@ -5,6 +5,7 @@ import numpy as np
 from fmcw_lidar_ros.estimation._estimator import Returns
 from fmcw_lidar_ros.model._frame import Description
 from fmcw_lidar_ros.perception._scan import Scan
+from fmcw_lidar_ros.simulation._receiver import GAIN
 from fmcw_lidar_ros.simulation._simulator import Truth
 
 
@@ -19,7 +20,7 @@ def true_scan(truth: Truth, description: Description, stamp_ns: int) -> Scan:
         snr_db=snr_db,
         range_std=exact,
         velocity_std=exact,
-        amplitude=10 ** (snr_db / 20),
+        amplitude=GAIN * 10 ** (snr_db / 20),
         skipped=np.zeros_like(valid),
     )
     return Scan(

@@ -11,7 +11,7 @@ from fmcw_lidar_ros.model._sensor import Sensor, sample_times, sweep_of
 from fmcw_lidar_ros.simulation._settings import ReceiverSettings
 
 FULL_SCALE = 32767
-_GAIN = 16.0  # Counts for an amplitude equal to the noise's, so that rounding adds 0.003 dB.
+GAIN = 16.0  # Counts for an amplitude equal to the noise's, so that rounding adds 0.003 dB.
 _RINGING_CYCLES, _RINGING_DECAY = 3.0, 4.0  # Within `ringing_share` of a chirp.
 
 
@@ -21,7 +21,7 @@ def digitize(
     """(beams, samples, 2) counts of a 16-bit ADC, or (beams, samples) if it is real-valued."""
     if faults.phase_jump_deg or faults.ringing_deg:
         iq = iq * _turning_point_error(sensor, faults, len(iq), rng)
-    pairs = np.ascontiguousarray(iq, np.complex64)[..., np.newaxis].view(np.float32)
+    pairs: NDArray[np.float32] = np.ascontiguousarray(iq, np.complex64)[..., None].view(np.float32)
     if faults.gain_imbalance or faults.phase_imbalance_deg:
         gain, skew = 1 + faults.gain_imbalance, math.radians(faults.phase_imbalance_deg)
         pairs = pairs @ np.array([[1, gain * math.sin(skew)], [0, gain * math.cos(skew)]], "f4")
@@ -74,6 +74,6 @@ def _quantize(values: NDArray[np.float32], offset: float, counts: NDArray[np.int
         for n in range(len(row)):
             energy += row[n] * row[n]
         peak = 1.5 * math.sqrt(2 * energy / len(row)) + 1
-        gain = np.float32(min(_GAIN, (FULL_SCALE - abs(offset)) / peak))
+        gain = np.float32(min(GAIN, (FULL_SCALE - abs(offset)) / peak))
         for n in range(len(row)):
             out[n] = np.int32(np.rint(min(max(row[n] * gain + shift, -limit), limit)))

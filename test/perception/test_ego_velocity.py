@@ -90,6 +90,7 @@ def test_a_truck_that_holds_40_percent_of_the_points(speed, tmp_path):
     wall = {"shape": "box", "size": [2, 200, 30], "position": [60, 0, 0]}
     scene = write_scene(tmp_path, vehicle={"velocity": [8, 0, 0]}, objects=[truck, wall])
     figures = score_scene(scene, range(2))
+    print(f"{figures['moving_share']:.0%} moving: RMSE {100 * figures['ego_rmse']:.2f} cm/s")
     assert 0.4 <= figures["moving_share"] < 0.5
     assert figures["ego_rmse"] <= 0.03
     assert min(figures["precision"], figures["recall"]) >= 0.98
