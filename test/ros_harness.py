@@ -13,6 +13,7 @@ import fcntl
 import functools
 import itertools
 import os
+import signal
 import socket
 import tempfile
 import time
@@ -30,7 +31,7 @@ from rclpy.signals import SignalHandlerOptions  # noqa: E402
 
 from fmcw_lidar_ros.nodes._wiring import Plan  # noqa: E402
 
-PATIENCE = 120.0  # The first run compiles, perhaps on a busy machine.
+PATIENCE = 240.0  # The first run compiles, perhaps on a busy machine.
 _numbers = itertools.count()
 
 
@@ -130,6 +131,9 @@ class Ros:
         kill(process)
 
     def close(self):
+        for process in self._logs:
+            if process.poll() is None:  # Its whole group: `ros2 launch` would leave its nodes.
+                os.killpg(process.pid, signal.SIGTERM)
         stop(self._logs, patience=10.0)
         self._executor.shutdown()
         self.node.destroy_node()

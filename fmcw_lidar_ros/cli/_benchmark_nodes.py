@@ -72,7 +72,8 @@ def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: f
             raise InputError(f"no cloud came within {_START_LIMIT:g} s")
         del stamps[:], delays[:]
         before, began = reports.figures["estimator"], time.monotonic()
-        cpu_before, first_minute = _usage(session)[0], {}
+        cpu_before = _usage(session)[0]
+        first_minute: Figures = {}
         while (left := began + seconds - time.monotonic()) > 0:
             _keep_watching(session, min(left, 60.0))
             cpu, memory, peak = _usage(session)

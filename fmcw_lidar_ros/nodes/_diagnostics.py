@@ -42,7 +42,9 @@ class Diagnostics:
             name=self._node.get_fully_qualified_name(),
             message=message,
             hardware_id=self._node.get_namespace(),
-            values=[KeyValue(key=k, value=str(round(v, 3))) for k, v in (counts | figures).items()],
+            values=[
+                KeyValue(key=k, value=str(round(v, 3))) for k, v in {**counts, **figures}.items()
+            ],
         )
         report = DiagnosticArray(status=[status])
         report.header.stamp = self._node.get_clock().now().to_msg()

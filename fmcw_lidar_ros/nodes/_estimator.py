@@ -22,9 +22,6 @@ from fmcw_lidar_ros.nodes._wiring import NAMESPACE, READY
 from fmcw_lidar_ros.perception._pipeline import Pipeline
 from fmcw_lidar_ros.perception._scan import Scan
 
-# How long a scan waits for stragglers once its last beam is in, in seconds.
-_STRAGGLER_TIME = 0.05
-
 
 class EstimatorNode(Node):
     """Estimates on a thread of its own. Without `subscribe`, frames come through `take`."""
@@ -61,26 +58,14 @@ class EstimatorNode(Node):
         super().destroy_node()
 
     def _work(self) -> None:
-        patience = gap = arrived = 0.0
+        patience = 0.0
         while not self._stopped:
-            waiting = self._pipeline.waiting
-            job = self._intake.get(patience if waiting else 1.0)
+            job = self._intake.get(patience if self._pipeline.waiting else 1.0)
             started = time.monotonic()
             if job:
-                # A slow replay has long gaps inside a scan, which must not cut it up.
-                pattern = job.frame.description.scan
-                same_scan = waiting or job.frame.beam[0] > 0
-                gap = max(
-                    0.9 * gap, min(job.arrived - arrived, 5.0) if arrived and same_scan else 0
-                )
-                arrived = job.arrived
                 self._estimate(job)
-                duration = len(job.frame.beam) * pattern.beam_interval
-                patience = max(self._intake.max_delay / 2, 1.5 * duration, 1.5 * gap)
-                if job.frame.beam.max() == pattern.beams - 1:
-                    patience = _STRAGGLER_TIME
-                self._last_job = time.monotonic(), 1 / pattern.rate
-            elif waiting:
+                patience = job.patience
+            elif self._pipeline.waiting:
                 self._publish(self._pipeline.flush())
             self._busy += time.monotonic() - started
 
@@ -94,7 +79,9 @@ class EstimatorNode(Node):
         else:
             self._refusal = ""
             self._publish(scans)
-        self._delay = max(self._delay, time.monotonic() - job.arrived)
+        now = time.monotonic()
+        self._delay = max(self._delay, now - job.arrived)
+        self._last_job = now, 1 / job.frame.description.scan.rate
 
     def _publish(self, scans: list[Scan]) -> None:
         with self._publishing:

@@ -9,6 +9,7 @@ from fmcw_lidar_ros.model._frame import Frame
 
 MAX_QUEUE_BYTES = 128 << 20
 _FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
+_STRAGGLER_TIME = 0.05  # How long a scan stays open once its last beam is in, in seconds.
 
 
 @dataclasses.dataclass
@@ -28,16 +29,19 @@ class Job:
     arrived: float
     time_budget: float
     """The seconds left until the estimator is needed for the frames that follow."""
+    patience: float
+    """The seconds of silence after which the rest of the scan is given up."""
 
 
 class Intake:
     """Drops whole scans, oldest first, that have waited too long or do not fit."""
 
     def __init__(self, max_delay: float) -> None:
-        self.max_delay = max_delay
+        self._max_delay = max_delay
         self.dropped_scans = 0
         self._scans: collections.deque[_WaitingScan] = collections.deque()
         self._bytes = 0
+        self._arrived = self._gap = 0.0
         self._refused: tuple[int, int] | None = None
         self._changed = threading.Condition()
 
@@ -50,6 +54,9 @@ class Intake:
             if not self._scans or self._scans[-1].key != key:
                 start_time = float(frame.time.min())
                 self._scans.append(_WaitingScan(key, now, start_time, collections.deque()))
+            else:
+                self._gap = max(0.9 * self._gap, min(now - self._arrived, 5.0))
+            self._arrived = now
             self._scans[-1].frames.append((frame, frame_id, now))
             self._bytes += _size(frame)
             self._shed(now)
@@ -68,7 +75,15 @@ class Intake:
             frame, frame_id, arrived = scan.frames.popleft()
             self._bytes -= _size(frame)
             budget = 0.0 if len(self._scans) > 1 else _deadline(scan, frame, arrived) - now
-            return Job(frame, frame_id, arrived, max(0.0, budget))
+            return Job(frame, frame_id, arrived, max(0.0, budget), self._patience(frame))
+
+    def _patience(self, frame: Frame) -> float:
+        pattern = frame.description.scan
+        if frame.beam.max() == pattern.beams - 1:
+            return _STRAGGLER_TIME
+        # A slow sensor or a slow replay leaves long gaps within a scan, which must not cut it up.
+        duration = len(frame.beam) * pattern.beam_interval
+        return max(self._max_delay / 2, 1.5 * duration, 1.5 * self._gap)
 
     def _shed(self, now: float) -> None:
         while self._scans:
@@ -78,7 +93,7 @@ class Intake:
                     self._bytes -= _size(self._scans[0].frames.pop()[0])
                 return
             oldest, is_newest = self._scans[index], index == len(self._scans) - 1
-            stale = now - oldest.arrived > self.max_delay and not is_newest
+            stale = now - oldest.arrived > self._max_delay and not is_newest
             if not stale and self._bytes <= MAX_QUEUE_BYTES:
                 return
             del self._scans[index]

@@ -1,8 +1,10 @@
 """Say why rcl refused a node's arguments, in terms of the file that the user wrote."""
 
+import codecs
 import re
 from collections.abc import Iterator
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.io._config import load_config
@@ -21,13 +23,22 @@ def explain_refusal(argv: list[str], error: Exception) -> InputError:
         if path not in said:
             continue
         try:
-            cause = next(_causes(read_yaml(path), ""), None)
+            cause = next(_causes(read_yaml(path), ""), None) or _text_cause(Path(path).read_bytes())
             if cause is None:
                 load_config(path)
         except InputError as fault:
             return fault
         return InputError(f"{path}: ROS cannot read this parameter file: {cause or said}")
     return InputError(f"ROS refused the arguments: {said}")
+
+
+def _text_cause(data: bytes) -> str | None:
+    is_marked_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if not is_marked_utf16 and (b"\0" in data or data.decode(errors="replace").encode() != data):
+        return "its encoding is not UTF-8; save it as that"
+    if alias := re.search(rb"^[^#\n]*:\s+(\*\w+)", data, re.MULTILINE):
+        return f"it has the alias {alias[1].decode()}; write the value out"
+    return None
 
 
 def _causes(value: Any, key: str) -> Iterator[str]:

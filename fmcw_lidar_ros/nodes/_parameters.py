@@ -38,6 +38,9 @@ def declare_config(
     """
     # Other nodes' keys come too, as one file serves all. rclpy has no public way to list them.
     given = {key: _locate(key, found.value) for key, found in node._parameter_overrides.items()}
+    if not given and (files := parameter_files(sys.argv)):
+        name = node.get_fully_qualified_name()
+        node.get_logger().warning(f"{', '.join(files)} has nothing for '/**' or '{name}'")
     config = load_config(None, given)
     for key, default, spec in parameters(*sections):
         value = convert(key, given.get(key, default), default, spec)

@@ -7,7 +7,7 @@ rclpy's executor spends longer on each message than DDS does on a megabyte. This
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
@@ -17,7 +17,7 @@ from fmcw_lidar_ros.nodes._runner import start_thread
 _WAIT_NS = 50_000_000
 
 
-class _NotForTheExecutor(ReentrantCallbackGroup):
+class _NotForTheExecutor(MutuallyExclusiveCallbackGroup):
     def can_execute(self, entity: Any) -> bool:
         return False
 
@@ -54,8 +54,8 @@ class Receiver:
         self._thread.join()
 
     def _receive(self) -> None:
-        count, context = len(self._subscriptions), self._node.context.handle
-        wait_set = rclpy_implementation.WaitSet(count, 0, 0, 0, 0, 0, context)
+        context: Any = self._node.context.handle
+        wait_set = rclpy_implementation.WaitSet(len(self._subscriptions), 0, 0, 0, 0, 0, context)
         while self._running:
             wait_set.clear_entities()
             for subscription in self._subscriptions:

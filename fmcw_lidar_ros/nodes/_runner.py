@@ -36,8 +36,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
         if len(nodes) < len(factories) and not again:  # Set-up may be compiling for a while.
             raise KeyboardInterrupt
 
-    logger = get_logger("fmcw_lidar")
-    warnings.showwarning = lambda message, *_, **__: logger.warning(str(message))
+    warnings.showwarning = _log_warning
     tune_process()
     try:
         for number in STOP_SIGNALS:
@@ -106,6 +105,10 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
     gc.freeze()  # A full collection over all that was imported would hold up a cloud.
     while not stopping.is_set() and not _failure.is_set():
         executor.spin_once()
+
+
+def _log_warning(message: Warning | str, *_: object, **__: object) -> None:
+    get_logger("fmcw_lidar").warning(str(message))
 
 
 def _report(error: Exception) -> None:
