@@ -83,7 +83,7 @@ class _Stage:
         (points, velocity), (ghosts, _) = _unpack(panel.cloud), _unpack(panel.ghosts)
         across, up, depth = self._project(np.vstack([points, ghosts]))
         nearness = np.clip(self._depth / np.maximum(depth, 1e-9), 0.1, 2.0)[:, np.newaxis]
-        haze = np.clip(0.42 + 0.45 * nearness[: len(points)], 0, 1)  # Distance dims a point.
+        haze = np.clip(0.58 + 0.32 * nearness[: len(points)], 0, 1)  # Distance dims a point.
         colours = self._colours(self._norm(velocity)) * haze + (1 - haze) * to_rgba(_NIGHT)
         colours = np.vstack([colours.clip(0, 1), np.tile(to_rgba(_GHOST), (len(ghosts), 1))])
         order = np.argsort(-depth)[: np.count_nonzero(depth > 0)]
@@ -102,7 +102,7 @@ class _Stage:
             axes.scatter(
                 *ghosts[:, :2].T, self._size + 1, _GHOST, linewidths=0, label="wrong point"
             )
-            axes.legend(loc="upper right", frameon=False, labelcolor=_GHOST, markerscale=4)
+            axes.legend(facecolor=_NIGHT, edgecolor=_GHOST, labelcolor=_GHOST, loc="upper right")
         axes.plot(0, 0, ">", color=_INK, markersize=5, clip_on=False)
         axes.set(**self._plan_limits, axisbelow=True, frame_on=False)
         axes.set_aspect("equal" if self.all_round else "auto")
