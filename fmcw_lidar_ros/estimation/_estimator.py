@@ -21,7 +21,10 @@ _DEVIATIONS_BELOW_ZERO = 5.0
 
 @dataclasses.dataclass(frozen=True)
 class Returns:
-    """One entry per beam. Range, velocity and their deviations are NaN where it is not valid."""
+    """One entry per beam. Only `valid` and `skipped` mean anything where a beam is not valid.
+
+    Its range, velocity and their deviations are then NaN.
+    """
 
     range: Floats
     """Metres."""

@@ -51,8 +51,8 @@ def _cached(function: F, **options: Any) -> F:
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
-        compiler = numba.njit(**_OPTIONS, **options, no_cfunc_wrapper=True, cache=bool(folder))
-        return cast(F, compiler(function))
+        options |= {"no_cfunc_wrapper": True, "cache": bool(folder)}
+        return cast(F, numba.njit(**_OPTIONS, **options)(function))
     finally:
         config.CACHE_DIR = previous
 

@@ -1,6 +1,7 @@
 """Sweep shapes: the laser's frequency over one period, about its mean."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -162,7 +163,11 @@ class TabulatedSweep(Sweep):
         return row, folded - self._time[row]
 
 
-NAMED_SWEEPS = {"triangular": Triangular, "sinusoidal": Sinusoidal, "smooth_stair": SmoothStair}
+NAMED_SWEEPS: dict[str, Callable[[float, float], Sweep]] = {
+    "triangular": Triangular,
+    "sinusoidal": Sinusoidal,
+    "smooth_stair": SmoothStair,
+}
 
 
 def check_table(table: Any) -> Floats:

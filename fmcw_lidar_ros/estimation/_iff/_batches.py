@@ -26,7 +26,7 @@ from fmcw_lidar_ros.model._sensor import Sensor
 _STRONG_BATCH = 400_000
 _WEAK_BATCH = 25_000
 
-_NO_SAMPLES = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
+_NO_SAMPLES: list[Any] = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
 
 class Iff:
@@ -91,7 +91,7 @@ def _flatten(iq: NDArray[Any]) -> Source:
         iq = np.array(iq, order="C")
     stride = iq.strides[0] // size
     length = (len(iq) - 1) * stride + 2 * iq.shape[1] if len(iq) else 0
-    values = as_strided(iq, (length,), (size,), writeable=False)
+    values: Any = as_strided(iq, (length,), (size,), writeable=False)
     integers, singles, doubles = (
         values if none.dtype == iq.dtype else none for none in _NO_SAMPLES
     )

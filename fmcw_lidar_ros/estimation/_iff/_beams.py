@@ -45,7 +45,7 @@ def fit_beams(
         unpack(source, index, count, work)
         beam = condition(work.real, work.imag, plan.kept, work.keep, count)
         verdict, guess = EMPTY, NO_GUESS
-        if beam.count:
+        if beam.used:
             verdict, guess = find_weak(plan, work, beam) if weak else find_strong(plan, work, beam)
         results[SNR, index], results[AMPLITUDE, index] = guess.snr, guess.amplitude * beam.unit
         if verdict == FOUND:

@@ -37,7 +37,7 @@ class Source(NamedTuple):
 class Beam(NamedTuple):
     """What is known of a conditioned beam, whose samples have a mean power of about 1."""
 
-    count: float
+    used: float
     """Samples in use; 0 if the beam is unusable."""
     power: float
     ripple: float
@@ -136,9 +136,14 @@ def _moments(
         xp, yp, pp, peak = xp + x * p, yp + y * p, pp + p * p, larger(peak, p)
     each = 1 / used
     return (
-        total(xx) * each, total(yy) * each, total(xy) * each,
-        total(xp) * each, total(yp) * each, total(pp) * each, np.float64(highest(peak)),
-    )  # fmt: skip
+        total(xx) * each,
+        total(yy) * each,
+        total(xy) * each,
+        total(xp) * each,
+        total(yp) * each,
+        total(pp) * each,
+        np.float64(highest(peak)),
+    )
 
 
 @inline

@@ -71,9 +71,14 @@ def make_template(sensor: Sensor, geometry: Geometry) -> Template:
         table[index // LANES, :, :, index % LANES] = np.stack([row.real, row.imag], axis=1)
     size = padded(count)
     return Template(
-        aligned(size, unsend.real), aligned(size, unsend.imag), aligned(table.size, table),
-        blocks, delays, start, step,
-    )  # fmt: skip
+        aligned(size, unsend.real),
+        aligned(size, unsend.imag),
+        aligned(table.size, table),
+        blocks,
+        delays,
+        start,
+        step,
+    )
 
 
 @inline
@@ -97,8 +102,10 @@ def correlate(geometry: Geometry, template: Template, work: Workspace) -> None:
         store(work.turns, at, angle(x, y))
     for at in range(0, size, LANES):
         before, middle, after = (
-            load(work.scores, at), load(work.scores, at + 1), load(work.scores, at + 2),
-        )  # fmt: skip
+            load(work.scores, at),
+            load(work.scores, at + 1),
+            load(work.scores, at + 2),
+        )
         lean = 0.5 * (after - before)
         offset = lean / larger(2 * middle - before - after, 1e-20)
         index = lane_index() + (at + 1)

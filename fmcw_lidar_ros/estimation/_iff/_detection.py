@@ -63,13 +63,17 @@ def make_detector(
     cells = (tracks.far - tracks.near) * (1 if geometry.distance_only else BINS)
     return Detector(
         aligned(2 * turn.size, np.concatenate([np.cos(turn), np.sin(turn)], axis=1)),
-        delay_step, doppler_step, math.ceil(tracks.step / delay_step),
+        delay_step,
+        doppler_step,
+        math.ceil(tracks.step / delay_step),
         float(gammainccinv(tracks.cells.shape[1], min(0.5, 8 / cells))),
         # Nearly all of the budget goes to weak echoes: strong ones pass any threshold.
         _threshold(geometry, geometry.span, geometry.far - geometry.near, 0.99 * false_alarm_rate),
-        _threshold(geometry, geometry.block, geometry.last - geometry.first, 0.01 * false_alarm_rate),
+        _threshold(
+            geometry, geometry.block, geometry.last - geometry.first, 0.01 * false_alarm_rate
+        ),
         _nearest_alias(sensor, geometry),
-    )  # fmt: skip
+    )
 
 
 def _nearest_alias(sensor: Sensor, geometry: Geometry) -> Alias:

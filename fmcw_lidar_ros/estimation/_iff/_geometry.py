@@ -83,10 +83,23 @@ def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
     block = max(2, _power_of_two(min(segment, 16, coherent(last) / 3, 33 * rate / steepest)))
     span = max(2 * block, _power_of_two(min(128, samples / 4, 3 * coherent(min(far, last)))))
     return Geometry(
-        samples, period, rate, sharp_rate, diffusion, first, last, last - first > period - 1e-6, min(near, last), min(far, last),
-        min(1.25 * per_second / sensor.bandwidth, (last - first) / 50), lag_block, block, segment,
-        span, settings.distance_only,
-    )  # fmt: skip
+        samples,
+        period,
+        rate,
+        sharp_rate,
+        diffusion,
+        first,
+        last,
+        last - first > period - 1e-6,
+        min(near, last),
+        min(far, last),
+        min(1.25 * per_second / sensor.bandwidth, (last - first) / 50),
+        lag_block,
+        block,
+        segment,
+        span,
+        settings.distance_only,
+    )
 
 
 def sent_phase(sensor: Sensor, sample: Floats) -> Floats:

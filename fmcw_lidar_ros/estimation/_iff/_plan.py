@@ -43,10 +43,15 @@ def make_plan(sensor: Sensor, settings: EstimatorSettings) -> Plan:
     faint += geometry.samples % geometry.block > 0
     tracks = make_tracks(sensor, geometry)
     return Plan(
-        geometry, kept, faint, make_template(sensor, geometry), make_laser(sensor, geometry),
-        make_weights(sensor, geometry), tracks,
+        geometry,
+        kept,
+        faint,
+        make_template(sensor, geometry),
+        make_laser(sensor, geometry),
+        make_weights(sensor, geometry),
+        tracks,
         make_detector(sensor, geometry, tracks, settings.false_alarm_rate),
-    )  # fmt: skip
+    )
 
 
 def workspace_for(plan: Plan) -> Workspace:

@@ -29,7 +29,7 @@ def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
     geometry, laser = plan.geometry, plan.laser
     correlate(geometry, plan.template, work)
     peak, delay, doppler = take_peak(geometry, plan.template, work)
-    promise = min(max(peak * geometry.samples / beam.count, 1e-3), 1.0)
+    promise = min(max(peak * geometry.samples / beam.used, 1e-3), 1.0)
     if not promise > 0.6 * _STRONG_SHARE:
         return promise, NO_GUESS
     delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
@@ -47,7 +47,7 @@ def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
     if rivals:
         delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
 
-    blocks, whole = block_count(geometry), beam.count * beam.power
+    blocks, whole = block_count(geometry), beam.used * beam.power
     share = math.sqrt(max(1 - beam.ripple, 0.0))
     snr = share / max(1 - share, 1e-9)
     least = max(blocks + _STRONG_SHARE * (whole - blocks), plan.detector.block_threshold * whole)

@@ -53,7 +53,7 @@ class Tracks(NamedTuple):
 
 def make_tracks(sensor: Sensor, geometry: Geometry) -> Tracks:
     step = min(1 / (BINS * geometry.rate), geometry.period / 64)
-    centres = np.arange(0, geometry.samples, WINDOW) + (WINDOW - 1) / 2
+    centres = np.arange((WINDOW - 1) / 2, geometry.samples + (WINDOW - 1) / 2, WINDOW, np.float64)
     start, count = _affordable_delays(sensor, geometry, centres, step)
     delays = start + step * np.arange(count)
     unit = 50_000 / geometry.samples
@@ -69,7 +69,8 @@ def make_tracks(sensor: Sensor, geometry: Geometry) -> Tracks:
         places = kind * 2 * BINS + np.rint((beat - beat[models][kind]) * BINS) % BINS
         return np.concatenate([phasors.real, phasors.imag], axis=1), places
 
-    shapes, windows = [], []
+    shapes = []
+    windows: list[int] = []
     cells = np.empty((count, len(centres)), np.int32)
     for window, centre in enumerate(centres):
         phasors, places = design(round(centre % geometry.period, 6))
@@ -78,13 +79,17 @@ def make_tracks(sensor: Sensor, geometry: Geometry) -> Tracks:
         windows += [window * WINDOW] * len(phasors)
     turn = 2 * np.pi * np.outer(np.arange(LANES) + 0.5, np.arange(WINDOW) + 0.5) / BINS
     return Tracks(
-        aligned(len(windows) * 2 * WINDOW, np.concatenate(shapes)), np.array(windows, np.int32),
+        aligned(len(windows) * 2 * WINDOW, np.concatenate(shapes)),
+        np.array(windows, np.int32),
         aligned(2 * turn.size, np.concatenate([np.cos(turn), np.sin(turn)], axis=1)),
-        cells, count,
+        cells,
+        count,
         math.floor((geometry.near - start) / step),
-        min(math.ceil((geometry.far - start) / step) + 1, count), start,         step,
+        min(math.ceil((geometry.far - start) / step) + 1, count),
+        start,
+        step,
         unit,
-    )  # fmt: skip
+    )
 
 
 _NODES, _NODE_WEIGHTS = legendre.leggauss(8)

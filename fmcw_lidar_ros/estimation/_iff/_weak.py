@@ -46,7 +46,7 @@ class _Ranking(NamedTuple):
 def find_weak(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
     geometry, detector, alias = plan.geometry, plan.detector, plan.detector.alias
     measure_spectra(plan.tracks, work)
-    whole, windows = beam.count * beam.power, plan.tracks.cells.shape[1]
+    whole, windows = beam.used * beam.power, plan.tracks.cells.shape[1]
     # An echo colours the spectrum too, so colour raises the threshold only so far.
     threshold = detector.threshold * noise_colour(geometry, work, whole)
     threshold = whole * min(threshold, max(detector.threshold, 0.2))
@@ -114,4 +114,4 @@ def _has_equal(beam: Beam, share: float) -> bool:
     """Whether the beam holds a second echo as strong as the one with this share of its power."""
     # The squares of all echoes' shares add up to 1 less the ripple.
     other = 1 - beam.ripple - share**2
-    return other > max((0.9 * share) ** 2, 8 * beam.ripple / math.sqrt(beam.count))
+    return other > max((0.9 * share) ** 2, 8 * beam.ripple / math.sqrt(beam.used))

@@ -41,7 +41,7 @@ class Weights(NamedTuple):
 
 def make_weights(sensor: Sensor, geometry: Geometry) -> Weights:
     block, blocks = geometry.block, geometry.samples // geometry.block
-    kept = kept_samples(sensor, blocks * block).reshape(blocks, block).all(axis=1)
+    kept = np.asarray(kept_samples(sensor, blocks * block).reshape(blocks, block).all(axis=1))
     edges = _segment_edges(kept, geometry.segment // block)
     width = geometry.last - geometry.first
     affordable = max(16, _MAX_WEIGHTS // (2 * len(LEVELS_DB) * blocks))
@@ -60,13 +60,19 @@ def make_weights(sensor: Sensor, geometry: Geometry) -> Weights:
         deviations.reshape(-1, nodes, 2, 2)[:, node, :, : rows.shape[1]] = np.sqrt(variances)
         wander[node] = _step_covariance(geometry, block * np.arange(3), delay)[0, 0]
     return Weights(
-        table, aligned(deviations.size, deviations), aligned(nodes, np.sqrt(wander)),
-        aligned(padded(blocks - 1), kept[1:] & kept[:-1]), blocks - 1, nodes, start, spacing,
-    )  # fmt: skip
+        table,
+        aligned(deviations.size, deviations),
+        aligned(nodes, np.sqrt(wander)),
+        aligned(padded(blocks - 1), kept[1:] & kept[:-1]),
+        blocks - 1,
+        nodes,
+        start,
+        spacing,
+    )
 
 
 def _segment_edges(kept: NDArray[np.bool_], length: int) -> NDArray[np.intp]:
-    """Where segments meet, in blocks. The ends of each kept run tell the most, so they are short."""
+    """Where segments meet, in blocks. The ends of a kept run tell the most, so they are short."""
     ends = np.flatnonzero(np.diff(kept, prepend=~kept[0], append=~kept[-1]))
     edges = np.concatenate([np.arange(0, len(kept), length), ends - 1, ends, ends + 1])
     return np.unique(edges.clip(0, len(kept)))
@@ -84,9 +90,11 @@ def _step_covariance(geometry: Geometry, edges: NDArray[np.intp], delay: float) 
     other = other.clip(0, count - 1)
     low, high, other_low, other_high = edges[:-1], edges[1:], edges[other], edges[other + 1]
     means = (
-        summed[np.abs(other_high - low)] - summed[np.abs(other_high - high)]
-        - summed[np.abs(other_low - low)] + summed[np.abs(other_low - high)]
-    ) / ((high - low) * (other_high - other_low))  # fmt: skip
+        summed[np.abs(other_high - low)]
+        - summed[np.abs(other_high - high)]
+        - summed[np.abs(other_low - low)]
+        + summed[np.abs(other_low - high)]
+    ) / ((high - low) * (other_high - other_low))
     return np.asarray(means[1:-1, 1:] + means[1:-1, :-1] - means[2:, :-1] - means[:-2, 1:])
 
 

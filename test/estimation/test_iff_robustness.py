@@ -1,0 +1,139 @@
+"""The default method gives no ghosts, and puts up with real receivers."""
+
+import numpy as np
+import pytest
+import scipy.signal
+from echoes import SWEEPS, Echoes, rms
+
+from fmcw_lidar_ros import Estimator, Sensor
+from fmcw_lidar_ros.simulation._echo import synthesize
+
+SAMPLE = np.arange(800)
+
+
+@pytest.fixture(scope="module", params=SWEEPS)
+def setup(request):
+    sensor = Sensor(request.param)
+    return sensor, Estimator(sensor)
+
+
+def noise(rng, count):
+    return rng.standard_normal((count, 800, 2), np.float32)
+
+
+# A triangular sweep also refuses what it cannot tell from an alias, which most noise is.
+@pytest.mark.parametrize(("sweep", "least"), [("triangular", 0), ("sinusoidal", 0.001)])
+def test_false_alarms_stay_under_the_stated_rate(sweep, least, rng):
+    estimator = Estimator(Sensor(sweep), max_range=150, false_alarm_rate=0.01)
+    assert least <= estimator.estimate(noise(rng, 10_000)).valid.mean() <= 0.01
+
+
+@pytest.mark.parametrize("passband", [0.8, 0.4])
+def test_filtered_noise_gives_no_points(passband, rng):
+    filtered = scipy.signal.lfilter(scipy.signal.firwin(31, passband), 1, noise(rng, 2000), axis=1)
+    assert Estimator(Sensor()).estimate(filtered).valid.sum() <= 1
+
+
+def test_beams_without_information_are_invalid_and_spare_their_neighbours(setup):
+    sensor, estimator = setup
+    echoes = Echoes(sensor, 5, 500, 20, count=14)
+    iq = echoes.iq
+    iq[0], iq[2], iq[4], iq[6, 17], iq[8, 799] = 0, 3 + 4j, np.nan, np.nan, np.inf
+    iq[10], iq[12] = iq[10].real, SAMPLE == 400
+    returns = estimator.estimate(iq)
+    assert not returns.valid[::2].any()
+    assert np.isnan(returns.range[::2]).all()
+    assert not returns.skipped.any()
+    assert echoes.right(returns)[1::2].all()
+
+
+@pytest.mark.parametrize("snr_db", [60, 20, 0, -9])
+@pytest.mark.parametrize("speed", [0, 30])
+def test_a_target_at_the_window_never_appears_at_the_far_end(setup, snr_db, speed):
+    sensor, estimator = setup
+    returns = estimator.estimate(Echoes(sensor, 0, 0.3, snr_db, count=400, speed=speed).iq)
+    assert returns.valid.any()
+    assert 0 <= np.nanmin(returns.range) <= np.nanmax(returns.range) < 1
+
+
+def test_a_target_at_the_far_end_never_appears_at_the_window(setup):
+    sensor, estimator = setup
+    returns = estimator.estimate(Echoes(sensor, 598.5, sensor.max_range, 20).iq)
+    assert np.nanmin(returns.range) > 598
+
+
+@pytest.mark.parametrize("sweep", SWEEPS)
+@pytest.mark.parametrize("snr_db", [20, -3])
+def test_targets_outside_the_gate_do_not_alias_into_it(sweep, snr_db):
+    sensor = Sensor(sweep)
+    echoes = Echoes(sensor, 1, 598, snr_db, count=500)
+    returns = Estimator(sensor, min_range=50, max_range=150).estimate(echoes.iq)
+    assert not returns.valid[np.abs(echoes.range - 100) > 50.3].any()
+    assert echoes.right(returns)[np.abs(echoes.range - 100) < 49.7].mean() > 0.97
+
+
+@pytest.mark.parametrize(("apart", "speed"), [((3, 10), 0), ((3, 100), 0), ((0, 400), 30)])
+def test_two_echoes_give_one_of_them_or_nothing(setup, rng, apart, speed):
+    sensor, estimator = setup
+    first = Echoes(sensor, 2, 150, 23, count=1500, speed=30, seed=1)
+    distance = first.range + rng.uniform(*apart, 1500)
+    velocity = first.velocity + rng.uniform(-speed, speed, 1500)
+    snr_db = 23 + 20 * np.log10(rng.uniform(0.5, 1.5, 1500))
+    returns = estimator.estimate(first.iq + synthesize(sensor, distance, velocity, snr_db, rng))
+    second = (np.abs(returns.range - distance) < 0.4) & (np.abs(returns.velocity - velocity) < 0.4)
+    assert returns.valid.mean() >= 0.7
+    assert (returns.valid & ~first.right(returns) & ~second).mean() <= 0.01
+
+
+def offset_binary(iq, rng):
+    return np.rint(10 * np.stack([iq.real, iq.imag], axis=-1) + 32768).astype(np.uint16)
+
+
+def imbalance(iq, rng):
+    skew = np.radians(5)
+    return iq.real + 1.1j * (iq.imag * np.cos(skew) + iq.real * np.sin(skew))
+
+
+def clipping(iq, rng):
+    return iq.real.clip(-5, 5) + 1j * iq.imag.clip(-5, 5)
+
+
+def wild_samples(iq, rng):
+    wild = 10 ** rng.uniform(1, 4, (len(iq), 3)) * np.exp(2j * np.pi * rng.random((len(iq), 3)))
+    np.put_along_axis(iq, rng.integers(0, 800, wild.shape), wild, axis=1)
+    return iq
+
+
+def turning_points(iq, rng):
+    ringing = np.exp(-(SAMPLE % 400) / 10) * np.sin(0.8 * (SAMPLE % 400))
+    jump = 2 * np.pi * rng.random((len(iq), 1)) * (SAMPLE >= 400)
+    return iq * np.exp(1j * (jump + 2 * ringing)) + 20 * ringing
+
+
+@pytest.mark.parametrize(
+    "fault", [offset_binary, imbalance, clipping, wild_samples, turning_points]
+)
+def test_a_receiver_fault_costs_under_one_percent_of_points(setup, fault, rng):
+    sensor, estimator = setup
+    echoes = Echoes(sensor, 2, 590, 20)
+    returns = estimator.estimate(fault(echoes.iq, rng))
+    assert echoes.right(returns).mean() > 0.99
+    assert rms(echoes.errors(returns)[0][returns.valid]) < 0.06
+
+
+def test_blanking_restores_precision_at_turning_points(rng):
+    echoes = Echoes(Sensor(), 2, 30, 20)
+    iq = turning_points(echoes.iq, rng)
+    plain = Estimator(Sensor()).estimate(iq)
+    blanked = Estimator(Sensor(blanking_time=200e-9)).estimate(iq)
+    error = echoes.errors(blanked)[1]
+    assert rms(error) < 0.6 * rms(echoes.errors(plain)[1])
+    assert 0.8 <= rms(error / blanked.velocity_std) <= 1.25
+
+
+def test_a_beat_at_zero_is_not_taken_for_an_offset(rng):
+    # At this speed the Doppler shift cancels the up-chirp's beat.
+    distance = np.linspace(2, 50, 100)
+    velocity = -2.5e14 * distance / 299_792_458 * 1.55e-6
+    returns = Estimator(Sensor()).estimate(synthesize(Sensor(), distance, velocity, 30, rng) + 500)
+    assert rms((returns.range - distance) / returns.range_std) < 1.25
