@@ -1,0 +1,44 @@
+"""Imports run one way, only the nodes know ROS, and the public API is the listed one."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import fmcw_lidar_ros
+
+PACKAGE = Path(fmcw_lidar_ros.__file__).parent
+LAYERS = ["model", "estimation", "simulation", "perception", "io", "nodes", "cli"]
+ROS = re.compile(r"rclpy|launch|launch_ros|ament_\w+|\w+_msgs(_py)?|\w+_interfaces")
+
+
+def imports(layer):
+    for path in (PACKAGE / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path.name} has a relative import"
+                yield from ((path.name, [*node.module.split("."), a.name]) for a in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_from_those_before_it(layer):
+    later = LAYERS[LAYERS.index(layer) + 1 :]
+    ours = [(file, name) for file, name in imports(layer) if name[0] == PACKAGE.name]
+    assert ours
+    assert [(file, name) for file, name in ours if name[1] in later] == []
+
+
+@pytest.mark.parametrize("layer", [layer for layer in LAYERS if layer != "nodes"])
+def test_only_nodes_import_ros(layer):
+    assert [(file, name) for file, name in imports(layer) if ROS.fullmatch(name[0])] == []
+
+
+def test_every_module_is_private_and_the_public_names_are_documented():
+    assert {path.name for path in PACKAGE.glob("*/")} & set(LAYERS) == set(LAYERS)
+    assert [path.name for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")] == []
+    assert fmcw_lidar_ros.__all__ == ["Estimator", "InputError", "Returns", "Sensor"]
+    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text()
+    assert all(f"`{name}" in page for name in fmcw_lidar_ros.__all__)
