@@ -10,7 +10,7 @@ import numpy as np
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.io._device_server import DeviceServer
-from fmcw_lidar_ros.io._packets import encode_packet, sample_packets
+from fmcw_lidar_ros.io._packets import packet_parts, sample_packets
 from fmcw_lidar_ros.io._point_cloud import read_table
 from fmcw_lidar_ros.io._sigmf_writer import SigmfWriter
 from fmcw_lidar_ros.model._frame import Description, pattern_frame
@@ -39,6 +39,10 @@ def whole_scan(number, description=SMALL):
     beam = np.arange(description.scan.beams)
     stamp_ns = 10**9 + round(number * 1e9 / description.scan.rate)
     return pattern_frame(description, number, stamp_ns, beam, _samples(description))
+
+
+def encode_packet(packet):
+    return b"".join(packet_parts(packet))
 
 
 def datagrams(frame, max_payload=1400):

@@ -5,12 +5,13 @@ import socket
 from collections.abc import Iterable
 
 from fmcw_lidar_ros.io._metadata import encode_metadata
-from fmcw_lidar_ros.io._packets import Packet, description_packet, encode_packet, sample_packets
+from fmcw_lidar_ros.io._packets import Packet, description_packet, packet_parts, sample_packets
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Description, Frame
 
 # A client that takes nothing for this many seconds is cut off, so that it cannot stall the rest.
 _PATIENCE = 1.0
+_MORE = getattr(socket, "MSG_MORE", 0)  # The rest of the packet follows.
 
 
 class DeviceServer:
@@ -53,10 +54,12 @@ class DeviceServer:
             connection.close()
 
     def _send(self, packets: Iterable[Packet], clients: list[socket.socket]) -> None:
-        for data in map(encode_packet, packets):
+        for *parts, end in map(packet_parts, packets):
             for client in list(clients):
                 try:
-                    client.sendall(data)
+                    for part in parts:
+                        client.sendall(part, _MORE)
+                    client.sendall(end)
                 except OSError:
                     client.close()
                     clients.remove(client)

@@ -65,9 +65,10 @@ def decode_packet(data: memoryview) -> Packet:
     return Packet._make((kind, *fields, data[HEADER.size : -len(END)]))
 
 
-def encode_packet(packet: Packet) -> bytes:
+def packet_parts(packet: Packet) -> tuple[bytes, memoryview, bytes]:
+    """The bytes of a packet, with no copy of its payload."""
     header = HEADER.pack(MAGIC, VERSION, packet.kind, len(packet.payload), *packet[1:-1])
-    return b"".join((header, packet.payload, END))
+    return header, packet.payload, END
 
 
 def description_packet(metadata: str) -> Packet:
@@ -78,7 +79,7 @@ def description_packet(metadata: str) -> Packet:
 
 
 def sample_packets(
-    frame: Frame, description_id: int = 0, max_payload: int = 1 << 18
+    frame: Frame, description_id: int = 0, max_payload: int = 2 << 20
 ) -> Iterator[Packet]:
     """Cut a frame into packets. Directions and times are left to the scan pattern."""
     samples = np.ascontiguousarray(frame.samples)
@@ -102,6 +103,8 @@ class PacketStream:
         self._buffer = bytearray(MAX_PAYLOAD + OVERHEAD)
         self._view = memoryview(self._buffer)
         self._start = self._end = 0
+        self.needed = 1
+        """No packet can be complete before this many more bytes have come."""
 
     def space(self) -> memoryview:
         """Where to put the next bytes. This ends the life of the packets given so far."""
@@ -113,12 +116,13 @@ class PacketStream:
 
     def take(self, count: int) -> Iterator[Packet | InputError]:
         """Give the packets, and the faults, that `count` new bytes in `space()` complete."""
-        self._end += count
+        self._end, self.needed = self._end + count, 1
         while self._end - self._start >= HEADER.size:
             data = self._view[self._start : self._end]
             try:
                 size = packet_size(data)
                 if size > len(data):
+                    self.needed = size - len(data)
                     return
                 packet = decode_packet(data[:size])
             except InputError as fault:

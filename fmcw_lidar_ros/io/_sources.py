@@ -56,7 +56,7 @@ class TcpSource:
         self.trouble = ""
         self._address, self._decoder = address, decoder
         self._socket: socket.socket | None = None
-        self._stream = PacketStream()
+        self._stream, self._awaited = PacketStream(), 1
         self._heard, self._silence = 0.0, self._SILENCE
 
     def read(self) -> list[Frame]:
@@ -82,11 +82,14 @@ class TcpSource:
     def _connect(self) -> socket.socket:
         self._socket = socket.create_connection(self._address[1:], timeout=0.5)
         self._socket.settimeout(_POLL_TIME)
-        self._stream, self._heard = PacketStream(), time.monotonic()
+        self._stream, self._awaited, self._heard = PacketStream(), 1, time.monotonic()
         return self._socket
 
     def _receive(self, link: socket.socket) -> float:
         before = time.monotonic()
+        if self._awaited != self._stream.needed:  # To wake once a packet, not once a segment.
+            self._awaited = self._stream.needed
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, self._awaited)
         try:
             count = link.recv_into(self._stream.space())
         except TimeoutError:

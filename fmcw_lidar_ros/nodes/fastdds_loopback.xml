@@ -29,7 +29,7 @@
         <builtin>
           <discovery_config>
             <!-- Often enough for `ros2 topic list`, which listens for half a second. -->
-            <leaseAnnouncement><sec>0</sec><nanosec>250000000</nanosec></leaseAnnouncement>
+            <leaseAnnouncement><sec>0</sec><nanosec>400000000</nanosec></leaseAnnouncement>
           </discovery_config>
           <metatrafficUnicastLocatorList>
             <locator><udpv4><address>127.0.0.1</address></udpv4></locator>

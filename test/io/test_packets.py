@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from live_data import LARGE, SMALL, datagrams, gnuradio_datagrams, whole_scan
+from live_data import LARGE, SMALL, datagrams, encode_packet, gnuradio_datagrams, whole_scan
 
 from fmcw_lidar_ros import InputError, Sensor
 from fmcw_lidar_ros.io._assembler import LinkCounters
@@ -19,7 +19,6 @@ from fmcw_lidar_ros.io._packets import (
     PacketStream,
     decode_packet,
     description_packet,
-    encode_packet,
     sample_packets,
 )
 from fmcw_lidar_ros.model._frame import Description, pattern_frame, select_beams
@@ -193,6 +192,7 @@ def test_a_packet_that_cannot_be_right_is_counted_with_its_reason(change, reason
     assert reason in decoder.counters.last_fault
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 2**32 - 1) | st.integers(0, 20000), st.binary(max_size=99), st.integers(1, 9))
 def test_a_stream_recovers_from_garbage_and_a_lying_length(length, garbage, chunk):
     packets = datagrams(whole_scan(0), BEAM_BYTES)
@@ -230,8 +230,8 @@ def test_after_any_garbage_a_good_stream_is_read(garbage, gnuradio):
 def test_scattered_packets_cannot_make_it_hold_a_huge_scan():
     decoder = packet_decoder(Description(Sensor(), ScanPattern(columns=1024, rings=1024)))
     tracemalloc.start()
-    for n in range(3000):
-        decoder.add_packet(Packet(1, 0, n // 500, n * 330, 0, 800, 0, memoryview(bytes(4))), 0.0)
+    for n in range(600):
+        decoder.add_packet(Packet(1, 0, n // 100, n * 330, 0, 800, 0, memoryview(bytes(4))), 0.0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 110e6

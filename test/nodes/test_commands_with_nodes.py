@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import psutil
 import pytest
+from live_data import SMALL, beams_of, whole_scan
 from ros_harness import ros  # noqa: F401
 
 # isort: split
@@ -16,8 +17,17 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 
 from fmcw_lidar_ros.cli._main import main
-from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, deserialize
+from fmcw_lidar_ros.io._bag_messages import (
+    POINT_CLOUD,
+    STRING,
+    deserialize,
+    serialize_table,
+    serialize_text,
+)
 from fmcw_lidar_ros.io._bag_reader import BagReader
+from fmcw_lidar_ros.io._bag_writer import BagWriter
+from fmcw_lidar_ros.io._iq_table import to_table
+from fmcw_lidar_ros.io._metadata import encode_metadata
 from fmcw_lidar_ros.io._point_cloud import stamp_ns
 
 COMMAND = [sys.executable, "-m", "fmcw_lidar_ros"]
@@ -74,7 +84,7 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     ros.wait(lambda: len(replayed) >= 3 * len(offline))
     assert sorted(map(content, replayed[: 3 * len(offline)])) == sorted(3 * offline)
     times = np.array([tick.clock.sec + tick.clock.nanosec * 1e-9 for tick in clock])
-    assert times.min() < offline[2][0] * 1e-9 + 30 and np.any(np.diff(times) < 0)
+    assert abs(times.min() - offline[0][0] * 1e-9) < 30 and np.any(np.diff(times) < 0)
 
     # An estimator that joins late, here in mid-scan as likely as not, needs nothing else.
     late = ros.listen(PointCloud2, "points")
@@ -84,6 +94,33 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     assert set(map(content, late[2:])) <= set(offline)
     player.send_signal(signal.SIGINT)
     assert player.wait(30) == 0
+
+
+def test_play_needs_no_side_file_from_a_cut_second_split(ros, tmp_path):
+    """Its first message is from mid-scan, and comes before any metadata."""
+    split = tmp_path / "bag_1.mcap"
+    with BagWriter(split) as bag:
+        iq, metadata = (f"{ros.namespace}/{name}" for name in ("iq", "metadata"))
+        bag.add_topic(iq, POINT_CLOUD)
+        bag.add_topic(metadata, STRING, latched=True)
+        for scan in map(whole_scan, range(5)):
+            if scan.scan:
+                bag.write(metadata, scan.stamp_ns, serialize_text(encode_metadata(SMALL)))
+            table = to_table(scan)[0 if scan.scan else 24 :]
+            bag.write(iq, scan.stamp_ns + 1, serialize_table(table, scan.stamp_ns, "lidar"))
+    split.write_bytes(split.read_bytes()[:-50_000])
+    clouds = ros.listen(PointCloud2, "points")
+    ros.start("estimator_node")
+    ros.status("estimator")
+    player = ros.spawn([*COMMAND, "play", split])
+    ros.wait(lambda: len(clouds) == 4 and player.poll() == 0)
+    assert "cut short" in ros.output(player)
+    assert sorted(map(beams_of, clouds)) == [[*range(48)]] * 3 + [[*range(24, 48)]]
+
+    del clouds[:]
+    player = ros.spawn([*COMMAND, "play", split, "--start", "0.15"])
+    ros.wait(lambda: len(clouds) >= 2 and player.poll() == 0)
+    assert [stamp_ns(cloud.header) for cloud in clouds] == [whole_scan(n).stamp_ns for n in (2, 3)]
 
 
 def test_the_demo_ends_by_itself_with_a_picture(ros, config, tmp_path):

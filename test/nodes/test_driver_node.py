@@ -1,8 +1,11 @@
 import math
+import re
 import signal
 import socket
+import sys
 import time
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -30,7 +33,7 @@ from std_msgs.msg import String
 from fmcw_lidar_ros.io._config import parameters
 from fmcw_lidar_ros.io._iq_table import IqDecoder
 from fmcw_lidar_ros.io._metadata import decode_metadata
-from fmcw_lidar_ros.io._point_cloud import stamp_ns
+from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.nodes._topics import LATCHED
 
 
@@ -71,6 +74,18 @@ def test_a_gnuradio_stream_finds_its_beams_again_after_a_loss(ros):
     ros.wait(lambda: len(clouds) >= 2)
     assert beams_of(clouds[0]) == [0, 1, 2, 3, *range(8, 48)]
     assert beams_of(clouds[1])[-47:] == list(range(1, 48))
+
+
+def test_the_manuals_device_is_understood(ros):
+    page = (Path(__file__).parents[2] / "docs" / "hardware.md").read_text(encoding="utf-8")
+    port, clouds = free_port(socket.SOCK_DGRAM), ros.listen(PointCloud2, "points")
+    pattern = {"scan.columns": 16, "scan.rings": 4}
+    ros.start("combined_node", source=f"udp://127.0.0.1:{port}", **pattern)
+    program = re.search("```python(.*?)```", page, re.S)[1].replace("7360", str(port))
+    ros.spawn([sys.executable, "-c", program])
+    points = read_table(ros.wait(lambda: [cloud for cloud in clouds if cloud.width == 64])[0])
+    np.testing.assert_allclose(np.linalg.norm([points[a] for a in "xyz"], axis=0), 30, atol=0.01)
+    np.testing.assert_allclose(points["velocity"], 0, atol=0.01)
 
 
 def test_a_lifecycle_manager_runs_it_and_parameters_change_it(ros):
