@@ -89,7 +89,7 @@ def test_dechirped_block_sums_and_the_search_around_them(sweep):
 
     steps = plan.detector.delay_step, plan.detector.doppler_step
     grid = [(i * steps[0], j * steps[1]) for i in range(-3, 4) for j in range(-8, 8)]
-    assert found[1:] == pytest.approx(max(grid, key=in_spans))
+    assert in_spans(found[1:]) > 0.98 * max(map(in_spans, grid))  # Neighbours may tie.
     assert found[0] == pytest.approx(in_spans(found[1:]), rel=0.06)  # Blocks lose a little.
 
 

@@ -4,7 +4,6 @@ import math
 import os
 import queue
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -21,10 +20,12 @@ from fmcw_lidar_ros.estimation._method import EstimatorSettings, Fit
 from fmcw_lidar_ros.model._ambiguity import refusal
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import Sensor
+from fmcw_lidar_ros.model._sweeps import Floats
 
 # Samples in a thread's batch: enough to pay for waking it, few enough to end near a deadline.
-_STRONG_BATCH = 400_000
-_WEAK_BATCH = 25_000
+_STRONG_BATCH = 100_000
+_WEAK_BATCH = 12_000
+_BATCHES_PER_THREAD = 16
 
 _NO_SAMPLES: list[Any] = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
@@ -45,26 +46,11 @@ class Iff:
         source = _flatten(iq)
         results = np.full((beams.VERDICT + 1, len(iq)), np.nan)
 
-        def run(weak: bool, batches: Iterator[Any], until: float) -> None:
-            work = self._workspace()
-            while time.monotonic() < until and (batch := next(batches, None)) is not None:
-                beams.fit_beams(source, batch, weak, self._plan, work, results)
-            self._idle.put(work)
-
-        def share(weak: bool, which: Any, size: int, until: float) -> None:
-            size = max(size // iq.shape[1], 1 if until < math.inf else len(which) // 64, 1)
-            batches = [which[start : start + size] for start in range(0, len(which), size)]
-            job = (run, weak, iter(batches), until)
-            others = [self._pool.submit(*job) for _ in batches[1 : self._threads]]
-            run(*job[1:])
-            for other in others:
-                other.result()
-
-        share(False, np.arange(len(iq)), _STRONG_BATCH, math.inf)
+        self._share(source, np.arange(len(iq)), False, math.inf, results)
         verdict = results[beams.VERDICT]
         undecided = np.flatnonzero((verdict > EMPTY) & (verdict < FOUND))
-        if undecided.size:
-            share(True, undecided[np.argsort(-verdict[undecided])], _WEAK_BATCH, deadline)
+        if undecided.size and time.monotonic() < deadline:
+            self._share(source, undecided[np.argsort(-verdict[undecided])], True, deadline, results)
         found, rate = verdict == FOUND, self._sample_rate
         return Fit(
             delay=results[beams.DELAY] / rate,
@@ -76,6 +62,29 @@ class Iff:
             valid=found,
             skipped=(verdict > EMPTY) & ~found,
         )
+
+    def _share(
+        self, source: Source, which: NDArray[np.intp], weak: bool, deadline: float, results: Floats
+    ) -> None:
+        count = len(which) * self._plan.geometry.samples // (_WEAK_BATCH if weak else _STRONG_BATCH)
+        if deadline == math.inf:
+            count = min(count, _BATCHES_PER_THREAD * self._threads if self._threads > 1 else 1)
+        size = max(1, math.ceil(len(which) / max(count, 1)))
+        starts = iter(range(0, len(which), size))
+
+        def run() -> None:
+            work = self._workspace()
+            while time.monotonic() < deadline and (start := next(starts, None)) is not None:
+                beams.fit_beams(
+                    source, which[start : start + size], weak, self._plan, work, results
+                )
+            self._idle.put(work)
+
+        helpers = [self._pool.submit(run) for _ in range(1, min(count, self._threads))]
+        run()
+        for helper in helpers:
+            if not helper.cancel():  # One that has not begun would find nothing left.
+                helper.result()
 
     def _workspace(self) -> Workspace:
         try:
