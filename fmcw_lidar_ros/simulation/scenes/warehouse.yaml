@@ -1,7 +1,7 @@
 # A robot with a 360 degree sensor circles the racks of a 60 m by 36 m hall, 116 m a lap.
 version: 1
 ground_reflectivity: 0.4
-scan: {columns: 512, rings: 8, azimuth_deg: [-180, 180], elevation_deg: [-4, 10]}
+scan: {columns: 512, rings: 8, azimuth_deg: [-180, 180], elevation_deg: [-4.5, 6]}
 vehicle:
   path: [[0, 0], [21, 0], [21, 16], [-21, 16], [-21, 0]]
   speed: 1.5
