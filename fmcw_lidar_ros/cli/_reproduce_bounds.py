@@ -103,7 +103,9 @@ def _against_crb(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, A
         curves: dict[str, list[Floats]] = {"iff": [], "mcrb": [], "crb_weighted_fit": [], "crb": []}
         for trial in _moving_trials(sweep, factor):
             sensor, outcome, (near, far) = trial.sensor, outcomes[trial], trial.ranges
-            distances = near + (far - near) * (np.arange(count) + 0.5) / count
+            # Even steps could keep pace with the CRB's dips, which come every sample of delay.
+            places = np.arange(count) + np.random.default_rng(0).random(count)
+            distances = near + (far - near) * places / count
             bounds = {
                 "mcrb": _curve(mcrb, sensor, distances, joint=True),
                 "crb_weighted_fit": _curve(crb, sensor, distances, joint=True, trace_term=False),

@@ -80,6 +80,8 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
             finish(
                 panel, "Range (m)", "RMSE of valid beams (m)", f"{sweep}, T = {duration} \u00b5s"
             )
+            panel.legend(fontsize=8, loc="lower right", ncols=2)
+            panel.set_ylim(bottom=5e-5)
             panel.label_outer()
     save_figure(figure, folder / "distance.png")
     header = ["Setting", "Method", "Beams", "Within 1 m", "RMSE of those", "Paper"]

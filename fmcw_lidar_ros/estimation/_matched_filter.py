@@ -36,7 +36,10 @@ class MatchedFilter(BeamwiseMethod):
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         super().__init__(sensor, settings)
         rate = sensor.sample_rate
-        self._upsampling = math.ceil(round(sensor.bandwidth / rate, 6) or 1)
+        # The paper's grid, a point per 1 / bandwidth, often ranks a sidelobe first. For delay alone
+        # a grid twice as fine costs little.
+        density = sensor.bandwidth * (1 if self.joint else 2)
+        self._upsampling = math.ceil(round(density / rate, 6) or 1)
         self._spacing = 1 / (self._upsampling * rate)
         self._first, span = search_window(sensor, settings)
         self._delays = math.ceil(round(span / self._spacing, 6))
