@@ -9,7 +9,7 @@ from fmcw_lidar_ros.model._frame import Frame
 REORDER_TIME = 0.02
 """Seconds for which a missing piece may hold up what came after it."""
 _MAX_OPEN_SCANS = 32
-_MAX_BLOCKS = 32  # Of 1 MiB, or of one beam if that is more.
+_MAX_OPEN_BYTES = 32 << 20  # Of the oldest scan's unfinished frames; twice that for all scans.
 
 
 @dataclasses.dataclass
@@ -33,6 +33,7 @@ class Assembler:
         pattern = layout.description.scan
         self._patience = max(0.5, 2 * pattern.beam_interval)
         self._window = max(16, round(pattern.rate))  # How far a scan number may be out of turn.
+        self._max_blocks = _MAX_OPEN_BYTES // max(layout.frame_bytes, layout.beam_bytes)
         self._open: list[ScanBuffer] = []
         self._last: ScanBuffer | None = None
         self._stamps: dict[int, int] = {}
@@ -63,7 +64,7 @@ class Assembler:
             in_turn = self._last is not None and _ahead(oldest.number, self._last.number) == 1
             if not in_turn and oldest.opened > quiet_since:
                 break
-            self._frames += oldest.take(quiet_since, _MAX_BLOCKS)
+            self._frames += oldest.take(quiet_since, self._max_blocks)
             overtaken = len(self._open) > 1 and oldest.changed <= quiet_since
             if oldest.missing and not overtaken and now - oldest.changed < self._patience:
                 break
@@ -99,11 +100,11 @@ class Assembler:
     def _make_room(self) -> None:
         while len(self._open) > 1 and (
             len(self._open) > _MAX_OPEN_SCANS
-            or sum(buffer.blocks for buffer in self._open) > 2 * _MAX_BLOCKS
+            or sum(buffer.blocks for buffer in self._open) > 2 * self._max_blocks
         ):
             self._close_oldest()
-        if self._open[0].blocks > _MAX_BLOCKS:
-            self._frames += self._open[0].take(-math.inf, _MAX_BLOCKS)
+        if self._open[0].blocks > self._max_blocks:
+            self._frames += self._open[0].take(-math.inf, self._max_blocks)
 
     def _close_oldest(self) -> None:
         oldest = self._open.pop(0)

@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 
 from fmcw_lidar_ros.io._assembler import Assembler, LinkCounters
+from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES
 from fmcw_lidar_ros.io._metadata import decode_metadata
 from fmcw_lidar_ros.io._packets import DESCRIPTION, SAMPLE_TYPES, Packet, decode_packet
 from fmcw_lidar_ros.io._scan_buffer import Layout
@@ -19,8 +20,8 @@ MAX_STAMP_NS = 2**31 * 10**9  # ROS counts seconds in an int32.
 class Decoder:
     """Bad input is counted and passed over."""
 
-    def __init__(self, counters: LinkCounters) -> None:
-        self.counters = counters
+    def __init__(self, counters: LinkCounters, frame_bytes: int) -> None:
+        self.counters, self._frame_bytes = counters, frame_bytes
         self._assembler: Assembler | None = None
         self._frames: list[Frame] = []
 
@@ -38,8 +39,10 @@ class Decoder:
 
 
 class PacketDecoder(Decoder):
-    def __init__(self, configured: Description, counters: LinkCounters) -> None:
-        super().__init__(counters)
+    def __init__(
+        self, configured: Description, counters: LinkCounters, frame_bytes: int = MESSAGE_BYTES
+    ) -> None:
+        super().__init__(counters, frame_bytes)
         self._descriptions = {0: configured}
         self._stream = (0, 0, 0)  # The header fields that made the assembler's layout.
 
@@ -104,7 +107,7 @@ class PacketDecoder(Decoder):
                 f"the device sends {packet.samples_per_beam} samples a beam, but the sensor takes "
                 f"{exact:g} (2 x chirp_duration x sample_rate x periods)"
             )
-        return Layout(description, sample_type, packet.samples_per_beam)
+        return Layout(description, sample_type, packet.samples_per_beam, self._frame_bytes)
 
 
 class GnuRadioDecoder(Decoder):
@@ -117,11 +120,17 @@ class GnuRadioDecoder(Decoder):
     _HEADER = 8
     _MAX_STEP = 4096  # A longer jump in the count is believed once a second datagram bears it out.
 
-    def __init__(self, description: Description, number_type: str, counters: LinkCounters) -> None:
-        super().__init__(counters)
+    def __init__(
+        self,
+        description: Description,
+        number_type: str,
+        counters: LinkCounters,
+        frame_bytes: int = MESSAGE_BYTES,
+    ) -> None:
+        super().__init__(counters, frame_bytes)
         sensor = description.sensor
         sample_type = np.dtype((number_type, () if sensor.real_valued else (2,)))
-        self._layout = Layout(description, sample_type, sensor.samples_per_beam)
+        self._layout = Layout(description, sample_type, sensor.samples_per_beam, frame_bytes)
         self._assembler: Assembler = Assembler(self._layout, counters)
         self._latest = self._stray = (0, 0)  # The number and size of a datagram.
         self._stray_samples = b""

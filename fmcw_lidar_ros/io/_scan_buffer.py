@@ -7,17 +7,17 @@ import numpy as np
 
 from fmcw_lidar_ros.model._frame import Description, Frame, pattern_frame
 
-FRAME_BYTES = 1 << 20
 # Past this many holes a block takes no piece that would add one, which bounds its bookkeeping.
 _MAX_RUNS = 1024
 
 
 class Layout(NamedTuple):
-    """How a stream's bytes divide into beams."""
+    """How a stream's bytes divide into beams and frames."""
 
     description: Description
     sample_type: np.dtype[Any]
     samples_per_beam: int
+    frame_bytes: int
 
     @property
     def beam_bytes(self) -> int:
@@ -53,7 +53,7 @@ class ScanBuffer:
         self.missing = layout.description.scan.beams
         self._layout, self._beam_bytes = layout, layout.beam_bytes
         # An iq message adds 32 bytes or so to each beam.
-        self._block_beams = max(1, FRAME_BYTES // (layout.beam_bytes + 32))
+        self._block_beams = max(1, layout.frame_bytes // (layout.beam_bytes + 32))
         self._blocks: dict[int, _Block] = {}
         self._given = np.zeros(self.missing, bool)
 
@@ -90,7 +90,7 @@ class ScanBuffer:
         return sorted(frames, key=lambda frame: int(frame.beam[0]))
 
     def _whole_beams(self, first: int, block: _Block, copy: bool) -> list[Frame]:
-        description, sample_type, length = self._layout
+        description, sample_type, length, _ = self._layout
         samples = np.frombuffer(block.data, sample_type.base)
         samples = samples.reshape(-1, length, *sample_type.shape)
         new = np.zeros(len(samples), bool)

@@ -33,16 +33,16 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
-def open_source(config: Config, counters: LinkCounters) -> Source:
+def open_source(config: Config, counters: LinkCounters, frame_bytes: int) -> Source:
     address = parse_address(config.driver.source)
     if address is None:
-        return CaptureSource(config)
+        return CaptureSource(config, frame_bytes)
     description = Description(config.sensor, config.scan)
     if address.scheme == "gnuradio":
-        decoder = GnuRadioDecoder(description, config.driver.sample_format, counters)
+        decoder = GnuRadioDecoder(description, config.driver.sample_format, counters, frame_bytes)
         return UdpSource(address, decoder)
     kind = TcpSource if address.scheme == "tcp" else UdpSource
-    return kind(address, PacketDecoder(description, counters))
+    return kind(address, PacketDecoder(description, counters, frame_bytes))
 
 
 class TcpSource:
@@ -147,11 +147,11 @@ class CaptureSource:
     live = False
     _MAX_LAG = 1.0  # Further behind, it stops trying to catch up.
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, frame_bytes: int) -> None:
         self.trouble = ""
         self._capture = open_capture(config.driver.source, config)
         self._settings = config.driver
-        self._frames = self._play()
+        self._frames = self._play(frame_bytes)
         self._next: Frame | None = None
         self._origin: float | None = None
 
@@ -176,12 +176,12 @@ class CaptureSource:
     def close(self) -> None:
         self._frames.close()
 
-    def _play(self) -> Generator[Frame, None, None]:
+    def _play(self, frame_bytes: int) -> Generator[Frame, None, None]:
         """Scan numbers and stamps run on from one loop to the next."""
         scans = nanoseconds = 0
         while True:
             first = last = None
-            for last in self._capture.frames():
+            for last in self._capture.frames(frame_bytes):
                 first = first or (last.scan, last.stamp_ns)
                 scan, stamp_ns = (last.scan + scans) % 2**32, last.stamp_ns + nanoseconds
                 yield dataclasses.replace(last, scan=scan, stamp_ns=stamp_ns)

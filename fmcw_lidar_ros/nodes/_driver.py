@@ -9,6 +9,7 @@ from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackRet
 
 from fmcw_lidar_ros.io._assembler import LinkCounters
 from fmcw_lidar_ros.io._config import Config
+from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES
 from fmcw_lidar_ros.io._sources import Source, open_source
 from fmcw_lidar_ros.io._stamps import HostStamps
 from fmcw_lidar_ros.model._errors import InputError
@@ -72,6 +73,8 @@ class DriverNode(LifecycleNode):
     def destroy_node(self) -> None:
         self._stop()
         super().destroy_node()
+        # rclpy leaves this, which keeps DDS alive and its shared memory in /dev/shm.
+        self._state_machine.destroy_when_not_in_use()
 
     def _reconfigure(self, config: Config) -> None:
         if self._reader:
@@ -84,7 +87,9 @@ class DriverNode(LifecycleNode):
         self._config = config
 
     def _start(self, config: Config) -> None:
-        self._source = source = open_source(config, self._counters)
+        # With no message to fit, a frame can be large enough to share among threads.
+        frame_bytes = 4 * MESSAGE_BYTES if self._hand_over else MESSAGE_BYTES
+        self._source = source = open_source(config, self._counters, frame_bytes)
         self._failure, stop = "", threading.Event()
         self._reader = start_thread(lambda: self._read(source, config, stop)), stop
         self.get_logger().info(f"reading {config.driver.source}")

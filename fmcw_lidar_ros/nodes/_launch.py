@@ -23,6 +23,7 @@ from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._settings import Spec, convert
 from fmcw_lidar_ros.nodes._wiring import (
     ARGUMENTS,
+    ENVIRONMENT,
     NAMESPACE,
     READY,
     Plan,
@@ -141,6 +142,7 @@ def _node(plan: Plan) -> Node:
         namespace=plan.namespace,
         parameters=[parameters],
         remappings=list(plan.remappings),
+        additional_env=ENVIRONMENT,
         output="screen",
     )
 

@@ -95,6 +95,7 @@ def tune_process() -> None:
         mallopt(trim_threshold, 64 << 20)
         mallopt(arena_max, 2)
     sys.setswitchinterval(0.001)
+    gc.set_threshold(20_000)  # Collections would take a good part of the time to load Numba.
 
 
 def _spin(nodes: list[Node], stopping: threading.Event) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.nodes._processes import STOP_SIGNALS, confine, spawn, stop
-from fmcw_lidar_ros.nodes._wiring import NAMESPACE, Plan
+from fmcw_lidar_ros.nodes._wiring import ENVIRONMENT, NAMESPACE, Plan
 
 
 class Session:
@@ -31,7 +31,8 @@ class Session:
         confine(os.environ)
         try:
             for plan in self._plans:  # First, so that they start while ROS loads here.
-                self.children[spawn([*plan.command(), "--log-level", "warn"])] = plan
+                command = [*plan.command(), "--log-level", "warn"]
+                self.children[spawn(command, {**os.environ, **ENVIRONMENT})] = plan
             self._start_ros()
         except BaseException:
             self.__exit__()

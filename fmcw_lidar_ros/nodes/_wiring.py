@@ -12,6 +12,8 @@ from fmcw_lidar_ros.model._settings import convert
 from fmcw_lidar_ros.nodes._processes import node_command
 
 NAMESPACE = "/fmcw_lidar"
+# The nodes' matrices are tiny, and idle BLAS threads spin on cores that others need.
+ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
 READY = "ready for I/Q"  # The estimator logs this, and a replay waits for it.
 
 # Launch argument: its default and meaning. A default of None makes it required.

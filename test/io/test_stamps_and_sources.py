@@ -19,7 +19,7 @@ SCAN_NS = round(float(whole_scan(0).time[-1]) * 1e9)
 
 
 def source_of(**settings):
-    return open_source(load_config(None, settings), LinkCounters())
+    return open_source(load_config(None, settings), LinkCounters(), 1 << 20)
 
 
 def read(source, count):

@@ -1,5 +1,7 @@
 """`fmcw-lidar demo` and `play`, and the bags between them."""
 
+import os
+import re
 import signal
 import subprocess
 import sys
@@ -65,8 +67,11 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     assert {link.laddr.ip for child in children for link in child.net_connections()} == {
         "127.0.0.1"
     }
+    locks = {file.path for child in children for file in child.open_files()}
+    segments = [path for path in locks if re.search(r"/dev/shm/fast\w+_[0-9a-f]+_el", path)]
     demo.send_signal(signal.SIGINT)
     assert demo.wait(30) == 0
+    assert len(segments) == 3 and not any(map(os.path.exists, segments))
     assert len(children) == 3 and all(map(has_ended, children))
     with Reader(bag) as complete:  # It refuses a bag that lacks its index.
         assert set(complete.topics) == {"/fmcw_lidar/iq", "/fmcw_lidar/metadata"}
