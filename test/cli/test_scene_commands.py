@@ -19,9 +19,9 @@ def test_a_simulated_capture_explains_itself_and_matches_its_truth(small, capsys
     assert main(["process", "hall.sigmf-meta", "-o", "points.csv"]) == 0
     truth = np.genfromtxt("hall_truth.csv", delimiter=",", names=True)
     points = np.genfromtxt("points.csv", delimiter=",", names=True)
-    assert len(truth) == 512
-    assert len(points) > 500
-    truth = truth[np.rint(256 * (points["scan"] + 10 * points["time"])).astype(int)]
+    assert len(truth) == 256
+    assert len(points) > 250
+    truth = truth[np.rint(128 * (points["scan"] + 10 * points["time"])).astype(int)]
     distance = np.linalg.norm([points[axis] for axis in "xyz"], axis=0)
     assert np.abs(distance - truth["range"]).max() < 0.4
     assert np.abs(points["velocity"] - truth["velocity"]).max() < 0.4
