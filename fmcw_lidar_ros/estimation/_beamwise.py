@@ -24,7 +24,7 @@ from fmcw_lidar_ros.model._sensor import (
 )
 from fmcw_lidar_ros.model._sweeps import Floats
 
-_SAMPLES_PER_BLOCK = 1 << 14
+_SAMPLES_PER_BLOCK = 7000  # Temporaries stay in the cache, and out of fresh pages.
 _MAX_SNR = 1e12
 _MAX_SAMPLE = 1e60  # Its fourth power must be finite. A beam with more, or with NaN, is dropped.
 # A target at the window is measured a little behind it half the time.

@@ -1,11 +1,12 @@
 """Matched filtering: correlate with the echo's whole phase on a grid, then refine the peak."""
 
+import functools
 import math
 
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import brentq, minimize
 
 from fmcw_lidar_ros.estimation._beamwise import (
     BeamwiseMethod,
@@ -121,15 +122,23 @@ class MatchedFilter(BeamwiseMethod):
         cycles = slopes * self._units[:, None]
 
         def cost(cells: Floats) -> float:
-            return -(
-                (abs(complex(np.vdot(turn(np.dot(cells, cycles)), residual))) / self._used) ** 2
-            )
+            return -((abs(complex(np.vdot(turn(cells @ cycles), residual))) / self._used) ** 2)
 
         if self.joint:
             options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 2e-3}
             bounds = [(-1.0, 1.0)] * 2
             best = minimize(cost, np.zeros(2), method="Nelder-Mead", bounds=bounds, options=options)
-        else:
-            cycles = cycles[0]
-            best = minimize_scalar(cost, bounds=(-1, 1), method="bounded", options={"xatol": 2e-3})
-        return best.x * self._units, -best.fun
+            return best.x * self._units, -best.fun
+        weighted = (cycles[0] * residual).astype(np.complex64)
+
+        @functools.cache
+        def slope(cells: float) -> float:
+            turned = turn(cells * cycles[0])
+            return float((np.vdot(residual, turned) * np.vdot(turned, weighted)).imag)
+
+        # Brent's method on the slope takes half the steps that it would on the height.
+        end = math.copysign(1.0, slope(0.0))
+        move = np.array(
+            [brentq(slope, 0.0, end, xtol=1e-3) if slope(0.0) * slope(end) < 0 else 0.0]
+        )
+        return move * self._units, -cost(move)

@@ -1,5 +1,6 @@
 """The conventional method: the peak of each chirp's periodogram is its beat frequency."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from fmcw_lidar_ros.estimation._power import Beams
 from fmcw_lidar_ros.model._sensor import Sensor, to_delay
 from fmcw_lidar_ros.model._sweeps import Floats
 
+_CACHED_SAMPLES = 1 << 19
+
 
 class Chirps(NamedTuple):
     """The up-chirps of a beam, or its down-chirps: a row each, padded to the longest."""
@@ -38,15 +41,20 @@ class Periodogram(BeamwiseMethod):
         number, self._age = np.divmod(self.time + 1e-6 / sensor.sample_rate, sensor.chirp_duration)
         self._chirps = [self._gather(number, number % 2 == side) for side in (0, 1)]
         self._delay_per_cycle = sensor.sample_rate * sensor.chirp_duration / sensor.bandwidth
+        self._weights = functools.lru_cache(_CACHED_SAMPLES // self.count)(self._make_weights)
         if not sensor.real_valued:
             self.delay_period = self._delay_per_cycle
 
     def locate(self, beam: Beams, snr: float) -> Echo | None:
-        beats, shares = [], []
+        beats, shares, single = (
+            [],
+            [],
+            beam.astype(np.complex64 if np.iscomplexobj(beam) else np.float32),
+        )
         for chirps in self._chirps:
-            rows = beam[chirps.samples] * chirps.inside
+            rows = single[chirps.samples] * chirps.inside
             beat, power = self._peak(rows)
-            share = power / (rows.shape[1] * np.vdot(rows, rows).real + 1e-300)
+            share = power / (rows.shape[1] * float(np.vdot(rows, rows).real) + 1e-300)
             shares.append(2 * share if self.sensor.real_valued else share)
             if shares[-1] < chirps.threshold:
                 return None
@@ -59,7 +67,7 @@ class Periodogram(BeamwiseMethod):
             inside = float(to_delay(self.sensor, 0.0))
             delay += self.delay_period * math.ceil((inside - delay) / self.delay_period - 0.01)
         rate = self.sensor.sample_rate
-        return Echo(delay, doppler * rate, self._weights(delay), min(shares))
+        return Echo(delay, doppler * rate, self._weights(math.ceil(delay * rate)), min(shares))
 
     def refine(self, rows: Beams, beat: float) -> float:
         """A hook for methods that start from the periodogram's peak."""
@@ -80,20 +88,19 @@ class Periodogram(BeamwiseMethod):
         """The highest bin of a padded FFT, then Newton's method on the periodogram."""
         length = rows.shape[1]
         padded = scipy.fft.next_fast_len(4 * length)
-        beat = int(spectrum(rows.astype(np.complex64), padded).argmax()) / padded
-        index = np.arange(length) - length / 2
+        beat = int(spectrum(rows, padded).argmax()) / padded
+        index, powers = _centred_powers(length)
         for _ in range(2):
-            shifted = rows * turn(-beat * index)
-            value, first, second = shifted.sum(axis=1), shifted @ index, shifted @ index**2
-            curvature = np.vdot(value, second).real - np.vdot(first, first).real
+            moments = (rows * turn(-beat * index)) @ powers
+            (power, slope, second), (_, first, _), _ = (moments.conj().T @ moments).tolist()
+            curvature = second.real - first.real
             if curvature > 0:
-                move = np.vdot(value, first).imag / (2 * np.pi * curvature)
-                beat += min(max(move, -1 / padded), 1 / padded)
-        return beat, float(np.vdot(value, value).real)
+                beat += min(max(slope.imag / (2 * np.pi * curvature), -1 / padded), 1 / padded)
+        return beat, power.real
 
-    def _weights(self, delay: float) -> Floats:
+    def _make_weights(self, lag: int) -> Floats:
         """A peak is the slope of the phase over the part of each chirp that has a steady beat."""
-        steady = self._age >= min(delay, 0.75 * self.sensor.chirp_duration)
+        steady = self._age >= min(lag / self.sensor.sample_rate, 0.75 * self.sensor.chirp_duration)
         slopes = np.zeros((2, self.count))
         for slope, (index, inside, _) in zip(slopes, self._chirps, strict=True):
             used = inside & steady[index]
@@ -104,6 +111,12 @@ class Periodogram(BeamwiseMethod):
         return np.array(
             [self._delay_per_cycle * (up - down), self.sensor.sample_rate * (up + down)]
         )
+
+
+@functools.lru_cache(maxsize=4)
+def _centred_powers(length: int) -> tuple[Floats, NDArray[np.complex64]]:
+    index = np.arange(length, dtype=np.float64) - length / 2
+    return index, np.vander(index, 3, increasing=True).astype(np.complex64)
 
 
 def spectrum(rows: Beams, length: int) -> Floats:

@@ -25,6 +25,8 @@ def remove_offset(beams: Beams) -> Beams:
     if not np.iscomplexobj(beams):
         return centred
     circles_origin = _moments(beams)[1] < _moments(centred)[1]
+    if circles_origin.all():
+        return beams
     centred[circles_origin] = beams[circles_origin]
     return centred
 
@@ -62,4 +64,4 @@ def _moments(beams: Beams) -> tuple[Floats, Floats]:
 
 
 def _power(beams: Beams) -> Floats:
-    return np.asarray(beams.real**2 + beams.imag**2)
+    return np.asarray((beams * beams.conj()).real)
