@@ -123,7 +123,7 @@ def _print_progress(seconds: float, memory: Figures, totals: Mapping[str, float]
     sizes = "  ".join(f"{node} {size:.1f} MB" for node, size in memory.items())
     lost = totals["lost_scans"] + totals["dropped_scans"]
     print(
-        f"{seconds / 60:3.0f} min  {totals['scans']:.0f} scans, {lost:.0f} lost  {sizes}",
+        f"{seconds / 60:3.0f} min  {totals['scans']:.0f} scans, {lost:.0f} lost in transit  {sizes}",
         flush=True,
     )
 

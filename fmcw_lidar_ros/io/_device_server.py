@@ -54,11 +54,11 @@ class DeviceServer:
             connection.close()
 
     def _send(self, packets: Iterable[Packet], clients: list[socket.socket]) -> None:
-        for *parts, end in map(packet_parts, packets):
+        for header, payload, end in map(packet_parts, packets):
             for client in list(clients):
                 try:
-                    for part in parts:
-                        client.sendall(part, _MORE)
+                    client.sendall(header, _MORE)
+                    client.sendall(payload, _MORE)
                     client.sendall(end)
                 except OSError:
                     client.close()

@@ -7,7 +7,7 @@ import time
 
 from fmcw_lidar_ros.model._frame import Frame
 
-MAX_QUEUE_BYTES = 128 << 20
+MAX_QUEUE_BYTES = 96 << 20  # With DDS's own queue, this keeps the node under 500 MB.
 _FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
 _STRAGGLER_TIME = 0.05  # How long a scan stays open once its last beam is in, in seconds.
 
