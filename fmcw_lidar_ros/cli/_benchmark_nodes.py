@@ -122,8 +122,9 @@ def _usage(session: Session) -> tuple[Figures, Figures, Figures]:
 def _print_progress(seconds: float, memory: Figures, totals: Mapping[str, float]) -> None:
     sizes = "  ".join(f"{node} {size:.1f} MB" for node, size in memory.items())
     lost = totals["lost_scans"] + totals["dropped_scans"]
+    counts = f"{totals['scans']:.0f} scans, {lost:.0f} lost after the driver"
     print(
-        f"{seconds / 60:3.0f} min  {totals['scans']:.0f} scans, {lost:.0f} lost in transit  {sizes}",
+        f"{seconds / 60:3.0f} min  {counts}  {sizes}",
         flush=True,
     )
 
