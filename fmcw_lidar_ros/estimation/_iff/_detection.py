@@ -90,7 +90,11 @@ def _nearest_alias(sensor: Sensor, geometry: Geometry) -> Alias:
     likeness *= is_peak & (delays < 0.98 * min(geometry.last - geometry.first, geometry.period / 2))
     best = likeness.argmax()
     doppler = 0.0 if geometry.distance_only else float(np.angle(match[best])) / (2 * np.pi)
-    return Alias(float(delays[best]), doppler, float(1 - likeness[best]))
+    # Beats that agree from sample to sample may still drift apart within a span.
+    left = sent_phase(sensor, sample - delays[best]) - sent_phase(sensor, sample) - doppler * sample
+    spans = np.add.reduceat(np.exp(2j * np.pi * left), np.arange(0, len(sample), geometry.span))
+    coherence = np.abs(spans).sum() / len(sample)
+    return Alias(float(delays[best]), doppler, float(1 - min(likeness[best], coherence)))
 
 
 def _threshold(geometry: Geometry, length: int, delays: float, false_alarm_rate: float) -> float:
