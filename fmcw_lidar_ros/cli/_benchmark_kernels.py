@@ -17,7 +17,8 @@ from fmcw_lidar_ros.simulation._echo import synthesize
 
 _ROUNDS = 15
 _BEAMS = 8192
-_FFT_BATCH = 64
+_FFT_BATCHES = (32, 64, 128)  # The baseline is the fastest of these.
+_FFT_BEAMS = 2048
 _NOISE_BATCHES = 100
 _SET_UP = """
 import time
@@ -105,14 +106,15 @@ def _scaling() -> Iterator[Row]:
 
 
 def _against_fft(name: str, work: Callable[[Any], Any], beams: NDArray[Any], limit: float) -> Row:
-    halves = _echoes(Sensor(), _FFT_BATCH, 100, 25.0).reshape(_FFT_BATCH, 2, -1)
+    halves = _echoes(Sensor(), max(_FFT_BATCHES), 100, 25.0).reshape(max(_FFT_BATCHES), 2, -1)
 
-    def baseline() -> None:
-        for _ in range(_BEAMS // _FFT_BATCH):
-            np.abs(scipy.fft.fft(halves)).argmax(-1)
+    def baseline(batch: int) -> None:
+        for _ in range(_FFT_BEAMS // batch):
+            np.abs(scipy.fft.fft(halves[:batch])).argmax(-1)
 
-    times = _best_times(time.process_time, functools.partial(work, beams), baseline)
-    ours, fft = 1e6 * times / (len(beams), _BEAMS)
+    baselines = [functools.partial(baseline, batch) for batch in _FFT_BATCHES]
+    times = 1e6 * _best_times(time.process_time, functools.partial(work, beams), *baselines)
+    ours, fft = times[0] / len(beams), times[1:].min() / _FFT_BEAMS
     return Row(name, ours / fft, "x FFT", f"{ours:.2f} and {fft:.2f} us a beam", at_most=limit)
 
 

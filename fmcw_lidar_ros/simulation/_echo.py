@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.model._jit import inline, kernel, routine
 from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period, sweep_of, to_delay, to_doppler
-from fmcw_lidar_ros.model._simd import LANES, Singles, load, store
+from fmcw_lidar_ros.model._simd import LANES, Singles, load, store, widen_loops
 from fmcw_lidar_ros.model._sweeps import Floats
 from fmcw_lidar_ros.model._vector_math import wrap
 from fmcw_lidar_ros.simulation._gaussian import SPARE, fill_gaussian, phasor
@@ -69,6 +69,7 @@ def _synthesize(
     iq: Singles,
 ) -> None:
     """`period` and lags are in samples; `diffusion` is the phase noise of one, in cycles."""
+    widen_loops()
     count = iq.shape[1] // 2
     room = 3 * count + 1 + SPARE
     total, stride = np.zeros(room, np.float32), np.zeros(room, np.float32)
@@ -107,6 +108,7 @@ def _whole_lag(lag: float, count: int) -> int:
 @routine
 def _accumulate(stride: Singles, diffusion: float, walk: NDArray[np.int32]) -> None:
     """The laser's phase at the sample times: a Wiener process, in integers that wrap exactly."""
+    widen_loops()
     scale = np.float32(diffusion)
     for n in range(len(stride)):
         cycles = stride[n] * scale
@@ -119,6 +121,7 @@ def _accumulate(stride: Singles, diffusion: float, walk: NDArray[np.int32]) -> N
 
 @routine
 def _beat_phase(table: Floats, lag: float, doppler: float, start: float, phase: Singles) -> None:
+    widen_loops()
     first, whole = table.shape[1] - len(phase), int(lag)
     position = (lag - whole) * (len(table) - 1)
     row = min(int(position), len(table) - 2)
@@ -140,6 +143,7 @@ def _add_phase_noise(
     phase: Singles,
 ) -> None:
     """The walk now less the walk a delay ago. A Brownian bridge fills in between samples."""
+    widen_loops()
     along = np.float32(diffusion * fraction)
     across = np.float32(diffusion * math.sqrt(fraction * (1 - fraction)))
     for n in range(len(phase)):
@@ -157,6 +161,7 @@ def _add_echo(phase: Singles, amplitude: float, total: Singles, width: int) -> N
 
 @routine
 def _interleave(in_phase: Singles, quadrature: Singles, pairs: Singles) -> None:
+    widen_loops()
     scale = np.float32(math.sqrt(0.5))
     for n in range(len(in_phase)):
         pairs[2 * n], pairs[2 * n + 1] = scale * in_phase[n], scale * quadrature[n]

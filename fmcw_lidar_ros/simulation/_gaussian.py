@@ -8,7 +8,16 @@ import math
 import numpy as np
 
 from fmcw_lidar_ros.model._jit import inline, routine
-from fmcw_lidar_ros.model._simd import LANES, Singles, Vector, absolute, load, root, store
+from fmcw_lidar_ros.model._simd import (
+    LANES,
+    Singles,
+    Vector,
+    absolute,
+    load,
+    root,
+    store,
+    widen_loops,
+)
 
 SPARE = 2 * LANES
 """`fill_gaussian` may write this far past its count."""
@@ -24,6 +33,7 @@ def fill_gaussian(key: np.uint64, values: Singles, count: int, scratch: Singles)
     SplitMix64 feeds the Box-Muller transform, whose tails are then right out to 6.6 deviations.
     Three short loops run twice as fast as one long chain of dependent steps.
     """
+    widen_loops()
     half = (count + SPARE - 1) // SPARE * LANES
     radii, angles = values[:half], values[half : 2 * half]
     for n in range(half):

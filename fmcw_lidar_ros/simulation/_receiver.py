@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.model._jit import lean_kernel
 from fmcw_lidar_ros.model._sensor import Sensor, sample_times, sweep_of
+from fmcw_lidar_ros.model._simd import widen_loops
 from fmcw_lidar_ros.simulation._settings import ReceiverSettings
 
 FULL_SCALE = 32767
@@ -68,6 +69,7 @@ def _turning_point_error(
 @lean_kernel
 def _quantize(values: NDArray[np.float32], offset: float, counts: NDArray[np.int16]) -> None:
     """The gain backs off for a beam that would overdrive the ADC."""
+    widen_loops()
     limit, shift = np.float32(FULL_SCALE), np.float32(offset)
     for beam in range(len(values)):
         row, out, energy = values[beam], counts[beam], np.float32(0)

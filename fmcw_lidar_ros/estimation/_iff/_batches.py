@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
@@ -39,8 +40,11 @@ class Iff:
         self._threads = settings.threads or _cores()
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), "iff")
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
-        # Compile or load the kernel before data comes.
-        self.fit(np.zeros((1, self._plan.geometry.samples, 2), np.int16), None, math.inf)
+        # Compiled or loaded before data comes. Called directly, it spares Numba a look at each type.
+        no_beams = _flatten(np.zeros((0, 1, 2), np.int16)), np.arange(0), False
+        arguments = *no_beams, self._plan, workspace_for(self._plan), np.empty((1, 1))
+        dispatcher: Any = beams.fit_beams
+        self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
     def fit(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, deadline: float) -> Fit:
         source = _flatten(iq)
@@ -75,9 +79,7 @@ class Iff:
         def run() -> None:
             work = self._workspace()
             while time.monotonic() < deadline and (start := next(starts, None)) is not None:
-                beams.fit_beams(
-                    source, which[start : start + size], weak, self._plan, work, results
-                )
+                self._kernel(source, which[start : start + size], weak, self._plan, work, results)
             self._idle.put(work)
 
         helpers = [self._pool.submit(run) for _ in range(1, min(count, self._threads))]
