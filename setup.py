@@ -33,6 +33,7 @@ setup(
         "mcap>=1.1",
         "numba>=0.60",
         "numpy>=1.26",
+        "pillow>=9",
         "pyyaml>=6",
         "rosbags>=0.11",
         "scipy>=1.11",
