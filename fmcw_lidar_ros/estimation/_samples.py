@@ -49,7 +49,7 @@ def narrow(samples: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.float64] | f
         return samples.astype(np.int16), 1.0
     if kind != "f" or size <= 4:
         return samples.astype(np.float32), 1.0
-    # Doubles may lie outside the range of the kernel's floats; a power of two rescales them exactly.
+    # Doubles may lie outside the range of float32; a power of two rescales them exactly.
     samples = samples.astype(np.float64, copy=False)
     some = samples[:, :: samples.shape[1] // 4]
     peak = np.abs(some).max(axis=tuple(range(1, samples.ndim)), keepdims=True)

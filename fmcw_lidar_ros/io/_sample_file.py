@@ -17,6 +17,9 @@ from fmcw_lidar_ros.io._text import naming
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Description, Frame, pattern_frame
 
+# Mapping all pages at once is far cheaper than a fault for each.
+_MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+
 
 class Run(NamedTuple):
     """Beams that follow each other in the file."""
@@ -105,9 +108,8 @@ def map_bytes(path: Path, offset: int, size: int) -> memoryview:
     start = offset - offset % mmap.ALLOCATIONGRANULARITY
     with path.open("rb", buffering=0) as file:
         try:
-            pages = mmap.mmap(
-                file.fileno(), offset + size - start, access=mmap.ACCESS_READ, offset=start
-            )
+            size += offset - start
+            pages = mmap.mmap(file.fileno(), size, _MAP_FLAGS, mmap.PROT_READ, offset=start)
         except ValueError:
             raise InputError("the file became shorter while it was read") from None
     return memoryview(pages)[offset - start :]

@@ -33,7 +33,7 @@ def digitize(
     rows = (len(pairs), 2 * pairs.shape[1])
     _quantize(pairs.reshape(rows), faults.dc_offset * FULL_SCALE, counts.reshape(rows))
     if faults.wild_samples:
-        where = rng.integers(counts.shape[1], size=(len(counts), faults.wild_samples))
+        where = rng.integers(iq.shape[1], size=(len(counts), faults.wild_samples))
         values = rng.integers(-FULL_SCALE, FULL_SCALE, (*where.shape, 2))
         counts[np.arange(len(counts))[:, np.newaxis], where] = values
     if sensor.real_valued:

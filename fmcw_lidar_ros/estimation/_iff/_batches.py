@@ -40,7 +40,7 @@ class Iff:
         self._threads = settings.threads or _cores()
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), "iff")
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
-        # Compiled or loaded before data comes. Called directly, it spares Numba a look at each type.
+        # Ready before data comes. Called directly, it spares Numba a look at each type.
         no_beams = _flatten(np.zeros((0, 1, 2), np.int16)), np.arange(0), False
         arguments = *no_beams, self._plan, workspace_for(self._plan), np.empty((1, 1))
         dispatcher: Any = beams.fit_beams

@@ -53,7 +53,7 @@ class Tracks(NamedTuple):
 
 def make_tracks(sensor: Sensor, geometry: Geometry) -> Tracks:
     step = min(1 / (BINS * geometry.rate), geometry.period / 64)
-    centres = np.arange((WINDOW - 1) / 2, geometry.samples + (WINDOW - 1) / 2, WINDOW, np.float64)
+    centres = np.arange(0, geometry.samples, WINDOW).astype(np.float64) + (WINDOW - 1) / 2
     start, count = _affordable_delays(sensor, geometry, centres, step)
     delays = start + step * np.arange(count)
     unit = 50_000 / geometry.samples
