@@ -60,12 +60,10 @@ def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: f
         delays.append(time.time_ns() - stamps[-1])
 
     with Session("benchmark", plans, plans[0].namespace) as session:
-        from sensor_msgs.msg import PointCloud2
-
-        from fmcw_lidar_ros.nodes._monitor import Reports
+        from fmcw_lidar_ros.nodes._monitor import Reports, watch_points
 
         reports = Reports(session.node)
-        session.node.create_subscription(PointCloud2, "points", on_cloud, 100)
+        watch_points(session.node, on_cloud)
         session.wait(_START_LIMIT, until=lambda: bool(stamps) and "estimator" in reports.figures)
         _keep_watching(session, _SETTLING_TIME)
         if not stamps:

@@ -21,7 +21,7 @@ _DEVIATIONS_BELOW_ZERO = 5.0
 
 @dataclasses.dataclass(frozen=True)
 class Returns:
-    """One entry per beam. Only `valid` and `skipped` mean anything where a beam is not valid.
+    """One entry per beam. Only the three flags mean anything where a beam is not valid.
 
     Its range, velocity and their deviations are then NaN.
     """
@@ -39,6 +39,8 @@ class Returns:
     """The echo's amplitude, in the units of the samples."""
     skipped: NDArray[np.bool_]
     """The time budget ran out before this beam could be searched for a weak echo."""
+    too_near: NDArray[np.bool_]
+    """An echo was found, but nearer than `min_range`."""
 
 
 class Estimator:
@@ -104,11 +106,8 @@ class Estimator:
         distance = to_range(self._sensor, fit.delay)
         range_std = fit.delay_std * (SPEED_OF_LIGHT / 2)
         distance[(distance < 0) & (distance > -_DEVIATIONS_BELOW_ZERO * range_std)] = 0.0
-        valid = (
-            fit.valid
-            & (distance >= self._settings.min_range)
-            & (distance <= (self._settings.max_range or math.inf))
-        )
+        too_near = fit.valid & (distance < self._settings.min_range)
+        valid = fit.valid & ~too_near & (distance <= (self._settings.max_range or math.inf))
         blank = np.where(valid, 1.0, np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             snr_db = 10 * np.log10(fit.snr)
@@ -121,4 +120,5 @@ class Estimator:
             velocity_std=to_velocity(self._sensor, fit.doppler_std) * blank,
             amplitude=fit.amplitude * scale,
             skipped=fit.skipped,
+            too_near=too_near,
         )

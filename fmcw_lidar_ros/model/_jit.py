@@ -43,7 +43,9 @@ def routine(function: F) -> F:
 def _internal(function: F, **options: Any) -> F:
     # Wrappers for calls from Python would double the compile time.
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**_OPTIONS, **options)(function))
+    # A part is optimised again in each caller, and must round alike in all of them.
+    options |= {"fastmath": {"nsz", "contract"}}
+    return cast(F, numba.njit(**_OPTIONS | options)(function))
 
 
 def _cached(function: F, **options: Any) -> F:

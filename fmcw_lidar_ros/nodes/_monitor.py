@@ -1,5 +1,6 @@
 """What the demo watches: clouds, their ground truth, and the nodes' diagnostics."""
 
+from collections.abc import Callable
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -61,3 +62,8 @@ class Monitor:
         if len(unmatched) > _MAX_UNMATCHED:
             del unmatched[next(iter(unmatched))]
         return cloud
+
+
+def watch_points(node: Node, callback: Callable[[PointCloud2], None]) -> None:
+    """Call back with every cloud, even after a long stall."""
+    node.create_subscription(PointCloud2, "points", callback, 100)

@@ -56,6 +56,9 @@ def to_laser_scan(scan: Scan, band: LaserScanSettings, gate: EstimatorSettings) 
     filled, nearest = np.unique(bins.of_beam[beam], return_index=True)
     ranges[filled], intensities[filled] = distance[beam[nearest]], returns.amplitude[beam[nearest]]
     ranges[ranges < gate.min_range] = -np.inf
+    # An echo inside `min_range` has no height, and must not pass for open space.
+    blocked = bins.of_beam[returns.too_near & crosses]
+    ranges[blocked[~np.isfinite(ranges[blocked])]] = -np.inf
     return FlatScan(
         angle_min=bins.first,
         # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.

@@ -11,7 +11,7 @@ from fmcw_lidar_ros.model._frame import Frame
 from fmcw_lidar_ros.perception._scan import Scan
 
 _FIELDS = [field.name for field in dataclasses.fields(Returns)]
-_FLAGS = ("valid", "skipped")
+_FLAGS = ("valid", "skipped", "too_near")
 
 
 class OpenScan:

@@ -22,6 +22,7 @@ def true_scan(truth: Truth, description: Description, stamp_ns: int) -> Scan:
         velocity_std=exact,
         amplitude=GAIN * 10 ** (snr_db / 20),
         skipped=np.zeros_like(valid),
+        too_near=np.zeros_like(valid),
     )
     return Scan(
         description,

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from echoes import Echoes
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -95,6 +95,12 @@ def test_a_spent_time_budget_skips_only_the_weak_search(estimator):
     assert not estimator.estimate(echoes.iq).skipped.any()
 
 
+@example(
+    np.pad(
+        np.float32([[[-1, 0], [9, 0], [73, 0], [0, 5], [0, 600], [4e3, 0]]]),
+        [(0, 0), (0, 794), (0, 0)],
+    )
+)
 @given(arrays(np.float32, (2, 800, 2), elements=st.floats(width=32)))
 def test_mostly_constant_samples_give_no_point(estimator, iq):
     assert not estimator.estimate(iq).valid.any()

@@ -80,3 +80,11 @@ def test_a_box_that_leaves_is_cleared_in_the_next_scan(tmp_path):
     before, after = (flatten(scan).ranges for scan, _ in run_scene(scene, [0, 1]))
     assert before[16:24] == pytest.approx(10.5, abs=0.2)
     assert np.isposinf(after).all()
+
+
+def test_a_box_inside_min_range_does_not_read_as_open_space(tmp_path):
+    box = {"shape": "box", "size": [1, 0.5, 4], "position": [2, 0, 0]}
+    scene = write_scene(tmp_path, objects=[box], ground_reflectivity=0)
+    pattern = {"scan.columns": 3, "scan.rings": 1, "scan.elevation_deg": [0, 0]}
+    [(scan, _)] = run_scene(scene, [0], min_range=3, **pattern)
+    assert flatten(scan, min_range=3).ranges.tolist() == [np.inf, -np.inf, np.inf]

@@ -90,8 +90,8 @@ def condition(real: Singles, imag: Singles, kept: Singles, keep: Singles, count:
     dx, dy = (yy * xp - xy * yp) / (2 * area), (xx * yp - xy * xp) / (2 * area)
     radius_squared = power + dx * dx + dy * dy
     on_circle = spread - 2 * (dx * xp + dy * yp) < 0.3 * radius_squared**2
-    # Samples on a line are constant, or come from a dead channel. NaN fails the test too.
-    if not area > (1e-5 if on_circle else 0.03) * power * power:
+    # Samples on a line come from a dead channel, and spikes from glitches. NaN fails the test too.
+    if not (area > (1e-5 if on_circle else 0.03) * power**2 and pp < 8 * power**2):
         for at in range(0, count, LANES):
             store(real, at, 0.0)
             store(imag, at, 0.0)
