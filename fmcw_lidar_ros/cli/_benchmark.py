@@ -9,6 +9,7 @@ import llvmlite.binding
 
 from fmcw_lidar_ros.cli import _benchmark_kernels as kernels
 from fmcw_lidar_ros.cli._benchmark_kernels import Row
+from fmcw_lidar_ros.model._errors import InputError
 
 _NODE_SECONDS = 10.0
 
@@ -16,19 +17,26 @@ _NODE_SECONDS = 10.0
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--only",
-        choices=[*_SPEED_PARTS, *_LONG_PARTS],
+        choices=[*_SPEED_PARTS, "false_alarms", "endurance"],
         help="run one part; false_alarms (minutes) and endurance (half an hour) run only if named",
     )
+    parser.add_argument("--config", metavar="FILE", help="parameters for the endurance run")
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.config and args.only != "endurance":
+        raise InputError("--config goes with --only endurance; the other parts have fixed settings")
+    parts = _SPEED_PARTS | {
+        "false_alarms": kernels.false_alarms,
+        "endurance": lambda: _endurance(args.config),
+    }
     print(f"{os.cpu_count()} cores, {llvmlite.binding.get_host_cpu_name()}. Keep them idle.")
     for name in [args.only] if args.only else _SPEED_PARTS:
         print(f"\n{name}", flush=True)
         if name == "nodes" and not args.only and not importlib.util.find_spec("rclpy"):
             print("  left out: rclpy is not installed")
             continue
-        for row in (_SPEED_PARTS | _LONG_PARTS)[name]():
+        for row in parts[name]():
             print(_format(row), flush=True)
 
 
@@ -61,10 +69,10 @@ def _nodes() -> Iterator[Row]:
         yield from _node_rows(name.replace("_", " "), found, live=name == "demo")
 
 
-def _endurance() -> Iterator[Row]:
+def _endurance(config: str | None) -> Iterator[Row]:
     from fmcw_lidar_ros.cli._benchmark_nodes import endure
 
-    yield from _node_rows("demo", endure(), live=True)
+    yield from _node_rows("demo", endure(config), live=True)
 
 
 def _node_rows(name: str, found: dict[str, float], live: bool) -> Iterator[Row]:
@@ -91,8 +99,4 @@ _SPEED_PARTS: dict[str, Callable[[], Iterator[Row]]] = {
     "simulator": kernels.simulator,
     "process": _process,
     "nodes": _nodes,
-}
-_LONG_PARTS: dict[str, Callable[[], Iterator[Row]]] = {
-    "false_alarms": kernels.false_alarms,
-    "endurance": _endurance,
 }

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fmcw_lidar_ros.cli._demo import FIRST_CLOUD
+from fmcw_lidar_ros.io._config import load_config
 from fmcw_lidar_ros.io._point_cloud import stamp_ns
 from fmcw_lidar_ros.io._sigmf_writer import SigmfWriter
 from fmcw_lidar_ros.model._errors import InputError
@@ -20,7 +21,7 @@ from fmcw_lidar_ros.model._frame import Description, pattern_frame
 from fmcw_lidar_ros.model._scan_pattern import ScanPattern
 from fmcw_lidar_ros.model._sensor import Sensor
 from fmcw_lidar_ros.nodes._session import Session
-from fmcw_lidar_ros.nodes._wiring import Plan, plan_sensor, plan_simulation
+from fmcw_lidar_ros.nodes._wiring import Plan, gather, plan_sensor, plan_simulation
 from fmcw_lidar_ros.simulation._echo import synthesize
 
 _PATTERN = ScanPattern(rate=10.0, columns=250, rings=40)
@@ -44,10 +45,11 @@ def measure(seconds: float = 20.0) -> dict[str, Figures]:
     return results
 
 
-def endure(minutes: float = 30.0) -> Figures:
+def endure(config: str | None, minutes: float = 30.0) -> Figures:
     """Run the demo's nodes for long, and print their memory and losses each minute."""
-    plans = plan_simulation({}, f"/endurance_{os.getpid()}")
-    return _watch(plans, ScanPattern(), 1.0, 60 * minutes)
+    namespace = f"/endurance_{os.getpid()}"
+    plans = plan_simulation(gather(config, {}, namespace), namespace)
+    return _watch(plans, load_config(config).scan, 1.0, 60 * minutes)
 
 
 def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: float) -> Figures:

@@ -108,16 +108,20 @@ class Estimator:
         distance[(distance < 0) & (distance > -_DEVIATIONS_BELOW_ZERO * range_std)] = 0.0
         too_near = fit.valid & (distance < self._settings.min_range)
         valid = fit.valid & ~too_near & (distance <= (self._settings.max_range or math.inf))
-        blank = np.where(valid, 1.0, np.nan)
+        velocity = to_velocity(self._sensor, fit.doppler)
+        velocity_std = to_velocity(self._sensor, fit.doppler_std)
+        invalid = np.flatnonzero(~valid)
+        for values in (distance, velocity, range_std, velocity_std):
+            values[invalid] = np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
             snr_db = 10 * np.log10(fit.snr)
         return Returns(
-            range=distance * blank,
-            velocity=to_velocity(self._sensor, fit.doppler) * blank,
+            range=distance,
+            velocity=velocity,
             valid=valid,
             snr_db=snr_db,
-            range_std=range_std * blank,
-            velocity_std=to_velocity(self._sensor, fit.doppler_std) * blank,
+            range_std=range_std,
+            velocity_std=velocity_std,
             amplitude=fit.amplitude * scale,
             skipped=fit.skipped,
             too_near=too_near,

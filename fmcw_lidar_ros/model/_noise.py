@@ -89,6 +89,6 @@ def weighted_variance(weights: Floats, covariance: Covariance) -> Floats:
     total = np.zeros(weights.shape[:-1])
     for lag, value in covariance.items():
         if lag < count:
-            overlap = np.einsum("...n,...n", weights[..., lag:], weights[..., : count - lag])
+            overlap = (weights[..., None, lag:] @ weights[..., : count - lag, None])[..., 0, 0]
             total += (2 * value if lag else value) * overlap
     return np.maximum(total, 0.0)

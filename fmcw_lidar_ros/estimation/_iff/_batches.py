@@ -26,7 +26,7 @@ from fmcw_lidar_ros.model._sweeps import Floats
 # Samples in a thread's batch: enough to pay for waking it, few enough to end near a deadline.
 _STRONG_BATCH = 100_000
 _WEAK_BATCH = 12_000
-_BATCHES_PER_THREAD = 16
+_BATCHES_PER_THREAD = 32
 
 _NO_SAMPLES: list[Any] = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
@@ -55,12 +55,17 @@ class Iff:
         undecided = np.flatnonzero((verdict > EMPTY) & (verdict < FOUND))
         if undecided.size and time.monotonic() < deadline:
             self._share(source, undecided[np.argsort(-verdict[undecided])], True, deadline, results)
-        found, rate = verdict == FOUND, self._sample_rate
+        found = verdict == FOUND
+        # In place, since all threads but one now wait.
+        for row in (beams.DELAY, beams.DELAY_STD):
+            results[row] *= 1 / self._sample_rate
+        for row in (beams.DOPPLER, beams.DOPPLER_STD):
+            results[row] *= self._sample_rate
         return Fit(
-            delay=results[beams.DELAY] / rate,
-            doppler=results[beams.DOPPLER] * rate,
-            delay_std=results[beams.DELAY_STD] / rate,
-            doppler_std=results[beams.DOPPLER_STD] * rate,
+            delay=results[beams.DELAY],
+            doppler=results[beams.DOPPLER],
+            delay_std=results[beams.DELAY_STD],
+            doppler_std=results[beams.DOPPLER_STD],
             snr=results[beams.SNR],
             amplitude=results[beams.AMPLITUDE],
             valid=found,
