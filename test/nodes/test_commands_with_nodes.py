@@ -85,7 +85,7 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     ros.status("/fmcw_lidar/estimator", lambda s: s["scans"] == 0 and s["message"].endswith("I/Q"))
     replayed, clock = ros.listen(PointCloud2, POINTS), ros.listen(Clock, "/clock")
     ros.spin(0.5)
-    player = ros.spawn([*COMMAND, "play", bag, "--loop", "--rate", "3"])
+    player = ros.spawn([*COMMAND, "play", bag, "--loop", "--rate", "1.25"])
     ros.wait(lambda: len(replayed) >= 3 * len(offline))
     assert sorted(map(content, replayed[: 3 * len(offline)])) == sorted(3 * offline)
     times = np.array([tick.clock.sec + tick.clock.nanosec * 1e-9 for tick in clock])
