@@ -28,14 +28,22 @@ _failure = threading.Event()
 def run(*factories: Callable[[], Node]) -> NoReturn:
     """Make the nodes, spin them, and exit the process. A node cleans up in `destroy_node`."""
     nodes: list[Node] = []
-    stopping = threading.Event()
+    stopping, unwinding = threading.Event(), threading.Event()
 
     def on_signal(*_: object) -> None:
-        again = stopping.is_set()
         stopping.set()
-        if len(nodes) < len(factories) and not again:  # Set-up may be compiling for a while.
+        if len(nodes) < len(factories) and not unwinding.is_set():  # Set-up may be compiling.
+            unwinding.set()
             raise KeyboardInterrupt
 
+    def on_unraisable(event: "sys.UnraisableHookArgs") -> None:
+        if event.exc_type is not KeyboardInterrupt:
+            sys.__unraisablehook__(event)
+            return
+        unwinding.clear()  # A callback of the compiler swallowed the interrupt, so send another.
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+
+    sys.unraisablehook = on_unraisable
     warnings.showwarning = _log_warning
     tune_process()
     try:
@@ -50,6 +58,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
         if not stopping.is_set():  # Libraries turn an interrupt into errors of their own.
             _report(error)
     stopping.set()
+    unwinding.set()
     for node in reversed(nodes):
         node.destroy_node()
     gc.collect()  # A half-made node holds DDS, and so its file in /dev/shm, until it is freed.

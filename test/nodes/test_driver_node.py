@@ -192,3 +192,20 @@ def test_what_a_node_cannot_start_with_is_named_in_one_line(ros, tmp_path):
         for reason, node in cases.items():
             assert node.wait(120) == 1
             assert reason in ros.output(node).splitlines()[-1]
+
+
+def test_an_interrupt_that_a_callback_swallows_still_ends_set_up(ros):
+    program = """
+import ctypes, signal, time
+from fmcw_lidar_ros.nodes._runner import run
+
+def slow_set_up():
+    ctypes.CFUNCTYPE(None)(lambda: (signal.raise_signal(signal.SIGINT), time.sleep(1)))()
+    while True:
+        time.sleep(0.01)
+
+run(slow_set_up)
+"""
+    node = ros.spawn([sys.executable, "-c", program])
+    assert node.wait(120) == 0
+    assert "KeyboardInterrupt" not in ros.output(node)
