@@ -16,9 +16,9 @@ from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._noise import step_covariance, weighted_variance
 from fmcw_lidar_ros.model._sensor import (
     Sensor,
+    exact_beam_length,
     kept_samples,
     sample_times,
-    samples_per_period,
     sweep_of,
     to_delay,
 )
@@ -54,7 +54,7 @@ class BeamwiseMethod(abc.ABC):
         self.sensor, self.settings, self.sweep = sensor, settings, sweep_of(sensor)
         self.joint = not settings.distance_only
         # A beam of a fractional length may come with one sample more, which goes unused.
-        self.count = math.floor(round(sensor.periods * samples_per_period(sensor), 6))
+        self.count = math.floor(exact_beam_length(sensor))
         self.time = sample_times(sensor, self.count)
         self.kept = kept_samples(sensor, self.count) > 0
         self.delay_period = 2 * sensor.chirp_duration

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period
+from fmcw_lidar_ros.model._sensor import Sensor, exact_beam_length
 
 
 def check_samples(sensor: Sensor, iq: ArrayLike) -> NDArray[Any]:
@@ -31,7 +31,7 @@ def check_samples(sensor: Sensor, iq: ArrayLike) -> NDArray[Any]:
         raise InputError(
             f"{found}; it must be complex (beams, samples) or real (beams, samples, 2)"
         )
-    exact = round(sensor.periods * samples_per_period(sensor), 6)
+    exact = exact_beam_length(sensor)
     if not math.floor(exact) <= samples.shape[1] <= math.ceil(exact):
         raise InputError(
             f"iq has {samples.shape[1]} samples a beam, but the sensor takes {exact:g} "

@@ -12,7 +12,7 @@ from fmcw_lidar_ros.io._packets import DESCRIPTION, SAMPLE_TYPES, Packet, decode
 from fmcw_lidar_ros.io._scan_buffer import Layout
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Description, Frame
-from fmcw_lidar_ros.model._sensor import samples_per_period
+from fmcw_lidar_ros.model._sensor import exact_beam_length
 
 MAX_STAMP_NS = 2**31 * 10**9  # ROS counts seconds in an int32.
 
@@ -101,7 +101,7 @@ class PacketDecoder(Decoder):
                 f"the device sends {'complex' if sample_type.shape else 'real'} samples, but "
                 f"sensor.real_valued is {str(sensor.real_valued).lower()}"
             )
-        exact = round(sensor.periods * samples_per_period(sensor), 6)
+        exact = exact_beam_length(sensor)
         if not math.floor(exact) <= packet.samples_per_beam <= math.ceil(exact):
             raise InputError(
                 f"the device sends {packet.samples_per_beam} samples a beam, but the sensor takes "

@@ -13,7 +13,7 @@ from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.io._versions import check_version
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Description, Frame, select_beams
-from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period
+from fmcw_lidar_ros.model._sensor import Sensor, exact_beam_length
 
 VERSION = 1
 MESSAGE_BYTES = 1 << 20
@@ -159,7 +159,7 @@ def _shape_samples(column: NDArray[Any], sensor: Sensor) -> NDArray[Any]:
         raise InputError(f"iq has samples of {column.dtype}; they must be int16 or float32")
     parts = 1 if sensor.real_valued else 2
     found = math.prod(column.shape[1:]) / parts
-    exact = round(sensor.periods * samples_per_period(sensor), 6)
+    exact = exact_beam_length(sensor)
     if found not in (math.floor(exact), math.ceil(exact)):
         raise InputError(f"iq has {found:g} samples a beam, but its metadata says {exact:g}")
     if not (column.dtype.isnative and column.flags.aligned):

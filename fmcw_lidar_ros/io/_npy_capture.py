@@ -18,7 +18,7 @@ from fmcw_lidar_ros.io._sample_file import (
     warn_if_cut,
 )
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._sensor import samples_per_period
+from fmcw_lidar_ros.model._sensor import exact_beam_length
 
 
 def open_npy(path: Path, config: Config) -> SampleCapture:
@@ -33,7 +33,7 @@ def open_npy(path: Path, config: Config) -> SampleCapture:
     description = describe_samples(config, None, is_real=dtype.kind != "c" and not has_pairs)
     sensor, pattern = description.sensor, description.scan
     *outer, length = shape[:-1] if has_pairs else shape
-    exact = round(sensor.periods * samples_per_period(sensor), 6)
+    exact = exact_beam_length(sensor)
     if not outer:
         length = sensor.samples_per_beam
     elif not math.floor(exact) <= length <= math.ceil(exact):

@@ -104,6 +104,11 @@ def samples_per_period(sensor: Sensor) -> float:
     return round(2 * sensor.chirp_duration * sensor.sample_rate, 7)
 
 
+def exact_beam_length(sensor: Sensor) -> float:
+    """Samples in a beam, perhaps fractional. A receiver may round it either way."""
+    return round(sensor.periods * samples_per_period(sensor), 6)
+
+
 def sample_times(sensor: Sensor, count: int | None = None) -> Floats:
     """When each sample of a beam is taken, in seconds after an up-chirp starts."""
     index = np.arange(sensor.samples_per_beam if count is None else count, dtype=np.float64)

@@ -9,6 +9,7 @@ from fmcw_lidar_ros.estimation._method import EstimatorSettings
 from fmcw_lidar_ros.model._ambiguity import repeat_delay
 from fmcw_lidar_ros.model._sensor import (
     Sensor,
+    exact_beam_length,
     samples_per_period,
     sweep_of,
     to_delay,
@@ -52,7 +53,7 @@ class Geometry(NamedTuple):
 
 def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
     per_second, period = sensor.sample_rate, samples_per_period(sensor)
-    samples = math.floor(round(sensor.periods * period, 6))
+    samples = math.floor(exact_beam_length(sensor))
     rates = _chirp_rates(sensor) / per_second**2
     rate, steepest = math.sqrt(np.mean(rates**2)), float(rates.max())
     sharp_rate = max(rate, math.sqrt(np.mean(rates**4)) / rate / 1.6)
