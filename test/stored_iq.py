@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import yaml
 
-from fmcw_lidar_ros import Estimator, Sensor
+from fmcw_lidar_ros import Sensor
+from fmcw_lidar_ros.estimation._fitter import Fitter
 from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, serialize_table, serialize_text
 from fmcw_lidar_ros.io._bag_writer import BagWriter
 from fmcw_lidar_ros.io._config import Config
@@ -24,13 +25,13 @@ BEAMS = CONFIG.scan.beams
 START_NS = 1_700_000_000_123_456_789
 
 
-_shared_estimator = functools.cache(Estimator)
+_shared_fitter = functools.cache(Fitter)
 
 
 @pytest.fixture(autouse=True)
 def reuse_estimators(monkeypatch):
     """In a module that imports this, pipelines share estimators, whose set-up is slow."""
-    monkeypatch.setattr("fmcw_lidar_ros.perception._pipeline.Estimator", _shared_estimator)
+    monkeypatch.setattr("fmcw_lidar_ros.perception._pipeline.Fitter", _shared_fitter)
 
 
 def true_range(scan):

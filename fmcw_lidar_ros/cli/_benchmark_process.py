@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros import Estimator
 from fmcw_lidar_ros.cli._process import write_points
 from fmcw_lidar_ros.io._captures import open_capture
 from fmcw_lidar_ros.io._config import Config
@@ -40,8 +41,7 @@ def measure(scans: int = 5, rounds: int = 5) -> dict[str, float]:
     config = Config()
     samples = _strong_echoes(config, scans)
     beams = _LONGER * len(samples)
-    pipeline = Pipeline(config.estimator)
-    estimator = pipeline.prepare(config.description)
+    estimator = Estimator(config.sensor)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         short = _write_capture(folder / "short", config, samples, 1)

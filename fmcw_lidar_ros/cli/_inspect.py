@@ -17,10 +17,11 @@ from fmcw_lidar_ros.cli._figures import (
     scaled,
 )
 from fmcw_lidar_ros.estimation._beamwise import phase_steps, search_window, wrap
-from fmcw_lidar_ros.estimation._estimator import Estimator, Returns
+from fmcw_lidar_ros.estimation._estimator import Estimator
 from fmcw_lidar_ros.estimation._iff_paper import RELAXED_VARIANCE
 from fmcw_lidar_ros.estimation._method import METHODS, EstimatorSettings
 from fmcw_lidar_ros.estimation._power import Beams, remove_offset
+from fmcw_lidar_ros.estimation._returns import Returns
 from fmcw_lidar_ros.estimation._samples import check_samples, to_complex
 from fmcw_lidar_ros.io._captures import Capture, open_capture
 from fmcw_lidar_ros.io._config import load_config

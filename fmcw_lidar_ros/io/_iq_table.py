@@ -54,6 +54,9 @@ def beams_per_message(samples: NDArray[Any], size: int = MESSAGE_BYTES) -> int:
 def split_frame(frame: Frame) -> Iterator[Frame]:
     """The frame in parts whose messages have about `MESSAGE_BYTES` each."""
     rows = beams_per_message(frame.samples)
+    if 0 < len(frame.beam) <= rows:
+        yield frame
+        return
     for start in range(0, len(frame.beam), rows):
         yield select_beams(frame, slice(start, start + rows))
 
@@ -89,24 +92,30 @@ class IqDecoder:
 
     def decode(self, message: Any) -> Frame:
         """The frame in an `iq` message. Its samples are a view of the message's bytes."""
-        if len(message.data) > MAX_MESSAGE_BYTES:
-            raise InputError(f"iq has {len(message.data)} bytes; the limit is {MAX_MESSAGE_BYTES}")
-        table = read_table(message)
-        _check_columns(table)
+        return self.decode_table(read_table(message), stamp_ns(message.header))
+
+    def decode_table(self, table: NDArray[Any], stamp: int) -> Frame:
+        if table.nbytes > MAX_MESSAGE_BYTES:
+            raise InputError(f"iq has {table.nbytes} bytes; the limit is {MAX_MESSAGE_BYTES}")
+        if len(table) == 0:
+            raise InputError("iq has no rows")
+        # The version comes first, because a newer table may have other columns.
+        if "version" in (table.dtype.names or ()) and (versions := table["version"]).ndim == 1:
+            check_version(versions.item(0), VERSION, "the iq table")
+        _check_columns(table.dtype)
         description = self._description_of(table)
         beam = table["beam"].astype(np.uint32)
-        if beam.max() >= description.scan.beams:
-            raise InputError(
-                f"iq has beam {beam.max()}, but a scan has {description.scan.beams} beams"
-            )
-        with np.errstate(invalid="ignore"):
-            geometry = np.array([table[n] for n in ("azimuth", "elevation", "time")], np.float32)
-        if not np.isfinite(geometry).all():
+        if (last := beam.item(beam.argmax())) >= description.scan.beams:
+            raise InputError(f"iq has beam {last}, but a scan has {description.scan.beams} beams")
+        geometry = np.empty((3, len(table)), np.float32)
+        geometry[0], geometry[1], geometry[2] = table["azimuth"], table["elevation"], table["time"]
+        if np.count_nonzero(np.isfinite(geometry)) < geometry.size:
             raise InputError("iq has a direction or time that is not finite")
-        azimuth, elevation, time = geometry
-        samples = _shape_samples(table["samples"], description.sensor)
-        scan, stamp = _constant(table, "scan"), stamp_ns(message.header)
-        return Frame(scan, stamp, beam, azimuth, elevation, time, samples, description)
+        scan, samples = (
+            _constant(table, "scan"),
+            _shape_samples(table["samples"], description.sensor),
+        )
+        return Frame(scan, stamp, beam, geometry[0], geometry[1], geometry[2], samples, description)
 
     def _description_of(self, table: NDArray[Any]) -> Description:
         if "metadata_crc" in (table.dtype.names or ()):
@@ -131,31 +140,28 @@ def _row_dtype(sample: np.dtype[Any], count: int) -> np.dtype[Any]:
     )
 
 
-def _check_columns(table: NDArray[Any]) -> None:
-    names = table.dtype.names or ()
-    if len(table) == 0:
-        raise InputError("iq has no rows")
-    # The version comes first, because a newer table may have other columns.
-    if "version" in names and table["version"].ndim == 1:
-        check_version(table["version"][0].item(), VERSION, "the iq table")
+@functools.lru_cache(maxsize=8)
+def _check_columns(dtype: np.dtype[Any]) -> None:
+    names = dtype.names or ()
     if not set(_REQUIRED) <= set(names):
         raise InputError(
             f"iq has the columns {', '.join(names)[:200]!r}; it needs {', '.join(_REQUIRED)}"
         )
     for name, kind in _COLUMNS.items():
-        if name in names and table.dtype[name].str[1:] != kind:
+        if name in names and dtype[name].str[1:] != kind:
             raise InputError(f"the iq column '{name}' must be one {np.dtype(kind)}")
 
 
 def _constant(table: NDArray[Any], name: str) -> int:
     column = table[name]
-    if (column != column[0]).any():
+    values = column.tobytes()
+    if values != values[: column.itemsize] * len(column):
         raise InputError(f"the iq column '{name}' must be the same in all rows of a message")
-    return int(column[0])
+    return int(column.item(0))
 
 
 def _shape_samples(column: NDArray[Any], sensor: Sensor) -> NDArray[Any]:
-    if column.dtype.str[1:] not in ("i2", "f4"):
+    if column.dtype.char not in "hf":
         raise InputError(f"iq has samples of {column.dtype}; they must be int16 or float32")
     parts = 1 if sensor.real_valued else 2
     found = math.prod(column.shape[1:]) / parts

@@ -19,6 +19,7 @@ from fmcw_lidar_ros.model._frame import Description, Frame, pattern_frame
 
 # Mapping all pages at once is far cheaper than a fault for each.
 _MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+_READ_BYTES = 4 << 20  # Each mapping has a fixed cost too, so small frames share one.
 
 
 class Run(NamedTuple):
@@ -52,22 +53,37 @@ class SampleCapture:
         with naming(self._path):
             most = beams_per_message(to_native(self._runs[0].read(0, 1)), frame_bytes)
             for run in self._runs:
-                done = 0
-                while done < run.beams:
-                    scan, beam = divmod(run.first + done, size)
-                    left = min(run.beams - done, size - beam)
-                    count = -(-left // -(-left // most))  # Even parts, so that none is tiny.
-                    samples = to_native(run.read(done, count))
-                    done += count
-                    self.progress = (run.first + done) / end
-                    index = np.arange(beam, beam + count, dtype=np.uint32)
-                    yield pattern_frame(self.description, scan, self._stamp(scan), index, samples)
+                for first, samples in _stretches(
+                    run, size, most * max(1, _READ_BYTES // frame_bytes)
+                ):
+                    scan, beam = divmod(first, size)
+                    stamp_ns, count = self._stamp(scan), _even_part(len(samples), most)
+                    for start in range(0, len(samples), count):
+                        part = samples[start : start + count]
+                        self.progress = (first + start + len(part)) / end
+                        rows = slice(beam + start, beam + start + len(part))
+                        yield pattern_frame(self.description, scan, stamp_ns, rows, part)
 
     def _stamp(self, scan: int) -> int:
         pattern = self.description.scan
         first = scan * pattern.beams
         beam, stamp = self._anchors[max(0, bisect.bisect(self._anchors, (first + 1,)) - 1)]
         return max(0, stamp + round((first - beam) / pattern.beams * 1e9 / pattern.rate))
+
+
+def _stretches(run: Run, scan_beams: int, most: int) -> Iterator[tuple[int, NDArray[Any]]]:
+    """Up to `most` beams of one scan at a time, each with the count of the beams before them."""
+    done = 0
+    while done < run.beams:
+        left = min(run.beams - done, scan_beams - (run.first + done) % scan_beams)
+        count = _even_part(left, most)
+        yield run.first + done, to_native(run.read(done, count))
+        done += count
+
+
+def _even_part(count: int, most: int) -> int:
+    """The size of the fewest equal parts of at most `most`, so that none is tiny."""
+    return -(-count // -(-count // most))
 
 
 def describe_samples(config: Config, recorded: Description | None, is_real: bool) -> Description:

@@ -1,7 +1,6 @@
 """Where the driver's frames come from: a TCP device, UDP datagrams or a capture."""
 
 import contextlib
-import dataclasses
 import select
 import socket
 import time
@@ -16,7 +15,7 @@ from fmcw_lidar_ros.io._device_server import listen_error
 from fmcw_lidar_ros.io._driver_settings import Address, parse_address
 from fmcw_lidar_ros.io._packets import PacketStream
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._frame import Description, Frame
+from fmcw_lidar_ros.model._frame import Description, Frame, move_frame
 
 _POLL_TIME = REORDER_TIME / 2
 
@@ -184,7 +183,7 @@ class CaptureSource:
             for last in self._capture.frames(frame_bytes):
                 first = first or (last.scan, last.stamp_ns)
                 scan, stamp_ns = (last.scan + scans) % 2**32, last.stamp_ns + nanoseconds
-                yield dataclasses.replace(last, scan=scan, stamp_ns=stamp_ns)
+                yield move_frame(last, scan, stamp_ns)
             if not (self._settings.loop and first and last):
                 return
             scans += last.scan - first[0] + 1

@@ -31,7 +31,7 @@ def warn_if_ambiguous(sensor: Sensor, span: float = math.inf, distance_only: boo
         warnings.warn(
             f"this sweep cannot tell apart ranges that differ by {apart:.4g} m; "
             "keep max_range - min_range below that, or use another sweep",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

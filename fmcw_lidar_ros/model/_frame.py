@@ -37,23 +37,28 @@ class Frame:
 
 
 def pattern_frame(
-    description: Description, scan: int, stamp_ns: int, beam: ArrayLike, samples: NDArray[Any]
+    description: Description,
+    scan: int,
+    stamp_ns: int,
+    beam: slice | ArrayLike,
+    samples: NDArray[Any],
 ) -> Frame:
-    """A frame whose beams point and fire as the scan pattern says."""
-    pattern, index = description.scan, np.asarray(beam, np.uint32)
-    return Frame(
-        scan,
-        stamp_ns,
-        index,
-        pattern.azimuth[index].astype(np.float32),
-        pattern.elevation[index].astype(np.float32),
-        (index * pattern.beam_interval).astype(np.float32),
-        samples,
-        description,
-    )
+    """A frame whose beams point and fire as the scan pattern says. A slice copies nothing."""
+    rows = beam if isinstance(beam, slice) else np.asarray(beam, np.intp)
+    index, azimuth, elevation, time = (column[rows] for column in description.scan.firing)
+    return Frame(scan, stamp_ns, index, azimuth, elevation, time, samples, description)
 
 
 def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
     """Some rows of a frame. A slice copies nothing."""
-    names = ("beam", "azimuth", "elevation", "time", "samples")
-    return dataclasses.replace(frame, **{name: getattr(frame, name)[rows] for name in names})
+    columns = frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples
+    beam, azimuth, elevation, time, samples = (column[rows] for column in columns)
+    return Frame(
+        frame.scan, frame.stamp_ns, beam, azimuth, elevation, time, samples, frame.description
+    )
+
+
+def move_frame(frame: Frame, scan: int, stamp_ns: int) -> Frame:
+    """The same beams in another scan. On a stream, `dataclasses.replace` is too slow."""
+    columns = frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples
+    return Frame(scan, stamp_ns, *columns, frame.description)

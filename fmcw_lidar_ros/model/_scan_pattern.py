@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._settings import check_settings, setting
@@ -67,6 +68,16 @@ class ScanPattern:
         if self.directions:
             return np.radians([elevation for _, elevation in self.directions])
         return np.tile(np.radians(np.linspace(*self.elevation_deg, self.rings)), self.columns)
+
+    @functools.cached_property
+    def firing(self) -> tuple[NDArray[Any], ...]:
+        """Each beam's index, azimuth, elevation and time, read-only and in a frame's types."""
+        index = np.arange(self.beams, dtype=np.uint32)
+        geometry = self.azimuth, self.elevation, index * self.beam_interval
+        columns = index, *(column.astype(np.float32) for column in geometry)
+        for column in columns:
+            column.setflags(write=False)
+        return columns
 
     def _adopt(self, rows: Floats) -> None:
         azimuth, elevation = ((min(column), max(column)) for column in rows.T.tolist())

@@ -223,15 +223,3 @@ highest = _reduction(_larger)
 pack = _binary(_pack)
 add_words = _binary(_add_words)
 low_words, high_words = _unpack(0), _unpack(LANES)
-
-
-@intrinsic
-def _widen_loops(_: Any) -> Any:
-    def generate(context: Any, builder: Any, *_: Any) -> None:
-        # llvmlite's own `add` takes only attributes without a value.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-
-    return types.void(), generate
-
-
-widen_loops: Any = _widen_loops  # (): lets LLVM use whole registers for the caller's plain loops

@@ -1,6 +1,5 @@
 """Record and play the raw topics through rosbags, for machines without `ros2 bag`."""
 
-import contextlib
 import functools
 import time
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.io._bag_reader import BagReader, SensorTopics
 from fmcw_lidar_ros.io._bag_writer import BagWriter
 from fmcw_lidar_ros.nodes._clouds import to_time
+from fmcw_lidar_ros.nodes._serialized import publish_serialized
 from fmcw_lidar_ros.nodes._topics import IQ_QOS, LATCHED, iq_shards, iq_topic
 
 _CLOCK_INTERVAL = 0.01
@@ -64,9 +64,9 @@ class Player:
                     yield
             # Metadata from before the start goes out too, as it explains the scan under way.
             if time_ns >= first_ns or topic not in self._iq:
-                with contextlib.suppress(RuntimeError):  # DDS refuses bytes that are no message.
-                    self._publishers[topic].publish(bytes(data))
-                    self.messages += topic in self._iq
+                # DDS refuses bytes that are no message.
+                sent = publish_serialized(self._publishers[topic], data)
+                self.messages += sent and topic in self._iq
             yield
 
     def finish(self) -> None:

@@ -1,6 +1,7 @@
 """Structured arrays as ROS messages."""
 
 import array
+import functools
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,15 @@ def to_header(stamp_ns: int, frame_id: str) -> Header:
 
 def to_message(table: NDArray[Any], stamp_ns: int, frame_id: str) -> PointCloud2:
     """A table of two dimensions gives an organized cloud."""
-    fields = [PointField(**field) for field in cloud_fields(table.dtype)]
     message = PointCloud2(
-        header=to_header(stamp_ns, frame_id), fields=fields, **cloud_layout(table)
+        header=to_header(stamp_ns, frame_id), fields=_fields(table.dtype), **cloud_layout(table)
     )
     # Filled in place: the setter takes any other buffer a byte at a time.
     data: array.array[int] = message.data
     data.frombytes(np.ascontiguousarray(table).reshape(-1).view(np.uint8).data)
     return message
+
+
+@functools.lru_cache(maxsize=8)
+def _fields(dtype: np.dtype[Any]) -> list[PointField]:
+    return [PointField(**field) for field in cloud_fields(dtype)]

@@ -13,7 +13,7 @@ from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES
 from fmcw_lidar_ros.io._sources import Source, open_source
 from fmcw_lidar_ros.io._stamps import HostStamps
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._frame import Frame
+from fmcw_lidar_ros.model._frame import Frame, move_frame
 from fmcw_lidar_ros.nodes._diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.nodes._iq_publisher import IqPublisher
 from fmcw_lidar_ros.nodes._mount import publish_mount
@@ -117,7 +117,7 @@ class DriverNode(LifecycleNode):
                             stamp_ns = self._stamps.stamp_scan(frame, now_ns, speed)
                         self._iq.start_scan(frame)
                         self._totals["scans"] += 1
-                    self._publish(dataclasses.replace(frame, stamp_ns=stamp_ns), speed)
+                    self._publish(move_frame(frame, frame.scan, stamp_ns), speed)
                 self._totals["busy"] += time.thread_time() - started
         finally:
             source.close()

@@ -79,7 +79,7 @@ class Intake:
 
     def _patience(self, frame: Frame) -> float:
         pattern = frame.description.scan
-        if frame.beam.max() == pattern.beams - 1:
+        if frame.beam.item(frame.beam.argmax()) == pattern.beams - 1:
             return _STRAGGLER_TIME
         # A slow sensor or a slow replay leaves long gaps within a scan, which must not cut it up.
         duration = len(frame.beam) * pattern.beam_interval
@@ -114,5 +114,5 @@ def _deadline(scan: _WaitingScan, frame: Frame, arrived: float) -> float:
     """
     pattern = frame.description.scan
     duration = len(frame.beam) * pattern.beam_interval
-    fired = min(float(frame.time.max()) - scan.start_time, 1 / pattern.rate)
+    fired = min(frame.time.item(frame.time.argmax()) - scan.start_time, 1 / pattern.rate)
     return max(scan.arrived + fired - 0.4 * duration, arrived + 0.5 * duration)

@@ -2,17 +2,21 @@
 
 import functools
 import time
+from typing import Any
 
 import numpy as np
 from rclpy.node import Node
 from rclpy.publisher import Publisher
+from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String, UInt8
 
+from fmcw_lidar_ros.io._cdr import set_stamp, view_point_cloud
 from fmcw_lidar_ros.io._iq_table import iq_dtype, split_frame, to_table
 from fmcw_lidar_ros.io._metadata import encode_metadata
 from fmcw_lidar_ros.model._frame import Frame
-from fmcw_lidar_ros.nodes._clouds import to_message, to_time
+from fmcw_lidar_ros.nodes._clouds import to_message
+from fmcw_lidar_ros.nodes._serialized import publish_serialized
 from fmcw_lidar_ros.nodes._topics import HEARTBEAT, IQ_QOS, LATCHED, iq_shards, iq_topic
 
 # DDS takes 20 s to notice that a subscriber has died, and cannot tell it from a recorder.
@@ -27,10 +31,8 @@ class IqPublisher:
             for shard in iq_shards(shards)
         }
         self._heard = dict.fromkeys(self._publishers, -_HEARTBEAT_TIMEOUT)
-        # DDS has copied a message once `publish` returns, so the next frame can be written into it.
-        self._blank_message = functools.lru_cache(4)(
-            lambda dtype, rows, frame_id: to_message(np.zeros(rows, dtype), 0, frame_id)
-        )
+        # DDS has copied a message once it is published, so the next frame can be written into it.
+        self._blank_message = functools.lru_cache(4)(_blank_message)
         self._shard = 0
         self._current: Publisher | None = None
         if shards > 1:
@@ -54,11 +56,17 @@ class IqPublisher:
     def publish(self, frame: Frame, frame_id: str) -> None:
         if self._current:
             for part in split_frame(frame):
-                message = self._blank_message(iq_dtype(part), len(part.beam), frame_id)
-                message.header.stamp = to_time(part.stamp_ns)
-                to_table(part, message.data)
-                self._current.publish(message)
+                message, data = self._blank_message(iq_dtype(part), len(part.beam), frame_id)
+                set_stamp(message, part.stamp_ns)
+                to_table(part, data)
+                publish_serialized(self._current, message)
 
     def _on_heartbeat(self, message: UInt8) -> None:
         if message.data in self._heard:
             self._heard[message.data] = time.monotonic()
+
+
+def _blank_message(dtype: np.dtype[Any], rows: int, frame_id: str) -> tuple[bytearray, memoryview]:
+    """A serialized message, and the part of it that holds the table."""
+    message = bytearray(serialize_message(to_message(np.zeros(rows, dtype), 0, frame_id)))
+    return message, view_point_cloud(memoryview(message)).data

@@ -7,7 +7,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
-from fmcw_lidar_ros.io._cdr import view_point_cloud
+from fmcw_lidar_ros.io._cdr import TableReader
 from fmcw_lidar_ros.io._iq_table import IqDecoder, UnknownDescription
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Frame
@@ -23,10 +23,10 @@ class IqSubscriber:
         self.bad_messages = self.lost_scans = 0
         self.last_fault = ""
         self._deliver, self._sharded = deliver, shard > 0
-        self._decoder = IqDecoder()
+        self._tables, self._decoder = TableReader(), IqDecoder()
         self._newest: Frame | None = None
         # The two topics are not ordered against each other, so I/Q may come before its metadata.
-        self._held: collections.deque[bytes] = collections.deque()
+        self._held: collections.deque[memoryview] = collections.deque()
         self._receiver = Receiver(node)
         # A latched subscription does not match a publisher that is not, such as some bag players.
         for qos in (LATCHED, 4):
@@ -47,10 +47,10 @@ class IqSubscriber:
         for each in held:
             self._on_iq(each)
 
-    def _on_iq(self, serialized: bytes) -> None:
+    def _on_iq(self, serialized: memoryview) -> None:
         try:
-            message = view_point_cloud(serialized)
-            frame = self._decoder.decode(message)
+            table, stamp_ns, frame_id = self._tables.read(serialized)
+            frame = self._decoder.decode_table(table, stamp_ns)
         except UnknownDescription as fault:
             self._held.append(serialized)
             while (
@@ -62,7 +62,7 @@ class IqSubscriber:
             self._count(fault)
         else:
             self._note_gap(frame)
-            self._deliver(frame, message.header.frame_id)
+            self._deliver(frame, frame_id)
 
     def _note_gap(self, frame: Frame) -> None:
         """Count the scans that never came. A shard gets only some of them in any case."""

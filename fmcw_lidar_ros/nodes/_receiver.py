@@ -13,6 +13,7 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 
 from fmcw_lidar_ros.nodes._runner import start_thread
+from fmcw_lidar_ros.nodes._serialized import take_serialized
 
 _WAIT_NS = 50_000_000
 
@@ -63,8 +64,13 @@ class Receiver:
             wait_set.wait(_WAIT_NS)
             ready = wait_set.get_ready_entities("subscription")
             for each in self._subscriptions:
-                if each.handle.pointer in ready and (
-                    taken := each.handle.take_message(each.msg_type, each.raw)
-                ):
-                    each.callback(taken[0])
+                if each.handle.pointer in ready and (message := _take(each)) is not None:
+                    each.callback(message)
         wait_set.destroy_when_not_in_use()
+
+
+def _take(subscription: Any) -> Any:
+    if subscription.raw:
+        return take_serialized(subscription)
+    taken = subscription.handle.take_message(subscription.msg_type, False)
+    return taken[0] if taken else None

@@ -1,11 +1,13 @@
 """Run nodes in this process until a signal comes, and end without a traceback."""
 
+import contextlib
 import ctypes
 import gc
 import os
 import signal
 import sys
 import threading
+import time
 import traceback
 import warnings
 from collections.abc import Callable
@@ -46,6 +48,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
     sys.unraisablehook = on_unraisable
     warnings.showwarning = _log_warning
     tune_process()
+    _take_turns()
     try:
         for number in STOP_SIGNALS:
             signal.signal(number, on_signal)
@@ -107,14 +110,35 @@ def tune_process() -> None:
     gc.set_threshold(20_000)  # Collections would take a good part of the time to load Numba.
 
 
+def _take_turns() -> None:
+    """Let a woken thread wait for the running one to pause, unless the user chose a policy.
+
+    Otherwise every 64 kB fragment of a message interrupts the work on the one before.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def _spin(nodes: list[Node], stopping: threading.Event) -> None:
     executor = SingleThreadedExecutor()
     for node in nodes:
         executor.add_node(node)
-    every(nodes[0], 0.1, lambda: None)  # Python handles a signal only when the executor wakes.
     gc.freeze()  # A full collection over all that was imported would hold up a cloud.
-    while not stopping.is_set() and not _failure.is_set():
-        executor.spin_once()
+
+    def spin() -> None:
+        while not stopping.is_set():
+            executor.spin_once()
+
+    # Python handles signals in this thread alone, and not while it waits in the executor.
+    thread = start_thread(spin)
+    try:
+        while not stopping.is_set() and not _failure.is_set():
+            time.sleep(0.05)
+    finally:
+        stopping.set()
+        executor.wake()
+        thread.join()
 
 
 def _log_warning(message: Warning | str, *_: object, **__: object) -> None:

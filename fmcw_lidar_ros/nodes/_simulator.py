@@ -1,6 +1,5 @@
 """The simulator node: plays a lidar on a TCP port, in real time, and can be driven."""
 
-import dataclasses
 import itertools
 import math
 import threading
@@ -14,7 +13,7 @@ from fmcw_lidar_ros.io._device_server import DeviceServer
 from fmcw_lidar_ros.io._driver_settings import parse_address
 from fmcw_lidar_ros.io._simulation import build_simulator
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._frame import Frame
+from fmcw_lidar_ros.model._frame import Frame, move_frame
 from fmcw_lidar_ros.nodes._ground_truth import GroundTruth
 from fmcw_lidar_ros.nodes._parameters import declare_config
 from fmcw_lidar_ros.nodes._runner import run, start_thread
@@ -92,7 +91,7 @@ class SimulatorNode(Node):
         for frame in frames:
             if not self._wait_until(start + float(frame.time[-1]), ticks):
                 return
-            self._server.send(dataclasses.replace(frame, scan=count))
+            self._server.send(move_frame(frame, count, stamp_ns))
         self._wait_until(start + period, ticks)
 
     def _wait_until(self, due: float, ticks: list[float]) -> bool:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.model._directions import unit_vectors
 from fmcw_lidar_ros.perception._ego_velocity import EgoVelocity, fit_ego_velocity
 from fmcw_lidar_ros.perception._scan import Scan
 from fmcw_lidar_ros.perception._settings import CloudSettings
@@ -32,29 +31,28 @@ def to_cloud(
     """
     returns, pattern = scan.returns, scan.description.scan
     valid = returns.valid if keep is None else returns.valid & keep
-    if settings.organized:
-        beam = np.arange(pattern.beams)
-    else:
-        beam = np.flatnonzero(valid)
-        beam = beam[np.argsort(scan.time[beam], kind="stable")]
-    position = unit_vectors(scan.azimuth[beam], scan.elevation[beam]) * returns.range[beam, None]
+    position = scan.directions * returns.range
     if settings.deskew:
-        position += (ego or fit_ego_velocity(scan)).velocity * scan.time[beam, None]
+        position += np.outer((ego or fit_ego_velocity(scan)).velocity, scan.time)
     measured = {
-        **dict(zip("xyz", position.T, strict=True)),
-        "intensity": returns.amplitude[beam],
-        "velocity": returns.velocity[beam],
-        "snr": returns.snr_db[beam],
-        "range_std": returns.range_std[beam],
-        "velocity_std": returns.velocity_std[beam],
+        **dict(zip("xyz", position, strict=True)),
+        "intensity": returns.amplitude,
+        "velocity": returns.velocity,
+        "snr": returns.snr_db,
+        "range_std": returns.range_std,
+        "velocity_std": returns.velocity_std,
     }
-    blank = np.where(valid[beam], 1.0, np.nan)
-    cloud = np.zeros(len(beam), POINT)
-    for name, values in measured.items():
-        cloud[name] = values * blank
-    cloud["time"], cloud["ring"] = scan.time[beam], beam % pattern.rings
-    if not settings.organized:
-        return cloud
+    cloud = np.zeros(pattern.beams, POINT)
+    with np.errstate(over="ignore"):  # A beam that is not valid may hold anything.
+        for name, values in measured.items():
+            cloud[name] = np.where(valid, values, np.nan) if settings.organized else values
+    cloud["time"] = scan.time
+    cloud["ring"].reshape(pattern.columns, pattern.rings)[...] = np.arange(pattern.rings)
     # Copied as opaque records, because a copy by fields leaves the padding unset.
-    records = cloud.view(f"V{POINT.itemsize}").reshape(pattern.columns, pattern.rings)
-    return np.ascontiguousarray(records.T).view(POINT)
+    records = cloud.view(f"V{POINT.itemsize}")
+    if settings.organized:
+        return np.ascontiguousarray(records.reshape(pattern.columns, pattern.rings).T).view(POINT)
+    beam = np.flatnonzero(valid)
+    if (scan.time[1:] < scan.time[:-1]).any():
+        return records.take(beam[np.argsort(scan.time[beam], kind="stable")]).view(POINT)
+    return cloud if len(beam) == len(cloud) else records.take(beam).view(POINT)

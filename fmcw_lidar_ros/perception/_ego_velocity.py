@@ -9,7 +9,6 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.model._directions import unit_vectors
 from fmcw_lidar_ros.model._sweeps import Floats
 from fmcw_lidar_ros.perception._scan import Scan
 
@@ -50,7 +49,7 @@ def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelo
     """Fit the largest set of points that one motion explains. `previous` steadies the fit."""
     valid, period = scan.returns.valid, 1 / scan.description.scan.rate
     stamp_ns = scan.stamp_ns + round(period / 2 * 1e9)
-    toward = -unit_vectors(scan.azimuth[valid], scan.elevation[valid])
+    toward = -scan.directions.compress(valid, axis=1).T
     design = np.hstack([toward, toward * (scan.time[valid, None] - period / 2)])
     speed = scan.returns.velocity[valid]
     std = np.nan_to_num(scan.returns.velocity_std[valid], nan=_SLACKS[0], posinf=1e3)

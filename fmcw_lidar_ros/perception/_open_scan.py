@@ -1,17 +1,16 @@
 """A scan whose beams are still arriving."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation._estimator import Returns
+from fmcw_lidar_ros.estimation._method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation._returns import to_returns
 from fmcw_lidar_ros.model._frame import Frame
 from fmcw_lidar_ros.perception._scan import Scan
 
-_FIELDS = [field.name for field in dataclasses.fields(Returns)]
-_FLAGS = ("valid", "skipped", "too_near")
+_FLAGS = ("valid", "skipped")
 
 
 class OpenScan:
@@ -22,28 +21,28 @@ class OpenScan:
         self.overtaken_frames = self.overtaken_beams = 0
         """What later scans have brought since this one last had a frame."""
         # Not the frames themselves, which would keep their samples alive.
-        self._parts: list[tuple[NDArray[Any], tuple[NDArray[np.float32], ...], Returns]] = []
+        self._parts: list[tuple[NDArray[Any], ...]] = []
 
-    def add(self, frame: Frame, returns: Returns) -> None:
+    def count_known(self, frame: Frame) -> int:
+        """How many of the frame's beams this scan has already."""
+        return int(np.count_nonzero(self.received.take(frame.beam)))
+
+    def add(self, frame: Frame, fit: Fit) -> None:
         """Take the estimates of beams that this scan does not have yet."""
-        self.received[frame.beam] = True
+        self.received.put(frame.beam, True)
         self.missing -= len(frame.beam)
         self.overtaken_frames = self.overtaken_beams = 0
-        geometry = (frame.azimuth.copy(), frame.elevation.copy(), frame.time.copy())
-        self._parts.append((frame.beam.copy(), geometry, returns))
+        self._parts.append((frame.beam, frame.azimuth, frame.elevation, frame.time, *fit))
 
-    def close(self) -> Scan:
+    def close(self, settings: EstimatorSettings) -> Scan:
         """The scan as it stands. Lost beams point where the pattern says."""
-        beams, geometries, estimates = zip(*self._parts, strict=True)
-        beam = np.concatenate(beams)
-        columns = [np.concatenate(column) for column in zip(*geometries, strict=True)]
-        columns += [np.concatenate([getattr(part, n) for part in estimates]) for n in _FIELDS]
+        beam, *columns = map(np.concatenate, zip(*self._parts, strict=True))
         if self.missing or (beam[1:] < beam[:-1]).any():
             blanks = self._blanks()
             for blank, column in zip(blanks, columns, strict=True):
                 blank[beam] = column
             columns = blanks
-        azimuth, elevation, time, *returns = columns
+        azimuth, elevation, time, *fit = columns
         return Scan(
             self.description,
             self.number,
@@ -52,13 +51,10 @@ class OpenScan:
             azimuth,
             elevation,
             time,
-            Returns(*returns),
+            to_returns(self.description.sensor, settings, Fit(*fit)),
         )
 
     def _blanks(self) -> list[NDArray[Any]]:
         pattern = self.description.scan
-        time = np.arange(pattern.beams) * pattern.beam_interval
-        geometry = [c.astype(np.float32) for c in (pattern.azimuth, pattern.elevation, time)]
-        return geometry + [
-            np.full(pattern.beams, False if n in _FLAGS else np.nan) for n in _FIELDS
-        ]
+        fit = [np.full(pattern.beams, False if name in _FLAGS else np.nan) for name in Fit._fields]
+        return [column.copy() for column in pattern.firing[1:]] + fit

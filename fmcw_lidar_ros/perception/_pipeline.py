@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation._estimator import Estimator
+from fmcw_lidar_ros.estimation._fitter import Fitter
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Description, Frame, select_beams
@@ -41,7 +41,7 @@ class Pipeline:
     def __init__(self, settings: EstimatorSettings) -> None:
         self.counters = Counters()
         self._settings = settings
-        self._prepared: tuple[Sensor, Estimator | InputError] | None = None
+        self._prepared: tuple[Sensor, Fitter | InputError] | None = None
         self._description: Description | None = None
         self._open: dict[tuple[int, int], OpenScan] = {}
         self._repeats = Repeats()
@@ -51,15 +51,15 @@ class Pipeline:
         """Whether a scan lacks beams, so that `flush` would give it."""
         return bool(self._open)
 
-    def prepare(self, description: Description) -> Estimator:
+    def prepare(self, description: Description) -> Fitter:
         """Set up for a sensor ahead of its frames, or say why the method cannot serve it."""
         sensor = description.sensor
-        outcome: Estimator | InputError
+        outcome: Fitter | InputError
         if self._prepared and (self._prepared[0] is sensor or self._prepared[0] == sensor):
             outcome = self._prepared[1]
         else:
             try:
-                outcome = Estimator(sensor, **dataclasses.asdict(self._settings))
+                outcome = Fitter(sensor, self._settings)
             except InputError as error:
                 outcome = error  # Kept, so that each later frame is refused cheaply.
         self._prepared = sensor, outcome
@@ -69,21 +69,21 @@ class Pipeline:
 
     def add(self, frame: Frame, time_budget: float | None = None) -> list[Scan]:
         """Take a frame and return the scans that it finishes, oldest first."""
-        estimator = self.prepare(frame.description)
+        fitter = self.prepare(frame.description)
         finished = []
         if frame.description is not self._description and frame.description != self._description:
             finished += self._start_over()
         self._description = frame.description
         frames = [frame]
         scan = self._open.get((frame.scan, frame.stamp_ns))
-        if scan.received[frame.beam].all() if scan else self._repeats.is_finished(frame):
+        if scan.count_known(frame) == len(frame.beam) if scan else self._repeats.is_finished(frame):
             self.counters.discarded_beams += len(frame.beam)
             frames = self._repeats.hold(frame, scan.received if scan else None)
             if frames:
                 self.counters.discarded_beams -= sum(len(held.beam) for held in frames)
                 finished += self._start_over()
         for each in frames:
-            finished += self._take(each, estimator, time_budget)
+            finished += self._take(each, fitter, time_budget)
         return finished
 
     def flush(self) -> list[Scan]:
@@ -96,13 +96,13 @@ class Pipeline:
         self._repeats.forget()
         return finished
 
-    def _take(self, frame: Frame, estimator: Estimator, time_budget: float | None) -> list[Scan]:
+    def _take(self, frame: Frame, fitter: Fitter, time_budget: float | None) -> list[Scan]:
         key = frame.scan, frame.stamp_ns
         scan = self._open.get(key) or OpenScan(frame)
         frame = self._fresh_beams(frame, scan)
         if len(frame.beam) == 0:
             return []
-        scan.add(frame, estimator.estimate(frame.samples, time_budget=time_budget))
+        scan.add(frame, fitter.fit(frame.samples, None, time_budget))
         self._open[key] = scan
         self._repeats.drop()
         others = [other for other in self._open.values() if other is not scan]
@@ -115,7 +115,7 @@ class Pipeline:
 
     def _fresh_beams(self, frame: Frame, scan: OpenScan) -> Frame:
         beam = frame.beam
-        if (beam[1:] > beam[:-1]).all() and not scan.received[beam].any():
+        if not (np.count_nonzero(beam[1:] <= beam[:-1]) or scan.count_known(frame)):
             return frame
         rows = np.unique(beam, return_index=True)[1]
         rows = rows[~scan.received[beam[rows]]]
@@ -124,7 +124,7 @@ class Pipeline:
 
     def _finish(self, open_scan: OpenScan) -> Scan:
         del self._open[open_scan.number, open_scan.stamp_ns]
-        scan, counters = open_scan.close(), self.counters
+        scan, counters = open_scan.close(self._settings), self.counters
         self._repeats.remember(scan)
         counters.scans += 1
         counters.beams += len(scan.received) - open_scan.missing

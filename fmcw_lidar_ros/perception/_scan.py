@@ -1,12 +1,15 @@
 """One scan's estimates, from which every output is made."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation._estimator import Returns
+from fmcw_lidar_ros.estimation._returns import Returns
+from fmcw_lidar_ros.model._directions import unit_vectors
 from fmcw_lidar_ros.model._frame import Description
+from fmcw_lidar_ros.model._sweeps import Floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,3 +27,15 @@ class Scan:
     time: NDArray[np.float32]
     """Seconds after the stamp."""
     returns: Returns
+
+    @property
+    def directions(self) -> Floats:
+        """(3, beams) unit vectors, read-only."""
+        return _directions(np.array([self.azimuth, self.elevation], np.float32).tobytes())
+
+
+@functools.lru_cache(maxsize=1)  # Most scans point as the one before did.
+def _directions(angles: bytes) -> Floats:
+    vectors = unit_vectors(*np.frombuffer(angles, np.float32).reshape(2, -1)).T.copy()
+    vectors.setflags(write=False)
+    return vectors

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation._estimator import Returns
+from fmcw_lidar_ros.estimation._returns import Returns
 from fmcw_lidar_ros.model._frame import Description
 from fmcw_lidar_ros.perception._scan import Scan
 from fmcw_lidar_ros.simulation._receiver import GAIN
@@ -24,13 +24,14 @@ def true_scan(truth: Truth, description: Description, stamp_ns: int) -> Scan:
         skipped=np.zeros_like(valid),
         too_near=np.zeros_like(valid),
     )
+    _, azimuth, elevation, time = pattern.firing
     return Scan(
         description,
         truth.number,
         stamp_ns,
         received=np.ones_like(valid),
-        azimuth=pattern.azimuth.astype(np.float32),
-        elevation=pattern.elevation.astype(np.float32),
-        time=(np.arange(pattern.beams) * pattern.beam_interval).astype(np.float32),
+        azimuth=azimuth,
+        elevation=elevation,
+        time=time,
         returns=returns,
     )

@@ -6,9 +6,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fmcw_lidar_ros.model._intrinsics import widen_loops
 from fmcw_lidar_ros.model._jit import inline, kernel, routine
 from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period, sweep_of, to_delay, to_doppler
-from fmcw_lidar_ros.model._simd import LANES, Singles, load, store, widen_loops
+from fmcw_lidar_ros.model._simd import LANES, Singles, load, store
 from fmcw_lidar_ros.model._sweeps import Floats
 from fmcw_lidar_ros.model._vector_math import wrap
 from fmcw_lidar_ros.simulation._gaussian import SPARE, fill_gaussian, phasor

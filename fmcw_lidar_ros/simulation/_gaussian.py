@@ -7,17 +7,9 @@ import math
 
 import numpy as np
 
+from fmcw_lidar_ros.model._intrinsics import widen_loops
 from fmcw_lidar_ros.model._jit import inline, routine
-from fmcw_lidar_ros.model._simd import (
-    LANES,
-    Singles,
-    Vector,
-    absolute,
-    load,
-    root,
-    store,
-    widen_loops,
-)
+from fmcw_lidar_ros.model._simd import LANES, Singles, Vector, absolute, load, root, store
 
 SPARE = 2 * LANES
 """`fill_gaussian` may write this far past its count."""

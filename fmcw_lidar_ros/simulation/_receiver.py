@@ -6,9 +6,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.model._intrinsics import widen_loops
 from fmcw_lidar_ros.model._jit import lean_kernel
 from fmcw_lidar_ros.model._sensor import Sensor, sample_times, sweep_of
-from fmcw_lidar_ros.model._simd import widen_loops
 from fmcw_lidar_ros.simulation._settings import ReceiverSettings
 
 FULL_SCALE = 32767

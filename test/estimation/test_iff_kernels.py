@@ -6,7 +6,7 @@ import pytest
 from echoes import SWEEPS, Echoes
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.estimation._iff._batches import _flatten
+from fmcw_lidar_ros.estimation._iff._batches import _flatten, _queue
 from fmcw_lidar_ros.estimation._iff._beams import VERDICT, fit_beams
 from fmcw_lidar_ros.estimation._iff._dechirp import dechirp
 from fmcw_lidar_ros.estimation._iff._detection import best_offset
@@ -18,7 +18,8 @@ from fmcw_lidar_ros.model._sensor import beat_phase, sample_times, sweep_of, to_
 def run(sensor, beam, weak=False):
     plan = make_plan(sensor, EstimatorSettings())
     work, pairs = workspace_for(plan), np.stack([beam.real, beam.imag], axis=-1)
-    fit_beams(_flatten(pairs[None]), np.arange(1), weak, plan, work, np.zeros((VERDICT + 1, 1)))
+    queue = _queue(np.arange(1), 1, 1)
+    fit_beams(_flatten(pairs[None]), queue, weak, plan, work, np.zeros((VERDICT + 1, 1)))
     return plan, work, (work.real + 1j * work.imag)[: len(beam)]
 
 

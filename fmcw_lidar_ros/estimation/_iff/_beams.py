@@ -1,6 +1,7 @@
 """The algorithm for each beam, from samples to a verdict."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from fmcw_lidar_ros.estimation._iff._steps import measure_steps, measure_weak_st
 from fmcw_lidar_ros.estimation._iff._strong import find_strong
 from fmcw_lidar_ros.estimation._iff._weak import find_weak
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace
+from fmcw_lidar_ros.model._intrinsics import fetch_add
 from fmcw_lidar_ros.model._jit import inline, lean_kernel
 from fmcw_lidar_ros.model._sweeps import Floats
 
@@ -27,30 +29,45 @@ _FAINT = 40.0
 _MAX_PASSES = 6
 
 
+class Queue(NamedTuple):
+    """Beams that threads draw from without the GIL, so that none waits for another."""
+
+    beams: NDArray[np.intp]
+    drawn: NDArray[np.intp]
+    """One counter, shared by all."""
+    batch: int
+    """Beams drawn at once."""
+    draws: int
+    """Draws after which the kernel returns."""
+
+
 @lean_kernel
 def fit_beams(
-    source: Source,
-    beams: NDArray[np.intp],
-    weak: bool,
-    plan: Plan,
-    work: Workspace,
-    results: Floats,
-) -> None:
-    """Fit each beam that one strong echo fills, and leave the others open.
+    source: Source, queue: Queue, weak: bool, plan: Plan, work: Workspace, results: Floats
+) -> bool:
+    """Fit each beam that one strong echo fills, and leave the others open. True if more wait.
 
     With `weak`, search the beams for a weak echo, or for the stronger of two.
     """
     count = plan.geometry.samples
-    for index in beams:
-        unpack(source, index, count, work)
-        beam = condition(work.real, work.imag, plan.kept, work.keep, count)
-        verdict, guess = EMPTY, NO_GUESS
-        if beam.used:
-            verdict, guess = find_weak(plan, work, beam) if weak else find_strong(plan, work, beam)
-        results[SNR, index], results[AMPLITUDE, index] = guess.snr, guess.amplitude * beam.unit
-        if verdict == FOUND:
-            verdict = _fit(plan, work, guess, weak, results, index)
-        results[VERDICT, index] = verdict
+    for _ in range(queue.draws):
+        start = fetch_add(queue.drawn, queue.batch)
+        for place in range(start, min(start + queue.batch, len(queue.beams))):
+            index = queue.beams[place]
+            unpack(source, index, count, work)
+            beam = condition(work.real, work.imag, plan.kept, work.keep, count)
+            verdict, guess = EMPTY, NO_GUESS
+            if beam.used and weak:
+                verdict, guess = find_weak(plan, work, beam)
+            elif beam.used:
+                verdict, guess = find_strong(plan, work, beam)
+            results[SNR, index], results[AMPLITUDE, index] = guess.snr, guess.amplitude * beam.unit
+            if verdict == FOUND:
+                verdict = _fit(plan, work, guess, weak, results, index)
+            results[VERDICT, index] = verdict
+        if start + queue.batch >= len(queue.beams):
+            return False
+    return True
 
 
 @inline

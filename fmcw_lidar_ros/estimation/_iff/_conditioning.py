@@ -26,7 +26,10 @@ _WILD_ROUNDS = 4
 
 
 class Source(NamedTuple):
-    """Beams as one run of values. Two of the arrays are empty, so one kernel takes all types."""
+    """The first beam's values, and how many lie from one beam to the next.
+
+    Two of the arrays are empty, so one kernel takes all types.
+    """
 
     integers: NDArray[np.int16]
     singles: Singles

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation._iff._geometry import Geometry, sent_phase
+from fmcw_lidar_ros.estimation._iff._geometry import POINTS_PER_CYCLE, Geometry, sent_phase
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace
 from fmcw_lidar_ros.model._jit import inline
 from fmcw_lidar_ros.model._sensor import Sensor, kept_samples
@@ -30,11 +30,8 @@ from fmcw_lidar_ros.model._simd import (
 )
 from fmcw_lidar_ros.model._vector_math import angle, clear_after, sum_blocks
 
-# Grid points to a cycle of the template. Four lie between two aliases of a triangular sweep, so
-# that all of them are interpolated alike.
-_POINTS_PER_CYCLE = 8
 # A parabola through three points of a cosine leans to the middle one by about this much.
-_COSINE_BEND = (2 * np.pi / _POINTS_PER_CYCLE) ** 2 / 9
+_COSINE_BEND = (2 * np.pi / POINTS_PER_CYCLE) ** 2 / 9
 
 
 class Template(NamedTuple):
@@ -52,7 +49,7 @@ class Template(NamedTuple):
 def make_template(sensor: Sensor, geometry: Geometry) -> Template:
     count, block = geometry.samples, geometry.lag_block
     unsend = np.exp(-2j * np.pi * np.diff(sent_phase(sensor, np.arange(-1.0, count))))
-    step = min(1 / (_POINTS_PER_CYCLE * geometry.sharp_rate), geometry.period / 24)
+    step = min(1 / (POINTS_PER_CYCLE * geometry.sharp_rate), geometry.period / 24)
     start = geometry.first - step
     delays = math.ceil((geometry.last - start) / step - 1e-6) + 2
     blocks = 2 * math.ceil(count / block / 2)

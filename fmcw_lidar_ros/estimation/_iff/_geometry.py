@@ -16,6 +16,9 @@ from fmcw_lidar_ros.model._sensor import (
 )
 from fmcw_lidar_ros.model._sweeps import Floats
 
+# Grid points to a cycle of the correlation's template. Four lie between two aliases of a triangular
+# sweep, so that all of them are interpolated alike.
+POINTS_PER_CYCLE = 8
 # Complex entries that the correlation's template may have, and how many are cheap, per sample.
 _MAX_TEMPLATE = 1 << 21
 _CHEAP_TEMPLATE = 32
@@ -68,7 +71,7 @@ def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
     last = first + (reach if repeats else period)
     # Covering all delays keeps echoes from outside the gate from aliasing into it. Where that is
     # dear, two aliases on either side are covered.
-    entries_per_delay = 8 * sharp_rate * samples / lag_block
+    entries_per_delay = POINTS_PER_CYCLE * sharp_rate * samples / lag_block
     if (last - first) * entries_per_delay > _CHEAP_TEMPLATE * samples:
         first, last = max(first, near - 1 / rate), min(last, far + 1 / rate)
         last = min(last, first + _MAX_TEMPLATE / entries_per_delay)

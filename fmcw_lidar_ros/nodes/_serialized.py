@@ -1,0 +1,81 @@
+"""Publish and take serialized messages through rcl's C interface.
+
+rclpy copies each message once or twice more, and holds the GIL while DDS copies it too.
+"""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.publisher import Publisher
+from rclpy.subscription import Subscription
+
+_NOTHING_TO_TAKE = 401  # RCL_RET_SUBSCRIPTION_TAKE_FAILED
+
+
+class _Allocator(ctypes.Structure):
+    """rcutils_allocator_t: four functions and their state."""
+
+    _fields_ = (("pointers", ctypes.c_void_p * 5),)
+
+
+class _Message(ctypes.Structure):
+    """rcl_serialized_message_t."""
+
+    _fields_ = (
+        ("buffer", ctypes.c_void_p),
+        ("length", ctypes.c_size_t),
+        ("capacity", ctypes.c_size_t),
+        ("allocator", _Allocator),
+    )
+
+
+def _bind(library: ctypes.CDLL, name: str, *arguments: Any, returns: Any = ctypes.c_int32) -> Any:
+    function = library[name]
+    function.argtypes, function.restype = arguments, returns
+    return function
+
+
+# A lookup in rclpy's own library finds the very rcl that it is linked to.
+_slow, _quick = (kind(rclpy_implementation.__file__) for kind in (ctypes.CDLL, ctypes.PyDLL))
+_ANY, _MESSAGE = ctypes.c_void_p, ctypes.POINTER(_Message)
+_publish = _bind(_slow, "rcl_publish_serialized_message", _ANY, _MESSAGE, _ANY)
+_take = _bind(_slow, "rcl_take_serialized_message", _ANY, _MESSAGE, _ANY, _ANY)
+_free = _bind(_quick, "rcutils_uint8_array_fini", _MESSAGE)
+_reset_error = _bind(_quick, "rcutils_reset_error", returns=None)
+_ALLOCATOR = _bind(_quick, "rcutils_get_default_allocator", returns=_Allocator)()
+
+
+class _Taken:
+    """Memory that rcl allocated, which lives as long as any view of it."""
+
+    def __init__(self, message: _Message) -> None:
+        self._message, self._free = message, _free  # At exit, globals may go before this does.
+        shape, data = (message.length,), (message.buffer, True)
+        self.__array_interface__ = {"version": 3, "typestr": "|u1", "shape": shape, "data": data}
+
+    def __del__(self) -> None:
+        self._free(self._message)
+
+
+def publish_serialized(publisher: Publisher, data: bytes | bytearray | memoryview) -> bool:
+    """False if the middleware refuses the message. `data` can be reused once this returns."""
+    address = np.frombuffer(data, np.uint8).__array_interface__["data"][0]
+    with publisher.handle:
+        failure = _publish(publisher.handle.pointer, _Message(address, len(data), len(data)), None)
+    if failure:
+        _reset_error()
+    return not failure
+
+
+def take_serialized(subscription: Subscription) -> memoryview | None:
+    """The next message, if there is one."""
+    message = _Message(None, 0, 0, _ALLOCATOR)
+    with subscription.handle:
+        failure = _take(subscription.handle.pointer, message, None, None)
+    taken = _Taken(message)
+    if failure not in (0, _NOTHING_TO_TAKE):
+        _reset_error()
+        raise OSError(f"cannot take a message from {subscription.topic_name}: rcl error {failure}")
+    return None if failure or not message.length else np.asarray(taken).data
