@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from fmcw_lidar_ros.nodes._log import WARNING, log
 from fmcw_lidar_ros.nodes._runner import every
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -53,4 +54,4 @@ class Diagnostics:
         starting = message.startswith("waiting") and now - self._born < _START_TIME
         if level != OK and message not in self._logged and not starting:
             self._logged[message] = now
-            self._node.get_logger().warning(message)
+            log(self._node, WARNING, message)

@@ -16,6 +16,7 @@ from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Frame, move_frame
 from fmcw_lidar_ros.nodes._diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.nodes._iq_publisher import IqPublisher
+from fmcw_lidar_ros.nodes._log import FAILURE, INFO, log
 from fmcw_lidar_ros.nodes._mount import publish_mount
 from fmcw_lidar_ros.nodes._parameters import declare_config
 from fmcw_lidar_ros.nodes._runner import run, start_thread
@@ -60,7 +61,7 @@ class DriverNode(LifecycleNode):
                 self._start(self._config)
         except (InputError, OSError) as error:
             self._failure = str(error)
-            self.get_logger().error(self._failure)
+            log(self, FAILURE, self._failure)
             return TransitionCallbackReturn.FAILURE
         return TransitionCallbackReturn.SUCCESS
 
@@ -92,7 +93,7 @@ class DriverNode(LifecycleNode):
         self._source = source = open_source(config, self._counters, frame_bytes)
         self._failure, stop = "", threading.Event()
         self._reader = start_thread(lambda: self._read(source, config, stop)), stop
-        self.get_logger().info(f"reading {config.driver.source}")
+        log(self, INFO, f"reading {config.driver.source}")
 
     def _stop(self) -> None:
         if self._reader:

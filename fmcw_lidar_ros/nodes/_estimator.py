@@ -14,6 +14,7 @@ from fmcw_lidar_ros.model._frame import Frame
 from fmcw_lidar_ros.nodes._diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.nodes._intake import Intake, Job
 from fmcw_lidar_ros.nodes._iq_subscriber import IqSubscriber
+from fmcw_lidar_ros.nodes._log import INFO, log
 from fmcw_lidar_ros.nodes._outputs import Outputs
 from fmcw_lidar_ros.nodes._parameters import declare_config
 from fmcw_lidar_ros.nodes._runner import every, run, start_thread
@@ -45,7 +46,7 @@ class EstimatorNode(Node):
         self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
         Diagnostics(self, self._count, self._judge)
         start_thread(self._work)
-        self.get_logger().info(f"{READY}, with the method {config.estimator.method}")
+        log(self, INFO, f"{READY}, with the method {config.estimator.method}")
 
     def take(self, frame: Frame, frame_id: str) -> None:
         self._intake.put(frame, frame_id)

@@ -15,6 +15,7 @@ from sensor_msgs.msg import PointCloud2
 from fmcw_lidar_ros.io._config import Config
 from fmcw_lidar_ros.io._driver_settings import Mount
 from fmcw_lidar_ros.nodes._clouds import to_header, to_message, to_time
+from fmcw_lidar_ros.nodes._log import WARNING, log
 from fmcw_lidar_ros.nodes._mount import publish_mount
 from fmcw_lidar_ros.perception._cloud import to_cloud
 from fmcw_lidar_ros.perception._truth import true_scan
@@ -68,7 +69,7 @@ class GroundTruth:
         try:
             from tf2_msgs.msg import TFMessage
         except ImportError:
-            node.get_logger().warning("publish_tf is set, but TF needs tf2_msgs, from ROS 2")
+            log(node, WARNING, "publish_tf is set, but TF needs tf2_msgs, from ROS 2")
             return
         self._tf = node.create_publisher(TFMessage, "/tf", 100)
         if not config.driver.mount.parent_frame:  # Otherwise the driver publishes the mount.

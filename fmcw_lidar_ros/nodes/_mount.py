@@ -7,6 +7,7 @@ from rclpy.node import Node
 
 from fmcw_lidar_ros.io._driver_settings import DriverSettings
 from fmcw_lidar_ros.nodes._clouds import to_header
+from fmcw_lidar_ros.nodes._log import WARNING, log
 from fmcw_lidar_ros.nodes._topics import LATCHED
 
 
@@ -17,7 +18,7 @@ def publish_mount(node: Node, settings: DriverSettings) -> None:
     try:
         from tf2_msgs.msg import TFMessage
     except ImportError:
-        node.get_logger().warning("mount.parent_frame is set, but TF needs tf2_msgs, from ROS 2")
+        log(node, WARNING, "mount.parent_frame is set, but TF needs tf2_msgs, from ROS 2")
         return
     x, y, z = mount.position
     transform = TransformStamped(

@@ -20,6 +20,7 @@ from rclpy.parameter import Parameter
 from fmcw_lidar_ros.io._config import Config, load_config, parameters
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._settings import Spec, convert
+from fmcw_lidar_ros.nodes._log import WARNING, log
 from fmcw_lidar_ros.nodes._parameter_files import parameter_files
 
 _PATH_KEYS = ("sensor.modulation", "scan.directions", "scene", "source")
@@ -40,7 +41,7 @@ def declare_config(
     given = {key: _locate(key, found.value) for key, found in node._parameter_overrides.items()}
     if not given and (files := parameter_files(sys.argv)):
         name = node.get_fully_qualified_name()
-        node.get_logger().warning(f"{', '.join(files)} has nothing for '/**' or '{name}'")
+        log(node, WARNING, f"{', '.join(files)} has nothing for '/**' or '{name}'")
     config = load_config(None, given)
     for key, default, spec in parameters(*sections):
         value = convert(key, given.get(key, default), default, spec)
