@@ -11,7 +11,10 @@ from fmcw_lidar_ros.cli import _benchmark_kernels as kernels
 from fmcw_lidar_ros.cli._benchmark_kernels import Row
 from fmcw_lidar_ros.model._errors import InputError
 
-_NODE_SECONDS = 10.0
+# Arrangement: whether it is one process, and the beams a second that it should carry.
+_ARRANGEMENTS = {"separate processes": (False, 100_000), "one process": (True, 250_000)}
+_LOWER_OFFERS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.25)  # Tried in turn, if that rate is missed.
+_MAX_LATENCY_MS = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +50,7 @@ def _format(row: Row) -> str:
         target = f"<= {row.at_most:,g} {'met' if row.value <= row.at_most else 'MISSED'}"
     elif row.at_least is not None:
         target = f">= {row.at_least:,g} {'met' if row.value >= row.at_least else 'MISSED'}"
-    return f"  {row.name:<44}{figure:>9} {row.unit:<8}{target:<19}{row.detail}".rstrip()
+    return f"  {row.name:<46}{figure:>9} {row.unit:<8}{target + '  ' if target else ''}{row.detail}".rstrip()
 
 
 def _process() -> Iterator[Row]:
@@ -63,35 +66,71 @@ def _process() -> Iterator[Row]:
 
 
 def _nodes() -> Iterator[Row]:
-    from fmcw_lidar_ros.cli._benchmark_nodes import measure
+    from fmcw_lidar_ros.cli import _benchmark_nodes as nodes
 
-    for name, found in measure(_NODE_SECONDS).items():
-        yield from _node_rows(name.replace("_", " "), found, live=name == "demo")
+    for name, (one_process, target) in _ARRANGEMENTS.items():
+        offers = [target * share for share in (1.0, *_LOWER_OFFERS)]
+        yield from _highest_rates(name, target, nodes.play_capture(one_process, offers))
+    yield from _demo_rows("demo", nodes.run_demo(every_output=False))
+    yield from _demo_rows("demo, all outputs", nodes.run_demo(every_output=True))
+    yield Row("demo: first cloud", nodes.time_first_cloud(), "s", at_most=5)
 
 
 def _endurance(config: str | None) -> Iterator[Row]:
     from fmcw_lidar_ros.cli._benchmark_nodes import endure
 
-    yield from _node_rows("demo", endure(config), live=True)
+    yield from _demo_rows("demo", endure(config))
 
 
-def _node_rows(name: str, found: dict[str, float], live: bool) -> Iterator[Row]:
-    cores = sum(value for key, value in found.items() if key.endswith("_cores"))
-    load = f"{found['scans_per_s']:.2f} scans/s on {cores:.2f} cores"
+def _highest_rates(
+    name: str, target: float, runs: Iterator[tuple[float, dict[str, float]]]
+) -> Iterator[Row]:
+    """Report each run, down to the first that loses nothing and is on time."""
+    whole = prompt = 0.0
+    for offered, found in runs:
+        cost = 1e6 * _cores(found) / found["beams_per_s"]
+        lost = f"lost {found['lost_scans']:.0f} scans and {found['lost_beams']:.0f} beams"
+        latency = f"{found['latency_median_ms']:.0f} ms, p99 {found['latency_p99_ms']:.0f} ms"
+        detail = f"{lost}; {latency}; {_load(found)}"
+        ratio = cost / kernels.fft_baseline()
+        yield Row(f"{name}: CPU at {offered:,.0f} beams/s", ratio, "x FFT", detail)
+        if not found["lost_scans"] and not found["lost_beams"]:
+            if not whole:
+                yield from _memory_rows(name, found)
+            whole = whole or offered
+            if found["latency_p99_ms"] <= _MAX_LATENCY_MS:
+                prompt = offered
+                break
+    yield Row(f"{name}: without loss", whole, "beams/s", at_least=target)
+    yield Row(f"{name}: and p99 within {_MAX_LATENCY_MS} ms", prompt, "beams/s", at_least=target)
+
+
+def _demo_rows(name: str, found: dict[str, float]) -> Iterator[Row]:
+    load = f"{found['scans_per_s']:.2f} scans/s on {_load(found)}"
     yield Row(f"{name}: rate", found["beams_per_s"], "beams/s", load)
     yield Row(f"{name}: lost scans", found["lost_scans"], at_most=0)
     yield Row(f"{name}: lost beams", found["lost_beams"], at_most=0)
     median = f"median {found['latency_median_ms']:.1f} ms"
-    latency = found["latency_p99_ms"]
-    yield Row(f"{name}: latency, 99th percentile", latency, "ms", median, None if live else 20)
+    yield Row(f"{name}: latency, p99", found["latency_p99_ms"], "ms", median)
+    yield from _memory_rows(name, found)
+
+
+def _memory_rows(name: str, found: dict[str, float]) -> Iterator[Row]:
     for key, value in found.items():
         node = key.split("_")[0]
         if key.endswith("_peak_mb"):
             yield Row(f"{name}: {node}'s peak memory", value, "MB", at_most=500)
         elif key.endswith("_growth_mb"):
             yield Row(f"{name}: {node}'s growth after a minute", value, "MB")
-        elif key == "first_cloud_s":
-            yield Row(f"{name}: first cloud", value, "s", at_most=5)
+
+
+def _load(found: dict[str, float]) -> str:
+    stolen = f", {found['stolen']:.2f} stolen by the host" if found["stolen"] >= 0.005 else ""
+    return f"{_cores(found):.2f} cores{stolen}"
+
+
+def _cores(found: dict[str, float]) -> float:
+    return sum(value for key, value in found.items() if key.endswith("_cores"))
 
 
 _SPEED_PARTS: dict[str, Callable[[], Iterator[Row]]] = {

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,9 +89,12 @@ def _scaling() -> Iterator[Row]:
     one, two = (Estimator(sensor, threads=threads).estimate for threads in (1, 2))
     beams = _digitize(_echoes(sensor, _BEAMS, 590, 25.0))
     many = np.tile(beams, (4, 1, 1))
-    alone, both = _best_times(time.perf_counter, lambda: one(many), lambda: two(many))
+    with ThreadPoolExecutor(2) as pool:
+        jobs = lambda: one(many), lambda: two(many), lambda: list(pool.map(one, [many, many]))
+        alone, both, apart = _best_times(time.perf_counter, *jobs)
     rates = f"{len(many) / both:,.0f} and {len(many) / alone:,.0f} beams/s"
     yield Row("two threads over one", alone / both, "x", rates, at_least=1.8)
+    yield Row("two separate jobs over one", 2 * alone / apart, "x", "what the two cores allow")
 
     fit_long = Estimator(long, threads=1).estimate
     long_beams = _digitize(_echoes(long, _BEAMS // 10, 590, 25.0))
@@ -105,15 +109,23 @@ def _scaling() -> Iterator[Row]:
     )
 
 
-def _against_fft(name: str, work: Callable[[Any], Any], beams: NDArray[Any], limit: float) -> Row:
+def fft_baseline() -> float:
+    """Microseconds of CPU time a beam."""
+    return float(1e6 * _best_times(time.process_time, *_baselines()).min() / _FFT_BEAMS)
+
+
+def _baselines() -> list[Callable[[], None]]:
     halves = _echoes(Sensor(), max(_FFT_BATCHES), 100, 25.0).reshape(max(_FFT_BATCHES), 2, -1)
 
     def baseline(batch: int) -> None:
         for _ in range(_FFT_BEAMS // batch):
             np.abs(scipy.fft.fft(halves[:batch])).argmax(-1)
 
-    baselines = [functools.partial(baseline, batch) for batch in _FFT_BATCHES]
-    times = 1e6 * _best_times(time.process_time, functools.partial(work, beams), *baselines)
+    return [functools.partial(baseline, batch) for batch in _FFT_BATCHES]
+
+
+def _against_fft(name: str, work: Callable[[Any], Any], beams: NDArray[Any], limit: float) -> Row:
+    times = 1e6 * _best_times(time.process_time, functools.partial(work, beams), *_baselines())
     ours, fft = times[0] / len(beams), times[1:].min() / _FFT_BEAMS
     return Row(name, ours / fft, "x FFT", f"{ours:.2f} and {fft:.2f} us a beam", at_most=limit)
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,34 +25,44 @@ from fmcw_lidar_ros.nodes._wiring import Plan, gather, plan_sensor, plan_simulat
 from fmcw_lidar_ros.simulation._echo import synthesize
 
 _PATTERN = ScanPattern(rate=10.0, columns=250, rings=40)
-_SETTLING_TIME = 2.0
+_SETTLING_TIME, _SECONDS = 2.0, 20.0
 _START_LIMIT = 300.0  # It may have to compile.
 
 Figures = dict[str, float]
 
 
-def measure(seconds: float = 20.0) -> dict[str, Figures]:
-    """The figures of each arrangement of nodes, each watched for this long."""
-    namespace = f"/benchmark_{os.getpid()}"
-    results = {}
+def play_capture(one_process: bool, rates: Iterable[float]) -> Iterator[tuple[float, Figures]]:
+    """Offer a file to the driver and the estimator at each rate in turn, in beams a second."""
     with tempfile.TemporaryDirectory() as folder:
         given = {"source": _write_capture(Path(folder)), "loop": True}
-        for name, speed in (("separate_processes", 1.0), ("one_process", 2.5)):
-            plans = plan_sensor(given | {"playback_rate": speed}, namespace, name == "one_process")
-            results[name] = _watch(plans, _PATTERN, speed, seconds)
-    results["demo"] = _watch(plan_simulation({}, namespace), ScanPattern(), 1.0, seconds)
-    results["demo"]["first_cloud_s"] = _time_first_cloud()
-    return results
+        for rate in rates:
+            speed = rate * _PATTERN.beam_interval
+            plans = plan_sensor(given | {"playback_rate": speed}, _namespace(), one_process)
+            yield rate, _watch(plans, _PATTERN, speed, _SECONDS)
+
+
+def run_demo(every_output: bool) -> Figures:
+    return _watch(plan_simulation({}, _namespace()), ScanPattern(), 1.0, _SECONDS, every_output)
 
 
 def endure(config: str | None, minutes: float = 30.0) -> Figures:
     """Run the demo's nodes for long, and print their memory and losses each minute."""
-    namespace = f"/endurance_{os.getpid()}"
+    namespace = _namespace()
     plans = plan_simulation(gather(config, {}, namespace), namespace)
     return _watch(plans, load_config(config).scan, 1.0, 60 * minutes)
 
 
-def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: float) -> Figures:
+def _namespace() -> str:
+    return f"/benchmark_{os.getpid()}"
+
+
+def _watch(
+    plans: Sequence[Plan],
+    pattern: ScanPattern,
+    speed: float,
+    seconds: float,
+    every_output: bool = False,
+) -> Figures:
     """Latency runs from when a scan's last beam was due to when a subscriber has the cloud."""
     stamps: list[int] = []
     delays: list[int] = []
@@ -62,17 +72,19 @@ def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: f
         delays.append(time.time_ns() - stamps[-1])
 
     with Session("benchmark", plans, plans[0].namespace) as session:
-        from fmcw_lidar_ros.nodes._monitor import Reports, watch_points
+        from fmcw_lidar_ros.nodes._monitor import Reports, drain_outputs, watch_points
 
         reports = Reports(session.node)
         watch_points(session.node, on_cloud)
+        if every_output:
+            drain_outputs(session.node)
         session.wait(_START_LIMIT, until=lambda: bool(stamps) and "estimator" in reports.figures)
         _keep_watching(session, _SETTLING_TIME)
         if not stamps:
             raise InputError(f"no cloud came within {_START_LIMIT:g} s")
         del stamps[:], delays[:]
         before, began = reports.figures["estimator"], time.monotonic()
-        cpu_before = _usage(session)[0]
+        cpu_before, stolen_before = _usage(session)[0], _stolen_seconds()
         first_minute: Figures = {}
         while (left := began + seconds - time.monotonic()) > 0:
             _keep_watching(session, min(left, 60.0))
@@ -81,6 +93,7 @@ def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: f
             if seconds > 60:
                 _print_progress(time.monotonic() - began, memory, reports.figures["estimator"])
         took, after = time.monotonic() - began, reports.figures["estimator"]
+        stolen = _stolen_seconds() - stolen_before
     if len(stamps) < 2:
         raise InputError(f"only {len(stamps)} clouds came in {seconds:g} s")
     grew = collections.Counter({key: after[key] - before[key] for key in after})
@@ -94,6 +107,7 @@ def _watch(plans: Sequence[Plan], pattern: ScanPattern, speed: float, seconds: f
         "lost_beams": grew["lost_beams"],
         "latency_median_ms": float(np.median(latency)),
         "latency_p99_ms": float(np.percentile(latency, 99)),
+        "stolen": stolen / took,
         **{f"{node}_cores": (cpu[node] - cpu_before[node]) / took for node in cpu},
         **{f"{node}_peak_mb": peak[node] for node in peak},
         **{f"{n}_growth_mb": memory[n] - first_minute[n] for n in memory if seconds > 60},
@@ -119,17 +133,19 @@ def _usage(session: Session) -> tuple[Figures, Figures, Figures]:
     return cpu, memory, peak
 
 
+def _stolen_seconds() -> float:
+    """CPU time that the host of a virtual machine has given to others."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def _print_progress(seconds: float, memory: Figures, totals: Mapping[str, float]) -> None:
     sizes = "  ".join(f"{node} {size:.1f} MB" for node, size in memory.items())
     lost = totals["lost_scans"] + totals["dropped_scans"]
     counts = f"{totals['scans']:.0f} scans, {lost:.0f} lost after the driver"
-    print(
-        f"{seconds / 60:3.0f} min  {counts}  {sizes}",
-        flush=True,
-    )
+    print(f"{seconds / 60:3.0f} min  {counts}  {sizes}", flush=True)
 
 
-def _time_first_cloud() -> float:
+def time_first_cloud() -> float:
     command = [sys.executable, "-m", "fmcw_lidar_ros", "demo", "--duration", "0"]
     began = time.monotonic()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import TwistWithCovarianceStamped
 from numpy.typing import NDArray
 from rclpy.node import Node
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import LaserScan, PointCloud2
 
 from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.nodes._diagnostics import ERROR
@@ -67,3 +68,10 @@ class Monitor:
 def watch_points(node: Node, callback: Callable[[PointCloud2], None]) -> None:
     """Call back with every cloud, even after a long stall."""
     node.create_subscription(PointCloud2, "points", callback, 100)
+
+
+def drain_outputs(node: Node) -> None:
+    """Subscribe to all that the estimator makes besides `points`, so that it has to make it."""
+    clouds = dict.fromkeys(("points_moving", "points_static"), PointCloud2)
+    for topic, kind in (clouds | {"scan": LaserScan, "twist": TwistWithCovarianceStamped}).items():
+        node.create_subscription(kind, topic, lambda _: None, 10, raw=True)

@@ -137,7 +137,7 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
             time.sleep(0.05)
     finally:
         stopping.set()
-        executor.wake()
+        executor.create_task(lambda: None)  # A mere wake would not end `spin_once`.
         thread.join()
 
 
