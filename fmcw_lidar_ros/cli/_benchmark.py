@@ -50,7 +50,8 @@ def _format(row: Row) -> str:
         target = f"<= {row.at_most:,g} {'met' if row.value <= row.at_most else 'MISSED'}"
     elif row.at_least is not None:
         target = f">= {row.at_least:,g} {'met' if row.value >= row.at_least else 'MISSED'}"
-    return f"  {row.name:<46}{figure:>9} {row.unit:<8}{target + '  ' if target else ''}{row.detail}".rstrip()
+    remarks = "  ".join(filter(None, (target, row.detail)))
+    return f"  {row.name:<46}{figure:>9} {row.unit:<8}{remarks}".rstrip()
 
 
 def _process() -> Iterator[Row]:

@@ -16,10 +16,11 @@ from fmcw_lidar_ros.cli._figures import (
     save_figure,
     scaled,
 )
-from fmcw_lidar_ros.estimation._beamwise import phase_steps, search_window, wrap
+from fmcw_lidar_ros.estimation._beamwise import search_window
 from fmcw_lidar_ros.estimation._estimator import Estimator
 from fmcw_lidar_ros.estimation._iff_paper import RELAXED_VARIANCE
 from fmcw_lidar_ros.estimation._method import METHODS, EstimatorSettings
+from fmcw_lidar_ros.estimation._phases import phase_steps, wrap
 from fmcw_lidar_ros.estimation._power import Beams, remove_offset
 from fmcw_lidar_ros.estimation._returns import Returns
 from fmcw_lidar_ros.estimation._samples import check_samples, to_complex

@@ -8,15 +8,8 @@ import numpy as np
 
 from fmcw_lidar_ros.cli._figures import finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.cli._reproduce_distance import still_trial
-from fmcw_lidar_ros.cli._reproduce_trials import (
-    Outcomes,
-    Trial,
-    binned,
-    print_table,
-    rms,
-    score,
-    times,
-)
+from fmcw_lidar_ros.cli._reproduce_scores import binned, print_table, rms, score
+from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, times
 from fmcw_lidar_ros.model._bounds import approximate_root_mean_mcrb, crb, mcrb, root_mean_mcrb
 from fmcw_lidar_ros.model._noise import paper_snr
 from fmcw_lidar_ros.model._sensor import Sensor

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, print_table, rms, score, times
+from fmcw_lidar_ros.cli._reproduce_scores import print_table, rms, score
+from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, times
 from fmcw_lidar_ros.estimation._calibration import calibrate
 from fmcw_lidar_ros.model._sensor import Sensor
 from fmcw_lidar_ros.simulation._echo import synthesize

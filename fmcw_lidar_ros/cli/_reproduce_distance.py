@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.cli._figures import finish, method_style, new_figure, save_figure
-from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, binned, print_table, score, times
+from fmcw_lidar_ros.cli._reproduce_scores import binned, print_table, score
+from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, times
 from fmcw_lidar_ros.model._ambiguity import refusal
 from fmcw_lidar_ros.model._sensor import Sensor
 

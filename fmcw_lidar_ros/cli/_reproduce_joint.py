@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fmcw_lidar_ros.cli._figures import new_figure, save_figure
-from fmcw_lidar_ros.cli._reproduce_trials import Outcome, Outcomes, Trial, print_table
+from fmcw_lidar_ros.cli._reproduce_scores import print_table
+from fmcw_lidar_ros.cli._reproduce_trials import Outcome, Outcomes, Trial
 from fmcw_lidar_ros.model._ambiguity import refusal, unambiguous_space
 from fmcw_lidar_ros.model._sensor import Sensor
 

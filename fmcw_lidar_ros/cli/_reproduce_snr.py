@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.cli._figures import finish, method_style, new_figure, save_figure
-from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, print_table, score, times
+from fmcw_lidar_ros.cli._reproduce_scores import print_table, score
+from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, times
 from fmcw_lidar_ros.model._sensor import Sensor
 
 SNR_DB = (-18, -15, -12, -9, -6, -3, 0, 3, 6, 10, 20)

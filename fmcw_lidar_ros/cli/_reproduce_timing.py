@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, print_table, times
+from fmcw_lidar_ros.cli._reproduce_scores import print_table
+from fmcw_lidar_ros.cli._reproduce_trials import Outcomes, Trial, times
 from fmcw_lidar_ros.estimation._estimator import Estimator
 from fmcw_lidar_ros.model._noise import paper_snr
 from fmcw_lidar_ros.model._sensor import Sensor

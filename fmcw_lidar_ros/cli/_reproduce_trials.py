@@ -1,19 +1,18 @@
-"""Seeded Monte Carlo trials, shared out over the cores, and their statistics."""
+"""Seeded Monte Carlo trials, shared out over the cores."""
 
 import dataclasses
 import functools
-import math
 import multiprocessing
-import os
 import signal
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from fmcw_lidar_ros.estimation._estimator import Estimator
+from fmcw_lidar_ros.model._cores import usable_cores
 from fmcw_lidar_ros.model._noise import paper_snr
 from fmcw_lidar_ros.model._sensor import Sensor
 from fmcw_lidar_ros.model._sweeps import Floats
@@ -76,11 +75,10 @@ def run_trials(trials: Iterable[Trial]) -> Outcomes:
     costs = [trial.beam_cost * len(beams) for trial, beams in pieces]
     if sum(costs) < _LEAST_COST_FOR_A_POOL:
         return _collect(pieces, costs, map(_run_piece, pieces))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Workers inherit an ignored Ctrl-C, which then reaches only this process, and it ends them.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        pool = multiprocessing.get_context("spawn").Pool(min(cores or 1, 16))
+        pool = multiprocessing.get_context("spawn").Pool(min(usable_cores(), 16))
     finally:
         signal.signal(signal.SIGINT, handler)
     with pool:
@@ -132,39 +130,3 @@ def _estimator(sensor: Sensor, method: str, max_range: float | None, still: bool
 
 def times(count: int, factor: float) -> int:
     return max(round(count * factor), 2)
-
-
-def rms(values: Floats) -> float:
-    """Of the values that are not NaN."""
-    values = values[~np.isnan(values)]
-    return math.sqrt(np.mean(values**2)) if values.size else math.nan
-
-
-def binned(outcome: Outcome, errors: Floats, bins: int) -> tuple[list[float], list[float]]:
-    """The middle of each stretch of range, and the RMS of the errors in it."""
-    groups = np.array_split(np.argsort(outcome.distance), min(bins, len(errors)))
-    return [outcome.distance[g].mean() for g in groups], [rms(errors[g]) for g in groups]
-
-
-def score(outcome: Outcome) -> dict[str, float]:
-    """The share of beams within 1 m and their RMSE, each with its standard error."""
-    hit = np.abs(outcome.range_error) < 1
-    share, errors = float(hit.mean()), outcome.range_error[hit]
-    spread = np.std(errors**2) / (2 * rms(errors) * math.sqrt(hit.sum())) if hit.any() else math.nan
-    return {
-        "beams": len(hit),
-        "within_1_m": share,
-        "within_1_m_error": math.sqrt(share * (1 - share) / len(hit)),
-        "valid_but_wrong": float(np.mean(np.abs(outcome.range_error) >= 1)),
-        "rmse": rms(errors),
-        "rmse_error": float(spread),
-        "velocity_rmse": rms(outcome.velocity_error[hit]),
-    }
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    print(f"\n{title}")
-    for line in lines:
-        print("  " + "  ".join(map(str.ljust, line, widths)).rstrip())

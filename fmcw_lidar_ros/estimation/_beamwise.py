@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from fmcw_lidar_ros.estimation._method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation._phases import wrap
 from fmcw_lidar_ros.estimation._power import Beams, noise_of_sum, power_and_echo, remove_offset
 from fmcw_lidar_ros.estimation._samples import to_complex
 from fmcw_lidar_ros.model._ambiguity import basin_width, refusal, repeat_delay
@@ -127,30 +128,6 @@ def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, f
     first = max(first - margin, float(to_delay(sensor, 0.0)))
     last = float(to_delay(sensor, settings.max_range or math.inf)) + margin
     return first, min(span, last - first)
-
-
-def phase_steps(beam: Beams) -> Floats:
-    """The paper's zeta: the instantaneous frequency between samples, in cycles a sample."""
-    turns = beam[..., 1:] * beam[..., :-1].conj()
-    # NumPy vectorizes the arctangent only for contiguous arrays.
-    return np.asarray(np.arctan2(turns.imag.copy(), turns.real.copy()) / (2 * np.pi))
-
-
-def wrap(cycles: Any) -> Any:
-    return cycles - np.rint(cycles)
-
-
-def turn(cycles: Floats) -> NDArray[np.complex64]:
-    """exp(2 pi j cycles) in single precision, whose sines and cosines NumPy vectorizes."""
-    angle = (2 * np.pi * wrap(cycles)).astype(np.float32)
-    result = np.empty(angle.shape, np.complex64)
-    result.real, result.imag = np.cos(angle), np.sin(angle)
-    return result
-
-
-def on_steps(weights: Floats) -> Floats:
-    """Turn weights on phases in cycles, which sum to zero, into weights on their steps."""
-    return np.asarray(-np.cumsum(weights, axis=-1)[..., :-1])
 
 
 def detection_share(samples: float, cells: float, false_alarm_rate: float, sums: int = 1) -> float:

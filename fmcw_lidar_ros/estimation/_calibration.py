@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation._beamwise import wrap
 from fmcw_lidar_ros.estimation._mean_beat import beat_harmonics, mean_beat
 from fmcw_lidar_ros.estimation._noise_delay import delay_from_noise
+from fmcw_lidar_ros.estimation._phases import wrap
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import (
     SPEED_OF_LIGHT,

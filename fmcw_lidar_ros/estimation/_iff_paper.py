@@ -8,14 +8,9 @@ import math
 import numpy as np
 from scipy.optimize import minimize
 
-from fmcw_lidar_ros.estimation._beamwise import (
-    BeamwiseMethod,
-    Echo,
-    phase_steps,
-    search_window,
-    wrap,
-)
+from fmcw_lidar_ros.estimation._beamwise import BeamwiseMethod, Echo, search_window
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.estimation._phases import phase_steps, wrap
 from fmcw_lidar_ros.estimation._power import Beams
 from fmcw_lidar_ros.model._ambiguity import basin_width, repeat_delay
 from fmcw_lidar_ros.model._bounds import least_squares_weights

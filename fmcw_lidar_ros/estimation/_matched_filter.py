@@ -8,15 +8,9 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import brentq, minimize
 
-from fmcw_lidar_ros.estimation._beamwise import (
-    BeamwiseMethod,
-    Echo,
-    detection_share,
-    on_steps,
-    search_window,
-    turn,
-)
+from fmcw_lidar_ros.estimation._beamwise import BeamwiseMethod, Echo, detection_share, search_window
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.estimation._phases import on_steps, turn
 from fmcw_lidar_ros.estimation._power import Beams
 from fmcw_lidar_ros.model._ambiguity import basin_width
 from fmcw_lidar_ros.model._bounds import least_squares_weights

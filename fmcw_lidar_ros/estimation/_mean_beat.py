@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 
-from fmcw_lidar_ros.estimation._beamwise import phase_steps, wrap
+from fmcw_lidar_ros.estimation._phases import phase_steps, wrap
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import (
     SPEED_OF_LIGHT,

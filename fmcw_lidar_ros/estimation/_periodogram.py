@@ -8,15 +8,9 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation._beamwise import (
-    BeamwiseMethod,
-    Echo,
-    detection_share,
-    on_steps,
-    turn,
-    wrap,
-)
+from fmcw_lidar_ros.estimation._beamwise import BeamwiseMethod, Echo, detection_share
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.estimation._phases import on_steps, turn, wrap
 from fmcw_lidar_ros.estimation._power import Beams
 from fmcw_lidar_ros.model._sensor import Sensor, to_delay
 from fmcw_lidar_ros.model._sweeps import Floats

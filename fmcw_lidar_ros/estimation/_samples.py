@@ -1,13 +1,12 @@
 """Bring a caller's samples into the forms that the methods take."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._sensor import Sensor, exact_beam_length
+from fmcw_lidar_ros.model._sensor import Sensor, explain_beam_length, is_beam_length
 
 _NARROW = (np.dtype(np.int16), np.dtype(np.float32))
 
@@ -32,11 +31,10 @@ def check_samples(sensor: Sensor, iq: ArrayLike) -> NDArray[Any]:
         raise _wrong_form(
             samples, "it must be complex (beams, samples) or real (beams, samples, 2)"
         )
-    exact = exact_beam_length(sensor)
-    if not math.floor(exact) <= samples.shape[1] <= math.ceil(exact):
+    if not is_beam_length(sensor, samples.shape[1]):
         raise InputError(
-            f"iq has {samples.shape[1]} samples a beam, but the sensor takes {exact:g} "
-            "(2 x chirp_duration x sample_rate x periods)"
+            f"iq has {samples.shape[1]} samples a beam, but the sensor takes "
+            + explain_beam_length(sensor)
         )
     return samples[:, :, ::-1] if sensor.swap_iq and not sensor.real_valued else samples
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation._beamwise import BeamwiseMethod, Echo, on_steps, phase_steps
+from fmcw_lidar_ros.estimation._beamwise import BeamwiseMethod, Echo
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.estimation._phases import on_steps, phase_steps
 from fmcw_lidar_ros.estimation._power import Beams
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period, to_delay

@@ -5,12 +5,12 @@ import dataclasses
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, deserialize
+from fmcw_lidar_ros.io._bag_messages import STRING, deserialize
 from fmcw_lidar_ros.io._bag_reader import BagReader
 from fmcw_lidar_ros.io._config import Config
-from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES, IqDecoder, UnknownDescription
+from fmcw_lidar_ros.io._iq_stream import IqStream
+from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES
 from fmcw_lidar_ros.io._sample_file import check_sample_rate
 from fmcw_lidar_ros.io._text import naming
 from fmcw_lidar_ros.model._errors import InputError
@@ -49,33 +49,20 @@ class BagCapture:
             warnings.warn(f"{self._bag.path}: skipped {count} messages: {cause}", stacklevel=2)
 
     def _decode(self) -> Iterator[Frame]:
-        decoder = IqDecoder()
-        waiting: collections.deque[Any] = collections.deque()
-        for record in self._bag.messages((self._topics.metadata, *self._topics.iq)):
-            try:
-                if record.topic == self._topics.metadata:
-                    decoder.describe(deserialize(record.data, STRING).data)
-                    messages, waiting = list(waiting), collections.deque()
-                else:
-                    messages = [deserialize(record.data, POINT_CLOUD)]
-            except InputError as error:
-                self._skip(error)
-                continue
-            for message in messages:
+        stream = IqStream(self._skip, _MAX_WAITING_BYTES)
+        for topic, _, data in self._bag.messages((self._topics.metadata, *self._topics.iq)):
+            if topic != self._topics.metadata:
+                found = stream.add_iq(memoryview(data))
+            else:
                 try:
-                    frame = decoder.decode(message)
-                except UnknownDescription as error:
-                    waiting.append(message)
-                    if len(waiting) * max(len(message.data), 1 << 16) > _MAX_WAITING_BYTES:
-                        waiting.popleft()
-                        self._skip(error)
+                    found = stream.add_metadata(deserialize(data, STRING).data)
                 except InputError as error:
                     self._skip(error)
-                else:
-                    self.frame_id = message.header.frame_id
-                    yield frame
-        for _ in waiting:
-            self._skip(UnknownDescription())
+                    continue
+            for frame, frame_id in found:
+                self.frame_id = frame_id
+                yield frame
+        stream.end()
 
     def _skip(self, error: InputError) -> None:
         cause = str(error)

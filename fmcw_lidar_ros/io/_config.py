@@ -13,8 +13,9 @@ from fmcw_lidar_ros.estimation._method import EstimatorSettings
 from fmcw_lidar_ros.io._driver_settings import DriverSettings, IntakeSettings
 from fmcw_lidar_ros.io._parameter_file import flatten, node_sections
 from fmcw_lidar_ros.io._tables import read_direction_table, read_sweep_table
-from fmcw_lidar_ros.io._text import StrPath, naming, read_yaml
+from fmcw_lidar_ros.io._text import StrPath, naming
 from fmcw_lidar_ros.io._versions import check_version
+from fmcw_lidar_ros.io._yaml import read_yaml
 from fmcw_lidar_ros.model._errors import InputError, suggest
 from fmcw_lidar_ros.model._frame import Description
 from fmcw_lidar_ros.model._scan_pattern import ScanPattern

@@ -1,6 +1,5 @@
 """From what arrives on a socket to frames: our packets, or GNU Radio's plain sample stream."""
 
-import math
 import zlib
 
 import numpy as np
@@ -12,7 +11,7 @@ from fmcw_lidar_ros.io._packets import DESCRIPTION, SAMPLE_TYPES, Packet, decode
 from fmcw_lidar_ros.io._scan_buffer import Layout
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Description, Frame
-from fmcw_lidar_ros.model._sensor import exact_beam_length
+from fmcw_lidar_ros.model._sensor import explain_beam_length, is_beam_length
 
 MAX_STAMP_NS = 2**31 * 10**9  # ROS counts seconds in an int32.
 
@@ -101,11 +100,10 @@ class PacketDecoder(Decoder):
                 f"the device sends {'complex' if sample_type.shape else 'real'} samples, but "
                 f"sensor.real_valued is {str(sensor.real_valued).lower()}"
             )
-        exact = exact_beam_length(sensor)
-        if not math.floor(exact) <= packet.samples_per_beam <= math.ceil(exact):
+        if not is_beam_length(sensor, packet.samples_per_beam):
             raise InputError(
                 f"the device sends {packet.samples_per_beam} samples a beam, but the sensor takes "
-                f"{exact:g} (2 x chirp_duration x sample_rate x periods)"
+                + explain_beam_length(sensor)
             )
         return Layout(description, sample_type, packet.samples_per_beam, self._frame_bytes)
 

@@ -18,7 +18,7 @@ from fmcw_lidar_ros.io._sample_file import (
     warn_if_cut,
 )
 from fmcw_lidar_ros.model._errors import InputError
-from fmcw_lidar_ros.model._sensor import exact_beam_length
+from fmcw_lidar_ros.model._sensor import explain_beam_length, is_beam_length
 
 
 def open_npy(path: Path, config: Config) -> SampleCapture:
@@ -33,13 +33,12 @@ def open_npy(path: Path, config: Config) -> SampleCapture:
     description = describe_samples(config, None, is_real=dtype.kind != "c" and not has_pairs)
     sensor, pattern = description.sensor, description.scan
     *outer, length = shape[:-1] if has_pairs else shape
-    exact = exact_beam_length(sensor)
     if not outer:
         length = sensor.samples_per_beam
-    elif not math.floor(exact) <= length <= math.ceil(exact):
+    elif not is_beam_length(sensor, length):
         raise InputError(
-            f"{found}, which is {length} samples a beam, but the config's sensor takes {exact:g} "
-            "(2 x chirp_duration x sample_rate x periods)"
+            f"{found}, which is {length} samples a beam, but the config's sensor takes "
+            + explain_beam_length(sensor)
         )
     if len(outer) > 1 and pattern.beams not in (math.prod(outer), math.prod(outer[1:])):
         raise InputError(f"{found}, but a scan of the config has {pattern.beams} beams")

@@ -46,12 +46,14 @@ def _sections(group: dict[Any, Any], name: str) -> Iterator[tuple[str, dict[str,
             if not isinstance(value, dict | None):
                 raise InputError(f"'{_MARKER}' must hold keys with values")
             yield name or "/**", flatten(value or {})
-        elif _has_marker(value):
+        elif has_parameters(value):
             yield from _sections(value, f"{name}/{str(key).strip('/')}")
-        elif _has_marker(group):
+        elif has_parameters(group):
             flatten({key: value})  # A misspelt marker has a better message.
             raise InputError(f"'{key}' is not under a '{_MARKER}'; check its indentation")
 
 
-def _has_marker(value: Any) -> bool:
-    return isinstance(value, dict) and (_MARKER in value or any(map(_has_marker, value.values())))
+def has_parameters(value: Any) -> bool:
+    return isinstance(value, dict) and (
+        _MARKER in value or any(map(has_parameters, value.values()))
+    )

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fmcw_lidar_ros.io._text import naming, read_yaml
+from fmcw_lidar_ros.io._text import naming
 from fmcw_lidar_ros.io._versions import check_version
+from fmcw_lidar_ros.io._yaml import read_yaml
 from fmcw_lidar_ros.model._errors import InputError, suggest
 from fmcw_lidar_ros.model._scan_pattern import ScanPattern
 from fmcw_lidar_ros.model._settings import Spec, convert

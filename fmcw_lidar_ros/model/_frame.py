@@ -51,11 +51,8 @@ def pattern_frame(
 
 def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
     """Some rows of a frame. A slice copies nothing."""
-    columns = frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples
-    beam, azimuth, elevation, time, samples = (column[rows] for column in columns)
-    return Frame(
-        frame.scan, frame.stamp_ns, beam, azimuth, elevation, time, samples, frame.description
-    )
+    columns = frame.beam[rows], frame.azimuth[rows], frame.elevation[rows], frame.time[rows]
+    return Frame(frame.scan, frame.stamp_ns, *columns, frame.samples[rows], frame.description)
 
 
 def move_frame(frame: Frame, scan: int, stamp_ns: int) -> Frame:

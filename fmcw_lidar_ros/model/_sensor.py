@@ -1,6 +1,7 @@
 """What the laser sends and how the receiver samples it."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,15 @@ def samples_per_period(sensor: Sensor) -> float:
 def exact_beam_length(sensor: Sensor) -> float:
     """Samples in a beam, perhaps fractional. A receiver may round it either way."""
     return round(sensor.periods * samples_per_period(sensor), 6)
+
+
+def is_beam_length(sensor: Sensor, samples: float) -> bool:
+    exact = exact_beam_length(sensor)
+    return samples in (math.floor(exact), math.ceil(exact))
+
+
+def explain_beam_length(sensor: Sensor) -> str:
+    return f"{exact_beam_length(sensor):g} (2 x chirp_duration x sample_rate x periods)"
 
 
 def sample_times(sensor: Sensor, count: int | None = None) -> Floats:

@@ -1,21 +1,18 @@
 """From `iq` and `metadata` messages to frames. A bad message is counted and passed over."""
 
-import collections
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
-from fmcw_lidar_ros.io._cdr import TableReader
-from fmcw_lidar_ros.io._iq_table import IqDecoder, UnknownDescription
+from fmcw_lidar_ros.io._iq_stream import IqStream
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Frame
 from fmcw_lidar_ros.nodes._receiver import Receiver
 from fmcw_lidar_ros.nodes._topics import IQ_QOS, LATCHED, iq_topic
 
-MAX_HELD_BYTES = 32 << 20
-_MAX_HELD_MESSAGES = 64
+_MAX_HELD_BYTES = 32 << 20
 
 
 class IqSubscriber:
@@ -23,10 +20,8 @@ class IqSubscriber:
         self.bad_messages = self.lost_scans = 0
         self.last_fault = ""
         self._deliver, self._sharded = deliver, shard > 0
-        self._tables, self._decoder = TableReader(), IqDecoder()
+        self._stream = IqStream(self._count, _MAX_HELD_BYTES)
         self._newest: Frame | None = None
-        # The two topics are not ordered against each other, so I/Q may come before its metadata.
-        self._held: collections.deque[memoryview] = collections.deque()
         self._receiver = Receiver(node)
         # A latched subscription does not match a publisher that is not, such as some bag players.
         for qos in (LATCHED, 4):
@@ -38,29 +33,13 @@ class IqSubscriber:
         self._receiver.stop()
 
     def _on_metadata(self, message: String) -> None:
-        try:
-            self._decoder.describe(message.data)
-        except InputError as fault:
-            self._count(fault)
-            return
-        held, self._held = self._held, collections.deque()
-        for each in held:
-            self._on_iq(each)
+        self._pass_on(self._stream.add_metadata(message.data))
 
     def _on_iq(self, serialized: memoryview) -> None:
-        try:
-            table, stamp_ns, frame_id = self._tables.read(serialized)
-            frame = self._decoder.decode_table(table, stamp_ns)
-        except UnknownDescription as fault:
-            self._held.append(serialized)
-            while (
-                len(self._held) > _MAX_HELD_MESSAGES or sum(map(len, self._held)) > MAX_HELD_BYTES
-            ):
-                self._held.popleft()
-                self._count(fault)
-        except InputError as fault:
-            self._count(fault)
-        else:
+        self._pass_on(self._stream.add_iq(serialized))
+
+    def _pass_on(self, frames: Iterable[tuple[Frame, str]]) -> None:
+        for frame, frame_id in frames:
             self._note_gap(frame)
             self._deliver(frame, frame_id)
 

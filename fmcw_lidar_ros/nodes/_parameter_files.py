@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.io._config import load_config
-from fmcw_lidar_ros.io._text import read_yaml
+from fmcw_lidar_ros.io._parameter_file import has_parameters
+from fmcw_lidar_ros.io._yaml import read_yaml
 from fmcw_lidar_ros.model._errors import InputError
 
 
@@ -45,7 +46,7 @@ def _causes(value: Any, key: str) -> Iterator[str]:
     """What YAML allows and rcl does not."""
     if not key and not isinstance(value, dict):
         yield "it holds no parameters"
-    elif not key and not _has_parameters(value):
+    elif not key and not has_parameters(value):
         yield "its keys must stand under '/**:' and then 'ros__parameters:'"
     elif isinstance(value, dict):
         for name, item in value.items():
@@ -57,9 +58,3 @@ def _causes(value: Any, key: str) -> Iterator[str]:
         yield f"{key} is a nested list; put a table in a file of its own, and give its path"
     elif isinstance(value, list) and len({type(item) for item in value}) > 1:
         yield f"{key} is {value}, which mixes types; write every number with a decimal point"
-
-
-def _has_parameters(value: Any) -> bool:
-    return isinstance(value, dict) and (
-        "ros__parameters" in value or any(map(_has_parameters, value.values()))
-    )

@@ -1,7 +1,5 @@
 """Run nodes in this process until a signal comes, and end without a traceback."""
 
-import contextlib
-import ctypes
 import gc
 import os
 import signal
@@ -23,6 +21,7 @@ from rclpy.signals import SignalHandlerOptions
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.nodes._parameter_files import explain_refusal
 from fmcw_lidar_ros.nodes._processes import STOP_SIGNALS
+from fmcw_lidar_ros.nodes._tuning import take_turns, tune_process
 
 _failure = threading.Event()
 
@@ -48,7 +47,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
     sys.unraisablehook = on_unraisable
     warnings.showwarning = _log_warning
     tune_process()
-    _take_turns()
+    take_turns()
     try:
         for number in STOP_SIGNALS:
             signal.signal(number, on_signal)
@@ -96,28 +95,6 @@ def start_thread(work: Callable[[], None]) -> threading.Thread:
 def every(node: Node, seconds: float, callback: Callable[[], None]) -> None:
     """A timer that keeps running while simulated time stands still."""
     node.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
-
-
-def tune_process() -> None:
-    """Suit the allocator and the interpreter to a stream of 1 MB messages."""
-    # By default glibc gives each such buffer back to the kernel, and faults the next one in.
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(mmap_threshold, 16 << 20)
-        mallopt(trim_threshold, 64 << 20)
-        mallopt(arena_max, 2)
-    sys.setswitchinterval(0.001)
-    gc.set_threshold(20_000)  # Collections would take a good part of the time to load Numba.
-
-
-def _take_turns() -> None:
-    """Let a woken thread wait for the running one to pause, unless the user chose a policy.
-
-    Otherwise every 64 kB fragment of a message interrupts the work on the one before.
-    """
-    with contextlib.suppress(AttributeError, OSError):
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _spin(nodes: list[Node], stopping: threading.Event) -> None:

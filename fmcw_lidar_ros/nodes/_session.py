@@ -64,7 +64,8 @@ class Session:
         from rclpy.executors import SingleThreadedExecutor
         from rclpy.node import Node
 
-        from fmcw_lidar_ros.nodes._runner import init_ros, tune_process
+        from fmcw_lidar_ros.nodes._runner import init_ros
+        from fmcw_lidar_ros.nodes._tuning import tune_process
 
         tune_process()
         init_ros([])

@@ -2,12 +2,13 @@ import dataclasses
 
 import numpy as np
 import pytest
+from echoes import rms
 from scipy.optimize import approx_fprime
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
-from fmcw_lidar_ros.estimation._beamwise import phase_steps
 from fmcw_lidar_ros.estimation._iff_paper import IffPaper
 from fmcw_lidar_ros.estimation._method import EstimatorSettings
+from fmcw_lidar_ros.estimation._phases import phase_steps
 from fmcw_lidar_ros.model._bounds import root_mean_mcrb
 from fmcw_lidar_ros.model._noise import paper_snr
 from fmcw_lidar_ros.model._sensor import sample_times, to_range, to_velocity
@@ -29,10 +30,6 @@ def small(method, **changes):
 def measure(sensor, method, distance, velocity, rng, snr_db=30.0, **options):
     iq = synthesize(sensor, distance, velocity, snr_db, rng)
     return Estimator(sensor, method, **options).estimate(iq.real if sensor.real_valued else iq)
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 @pytest.mark.parametrize("method", METHODS)

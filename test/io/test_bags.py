@@ -165,7 +165,7 @@ def test_frames_keep_their_own_description_when_metadata_is_early_or_late(tmp_pa
 def test_malformed_messages_are_skipped_and_counted(tmp_path):
     records = list(bag_records(make_frames()))
     records[2:2] = [(*records[1][:3], records[1][3][:100])] * 2
-    with pytest.warns(UserWarning, match="skipped 2 messages: a message is not a valid"):
+    with pytest.warns(UserWarning, match="skipped 2 messages: a message is shorter"):
         found = joined_samples(open_bag(write_bag(tmp_path / "bag", records)))
     assert np.array_equal(found, all_samples())
 

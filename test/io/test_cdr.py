@@ -1,16 +1,22 @@
-import contextlib
-
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fmcw_lidar_ros import InputError
 from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, deserialize, serialize_table, typestore
-from fmcw_lidar_ros.io._cdr import view_point_cloud
-from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.io._cdr import TableReader, set_stamp
 
 TABLE = np.array([(1, [2, 3]), (4, [5, 6])], [("a", "u1"), ("longer", "f4", 2)])
+
+
+def outcome(reader, message):
+    try:
+        table, *header = reader.read(message)
+    except InputError as error:
+        return str(error)
+    assert table.nbytes < len(message)
+    return table.dtype, table.tobytes(), header
 
 
 @pytest.mark.parametrize("little_endian", [True, False])
@@ -18,14 +24,26 @@ TABLE = np.array([(1, [2, 3]), (4, [5, 6])], [("a", "u1"), ("longer", "f4", 2)])
 def test_it_reads_what_rosbags_writes(frame_id, little_endian):
     message = deserialize(bytes(serialize_table(TABLE, -1_500_000_000, frame_id)), POINT_CLOUD)
     data = typestore().serialize_cdr(message, POINT_CLOUD, little_endian=little_endian)
-    view = view_point_cloud(bytes(data))
-    assert (stamp_ns(view.header), view.header.frame_id) == (-1_500_000_000, frame_id)
-    np.testing.assert_array_equal(read_table(view), TABLE)
+    data, reader = bytearray(data), TableReader()
+    for stamp_ns in (-1_500_000_000, 7_000_000_008):  # The second time, the layout is known.
+        table, *header = reader.read(memoryview(data))
+        assert header == [stamp_ns, frame_id]
+        np.testing.assert_array_equal(table, TABLE)
+        set_stamp(data, 7_000_000_008)
 
 
-@given(st.integers(0, 120), st.binary(max_size=6), st.integers(0, 130))
-def test_damage_gives_an_input_error_or_a_view_within_the_message(at, damage, length):
+def test_a_known_layout_is_never_taken_for_another():
+    reader, other = TableReader(), TABLE.view([("b", "u1"), ("longer", "i4", 2)])
+    for table, frame_id in 2 * [(TABLE, "a"), (TABLE, "b"), (TABLE[:1], "b"), (other, "longer")]:
+        found, _, name = reader.read(memoryview(serialize_table(table, 0, frame_id)))
+        assert (found.dtype, found.tobytes(), name) == (table.dtype, table.tobytes(), frame_id)
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 120), st.binary(max_size=6), st.integers(0, 130) | st.none())
+def test_damage_is_refused_or_stays_inside_whatever_came_before(at, damage, length):
     data = bytes(serialize_table(TABLE, 0, "lidar"))
-    data = (data[:at] + damage + data[at + len(damage) :])[:length]
-    with contextlib.suppress(InputError):
-        assert read_table(view_point_cloud(data)).nbytes < len(data)
+    damaged = memoryview((data[:at] + damage + data[at + len(damage) :])[:length])
+    primed = TableReader()
+    primed.read(memoryview(data))
+    assert outcome(primed, damaged) == outcome(TableReader(), damaged)

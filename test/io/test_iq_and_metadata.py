@@ -13,14 +13,11 @@ from stored_iq import BEAMS, DESCRIPTION, OTHER, START_NS, make_frames
 
 from fmcw_lidar_ros import InputError, Sensor
 from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, deserialize, serialize_table
-from fmcw_lidar_ros.io._iq_table import (
-    MESSAGE_BYTES,
-    IqDecoder,
-    UnknownDescription,
-    split_frame,
-    to_table,
-)
+from fmcw_lidar_ros.io._iq_decoder import IqDecoder, UnknownDescription
+from fmcw_lidar_ros.io._iq_stream import IqStream
+from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES, split_frame, to_table
 from fmcw_lidar_ros.io._metadata import decode_metadata, encode_metadata
+from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.model._frame import Description, pattern_frame
 from fmcw_lidar_ros.model._scan_pattern import ScanPattern
 
@@ -40,6 +37,10 @@ JSON = st.recursive(
 )
 
 
+def decode(decoder, message):
+    return decoder.decode(read_table(message), stamp_ns(message.header))
+
+
 def message_of(table):
     return deserialize(bytes(serialize_table(table, START_NS, "lidar")), POINT_CLOUD)
 
@@ -54,7 +55,7 @@ def decoder_of(*descriptions):
 def test_the_frozen_messages_open():
     decoder = IqDecoder()
     description = decoder.describe((FROZEN / "metadata_v1.json").read_text().strip())
-    frame = decoder.decode(deserialize((FROZEN / "iq_v1.cdr").read_bytes(), POINT_CLOUD))
+    frame = decode(decoder, deserialize((FROZEN / "iq_v1.cdr").read_bytes(), POINT_CLOUD))
     assert description == Description(
         Sensor(chirp_duration=8e-8), ScanPattern(10, 2, 1, (-1, 1), (0, 0))
     )
@@ -108,7 +109,7 @@ def test_a_frame_reads_back_with_no_copy_of_its_samples(rng, dtype, shape):
     samples = rng.integers(-999, 999, shape).astype(dtype)
     sent = pattern_frame(description, 2**32 + 5, START_NS, [4, 9, 2], samples)
     message = message_of(to_table(sent))
-    frame = decoder_of(description).decode(message)
+    frame = decode(decoder_of(description), message)
     assert (frame.scan, frame.stamp_ns, frame.description) == (5, START_NS, description)
     for name in ("beam", "azimuth", "elevation", "time", "samples"):
         assert np.array_equal(getattr(frame, name), getattr(sent, name))
@@ -125,8 +126,8 @@ def test_a_frame_meets_only_its_own_description():
     table = to_table(make_frames(1)[0])
     assert table["metadata_crc"][0] == zlib.crc32(encode_metadata(DESCRIPTION).encode())
     with pytest.raises(UnknownDescription):
-        decoder_of(OTHER).decode(message_of(table))
-    assert decoder_of(DESCRIPTION, OTHER).decode(message_of(table)).description == DESCRIPTION
+        decode(decoder_of(OTHER), message_of(table))
+    assert decode(decoder_of(DESCRIPTION, OTHER), message_of(table)).description == DESCRIPTION
 
 
 def test_another_program_may_reorder_the_columns_and_swap_the_bytes():
@@ -135,7 +136,7 @@ def test_another_program_may_reorder_the_columns_and_swap_the_bytes():
     table = repack_fields(table)
     message = dataclasses.replace(message_of(table), is_bigendian=True)
     message.data = table.astype(table.dtype.newbyteorder(">")).view(np.uint8)
-    frame = decoder_of().decode(message)
+    frame = decode(decoder_of(), message)
     assert np.array_equal(frame.samples, sent.samples) and np.array_equal(frame.beam, sent.beam)
 
 
@@ -146,21 +147,37 @@ def test_another_program_may_reorder_the_columns_and_swap_the_bytes():
         ("beam", BEAMS, "beam 24, but a scan has 24"),
         ("scan", 9, "'scan' must be the same"),
         ("azimuth", np.nan, "not finite"),
+        ("time", np.uint32(0x7F800001).view("f4"), "not finite"),  # A signalling NaN.
     ],
 )
 def test_a_bad_value_is_named(column, value, message):
     table = to_table(make_frames(1)[0])
     table[column][0] = value
     with pytest.raises(InputError, match=message):
-        decoder_of().decode(message_of(table))
+        decode(decoder_of(), message_of(table))
+
+
+def test_iq_waits_for_its_metadata_within_a_limit():
+    faults, frames = [], make_frames(2)
+    messages = [memoryview(serialize_table(to_table(f), f.stamp_ns, "lidar")) for f in frames]
+    stream = IqStream(faults.append, max_held_bytes=2 << 16)
+    assert [found for message in messages for found in stream.add_iq(message)] == []
+    assert list(stream.add_metadata(encode_metadata(OTHER))) == []
+    assert len(faults) == len(frames) - 2
+    late = list(stream.add_metadata(encode_metadata(DESCRIPTION)))
+    assert [(f.scan, f.beam[0], name) for f, name in late] == [
+        (f.scan, f.beam[0], "lidar") for f in frames[-2:]
+    ]
+    stream.end()
+    assert len(faults) == len(frames) - 2
 
 
 def test_a_cloud_of_points_or_beams_of_another_length_are_named():
     with pytest.raises(InputError, match="columns 'x, y'; it needs scan, beam"):
-        decoder_of().decode(message_of(np.zeros(3, [("x", "f4"), ("y", "f4")])))
+        decode(decoder_of(), message_of(np.zeros(3, [("x", "f4"), ("y", "f4")])))
     short = pattern_frame(DESCRIPTION, 0, 0, [0], np.zeros((1, 400, 2), np.int16))
     with pytest.raises(InputError, match="400 samples a beam, but its metadata says 800"):
-        decoder_of().decode(message_of(to_table(short)))
+        decode(decoder_of(), message_of(to_table(short)))
 
 
 @settings(max_examples=100)
@@ -172,7 +189,7 @@ def test_a_lying_size_is_refused_or_stays_inside_the_message(data, number):
     names = names if part is message else ["offset", "datatype", "count"]
     setattr(part, data.draw(st.sampled_from(names)), number)
     with contextlib.suppress(InputError):
-        frame = decoder_of().decode(message)
+        frame = decode(decoder_of(), message)
         assert frame.samples.nbytes <= len(message.data) and frame.beam.max() < BEAMS
 
 

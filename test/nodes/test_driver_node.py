@@ -31,7 +31,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
 from fmcw_lidar_ros.io._config import parameters
-from fmcw_lidar_ros.io._iq_table import IqDecoder
+from fmcw_lidar_ros.io._iq_decoder import IqDecoder
 from fmcw_lidar_ros.io._metadata import decode_metadata
 from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.nodes._topics import LATCHED
@@ -114,7 +114,7 @@ def test_a_lifecycle_manager_runs_it_and_parameters_change_it(ros):
     ros.wait(lambda: iq and metadata)
     decoder = IqDecoder()
     assert decoder.describe(metadata[-1].data).sensor.bandwidth == 400e6
-    frame = decoder.decode(iq[0])
+    frame = decoder.decode(read_table(iq[0]), stamp_ns(iq[0].header))
     np.testing.assert_array_equal(frame.time, whole_scan(0).time[frame.beam])
     assert abs(frame.stamp_ns - time.time_ns()) < 60e9
 

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from scene_tools import make_scan, run_scene, write_scene
@@ -23,6 +25,13 @@ def test_points_follow_rep_103_in_time_order():
     assert np.allclose(cloud[["x", "y", "z"]].tolist(), expected, atol=1e-6)
     assert cloud["ring"].tolist() == [0, 0, 1, 0]
     assert cloud["time"] == pytest.approx(np.array([0, 2, 3, 4]) / 60)
+
+
+def test_beams_that_fire_out_of_order_are_sorted_by_time():
+    scan = make_scan(PATTERN, np.array([1, np.nan, 3, 4, 5, 6]))
+    cloud = to_cloud(dataclasses.replace(scan, time=scan.time[::-1]))
+    assert np.linalg.norm([cloud[axis] for axis in "xyz"], axis=0) == pytest.approx([6, 5, 4, 3, 1])
+    assert cloud["ring"].tolist() == [1, 0, 1, 0, 0]
 
 
 def test_an_organized_cloud_is_rings_by_columns():

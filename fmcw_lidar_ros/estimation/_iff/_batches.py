@@ -1,7 +1,6 @@
 """Deal batches of beams to threads: all for a strong echo first, then the rest while time lasts."""
 
 import math
-import os
 import queue
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +17,7 @@ from fmcw_lidar_ros.estimation._iff._plan import make_plan, workspace_for
 from fmcw_lidar_ros.estimation._iff._workspace import Workspace
 from fmcw_lidar_ros.estimation._method import EstimatorSettings, Fit
 from fmcw_lidar_ros.model._ambiguity import refusal
+from fmcw_lidar_ros.model._cores import usable_cores
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import Sensor
 from fmcw_lidar_ros.model._sweeps import Floats
@@ -39,7 +39,7 @@ class Iff:
         self._units[[beams.DELAY, beams.DELAY_STD]] = 1 / sensor.sample_rate
         self._units[[beams.DOPPLER, beams.DOPPLER_STD]] = sensor.sample_rate
         self._plan = make_plan(sensor, settings)
-        self._threads = settings.threads or _cores()
+        self._threads = settings.threads or usable_cores()
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), "iff")
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
         # Ready before data comes. Called directly, it spares Numba a look at each type.
@@ -113,7 +113,3 @@ def _flatten(iq: NDArray[Any]) -> Source:
     kinds = _NO_SAMPLES.copy()
     kinds[size // 4] = first
     return Source._make((*kinds, iq.strides[0] // size))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -56,7 +56,7 @@ def measure_weak_steps(
         store(work.spare, at, across * to_cycles / root(power + 1e-20))
         whole = (index > half - 0.5) * (index < blocks - half - 0.5)
         lowest, mean = smaller(lowest, power + 1e30 * (1 - whole)), mean + power * inside
-        # Where noise cancels a faint sum, its phase spins; an echo's does not turn that fast.
+    # Where noise cancels a faint sum, its phase spins; an echo's does not turn that fast.
     limit = 0.25 / half if faint else 1.0
     for at in range(0, blocks, LANES):
         turn = smaller(larger(load(work.steps, at), -limit), limit)

@@ -1,0 +1,29 @@
+"""Settings of the process itself, for a stream of large messages."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import sys
+
+
+def tune_process() -> None:
+    """Suit the allocator and the interpreter to a stream of 1 MB messages."""
+    # By default glibc gives each such buffer back to the kernel, and faults the next one in.
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(mmap_threshold, 16 << 20)
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(arena_max, 2)
+    sys.setswitchinterval(0.001)
+    gc.set_threshold(20_000)  # Collections would take a good part of the time to load Numba.
+
+
+def take_turns() -> None:
+    """Let a woken thread wait for the running one to pause, unless the user chose a policy.
+
+    Otherwise every 64 kB fragment of a message interrupts the work on the one before.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
