@@ -27,8 +27,12 @@ def wrap(cycles: Vector) -> Vector:
 
 @inline
 def cos_sin(cycles: Vector) -> tuple[Vector, Vector]:
-    """Minimax polynomials, good to 5e-5."""
-    x = wrap(cycles)
+    return wrapped_cos_sin(wrap(cycles))
+
+
+@inline
+def wrapped_cos_sin(x: Vector) -> tuple[Vector, Vector]:
+    """Minimax polynomials for -1/2 to 1/2, good to 5e-5."""
     s = x * x
     cos = 0.99995979 + s * (-19.73104 + s * (64.673399 + s * (-82.403362 + s * 45.646203)))
     sin = x * (6.2830558 + s * (-41.331216 + s * (81.366839 + s * (-74.478113 + s * 32.781564))))

@@ -20,7 +20,7 @@ from fmcw_lidar_ros.model._simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.model._vector_math import clear_after, cos_sin, sum_blocks, wrap
+from fmcw_lidar_ros.model._vector_math import clear_after, sum_blocks, wrap, wrapped_cos_sin
 
 # Frequencies are rounded to this step, so that float32 adds up their phase exactly.
 _FREQUENCY_STEP = 2.0**-18
@@ -83,11 +83,14 @@ def dechirp(
     for at in range(0, geometry.samples, LANES):
         midway = load(laser.frequency, late + at) - part * load(laser.curvature, late + at)
         sent = load(laser.phase, laser.origin + at) - load(laser.phase, late + at)
-        cos, sin = cos_sin(part * midway + (sent + ramp))
+        store(work.sum_real, at, wrap(part * midway + (sent + ramp)))
+        ramp = wrap(ramp + advance)
+    # A loop of its own: in one, each step would wait for too long a chain of others.
+    for at in range(0, geometry.samples, LANES):
+        cos, sin = wrapped_cos_sin(load(work.sum_real, at))
         x, y = load(work.real, at), load(work.imag, at)
         store(work.sum_real, at, x * cos + y * sin)
         store(work.sum_imag, at, y * cos - x * sin)
-        ramp = wrap(ramp + advance)
     for values in (work.sum_real, work.sum_imag):
         clear_after(values, geometry.samples)
         sum_blocks(values, geometry.samples, geometry.block)
