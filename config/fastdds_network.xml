@@ -27,5 +27,18 @@
         <useBuiltinTransports>false</useBuiltinTransports>
       </rtps>
     </participant>
+    <!-- With RMW_FASTRTPS_USE_QOS_FROM_XML=1, a queue gives its memory back after a stall.
+         The other settings are those that ROS makes without that variable. -->
+    <data_writer profile_name="writer" is_default_profile="true">
+      <historyMemoryPolicy>DYNAMIC</historyMemoryPolicy>
+      <qos>
+        <publishMode><kind>SYNCHRONOUS</kind></publishMode>
+        <data_sharing><kind>OFF</kind></data_sharing>
+      </qos>
+    </data_writer>
+    <data_reader profile_name="reader" is_default_profile="true">
+      <historyMemoryPolicy>DYNAMIC</historyMemoryPolicy>
+      <qos><data_sharing><kind>OFF</kind></data_sharing></qos>
+    </data_reader>
   </profiles>
 </dds>

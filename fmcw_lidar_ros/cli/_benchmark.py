@@ -122,7 +122,8 @@ def _memory_rows(name: str, found: dict[str, float]) -> Iterator[Row]:
         if key.endswith("_peak_mb"):
             yield Row(f"{name}: {node}'s peak memory", value, "MB", at_most=500)
         elif key.endswith("_growth_mb"):
-            yield Row(f"{name}: {node}'s growth after a minute", value, "MB")
+            spread = f"all readings within {found[f'{node}_spread_mb']:.0f} MB"
+            yield Row(f"{name}: {node}'s growth after a minute", value, "MB", spread)
 
 
 def _load(found: dict[str, float]) -> str:

@@ -85,11 +85,11 @@ def _watch(
         del stamps[:], delays[:]
         before, began = reports.figures["estimator"], time.monotonic()
         cpu_before, stolen_before = _usage(session)[0], _stolen_seconds()
-        first_minute: Figures = {}
+        minutes: list[Figures] = []
         while (left := began + seconds - time.monotonic()) > 0:
             _keep_watching(session, min(left, 60.0))
             cpu, memory, peak = _usage(session)
-            first_minute = first_minute or memory
+            minutes.append(memory)
             if seconds > 60:
                 _print_progress(time.monotonic() - began, memory, reports.figures["estimator"])
         took, after = time.monotonic() - began, reports.figures["estimator"]
@@ -110,7 +110,8 @@ def _watch(
         "stolen": stolen / took,
         **{f"{node}_cores": (cpu[node] - cpu_before[node]) / took for node in cpu},
         **{f"{node}_peak_mb": peak[node] for node in peak},
-        **{f"{n}_growth_mb": memory[n] - first_minute[n] for n in memory if seconds > 60},
+        **{f"{n}_growth_mb": memory[n] - minutes[0][n] for n in memory if seconds > 60},
+        **{f"{n}_spread_mb": np.ptp([m[n] for m in minutes]) for n in memory if seconds > 60},
     }
 
 
@@ -120,7 +121,10 @@ def _keep_watching(session: Session, seconds: float) -> None:
 
 
 def _usage(session: Session) -> tuple[Figures, Figures, Figures]:
-    """CPU seconds, resident megabytes with shared memory, and their peak, of each process."""
+    """Each process's CPU seconds, the megabytes that it has allocated, and its resident peak.
+
+    The peak also counts libraries, and the shared memory that DDS sets aside at the start.
+    """
     cpu, memory, peak = {}, {}, {}
     for child, plan in session.children.items():
         node, folder = plan.executable.removesuffix("_node"), Path(f"/proc/{child.pid}")
@@ -128,7 +132,7 @@ def _usage(session: Session) -> tuple[Figures, Figures, Figures]:
         cpu[node] = (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
         status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
         memory[node], peak[node] = (
-            int(status[key].split()[0]) * 1024 / 1e6 for key in ("VmRSS", "VmHWM")
+            int(status[key].split()[0]) * 1024 / 1e6 for key in ("RssAnon", "VmHWM")
         )
     return cpu, memory, peak
 

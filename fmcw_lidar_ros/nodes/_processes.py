@@ -24,6 +24,7 @@ def confine(environment: MutableMapping[str, str]) -> None:
     fast_dds = "fastrtps" in (environment.get("RMW_IMPLEMENTATION") or "rmw_fastrtps_cpp")
     environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SYSTEM_DEFAULT" if fast_dds else "LOCALHOST"
     environment["FASTDDS_DEFAULT_PROFILES_FILE"] = str(_PROFILE)
+    environment["RMW_FASTRTPS_USE_QOS_FROM_XML"] = "1"
     # Fast DDS 2, in Jazzy, reads only its old name. Version 3 warns about that name.
     environment["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(_PROFILE)
     prefixes = [sys.prefix, *environment.get("AMENT_PREFIX_PATH", "").split(os.pathsep)]

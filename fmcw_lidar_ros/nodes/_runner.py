@@ -21,7 +21,9 @@ from rclpy.signals import SignalHandlerOptions
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.nodes._parameter_files import explain_refusal
 from fmcw_lidar_ros.nodes._processes import STOP_SIGNALS
-from fmcw_lidar_ros.nodes._tuning import take_turns, tune_process
+from fmcw_lidar_ros.nodes._tuning import give_back_memory, take_turns, tune_process
+
+_TRIM_INTERVAL = 10.0
 
 _failure = threading.Event()
 
@@ -101,6 +103,7 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
     executor = SingleThreadedExecutor()
     for node in nodes:
         executor.add_node(node)
+    every(nodes[0], _TRIM_INTERVAL, give_back_memory)
     gc.freeze()  # A full collection over all that was imported would hold up a cloud.
 
     def spin() -> None:

@@ -14,9 +14,15 @@ def tune_process() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(mmap_threshold, 16 << 20)
         mallopt(trim_threshold, 64 << 20)
-        mallopt(arena_max, 2)
+        mallopt(arena_max, 1)
     sys.setswitchinterval(0.001)
     gc.set_threshold(20_000)  # Collections would take a good part of the time to load Numba.
+
+
+def give_back_memory() -> None:
+    """Return what a backlog took. glibc keeps all that lies below its last block in use."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def take_turns() -> None:

@@ -12,8 +12,10 @@ from fmcw_lidar_ros.model._settings import convert
 from fmcw_lidar_ros.nodes._processes import node_command
 
 NAMESPACE = "/fmcw_lidar"
-# The nodes' matrices are tiny, and idle BLAS threads spin on cores that others need.
-ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
+ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",  # Matrices are tiny, and idle BLAS threads spin on needed cores.
+    "MALLOC_ARENA_MAX": "1",  # Only the first gives all its memory back, and imports make more.
+}
 READY = "ready for I/Q"  # The estimator logs this, and a replay waits for it.
 
 # Launch argument: its default and meaning. A default of None makes it required.
