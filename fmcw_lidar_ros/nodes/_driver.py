@@ -89,7 +89,7 @@ class DriverNode(LifecycleNode):
 
     def _start(self, config: Config) -> None:
         # With no message to fit, a frame can be large enough to share among threads.
-        frame_bytes = 4 * MESSAGE_BYTES if self._hand_over else MESSAGE_BYTES
+        frame_bytes = 6 * MESSAGE_BYTES if self._hand_over else MESSAGE_BYTES
         self._source = source = open_source(config, self._counters, frame_bytes)
         self._failure, stop = "", threading.Event()
         self._reader = start_thread(lambda: self._read(source, config, stop)), stop
