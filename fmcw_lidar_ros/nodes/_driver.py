@@ -9,6 +9,7 @@ from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackRet
 
 from fmcw_lidar_ros.io._assembler import LinkCounters
 from fmcw_lidar_ros.io._config import Config
+from fmcw_lidar_ros.io._driver_settings import parse_address
 from fmcw_lidar_ros.io._iq_table import MESSAGE_BYTES
 from fmcw_lidar_ros.io._sources import Source, open_source
 from fmcw_lidar_ros.io._stamps import HostStamps
@@ -22,6 +23,9 @@ from fmcw_lidar_ros.nodes._parameters import declare_config
 from fmcw_lidar_ros.nodes._runner import run, start_thread
 from fmcw_lidar_ros.nodes._wiring import NAMESPACE
 
+# With no message to fit, frames can be large enough to share among threads. Larger ones leave
+# less time idle, but the last of a scan holds up its cloud for longer.
+_LIVE_FRAME, _STORED_FRAME = 4 << 20, 8 << 20
 _FIXED = (
     "frame_id",
     "shards",
@@ -88,8 +92,9 @@ class DriverNode(LifecycleNode):
         self._config = config
 
     def _start(self, config: Config) -> None:
-        # With no message to fit, a frame can be large enough to share among threads.
-        frame_bytes = 6 * MESSAGE_BYTES if self._hand_over else MESSAGE_BYTES
+        frame_bytes = MESSAGE_BYTES
+        if self._hand_over:
+            frame_bytes = _LIVE_FRAME if parse_address(config.driver.source) else _STORED_FRAME
         self._source = source = open_source(config, self._counters, frame_bytes)
         self._failure, stop = "", threading.Event()
         self._reader = start_thread(lambda: self._read(source, config, stop)), stop
