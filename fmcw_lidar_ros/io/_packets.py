@@ -1,5 +1,6 @@
 """The packets that a device sends, the same over TCP and UDP. See docs/hardware.md."""
 
+import itertools
 import struct
 import zlib
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ SAMPLE_TYPES = {
     3: np.dtype("<i2"),
     4: np.dtype("<f4"),
 }
+_KINDS = {(known.base, known.shape): kind for kind, known in SAMPLE_TYPES.items()}
 
 
 class Packet(NamedTuple):
@@ -83,13 +85,12 @@ def sample_packets(
 ) -> Iterator[Packet]:
     """Cut a frame into packets. Directions and times are left to the scan pattern."""
     samples = np.ascontiguousarray(frame.samples)
-    sample_type = np.dtype((samples.dtype, samples.shape[2:]))
-    kind = next(kind for kind, known in SAMPLE_TYPES.items() if known == sample_type)
-    length, size = samples.shape[1], sample_type.itemsize
+    kind = _KINDS[samples.dtype, samples.shape[2:]]
+    length, size = samples.shape[1], SAMPLE_TYPES[kind].itemsize
     step = max_payload // size * size
-    breaks = np.flatnonzero(np.diff(frame.beam.astype(np.int64)) != 1) + 1
-    for beams, run in zip(np.split(frame.beam, breaks), np.split(samples, breaks), strict=True):
-        data = run.reshape(-1).view(np.uint8).data
+    breaks = (frame.beam[1:] != frame.beam[:-1] + 1).nonzero()[0] + 1
+    for begin, end in itertools.pairwise([0, *breaks.tolist(), len(samples)]):
+        beams, data = frame.beam[begin:end], samples[begin:end].reshape(-1).view(np.uint8).data
         for start in range(0, len(data), step):
             row, first = divmod(start // size, length)
             where = (frame.scan % 2**32, int(beams[row]), first, length, frame.stamp_ns)

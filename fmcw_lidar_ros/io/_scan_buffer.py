@@ -84,24 +84,26 @@ class ScanBuffer:
             done = age < surplus or block.edges == [0, len(block.data)]
             if block.changed is not None and (done or block.changed <= quiet_since):
                 block.changed = None
-                frames += self._whole_beams(index * self._block_beams, block, copy=not done)
+                frames += self._whole_beams(index * self._block_beams, block)
             if done:
                 del self._blocks[index]
         return sorted(frames, key=lambda frame: int(frame.beam[0]))
 
-    def _whole_beams(self, first: int, block: _Block, copy: bool) -> list[Frame]:
+    def _whole_beams(self, first: int, block: _Block) -> list[Frame]:
         description, sample_type, length, _ = self._layout
         samples = np.frombuffer(block.data, sample_type.base)
         samples = samples.reshape(-1, length, *sample_type.shape)
+        span = slice(first, first + len(samples))
+        if block.edges == [0, len(block.data)] and not np.count_nonzero(self._given[span]):
+            self._given[span] = True  # The usual case, and a full block is not kept.
+            self.missing -= len(samples)
+            return [pattern_frame(description, self.number, self.stamp_ns, span, samples)]
         new = np.zeros(len(samples), bool)
         for start, end in zip(block.edges[::2], block.edges[1::2], strict=True):
             new[-(-start // self._beam_bytes) : end // self._beam_bytes] = True
-        rows = np.flatnonzero(new & ~self._given[first : first + len(new)])
+        rows = np.flatnonzero(new & ~self._given[span])
         if not len(rows):
             return []
         self._given[first + rows] = True
         self.missing -= len(rows)
-        if copy or len(rows) < len(samples):
-            samples = samples[rows]
-        beam = (first + rows).astype(np.uint32)
-        return [pattern_frame(description, self.number, self.stamp_ns, beam, samples)]
+        return [pattern_frame(description, self.number, self.stamp_ns, first + rows, samples[rows])]

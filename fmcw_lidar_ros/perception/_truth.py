@@ -5,7 +5,7 @@ import numpy as np
 from fmcw_lidar_ros.estimation._returns import Returns
 from fmcw_lidar_ros.model._frame import Description
 from fmcw_lidar_ros.perception._scan import Scan
-from fmcw_lidar_ros.simulation._receiver import GAIN
+from fmcw_lidar_ros.simulation._adc import GAIN
 from fmcw_lidar_ros.simulation._simulator import Truth
 
 

@@ -12,6 +12,7 @@ from fmcw_lidar_ros.model._sensor import Sensor, samples_per_period, sweep_of, t
 from fmcw_lidar_ros.model._simd import LANES, Singles, load, store
 from fmcw_lidar_ros.model._sweeps import Floats
 from fmcw_lidar_ros.model._vector_math import wrap
+from fmcw_lidar_ros.simulation._adc import quantize
 from fmcw_lidar_ros.simulation._gaussian import SPARE, fill_gaussian, phasor
 
 _PHASE_TOLERANCE = 2e-6  # Cycles, from interpolating the sweep's phase.
@@ -30,18 +31,49 @@ def synthesize(
 
     The arguments broadcast to (beams,), or to (beams, echoes) for several echoes of one laser.
     """
+    return receive_iq(sensor, tabulate_echoes(sensor, distance, velocity, snr_db), rng)
+
+
+def tabulate_echoes(
+    sensor: Sensor, distance: ArrayLike, velocity: ArrayLike, snr_db: ArrayLike
+) -> Floats:
+    """(beams, echoes, 3): lag in samples, Doppler shift in cycles a sample, and amplitude."""
     arrays = np.broadcast_arrays(np.atleast_1d(distance), velocity, snr_db)
     distance, velocity, snr_db = (a if a.ndim == 2 else a[:, np.newaxis] for a in arrays)
     lag = to_delay(sensor, distance) * sensor.sample_rate
     turns = to_doppler(sensor, velocity) / sensor.sample_rate
     amplitude = np.where(np.isfinite(lag + turns), 10 ** (snr_db / 20), 0.0)
-    echoes = np.stack([lag, turns, amplitude, rng.random(lag.shape)], axis=-1)
-    keys = rng.integers(1 << 64, size=len(lag), dtype=np.uint64)
-    iq = np.empty((len(lag), sensor.samples_per_beam), np.complex64)
+    return np.ascontiguousarray(np.stack([lag, turns, amplitude], axis=-1))
+
+
+def receive_iq(sensor: Sensor, echoes: Floats, rng: np.random.Generator) -> NDArray[np.complex64]:
+    iq = np.empty((len(echoes), sensor.samples_per_beam), np.complex64)
+    _receive(sensor, echoes, rng, iq.view(np.float32), 0.0, np.empty((0, 0), np.int16))
+    return iq
+
+
+def receive_counts(
+    sensor: Sensor, echoes: Floats, rng: np.random.Generator, offset: float
+) -> NDArray[np.int16]:
+    """`receive_iq` and `quantize` in one, so that each beam stays in the cache between them."""
+    counts = np.empty((len(echoes), 2 * sensor.samples_per_beam), np.int16)
+    _receive(sensor, echoes, rng, np.empty((1, counts.shape[1]), np.float32), offset, counts)
+    return counts.reshape(len(echoes), sensor.samples_per_beam, 2)
+
+
+def _receive(
+    sensor: Sensor,
+    echoes: Floats,
+    rng: np.random.Generator,
+    iq: Singles,
+    offset: float,
+    counts: NDArray[np.int16],
+) -> None:
+    starts = rng.random(echoes.shape[:2])
+    keys = rng.integers(1 << 64, size=len(echoes), dtype=np.uint64)
     diffusion = math.sqrt(sensor.linewidth / sensor.sample_rate / (2 * math.pi))
     table, period = _phase_table(sensor), samples_per_period(sensor)
-    _synthesize(table, period, diffusion, np.ascontiguousarray(echoes), keys, iq.view(np.float32))
-    return iq
+    _synthesize(table, period, diffusion, echoes, starts, keys, iq, offset, counts)
 
 
 @functools.lru_cache(maxsize=4)
@@ -66,10 +98,16 @@ def _synthesize(
     period: float,
     diffusion: float,
     echoes: Floats,
+    starts: Floats,
     keys: NDArray[np.uint64],
     iq: Singles,
+    offset: float,
+    counts: NDArray[np.int16],
 ) -> None:
-    """`period` and lags are in samples; `diffusion` is the phase noise of one, in cycles."""
+    """`period` and lags are in samples; `diffusion` is the phase noise of one, in cycles.
+
+    If `counts` has rows, it takes the result, and `iq` holds one beam at a time.
+    """
     widen_loops()
     count = iq.shape[1] // 2
     room = 3 * count + 1 + SPARE
@@ -77,7 +115,7 @@ def _synthesize(
     bridge, scratch = np.zeros(room, np.float32), np.zeros(room, np.float32)
     walk, phase = np.zeros(room, np.int32), np.zeros(room, np.float32)
     width = (count + LANES - 1) // LANES * LANES
-    for beam in range(len(iq)):
+    for beam in range(len(echoes)):
         key = fill_gaussian(keys[beam], total, 2 * width, scratch)
         before, after, heard = 0, 0, False
         for echo in range(echoes.shape[1]):
@@ -91,13 +129,15 @@ def _synthesize(
             lag, amplitude = echoes[beam, echo, 0], echoes[beam, echo, 2]
             if amplitude > 0:
                 key = fill_gaussian(key, bridge, count, scratch)
-                doppler, start = echoes[beam, echo, 1], echoes[beam, echo, 3]
+                doppler, start = echoes[beam, echo, 1], starts[beam, echo]
                 _beat_phase(table, lag % period, doppler, start, phase[:count])
                 late = before - _whole_lag(lag, count)
                 walks = walk[before:], walk[late:], stride[late:], bridge
                 _add_phase_noise(*walks, lag % 1, diffusion, phase[:count])
                 _add_echo(phase, amplitude * math.sqrt(2), total, width)
-        _interleave(total[:count], total[width:], iq[beam])
+        _interleave(total[:count], total[width:], iq[0 if len(counts) else beam])
+        if len(counts):
+            quantize(iq, offset, counts[beam : beam + 1])
 
 
 @inline

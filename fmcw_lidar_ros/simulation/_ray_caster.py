@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.model._jit import inline, kernel
+from fmcw_lidar_ros.model._jit import inline, lean_kernel
 from fmcw_lidar_ros.model._sweeps import Floats
 from fmcw_lidar_ros.simulation._motion import YAW, YAW_RATE, find_state
 from fmcw_lidar_ros.simulation._scene import SHAPES, Part, Scene, Triple
@@ -44,7 +44,7 @@ class RayCaster:
             hits[1, down] = -self._scene.ground_reflectivity * direction[down, 2]
         rays = np.ascontiguousarray(np.vstack([origin.T, direction.T, time]))
         world = self._parts, self._corners, self._starts, self._extents
-        _cast(*world, self._scene.repeat, rays, hits)
+        _cast(*world, self._scene.repeat, rays, hits, np.empty(8), np.empty(len(time), bool))
         return Hits(*hits)
 
 
@@ -58,7 +58,7 @@ def _reach(part: Part) -> float:
     return math.hypot(*part.position[:2]) + math.hypot(*part.size[:2]) / 2
 
 
-@kernel
+@lean_kernel
 def _cast(
     parts: Floats,
     corners: Floats,
@@ -67,9 +67,11 @@ def _cast(
     repeat: float,
     rays: Floats,
     hits: Floats,
+    state: Floats,
+    near: np.ndarray,
 ) -> None:
+    """`state` and `near` are scratch space."""
     x, y, z, dx, dy, dz, time = rays[0], rays[1], rays[2], rays[3], rays[4], rays[5], rays[6]
-    state, near = np.empty(8), np.empty(len(time), np.bool_)
     for body in range(len(extents)):
         route = corners[starts[body, 1] : starts[body + 1, 1]]
         find_state(route, time[0], state)

@@ -6,14 +6,24 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.model._intrinsics import widen_loops
-from fmcw_lidar_ros.model._jit import lean_kernel
 from fmcw_lidar_ros.model._sensor import Sensor, sample_times, sweep_of
+from fmcw_lidar_ros.model._sweeps import Floats
+from fmcw_lidar_ros.simulation._adc import FULL_SCALE, quantize
+from fmcw_lidar_ros.simulation._echo import receive_counts, receive_iq
 from fmcw_lidar_ros.simulation._settings import ReceiverSettings
 
-FULL_SCALE = 32767
-GAIN = 16.0  # Counts for an amplitude equal to the noise's, so that rounding adds 0.003 dB.
 _RINGING_CYCLES, _RINGING_DECAY = 3.0, 4.0  # Within `ringing_share` of a chirp.
+
+
+def receive(
+    laser: Sensor, echoes: Floats, faults: ReceiverSettings, rng: np.random.Generator
+) -> NDArray[np.int16]:
+    """What `digitize` makes of these echoes."""
+    analog = faults.phase_jump_deg, faults.ringing_deg, faults.clip_level
+    if any(analog) or faults.gain_imbalance or faults.phase_imbalance_deg:
+        return digitize(receive_iq(laser, echoes, rng), laser, faults, rng)
+    counts = receive_counts(laser, echoes, rng, faults.dc_offset * FULL_SCALE)
+    return _read_out(counts, laser, faults, rng)
 
 
 def digitize(
@@ -31,9 +41,15 @@ def digitize(
         pairs = np.clip(pairs, -limit, limit)
     counts = np.empty(pairs.shape, np.int16)
     rows = (len(pairs), 2 * pairs.shape[1])
-    _quantize(pairs.reshape(rows), faults.dc_offset * FULL_SCALE, counts.reshape(rows))
+    quantize(pairs.reshape(rows), faults.dc_offset * FULL_SCALE, counts.reshape(rows))
+    return _read_out(counts, sensor, faults, rng)
+
+
+def _read_out(
+    counts: NDArray[np.int16], sensor: Sensor, faults: ReceiverSettings, rng: np.random.Generator
+) -> NDArray[np.int16]:
     if faults.wild_samples:
-        where = rng.integers(iq.shape[1], size=(len(counts), faults.wild_samples))
+        where = rng.integers(counts.shape[1], size=(len(counts), faults.wild_samples))
         values = rng.integers(-FULL_SCALE, FULL_SCALE, (*where.shape, 2))
         counts[np.arange(len(counts))[:, np.newaxis], where] = values
     if sensor.real_valued:
@@ -64,18 +80,3 @@ def _turning_point_error(
     error = np.exp(1j * jumps.cumsum(axis=1)).astype(np.complex64)[:, chirp]
     error *= np.exp(1j * math.radians(faults.ringing_deg) * ringing).astype(np.complex64)
     return error
-
-
-@lean_kernel
-def _quantize(values: NDArray[np.float32], offset: float, counts: NDArray[np.int16]) -> None:
-    """The gain backs off for a beam that would overdrive the ADC."""
-    widen_loops()
-    limit, shift = np.float32(FULL_SCALE), np.float32(offset)
-    for beam in range(len(values)):
-        row, out, energy = values[beam], counts[beam], np.float32(0)
-        for n in range(len(row)):
-            energy += row[n] * row[n]
-        peak = 1.5 * math.sqrt(2 * energy / len(row)) + 1
-        gain = np.float32(min(GAIN, (FULL_SCALE - abs(offset)) / peak))
-        for n in range(len(row)):
-            out[n] = np.int32(np.rint(min(max(row[n] * gain + shift, -limit), limit)))

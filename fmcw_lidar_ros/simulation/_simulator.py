@@ -1,6 +1,7 @@
 """A lidar on a vehicle in a scene: what each beam meets, and the samples that it brings back."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -9,11 +10,11 @@ import numpy as np
 from fmcw_lidar_ros.model._directions import unit_vectors
 from fmcw_lidar_ros.model._frame import Description, Frame, pattern_frame
 from fmcw_lidar_ros.model._sweeps import Floats
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.simulation._echo import tabulate_echoes
 from fmcw_lidar_ros.simulation._link import mean_snr
 from fmcw_lidar_ros.simulation._motion import POSITION, VELOCITY, YAW, YAW_RATE, Route, Steered
 from fmcw_lidar_ros.simulation._ray_caster import Hits, RayCaster
-from fmcw_lidar_ros.simulation._receiver import digitize, nonlinear_laser
+from fmcw_lidar_ros.simulation._receiver import nonlinear_laser, receive
 from fmcw_lidar_ros.simulation._scene import Scene, Triple
 from fmcw_lidar_ros.simulation._settings import SimulatorSettings
 
@@ -100,11 +101,12 @@ class Simulator:
         sensor, beams = self.description.sensor, self.description.scan.beams
         rng = np.random.default_rng([self._settings.seed, truth.number, 1])
         count = math.ceil(beams / max(1, _SAMPLES_PER_FRAME // sensor.samples_per_beam))
-        for beam in np.array_split(np.arange(beams, dtype=np.uint32), count):
-            echoes = truth.range[beam], truth.velocity[beam], truth.snr_db[beam]
-            iq = synthesize(self._laser, *echoes, rng)
-            samples = digitize(iq, sensor, self._settings.receiver, rng)
-            yield pattern_frame(self.description, truth.number, stamp_ns, beam, samples)
+        echoes = tabulate_echoes(self._laser, truth.range, truth.velocity, truth.snr_db)
+        size, longer = divmod(beams, count)
+        edges = (part * size + min(part, longer) for part in range(count + 1))
+        for rows in itertools.starmap(slice, itertools.pairwise(edges)):
+            samples = receive(self._laser, echoes[rows], self._settings.receiver, rng)
+            yield pattern_frame(self.description, truth.number, stamp_ns, rows, samples)
 
 
 def _yawed(vectors: Floats, heading: np.ndarray) -> Floats:

@@ -3,6 +3,7 @@ import pytest
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.model._sensor import sample_times, sweep_of
+from fmcw_lidar_ros.simulation._echo import synthesize, tabulate_echoes
 from fmcw_lidar_ros.simulation._link import mean_snr
 from fmcw_lidar_ros.simulation._receiver import digitize, nonlinear_laser
 from fmcw_lidar_ros.simulation._settings import LinkSettings, ReceiverSettings
@@ -69,3 +70,13 @@ def test_the_link_is_limited_by_photons_or_by_heat(wavelength, noise_density):
     received = 0.2 * 0.3 * 0.015**2 / 100**2
     snr = mean_snr(Sensor(wavelength=wavelength), LinkSettings(), np.array(100.0), np.array(0.3))
     assert snr == pytest.approx(0.5 * received / (noise_density * 200e6), rel=0.01)
+
+
+@pytest.mark.parametrize("faults", [{}, {"dc_offset": 0.1, "wild_samples": 2}, {"clip_level": 1.0}])
+def test_receiving_in_one_pass_gives_the_same_counts(faults):
+    sensor, faults = Sensor(swap_iq=True), ReceiverSettings(**faults)
+    targets = [5.0, 300.0, np.nan], 3.0, [80.0, 10.0, -np.inf]
+    rng, twin = np.random.default_rng(0), np.random.default_rng(0)
+    expected = digitize(synthesize(sensor, *targets, rng), sensor, faults, rng)
+    found = _receiver.receive(sensor, tabulate_echoes(sensor, *targets), faults, twin)
+    np.testing.assert_allclose(found, expected, atol=1)
