@@ -3,6 +3,7 @@ import pytest
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.model._sensor import sample_times, sweep_of
+from fmcw_lidar_ros.simulation import _receiver
 from fmcw_lidar_ros.simulation._echo import synthesize, tabulate_echoes
 from fmcw_lidar_ros.simulation._link import mean_snr
 from fmcw_lidar_ros.simulation._receiver import digitize, nonlinear_laser
