@@ -49,7 +49,7 @@ setup(
     entry_points={
         "console_scripts": [
             f"fmcw-lidar = {PACKAGE}.cli._main:main",
-            *(f"{node}_node = {PACKAGE}.nodes._{node}:main" for node in NODES),
+            *(f"{node}_node = {PACKAGE}.nodes._executables:{node}" for node in NODES),
         ]
     },
 )

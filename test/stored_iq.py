@@ -9,7 +9,7 @@ import yaml
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.estimation._fitter import Fitter
-from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, serialize_table, serialize_text
+from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, serialize_table, typestore
 from fmcw_lidar_ros.io._bag_writer import BagWriter
 from fmcw_lidar_ros.io._config import Config
 from fmcw_lidar_ros.io._iq_table import to_table
@@ -105,3 +105,7 @@ def write_bag(path, records):
 
 def joined_samples(capture, frame_bytes=30_000):
     return np.concatenate([frame.samples for frame in capture.frames(frame_bytes)])
+
+
+def serialize_text(text):
+    return typestore().serialize_cdr(typestore().types[STRING](text), STRING)

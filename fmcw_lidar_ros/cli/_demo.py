@@ -20,6 +20,7 @@ FIRST_CLOUD = "clouds are coming"
 # Farther than this from the truth, in metres, a point counts as wrong and not as noisy.
 _WRONG = 1.0
 _SLOW_START = 8.0
+_LAST_SCAN_TIME = 1.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,12 +53,15 @@ def run(args: argparse.Namespace) -> None:
         monitor = Monitor(session.node)
         if args.record:
             from fmcw_lidar_ros.io._bag_writer import BagWriter
-            from fmcw_lidar_ros.nodes._bags import record
+            from fmcw_lidar_ros.nodes._bags import Recorder
 
             bag = stack.enter_context(BagWriter(args.record, args.overwrite))
-            record(session.node, bag, given.get("shards", 1))
+            recorder = Recorder(session.node, bag, given.get("shards", 1))
         _await_first_cloud(session, monitor)
         _watch(session, monitor, duration, given.get("cloud.deskew", False))
+        if args.record:
+            session.interrupted = False  # Only a second Ctrl-C cuts the last scan.
+            session.wait(_LAST_SCAN_TIME, until=recorder.end)
     if args.record:
         print(f"recorded {args.record}")
     if args.snapshot and monitor.latest is not None:
@@ -73,7 +77,10 @@ def _await_first_cloud(session: "Session", monitor: "Monitor") -> None:
 
     print("starting the simulator, driver and estimator", flush=True)
     if session.wait(_SLOW_START, until=has_news) and not has_news():
-        print("no cloud yet; the first run compiles code, which is kept for the next", flush=True)
+        print(
+            "no cloud yet: the first run compiles for a minute, and nodes may warn until then",
+            flush=True,
+        )
         session.wait(math.inf, until=has_news)
     if monitor.clouds:
         print(f"{FIRST_CLOUD} on {session.node.get_namespace()}/points; Ctrl-C stops", flush=True)

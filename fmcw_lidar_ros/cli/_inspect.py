@@ -106,7 +106,8 @@ def _find(capture: Capture, args: argparse.Namespace) -> tuple[Frame, int]:
         raise InputError(
             f"{args.capture} holds no " + ("beams" if scan is None else f"scan {scan}")
         )
-    raise InputError(f"scan {scan} of {args.capture} has no beam {args.beam}; its last is {last}")
+    why = "it was lost, so try another --scan" if 0 <= args.beam < last else f"its last is {last}"
+    raise InputError(f"scan {scan} of {args.capture} has no beam {args.beam}; {why}")
 
 
 def _describe(returns: Returns) -> str:

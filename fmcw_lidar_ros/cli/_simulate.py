@@ -51,7 +51,8 @@ def run(args: argparse.Namespace) -> None:
                 np.savetxt(table, _rows(truth, pattern), list(_COLUMNS.values()), ",")
                 for frame in simulator.frames(truth, round(number / pattern.rate * 1e9)):
                     capture.write(frame)
-    print(f"{args.scans} scans of {pattern.beams} beams in {capture.meta_path} and {table_path}")
+    scans = f"{args.scans} scan{'s' * (args.scans != 1)}"
+    print(f"{scans} of {pattern.beams} beams in {capture.meta_path} and {table_path}")
 
 
 def _rows(truth: Truth, pattern: ScanPattern) -> Floats:

@@ -28,10 +28,6 @@ def deserialize(data: bytes, kind: str) -> Any:
         raise InputError(f"a message is not a valid {kind}") from None
 
 
-def serialize_text(text: str) -> Any:
-    return typestore().serialize_cdr(typestore().types[STRING](text), STRING)
-
-
 def serialize_table(table: NDArray[Any], stamp_ns: int, frame_id: str) -> Any:
     """A structured array as a PointCloud2."""
     types = typestore().types

@@ -90,7 +90,8 @@ def describe_samples(config: Config, recorded: Description | None, is_real: bool
     """The description of a file's samples, from the config and from what the file says."""
     if recorded is None and not config.sets("sensor"):
         raise InputError(
-            "does not say which sensor took it; give a config file that sets sensor and scan"
+            "does not say which sensor took it; give a config file that sets sensor and scan, "
+            "with at least one key such as sensor.sample_rate"
         )
     description = config.description if recorded is None else config.amend(recorded)
     if description.sensor.real_valued and not is_real:

@@ -1,8 +1,10 @@
 """Record and play the raw topics through rosbags, for machines without `ros2 bag`."""
 
+import contextlib
 import functools
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from rclpy.duration import Duration
 from rclpy.node import Node
@@ -13,6 +15,7 @@ from std_msgs.msg import String
 from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.io._bag_reader import BagReader, SensorTopics
 from fmcw_lidar_ros.io._bag_writer import BagWriter
+from fmcw_lidar_ros.io._cdr import TableReader
 from fmcw_lidar_ros.nodes._clouds import to_time
 from fmcw_lidar_ros.nodes._serialized import publish_serialized
 from fmcw_lidar_ros.nodes._topics import IQ_QOS, LATCHED, iq_shards, iq_topic
@@ -20,17 +23,38 @@ from fmcw_lidar_ros.nodes._topics import IQ_QOS, LATCHED, iq_shards, iq_topic
 _CLOCK_INTERVAL = 0.01
 
 
-def record(node: Node, bag: BagWriter, shards: int) -> None:
-    """Write `iq` and `metadata` to the bag while the node spins."""
+class Recorder:
+    """Writes `iq` and `metadata` to a bag while the node spins, from the start of a scan on."""
 
-    def write(topic: str, data: bytes) -> None:
-        bag.write(topic, node.get_clock().now().nanoseconds, data)
+    def __init__(self, node: Node, bag: BagWriter, shards: int) -> None:
+        self._node, self._bag, self._tables = node, bag, TableReader()
+        self._open: set[str] = set()  # The topics whose current scan is being written.
+        self._ending = False
+        self._subscribe("metadata", String, STRING, LATCHED, self._write)
+        for shard in iq_shards(shards):
+            self._subscribe(iq_topic(shard), PointCloud2, POINT_CLOUD, IQ_QOS, self._on_iq)
 
-    topics = [(iq_topic(shard), PointCloud2, POINT_CLOUD, IQ_QOS) for shard in iq_shards(shards)]
-    for name, kind, kind_name, qos in [("metadata", String, STRING, LATCHED), *topics]:
-        topic = node.resolve_topic_name(name)
-        bag.add_topic(topic, kind_name, latched=qos is LATCHED)
-        node.create_subscription(kind, topic, functools.partial(write, topic), qos, raw=True)
+    def end(self) -> bool:
+        """Begin no further scan. True once those under way are written."""
+        self._ending = True
+        return not self._open
+
+    def _subscribe(self, name: str, kind: type, kind_name: str, qos: Any, callback: Any) -> None:
+        topic = self._node.resolve_topic_name(name)
+        self._bag.add_topic(topic, kind_name, latched=qos is LATCHED)
+        self._node.create_subscription(
+            kind, topic, functools.partial(callback, topic), qos, raw=True
+        )
+
+    def _on_iq(self, topic: str, data: bytes) -> None:
+        with contextlib.suppress(ValueError, IndexError):  # A reader will judge a bad message.
+            if self._tables.read(memoryview(data))[0]["beam"][0] == 0:
+                (self._open.discard if self._ending else self._open.add)(topic)
+        if topic in self._open:
+            self._write(topic, data)
+
+    def _write(self, topic: str, data: bytes) -> None:
+        self._bag.write(topic, self._node.get_clock().now().nanoseconds, data)
 
 
 class Player:

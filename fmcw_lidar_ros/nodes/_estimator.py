@@ -90,7 +90,10 @@ class EstimatorNode(Node):
                 self._outputs.publish(scan, self._frame_id)
 
     def _count(self) -> dict[str, float]:
-        return dataclasses.asdict(self._pipeline.counters) | {
+        counters = self._pipeline.counters
+        missed = self._subscriber.joined_at if self._subscriber else 0
+        return dataclasses.asdict(counters) | {
+            "lost_beams": max(0, counters.lost_beams - missed),
             "dropped_scans": self._intake.dropped_scans,
             "lost_scans": self._subscriber.lost_scans if self._subscriber else 0,
             "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,

@@ -19,6 +19,8 @@ class IqSubscriber:
     def __init__(self, node: Node, shard: int, deliver: Callable[[Frame, str], None]) -> None:
         self.bad_messages = self.lost_scans = 0
         self.last_fault = ""
+        self.joined_at = 0
+        """The first beam that came. Those before it in its scan were missed, not lost."""
         self._deliver, self._sharded = deliver, shard > 0
         self._stream = IqStream(self._count, _MAX_HELD_BYTES)
         self._newest: Frame | None = None
@@ -46,7 +48,9 @@ class IqSubscriber:
     def _note_gap(self, frame: Frame) -> None:
         """Count the scans that never came. A shard gets only some of them in any case."""
         last, self._newest = self._newest, frame
-        if last and not self._sharded and frame.scan > last.scan + 1:
+        if last is None:
+            self.joined_at = int(frame.beam.min())
+        elif not self._sharded and frame.scan > last.scan + 1:
             periods = (frame.stamp_ns - last.stamp_ns) * 1e-9 * frame.description.scan.rate
             if frame.scan - last.scan < 100 + 2 * periods:  # Else it is another stream.
                 self.lost_scans += frame.scan - last.scan - 1

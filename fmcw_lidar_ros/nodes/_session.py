@@ -13,14 +13,18 @@ from fmcw_lidar_ros.nodes._processes import STOP_SIGNALS, confine, spawn, stop
 from fmcw_lidar_ros.nodes._wiring import ENVIRONMENT, NAMESPACE, Plan
 
 
+def require_rclpy() -> None:
+    if find_spec("rclpy") is None:
+        raise InputError(
+            "this command needs rclpy: source a ROS 2 install, or run pip install '.[ros]'"
+        )
+
+
 class Session:
     """A context manager. In it, Ctrl-C only makes `wait` false, so that files get finished."""
 
     def __init__(self, name: str, plans: Sequence[Plan] = (), namespace: str = NAMESPACE) -> None:
-        if find_spec("rclpy") is None:
-            raise InputError(
-                "this command needs rclpy: source a ROS 2 install, or run pip install '.[ros]'"
-            )
+        require_rclpy()
         self._name, self._plans, self._namespace = name, plans, namespace
         self.children: dict[subprocess.Popen[bytes], Plan] = {}
         self.interrupted = False

@@ -19,11 +19,12 @@ from stored_iq import (
     bag_records,
     joined_samples,
     make_frames,
+    serialize_text,
     write_bag,
 )
 
 from fmcw_lidar_ros import InputError
-from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, serialize_text
+from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.io._bag_writer import BagWriter
 from fmcw_lidar_ros.io._captures import open_capture
 from fmcw_lidar_ros.io._config import load_config

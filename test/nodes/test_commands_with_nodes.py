@@ -17,6 +17,7 @@ from rclpy.qos import qos_profile_sensor_data
 from rosbags.rosbag2 import Reader
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
+from stored_iq import serialize_text
 
 from fmcw_lidar_ros.cli._main import main
 from fmcw_lidar_ros.io._bag_messages import (
@@ -24,10 +25,11 @@ from fmcw_lidar_ros.io._bag_messages import (
     STRING,
     deserialize,
     serialize_table,
-    serialize_text,
 )
 from fmcw_lidar_ros.io._bag_reader import BagReader
 from fmcw_lidar_ros.io._bag_writer import BagWriter
+from fmcw_lidar_ros.io._captures import open_capture
+from fmcw_lidar_ros.io._config import load_config
 from fmcw_lidar_ros.io._iq_table import to_table
 from fmcw_lidar_ros.io._metadata import encode_metadata
 from fmcw_lidar_ros.io._point_cloud import stamp_ns
@@ -76,6 +78,9 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     with Reader(bag) as complete:  # It refuses a bag that lacks its index.
         assert set(complete.topics) == {"/fmcw_lidar/iq", "/fmcw_lidar/metadata"}
 
+    beams = [frame.beam for frame in open_capture(bag, load_config()).frames()]
+    assert (beams[0][0], beams[-1][-1]) == (0, 399)  # No scan is cut.
+
     assert main(["process", str(bag), "-o", str(output)]) == 0
     records = BagReader(output).messages([POINTS])
     offline = [content(deserialize(record.data, POINT_CLOUD)) for record in records]
@@ -121,6 +126,7 @@ def test_play_needs_no_side_file_from_a_cut_second_split(ros, tmp_path):
     ros.wait(lambda: len(clouds) == 4 and player.poll() == 0)
     assert "cut short" in ros.output(player)
     assert sorted(map(beams_of, clouds)) == [[*range(48)]] * 3 + [[*range(24, 48)]]
+    assert ros.status("estimator", lambda s: s["scans"] == 4)["lost_beams"] == 0
 
     del clouds[:]
     player = ros.spawn([*COMMAND, "play", split, "--start", "0.15"])
@@ -169,8 +175,9 @@ def test_bad_arguments_are_refused_before_any_node_starts(words, reason, capsys)
     assert reason in capsys.readouterr().err
 
 
-def test_without_rclpy_the_demo_says_how_to_get_it():
-    hide = "import sys; sys.modules['rclpy'] = None; import fmcw_lidar_ros.__main__"
+@pytest.mark.parametrize("start", ["__main__", "nodes._executables as nodes; nodes.combined()"])
+def test_without_rclpy_the_demo_and_the_nodes_say_how_to_get_it(start):
+    hide = f"import sys; sys.modules['rclpy'] = None; import fmcw_lidar_ros.{start}"
     result = subprocess.run([sys.executable, "-c", hide, "demo"], capture_output=True, text=True)
     assert result.returncode == 1
-    assert "pip install '.[ros]'" in result.stderr
+    assert "pip install '.[ros]'" in result.stderr and "Traceback" not in result.stderr
