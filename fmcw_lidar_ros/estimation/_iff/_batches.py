@@ -4,7 +4,7 @@ import math
 import queue
 import time
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -22,11 +22,19 @@ from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._sensor import Sensor
 from fmcw_lidar_ros.model._sweeps import Floats
 
-# In samples. A batch is long enough for prefetching to pay, and short enough that threads end
-# together. A weak echo takes about ten times as long as a strong one.
-_STRONG_BATCH, _WEAK_BATCH = 12_000, 1_200
-_STRONG_DRAWS, _WEAK_DRAWS = 1000, 10  # Between two looks at the clock, and for a Ctrl-C.
-_BATCHES_TO_WAKE = 16  # Waking a thread for less costs more CPU time than it is worth.
+
+class _Portions(NamedTuple):
+    """In samples. A weak echo takes about ten times as long as a strong one."""
+
+    batch: int
+    """Drawn at once: enough for prefetching to pay, few enough that threads end together."""
+    call: int
+    """Between two looks at the clock, and for a Ctrl-C."""
+    thread: int
+    """Waking a thread for less costs more CPU time than it is worth."""
+
+
+_STRONG, _WEAK = _Portions(12_000, 12_000_000, 192_000), _Portions(1_200, 12_000, 19_200)
 
 _NO_SAMPLES: list[Any] = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
@@ -76,9 +84,10 @@ class Iff:
     def _share(
         self, source: Source, which: NDArray[np.intp], weak: bool, deadline: float, results: Floats
     ) -> None:
-        batch = max(1, (_WEAK_BATCH if weak else _STRONG_BATCH) // self._plan.geometry.samples)
-        threads = min(self._threads, len(which) // (batch * _BATCHES_TO_WAKE))
-        waiting = _queue(which, batch, _WEAK_DRAWS if weak else _STRONG_DRAWS)
+        portions, samples = _WEAK if weak else _STRONG, self._plan.geometry.samples
+        batch = max(1, portions.batch // samples)
+        threads = min(self._threads, len(which), len(which) * samples // portions.thread)
+        waiting = _queue(which, batch, max(1, portions.call // (batch * samples)))
 
         def run() -> None:
             work, more = self._workspace(), True
