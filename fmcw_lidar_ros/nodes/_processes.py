@@ -80,13 +80,20 @@ def kill(child: subprocess.Popen[bytes]) -> None:
     """Kill a child, and remove the shared memory that Fast DDS then leaves behind."""
     if child.poll() is not None:
         return
-    locks = []
-    for descriptor in Path(f"/proc/{child.pid}/fd").glob("*"):
-        with contextlib.suppress(OSError):
-            locks.append(os.readlink(descriptor))
+    segments = own_segments(child.pid)
     child.kill()
     child.wait()
-    for lock in locks:  # Only its owner holds a segment's lock file open.
-        if re.fullmatch(r"/dev/shm/fast(dds|rtps)_[0-9a-f]+_el", lock):
-            Path(lock).unlink(missing_ok=True)
-            Path(lock.removesuffix("_el")).unlink(missing_ok=True)
+    for segment in segments:
+        Path(f"{segment}_el").unlink(missing_ok=True)
+        segment.unlink(missing_ok=True)
+
+
+def own_segments(pid: int) -> list[Path]:
+    """The files of shared memory that Fast DDS has made for a process."""
+    files = []
+    for descriptor in Path(f"/proc/{pid}/fd").glob("*"):
+        with contextlib.suppress(OSError):
+            files.append(os.readlink(descriptor))
+    # Only its owner holds a segment's lock file open.
+    locks = (re.fullmatch(r"(/dev/shm/fast(?:dds|rtps)_[0-9a-f]+)_el", file) for file in files)
+    return [Path(lock[1]) for lock in locks if lock]

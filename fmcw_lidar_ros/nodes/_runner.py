@@ -49,7 +49,6 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
     sys.unraisablehook = on_unraisable
     warnings.showwarning = _log_warning
     tune_process()
-    take_turns()
     try:
         for number in STOP_SIGNALS:
             signal.signal(number, on_signal)
@@ -104,6 +103,7 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
     for node in nodes:
         executor.add_node(node)
     every(nodes[0], _TRIM_INTERVAL, give_back_memory)
+    take_turns()
     gc.freeze()  # A full collection over all that was imported would hold up a cloud.
 
     def spin() -> None:

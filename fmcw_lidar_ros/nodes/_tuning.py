@@ -6,6 +6,10 @@ import gc
 import os
 import sys
 
+from fmcw_lidar_ros.nodes._processes import own_segments
+
+_ROOMY_SEGMENT = 16 << 20  # Fast DDS's default is half a megabyte.
+
 
 def tune_process() -> None:
     """Suit the allocator and the interpreter to a stream of 1 MB messages."""
@@ -28,8 +32,16 @@ def give_back_memory() -> None:
 def take_turns() -> None:
     """Let a woken thread wait for the running one to pause, unless the user chose a policy.
 
-    Otherwise every 64 kB fragment of a message interrupts the work on the one before.
+    Otherwise every 64 kB fragment of a message interrupts the work on the one before. But DDS
+    needs room for the fragments that wait, or it loses them; so call this once it has started.
     """
     with contextlib.suppress(AttributeError, OSError):
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        if os.sched_getscheduler(0) == os.SCHED_OTHER and _shared_segment() >= _ROOMY_SEGMENT:
+            for thread in os.listdir("/proc/self/task"):
+                with contextlib.suppress(ProcessLookupError):
+                    os.sched_setscheduler(int(thread), os.SCHED_BATCH, os.sched_param(0))
+
+
+def _shared_segment() -> int:
+    """The bytes of shared memory that Fast DDS sends through; 0 if it is not in use."""
+    return max((segment.stat().st_size for segment in own_segments(os.getpid())), default=0)

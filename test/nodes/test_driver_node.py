@@ -1,4 +1,5 @@
 import math
+import os
 import re
 import signal
 import socket
@@ -8,6 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from live_data import (
     SMALL,
@@ -192,6 +194,22 @@ def test_what_a_node_cannot_start_with_is_named_in_one_line(ros, tmp_path):
         for reason, node in cases.items():
             assert node.wait(120) == 1
             assert reason in ros.output(node).splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("segment", "policy"), [(1 << 19, os.SCHED_OTHER), (32 << 20, os.SCHED_BATCH)]
+)
+def test_threads_take_turns_only_if_dds_has_room(ros, tmp_path, monkeypatch, segment, policy):
+    if os.sched_getscheduler(0) != os.SCHED_OTHER:
+        pytest.skip("a node keeps the scheduling policy that the tests were given")
+    loopback, profile = os.environ["FASTDDS_DEFAULT_PROFILES_FILE"], tmp_path / "profile.xml"
+    profile.write_text(Path(loopback).read_text().replace(str(32 << 20), str(segment)))
+    for name in ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE"):
+        monkeypatch.setenv(name, str(profile))
+    node = ros.start("driver_node", autostart=False)
+    ros.status("driver")
+    threads = psutil.Process(node.pid).threads()
+    assert {os.sched_getscheduler(thread.id) for thread in threads} == {policy}
 
 
 def test_an_interrupt_that_a_callback_swallows_still_ends_set_up(ros):
