@@ -17,7 +17,7 @@ from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Description, Frame, pattern_frame
 
 # A split may start in mid-scan, so that its first frames come before any metadata.
-_MAX_WAITING_BYTES = 256 << 20
+_MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES = 256 << 20, 4096
 
 
 class BagCapture:
@@ -49,7 +49,7 @@ class BagCapture:
             warnings.warn(f"{self._bag.path}: skipped {count} messages: {cause}", stacklevel=2)
 
     def _decode(self) -> Iterator[Frame]:
-        stream = IqStream(self._skip, _MAX_WAITING_BYTES)
+        stream = IqStream(self._skip, _MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES)
         for topic, _, data in self._bag.messages((self._topics.metadata, *self._topics.iq)):
             if topic != self._topics.metadata:
                 found = stream.add_iq(memoryview(data))

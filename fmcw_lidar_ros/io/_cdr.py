@@ -16,6 +16,7 @@ from fmcw_lidar_ros.model._errors import InputError
 _ENCODINGS = (b"\0\0", b"\0\1")  # Big-endian and little-endian.
 _STAMPS = (struct.Struct(">4xiI"), struct.Struct("<4xiI"))
 _MAX_LAYOUTS = 8
+MAX_TABLE_BYTES = 64 << 20
 
 
 class _Layout(NamedTuple):
@@ -39,6 +40,8 @@ class TableReader:
             frame_id = layout.frame_id
         else:
             view = view_point_cloud(message)
+            if len(view.data) > MAX_TABLE_BYTES:  # First, as rows with padding get copied.
+                raise InputError(f"iq has {len(view.data)} bytes; the limit is {MAX_TABLE_BYTES}")
             table, frame_id = read_table(view), view.header.frame_id
             if len(view.data) == table.nbytes > 0:  # With no padding between its rows.
                 if view.start != self._start or len(self._layouts) == _MAX_LAYOUTS:

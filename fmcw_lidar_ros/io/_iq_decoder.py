@@ -18,7 +18,6 @@ from fmcw_lidar_ros.model._sensor import (
     is_beam_length,
 )
 
-MAX_MESSAGE_BYTES = 64 << 20
 MAX_DESCRIPTIONS = 4
 _REQUIRED = (*list(COLUMNS)[:5], "samples")
 
@@ -50,8 +49,6 @@ class IqDecoder:
 
     def decode(self, table: NDArray[Any], stamp_ns: int) -> Frame:
         """The frame in an `iq` message's table. Its samples are a view of that."""
-        if table.nbytes > MAX_MESSAGE_BYTES:
-            raise InputError(f"iq has {table.nbytes} bytes; the limit is {MAX_MESSAGE_BYTES}")
         if len(table) == 0:
             raise InputError("iq has no rows")
         # The version comes first, because a newer table may have other columns.

@@ -8,18 +8,18 @@ from fmcw_lidar_ros.io._iq_decoder import IqDecoder, UnknownDescription
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Frame
 
-_LEAST_COST = 1 << 16  # Of holding a message, in bytes, so that a flood of tiny ones is bounded.
-
 
 class IqStream:
     """Gives frames with their frame_id. `on_fault` gets the cause for each message passed over.
 
     The two topics are not ordered against each other, and a bag may start in mid-scan. So I/Q
-    waits for its metadata, up to `max_held_bytes` of it.
+    waits for its metadata, within both limits.
     """
 
-    def __init__(self, on_fault: Callable[[InputError], None], max_held_bytes: int) -> None:
-        self._on_fault, self._room = on_fault, max_held_bytes
+    def __init__(
+        self, on_fault: Callable[[InputError], None], max_held_bytes: int, max_held_messages: int
+    ) -> None:
+        self._on_fault, self._room, self._most = on_fault, max_held_bytes, max_held_messages
         self._tables, self._decoder = TableReader(), IqDecoder()
         self._held: collections.deque[memoryview] = collections.deque()
 
@@ -38,8 +38,8 @@ class IqStream:
             frame = self._decoder.decode(table, stamp_ns)
         except UnknownDescription as fault:
             self._held.append(message)
-            self._room -= max(len(message), _LEAST_COST)
-            while self._room < 0:
+            self._room -= len(message)
+            while self._room < 0 or len(self._held) > self._most:
                 self._release()
                 self._on_fault(fault)
         except InputError as fault:
@@ -54,5 +54,5 @@ class IqStream:
             self._on_fault(UnknownDescription())
 
     def _release(self) -> memoryview:
-        self._room += max(len(self._held[0]), _LEAST_COST)
+        self._room += len(self._held[0])
         return self._held.popleft()

@@ -59,7 +59,8 @@ class IqPublisher:
                 message, data = self._blank_message(iq_dtype(part), len(part.beam), frame_id)
                 set_stamp(message, part.stamp_ns)
                 to_table(part, data)
-                publish_serialized(self._current, message)
+                if not publish_serialized(self._current, message):
+                    raise OSError(f"cannot publish on {self._current.topic_name}")
 
     def _on_heartbeat(self, message: UInt8) -> None:
         if message.data in self._heard:

@@ -12,7 +12,7 @@ from fmcw_lidar_ros.model._frame import Frame
 from fmcw_lidar_ros.nodes._receiver import Receiver
 from fmcw_lidar_ros.nodes._topics import IQ_QOS, LATCHED, iq_topic
 
-_MAX_HELD_BYTES = 32 << 20
+_MAX_HELD_BYTES, _MAX_HELD_MESSAGES = 32 << 20, 64
 
 
 class IqSubscriber:
@@ -22,7 +22,7 @@ class IqSubscriber:
         self.joined_at = 0
         """The first beam that came. Those before it in its scan were missed, not lost."""
         self._deliver, self._sharded = deliver, shard > 0
-        self._stream = IqStream(self._count, _MAX_HELD_BYTES)
+        self._stream = IqStream(self._count, _MAX_HELD_BYTES, _MAX_HELD_MESSAGES)
         self._newest: Frame | None = None
         self._receiver = Receiver(node)
         # A latched subscription does not match a publisher that is not, such as some bag players.

@@ -32,6 +32,15 @@ def test_it_reads_what_rosbags_writes(frame_id, little_endian):
         set_stamp(data, 7_000_000_008)
 
 
+def test_the_size_limit_counts_the_padding_between_rows(monkeypatch):
+    message = deserialize(bytes(serialize_table(TABLE, 0, "lidar")), POINT_CLOUD)
+    message.height, message.width, message.row_step = 2, 1, 50
+    message.data = np.zeros(100, np.uint8)
+    monkeypatch.setattr("fmcw_lidar_ros.io._cdr.MAX_TABLE_BYTES", 99)
+    with pytest.raises(InputError, match="100 bytes; the limit is 99"):
+        TableReader().read(memoryview(typestore().serialize_cdr(message, POINT_CLOUD)))
+
+
 def test_a_known_layout_is_never_taken_for_another():
     reader, other = TableReader(), TABLE.view([("b", "u1"), ("longer", "i4", 2)])
     for table, frame_id in 2 * [(TABLE, "a"), (TABLE, "b"), (TABLE[:1], "b"), (other, "longer")]:

@@ -157,10 +157,12 @@ def test_a_bad_value_is_named(column, value, message):
         decode(decoder_of(), message_of(table))
 
 
-def test_iq_waits_for_its_metadata_within_a_limit():
+@pytest.mark.parametrize("limit", ["bytes", "messages"])
+def test_iq_waits_for_its_metadata_within_a_limit(limit):
     faults, frames = [], make_frames(2)
     messages = [memoryview(serialize_table(to_table(f), f.stamp_ns, "lidar")) for f in frames]
-    stream = IqStream(faults.append, max_held_bytes=2 << 16)
+    limits = (sum(map(len, messages[-2:])), 99) if limit == "bytes" else (1 << 30, 2)
+    stream = IqStream(faults.append, *limits)
     assert [found for message in messages for found in stream.add_iq(message)] == []
     assert list(stream.add_metadata(encode_metadata(OTHER))) == []
     assert len(faults) == len(frames) - 2
