@@ -6,11 +6,10 @@ from collections.abc import Callable, Mapping
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from fmcw_lidar_ros.nodes._log import WARNING, log
+from fmcw_lidar_ros.nodes._log import Warner
 from fmcw_lidar_ros.nodes._runner import every
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
-_REPEAT_TIME = 10.0  # Trouble that lasts is logged again after this many seconds.
 _START_TIME = 3.5  # Nodes that start together wait for each other, which is no news.
 
 Verdict = tuple[bytes, str, Mapping[str, float]]
@@ -29,7 +28,7 @@ class Diagnostics:
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._born = time.monotonic()
         self._before = self._born, totals()
-        self._logged: dict[str, float] = {}
+        self._warner = Warner(node)
         every(node, 1.0, self._report)
 
     def _report(self) -> None:
@@ -50,8 +49,6 @@ class Diagnostics:
         report = DiagnosticArray(status=[status])
         report.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(report)
-        self._logged = {text: at for text, at in self._logged.items() if now - at < _REPEAT_TIME}
         starting = message.startswith("waiting") and now - self._born < _START_TIME
-        if level != OK and message not in self._logged and not starting:
-            self._logged[message] = now
-            log(self._node, WARNING, message)
+        if level != OK and not starting:
+            self._warner.warn(message)

@@ -4,12 +4,14 @@ That search reads the path of every loaded module, and stalls a stream just when
 """
 
 import sys
+import time
 
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.logging import LoggingSeverity
 from rclpy.node import Node
 
 INFO, WARNING, FAILURE = LoggingSeverity.INFO, LoggingSeverity.WARN, LoggingSeverity.ERROR
+_REPEAT_TIME = 10.0  # Trouble that lasts is logged again after this many seconds.
 
 
 def log(node: Node, severity: LoggingSeverity, text: str) -> None:
@@ -17,3 +19,18 @@ def log(node: Node, severity: LoggingSeverity, text: str) -> None:
     if logger.is_enabled_for(severity):
         place = caller.f_code.co_name, caller.f_code.co_filename, caller.f_lineno
         rclpy_implementation.rclpy_logging_rcutils_log(severity, logger.name, text, *place)
+
+
+class Warner:
+    """Warns of one subject, by default the text itself, only now and then. Use from one thread."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._logged: dict[str, float] = {}
+
+    def warn(self, text: str, subject: str = "") -> None:
+        now, subject = time.monotonic(), subject or text
+        self._logged = {key: at for key, at in self._logged.items() if now - at < _REPEAT_TIME}
+        if subject not in self._logged:
+            self._logged[subject] = now
+            log(self._node, WARNING, text)

@@ -15,7 +15,7 @@ from fmcw_lidar_ros.io._simulation import build_simulator
 from fmcw_lidar_ros.model._errors import InputError
 from fmcw_lidar_ros.model._frame import Frame, move_frame
 from fmcw_lidar_ros.nodes._ground_truth import GroundTruth
-from fmcw_lidar_ros.nodes._log import INFO, WARNING, log
+from fmcw_lidar_ros.nodes._log import INFO, Warner, log
 from fmcw_lidar_ros.nodes._parameters import declare_config
 from fmcw_lidar_ros.nodes._runner import run, start_thread
 from fmcw_lidar_ros.nodes._wiring import NAMESPACE
@@ -24,7 +24,6 @@ _MOTION_RATE = 50.0  # Of odometry, TF and /clock, at least, in Hz.
 _COMMAND_TIMEOUT = 0.5  # Seconds of silence on cmd_vel after which the vehicle stops.
 _MAX_COMMAND = 1e3
 _MAX_LAG = 0.5
-_REPEAT_TIME = 10.0  # Of a warning.
 
 
 class SimulatorNode(Node):
@@ -44,7 +43,7 @@ class SimulatorNode(Node):
         )
         self._command: tuple[float, float, float] | None = None
         self._commanded = self._now = 0.0  # In the scene's time.
-        self._quiet_until: dict[str, float] = {}
+        self._command_warner, self._lag_warner = Warner(self), Warner(self)  # A thread each.
         self._started = time.monotonic()
         self._epoch_ns = 0 if self._own_clock else time.time_ns()
         self.create_subscription(Twist, "cmd_vel", self._take_command, 1)
@@ -66,7 +65,7 @@ class SimulatorNode(Node):
         if all(abs(value) <= _MAX_COMMAND for value in command):
             self._command, self._commanded = command, self._now
         else:
-            self._warn("command", f"ignored cmd_vel {command}")
+            self._command_warner.warn(f"ignored cmd_vel {command}", subject="cmd_vel")
 
     def _play(self) -> None:
         number = int(self._own_clock)  # To tf, a stamp of zero means "the latest".
@@ -113,16 +112,11 @@ class SimulatorNode(Node):
         lag = time.monotonic() - self._started - number / self._rate
         if lag < _MAX_LAG:
             return number
-        self._warn("lag", "cannot simulate in real time")
+        self._lag_warner.warn("cannot simulate in real time")
         if self._own_clock:
             self._started += lag
             return number
         return number + int(lag * self._rate)
-
-    def _warn(self, subject: str, text: str) -> None:
-        if (now := time.monotonic()) >= self._quiet_until.get(subject, now):
-            self._quiet_until[subject] = now + _REPEAT_TIME
-            log(self, WARNING, text)
 
     def _to_stamp(self, scene_time: float) -> int:
         return self._epoch_ns + round(scene_time * 1e9)
