@@ -20,7 +20,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={PACKAGE: ["py.typed", "*/*.xml", "*/*/*.yaml"]},
+    package_data={PACKAGE: ["py.typed", "*/*/*.xml", "*/*/*.yaml"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),
@@ -48,8 +48,8 @@ setup(
     },
     entry_points={
         "console_scripts": [
-            f"fmcw-lidar = {PACKAGE}.cli._main:main",
-            *(f"{node}_node = {PACKAGE}.nodes._executables:{node}" for node in NODES),
+            f"fmcw-lidar = {PACKAGE}.cli.main:main",
+            *(f"{node}_node = {PACKAGE}.ros.nodes.executables:{node}" for node in NODES),
         ]
     },
 )

@@ -2,6 +2,6 @@
 
 import sys
 
-from fmcw_lidar_ros.cli._main import main
+from fmcw_lidar_ros.cli.main import main
 
 sys.exit(main())

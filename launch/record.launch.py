@@ -1,6 +1,6 @@
 """As sensor.launch.py, and record the raw I/Q with its metadata."""
 
-from fmcw_lidar_ros.nodes._launch import SENSOR_ARGUMENTS, describe, recorder, sensor
+from fmcw_lidar_ros.ros.launch.actions import SENSOR_ARGUMENTS, describe, recorder, sensor
 
 
 def generate_launch_description():

@@ -1,6 +1,6 @@
 """The estimator, on a bag of raw I/Q."""
 
-from fmcw_lidar_ros.nodes._launch import describe, replay
+from fmcw_lidar_ros.ros.launch.actions import describe, replay
 
 
 def generate_launch_description():

@@ -1,6 +1,6 @@
 """The simulator, the driver and the estimator."""
 
-from fmcw_lidar_ros.nodes._launch import describe, simulation
+from fmcw_lidar_ros.ros.launch.actions import describe, simulation
 
 
 def generate_launch_description():

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fmcw_lidar_ros.model._noise import paper_snr
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.sensor.noise import paper_snr
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 SWEEPS = ["triangular", "sinusoidal", "smooth_stair"]
 

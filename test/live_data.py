@@ -9,13 +9,13 @@ import threading
 import numpy as np
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.io._device_server import DeviceServer
-from fmcw_lidar_ros.io._packets import packet_parts, sample_packets
-from fmcw_lidar_ros.io._point_cloud import read_table
-from fmcw_lidar_ros.io._sigmf_writer import SigmfWriter
-from fmcw_lidar_ros.model._frame import Description, pattern_frame
-from fmcw_lidar_ros.model._scan_pattern import ScanPattern
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.device.packets import packet_parts, sample_packets
+from fmcw_lidar_ros.device.server import DeviceServer
+from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
+from fmcw_lidar_ros.formats.point_cloud import read_table
+from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 SMALL = Description(Sensor(), ScanPattern(columns=12, rings=4))
 SMALL_PARAMETERS = {"scan.columns": 12, "scan.rings": 4}

@@ -21,7 +21,7 @@ from pathlib import Path
 
 import pytest
 
-from fmcw_lidar_ros.nodes._processes import confine, kill, spawn, stop
+from fmcw_lidar_ros.ros.launch.processes import confine, kill, spawn, stop
 
 rclpy = pytest.importorskip("rclpy")
 
@@ -29,7 +29,7 @@ from diagnostic_msgs.msg import DiagnosticArray  # noqa: E402
 from rclpy.executors import SingleThreadedExecutor  # noqa: E402
 from rclpy.signals import SignalHandlerOptions  # noqa: E402
 
-from fmcw_lidar_ros.nodes._wiring import Plan  # noqa: E402
+from fmcw_lidar_ros.ros.launch.wiring import Plan  # noqa: E402
 
 PATIENCE = 240.0  # The first run compiles, perhaps on a busy machine.
 _numbers = itertools.count()

@@ -4,12 +4,12 @@ import numpy as np
 import yaml
 
 from fmcw_lidar_ros import Returns, Sensor
-from fmcw_lidar_ros.io._config import load_config
-from fmcw_lidar_ros.io._simulation import build_simulator
-from fmcw_lidar_ros.model._frame import Description
-from fmcw_lidar_ros.perception._pipeline import Pipeline
-from fmcw_lidar_ros.perception._scan import Scan
-from fmcw_lidar_ros.perception._score import Score
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.config.simulation import build_simulator
+from fmcw_lidar_ros.perception.pipeline import Pipeline
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.perception.score import Score
+from fmcw_lidar_ros.sensor.frame import Description
 
 
 def write_scene(folder, **scene):

@@ -8,15 +8,15 @@ import pytest
 import yaml
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.estimation._fitter import Fitter
-from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, STRING, serialize_table, typestore
-from fmcw_lidar_ros.io._bag_writer import BagWriter
-from fmcw_lidar_ros.io._config import Config
-from fmcw_lidar_ros.io._iq_table import to_table
-from fmcw_lidar_ros.io._metadata import encode_metadata
-from fmcw_lidar_ros.model._frame import Description, pattern_frame
-from fmcw_lidar_ros.model._scan_pattern import ScanPattern
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.estimation.fitter import Fitter
+from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING, serialize_table, typestore
+from fmcw_lidar_ros.formats.bags.writer import BagWriter
+from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
+from fmcw_lidar_ros.formats.iq.table import to_table
+from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 CONFIG = Config(scan=ScanPattern(columns=6, rings=4))
 DESCRIPTION = CONFIG.description
@@ -31,7 +31,7 @@ _shared_fitter = functools.cache(Fitter)
 @pytest.fixture(autouse=True)
 def reuse_estimators(monkeypatch):
     """In a module that imports this, pipelines share estimators, whose set-up is slow."""
-    monkeypatch.setattr("fmcw_lidar_ros.perception._pipeline.Fitter", _shared_fitter)
+    monkeypatch.setattr("fmcw_lidar_ros.perception.pipeline.Fitter", _shared_fitter)
 
 
 def true_range(scan):

@@ -1,4 +1,4 @@
-"""Imports run one way, only the nodes know ROS, and the public API is the listed one."""
+"""Imports run one way, only one folder knows ROS, and the public API is the listed one."""
 
 import ast
 import re
@@ -9,7 +9,8 @@ import pytest
 import fmcw_lidar_ros
 
 PACKAGE = Path(fmcw_lidar_ros.__file__).parent
-LAYERS = ["model", "estimation", "simulation", "perception", "io", "nodes", "cli"]
+LAYERS = ["inputs", "compiled", "sensor", "estimation", "simulation", "perception"]
+LAYERS += ["config", "formats", "device", "ros", "studies", "cli"]
 ROS = re.compile(r"rclpy|launch|launch_ros|ament_\w+|\w+_msgs(_py)?|\w+_interfaces")
 
 
@@ -31,14 +32,13 @@ def test_a_layer_imports_only_from_those_before_it(layer):
     assert [(file, name) for file, name in ours if name[1] in later] == []
 
 
-@pytest.mark.parametrize("layer", [layer for layer in LAYERS if layer != "nodes"])
-def test_only_nodes_import_ros(layer):
+@pytest.mark.parametrize("layer", [layer for layer in LAYERS if layer != "ros"])
+def test_only_one_folder_imports_ros(layer):
     assert [(file, name) for file, name in imports(layer) if ROS.fullmatch(name[0])] == []
 
 
-def test_every_module_is_private_and_the_public_names_are_documented():
-    assert {path.name for path in PACKAGE.glob("*/")} & set(LAYERS) == set(LAYERS)
-    assert [path.name for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")] == []
+def test_every_folder_is_a_layer_and_the_public_names_are_documented():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
     assert fmcw_lidar_ros.__all__ == ["Estimator", "InputError", "Returns", "Sensor"]
     page = (Path(__file__).parents[1] / "docs" / "python.md").read_text()
     assert all(f"`{name}" in page for name in fmcw_lidar_ros.__all__)

@@ -1,4 +1,1 @@
-"""From the I/Q of beams to range and velocity.
-
-Private: the public API is what `fmcw_lidar_ros` exports.
-"""
+"""From samples to range and velocity."""

@@ -1,4 +1,1 @@
-"""From frames to scans, clouds, laser scans and ego velocity.
-
-Private: the public API is what `fmcw_lidar_ros` exports.
-"""
+"""From frames to scans, clouds, laser scans and ego velocity."""

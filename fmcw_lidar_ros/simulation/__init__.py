@@ -1,4 +1,1 @@
-"""Scenes, ray casting and the receiver's signal.
-
-Private: the public API is what `fmcw_lidar_ros` exports.
-"""
+"""Scenes, and the samples that a sensor takes of them."""

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.cli._main import main
-from fmcw_lidar_ros.io._config import load_config
-from fmcw_lidar_ros.model._sensor import sweep_of
-from fmcw_lidar_ros.simulation._echo import synthesize
-from fmcw_lidar_ros.simulation._receiver import nonlinear_laser
+from fmcw_lidar_ros.cli.main import main
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.sensor.sensor import sweep_of
+from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
 
 LASER = nonlinear_laser(Sensor(), 0.05)
 CONFIG = "/**:\n  ros__parameters:\n    sensor: {swap_iq: true}\n    scan: {columns: 200, rings: 1}"

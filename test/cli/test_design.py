@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.cli._main import main
-from fmcw_lidar_ros.model._bounds import root_mean_mcrb
+from fmcw_lidar_ros.cli.main import main
+from fmcw_lidar_ros.estimation.bounds import root_mean_mcrb
 
 RADAR = "{bandwidth: 250e6, chirp_duration: 1e-3, sample_rate: 50e3, wavelength: 0.0125}"
 
 
 @pytest.fixture(autouse=True)
 def fewer_ranges(monkeypatch, tmp_path):
-    monkeypatch.setattr("fmcw_lidar_ros.cli._design._SAMPLES_IN_ALL", 1000)
+    monkeypatch.setattr("fmcw_lidar_ros.cli.design._SAMPLES_IN_ALL", 1000)
     monkeypatch.chdir(tmp_path)
 
 

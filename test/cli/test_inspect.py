@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.cli._inspect import likelihood_map
-from fmcw_lidar_ros.cli._main import main
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.cli.inspect import likelihood_map
+from fmcw_lidar_ros.cli.main import main
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 CONFIG = "/**:\n  ros__parameters:\n    sensor: {periods: 1}\n    scan: {columns: 3, rings: 1}\n"
 

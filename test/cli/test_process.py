@@ -24,15 +24,15 @@ from stored_iq import (
 )
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.cli import _benchmark_process
-from fmcw_lidar_ros.cli._main import main
-from fmcw_lidar_ros.io._bag_messages import POINT_CLOUD, deserialize
-from fmcw_lidar_ros.io._csv_rows import format_rows
-from fmcw_lidar_ros.io._point_cloud import read_table, stamp_ns
-from fmcw_lidar_ros.io._sample_file import SampleCapture
-from fmcw_lidar_ros.io._tables import write_sweep_table
-from fmcw_lidar_ros.model._sensor import sweep_of
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.cli.main import main
+from fmcw_lidar_ros.config.tables import write_sweep_table
+from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, deserialize
+from fmcw_lidar_ros.formats.captures.sample_file import SampleCapture
+from fmcw_lidar_ros.formats.csv_rows import format_rows
+from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.sensor.sensor import sweep_of
+from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.studies.benchmark import process as benchmark
 
 COLUMNS = "scan,x,y,z,intensity,velocity,time,ring,snr,range_std,velocity_std"
 
@@ -220,8 +220,8 @@ def test_ctrl_c_leaves_the_finished_scans(process, monkeypatch):
 
 
 def test_the_benchmark_names_its_figures(monkeypatch):
-    monkeypatch.setattr(_benchmark_process, "Config", lambda: CONFIG)
-    monkeypatch.setattr(_benchmark_process, "_OUTPUTS", {"csv": "points.csv"})
-    figures = _benchmark_process.measure(scans=1, rounds=1)
+    monkeypatch.setattr(benchmark, "Config", lambda: CONFIG)
+    monkeypatch.setattr(benchmark, "_OUTPUTS", {"csv": "points.csv"})
+    figures = benchmark.measure(scans=1, rounds=1)
     assert {"csv_share_of_estimator", "memory_ratio"} <= set(figures)
     assert all(0 < figure < np.inf for figure in figures.values())

@@ -6,13 +6,10 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.cli import _reproduce_bounds as bounds
-from fmcw_lidar_ros.cli import _reproduce_distance, _reproduce_joint, _reproduce_snr
-from fmcw_lidar_ros.cli import _reproduce_timing as timing
-from fmcw_lidar_ros.cli import _reproduce_trials as trials
-from fmcw_lidar_ros.cli._main import main
+from fmcw_lidar_ros.cli.main import main
+from fmcw_lidar_ros.studies.reproduce import bounds, distance, joint, snr, timing, trials
 
-FROZEN = Path(__file__).parents[1] / "formats" / "results_v1.json"
+FROZEN = Path(__file__).parents[1] / "stored" / "results_v1.json"
 
 
 def reproduce(folder, study):
@@ -31,7 +28,7 @@ def test_bounds_join_earlier_results(tmp_path, monkeypatch):
 
 
 def test_distance(tmp_path, monkeypatch):
-    monkeypatch.setattr(_reproduce_distance, "SETTINGS", {"2us": (2e-6, 1)})
+    monkeypatch.setattr(distance, "SETTINGS", {"2us": (2e-6, 1)})
     found = reproduce(tmp_path, "distance")["distance"]["triangular_2us"]
     assert found["iff_paper"]["within_1_m"] == 1.0
     assert found["periodogram"]["within_1_m"] == pytest.approx(0.193, abs=0.05)
@@ -39,14 +36,14 @@ def test_distance(tmp_path, monkeypatch):
 
 
 def test_joint(tmp_path, monkeypatch):
-    monkeypatch.setattr(_reproduce_joint, "SETTINGS", {"200msps": (500e6, 200e6)})
-    monkeypatch.setattr(_reproduce_joint, "CELLS", {"lorentzian": ((50, 40),)})
+    monkeypatch.setattr(joint, "SETTINGS", {"200msps": (500e6, 200e6)})
+    monkeypatch.setattr(joint, "CELLS", {"lorentzian": ((50, 40),)})
     found = reproduce(tmp_path, "joint")["joint"]["triangular_200msps"]["lorentzian"]
     assert (found["good_inside"], found["good_outside"]) == (1.0, 0.0)
 
 
 def test_snr(tmp_path, monkeypatch):
-    monkeypatch.setattr(_reproduce_snr, "BEAMS", {("triangular", "periodogram"): 500})
+    monkeypatch.setattr(snr, "BEAMS", {("triangular", "periodogram"): 500})
     found = reproduce(tmp_path, "snr")["snr"]["triangular"]["periodogram"]
     assert (found[0]["within_1_m"], found[0]["rmse"], found[-1]["within_1_m"]) == (0.0, None, 1.0)
 

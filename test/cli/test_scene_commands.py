@@ -2,9 +2,9 @@ import matplotlib.image
 import numpy as np
 import pytest
 
-from fmcw_lidar_ros.cli._cloud_picture import save_cloud_picture
-from fmcw_lidar_ros.cli._main import main
-from fmcw_lidar_ros.perception._cloud import POINT
+from fmcw_lidar_ros.cli.main import main
+from fmcw_lidar_ros.perception.cloud import POINT
+from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
 
 
 @pytest.fixture

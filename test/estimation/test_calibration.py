@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
-from fmcw_lidar_ros.estimation._calibration import calibrate
-from fmcw_lidar_ros.estimation._samples import to_complex
-from fmcw_lidar_ros.model._sensor import sweep_of
-from fmcw_lidar_ros.simulation._echo import synthesize
-from fmcw_lidar_ros.simulation._receiver import digitize, nonlinear_laser
-from fmcw_lidar_ros.simulation._settings import ReceiverSettings
+from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
+from fmcw_lidar_ros.estimation.samples import to_complex
+from fmcw_lidar_ros.sensor.sensor import sweep_of
+from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.receiver import digitize, nonlinear_laser
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -7,7 +7,7 @@ import pytest
 from echoes import SWEEPS, Echoes, rms
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.model._sensor import beat_phase, sample_times, to_delay, to_doppler
+from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, to_delay, to_doppler
 
 C = 299_792_458.0
 RADAR = {"bandwidth": 250e6, "chirp_duration": 1e-3, "sample_rate": 200e3, "wavelength": C / 24e9}

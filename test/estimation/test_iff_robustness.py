@@ -6,7 +6,7 @@ import scipy.signal
 from echoes import SWEEPS, Echoes, rms
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 SAMPLE = np.arange(800)
 

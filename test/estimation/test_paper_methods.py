@@ -6,14 +6,14 @@ from echoes import rms
 from scipy.optimize import approx_fprime
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
-from fmcw_lidar_ros.estimation._iff_paper import IffPaper
-from fmcw_lidar_ros.estimation._method import EstimatorSettings
-from fmcw_lidar_ros.estimation._phases import phase_steps
-from fmcw_lidar_ros.model._bounds import root_mean_mcrb
-from fmcw_lidar_ros.model._noise import paper_snr
-from fmcw_lidar_ros.model._sensor import sample_times, to_range, to_velocity
-from fmcw_lidar_ros.simulation._echo import synthesize
-from fmcw_lidar_ros.simulation._receiver import nonlinear_laser
+from fmcw_lidar_ros.estimation.baselines.iff_paper import IffPaper
+from fmcw_lidar_ros.estimation.bounds import root_mean_mcrb
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.estimation.phases import phase_steps
+from fmcw_lidar_ros.sensor.noise import paper_snr
+from fmcw_lidar_ros.sensor.sensor import sample_times, to_range, to_velocity
+from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

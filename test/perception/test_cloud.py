@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scene_tools import make_scan, run_scene, write_scene
 
-from fmcw_lidar_ros.io._point_cloud import cloud_layout
-from fmcw_lidar_ros.model._scan_pattern import ScanPattern
-from fmcw_lidar_ros.perception._cloud import POINT, to_cloud
-from fmcw_lidar_ros.perception._settings import CloudSettings
+from fmcw_lidar_ros.formats.point_cloud import cloud_layout
+from fmcw_lidar_ros.perception.cloud import POINT, to_cloud
+from fmcw_lidar_ros.perception.settings import CloudSettings
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 PATTERN = ScanPattern(columns=3, rings=2, azimuth_deg=(-90, 90), elevation_deg=(0, 90))
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scene_tools import make_scan, score_scene, write_scene
 
-from fmcw_lidar_ros.model._directions import unit_vectors
-from fmcw_lidar_ros.model._scan_pattern import ScanPattern
-from fmcw_lidar_ros.perception._ego_velocity import fit_ego_velocity
+from fmcw_lidar_ros.perception.ego_velocity import fit_ego_velocity
+from fmcw_lidar_ros.sensor.directions import unit_vectors
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 VELOCITY = np.array([8.0, 0.5, -0.2])
 

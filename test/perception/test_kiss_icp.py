@@ -6,7 +6,7 @@ import yaml
 from scene_tools import run_scene, simulator_of, write_scene
 
 import fmcw_lidar_ros
-from fmcw_lidar_ros.perception._cloud import to_cloud
+from fmcw_lidar_ros.perception.cloud import to_cloud
 
 kiss_icp = pytest.importorskip("kiss_icp.kiss_icp")
 kiss_config = pytest.importorskip("kiss_icp.config")

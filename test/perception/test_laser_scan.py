@@ -4,10 +4,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scene_tools import make_scan, run_scene, write_scene
 
-from fmcw_lidar_ros.estimation._method import EstimatorSettings
-from fmcw_lidar_ros.model._scan_pattern import ScanPattern
-from fmcw_lidar_ros.perception._laser_scan import to_laser_scan
-from fmcw_lidar_ros.perception._settings import LaserScanSettings
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.perception.laser_scan import to_laser_scan
+from fmcw_lidar_ros.perception.settings import LaserScanSettings
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 
 def flatten(scan, **gate):

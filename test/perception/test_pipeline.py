@@ -15,9 +15,9 @@ from stored_iq import (
 )
 
 from fmcw_lidar_ros import InputError, Sensor
-from fmcw_lidar_ros.estimation._method import EstimatorSettings
-from fmcw_lidar_ros.model._frame import Description, select_beams
-from fmcw_lidar_ros.perception._pipeline import Counters, Pipeline
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.perception.pipeline import Counters, Pipeline
+from fmcw_lidar_ros.sensor.frame import Description, select_beams
 
 
 def fresh():

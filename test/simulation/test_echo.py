@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.model._sensor import beat_phase, sample_times, to_delay, to_doppler, to_range
-from fmcw_lidar_ros.simulation._echo import synthesize
+from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, to_delay, to_doppler, to_range
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 RADAR = {"bandwidth": 250e6, "chirp_duration": 1e-3, "sample_rate": 200e3, "wavelength": 0.0125}
 TABLE = [(0, 0), (0.7e-6, 3e8), (2.1e-6, 5e8), (3e-6, 1e8), (4e-6, 0)]

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.model._sensor import sample_times, sweep_of
-from fmcw_lidar_ros.simulation import _receiver
-from fmcw_lidar_ros.simulation._echo import synthesize, tabulate_echoes
-from fmcw_lidar_ros.simulation._link import mean_snr
-from fmcw_lidar_ros.simulation._receiver import digitize, nonlinear_laser
-from fmcw_lidar_ros.simulation._settings import LinkSettings, ReceiverSettings
+from fmcw_lidar_ros.sensor.sensor import sample_times, sweep_of
+from fmcw_lidar_ros.simulation import receiver
+from fmcw_lidar_ros.simulation.echo import synthesize, tabulate_echoes
+from fmcw_lidar_ros.simulation.link import mean_snr
+from fmcw_lidar_ros.simulation.receiver import digitize, nonlinear_laser
+from fmcw_lidar_ros.simulation.settings import LinkSettings, ReceiverSettings
 
 ANGLE = 2 * np.pi * np.arange(800) / 50
 TONE = np.tile(100 * np.exp(1j * ANGLE), (30, 1)).astype(np.complex64)
@@ -79,5 +79,5 @@ def test_receiving_in_one_pass_gives_the_same_counts(faults):
     targets = [5.0, 300.0, np.nan], 3.0, [80.0, 10.0, -np.inf]
     rng, twin = np.random.default_rng(0), np.random.default_rng(0)
     expected = digitize(synthesize(sensor, *targets, rng), sensor, faults, rng)
-    found = _receiver.receive(sensor, tabulate_echoes(sensor, *targets), faults, twin)
+    found = receiver.receive(sensor, tabulate_echoes(sensor, *targets), faults, twin)
     np.testing.assert_allclose(found, expected, atol=1)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scene_tools import score_scene, simulator_of, write_scene
 
-from fmcw_lidar_ros.io._scene_file import load_scene
-from fmcw_lidar_ros.simulation._motion import Route, Steered
-from fmcw_lidar_ros.simulation._ray_caster import RayCaster
+from fmcw_lidar_ros.simulation.motion import Route, Steered
+from fmcw_lidar_ros.simulation.ray_caster import RayCaster
+from fmcw_lidar_ros.simulation.scene_file import load_scene
 
 SQUARE = np.array([[0.0, 0, 0], [10, 0, 0], [10, 10, 1], [0, 10, 0]])
 ONE_RAY = {"columns": 1, "rings": 1, "azimuth_deg": [0, 0], "elevation_deg": [0, 0]}

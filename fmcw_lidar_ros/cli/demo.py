@@ -1,0 +1,138 @@
+"""`fmcw-lidar demo`: the three nodes as processes, with a status line each second."""
+
+import argparse
+import contextlib
+import math
+import time
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.settings import Spec, convert
+from fmcw_lidar_ros.ros.launch.wiring import FIRST_CLOUD
+
+if TYPE_CHECKING:
+    from fmcw_lidar_ros.ros.launch.session import Session
+    from fmcw_lidar_ros.ros.nodes.monitor import Monitor
+
+# Farther than this from the truth, in metres, a point counts as wrong and not as noisy.
+_WRONG = 1.0
+_SLOW_START = 8.0
+_LAST_SCAN_TIME = 1.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="a ROS 2 parameter file")
+    parser.add_argument("--scene", help="street, highway, warehouse, or a scene file")
+    parser.add_argument(
+        "--duration", metavar="SECONDS", help="stop this long after the first cloud"
+    )
+    parser.add_argument("--snapshot", metavar="FILE.png", help="draw the last cloud, by velocity")
+    parser.add_argument("--record", metavar="BAG", help="record the raw I/Q to a new bag")
+    parser.add_argument("--overwrite", action="store_true", help="replace the bag if it exists")
+
+
+def run(args: argparse.Namespace) -> None:
+    from fmcw_lidar_ros.ros.launch.session import Session
+    from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE, gather, plan_simulation
+
+    duration = math.inf
+    if args.duration is not None:
+        duration = convert("--duration", args.duration, 0.0, Spec("", 0.0, 1e9))
+    if args.snapshot:
+        from fmcw_lidar_ros.studies.figures import check_picture_path
+
+        check_picture_path(args.snapshot)
+    given = gather(args.config, {"scene": args.scene} if args.scene else {}, NAMESPACE)
+    with contextlib.ExitStack() as stack:
+        session = stack.enter_context(Session("demo", plan_simulation(given)))
+        from fmcw_lidar_ros.ros.nodes.monitor import Monitor
+
+        monitor = Monitor(session.node)
+        if args.record:
+            from fmcw_lidar_ros.formats.bags.writer import BagWriter
+            from fmcw_lidar_ros.ros.transport.bags import Recorder
+
+            bag = stack.enter_context(BagWriter(args.record, args.overwrite))
+            recorder = Recorder(session.node, bag, given.get("shards", 1))
+        _await_first_cloud(session, monitor)
+        _watch(session, monitor, duration, given.get("cloud.deskew", False))
+        if args.record:
+            session.interrupted = False  # Only a second Ctrl-C cuts the last scan.
+            session.wait(_LAST_SCAN_TIME, until=recorder.end)
+    if args.record:
+        print(f"recorded {args.record}")
+    if args.snapshot and monitor.latest is not None:
+        from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
+
+        save_cloud_picture(monitor.latest, args.snapshot)
+        print(f"wrote {args.snapshot}")
+
+
+def _await_first_cloud(session: "Session", monitor: "Monitor") -> None:
+    def has_news() -> bool:
+        return bool(monitor.clouds or monitor.reports.error)
+
+    print("starting the simulator, driver and estimator", flush=True)
+    if session.wait(_SLOW_START, until=has_news) and not has_news():
+        print(
+            "no cloud yet: the first run compiles for a minute, and nodes may warn until then",
+            flush=True,
+        )
+        session.wait(math.inf, until=has_news)
+    if monitor.clouds:
+        print(f"{FIRST_CLOUD} on {session.node.get_namespace()}/points; Ctrl-C stops", flush=True)
+
+
+def _watch(session: "Session", monitor: "Monitor", duration: float, deskewed: bool) -> None:
+    began = then = time.monotonic()
+    clouds = monitor.clouds
+    while not monitor.reports.error and then - began < duration:
+        if not session.wait(min(math.floor(then - began) + 1, duration) - (then - began)):
+            return
+        now, new_clouds = time.monotonic(), monitor.clouds - clouds
+        points = 0 if monitor.latest is None else np.count_nonzero(np.isfinite(monitor.latest["x"]))
+        print(
+            f"{now - began:5.0f} s  {new_clouds / (now - then):4.1f} Hz  {points:5d} points  "
+            f"{_errors(monitor.take_pairs(), deskewed)}  {_losses(monitor.reports.figures)}",
+            flush=True,
+        )
+        then, clouds = now, monitor.clouds
+    if monitor.reports.error:
+        raise InputError(monitor.reports.error)
+
+
+def _errors(pairs: list[tuple[NDArray[Any], NDArray[Any]]], deskewed: bool) -> str:
+    """Points are matched to the truth by their time. Deskewing moves them off the true range."""
+    ranges, velocities, points, hits = [np.empty(0)], [np.empty(0)], 0, 0
+    for cloud, truth in pairs:
+        cloud = cloud[np.isfinite(cloud["x"])]
+        _, ours, true = np.intersect1d(cloud["time"], truth["time"], return_indices=True)
+        ranges.append(_range(cloud[ours]) - _range(truth[true]))
+        velocities.append(cloud["velocity"][ours] - truth["velocity"][true])
+        points, hits = points + len(cloud), hits + len(truth)
+    range_error, velocity_error = np.concatenate(ranges), np.concatenate(velocities)
+    right = (np.abs(range_error) < _WRONG) | deskewed
+    if not right.any():
+        return "no point to compare with the truth"
+    range_cm, velocity_cm = (
+        100 * np.sqrt(np.mean(error[right] ** 2)) for error in (range_error, velocity_error)
+    )
+    return (
+        f"RMSE {'' if deskewed else f'{range_cm:4.1f} cm '}{velocity_cm:4.1f} cm/s  "
+        f"found {right.sum() / hits:5.1%}  wrong {1 - right.sum() / points:5.2%}"
+    )
+
+
+def _range(cloud: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(np.linalg.norm([cloud[axis] for axis in "xyz"], axis=0))
+
+
+def _losses(reports: dict[str, dict[str, float]]) -> str:
+    # What the driver lost, the estimator misses too.
+    estimators = [figures for name, figures in reports.items() if name.startswith("estimator")]
+    beams = sum(figures["lost_beams"] for figures in estimators)
+    scans = sum(figures["lost_scans"] + figures["dropped_scans"] for figures in estimators)
+    return f"lost {beams:.0f} beams, {scans:.0f} scans"

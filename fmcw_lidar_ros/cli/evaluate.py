@@ -1,0 +1,90 @@
+"""`fmcw-lidar evaluate`: score one or more methods on a simulated scene, and draw their clouds."""
+
+import argparse
+import dataclasses
+import math
+from pathlib import Path
+
+from tqdm import tqdm
+
+from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
+from fmcw_lidar_ros.config.simulation import build_simulator
+from fmcw_lidar_ros.estimation.method import METHODS
+from fmcw_lidar_ros.perception.cloud import to_cloud
+from fmcw_lidar_ros.perception.pipeline import Pipeline
+from fmcw_lidar_ros.perception.score import STRONG_DB, TRULY_MOVING, Score
+from fmcw_lidar_ros.studies.cloud_picture import Panel, save_comparison
+from fmcw_lidar_ros.studies.figures import check_picture_path
+
+# Figure: its label, the factor to its unit, and its format.
+_ROWS = {
+    "detection": ("Echoes found", 100, "{:.1f} %"),
+    "strong_detection": (f"Echoes above {STRONG_DB:g} dB found", 100, "{:.1f} %"),
+    "ghosts": ("Points that are ghosts", 100, "{:.3f} %"),
+    "farthest": ("Farthest right point", 1, "{:.1f} m"),
+    "range_rmse": ("Range RMSE", 100, "{:.2f} cm"),
+    "velocity_rmse": ("Velocity RMSE", 100, "{:.2f} cm/s"),
+    "ego_rmse": ("Ego velocity RMSE", 100, "{:.2f} cm/s"),
+    "ego_error_over_std": ("Ego error over deviation, RMS", 1, "{:.2f}"),
+    "moving_share": (f"Points moving above {TRULY_MOVING:g} m/s", 100, "{:.1f} %"),
+    "precision": ("Moving split, precision", 100, "{:.2f} %"),
+    "recall": ("Moving split, recall", 100, "{:.2f} %"),
+}
+_TITLES = {"periodogram": "FFT (periodogram)", "iff": "Instantaneous frequency fitting"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_scene_options(parser, scans=30)
+    parser.add_argument(
+        "--method", nargs="+", metavar="NAME", help=f"one or more of {', '.join(METHODS)}"
+    )
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="the picture (default SCENE_evaluation.png)"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    config = scene_config(args)
+    picture = args.output or f"{Path(config.simulator.scene).stem}_evaluation.png"
+    check_picture_path(picture)
+    simulator = build_simulator(config)
+    names = args.method or [config.estimator.method]
+    chosen = (dataclasses.replace(config.estimator, method=name) for name in names)
+    pipelines = {settings.method: Pipeline(settings) for settings in chosen}
+    scores = {method: Score(config.outputs.moving_speed) for method in pipelines}
+    last = {}
+    total = args.scans * simulator.description.scan.beams
+    with tqdm(total=total, unit="beam", unit_scale=True, disable=None, leave=False) as progress:
+        for number in range(args.scans):
+            truth = simulator.look(number)
+            stamp_ns = round(number / simulator.description.scan.rate * 1e9)
+            for frame in simulator.frames(truth, stamp_ns):
+                for method, pipeline in pipelines.items():
+                    for scan in pipeline.add(frame):
+                        last[method] = scan, scores[method].add(scan, truth)
+                progress.update(len(frame.beam))
+
+    figures = {method: score.figures() for method, score in scores.items()}
+    _print_table(figures)
+    panels = [
+        Panel(_title(name, figures[name]), to_cloud(scan, keep=right), to_cloud(scan, keep=~right))
+        for name, (scan, right) in last.items()
+    ]
+    save_comparison(panels, picture)
+    print(f"The last scan is drawn in {picture}")
+
+
+def _print_table(figures: dict[str, dict[str, float]]) -> None:
+    print(" " * 30 + "".join(f"{method:>16}" for method in figures))
+    for key, (label, factor, form) in _ROWS.items():
+        values = (column[key] * factor for column in figures.values())
+        cells = ("-" if math.isnan(value) else form.format(value) for value in values)
+        print(f"{label:30}" + "".join(f"{cell:>16}" for cell in cells))
+
+
+def _title(method: str, figures: dict[str, float]) -> str:
+    name = _TITLES.get(method, method)
+    if math.isnan(figures["ghosts"]):
+        return f"{name}\nno points"
+    reach, ghosts = figures["farthest"], figures["ghosts"]
+    return f"{name}\nright out to {reach:.0f} m, {ghosts:.1%} of points wrong"

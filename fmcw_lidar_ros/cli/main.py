@@ -1,0 +1,57 @@
+"""Parse the command line, run one subcommand, and turn bad input into a one-line error."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from fmcw_lidar_ros import InputError, __version__
+
+# Subcommand: its summary. The module of that name has `add_arguments(parser)` and `run(args)`.
+COMMANDS = {
+    "demo": "run the simulator, driver and estimator nodes on this host",
+    "process": "turn a capture or bag into points, without ROS",
+    "play": "replay a bag of I/Q on ROS topics",
+    "simulate": "write a SigMF capture of a scene",
+    "evaluate": "score the estimator on a scene against ground truth",
+    "inspect": "draw one beam of a capture",
+    "design": "print and plot the reach and precision of a sensor",
+    "calibrate": "measure the sweep from a still target at a known range",
+    "reproduce": "reproduce the paper's figures and tables",
+    "benchmark": "measure speed against an FFT baseline",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = _parser(words[0] if words else "").parse_args(words)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return args.run(args) or 0
+    except InputError as error:
+        print(f"fmcw-lidar: error: {error}", file=sys.stderr)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"fmcw-lidar: error: {where}{error.strerror or error}", file=sys.stderr)
+    except KeyboardInterrupt:
+        return 130
+    return 1
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("fmcw-lidar", description="FMCW lidar past the Nyquist limit.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if name == chosen:  # Loading the others would cost seconds, and some need ROS.
+            module = importlib.import_module(f"{__package__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"fmcw-lidar: warning: {message}", file=sys.stderr)

@@ -1,0 +1,47 @@
+"""`fmcw-lidar play`: publish a bag's I/Q, metadata and time, as `ros2 bag play --clock` would."""
+
+import argparse
+import time
+
+from fmcw_lidar_ros.formats.bags.reader import BagReader
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.settings import Spec, convert
+
+_SUBSCRIBER_WAIT = 5.0
+_LOOP_PAUSE = 0.3  # Lets a scan that the bag's end cuts short go out before time turns back.
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("bag", help="a bag's folder, or one of its .mcap or .db3 files")
+    parser.add_argument("--rate", default=1.0, help="speed, over the recorded one (default: 1)")
+    parser.add_argument("--loop", action="store_true", help="play again and again")
+    parser.add_argument("--start", default=0.0, metavar="SECONDS", help="skip this much of the bag")
+    parser.add_argument("--namespace", help="which sensor to play, from a bag of several")
+
+
+def run(args: argparse.Namespace) -> None:
+    from fmcw_lidar_ros.ros.launch.session import Session
+
+    rate = convert("--rate", args.rate, 1.0, Spec("", 1e-3, 1e4))
+    start = convert("--start", args.start, 0.0, Spec("", 0.0, 1e9))
+    bag = BagReader(args.bag)
+    topics = bag.sensor_topics(args.namespace)
+    with Session("player") as session:
+        from fmcw_lidar_ros.ros.transport.bags import Player
+
+        player = Player(session.node, bag, topics)
+        if not session.wait(_SUBSCRIBER_WAIT, until=player.has_subscribers):
+            return
+        hint = "" if player.has_subscribers() else "; run estimator_node to make clouds of it"
+        print(f"playing {', '.join(topics.iq)}{hint}", flush=True)
+        while True:
+            for _ in player.play(rate, start):
+                if session.interrupted:
+                    return
+            if not player.messages:
+                raise InputError(f"{args.bag} has no I/Q from {start:g} s on")
+            if not args.loop:
+                break
+            time.sleep(_LOOP_PAUSE)
+        player.finish()
+        print(f"played {player.messages} I/Q messages")

@@ -1,0 +1,114 @@
+"""fmcw-lidar process: a capture or bag to point files, through the estimator node's pipeline."""
+
+import argparse
+import contextlib
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.estimation.method import METHODS
+from fmcw_lidar_ros.formats.captures.capture import open_capture
+from fmcw_lidar_ros.formats.conversion import write_points
+from fmcw_lidar_ros.formats.point_files import open_point_writer
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.pipeline import Counters, Pipeline
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "capture", type=Path, help="SigMF (.sigmf-meta or .sigmf), .npy, or a ROS 2 bag of I/Q"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="NAME.csv, NAME.npy, NAME.pcd (a numbered file a scan), or a bag of clouds: "
+        "NAME for a folder, NAME.mcap or NAME.db3",
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        help="ROS 2 parameter file; not needed for a bag or a capture from 'simulate'",
+    )
+    parser.add_argument("--method", help=f"{', '.join(METHODS)} (default: the config's, or iff)")
+    parser.add_argument(
+        "--distance-only", action="store_true", default=None, help="take every target to be still"
+    )
+    parser.add_argument("--namespace", help="which sensor, in a bag of several")
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def run(args: argparse.Namespace) -> None:
+    typed = {"method": args.method, "distance_only": args.distance_only}
+    config = load_config(args.config, {k: v for k, v in typed.items() if v is not None})
+    capture = open_capture(args.capture, config, args.namespace)
+    _check_apart(args.capture, args.output)
+    if capture.description.scan is config.scan and not config.sets("scan"):
+        warnings.warn("the config sets no scan pattern, so the default is assumed", stacklevel=2)
+    pipeline = Pipeline(config.estimator)
+    try:
+        pipeline.prepare(capture.description)
+    except InputError as error:
+        if capture.description.sensor.real_valued:
+            raise InputError(f"{args.capture} holds real-valued samples: {error}") from None
+        raise
+    topic = f"{'/fmcw_lidar' if capture.namespace is None else capture.namespace}/points"
+    frame_id = config.driver.frame_id
+    if capture.frame_id and not config.sets("frame_id"):
+        frame_id = capture.frame_id
+    writer = open_point_writer(args.output, args.overwrite, topic, frame_id)
+    start = time.perf_counter()
+    with contextlib.closing(writer), _progress_bar() as show_progress:
+        write_points(capture, pipeline, config, writer, show_progress)
+    _report(pipeline.counters, args.output, time.perf_counter() - start)
+
+
+@contextlib.contextmanager
+def _progress_bar() -> Iterator[Callable[[float], object]]:
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    interval = 0.1 if sys.stderr.isatty() else 10.0  # A log needs few lines.
+    show_warning = warnings.showwarning
+
+    def show_above_bar(*args: Any, **kwargs: Any) -> None:
+        with tqdm.external_write_mode(sys.stderr):
+            show_warning(*args, **kwargs)
+
+    with (
+        tqdm(total=1.0, bar_format=layout, mininterval=interval, miniters=0) as bar,
+        warnings.catch_warnings(),
+    ):
+        warnings.showwarning = show_above_bar
+        yield lambda share: bar.update(min(share, 1.0) - bar.n)
+
+
+def _check_apart(capture: Path, output: Path) -> None:
+    source, target = capture.expanduser().resolve(), output.resolve()
+    if source.name == "metadata.yaml":
+        source = source.parent
+    is_same = source.exists() and target.exists() and source.samefile(target)
+    # A file in a bag's folder would pass for one of its splits.
+    joins_bag = target.parent == source and target.suffix in (".mcap", ".db3")
+    if is_same or joins_bag or source.parent == target:
+        raise InputError(f"the output {output} would replace or change the capture {capture}")
+
+
+def _report(counters: Counters, output: Path, seconds: float) -> None:
+    lost = f", {counters.lost_beams:,} beams lost" if counters.lost_beams else ""
+    print(
+        f"{output}: {counters.valid_beams:,} points from {counters.beams:,} beams in "
+        f"{counters.scans:,} scan{'s' * (counters.scans != 1)}{lost} "
+        f"({counters.beams / seconds:,.0f} beams/s)",
+        file=sys.stderr,
+    )
+    if not counters.valid_beams:
+        warnings.warn(
+            "no beam gave a point; check the sensor's settings with 'fmcw-lidar inspect'",
+            stacklevel=2,
+        )

@@ -1,0 +1,63 @@
+"""`fmcw-lidar simulate`: write a SigMF capture of a scene, and the truth of every beam."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from tqdm import trange
+
+from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
+from fmcw_lidar_ros.config.simulation import build_simulator
+from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
+from fmcw_lidar_ros.formats.output_path import make_room, writing
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.simulation.simulator import Truth
+
+_COLUMNS = {
+    **dict.fromkeys(("scan", "column", "ring"), "%d"),
+    **dict.fromkeys(("azimuth", "elevation"), "%.7f"),
+    **dict.fromkeys(("range", "velocity"), "%.5f"),
+    "time": "%.9f",
+    "own_velocity": "%.5f",
+    "snr": "%.2f",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_scene_options(parser, scans=10)
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="NAME",
+        required=True,
+        help="write NAME.sigmf-meta, NAME.sigmf-data and NAME_truth.csv",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace those files")
+
+
+def run(args: argparse.Namespace) -> None:
+    config = scene_config(args)
+    simulator = build_simulator(config)
+    pattern = simulator.description.scan
+    title = f"Simulated: {Path(config.simulator.scene).stem}, seed {config.simulator.seed}"
+    with SigmfWriter(args.output, args.overwrite, title) as capture:
+        table_path = capture.meta_path.with_name(f"{capture.meta_path.stem}_truth.csv")
+        make_room(table_path, args.overwrite)
+        with writing(table_path), table_path.open("w") as table:
+            print(",".join(_COLUMNS), file=table)
+            for number in trange(args.scans, unit="scan", disable=None):
+                truth = simulator.look(number)
+                np.savetxt(table, _rows(truth, pattern), list(_COLUMNS.values()), ",")
+                for frame in simulator.frames(truth, round(number / pattern.rate * 1e9)):
+                    capture.write(frame)
+    scans = f"{args.scans} scan{'s' * (args.scans != 1)}"
+    print(f"{scans} of {pattern.beams} beams in {capture.meta_path} and {table_path}")
+
+
+def _rows(truth: Truth, pattern: ScanPattern) -> Floats:
+    beam = np.arange(pattern.beams)
+    where = *np.divmod(beam, pattern.rings), pattern.azimuth, pattern.elevation
+    what = truth.range[:, 0], truth.velocity[:, 0], beam * pattern.beam_interval
+    more = truth.own_speed[:, 0], truth.snr_db[:, 0]
+    return np.column_stack([np.full(pattern.beams, truth.number), *where, *what, *more])

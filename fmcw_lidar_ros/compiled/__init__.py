@@ -1,0 +1,1 @@
+"""The compile cache, the vector type and vector maths."""

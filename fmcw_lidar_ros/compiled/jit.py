@@ -1,0 +1,82 @@
+"""Compile functions with Numba, and keep the machine code in the user's cache folder."""
+
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    # All of fast-math but the promise that there is no NaN or infinity.
+    "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
+}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    return _cached(function)
+
+
+def lean_kernel(function: F) -> F:
+    """Like `kernel`, but without reference counts, so it can neither make nor return arrays."""
+    return _cached(function, _nrt=False)
+
+
+def inline(function: F) -> F:
+    """Compile a small part of a kernel, to be inlined. It can neither make nor return arrays."""
+    return _internal(function, forceinline=True)
+
+
+def routine(function: F) -> F:
+    """Like `inline`, for a large part: it is compiled once, however many callers it has."""
+    return _internal(function)
+
+
+def _internal(function: F, **options: Any) -> F:
+    # Wrappers for calls from Python would double the compile time.
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    # A part is optimised again in each caller, and must round alike in all of them.
+    options |= {"fastmath": {"nsz", "contract"}}
+    return cast(F, numba.njit(**_OPTIONS | options)(function))
+
+
+def _cached(function: F, **options: Any) -> F:
+    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, folder
+    try:
+        options |= {"no_cfunc_wrapper": True, "cache": bool(folder)}
+        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+    finally:
+        config.CACHE_DIR = previous
+
+
+@functools.cache
+def _cache_folder(source: Path) -> str:
+    """A writable folder for the kernels in `source`, or "" if there is none.
+
+    Numba notices edits to a kernel's own file only, so the name covers all that it may inline.
+    """
+    digest = hashlib.sha256(numba.__version__.encode())
+    here = Path(__file__)
+    for path in sorted({*here.parent.glob("*.py"), *source.glob("*.py")}):
+        digest.update(path.read_bytes())
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    shared = Path(tempfile.gettempdir(), f"fmcw_lidar_ros-{os.getuid()}")
+    for root in (Path(os.environ.get("NUMBA_CACHE_DIR") or home, "fmcw_lidar_ros"), shared):
+        try:
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache is executed, so it must not be a folder that another user planted.
+            if root.lstat().st_uid == os.getuid() and os.access(root, os.W_OK):
+                return str(root / digest.hexdigest()[:16])
+        except OSError:
+            continue
+    return ""

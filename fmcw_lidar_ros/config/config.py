@@ -1,0 +1,197 @@
+"""One ROS 2 parameter file as the settings of every node and command."""
+
+import dataclasses
+import functools
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from fmcw_lidar_ros.config.driver_settings import DriverSettings, IntakeSettings
+from fmcw_lidar_ros.config.parameter_file import flatten, node_sections
+from fmcw_lidar_ros.config.tables import read_direction_table, read_sweep_table
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.inputs.errors import InputError, suggest
+from fmcw_lidar_ros.inputs.settings import Spec
+from fmcw_lidar_ros.inputs.text import StrPath, naming
+from fmcw_lidar_ros.inputs.versions import check_version
+from fmcw_lidar_ros.inputs.yaml import read_yaml
+from fmcw_lidar_ros.perception.settings import OutputSettings
+from fmcw_lidar_ros.sensor.frame import Description
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.simulation.settings import SimulatorSettings
+
+VERSION = 1
+
+_NODES = ("driver", "estimator", "simulator")
+# Section: the nodes that read it. `sensor` and `scan` are dotted groups; the rest are top-level.
+_READERS = {
+    "sensor": _NODES,
+    "scan": _NODES,
+    "estimator": ("estimator",),
+    "intake": ("estimator",),
+    "outputs": ("estimator",),
+    "driver": ("driver", "simulator"),
+    "simulator": ("simulator",),
+}
+_TABLES = {"sensor.modulation": read_sweep_table, "scan.directions": read_direction_table}
+_ROS_KEYS = ("use_sim_time", "start_type_description_service", "qos_overrides")
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    sensor: Sensor = dataclasses.field(default_factory=Sensor)
+    scan: ScanPattern = dataclasses.field(default_factory=ScanPattern)
+    estimator: EstimatorSettings = dataclasses.field(default_factory=EstimatorSettings)
+    intake: IntakeSettings = dataclasses.field(default_factory=IntakeSettings)
+    outputs: OutputSettings = dataclasses.field(default_factory=OutputSettings)
+    driver: DriverSettings = dataclasses.field(default_factory=DriverSettings)
+    simulator: SimulatorSettings = dataclasses.field(default_factory=SimulatorSettings)
+    given: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
+    """The values that the user set, by dotted key. None if all count as set."""
+
+    @functools.cached_property
+    def description(self) -> Description:
+        return Description(self.sensor, self.scan)
+
+    def sets(self, name: str) -> bool:
+        """Whether the user set this top-level key, or any in this group."""
+        return self.given is None or any(key.split(".")[0] == name for key in self.given)
+
+    def amend(self, recorded: Description) -> Description:
+        """A recording's own description, with the keys that the user set in their place."""
+        if self.given is None:
+            return self.description
+        sensor = _build(recorded.sensor, "sensor.", self.given)
+        return Description(sensor, _build(recorded.scan, "scan.", self.given))
+
+
+def parameters(*sections: str) -> list[tuple[str, Any, Spec]]:
+    """The dotted key, default and meaning of every setting in these sections, or in all."""
+    defaults = Config()
+    found = (p for s in sections or _READERS for p in _walk(getattr(defaults, s), _prefix(s)))
+    return list({key: (key, default, spec) for key, default, spec in found}.values())
+
+
+def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read a parameter file, then put `overrides` over it."""
+    typed = _clean(flatten(overrides or {}), Path())
+    given = typed if path is None else read_parameters(path) | typed
+    try:
+        for key, read_table in _TABLES.items():
+            if _names_table(key, given.get(key)):
+                given[key] = read_table(given[key])
+        defaults = Config()
+        sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _READERS}
+    except InputError as error:
+        if path is None or str(error).split(" ")[0] in typed:
+            raise
+        raise InputError(f"{path}: {error}") from None
+    return Config(**sections, given=given)
+
+
+def read_parameters(path: StrPath) -> dict[str, Any]:
+    """What a parameter file sets for our nodes, by dotted key, with absolute paths."""
+    document = read_yaml(path)
+    with naming(path):
+        sections = node_sections(document)
+        ours = [(name, values) for name, values in sections if _is_ours(name, values)]
+        if not ours:
+            names = ", ".join(name for name, _ in sections)
+            raise InputError(f"has sections for {names}, but none for '/**' or our nodes")
+        return _merge([(name, _clean(values, Path(path).parent)) for name, values in ours])
+
+
+def _is_ours(name: str, values: dict[str, Any]) -> bool:
+    """A robot's one parameter file also has sections for other packages' nodes."""
+    return (
+        name.endswith("*")
+        or "fmcw" in name
+        or re.search("/(driver|estimator|simulator)(_node)?$", name) is not None
+        or any("." in key and key in _sections_by_key() for key in values)
+    )
+
+
+def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Check the keys, drop those of ROS itself, and locate the files that values name."""
+    check_version(values.get("version"), VERSION, "the config")
+    known, cleaned = _sections_by_key(), {}
+    for key, value in values.items():
+        is_empty_group = value is None and any(k.startswith(f"{key}.") for k in known)
+        if key == "version" or key.split(".")[0] in _ROS_KEYS or is_empty_group:
+            continue
+        if key not in known:
+            # A key in the wrong group is nearer to itself than to any other spelling.
+            same = [k for k in known if k.split(".")[-1] == key.split(".")[-1].lower()]
+            raise InputError(f"unknown key {key[:80]!r}; {suggest(key[:80], same or known)}")
+        if value is None:
+            raise InputError(f"{key} has no value")
+        cleaned[key] = _locate(key, value, folder) if isinstance(value, str) else value
+    return cleaned
+
+
+def _locate(key: str, value: str, folder: Path) -> str:
+    file = folder / os.path.expanduser(value.strip().replace("\\", "/"))
+    # A scene may be a shipped one's name, and a source an address.
+    may_be_file = (key == "scene" and file.suffix) or (key == "source" and value.strip())
+    if _names_table(key, value) or (may_be_file and os.path.exists(file)):
+        return os.path.abspath(file)
+    return value
+
+
+def _names_table(key: str, value: Any) -> bool:
+    if key not in _TABLES or not isinstance(value, str):
+        return False
+    return bool(value.strip()) if key == "scan.directions" else bool(Path(value).suffix)
+
+
+def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
+    """Later sections win, as in ROS, but two that name nodes may not disagree."""
+    merged: dict[str, Any] = {}
+    named: dict[str, tuple[str, Any]] = {}
+    for name, values in sections:
+        role = re.search("(driver|estimator|simulator)[^/]*$", name)
+        for key, value in values.items():
+            if role and role[1] not in _READERS[_sections_by_key()[key]]:
+                warnings.warn(f"{key} is ignored: the node '{name}' does not read it", stacklevel=2)
+                continue
+            other, theirs = (name, value) if name == "/**" else named.setdefault(key, (name, value))
+            if other != name and theirs != value:
+                raise InputError(
+                    f"{key} differs between the sections '{other}' and '{name}'; "
+                    "give a file that describes one sensor"
+                )
+            merged[key] = value
+    return merged
+
+
+@functools.cache
+def _sections_by_key() -> dict[str, str]:
+    return {key: section for section in _READERS for key, _, _ in parameters(section)}
+
+
+def _prefix(section: str) -> str:
+    return f"{section}." if section in ("sensor", "scan") else ""
+
+
+def _walk(settings: Any, prefix: str) -> Iterator[tuple[str, Any, Spec]]:
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        if "spec" in field.metadata:
+            yield prefix + field.name, value, field.metadata["spec"]
+        elif dataclasses.is_dataclass(value):
+            yield from _walk(value, f"{prefix}{field.name}.")
+
+
+def _build(settings: Any, prefix: str, values: Mapping[str, Any]) -> Any:
+    changes = {}
+    for field in dataclasses.fields(settings):
+        key, value = prefix + field.name, getattr(settings, field.name)
+        if "spec" not in field.metadata and dataclasses.is_dataclass(value):
+            changes[field.name] = _build(value, f"{key}.", values)
+        elif key in values:
+            changes[field.name] = values[key]
+    return dataclasses.replace(settings, **changes) if changes else settings

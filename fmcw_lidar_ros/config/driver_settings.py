@@ -1,0 +1,92 @@
+"""The settings of the driver node, and of the estimator node's intake."""
+
+import dataclasses
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from fmcw_lidar_ros.inputs.errors import InputError, suggest
+from fmcw_lidar_ros.inputs.settings import check_settings, setting
+
+DEFAULT_PORT = 7360  # Below the ports that DDS takes, which start at 7400.
+MAX_SHARDS = 64
+_SCHEMES = ("tcp", "udp", "gnuradio")
+
+
+class Address(NamedTuple):
+    scheme: str
+    host: str
+    port: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Mount:
+    """Where the sensor sits on the robot."""
+
+    parent_frame: str = setting("", "Parent of a static transform to frame_id; empty for none")
+    position: tuple[float, float, float] = setting(
+        (0.0, 0.0, 0.0), "x, y and z in the parent frame, m", -1e4, 1e4
+    )
+    rpy_deg: tuple[float, float, float] = setting(
+        (0.0, 0.0, 0.0), "Roll, pitch and yaw in the parent frame", -360.0, 360.0
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self, "mount.")
+
+
+@dataclasses.dataclass(frozen=True)
+class DriverSettings:
+    source: str = setting(
+        f"tcp://127.0.0.1:{DEFAULT_PORT}",
+        "tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture",
+    )
+    sample_format: str = setting(
+        "float32", "Type of I and of Q in a gnuradio:// stream", choices=("float32", "int16")
+    )
+    playback_rate: float = setting(1.0, "Speed of a capture, over its recorded one", 1e-3, 1e4)
+    loop: bool = setting(False, "Start a capture again at its end")
+    stamp: str = setting("ros", "Clock that stamps the scans", choices=("ros", "device"))
+    frame_id: str = setting("fmcw_lidar", "Name of the sensor's frame")
+    autostart: bool = setting(True, "Configure and activate without a lifecycle manager")
+    shards: int = setting(1, "Above 1, deal whole scans across iq_1, iq_2 and so on", 1, MAX_SHARDS)
+    mount: Mount = dataclasses.field(default_factory=Mount)
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if not self.source:
+            raise InputError("source is empty; give an address or the path of a capture")
+        parse_address(self.source)
+        if not self.frame_id or self.frame_id.startswith("/"):
+            raise InputError(f"frame_id is '{self.frame_id}'; tf needs a name with no leading /")
+        if self.mount.parent_frame == self.frame_id:
+            raise InputError(f"mount.parent_frame and frame_id are both '{self.frame_id}'")
+
+
+@dataclasses.dataclass(frozen=True)
+class IntakeSettings:
+    """How the estimator node takes frames, and what it gives up when it falls behind."""
+
+    shard: int = setting(0, "Take the topic iq_<shard>; 0 takes iq", 0, MAX_SHARDS)
+    max_delay: float = setting(0.5, "A scan that has waited this long is dropped, s", 0.01, 600.0)
+    weak_search: str = setting(
+        "spare_time", "When to search for weak echoes", choices=("spare_time", "always")
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+
+
+def parse_address(source: str) -> Address | None:
+    """The network address that `source` names, or None if it is a path."""
+    if "://" not in source:
+        return None
+    scheme = source.partition("://")[0].lower()
+    if scheme not in _SCHEMES:
+        raise InputError(f"source '{source}' has an unknown scheme; {suggest(scheme, _SCHEMES)}")
+    try:
+        parts = urlsplit(source)
+        if parts.hostname and parts.port and parts.hostname.encode("idna"):
+            return Address(scheme, parts.hostname, parts.port)
+    except ValueError:
+        pass
+    raise InputError(f"source '{source}' must be {scheme}://HOST:PORT, with a port of 1 to 65535")

@@ -1,0 +1,1 @@
+"""Packets, their assembly into frames, sources and stamps."""

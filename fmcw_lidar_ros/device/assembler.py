@@ -1,0 +1,125 @@
+"""Turn pieces of scans, which may be lost, doubled or out of order, into frames in scan order."""
+
+import dataclasses
+import math
+
+from fmcw_lidar_ros.device.scan_buffer import Layout, ScanBuffer
+from fmcw_lidar_ros.sensor.frame import Frame
+
+REORDER_TIME = 0.02
+"""Seconds for which a missing piece may hold up what came after it."""
+_MAX_OPEN_SCANS = 32
+_MAX_OPEN_BYTES = 32 << 20  # Of the oldest scan's unfinished frames; twice that for all scans.
+
+
+@dataclasses.dataclass
+class LinkCounters:
+    lost_beams: int = 0
+    late_packets: int = 0
+    bad_packets: int = 0
+    restarts: int = 0
+    last_fault: str = ""
+
+    def fault(self, reason: object) -> None:
+        self.bad_packets += 1
+        self.last_fault = str(reason)
+
+
+class Assembler:
+    """Times are those of any steady clock, in seconds."""
+
+    def __init__(self, layout: Layout, counters: LinkCounters) -> None:
+        self.layout, self._counters = layout, counters
+        pattern = layout.description.scan
+        self._patience = max(0.5, 2 * pattern.beam_interval)
+        self._window = max(16, round(pattern.rate))  # How far a scan number may be out of turn.
+        self._max_blocks = _MAX_OPEN_BYTES // max(layout.frame_bytes, layout.beam_bytes)
+        self._open: list[ScanBuffer] = []
+        self._last: ScanBuffer | None = None
+        self._stamps: dict[int, int] = {}
+        self._frames: list[Frame] = []
+
+    def add(self, scan: int, stamp_ns: int, position: int, payload: memoryview, now: float) -> None:
+        """Take bytes that belong at `position` in a scan."""
+        for buffer in self._open:
+            if buffer.number == scan and buffer.stamp_ns == stamp_ns:
+                break
+        else:
+            if not self._admit(scan, stamp_ns, now):
+                self._counters.late_packets += 1
+                return
+            buffer = ScanBuffer(self.layout, scan, stamp_ns, now)
+            self._open.append(buffer)
+            self._open.sort(key=lambda other: _ahead(other.number, scan))
+        blocks = buffer.blocks
+        buffer.add(position, payload, now)
+        if buffer.blocks > blocks:
+            self._make_room()
+
+    def take(self, now: float) -> list[Frame]:
+        """The frames that are ready. None of a scan follows one of a later scan."""
+        quiet_since = now - REORDER_TIME
+        while self._open:
+            oldest = self._open[0]
+            in_turn = self._last is not None and _ahead(oldest.number, self._last.number) == 1
+            if not in_turn and oldest.opened > quiet_since:
+                break
+            self._frames += oldest.take(quiet_since, self._max_blocks)
+            overtaken = len(self._open) > 1 and oldest.changed <= quiet_since
+            if oldest.missing and not overtaken and now - oldest.changed < self._patience:
+                break
+            self._close_oldest()
+        frames, self._frames = self._frames, []
+        return frames
+
+    def flush(self) -> list[Frame]:
+        """The stream has ended: all whole beams that are left."""
+        self._close_all()
+        return self.take(math.inf)
+
+    def _admit(self, scan: int, stamp_ns: int, now: float) -> bool:
+        """Tell a new scan from a straggler, and start afresh if the device did."""
+        if newest := self._open[-1] if self._open else self._last:
+            quiet = now - max(buffer.changed for buffer in (newest, *self._open))
+            reach = self._window + 2 * quiet * self.layout.description.scan.rate
+            behind = self._last is not None and _ahead(scan, self._last.number) <= 0
+            if (
+                not -self._window <= _ahead(scan, newest.number) <= reach
+                or self._stamps.get(scan, stamp_ns) != stamp_ns
+                or (behind and quiet >= self._patience)
+            ):
+                self._close_all()
+                self._counters.restarts += 1
+            elif behind:
+                return False
+        self._stamps[scan] = stamp_ns
+        if len(self._stamps) > self._window + _MAX_OPEN_SCANS:
+            del self._stamps[next(iter(self._stamps))]
+        return True
+
+    def _make_room(self) -> None:
+        while len(self._open) > 1 and (
+            len(self._open) > _MAX_OPEN_SCANS
+            or sum(buffer.blocks for buffer in self._open) > 2 * self._max_blocks
+        ):
+            self._close_oldest()
+        if self._open[0].blocks > self._max_blocks:
+            self._frames += self._open[0].take(-math.inf, self._max_blocks)
+
+    def _close_oldest(self) -> None:
+        oldest = self._open.pop(0)
+        self._frames += oldest.take(math.inf, 0)
+        unseen = _ahead(oldest.number, self._last.number) - 1 if self._last else 0
+        self._counters.lost_beams += oldest.missing + unseen * self.layout.description.scan.beams
+        self._last = oldest
+
+    def _close_all(self) -> None:
+        while self._open:
+            self._close_oldest()
+        self._last = None
+        self._stamps.clear()
+
+
+def _ahead(scan: int, other: int) -> int:
+    """The difference of two 32-bit counters that wrap."""
+    return (scan - other + 2**31) % 2**32 - 2**31

@@ -1,0 +1,164 @@
+"""From what arrives on a socket to frames: our packets, or GNU Radio's plain sample stream."""
+
+import zlib
+
+import numpy as np
+
+from fmcw_lidar_ros.device.assembler import Assembler, LinkCounters
+from fmcw_lidar_ros.device.packets import DESCRIPTION, SAMPLE_TYPES, Packet, decode_packet
+from fmcw_lidar_ros.device.scan_buffer import Layout
+from fmcw_lidar_ros.formats.iq.metadata import decode_metadata
+from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.frame import Description, Frame
+from fmcw_lidar_ros.sensor.sensor import explain_beam_length, is_beam_length
+
+MAX_STAMP_NS = 2**31 * 10**9  # ROS counts seconds in an int32.
+
+
+class Decoder:
+    """Bad input is counted and passed over."""
+
+    def __init__(self, counters: LinkCounters, frame_bytes: int) -> None:
+        self.counters, self._frame_bytes = counters, frame_bytes
+        self._assembler: Assembler | None = None
+        self._frames: list[Frame] = []
+
+    def add_datagram(self, data: memoryview, now: float) -> None:
+        raise NotImplementedError
+
+    def take(self, now: float) -> list[Frame]:
+        frames, self._frames = self._frames, []
+        return frames + (self._assembler.take(now) if self._assembler else [])
+
+    def end_stream(self) -> None:
+        """Let `take` give every whole beam that is left."""
+        if self._assembler:
+            self._frames += self._assembler.flush()
+
+
+class PacketDecoder(Decoder):
+    def __init__(
+        self, configured: Description, counters: LinkCounters, frame_bytes: int = MESSAGE_BYTES
+    ) -> None:
+        super().__init__(counters, frame_bytes)
+        self._descriptions = {0: configured}
+        self._stream = (0, 0, 0)  # The header fields that made the assembler's layout.
+
+    def add_datagram(self, data: memoryview, now: float) -> None:
+        try:
+            packet = decode_packet(data)
+        except InputError as fault:
+            self.counters.fault(fault)
+        else:
+            self.add_packet(packet, now)
+
+    def add_packet(self, packet: Packet, now: float) -> None:
+        try:
+            if packet.kind == DESCRIPTION:
+                self._describe(packet)
+            else:
+                self._add_samples(packet, now)
+        except InputError as fault:
+            self.counters.fault(fault)
+
+    def _describe(self, packet: Packet) -> None:
+        if packet.description_id != zlib.crc32(packet.payload):
+            raise InputError("a description's id is not the CRC-32 of its text")
+        if packet.description_id not in self._descriptions:
+            description = decode_metadata(str(packet.payload, "utf-8", "replace"))
+            self._descriptions = {0: self._descriptions[0], packet.description_id: description}
+
+    def _add_samples(self, packet: Packet, now: float) -> None:
+        stream = (packet.description_id, packet.kind, packet.samples_per_beam)
+        assembler = self._assembler if stream == self._stream else None
+        layout = assembler.layout if assembler else self._layout(packet)
+        size, length = layout.sample_type.itemsize, len(packet.payload)
+        position = (packet.beam * packet.samples_per_beam + packet.first_sample) * size
+        if not length or length % size or packet.first_sample >= packet.samples_per_beam:
+            raise InputError("a packet does not hold whole samples, or starts outside its beam")
+        if position + length > layout.scan_bytes:
+            raise InputError(
+                f"a packet from beam {packet.beam} on runs past the end of the scan pattern, "
+                f"which has {layout.description.scan.beams} beams"
+            )
+        if packet.stamp_ns >= MAX_STAMP_NS:
+            raise InputError(f"a packet's stamp, {packet.stamp_ns} ns, is past what ROS can hold")
+        if assembler is None:
+            self.end_stream()
+            self._assembler = assembler = Assembler(layout, self.counters)
+            self._stream = stream
+        assembler.add(packet.scan, packet.stamp_ns, position, packet.payload, now)
+
+    def _layout(self, packet: Packet) -> Layout:
+        description = self._descriptions.get(packet.description_id)
+        if description is None:
+            raise InputError(f"the device has not sent description {packet.description_id:#010x}")
+        sensor, sample_type = description.sensor, SAMPLE_TYPES[packet.kind]
+        if sensor.real_valued == bool(sample_type.shape):
+            raise InputError(
+                f"the device sends {'complex' if sample_type.shape else 'real'} samples, but "
+                f"sensor.real_valued is {str(sensor.real_valued).lower()}"
+            )
+        if not is_beam_length(sensor, packet.samples_per_beam):
+            raise InputError(
+                f"the device sends {packet.samples_per_beam} samples a beam, but the sensor takes "
+                + explain_beam_length(sensor)
+            )
+        return Layout(description, sample_type, packet.samples_per_beam, self._frame_bytes)
+
+
+class GnuRadioDecoder(Decoder):
+    """GNU Radio's UDP Sink with the header type "64-bit sequence number".
+
+    Its datagrams are all of one size and count from 1, so each one's number gives its place in
+    the stream, whatever was lost before it. Empty ones end the stream.
+    """
+
+    _HEADER = 8
+    _MAX_STEP = 4096  # A longer jump in the count is believed once a second datagram bears it out.
+
+    def __init__(
+        self,
+        description: Description,
+        number_type: str,
+        counters: LinkCounters,
+        frame_bytes: int = MESSAGE_BYTES,
+    ) -> None:
+        super().__init__(counters, frame_bytes)
+        sensor = description.sensor
+        sample_type = np.dtype((number_type, () if sensor.real_valued else (2,)))
+        self._layout = Layout(description, sample_type, sensor.samples_per_beam, frame_bytes)
+        self._assembler: Assembler = Assembler(self._layout, counters)
+        self._latest = self._stray = (0, 0)  # The number and size of a datagram.
+        self._stray_samples = b""
+
+    def add_datagram(self, data: memoryview, now: float) -> None:
+        if not data:
+            self.end_stream()
+            return
+        number, samples = int.from_bytes(data[: self._HEADER], "little"), data[self._HEADER :]
+        if not samples or not 0 < number < 2**48:
+            self.counters.fault("a datagram has no sequence number; check the sink's header type")
+            return
+        if not self._follows(self._latest, number, len(samples)):
+            if not self._follows(self._stray, number, len(samples)):
+                if self._stray_samples:
+                    self.counters.fault("a datagram's sequence number or size is out of line")
+                self._stray, self._stray_samples = (number, len(samples)), bytes(samples)
+                return
+            self._place(self._stray[0], memoryview(self._stray_samples), now)
+            self._stray, self._stray_samples = (0, 0), b""
+        self._latest = (number, len(samples))
+        self._place(number, samples, now)
+
+    def _follows(self, earlier: tuple[int, int], number: int, size: int) -> bool:
+        return size == earlier[1] and abs(number - earlier[0]) <= self._MAX_STEP
+
+    def _place(self, number: int, samples: memoryview, now: float) -> None:
+        scan_bytes, rate = self._layout.scan_bytes, self._layout.description.scan.rate
+        scan, position = divmod((number - 1) * len(samples), scan_bytes)
+        while samples:
+            count, stamp_ns = scan_bytes - position, round(scan * 1e9 / rate) % MAX_STAMP_NS
+            self._assembler.add(scan % 2**32, stamp_ns, position, samples[:count], now)
+            scan, position, samples = scan + 1, 0, samples[count:]

@@ -1,0 +1,109 @@
+"""Collect the bytes of one scan, in any order, and give each whole beam once."""
+
+import bisect
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
+
+# Past this many holes a block takes no piece that would add one, which bounds its bookkeeping.
+_MAX_RUNS = 1024
+
+
+class Layout(NamedTuple):
+    """How a stream's bytes divide into beams and frames."""
+
+    description: Description
+    sample_type: np.dtype[Any]
+    samples_per_beam: int
+    frame_bytes: int
+
+    @property
+    def beam_bytes(self) -> int:
+        return self.samples_per_beam * self.sample_type.itemsize
+
+    @property
+    def scan_bytes(self) -> int:
+        return self.beam_bytes * self.description.scan.beams
+
+
+class _Block:
+    """The beams of one frame, and which of their bytes have come."""
+
+    def __init__(self, size: int) -> None:
+        self.data = np.empty(size, np.uint8).data
+        self.edges: list[int] = []  # Start, end, start, end ... of the runs that are filled.
+        self.changed: float | None = None
+
+    def fill(self, start: int, piece: memoryview, now: float) -> None:
+        end = start + len(piece)
+        low, high = bisect.bisect_left(self.edges, start), bisect.bisect_right(self.edges, end)
+        if low == high and len(self.edges) >= 2 * _MAX_RUNS:
+            return
+        self.data[start:end] = piece
+        self.edges[low:high] = [start] * (low % 2 == 0) + [end] * (high % 2 == 0)
+        self.changed = now
+
+
+class ScanBuffer:
+    def __init__(self, layout: Layout, number: int, stamp_ns: int, now: float) -> None:
+        self.number, self.stamp_ns = number, stamp_ns
+        self.opened = self.changed = now
+        self.missing = layout.description.scan.beams
+        self._layout, self._beam_bytes = layout, layout.beam_bytes
+        # An iq message adds 32 bytes or so to each beam.
+        self._block_beams = max(1, layout.frame_bytes // (layout.beam_bytes + 32))
+        self._blocks: dict[int, _Block] = {}
+        self._given = np.zeros(self.missing, bool)
+
+    @property
+    def blocks(self) -> int:
+        return len(self._blocks)
+
+    def add(self, position: int, payload: memoryview, now: float) -> None:
+        """Put bytes at their place in the scan, which they must not overrun."""
+        self.changed = now
+        while payload:
+            index, start = divmod(position, self._block_beams * self._beam_bytes)
+            block = self._blocks.get(index)
+            if block is None:
+                beams = min(self._block_beams, len(self._given) - index * self._block_beams)
+                block = self._blocks[index] = _Block(beams * self._beam_bytes)
+            count = len(block.data) - start
+            block.fill(start, payload[:count], now)
+            position, payload = position + count, payload[count:]
+
+    def take(self, quiet_since: float, keep: int) -> list[Frame]:
+        """The new beams of full blocks, and of those to which nothing came after `quiet_since`.
+
+        A block with holes stays, as they may yet fill, but only the `keep` newest do.
+        """
+        frames, surplus = [], len(self._blocks) - keep
+        for age, (index, block) in enumerate(list(self._blocks.items())):
+            done = age < surplus or block.edges == [0, len(block.data)]
+            if block.changed is not None and (done or block.changed <= quiet_since):
+                block.changed = None
+                frames += self._whole_beams(index * self._block_beams, block)
+            if done:
+                del self._blocks[index]
+        return sorted(frames, key=lambda frame: int(frame.beam[0]))
+
+    def _whole_beams(self, first: int, block: _Block) -> list[Frame]:
+        description, sample_type, length, _ = self._layout
+        samples = np.frombuffer(block.data, sample_type.base)
+        samples = samples.reshape(-1, length, *sample_type.shape)
+        span = slice(first, first + len(samples))
+        if block.edges == [0, len(block.data)] and not np.count_nonzero(self._given[span]):
+            self._given[span] = True  # The usual case, and a full block is not kept.
+            self.missing -= len(samples)
+            return [pattern_frame(description, self.number, self.stamp_ns, span, samples)]
+        new = np.zeros(len(samples), bool)
+        for start, end in zip(block.edges[::2], block.edges[1::2], strict=True):
+            new[-(-start // self._beam_bytes) : end // self._beam_bytes] = True
+        rows = np.flatnonzero(new & ~self._given[span])
+        if not len(rows):
+            return []
+        self._given[first + rows] = True
+        self.missing -= len(rows)
+        return [pattern_frame(description, self.number, self.stamp_ns, first + rows, samples[rows])]

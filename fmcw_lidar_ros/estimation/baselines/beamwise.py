@@ -1,0 +1,144 @@
+"""What the paper's methods share: they take one beam at a time, in plain NumPy and SciPy."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betaincinv
+
+from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.phases import wrap
+from fmcw_lidar_ros.estimation.power import Beams, noise_of_sum, power_and_echo, remove_offset
+from fmcw_lidar_ros.estimation.samples import to_complex
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.ambiguity import basin_width, refusal, repeat_delay
+from fmcw_lidar_ros.sensor.noise import step_covariance, weighted_variance
+from fmcw_lidar_ros.sensor.sensor import (
+    Sensor,
+    exact_beam_length,
+    kept_samples,
+    sample_times,
+    sweep_of,
+    to_delay,
+)
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+_SAMPLES_PER_BLOCK = 7000  # Temporaries stay in the cache, and out of fresh pages.
+_MAX_SNR = 1e12
+_MAX_SAMPLE = 1e60  # Its fourth power must be finite. A beam with more, or with NaN, is dropped.
+# A target at the window is measured a little behind it half the time.
+_DEVIATIONS_BELOW_ZERO = 4.0
+_BASINS_PAST_THE_GATE = 16
+
+
+class Echo(NamedTuple):
+    """What a method found in one beam."""
+
+    delay: float
+    doppler: float
+    weights: Floats
+    """How noise in each phase step moves the delay (row 0) and, if estimated, the Doppler shift."""
+    coherent_power: float = 0.0
+    """The echo's power from a coherent sum, which shows where the sample moments do not."""
+    delay_bias: float = 0.0
+
+
+class BeamwiseMethod(abc.ABC):
+    coherent = True
+    """The method adds samples before it takes an angle."""
+
+    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+        if reason := refusal(sensor, settings.method):
+            raise InputError(reason)
+        self.sensor, self.settings, self.sweep = sensor, settings, sweep_of(sensor)
+        self.joint = not settings.distance_only
+        # A beam of a fractional length may come with one sample more, which goes unused.
+        self.count = math.floor(exact_beam_length(sensor))
+        self.time = sample_times(sensor, self.count)
+        self.kept = kept_samples(sensor, self.count) > 0
+        self.delay_period = 2 * sensor.chirp_duration
+        """Delays are reported modulo this, from range zero."""
+        self._zero = float(to_delay(sensor, 0.0))
+
+    @abc.abstractmethod
+    def locate(self, beam: Beams, snr: float) -> Echo | None:
+        """Find the echo in a beam of mean power 1, whose blanked samples are zero."""
+
+    def fit(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, deadline: float) -> Fit:
+        rows = np.full((len(iq), 6), np.nan)
+        size = max(_SAMPLES_PER_BLOCK // self.count, 1)
+        for first in range(0, len(iq), size):
+            block = slice(first, first + size)
+            self._fit_block(
+                iq[block], None if sum_channel is None else sum_channel[block], rows[block]
+            )
+        delay, doppler, delay_std, doppler_std, snr, amplitude = rows.T.copy()
+        valid, skipped = np.isfinite(rows).all(axis=1), np.zeros(len(iq), bool)
+        return Fit(delay, doppler, delay_std, doppler_std, snr, amplitude, valid, skipped)
+
+    def _fit_block(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, rows: Floats) -> None:
+        kept = np.flatnonzero(self.kept) if self.sensor.blanking_time else slice(self.count)
+        values = iq[:, kept].astype(np.float64)
+        values[~(np.abs(values).reshape(len(values), -1).max(axis=1) < _MAX_SAMPLE)] = 0.0
+        samples = remove_offset(values if self.sensor.real_valued else to_complex(values))
+        power, echo = power_and_echo(samples)
+        if sum_channel is not None:
+            noise = noise_of_sum(sum_channel)
+            echo = np.where(noise > 0, np.maximum(power - noise, 0.0), echo)
+        beam = np.zeros(self.count, samples.dtype)
+        for index in np.flatnonzero(power > 0):
+            beam[kept] = samples[index] * (1 / math.sqrt(power[index]))
+            share = echo[index] / power[index]
+            found = self.locate(beam, _to_snr(share))
+            if found is not None:
+                share = max(share, found.coherent_power)
+                rows[index, :4] = self._report(found, _to_snr(share))
+                peak = 2 if self.sensor.real_valued else 1  # A cosine's amplitude, not its RMS.
+                rows[index, 4:] = _to_snr(share), math.sqrt(peak * share * power[index])
+
+    def _report(self, echo: Echo, snr: float) -> tuple[float, float, float, float]:
+        # A real tone's phase is as noisy as a complex one's at half the SNR.
+        snr = snr / 2 if self.sensor.real_valued else snr
+        delay = self._zero + (echo.delay - self._zero) % self.delay_period
+        covariance = step_covariance(self.sensor, delay, snr, self.coherent)
+        variance = weighted_variance(echo.weights, covariance)
+        delay_std = math.sqrt(variance[0] + echo.delay_bias**2)
+        margin = min(_DEVIATIONS_BELOW_ZERO * delay_std, self.delay_period / 100)
+        if delay > self._zero + self.delay_period - margin:
+            delay -= self.delay_period
+        if not self.joint:
+            return delay, 0.0, delay_std, 0.0
+        rate = self.sensor.sample_rate
+        return delay, rate * wrap(echo.doppler / rate), delay_std, math.sqrt(variance[1])
+
+
+def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, float]:
+    """The first delay to search, and the span.
+
+    The search goes well past the range gate, or a strong echo outside it would show inside through
+    a sidelobe. Where the sweep cannot tell ranges apart, the nearest one in the gate wins.
+    """
+    span = repeat_delay(sensor, settings.distance_only)
+    first = float(to_delay(sensor, settings.min_range))
+    if span < 2 * sensor.chirp_duration:
+        return first - min(0.5 / sensor.bandwidth, span / 100), span
+    margin = _BASINS_PAST_THE_GATE * basin_width(sensor)
+    first = max(first - margin, float(to_delay(sensor, 0.0)))
+    last = float(to_delay(sensor, settings.max_range or math.inf)) + margin
+    return first, min(span, last - first)
+
+
+def detection_share(samples: float, cells: float, false_alarm_rate: float, sums: int = 1) -> float:
+    """The share of a beam's energy that noise alone puts in its best cell only at the given rate.
+
+    A cell adds the powers of `sums` coherent sums. A search refined between independent cells has
+    several chances at each, about as many as the logarithm of the odds.
+    """
+    chances = cells * math.log(cells / false_alarm_rate)
+    return 1 - float(betaincinv(max(samples - sums, 1), sums, false_alarm_rate / chances))
+
+
+def _to_snr(share: float) -> float:
+    return max(share, 1 / _MAX_SNR) / max(1 - share, 1 / _MAX_SNR)

@@ -1,0 +1,143 @@
+"""Matched filtering: correlate with the echo's whole phase on a grid, then refine the peak."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.optimize import brentq, minimize
+
+from fmcw_lidar_ros.estimation.baselines.beamwise import (
+    BeamwiseMethod,
+    Echo,
+    detection_share,
+    search_window,
+)
+from fmcw_lidar_ros.estimation.bounds import least_squares_weights
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.estimation.phases import on_steps, turn
+from fmcw_lidar_ros.estimation.power import Beams
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.ambiguity import basin_width
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+MAX_TEMPLATE_SAMPLES = 1 << 24
+MAX_GRID_POINTS = 1 << 33
+_POINTS_PER_BLOCK = 1 << 16
+_MAX_PEAKS = 6
+_ZOOM = 4
+
+
+class MatchedFilter(BeamwiseMethod):
+    """Delay `lag * M + shift` of the grid is template `shift`, slid by `lag` whole samples."""
+
+    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+        super().__init__(sensor, settings)
+        rate = sensor.sample_rate
+        # The paper's grid, a point per 1 / bandwidth, often ranks a sidelobe first. For delay alone
+        # a grid twice as fine costs little.
+        density = sensor.bandwidth * (1 if self.joint else 2)
+        self._upsampling = math.ceil(round(density / rate, 6) or 1)
+        self._spacing = 1 / (self._upsampling * rate)
+        self._first, span = search_window(sensor, settings)
+        self._delays = math.ceil(round(span / self._spacing, 6))
+        self._lobe = max(math.ceil(basin_width(sensor) / 8 / self._spacing), 2)
+        self._lags = math.ceil(self._delays / self._upsampling)
+        shifts, length = min(self._upsampling, self._delays), self.count + self._lags - 1
+        cells = self._delays * (self.count if self.joint else 1)
+        if shifts * length > MAX_TEMPLATE_SAMPLES or cells > MAX_GRID_POINTS:
+            raise InputError(
+                f"matched_filter would search {self._delays} delays of {self.count} samples a "
+                "beam for this sensor, which is too many; set max_range, or use iff"
+            )
+        time = self.time[0] - self._first + (np.arange(length) - self._lags + 1) / rate
+        self._templates = np.empty((shifts, length), np.complex64)
+        for shift in range(shifts):
+            self._templates[shift] = turn(self.sweep.phase(time - shift * self._spacing))
+        if not self.joint:
+            self._spectra = scipy.fft.fft(self._templates, scipy.fft.next_fast_len(length))
+        self._sent = turn(-self.sweep.phase(self.time))
+        self._units = np.array([self._spacing, rate / self.count])[: 1 + self.joint]
+        self._used = int(self.kept.sum())
+        self._threshold = detection_share(self._used, cells, settings.false_alarm_rate)
+
+    def locate(self, beam: Beams, snr: float) -> Echo | None:
+        mixed = beam.astype(np.complex64) * self._sent
+        cells = self._search_both(mixed) if self.joint else [self._search_delay(mixed)]
+        echo = max(
+            (self._echo_near(mixed, *cell) for cell in cells), key=lambda e: e.coherent_power
+        )
+        return echo if echo.coherent_power >= self._threshold else None
+
+    def _echo_near(self, mixed: Beams, row: float, column: float) -> Echo:
+        delay, doppler = self._first + row * self._spacing, column * self._units[-1]
+        late = self.time - delay
+        residual = mixed * turn(self.sweep.phase(late) - doppler * self.time)
+        # Within a cell of the grid, the echo's phase is linear in delay and Doppler shift.
+        slopes = np.array([self.sweep.frequency(late), self.time][: 1 + self.joint]) * self.kept
+        slopes -= slopes.sum(axis=1, keepdims=True) / self._used * self.kept
+        move, share = self._refine(residual, slopes)
+        weights = on_steps(least_squares_weights(slopes))
+        return Echo(delay + move[0], doppler + move[-1] if self.joint else 0.0, weights, share)
+
+    def _search_delay(self, mixed: Beams) -> tuple[float, float]:
+        spectrum = scipy.fft.fft(mixed.conj(), self._spectra.shape[1]).conj()
+        match = scipy.fft.ifft(self._spectra * spectrum)[:, self._lags - 1 :: -1]
+        return int(np.abs(match).T.ravel()[: self._delays].argmax()), 0
+
+    def _search_both(self, mixed: Beams) -> list[tuple[float, float]]:
+        """For each delay, one FFT tries every Doppler shift."""
+        size = max(_POINTS_PER_BLOCK // self.count, 1)
+        heights = np.empty(self._delays)
+        for shift, template in enumerate(self._templates):
+            rows = np.arange(shift, self._delays, self._upsampling)
+            slid = sliding_window_view(template, self.count)[::-1][: len(rows)]
+            for first in range(0, len(rows), size):
+                block = slice(first, first + size)
+                match = np.abs(scipy.fft.fft(slid[block] * mixed, overwrite_x=True))
+                heights[rows[block]] = match.max(axis=1)
+        # The paper refines the highest point. But between grid points a peak shows at as little as
+        # a third of its height, which is below its sidelobes, so several get a closer look.
+        peaks: list[tuple[float, float, float]] = []
+        least = heights.max() / 3
+        while len(peaks) < _MAX_PEAKS and heights.max() >= least:
+            row = int(heights.argmax())
+            peaks.append(self._look_closer(mixed, row))
+            heights[max(row - self._lobe, 0) : row + self._lobe + 1] = -1.0
+        return [(row, column) for height, row, column in peaks if height >= 0.9 * max(peaks)[0]]
+
+    def _look_closer(self, mixed: Beams, row: int) -> tuple[float, float, float]:
+        """The height, row and column of the peak on a finer grid around a row."""
+        rows = row + np.arange(-2 * _ZOOM, 2 * _ZOOM + 1) / _ZOOM
+        late = self.time - (self._first + rows[:, None] * self._spacing)
+        match = np.abs(scipy.fft.fft(turn(self.sweep.phase(late)) * mixed, _ZOOM * self.count))
+        best, column = divmod(int(match.argmax()), match.shape[1])
+        return float(match[best, column]), float(rows[best]), column / _ZOOM
+
+    def _refine(self, residual: Beams, slopes: Floats) -> tuple[Floats, float]:
+        """The best move within a cell, and the paper's L_MF there as a share of the energy."""
+        cycles = slopes * self._units[:, None]
+
+        def cost(cells: Floats) -> float:
+            return -((abs(complex(np.vdot(turn(cells @ cycles), residual))) / self._used) ** 2)
+
+        if self.joint:
+            options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 2e-3}
+            bounds = [(-1.0, 1.0)] * 2
+            best = minimize(cost, np.zeros(2), method="Nelder-Mead", bounds=bounds, options=options)
+            return best.x * self._units, -best.fun
+        weighted = (cycles[0] * residual).astype(np.complex64)
+
+        @functools.cache
+        def slope(cells: float) -> float:
+            turned = turn(cells * cycles[0])
+            return float((np.vdot(residual, turned) * np.vdot(turned, weighted)).imag)
+
+        # Brent's method on the slope takes half the steps that it would on the height.
+        end = math.copysign(1.0, slope(0.0))
+        move = np.array(
+            [brentq(slope, 0.0, end, xtol=1e-3) if slope(0.0) * slope(end) < 0 else 0.0]
+        )
+        return move * self._units, -cost(move)

@@ -1,0 +1,1 @@
+"""Measure the laser's sweep."""

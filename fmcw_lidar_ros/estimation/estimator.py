@@ -1,0 +1,52 @@
+"""The checked, public face of all estimation methods."""
+
+from numpy.typing import ArrayLike
+
+from fmcw_lidar_ros.estimation.fitter import Fitter
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.estimation.returns import Returns, to_returns
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.sensor import Sensor
+
+
+class Estimator:
+    """Turns beams of I/Q into range and radial velocity. It is ready to run once constructed.
+
+    Beams whose echo lies outside `min_range` to `max_range` are not valid. `distance_only` takes
+    every target to be still. `false_alarm_rate` is the share of empty beams that may be valid.
+    `threads` is one per core by default.
+    """
+
+    def __init__(
+        self,
+        sensor: Sensor,
+        method: str = "iff",
+        max_range: float | None = None,
+        *,
+        min_range: float = 0.0,
+        distance_only: bool = False,
+        false_alarm_rate: float = 1e-4,
+        threads: int | None = None,
+    ) -> None:
+        if not isinstance(sensor, Sensor):
+            raise InputError(f"sensor must be a Sensor, not {type(sensor).__name__}")
+        self._sensor = sensor
+        self._settings = EstimatorSettings(
+            method, max_range or 0.0, min_range, distance_only, false_alarm_rate, threads or 0
+        )
+        self._fitter = Fitter(sensor, self._settings)
+
+    def estimate(
+        self,
+        iq: ArrayLike,
+        *,
+        sum_channel: ArrayLike | None = None,
+        time_budget: float | None = None,
+    ) -> Returns:
+        """Estimate `(beams, samples)` complex or `(beams, samples, 2)` real I/Q, at any scale.
+
+        `sum_channel` holds the photodiodes' summed outputs, from which `iff_paper` takes the
+        noise power. After `time_budget` seconds, `iff` stops searching for weak echoes.
+        """
+        fit = self._fitter.fit(iq, sum_channel, time_budget)
+        return to_returns(self._sensor, self._settings, fit)

@@ -1,0 +1,45 @@
+"""Run the chosen method on a caller's samples."""
+
+import importlib
+import math
+import time
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fmcw_lidar_ros.estimation.method import METHODS, EstimatorSettings, Fit, Method
+from fmcw_lidar_ros.estimation.samples import check_samples, narrow
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.ambiguity import warn_if_ambiguous
+from fmcw_lidar_ros.sensor.sensor import Sensor
+
+
+class Fitter:
+    """The first half of `Estimator`. The pipeline runs the second once a scan, not once a frame."""
+
+    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+        if settings.min_range >= sensor.max_range:
+            raise InputError(
+                f"min_range {settings.min_range:g} is past the sensor's reach, "
+                f"{sensor.max_range:g} m"
+            )
+        span = (settings.max_range or math.inf) - settings.min_range
+        warn_if_ambiguous(sensor, span, settings.distance_only)
+        module, name = METHODS[settings.method]
+        method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        self._sensor = sensor
+        self._method: Method = method(sensor, settings)
+
+    def fit(self, iq: ArrayLike, sum_channel: ArrayLike | None, time_budget: float | None) -> Fit:
+        deadline = math.inf if time_budget is None else time.monotonic() + time_budget
+        samples, scale = narrow(check_samples(self._sensor, iq))
+        if sum_channel is not None:
+            sum_channel = np.asarray(sum_channel)
+            if sum_channel.shape[:2] != samples.shape[:2]:
+                raise InputError(
+                    f"sum_channel has shape {sum_channel.shape}, but iq has "
+                    f"{samples.shape[0]} beams of {samples.shape[1]} samples"
+                )
+            sum_channel = (sum_channel.T / (1.0 if scale is None else scale)).T
+        fit = self._method.fit(samples, sum_channel, deadline)
+        return fit if scale is None else fit._replace(amplitude=fit.amplitude * scale)

@@ -1,0 +1,171 @@
+"""Undo what the receiver added to a beam: its scale, DC offset and wild samples."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Singles,
+    absolute,
+    highest,
+    larger,
+    load,
+    load_pairs,
+    prefetch,
+    splat,
+    store,
+    total,
+)
+from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+
+_WILD_ROUNDS = 4
+
+
+class Source(NamedTuple):
+    """The first beam's values, and how many lie from one beam to the next.
+
+    Two of the arrays are empty, so one kernel takes all types.
+    """
+
+    integers: NDArray[np.int16]
+    singles: Singles
+    doubles: NDArray[np.float64]
+    stride: int
+
+
+class Beam(NamedTuple):
+    """What is known of a conditioned beam, whose samples have a mean power of about 1."""
+
+    used: float
+    """Samples in use; 0 if the beam is unusable."""
+    power: float
+    ripple: float
+    """The variance of the power over its squared mean: 0 for a lone echo, 1 for noise."""
+    unit: float
+    """The amplitude, in the input's units, that became 1."""
+
+
+@inline
+def unpack(source: Source, index: int, count: int, work: Workspace) -> None:
+    """Split one beam's interleaved I and Q into the workspace, and ask for the next beam."""
+    for at in range(0, count, LANES):
+        inside = min(at, count - LANES)  # The last vector overlaps rather than overruns.
+        pair = index * source.stride + 2 * inside
+        if len(source.integers):
+            real, imag = load_pairs(source.integers, pair)
+            prefetch(source.integers, pair + source.stride)
+        elif len(source.singles):
+            real, imag = load_pairs(source.singles, pair)
+            prefetch(source.singles, pair + source.stride)
+            prefetch(source.singles, pair + source.stride + LANES)
+        else:
+            real, imag = load_pairs(source.doubles, pair)
+        store(work.real, inside, real)
+        store(work.imag, inside, imag)
+
+
+@routine
+def condition(real: Singles, imag: Singles, kept: Singles, keep: Singles, count: int) -> Beam:
+    """Centre and scale a beam in place, and zero its blanked and wild samples."""
+    mask = kept
+    for attempt in range(_WILD_ROUNDS + 1):
+        used, mean_x, mean_y, scale = _locate(real, imag, mask, count)
+        xx, yy, xy, xp, yp, pp, peak = _moments(
+            real, imag, mask, count, mean_x, mean_y, scale, used
+        )
+        power = xx + yy
+        spread = max(pp - power * power, 0.0)
+        wild = min(power + min(10.0, 0.5 * math.sqrt(used)) * math.sqrt(spread), 12 * power)
+        wild = max(wild, 2 * power)
+        if not peak > wild or attempt == _WILD_ROUNDS:
+            break
+        for at in range(0, count, LANES):
+            x, y = (load(real, at) - mean_x) * scale, (load(imag, at) - mean_y) * scale
+            store(keep, at, load(mask, at) * (x * x + y * y < wild))
+        mask = keep
+
+    # An echo lies on a circle about the offset. Its mean does not, if its beat is near zero.
+    area = xx * yy - xy * xy
+    dx, dy = (yy * xp - xy * yp) / (2 * area), (xx * yp - xy * xp) / (2 * area)
+    radius_squared = power + dx * dx + dy * dy
+    on_circle = spread - 2 * (dx * xp + dy * yp) < 0.3 * radius_squared**2
+    # Samples on a line come from a dead channel, and spikes from glitches. NaN fails the test too.
+    if not (area > (1e-5 if on_circle else 0.03) * power**2 and pp < 8 * power**2):
+        for at in range(0, count, LANES):
+            store(real, at, 0.0)
+            store(imag, at, 0.0)
+        return Beam(0.0, 0.0, 1.0, 0.0)
+    if on_circle:
+        mean_x, mean_y, power = mean_x + dx / scale, mean_y + dy / scale, radius_squared
+    scale /= math.sqrt(power)
+    excess, squares = _centre(real, imag, mask, count, mean_x, mean_y, scale)
+    power = 1 + excess / used
+    return Beam(used, power, (squares / used - (power - 1) ** 2) / power**2, 1 / scale)
+
+
+@inline
+def _locate(real: Singles, imag: Singles, mask: Singles, count: int) -> tuple[float, ...]:
+    used = sum_x = sum_y = extent = splat(0.0)
+    for at in range(0, count, LANES):
+        keep = load(mask, at)
+        x, y = load(real, at) * keep, load(imag, at) * keep
+        used, sum_x, sum_y = used + keep, sum_x + x, sum_y + y
+        extent = larger(extent, absolute(x) + absolute(y))
+    number = np.float64(total(used))
+    return number, total(sum_x) / number, total(sum_y) / number, 1.0 / highest(extent)
+
+
+@inline
+def _moments(
+    real: Singles,
+    imag: Singles,
+    mask: Singles,
+    count: int,
+    mean_x: float,
+    mean_y: float,
+    scale: float,
+    used: float,
+) -> tuple[float, ...]:
+    xx = yy = xy = xp = yp = pp = peak = splat(0.0)
+    for at in range(0, count, LANES):
+        gain = load(mask, at) * scale
+        x, y = (load(real, at) - mean_x) * gain, (load(imag, at) - mean_y) * gain
+        p = x * x + y * y
+        xx, yy, xy = xx + x * x, yy + y * y, xy + x * y
+        xp, yp, pp, peak = xp + x * p, yp + y * p, pp + p * p, larger(peak, p)
+    each = 1 / used
+    return (
+        total(xx) * each,
+        total(yy) * each,
+        total(xy) * each,
+        total(xp) * each,
+        total(yp) * each,
+        total(pp) * each,
+        np.float64(highest(peak)),
+    )
+
+
+@inline
+def _centre(
+    real: Singles,
+    imag: Singles,
+    mask: Singles,
+    count: int,
+    centre_x: float,
+    centre_y: float,
+    scale: float,
+) -> tuple[float, float]:
+    excess = squares = splat(0.0)
+    for at in range(0, count, LANES):
+        keep = load(mask, at)
+        gain = keep * scale
+        x, y = (load(real, at) - centre_x) * gain, (load(imag, at) - centre_y) * gain
+        store(real, at, x)
+        store(imag, at, y)
+        above = x * x + (y * y - keep)
+        excess, squares = excess + above, squares + above * above
+    return total(excess), total(squares)

@@ -1,0 +1,154 @@
+"""The global search for a strong echo.
+
+With the laser's own phase step removed, the product of neighbouring samples is one known template,
+shifted by the delay and turned by the Doppler shift. Correlating with it finds both.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Singles,
+    absolute,
+    aligned,
+    highest,
+    lagged,
+    lane_index,
+    larger,
+    load,
+    padded,
+    root,
+    splat,
+    store,
+)
+from fmcw_lidar_ros.compiled.vector_math import angle, clear_after, sum_blocks
+from fmcw_lidar_ros.estimation.iff.geometry import POINTS_PER_CYCLE, Geometry, sent_phase
+from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
+
+# A parabola through three points of a cosine leans to the middle one by about this much.
+_COSINE_BEND = (2 * np.pi / POINTS_PER_CYCLE) ** 2 / 9
+
+
+class Template(NamedTuple):
+    unsend_real: Singles
+    unsend_imag: Singles
+    """Removes the laser's phase step."""
+    table: Singles
+    """By vector of delays, block, real or imaginary part, and delay."""
+    blocks: int
+    delays: int
+    start: float
+    step: float
+
+
+def make_template(sensor: Sensor, geometry: Geometry) -> Template:
+    count, block = geometry.samples, geometry.lag_block
+    unsend = np.exp(-2j * np.pi * np.diff(sent_phase(sensor, np.arange(-1.0, count))))
+    step = min(1 / (POINTS_PER_CYCLE * geometry.sharp_rate), geometry.period / 24)
+    start = geometry.first - step
+    delays = math.ceil((geometry.last - start) / step - 1e-6) + 2
+    blocks = 2 * math.ceil(count / block / 2)
+
+    kept = np.zeros(blocks * block)
+    kept[1:count] = kept_samples(sensor, count)[1:]
+    # A block's template is the mean over up to four parts of it.
+    part = max(1, block // 4)
+    weight = kept.reshape(blocks, -1, part).mean(axis=2)
+    edges = np.arange(0, blocks * block + 1, part) - 1.0
+    table = np.zeros((padded(delays) // LANES, blocks, 2, LANES), np.float32)
+    for index in range(delays):
+        steps = np.diff(sent_phase(sensor, edges - (start + index * step))) / part
+        row = (np.exp(2j * np.pi * steps).reshape(weight.shape) * weight).sum(axis=1)
+        row /= np.linalg.norm(row) * math.sqrt(count * block)
+        table[index // LANES, :, :, index % LANES] = np.stack([row.real, row.imag], axis=1)
+    size = padded(count)
+    return Template(
+        aligned(size, unsend.real),
+        aligned(size, unsend.imag),
+        aligned(table.size, table),
+        blocks,
+        delays,
+        start,
+        step,
+    )
+
+
+@inline
+def correlate(geometry: Geometry, template: Template, work: Workspace) -> None:
+    """Fill `work.peaks` with the height of each delay's peak, about 1 for a lone strong echo."""
+    _lag_products(geometry, template, work)
+    table, real, imag, size = template.table, work.sum_real, work.sum_imag, template.delays
+    row = 0
+    for at in range(0, size, LANES):
+        # Eight sums, so that none waits for the one before.
+        a = b = c = d = e = f = g = h = splat(0.0)
+        for block in range(np.uint64(0), np.uint64(template.blocks), np.uint64(2)):
+            x, y, u, v = real[block], imag[block], load(table, row), load(table, row + LANES)
+            a, b, c, d = a + u * x, b + v * y, c + v * x, d + u * y
+            x, y = real[block + np.uint64(1)], imag[block + np.uint64(1)]
+            u, v = load(table, row + 2 * LANES), load(table, row + 3 * LANES)
+            e, f, g, h = e + u * x, f + v * y, g + v * x, h + u * y
+            row += 4 * LANES
+        x, y = (a + e) - (b + f), (c + g) + (d + h)
+        store(work.scores, at, x if geometry.distance_only else root(x * x + y * y))
+        store(work.turns, at, angle(x, y))
+    for at in range(0, size, LANES):
+        before, middle, after = (
+            load(work.scores, at),
+            load(work.scores, at + 1),
+            load(work.scores, at + 2),
+        )
+        lean = 0.5 * (after - before)
+        offset = lean / larger(2 * middle - before - after, 1e-20)
+        index = lane_index() + (at + 1)
+        # Where a sweep repeats, the grid's two ends are one echo; the near end is kept.
+        inside = index + offset < (geometry.last - template.start) / template.step - 0.05
+        inside *= index < size - 1.5
+        is_peak = inside * (absolute(offset) < 0.5001) * (middle > before) * (1 - (after > middle))
+        store(work.peaks, at, is_peak * (middle + 0.5 * lean * (is_peak * offset)))
+
+
+@inline
+def take_peak(geometry: Geometry, template: Template, work: Workspace) -> tuple[float, ...]:
+    """Remove the highest peak, and return its height, delay and Doppler shift."""
+    index, height = take_highest(work.peaks, template.delays)
+    before, middle, after = work.scores[index], work.scores[index + 1], work.scores[index + 2]
+    offset = 0.5 * (after - before) / max(2 * middle - before - after, 1e-20)
+    offset += _COSINE_BEND * offset * (1 - 4 * offset**2)
+    delay = template.start + (index + 1 + offset) * template.step
+    return height, delay, 0.0 if geometry.distance_only else np.float64(work.turns[index + 1])
+
+
+@inline
+def take_highest(values: Singles, count: int) -> tuple[int, float]:
+    """Zero the highest of some values that zeros follow, and return its index and height."""
+    top = where = splat(0.0)
+    for at in range(0, count, LANES):
+        value = load(values, at)
+        where = larger(where, (value > top) * (lane_index() + at))
+        top = larger(value, top)
+    height = highest(top)
+    index = int(highest(where * (1 - (top < height))))
+    values[index] = 0
+    return index, np.float64(height)
+
+
+@inline
+def _lag_products(geometry: Geometry, template: Template, work: Workspace) -> None:
+    last_x = last_y = splat(0.0)
+    for at in range(0, geometry.samples, LANES):
+        x, y = load(work.real, at), load(work.imag, at)
+        past_x, past_y = lagged(last_x, x), lagged(last_y, y)
+        real, imag = x * past_x + y * past_y, y * past_x - x * past_y
+        cos, sin = load(template.unsend_real, at), load(template.unsend_imag, at)
+        store(work.sum_real, at, real * cos - imag * sin)
+        store(work.sum_imag, at, real * sin + imag * cos)
+        last_x, last_y = x, y
+    for values in (work.sum_real, work.sum_imag):
+        clear_after(values, geometry.samples)
+        sum_blocks(values, geometry.samples, geometry.lag_block)

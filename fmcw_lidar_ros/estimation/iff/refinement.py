@@ -1,0 +1,142 @@
+"""A weighted Gauss-Newton step on the phase that is left in a dechirped beam."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Singles,
+    absolute,
+    highest,
+    larger,
+    load,
+    splat,
+    store,
+    total,
+)
+from fmcw_lidar_ros.estimation.iff.geometry import Geometry
+from fmcw_lidar_ros.estimation.iff.weights import LEVELS_DB, SHOT_VARIANCE, Weights
+from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+
+_LEVEL_EDGES = tuple(10 ** ((decibels + 5) / 10) for decibels in LEVELS_DB[:-1])
+_JUMP_DEVIATIONS = 4.5
+_JUMP_ROUNDS = 4
+
+
+class Step(NamedTuple):
+    delay: float
+    doppler: float
+    delay_std: float
+    doppler_std: float
+    scatter: float
+    """The variance of the residual phase steps."""
+    expected: float
+    """What the linewidth and SNR predict for it."""
+
+
+@inline
+def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, snr: float) -> Step:
+    """Fit the measured steps for the errors in the guess that they were dechirped with."""
+    slope, length = work.slope, geometry.block
+    for at in range(0, weights.steps, LANES):
+        store(slope, at, load(slope, at + 1) - load(slope, at))
+
+    place = min(max((delay - weights.start) / weights.spacing, 0.0), weights.nodes - 1.001)
+    node, level = int(place), 0
+    for edge in _LEVEL_EDGES:
+        level += snr > edge
+    blend, entry = place - node, level * weights.nodes + node
+    shot = 1 / min(snr, 1e8)
+    # Phase noise grows as the delay does, but as its root within the first sample.
+    growth, size = blend, abs(delay)
+    if size < weights.spacing:
+        growth = math.sqrt(_sample_variance(size) / _sample_variance(weights.spacing))
+        growth = growth if delay >= 0 else 1 - growth
+    expected = _between(weights.wander, node, 1, growth) ** 2 + 2 * SHOT_VARIANCE / length * shot
+
+    for attempt in range(_JUMP_ROUNDS + 1):
+        delay_error, doppler_error = _project(weights, work, entry, blend)
+        scatter, typical, worst = _residuals(weights, work, delay_error, doppler_error * length)
+        limit = _JUMP_DEVIATIONS * max(math.sqrt(expected), 1.25 * typical)
+        if attempt == _JUMP_ROUNDS or (attempt == 0 and not worst > limit):
+            break
+        _remove_jumps(weights, work, limit, attempt == 0)
+
+    # The model's deviations hold unless the residuals contradict it beyond doubt.
+    misfit, doubt = scatter / expected, math.sqrt(30 / weights.steps)
+    scale = misfit if abs(misfit - 1) > doubt else 1.0
+    table, at = weights.deviations, 4 * entry
+    delay_wander, doppler_wander = (
+        _between(table, at, 4, growth),
+        _between(table, at + 1, 4, growth),
+    )
+    delay_shot, doppler_shot = _between(table, at + 2, 4, blend), _between(table, at + 3, 4, blend)
+    # A jump's size is known only as well as the steps around it.
+    unknown = limit / geometry.samples if attempt else 0.0
+    delay_std = math.sqrt(scale * (delay_wander**2 + delay_shot**2 * shot))
+    doppler_std = math.sqrt(scale * (doppler_wander**2 + doppler_shot**2 * shot) + unknown**2)
+    return Step(delay_error, doppler_error, delay_std, doppler_std, scatter, expected)
+
+
+@inline
+def _sample_variance(delay: float) -> float:
+    """Phase noise's power at low frequencies, as samples see it."""
+    part = delay - math.floor(delay)
+    return delay**2 + part * (1 - part)
+
+
+@inline
+def _between(table: Singles, at: int, stride: int, blend: float) -> float:
+    return table[at] + blend * (table[at + stride] - table[at])
+
+
+@inline
+def _project(weights: Weights, work: Workspace, entry: int, blend: float) -> tuple[float, float]:
+    size, table = len(weights.used), weights.table
+    delay = gain = doppler = leak = splat(0.0)
+    for at in range(0, size, LANES):
+        row = 2 * size * entry + at
+        for_delay, for_doppler = load(table, row), load(table, row + size)
+        for_delay += (load(table, row + 2 * size) - for_delay) * blend
+        for_doppler += (load(table, row + 3 * size) - for_doppler) * blend
+        step, slope = load(work.steps, at), load(work.slope, at)
+        delay, gain = delay + for_delay * step, gain + for_delay * slope
+        doppler, leak = doppler + for_doppler * step, leak + for_doppler * slope
+    # The rows are exact only on the nodes; the true slope makes them so in between.
+    delay_error = np.float64(total(delay)) / total(gain)
+    return delay_error, total(doppler) - delay_error * total(leak)
+
+
+@inline
+def _residuals(weights: Weights, work: Workspace, delay: float, drift: float) -> tuple[float, ...]:
+    squares = sizes = worst = count = splat(0.0)
+    for at in range(0, weights.steps, LANES):
+        used = load(weights.used, at)
+        residual = (load(work.steps, at) - load(work.slope, at) * delay - drift) * used
+        store(work.spare, LANES + at, residual)
+        size = absolute(residual)
+        squares, sizes, worst = squares + size * size, sizes + size, larger(worst, size)
+        count += used
+    each = 1.0 / total(count)
+    return total(squares) * each, total(sizes) * each, np.float64(highest(worst))
+
+
+@inline
+def _remove_jumps(weights: Weights, work: Workspace, limit: float, first: bool) -> None:
+    """Replace steps that jump, and their neighbours, by what the fit predicts."""
+    residuals = work.spare
+    store(residuals, 0, 0.0)
+    store(residuals, LANES + len(weights.used), 0.0)
+    for at in range(0, weights.steps, LANES):
+        residual = load(residuals, LANES + at)
+        beside = larger(
+            absolute(load(residuals, LANES + at - 1)), absolute(load(residuals, LANES + at + 1))
+        )
+        jumps = larger(absolute(residual), beside) > limit
+        if not first:
+            jumps = larger(jumps, load(work.other, at))
+        store(work.other, at, jumps)
+        store(work.steps, at, load(work.steps, at) - jumps * residual)

@@ -1,0 +1,69 @@
+"""Find the echo in a beam that one echo dominates."""
+
+import math
+
+from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.compiled.simd import LANES, lane_index, load, splat, total
+from fmcw_lidar_ros.estimation.iff.conditioning import Beam
+from fmcw_lidar_ros.estimation.iff.correlation import correlate, take_peak
+from fmcw_lidar_ros.estimation.iff.dechirp import block_count, dechirp
+from fmcw_lidar_ros.estimation.iff.guess import (
+    FOUND,
+    LEAD,
+    MAX_CANDIDATES,
+    NO_GUESS,
+    Guess,
+    distinct,
+)
+from fmcw_lidar_ros.estimation.iff.plan import Plan
+from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+
+# A strong echo holds this share of the beam's power, so no second one can be as strong.
+_STRONG_SHARE = 0.62
+# Aliases whose correlation comes this near the best are dechirped too.
+_NEAR_PEAK = 0.94
+
+
+@inline
+def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
+    geometry, laser = plan.geometry, plan.laser
+    correlate(geometry, plan.template, work)
+    peak, delay, doppler = take_peak(geometry, plan.template, work)
+    promise = min(max(peak * geometry.samples / beam.used, 1e-3), 1.0)
+    if not promise > 0.6 * _STRONG_SHARE:
+        return promise, NO_GUESS
+    delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
+    second, rivals = 0.0, 0
+    while rivals < MAX_CANDIDATES:
+        height, other_delay, other_doppler = take_peak(geometry, plan.template, work)
+        if not height > _NEAR_PEAK * peak:
+            break
+        if distinct(geometry, other_delay - delay, 0.0):
+            rivals += 1
+            other = dechirp(geometry, laser, work, other_delay, other_doppler)
+            second = max(second, min(energy, other[2]))
+            if other[2] > energy:
+                delay, doppler, energy = other
+    if rivals:
+        delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
+
+    blocks, whole = block_count(geometry), beam.used * beam.power
+    share = math.sqrt(max(1 - beam.ripple, 0.0))
+    snr = share / max(1 - share, 1e-9)
+    least = max(blocks + _STRONG_SHARE * (whole - blocks), plan.detector.block_threshold * whole)
+    if energy < least or (energy - second) * snr < 3 * LEAD or _fades(plan, work, energy, snr):
+        return promise, NO_GUESS
+    return FOUND, Guess(delay, doppler, snr, math.sqrt(share * beam.power))
+
+
+@inline
+def _fades(plan: Plan, work: Workspace, energy: float, snr: float) -> bool:
+    """Whether more blocks are faint than noise, blanking and the turning points explain."""
+    geometry = plan.geometry
+    blocks = block_count(geometry)
+    faint, limit = splat(0.0), 0.3 * energy * geometry.block / blocks
+    for at in range(0, blocks, LANES):
+        x, y = load(work.sum_real, at), load(work.sum_imag, at)
+        faint += (x * x + y * y < limit) * (lane_index() + at < blocks - 0.5)
+    unexplained = total(faint) - plan.faint_blocks
+    return unexplained > 0 and unexplained > 0.3 * blocks * math.exp(-0.2 * geometry.block * snr)

@@ -1,0 +1,1 @@
+"""Captures, bags, the `iq` message and point files."""

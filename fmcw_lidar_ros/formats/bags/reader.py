@@ -1,0 +1,129 @@
+"""Read a ROS 2 bag without ROS: a folder of splits, or one of its files."""
+
+import contextlib
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import zstandard
+
+from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
+from fmcw_lidar_ros.formats.bags.storage import (
+    MCAP_MAGIC,
+    SQLITE_MAGIC,
+    Damaged,
+    McapFile,
+    Record,
+    SqliteFile,
+    unzstd,
+)
+from fmcw_lidar_ros.formats.output_path import writing
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.text import StrPath, naming
+
+STORAGE_ENDINGS = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+
+class SensorTopics(NamedTuple):
+    namespace: str
+    """With a leading slash and none at its end; empty for the root."""
+    metadata: str
+    iq: tuple[str, ...]
+    """One topic, or one for each shard."""
+
+
+class BagReader:
+    """It needs no metadata.yaml, which a recorder writes only if it ends well."""
+
+    def __init__(self, path: StrPath) -> None:
+        self.path, self.progress = Path(path), 0.0
+        self.topics: dict[str, str] = {}
+        """Each topic's type."""
+        with naming(path):
+            self._files = _storage_files(self.path)
+            for file in self._files:
+                with _open_storage(file) as storage:
+                    self.topics |= storage.topics()
+
+    def messages(self, topics: Collection[str]) -> Iterator[Record]:
+        """The messages of these topics as they were recorded, up to any cut in each file."""
+        for done, file in enumerate(self._files):
+            with naming(file), _open_storage(file) as storage:
+                try:
+                    for record in storage.messages(topics):
+                        self.progress = (done + storage.progress) / len(self._files)
+                        if record.data.startswith(_ZSTD_MAGIC):
+                            record = record._replace(data=unzstd(record.data))
+                        yield record
+                except (Damaged, zstandard.ZstdError):
+                    warnings.warn(
+                        f"{file} is cut short or damaged; its messages up to there are used",
+                        stacklevel=2,
+                    )
+
+    def sensor_topics(self, namespace: str | None = None) -> SensorTopics:
+        """The I/Q topics of the bag's one sensor, or of the one in `namespace`."""
+        sensors: dict[str, list[str]] = {}
+        for topic, kind in self.topics.items():
+            if kind == POINT_CLOUD and (named := re.fullmatch(r"(.*)/iq(_\d+)?", topic)):
+                sensors.setdefault(named[1], []).append(topic)
+        found = ", ".join(f"{topic} ({kind})" for topic, kind in sorted(self.topics.items())[:20])
+        needed = f"NAMESPACE/iq ({POINT_CLOUD}) and NAMESPACE/metadata ({STRING})"
+        if not sensors:
+            raise InputError(
+                f"{self.path} has no I/Q: it holds {found or 'no topics'}, but needs {needed}"
+            )
+        chosen = (
+            next(iter(sensors)) if namespace is None else f"/{namespace.strip('/')}".rstrip("/")
+        )
+        if chosen not in sensors or (namespace is None and len(sensors) > 1):
+            spaces = " and ".join(name or "/" for name in sensors)
+            raise InputError(f"{self.path} has I/Q in {spaces}; choose with --namespace")
+        if self.topics.get(f"{chosen}/metadata") != STRING:
+            raise InputError(
+                f"{self.path} has no {chosen}/metadata: it holds {found}, but needs {needed}"
+            )
+        return SensorTopics(chosen, f"{chosen}/metadata", tuple(sensors[chosen]))
+
+
+def _storage_files(path: Path) -> list[Path]:
+    folder = path.parent if path.name == "metadata.yaml" else path
+    if not folder.is_dir():
+        return [path]
+    files = [f for f in folder.iterdir() if f.name.endswith(STORAGE_ENDINGS) and f.name[0] != "."]
+    # While a split is being compressed, both forms of it exist.
+    files = [f for f in files if f.with_suffix("") not in files]
+    if not files:
+        names = ", ".join(sorted(f.name for f in folder.iterdir())[:8]) or "nothing"
+        raise InputError(f"holds {names}; a bag's folder has .mcap or .db3 files")
+    # Split 10 comes after split 9.
+    return sorted(files, key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), f.name))
+
+
+@contextlib.contextmanager
+def _open_storage(path: Path) -> Iterator[McapFile | SqliteFile]:
+    with path.open("rb") as file:
+        magic = file.read(len(MCAP_MAGIC))
+    if magic.startswith(_ZSTD_MAGIC):
+        with tempfile.TemporaryDirectory() as folder:
+            plain = Path(folder, "unpacked")
+            with (
+                path.open("rb") as source,
+                writing(plain),
+                plain.open("wb") as target,
+                contextlib.suppress(zstandard.ZstdError),  # The storage's reader finds the cut.
+            ):
+                shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(source), target)
+            with _open_storage(plain) as storage:
+                yield storage
+    elif magic == SQLITE_MAGIC:
+        yield SqliteFile(path)
+    elif MCAP_MAGIC.startswith(magic) or not any(magic):  # A new split may be empty.
+        yield McapFile(path)
+    else:
+        raise InputError(f"{path.name} is neither an MCAP nor an SQLite file of a ROS 2 bag")

@@ -1,0 +1,114 @@
+"""Write a ROS 2 bag without ROS."""
+
+import contextlib
+import shutil
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from rosbags import interfaces as ros
+from rosbags.rosbag2 import StoragePlugin, Writer
+
+from fmcw_lidar_ros.formats.bags.messages import typestore
+from fmcw_lidar_ros.formats.bags.reader import STORAGE_ENDINGS
+from fmcw_lidar_ros.formats.output_path import exists, make_room, writing
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.text import StrPath
+
+_FILES = {".mcap": StoragePlugin.MCAP, ".db3": StoragePlugin.SQLITE3}
+
+
+class BagWriter:
+    """A folder with an MCAP file, or one file if `path` ends in .mcap or .db3.
+
+    Leaving its `with` block completes the bag, also on an exception such as Ctrl-C.
+    """
+
+    def __init__(self, path: StrPath, overwrite: bool = False) -> None:
+        self.path = folder = Path(path)
+        if self.path.suffix in _FILES:
+            make_room(self.path, overwrite)
+            folder = self.path.with_name(f"{self.path.name}.partial")
+        _clear_folder(folder, overwrite)
+        plugin = _FILES.get(self.path.suffix, StoragePlugin.MCAP)
+        self._writer: Any = Writer(folder, version=8, storage_plugin=plugin)
+        self._connections: dict[str, Any] = {}
+        self._failed = False
+        # SQLite must stay in one thread, and there Ctrl-C cannot stop a write halfway.
+        self._thread = ThreadPoolExecutor(1, "bag")
+        self._do(self._writer.open)
+
+    def __enter__(self) -> "BagWriter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def add_topic(self, topic: str, kind: str, latched: bool = False) -> None:
+        """Declare a reliable topic of a type such as 'std_msgs/msg/String'."""
+        never = ros.QosTime(0, 0)
+        qos = ros.Qos(
+            ros.QosHistory.KEEP_LAST,
+            1 if latched else 32,
+            ros.QosReliability.RELIABLE,
+            ros.QosDurability.TRANSIENT_LOCAL if latched else ros.QosDurability.VOLATILE,
+            never,
+            never,
+            ros.QosLiveliness.AUTOMATIC,
+            never,
+            False,
+        )
+        self._connections[topic] = self._do(
+            self._writer.add_connection,
+            topic,
+            kind,
+            typestore=typestore(),
+            offered_qos_profiles=[qos],
+        )
+
+    def write(self, topic: str, time_ns: int, data: Any) -> None:
+        """Add a serialized message."""
+        self._do(self._writer.write, self._connections[topic], time_ns, data)
+
+    def close(self) -> None:
+        if self._writer.storage is not None:
+            with self._thread:
+                self._do(self._complete)
+
+    def _do(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        try:
+            with writing(self.path):
+                return self._thread.submit(step, *args, **kwargs).result()
+        except InputError:
+            self._failed = True
+            raise
+
+    def _complete(self) -> None:
+        writer, file = self._writer, self._writer.storage.path
+        try:
+            if not self._failed:  # After a failed write, an index would point into a torn record.
+                writer.close()
+        finally:
+            with contextlib.suppress(OSError):
+                writer.abort()
+            if writer.path != self.path:
+                file.replace(self.path)
+                shutil.rmtree(writer.path)
+
+
+def _clear_folder(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but a bag of that name would be a folder")
+    with writing(folder):
+        files = list(folder.iterdir()) if folder.exists() else []
+        endings = (*STORAGE_ENDINGS, "-wal", "-shm", "metadata.yaml", "metadata.yaml.tmp")
+        other = next((f for f in files if f.is_dir() or not f.name.endswith(endings)), None)
+        if other:
+            raise InputError(f"{folder} exists and is no bag: it holds {other.name}")
+        if files and not overwrite:
+            raise exists(folder)
+        if folder.exists():
+            for file in files:
+                file.unlink()
+            folder.rmdir()

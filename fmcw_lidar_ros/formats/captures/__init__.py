@@ -1,0 +1,1 @@
+"""Stored samples as frames: one small reader for each format."""

@@ -1,0 +1,96 @@
+"""A bag of `iq` and `metadata` as a capture."""
+
+import collections
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.formats.bags.messages import STRING, deserialize
+from fmcw_lidar_ros.formats.bags.reader import BagReader
+from fmcw_lidar_ros.formats.captures.sample_file import check_sample_rate
+from fmcw_lidar_ros.formats.iq.stream import IqStream
+from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.text import naming
+from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
+
+# A split may start in mid-scan, so that its first frames come before any metadata.
+_MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES = 256 << 20, 4096
+
+
+class BagCapture:
+    def __init__(self, path: Path, config: Config, namespace: str | None) -> None:
+        self._bag, self._config = BagReader(path), config
+        self._topics = self._bag.sensor_topics(namespace)
+        self._amended: tuple[Description, Description] | None = None
+        self._skipped: collections.Counter[str] = collections.Counter()
+        self.frame_id: str | None = None
+        self.namespace: str | None = self._topics.namespace
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They come again when the frames are read.
+            first = next(self.frames(), None)
+        if first is None:
+            cause = next(iter(self._skipped), f"{self._topics.iq[0]} has no messages")
+            raise InputError(f"{path} has no usable I/Q: {cause}")
+        self.description = first.description
+
+    @property
+    def progress(self) -> float:
+        return self._bag.progress
+
+    def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
+        """The frames as they were recorded, whatever `frame_bytes` is."""
+        self._skipped.clear()
+        for frame in self._decode():
+            yield self._amend(frame)
+        for cause, count in self._skipped.most_common(3):
+            warnings.warn(f"{self._bag.path}: skipped {count} messages: {cause}", stacklevel=2)
+
+    def _decode(self) -> Iterator[Frame]:
+        stream = IqStream(self._skip, _MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES)
+        for topic, _, data in self._bag.messages((self._topics.metadata, *self._topics.iq)):
+            if topic != self._topics.metadata:
+                found = stream.add_iq(memoryview(data))
+            else:
+                try:
+                    found = stream.add_metadata(deserialize(data, STRING).data)
+                except InputError as error:
+                    self._skip(error)
+                    continue
+            for frame, frame_id in found:
+                self.frame_id = frame_id
+                yield frame
+        stream.end()
+
+    def _skip(self, error: InputError) -> None:
+        cause = str(error)
+        is_listed = cause in self._skipped or len(self._skipped) < 100
+        self._skipped[cause if is_listed else "other faults"] += 1
+
+    def _amend(self, frame: Frame) -> Frame:
+        """Apply what the user's config sets, such as a calibration made after the recording."""
+        recorded = frame.description
+        if self._amended is None or self._amended[0] is not recorded:
+            amended = self._config.amend(recorded)
+            with naming(self._bag.path):
+                _check_fits(recorded, amended)
+            scan = recorded.scan if amended.scan == recorded.scan else amended.scan
+            same = amended == recorded
+            self._amended = recorded, recorded if same else Description(amended.sensor, scan)
+        description = self._amended[1]
+        if description.scan is not recorded.scan:
+            return pattern_frame(description, frame.scan, frame.stamp_ns, frame.beam, frame.samples)
+        return dataclasses.replace(frame, description=description)
+
+
+def _check_fits(recorded: Description, amended: Description) -> None:
+    check_sample_rate(recorded.sensor.sample_rate, amended.sensor.sample_rate)
+    was, now = (
+        f"{d.scan.beams} beams of {d.sensor.samples_per_beam} "
+        f"{'real' if d.sensor.real_valued else 'complex'} samples"
+        for d in (recorded, amended)
+    )
+    if was != now:
+        raise InputError(f"has scans of {was}, but the config's have {now}")

@@ -1,0 +1,66 @@
+"""Write frames as a SigMF recording that explains itself."""
+
+import datetime
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import sigmf
+
+from fmcw_lidar_ros.formats.captures.sigmf import METADATA_KEY
+from fmcw_lidar_ros.formats.captures.sigmf_files import ARCHIVES, DATA, META
+from fmcw_lidar_ros.formats.iq.metadata import VERSION, to_content
+from fmcw_lidar_ros.formats.output_path import make_room, writing
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.text import StrPath
+from fmcw_lidar_ros.sensor.frame import Frame
+
+
+class SigmfWriter:
+    """Takes all beams of one sensor in firing order. `path` may lack its ending."""
+
+    def __init__(self, path: StrPath, overwrite: bool = False, title: str = "") -> None:
+        if str(path).lower().endswith((*ARCHIVES, ".npy", ".csv", ".mcap", ".db3")):
+            raise InputError(f"{path}: a capture is written as NAME{META} and NAME{DATA}")
+        stem = str(path).removesuffix(META).removesuffix(DATA)
+        self.meta_path, self._data_path = Path(stem + META), Path(stem + DATA)
+        make_room(self.meta_path, overwrite)
+        make_room(self._data_path, overwrite)
+        self._title = title
+        self._data: BinaryIO | None = None
+
+    def __enter__(self) -> "SigmfWriter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._data:
+            with writing(self._data_path):
+                self._data.close()
+
+    def write(self, frame: Frame) -> None:
+        if self._data is None:
+            self._write_meta(frame)  # First, so that a capture that is cut short has it.
+        with writing(self._data_path):
+            self._data = self._data or self._data_path.open("wb")
+            self._data.write(np.ascontiguousarray(frame.samples).data)
+
+    def _write_meta(self, frame: Frame) -> None:
+        sensor = frame.description.sensor
+        number = "i16" if frame.samples.dtype == np.int16 else "f32"
+        meta = sigmf.SigMFFile(
+            global_info={
+                "core:datatype": f"{'r' if sensor.real_valued else 'c'}{number}_le",
+                "core:sample_rate": sensor.sample_rate,
+                "core:description": self._title or "FMCW lidar beams, back to back",
+                "core:recorder": "fmcw_lidar_ros",
+                "core:extensions": [
+                    {"name": "fmcw_lidar", "version": f"{VERSION}.0.0", "optional": True}
+                ],
+                METADATA_KEY: to_content(frame.description),
+            }
+        )
+        seconds, rest = divmod(frame.stamp_ns, 10**9)
+        start = datetime.datetime.fromtimestamp(seconds, datetime.timezone.utc)
+        meta.add_capture(0, {"core:datetime": f"{start:%Y-%m-%dT%H:%M:%S}.{rest:09d}Z"})
+        with writing(self.meta_path):
+            self.meta_path.write_text(meta.dumps() + "\n", encoding="utf-8")

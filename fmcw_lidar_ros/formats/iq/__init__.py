@@ -1,0 +1,1 @@
+"""The `iq` and `metadata` messages."""

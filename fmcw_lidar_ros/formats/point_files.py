@@ -1,0 +1,170 @@
+"""Clouds as CSV, .npy, PCD files or a bag. What is written stays readable if the run stops."""
+
+import abc
+import glob
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.lib.recfunctions import repack_fields
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.formats.output_path import exists, make_room, writing
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.cloud import POINT
+
+_NAMES = POINT.names or ()
+_PACKED = repack_fields(POINT)
+_ROW = np.dtype([("scan", "<u4"), *_PACKED.descr])
+
+
+class PointWriter(abc.ABC):
+    @abc.abstractmethod
+    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None: ...
+
+    @abc.abstractmethod
+    def close(self) -> None: ...
+
+
+def open_point_writer(path: Path, overwrite: bool, topic: str, frame_id: str) -> PointWriter:
+    """Choose the format by the name's ending. `topic` and `frame_id` are for a bag."""
+    ending = path.suffix.lower()
+    if ending == ".npy":
+        return _NpyWriter(path, overwrite)
+    if ending == ".pcd":
+        return _PcdWriter(path, overwrite)
+    if ending == ".csv" or path.is_char_device() or path.is_fifo():
+        return _CsvWriter(path, overwrite)
+    if path.suffix in ("", ".mcap", ".db3") or path.is_dir():
+        return _CloudBagWriter(path, overwrite, topic, frame_id)
+    raise InputError(
+        f"{path}: no format ends in '{path.suffix}'; give .csv, .npy, .pcd, .mcap, .db3, "
+        "or a name without an ending for a bag's folder"
+    )
+
+
+class _OneFileWriter(PointWriter):
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        make_room(path, overwrite)
+        self._path, self._size = path, 0
+        with writing(path):
+            self._file = path.open("wb", buffering=0)
+
+    def close(self) -> None:
+        with writing(self._path):
+            self._file.close()
+
+    def _append(self, data: Any) -> None:
+        """Write all of it or, on a full disk, none: half a row would read as a wrong point."""
+        rest = whole = memoryview(data)
+        with writing(self._path):
+            try:
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+            except OSError:
+                if self._path.is_file():
+                    self._file.truncate(self._size)
+                raise
+        self._size += len(whole)
+
+
+class _CsvWriter(_OneFileWriter):
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        from fmcw_lidar_ros.formats.csv_rows import (
+            format_rows,  # Only this format needs a compiler.
+        )
+
+        self._format_rows = format_rows
+        format_rows("", np.empty(0, POINT))  # Compiled here, where Ctrl-C can interrupt it.
+        super().__init__(path, overwrite)
+        self._append(f"scan,{','.join(_NAMES)}\n".encode())
+
+    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
+        self._append(self._format_rows(f"{scan},", cloud.reshape(-1)))
+
+
+class _NpyWriter(_OneFileWriter):
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        super().__init__(path, overwrite)
+        self._rows = 0
+        self._append(self._header())
+
+    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
+        rows = np.empty(cloud.size, _ROW)
+        rows["scan"] = scan
+        rows[list(_NAMES)] = cloud.reshape(-1)
+        self._append(rows.view(np.uint8))
+        self._rows += len(rows)
+
+    def close(self) -> None:
+        with writing(self._path), self._file:
+            self._file.seek(0)
+            self._file.write(self._header())
+
+    def _header(self) -> bytes:
+        # NumPy pads it so that the row count can grow in place.
+        text = io.BytesIO()
+        content = {"descr": _ROW.descr, "fortran_order": False, "shape": (self._rows,)}
+        npy.write_array_header_1_0(text, content)
+        return text.getvalue()
+
+
+class _PcdWriter(PointWriter):
+    """cloud.pcd stands for cloud_000000.pcd, cloud_000001.pcd and so on."""
+
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        self._path, self._count = path, 0
+        older = sorted(path.parent.glob(f"{glob.escape(path.stem)}_{'[0-9]' * 6}{path.suffix}"))
+        if older and not overwrite:
+            raise exists(older[0])
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            for file in older:  # Or those past the end of this run would pass for part of it.
+                file.unlink()
+
+    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
+        height, width = cloud.shape if cloud.ndim == 2 else (1, len(cloud))
+        header = (
+            f"# scan {scan}, stamp {stamp_ns // 10**9}.{stamp_ns % 10**9:09d}\n"
+            "VERSION 0.7\n"
+            f"FIELDS {' '.join(_NAMES)}\n"
+            f"SIZE {' '.join(str(POINT[name].itemsize) for name in _NAMES)}\n"
+            f"TYPE {' '.join(POINT[name].kind.upper() for name in _NAMES)}\n"
+            f"COUNT {' '.join('1' * len(_NAMES))}\n"
+            f"WIDTH {width}\nHEIGHT {height}\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {cloud.size}\n"
+            "DATA binary\n"
+        )
+        file = self._path.with_stem(f"{self._path.stem}_{self._count:06d}")
+        with writing(file):
+            try:
+                file.write_bytes(header.encode() + cloud.astype(_PACKED).tobytes())
+            except OSError:
+                file.unlink(missing_ok=True)
+                raise
+        self._count += 1
+
+    def close(self) -> None:
+        """Each file is complete once written."""
+
+
+class _CloudBagWriter(PointWriter):
+    def __init__(self, path: Path, overwrite: bool, topic: str, frame_id: str) -> None:
+        # The bag libraries take long to load.
+        from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, serialize_table
+        from fmcw_lidar_ros.formats.bags.writer import BagWriter
+
+        self._serialize, self._topic, self._frame_id = serialize_table, topic, frame_id
+        self._bag = BagWriter(path, overwrite)
+        self._bag.add_topic(topic, POINT_CLOUD)
+        self._time_ns = -1
+
+    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
+        # A player sorts by this time, so it may not follow a device's clock back.
+        self._time_ns = max(self._time_ns + 1, stamp_ns)
+        data = self._serialize(cloud, stamp_ns, self._frame_id)
+        self._bag.write(self._topic, self._time_ns, data)
+
+    def close(self) -> None:
+        self._bag.close()

@@ -1,0 +1,1 @@
+"""Errors that users read, checked settings, and text and YAML as people type them."""

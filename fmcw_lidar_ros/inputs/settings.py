@@ -1,0 +1,105 @@
+"""Dataclass fields with a description and limits.
+
+One such field feeds the Python API, config files, ROS parameter descriptors and the manual.
+"""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fmcw_lidar_ros.inputs.errors import InputError, suggest
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """What a setting means and which values it takes. Its type is that of its default."""
+
+    description: str
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+
+
+def setting(
+    default: T,
+    description: str,
+    low: float = -math.inf,
+    high: float = math.inf,
+    choices: tuple[str, ...] = (),
+) -> T:
+    """Declare a field of a settings dataclass. The limits are inclusive."""
+    spec = Spec(description, low, high, choices)
+    return dataclasses.field(default=default, metadata={"spec": spec})
+
+
+def check_settings(settings: Any, prefix: str = "", skip: tuple[str, ...] = ()) -> None:
+    """Convert every setting of a frozen dataclass to its type, or refuse it by name."""
+    for field in dataclasses.fields(settings):
+        if "spec" in field.metadata and field.name not in skip:
+            value = getattr(settings, field.name)
+            value = convert(prefix + field.name, value, field.default, field.metadata["spec"])
+            object.__setattr__(settings, field.name, value)
+
+
+def convert(key: str, value: Any, like: Any, spec: Spec) -> Any:
+    """Return `value` with the type of `like`, taking the spellings that people use."""
+    if isinstance(like, tuple):
+        if not isinstance(value, list | tuple | np.ndarray) or len(value) != len(like):
+            raise InputError(f"{key} must be a list of {len(like)} values, not {_show(value)}")
+        return tuple(convert(key, item, like[0], spec) for item in value)
+    if isinstance(like, bool):
+        return _to_bool(key, value)
+    if isinstance(like, str):
+        return _to_text(key, value, spec)
+    number = _to_number(key, value, spec)
+    if isinstance(like, int):
+        if not number.is_integer():
+            raise InputError(f"{key} must be a whole number, not {_show(value)}")
+        return int(number)
+    return number
+
+
+def _to_bool(key: str, value: Any) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise InputError(f"{key} must be true or false, not {_show(value)}")
+    return word in ("true", "yes", "on", "1")
+
+
+def _to_text(key: str, value: Any, spec: Spec) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{key} must be text, not {_show(value)}")
+    if not spec.choices:
+        return value.strip()
+    word = value.strip().lower().replace("-", "_").replace(" ", "_")
+    if word not in spec.choices:
+        raise InputError(
+            f"{key} is {_show(value)}, not one of {', '.join(spec.choices)}; "
+            + suggest(word[:80], spec.choices)
+        )
+    return word
+
+
+def _to_number(key: str, value: Any, spec: Spec) -> float:
+    # YAML 1.1 reads 5e8 as text, so text is tried as a number too.
+    number = math.nan
+    if isinstance(value, numbers.Real | str) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except (ValueError, OverflowError):
+            number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{key} must be a finite number, not {_show(value)}")
+    if not spec.low <= number <= spec.high:
+        raise InputError(f"{key} is {number:g}, outside {spec.low:g} to {spec.high:g}")
+    return number
+
+
+def _show(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

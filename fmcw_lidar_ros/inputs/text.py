@@ -1,0 +1,62 @@
+"""Text as editors on any system save them."""
+
+import codecs
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from fmcw_lidar_ros.inputs.errors import InputError
+
+StrPath = str | os.PathLike[str]
+
+MAX_TEXT_BYTES = 32 << 20
+
+# The mark of UTF-32 starts with that of UTF-16, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What word processors and web pages put in place of a space, a minus or a quote.
+_LOOKALIKES = str.maketrans("\u00a0\u2009\u202f\u2212\u201c\u201d", '   -""', "\ufeff\u200b\x1a")
+
+
+@contextlib.contextmanager
+def naming(path: StrPath) -> Iterator[None]:
+    """Put the file's name before the message of any bad input or failed read inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    except OSError as error:
+        raise InputError(f"{error.filename or path}: {error.strerror or error}") from None
+
+
+def read_text(path: StrPath, limit: int = MAX_TEXT_BYTES) -> str:
+    """The file's text, whatever its encoding and line ends."""
+    with naming(path), Path(path).open("rb") as file:
+        too_large = os.fstat(file.fileno()).st_size > limit
+        raw = b"" if too_large else file.read(limit + 1)
+        if too_large or len(raw) > limit:
+            raise InputError(f"larger than the limit of {limit >> 20} MiB for such a file")
+        return re.sub("\r+\n|\r", "\n", decode_text(raw)).translate(_LOOKALIKES)
+
+
+def decode_text(raw: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else a code page."""
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"not a text file, or {encoding.upper()} that is cut short") from None
+        # Keys and numbers are ASCII in every code page, so a wrong guess harms only comments.
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError("not a text file")
+    return text

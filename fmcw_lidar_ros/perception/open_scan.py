@@ -1,0 +1,60 @@
+"""A scan whose beams are still arriving."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.returns import to_returns
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.sensor.frame import Frame
+
+_FLAGS = ("valid", "skipped")
+
+
+class OpenScan:
+    def __init__(self, first: Frame) -> None:
+        self.description, self.number, self.stamp_ns = first.description, first.scan, first.stamp_ns
+        self.received = np.zeros(first.description.scan.beams, bool)
+        self.missing = len(self.received)
+        self.overtaken_frames = self.overtaken_beams = 0
+        """What later scans have brought since this one last had a frame."""
+        # Not the frames themselves, which would keep their samples alive.
+        self._parts: list[tuple[NDArray[Any], ...]] = []
+
+    def count_known(self, frame: Frame) -> int:
+        """How many of the frame's beams this scan has already."""
+        return int(np.count_nonzero(self.received.take(frame.beam)))
+
+    def add(self, frame: Frame, fit: Fit) -> None:
+        """Take the estimates of beams that this scan does not have yet."""
+        self.received.put(frame.beam, True)
+        self.missing -= len(frame.beam)
+        self.overtaken_frames = self.overtaken_beams = 0
+        self._parts.append((frame.beam, frame.azimuth, frame.elevation, frame.time, *fit))
+
+    def close(self, settings: EstimatorSettings) -> Scan:
+        """The scan as it stands. Lost beams point where the pattern says."""
+        beam, *columns = map(np.concatenate, zip(*self._parts, strict=True))
+        if self.missing or (beam[1:] < beam[:-1]).any():
+            blanks = self._blanks()
+            for blank, column in zip(blanks, columns, strict=True):
+                blank[beam] = column
+            columns = blanks
+        azimuth, elevation, time, *fit = columns
+        return Scan(
+            self.description,
+            self.number,
+            self.stamp_ns,
+            self.received,
+            azimuth,
+            elevation,
+            time,
+            to_returns(self.description.sensor, settings, Fit(*fit)),
+        )
+
+    def _blanks(self) -> list[NDArray[Any]]:
+        pattern = self.description.scan
+        fit = [np.full(pattern.beams, False if name in _FLAGS else np.nan) for name in Fit._fields]
+        return [column.copy() for column in pattern.firing[1:]] + fit

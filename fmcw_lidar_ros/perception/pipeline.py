@@ -1,0 +1,148 @@
+"""Frames in, scans out: the one path that the estimator node and `process` share."""
+
+import dataclasses
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation.fitter import Fitter
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.open_scan import OpenScan
+from fmcw_lidar_ros.perception.repeats import Repeats
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.sensor.frame import Description, Frame, select_beams
+from fmcw_lidar_ros.sensor.sensor import Sensor
+
+# A scan stops waiting for its missing beams once later scans have brought both of these.
+_OVERTAKING_FRAMES = 3
+_OVERTAKING_SHARE = 0.25
+_MAX_OPEN_SCANS = 3
+
+
+@dataclasses.dataclass
+class Counters:
+    """Totals since the pipeline was made."""
+
+    scans: int = 0
+    beams: int = 0
+    """Beams that were estimated, in finished scans."""
+    valid_beams: int = 0
+    lost_beams: int = 0
+    """Beams missing from finished scans."""
+    skipped_beams: int = 0
+    """Beams that had no time for the search for a weak echo."""
+    discarded_beams: int = 0
+    """Beams that came twice, or after their scan was finished."""
+
+
+class Pipeline:
+    """Estimates frames as they arrive, in any order, and gives each scan once."""
+
+    def __init__(self, settings: EstimatorSettings) -> None:
+        self.counters = Counters()
+        self._settings = settings
+        self._prepared: tuple[Sensor, Fitter | InputError] | None = None
+        self._description: Description | None = None
+        self._open: dict[tuple[int, int], OpenScan] = {}
+        self._repeats = Repeats()
+
+    @property
+    def waiting(self) -> bool:
+        """Whether a scan lacks beams, so that `flush` would give it."""
+        return bool(self._open)
+
+    def prepare(self, description: Description) -> Fitter:
+        """Set up for a sensor ahead of its frames, or say why the method cannot serve it."""
+        sensor = description.sensor
+        outcome: Fitter | InputError
+        if self._prepared and (self._prepared[0] is sensor or self._prepared[0] == sensor):
+            outcome = self._prepared[1]
+        else:
+            try:
+                outcome = Fitter(sensor, self._settings)
+            except InputError as error:
+                outcome = error  # Kept, so that each later frame is refused cheaply.
+        self._prepared = sensor, outcome
+        if isinstance(outcome, InputError):
+            raise InputError(*outcome.args)
+        return outcome
+
+    def add(self, frame: Frame, time_budget: float | None = None) -> list[Scan]:
+        """Take a frame and return the scans that it finishes, oldest first."""
+        fitter = self.prepare(frame.description)
+        finished = []
+        if frame.description is not self._description and frame.description != self._description:
+            finished += self._start_over()
+        self._description = frame.description
+        frames = [frame]
+        scan = self._open.get((frame.scan, frame.stamp_ns))
+        if scan.count_known(frame) == len(frame.beam) if scan else self._repeats.is_finished(frame):
+            self.counters.discarded_beams += len(frame.beam)
+            frames = self._repeats.hold(frame, scan.received if scan else None)
+            if frames:
+                self.counters.discarded_beams -= sum(len(held.beam) for held in frames)
+                finished += self._start_over()
+        for each in frames:
+            finished += self._take(each, fitter, time_budget)
+        return finished
+
+    def flush(self) -> list[Scan]:
+        """Finish the scans that lack beams. Call it when the stream ends or falls silent."""
+        self._repeats.paused = True
+        return [self._finish(scan) for scan in list(self._open.values())]
+
+    def _start_over(self) -> list[Scan]:
+        finished = self.flush()
+        self._repeats.forget()
+        return finished
+
+    def _take(self, frame: Frame, fitter: Fitter, time_budget: float | None) -> list[Scan]:
+        key = frame.scan, frame.stamp_ns
+        scan = self._open.get(key) or OpenScan(frame)
+        frame = self._fresh_beams(frame, scan)
+        if len(frame.beam) == 0:
+            return []
+        scan.add(frame, fitter.fit(frame.samples, None, time_budget))
+        self._open[key] = scan
+        self._repeats.drop()
+        others = [other for other in self._open.values() if other is not scan]
+        due = [other for other in others if _overtakes(scan, len(frame.beam), other)]
+        if scan.missing == 0:
+            due.append(scan)
+        elif not due and len(self._open) > _MAX_OPEN_SCANS:
+            due.append(others[0])
+        return [self._finish(each) for each in due]
+
+    def _fresh_beams(self, frame: Frame, scan: OpenScan) -> Frame:
+        beam = frame.beam
+        if not (np.count_nonzero(beam[1:] <= beam[:-1]) or scan.count_known(frame)):
+            return frame
+        rows = np.unique(beam, return_index=True)[1]
+        rows = rows[~scan.received[beam[rows]]]
+        self.counters.discarded_beams += len(beam) - len(rows)
+        return select_beams(frame, rows)
+
+    def _finish(self, open_scan: OpenScan) -> Scan:
+        del self._open[open_scan.number, open_scan.stamp_ns]
+        scan, counters = open_scan.close(self._settings), self.counters
+        self._repeats.remember(scan)
+        counters.scans += 1
+        counters.beams += len(scan.received) - open_scan.missing
+        counters.lost_beams += open_scan.missing
+        counters.valid_beams += int(np.count_nonzero(scan.returns.valid))
+        counters.skipped_beams += int(np.count_nonzero(scan.returns.skipped))
+        return scan
+
+
+def _overtakes(scan: OpenScan, beams: int, other: OpenScan) -> bool:
+    """Note that `scan` gained `beams`, and say whether `other` has now waited long enough."""
+    pattern = scan.description.scan
+    # A straggler is a little older than `other`; after a restart the clock is far behind.
+    if 0 < other.stamp_ns - scan.stamp_ns <= _MAX_OPEN_SCANS * 1e9 / pattern.rate:
+        return False
+    other.overtaken_frames += 1
+    other.overtaken_beams += beams
+    return scan.missing == 0 or (
+        other.overtaken_frames >= _OVERTAKING_FRAMES
+        and other.overtaken_beams >= _OVERTAKING_SHARE * pattern.beams
+    )

@@ -1,0 +1,64 @@
+"""Tell a doubled or late frame from the start of a replay's next loop.
+
+Both bring beams that are no longer wanted. Only a replay brings all of a finished scan again,
+so such frames are held until they do, or until fresh beams show that the stream went on.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.sensor.frame import Frame
+
+REMEMBERED_SCANS = 32
+MAX_HELD_BYTES = 128 << 20
+
+_Key = tuple[int, int]
+
+
+class Repeats:
+    def __init__(self) -> None:
+        self._finished: dict[_Key, NDArray[np.bool_]] = {}
+        self._awaited: dict[_Key, NDArray[np.bool_]] = {}
+        self._held: dict[tuple[_Key, bytes], Frame] = {}
+        self._held_bytes = 0
+        self.paused = False
+        """The stream fell silent after its last fresh beam."""
+
+    def remember(self, scan: Scan) -> None:
+        self._finished[scan.number, scan.stamp_ns] = scan.received
+        if len(self._finished) > REMEMBERED_SCANS:
+            del self._finished[next(iter(self._finished))]
+
+    def is_finished(self, frame: Frame) -> bool:
+        return (frame.scan, frame.stamp_ns) in self._finished
+
+    def hold(self, frame: Frame, open_beams: NDArray[np.bool_] | None) -> list[Frame]:
+        """Hold a frame that brings nothing new. Return all held frames once they prove a replay.
+
+        `open_beams` are those that its scan has, if that is not finished yet.
+        """
+        key = frame.scan, frame.stamp_ns
+        seen = self._finished[key] if open_beams is None else open_beams
+        if key not in self._awaited:
+            self._awaited[key] = seen.copy()
+        self._awaited[key][frame.beam] = False
+        if (name := (key, frame.beam.tobytes())) not in self._held:
+            self._held[name] = frame
+            self._held_bytes += frame.samples.nbytes
+        if open_beams is not None:
+            # A short bag loops before its partial scans are finished.
+            is_replay = len(self._awaited) > 1 and not any(map(np.any, self._awaited.values()))
+        else:
+            # One frame that holds a whole scan may be a double, unless the stream had stopped.
+            several = len(self._held) > 1 or (self.paused and len(frame.beam) == len(seen))
+            is_replay = several and not self._awaited[key].any()
+        return list(self._held.values()) if is_replay or self._held_bytes > MAX_HELD_BYTES else []
+
+    def drop(self) -> None:
+        """Let go of the held frames."""
+        self._awaited, self._held, self._held_bytes, self.paused = {}, {}, 0, False
+
+    def forget(self) -> None:
+        self._finished.clear()
+        self.drop()

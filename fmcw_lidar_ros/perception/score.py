@@ -1,0 +1,83 @@
+"""Compare scans with the simulator's truth."""
+
+import collections
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.perception.ego_velocity import UNKNOWN_VARIANCE, EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
+from fmcw_lidar_ros.simulation.simulator import Truth
+
+STRONG_DB = 3.0
+TRULY_MOVING = 0.3  # m/s along the beam
+
+
+class Score:
+    """Totals over the scans of one run, given in order. A ratio of nothing is NaN."""
+
+    def __init__(self, moving_speed: float) -> None:
+        self._moving_speed = moving_speed
+        self._sums: dict[str, float] = collections.defaultdict(float)
+        self._farthest = 0.0
+        self._ego: EgoVelocity | None = None
+
+    def add(self, scan: Scan, truth: Truth) -> NDArray[np.bool_]:
+        """Count a scan, and tell which of its beams gave a right point."""
+        sensor, found = scan.description.sensor, scan.returns
+        range_error = found.range[:, np.newaxis] - truth.range
+        velocity_error = found.velocity[:, np.newaxis] - truth.velocity
+        # Within 1 m and 1 m/s, or three resolution cells if those are coarser.
+        matches = np.abs(range_error) <= max(1, 1.5 * SPEED_OF_LIGHT / sensor.bandwidth)
+        matches &= np.abs(velocity_error) <= max(
+            1, 0.75 * sensor.wavelength / sensor.chirp_duration
+        )
+        right = np.asarray(matches.any(axis=1))
+        echo = np.arange(len(right)), np.where(matches, np.abs(range_error), np.inf).argmin(axis=1)
+        strong = truth.snr_db.max(axis=1) >= STRONG_DB
+        self._farthest = max(self._farthest, found.range[right].max(initial=0.0))
+
+        self._ego = ego = fit_ego_velocity(scan, self._ego)
+        observed = np.diag(ego.covariance) < UNKNOWN_VARIANCE / 1e3
+        ego_error = (ego.velocity - truth.ego_velocity)[observed]
+        flagged = ego.moving(self._moving_speed)
+        moving = right & (np.abs(truth.own_speed[echo]) > TRULY_MOVING)
+        terms = {
+            "echoes": np.isfinite(truth.range).any(axis=1),
+            "strong": strong,
+            "points": found.valid,
+            "right": right,
+            "strong_right": strong & right,
+            "range": range_error[echo][right] ** 2,
+            "velocity": velocity_error[echo][right] ** 2,
+            "ego_scans": observed.any(),
+            "ego_axes": observed,
+            "ego": ego_error**2,
+            "ego_ratio": ego_error**2 / np.diag(ego.covariance)[observed],
+            "flagged": flagged,
+            "moving": moving,
+            "flagged_moving": flagged & moving,
+        }
+        for name, values in terms.items():
+            self._sums[name] += float(np.sum(values))
+        return right
+
+    def figures(self) -> dict[str, float]:
+        return {
+            "detection": self._ratio("right", "echoes"),
+            "strong_detection": self._ratio("strong_right", "strong"),
+            "ghosts": 1 - self._ratio("right", "points"),
+            "farthest": self._farthest,
+            "range_rmse": math.sqrt(self._ratio("range", "right")),
+            "velocity_rmse": math.sqrt(self._ratio("velocity", "right")),
+            "ego_rmse": math.sqrt(self._ratio("ego", "ego_scans")),
+            "ego_error_over_std": math.sqrt(self._ratio("ego_ratio", "ego_axes")),
+            "moving_share": self._ratio("moving", "right"),
+            "precision": self._ratio("flagged_moving", "flagged"),
+            "recall": self._ratio("flagged_moving", "moving"),
+        }
+
+    def _ratio(self, part: str, whole: str) -> float:
+        return self._sums[part] / self._sums[whole] if self._sums[whole] else math.nan

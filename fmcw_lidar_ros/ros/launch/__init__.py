@@ -1,0 +1,1 @@
+"""Which nodes start, for the launch files and the demo alike."""

@@ -1,0 +1,81 @@
+"""A ROS node inside a command, on this host alone, with child processes that end with it."""
+
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS, confine, spawn, stop
+from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NAMESPACE, Plan
+
+
+def require_rclpy() -> None:
+    if find_spec("rclpy") is None:
+        raise InputError(
+            "this command needs rclpy: source a ROS 2 install, or run pip install '.[ros]'"
+        )
+
+
+class Session:
+    """A context manager. In it, Ctrl-C only makes `wait` false, so that files get finished."""
+
+    def __init__(self, name: str, plans: Sequence[Plan] = (), namespace: str = NAMESPACE) -> None:
+        require_rclpy()
+        self._name, self._plans, self._namespace = name, plans, namespace
+        self.children: dict[subprocess.Popen[bytes], Plan] = {}
+        self.interrupted = False
+        self.node: Any = None
+
+    def __enter__(self) -> "Session":
+        self._handlers = {n: signal.signal(n, self._interrupt) for n in STOP_SIGNALS}
+        confine(os.environ)
+        try:
+            for plan in self._plans:  # First, so that they start while ROS loads here.
+                command = [*plan.command(), "--log-level", "warn"]
+                self.children[spawn(command, {**os.environ, **ENVIRONMENT})] = plan
+            self._start_ros()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        stop(self.children)
+        if self.node:
+            import rclpy
+
+            self._executor.shutdown()
+            self.node.destroy_node()
+            rclpy.try_shutdown()
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+
+    def wait(self, seconds: float, until: Callable[[], bool] = lambda: False) -> bool:
+        """Run the node's callbacks for this long, or `until`. False if the user wants to stop."""
+        deadline = time.monotonic() + seconds
+        while not self.interrupted and not until() and (left := deadline - time.monotonic()) > 0:
+            self._executor.spin_once(min(left, 0.05))
+            for child, plan in self.children.items():
+                if child.poll() is not None and not self.interrupted:
+                    raise InputError(f"{plan.executable} has ended, with status {child.returncode}")
+        return not self.interrupted
+
+    def _start_ros(self) -> None:
+        from rclpy.executors import SingleThreadedExecutor
+        from rclpy.node import Node
+
+        from fmcw_lidar_ros.ros.runner import init_ros
+        from fmcw_lidar_ros.ros.transport.tuning import tune_process
+
+        tune_process()
+        init_ros([])
+        self._executor = SingleThreadedExecutor()
+        self.node = Node(self._name, namespace=self._namespace, start_parameter_services=False)
+        self._executor.add_node(self.node)
+
+    def _interrupt(self, *_: object) -> None:
+        self.interrupted = True

@@ -1,0 +1,114 @@
+"""Which nodes run, and with what parameters. The demo and the launch files share this."""
+
+import json
+import re
+import socket
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from fmcw_lidar_ros.config.config import load_config, parameters, read_parameters
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.settings import convert
+from fmcw_lidar_ros.ros.launch.processes import node_command
+
+NAMESPACE = "/fmcw_lidar"
+ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",  # Matrices are tiny, and idle BLAS threads spin on needed cores.
+    "MALLOC_ARENA_MAX": "1",  # Only the first gives all its memory back, and imports make more.
+}
+READY = "ready for I/Q"  # The estimator logs this, and a replay waits for it.
+
+# Launch argument: its default and meaning. A default of None makes it required.
+ARGUMENTS: dict[str, tuple[str | None, str]] = {
+    "config": ("", "Parameter file"),
+    "namespace": (NAMESPACE, "Namespace of the nodes and topics"),
+    "rviz": ("false", "Show the cloud in RViz"),
+    "scene": ("", "street, highway, warehouse, or a scene file; overrides the config"),
+    "source": ("", "Address of the device, or path of a capture; overrides the config"),
+    "shards": ("", "Number of I/Q topics to deal scans across; overrides the config"),
+    "estimators": ("true", "Start the estimators here; false if other hosts run them"),
+    "one_process": ("false", "Hold driver and estimator in one process"),
+    "bag": (None, "Folder of the bag"),
+    "loop": ("false", "Play the bag again and again"),
+    "rate": ("1.0", "Speed of the replay, over the recorded one"),
+    "use_sim_time": ("true", "Publish the bag's time on /clock, and run the nodes on it"),
+}
+# The demo prints this, and the benchmark waits for it.
+FIRST_CLOUD = "clouds are coming"
+
+
+class Plan(NamedTuple):
+    """One process."""
+
+    executable: str
+    parameters: Mapping[str, Any]
+    namespace: str = NAMESPACE
+    remappings: tuple[tuple[str, str], ...] = ()
+
+    def command(self) -> list[str]:
+        words = [*node_command(self.executable), "--ros-args", "-r", f"__ns:={self.namespace}"]
+        for old, new in self.remappings:
+            words += ["-r", f"{old}:={new}"]
+        for key, value in self.parameters.items():
+            # rcl takes 5e-08 for a number, and JSON's lists and quoting are YAML's too.
+            words += ["-p", f"{key}:={json.dumps(value, ensure_ascii=False)}"]
+        return words
+
+
+def gather(config: str | None, overrides: Mapping[str, Any], namespace: str) -> dict[str, Any]:
+    """A config file and overrides as checked ROS parameters.
+
+    The nodes get these and not the file, since rcl refuses much that the CLI reads.
+    """
+    if not re.fullmatch(r"/|(/[A-Za-z_]\w*)+", namespace, re.ASCII):
+        raise InputError(f"namespace '{namespace}' must be names of letters, digits and _")
+    load_config(config, overrides)
+    given = {**(read_parameters(config) if config else {}), **overrides}
+    # Two sensors in two namespaces need two frames.
+    given.setdefault("frame_id", (namespace.strip("/") or NAMESPACE[1:]).replace("/", "_"))
+    for key, default, spec in parameters():
+        if key in given:
+            value = convert(key, given[key], default, spec)
+            given[key] = list(value) if isinstance(value, tuple) else value
+    return given
+
+
+def plan_estimators(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[Plan]:
+    shards = given.get("shards", 1)
+    if shards == 1 and not given.get("shard"):
+        return [Plan("estimator_node", given, namespace)]
+    return [
+        Plan("estimator_node", {**given, "shard": n}, namespace, (("__node", f"estimator_{n}"),))
+        for n in ([given["shard"]] if given.get("shard") else range(1, shards + 1))
+    ]
+
+
+def plan_sensor(
+    given: Mapping[str, Any], namespace: str = NAMESPACE, one_process: bool = False
+) -> list[Plan]:
+    if not one_process:
+        return [*plan_estimators(given, namespace), Plan("driver_node", given, namespace)]
+    if given.get("shards", 1) > 1:
+        raise InputError("one process holds one estimator, so shards must be 1")
+    return [Plan("combined_node", given, namespace)]
+
+
+def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[Plan]:
+    """The simulator stands in for whatever source the config names."""
+    if "scene" in given:
+        from fmcw_lidar_ros.simulation.scene_file import (
+            load_scene,  # It loads Numba, which is slow.
+        )
+
+        load_scene(given["scene"])  # To refuse a bad one before three processes start.
+    # Its clock is the ground truth's, so the device's stamps match clouds to their truth.
+    given = {**given, "source": f"tcp://127.0.0.1:{free_port()}", "stamp": "device"}
+    steering = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))
+    followers = {**given, "use_sim_time": True} if given.get("publish_clock") else given
+    return [Plan("simulator_node", given, namespace, steering), *plan_sensor(followers, namespace)]
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port: int = probe.getsockname()[1]
+    return port

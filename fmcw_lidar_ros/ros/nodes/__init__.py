@@ -1,0 +1,1 @@
+"""The driver, estimator and simulator nodes."""

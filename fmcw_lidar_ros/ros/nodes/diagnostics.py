@@ -1,0 +1,54 @@
+"""A node's health on /diagnostics, once a second."""
+
+import time
+from collections.abc import Callable, Mapping
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from fmcw_lidar_ros.ros.log import Warner
+from fmcw_lidar_ros.ros.runner import every
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+_START_TIME = 3.5  # Nodes that start together wait for each other, which is no news.
+
+Verdict = tuple[bytes, str, Mapping[str, float]]
+
+
+class Diagnostics:
+    """Publishes running totals, and what `judge` makes of their growth and the seconds it took."""
+
+    def __init__(
+        self,
+        node: Node,
+        totals: Callable[[], Mapping[str, float]],
+        judge: Callable[[Mapping[str, float], float], Verdict],
+    ) -> None:
+        self._node, self._totals, self._judge = node, totals, judge
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._born = time.monotonic()
+        self._before = self._born, totals()
+        self._warner = Warner(node)
+        every(node, 1.0, self._report)
+
+    def _report(self) -> None:
+        (then, before), now, totals = self._before, time.monotonic(), self._totals()
+        self._before = now, totals
+        growth = {key: value - before[key] for key, value in totals.items()}
+        level, message, figures = self._judge(growth, now - then)
+        counts = {key: value for key, value in totals.items() if isinstance(value, int)}
+        status = DiagnosticStatus(
+            level=level,
+            name=self._node.get_fully_qualified_name(),
+            message=message,
+            hardware_id=self._node.get_namespace(),
+            values=[
+                KeyValue(key=k, value=str(round(v, 3))) for k, v in {**counts, **figures}.items()
+            ],
+        )
+        report = DiagnosticArray(status=[status])
+        report.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(report)
+        starting = message.startswith("waiting") and now - self._born < _START_TIME
+        if level != OK and not starting:
+            self._warner.warn(message)

@@ -1,0 +1,167 @@
+"""The driver node: from a device or a capture to `iq` and `metadata`."""
+
+import dataclasses
+import threading
+import time
+from collections.abc import Callable, Mapping
+
+from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
+
+from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.config.driver_settings import parse_address
+from fmcw_lidar_ros.device.assembler import LinkCounters
+from fmcw_lidar_ros.device.sources import Source, open_source
+from fmcw_lidar_ros.device.stamps import HostStamps
+from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
+from fmcw_lidar_ros.ros.log import FAILURE, INFO, log
+from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
+from fmcw_lidar_ros.ros.nodes.mount import publish_mount
+from fmcw_lidar_ros.ros.nodes.parameters import declare_config
+from fmcw_lidar_ros.ros.runner import run, start_thread
+from fmcw_lidar_ros.ros.transport.iq_publisher import IqPublisher
+from fmcw_lidar_ros.sensor.frame import Frame, move_frame
+
+# With no message to fit, frames can be large enough to share among threads. Larger ones leave
+# less time idle, but the last of a scan holds up its cloud for longer.
+_LIVE_FRAME, _STORED_FRAME = 4 << 20, 8 << 20
+_FIXED = (
+    "frame_id",
+    "shards",
+    "autostart",
+    "mount.parent_frame",
+    "mount.position",
+    "mount.rpy_deg",
+)
+
+
+class DriverNode(LifecycleNode):
+    """Holds the source open while it is active. `hand_over` gets each frame and its frame_id."""
+
+    def __init__(self, hand_over: Callable[[Frame, str], None] | None = None) -> None:
+        super().__init__("driver", namespace=NAMESPACE)
+        self._config = declare_config(
+            self, "driver", "sensor", "scan", on_change=self._reconfigure, fixed=_FIXED
+        )
+        self._hand_over = hand_over
+        self._iq = IqPublisher(self, self._config.driver.shards)
+        self._counters, self._stamps = LinkCounters(), HostStamps()
+        self._totals = {"scans": 0, "beams": 0, "busy": 0.0}
+        self._source: Source | None = None
+        self._reader: tuple[threading.Thread, threading.Event] | None = None
+        self._failure = ""
+        self._last_frame = (0.0, 0.0)  # When it came, and the seconds between scans.
+        publish_mount(self, self._config.driver)
+        Diagnostics(self, self._count, self._judge)
+        if self._config.driver.autostart:
+            self.trigger_configure()
+            self._start(self._config)  # Here a fault can end the process, with its message.
+            self.trigger_activate()
+
+    def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        try:
+            if self._reader is None:
+                self._start(self._config)
+        except (InputError, OSError) as error:
+            self._failure = str(error)
+            log(self, FAILURE, self._failure)
+            return TransitionCallbackReturn.FAILURE
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_deactivate(self, state: LifecycleState) -> TransitionCallbackReturn:
+        self._stop()
+        return TransitionCallbackReturn.SUCCESS
+
+    on_shutdown = on_error = on_deactivate
+
+    def destroy_node(self) -> None:
+        self._stop()
+        super().destroy_node()
+        # rclpy leaves this, which keeps DDS alive and its shared memory in /dev/shm.
+        self._state_machine.destroy_when_not_in_use()
+
+    def _reconfigure(self, config: Config) -> None:
+        if self._reader:
+            self._stop()
+            try:
+                self._start(config)
+            except (InputError, OSError):
+                self._start(self._config)
+                raise
+        self._config = config
+
+    def _start(self, config: Config) -> None:
+        frame_bytes = MESSAGE_BYTES
+        if self._hand_over:
+            frame_bytes = _LIVE_FRAME if parse_address(config.driver.source) else _STORED_FRAME
+        self._source = source = open_source(config, self._counters, frame_bytes)
+        self._failure, stop = "", threading.Event()
+        self._reader = start_thread(lambda: self._read(source, config, stop)), stop
+        log(self, INFO, f"reading {config.driver.source}")
+
+    def _stop(self) -> None:
+        if self._reader:
+            thread, stop = self._reader
+            stop.set()
+            thread.join(1.0)  # A name lookup may hang for longer; the thread ends after it.
+        self._reader = self._source = None
+
+    def _read(self, source: Source, config: Config, stop: threading.Event) -> None:
+        settings, scan, stamp_ns = config.driver, None, 0
+        speed = 1.0 if source.live else settings.playback_rate
+        try:
+            while not (source.live or self._hand_over or self._iq.subscribed() or stop.wait(0.02)):
+                source.trouble = "waiting for a subscriber to play the capture to"
+            source.trouble = ""
+            while not stop.is_set():
+                started = time.thread_time()
+                for frame in source.read():
+                    if scan != (scan := (frame.scan, frame.stamp_ns, frame.description)):
+                        now_ns, stamp_ns = self.get_clock().now().nanoseconds, frame.stamp_ns
+                        if settings.stamp == "ros":
+                            stamp_ns = self._stamps.stamp_scan(frame, now_ns, speed)
+                        self._iq.start_scan(frame)
+                        self._totals["scans"] += 1
+                    self._publish(move_frame(frame, frame.scan, stamp_ns), speed)
+                self._totals["busy"] += time.thread_time() - started
+        finally:
+            source.close()
+
+    def _publish(self, frame: Frame, speed: float) -> None:
+        frame_id = self._config.driver.frame_id
+        if self._hand_over:
+            self._hand_over(frame, frame_id)
+        self._iq.publish(frame, frame_id)
+        self._totals["beams"] += len(frame.beam)
+        self._last_frame = time.monotonic(), 1 / (frame.description.scan.rate * speed)
+
+    def _count(self) -> dict[str, float]:
+        counts = dataclasses.asdict(self._counters)
+        del counts["last_fault"]
+        return self._totals | counts
+
+    def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
+        figures = {"rate": growth["scans"] / seconds, "load": growth["busy"] / seconds}
+        shards, (then, period) = self._config.driver.shards, self._last_frame
+        if shards > 1:
+            figures["shards_alive"] = len(self._iq.alive(time.monotonic()))
+        if self._source is None:
+            return (ERROR, self._failure, figures) if self._failure else (OK, "inactive", figures)
+        if growth["bad_packets"]:
+            return WARN, f"bad packets: {self._counters.last_fault}", figures
+        if growth["lost_beams"]:
+            return WARN, "beams were lost between the device and the driver", figures
+        if time.monotonic() - then > 0.9 + period:
+            return WARN, self._source.trouble or "waiting for data from the device", figures
+        if shards > 1 and figures["shards_alive"] < shards:
+            return WARN, f"{figures['shards_alive']} of {shards} estimators are alive", figures
+        return OK, "streaming", figures
+
+
+def main() -> None:
+    run(DriverNode)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""The estimator node: from `iq` and `metadata` to clouds, laser scans and ego velocity."""
+
+import contextlib
+import dataclasses
+import threading
+import time
+from collections.abc import Mapping
+
+from rclpy.node import Node
+from std_msgs.msg import UInt8
+
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.pipeline import Pipeline
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE, READY
+from fmcw_lidar_ros.ros.log import INFO, log
+from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
+from fmcw_lidar_ros.ros.nodes.intake import Intake, Job
+from fmcw_lidar_ros.ros.nodes.outputs import Outputs
+from fmcw_lidar_ros.ros.nodes.parameters import declare_config
+from fmcw_lidar_ros.ros.runner import every, run, start_thread
+from fmcw_lidar_ros.ros.transport.iq_subscriber import IqSubscriber
+from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT
+from fmcw_lidar_ros.sensor.frame import Frame
+
+
+class EstimatorNode(Node):
+    """Estimates on a thread of its own. Without `subscribe`, frames come through `take`."""
+
+    def __init__(self, subscribe: bool = True) -> None:
+        super().__init__("estimator", namespace=NAMESPACE)
+        self._config = config = declare_config(self, "estimator", "intake", "outputs")
+        self._pipeline = Pipeline(config.estimator)
+        # Load the compiled code before data comes. The real sensor may be another than this.
+        with contextlib.suppress(InputError):
+            self._pipeline.prepare(config.description)
+        self._outputs = Outputs(self, config.outputs, config.estimator)
+        self._intake = Intake(config.intake.max_delay)
+        self._frame_id, self._refusal = "", ""
+        self._busy = self._delay = 0.0
+        self._last_job = (0.0, 0.0)  # When it ended, and the seconds between scans.
+        self._publishing, self._stopped = threading.Lock(), False
+        if config.intake.shard:
+            heartbeat = self.create_publisher(UInt8, HEARTBEAT, 1)
+            every(self, 0.1, lambda: heartbeat.publish(UInt8(data=config.intake.shard)))
+        self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
+        Diagnostics(self, self._count, self._judge)
+        start_thread(self._work)
+        log(self, INFO, f"{READY}, with the method {config.estimator.method}")
+
+    def take(self, frame: Frame, frame_id: str) -> None:
+        self._intake.put(frame, frame_id)
+
+    def destroy_node(self) -> None:
+        if self._subscriber:
+            self._subscriber.close()
+        with self._publishing:  # The thread may be deep in a slow method, so it is not joined.
+            self._stopped = True
+        super().destroy_node()
+
+    def _work(self) -> None:
+        patience = 0.0
+        while not self._stopped:
+            job = self._intake.get(patience if self._pipeline.waiting else 1.0)
+            started = time.monotonic()
+            if job:
+                self._estimate(job)
+                patience = job.patience
+            elif self._pipeline.waiting:
+                self._publish(self._pipeline.flush())
+            self._busy += time.monotonic() - started
+
+    def _estimate(self, job: Job) -> None:
+        hurried = self._config.intake.weak_search == "spare_time"
+        self._frame_id = job.frame_id
+        try:
+            scans = self._pipeline.add(job.frame, job.time_budget if hurried else None)
+        except InputError as error:
+            self._refusal = str(error)
+        else:
+            self._refusal = ""
+            self._publish(scans)
+        now = time.monotonic()
+        self._delay = max(self._delay, now - job.arrived)
+        self._last_job = now, 1 / job.frame.description.scan.rate
+
+    def _publish(self, scans: list[Scan]) -> None:
+        with self._publishing:
+            for scan in [] if self._stopped else scans:
+                self._outputs.publish(scan, self._frame_id)
+
+    def _count(self) -> dict[str, float]:
+        counters = self._pipeline.counters
+        missed = self._subscriber.joined_at if self._subscriber else 0
+        return dataclasses.asdict(counters) | {
+            "lost_beams": max(0, counters.lost_beams - missed),
+            "dropped_scans": self._intake.dropped_scans,
+            "lost_scans": self._subscriber.lost_scans if self._subscriber else 0,
+            "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,
+            "busy": self._busy,
+        }
+
+    def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
+        figures = {
+            "rate": growth["scans"] / seconds,
+            "valid_share": growth["valid_beams"] / max(growth["beams"], 1),
+            "load": min(1.0, growth["busy"] / seconds),
+            "delay": self._delay,
+        }
+        self._delay, (then, period) = 0.0, self._last_job
+        if self._refusal:
+            return ERROR, self._refusal, figures
+        if self._subscriber and growth["bad_messages"]:
+            return WARN, f"bad messages: {self._subscriber.last_fault}", figures
+        if growth["dropped_scans"]:
+            return WARN, "overloaded: dropping whole scans, the oldest first", figures
+        if growth["lost_beams"] or growth["lost_scans"]:
+            return WARN, "beams were lost before they reached the estimator", figures
+        if time.monotonic() - then > 2 + period:
+            return WARN, "waiting for I/Q", figures
+        return OK, "estimating", figures
+
+
+def main() -> None:
+    run(EstimatorNode)
+
+
+if __name__ == "__main__":
+    main()

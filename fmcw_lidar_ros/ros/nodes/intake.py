@@ -1,0 +1,118 @@
+"""The bounded queue between a stream of frames and the estimator, and the time that each gets."""
+
+import collections
+import dataclasses
+import threading
+import time
+
+from fmcw_lidar_ros.sensor.frame import Frame
+
+MAX_QUEUE_BYTES = 96 << 20  # With DDS's own queue, this keeps the node under 500 MB.
+_FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
+_STRAGGLER_TIME = 0.05  # How long a scan stays open once its last beam is in, in seconds.
+
+
+@dataclasses.dataclass
+class _WaitingScan:
+    key: tuple[int, int]
+    arrived: float
+    start_time: float
+    """The `time` of the first beam that came."""
+    frames: collections.deque[tuple[Frame, str, float]]
+    begun: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    frame: Frame
+    frame_id: str
+    arrived: float
+    time_budget: float
+    """The seconds left until the estimator is needed for the frames that follow."""
+    patience: float
+    """The seconds of silence after which the rest of the scan is given up."""
+
+
+class Intake:
+    """Drops whole scans, oldest first, that have waited too long or do not fit."""
+
+    def __init__(self, max_delay: float) -> None:
+        self._max_delay = max_delay
+        self.dropped_scans = 0
+        self._scans: collections.deque[_WaitingScan] = collections.deque()
+        self._bytes = 0
+        self._arrived = self._gap = 0.0
+        self._refused: tuple[int, int] | None = None
+        self._changed = threading.Condition()
+
+    def put(self, frame: Frame, frame_id: str) -> None:
+        key, now = (frame.scan, frame.stamp_ns), time.monotonic()
+        with self._changed:
+            if key == self._refused:
+                return
+            self._refused = None
+            if not self._scans or self._scans[-1].key != key:
+                start_time = float(frame.time.min())
+                self._scans.append(_WaitingScan(key, now, start_time, collections.deque()))
+            else:
+                self._gap = max(0.9 * self._gap, min(now - self._arrived, 5.0))
+            self._arrived = now
+            self._scans[-1].frames.append((frame, frame_id, now))
+            self._bytes += _size(frame)
+            self._shed(now)
+            self._changed.notify()
+
+    def get(self, timeout: float) -> Job | None:
+        with self._changed:
+            if not self._changed.wait_for(lambda: self._bytes, timeout):
+                return None
+            now = time.monotonic()
+            self._shed(now)
+            while not self._scans[0].frames:
+                self._scans.popleft()
+            scan = self._scans[0]
+            scan.begun = True
+            frame, frame_id, arrived = scan.frames.popleft()
+            self._bytes -= _size(frame)
+            budget = 0.0 if len(self._scans) > 1 else _deadline(scan, frame, arrived) - now
+            return Job(frame, frame_id, arrived, max(0.0, budget), self._patience(frame))
+
+    def _patience(self, frame: Frame) -> float:
+        pattern = frame.description.scan
+        if frame.beam.item(frame.beam.argmax()) == pattern.beams - 1:
+            return _STRAGGLER_TIME
+        # A slow sensor or a slow replay leaves long gaps within a scan, which must not cut it up.
+        duration = len(frame.beam) * pattern.beam_interval
+        return max(self._max_delay / 2, 1.5 * duration, 1.5 * self._gap)
+
+    def _shed(self, now: float) -> None:
+        while self._scans:
+            index = int(self._scans[0].begun)
+            if index == len(self._scans):
+                if self._bytes > MAX_QUEUE_BYTES:  # The scan in hand is too big: it ends here.
+                    self._bytes -= _size(self._scans[0].frames.pop()[0])
+                return
+            oldest, is_newest = self._scans[index], index == len(self._scans) - 1
+            stale = now - oldest.arrived > self._max_delay and not is_newest
+            if not stale and self._bytes <= MAX_QUEUE_BYTES:
+                return
+            del self._scans[index]
+            self._bytes -= sum(_size(frame) for frame, _, _ in oldest.frames)
+            self.dropped_scans += 1
+            if is_newest:
+                self._refused = oldest.key
+
+
+def _size(frame: Frame) -> int:
+    return frame.samples.nbytes + 32 * len(frame.beam) + _FRAME_OVERHEAD
+
+
+def _deadline(scan: _WaitingScan, frame: Frame, arrived: float) -> float:
+    """A frame gets most of the time that its beams took to fire.
+
+    Spare time is so spread over the scan, and what a burst brings early is not wasted.
+    """
+    pattern = frame.description.scan
+    duration = len(frame.beam) * pattern.beam_interval
+    fired = min(frame.time.item(frame.time.argmax()) - scan.start_time, 1 / pattern.rate)
+    return max(scan.arrived + fired - 0.4 * duration, arrived + 0.5 * duration)

@@ -1,0 +1,69 @@
+"""Publish what is made from a scan. Each output is computed only while someone subscribes."""
+
+import array
+
+import numpy as np
+from geometry_msgs.msg import TwistWithCovarianceStamped, Vector3
+from rclpy.node import Node
+from sensor_msgs.msg import LaserScan, PointCloud2
+
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.perception.cloud import to_cloud
+from fmcw_lidar_ros.perception.ego_velocity import UNKNOWN_VARIANCE, EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.laser_scan import to_laser_scan
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.perception.settings import OutputSettings
+from fmcw_lidar_ros.ros.transport.clouds import to_header, to_message
+
+_DEPTH = 10
+
+
+class Outputs:
+    def __init__(self, node: Node, settings: OutputSettings, gate: EstimatorSettings) -> None:
+        self._settings, self._gate = settings, gate
+        self._points, self._moving, self._static = (
+            node.create_publisher(PointCloud2, topic, _DEPTH)
+            for topic in ("points", "points_moving", "points_static")
+        )
+        self._scan = node.create_publisher(LaserScan, "scan", _DEPTH)
+        self._twist = node.create_publisher(TwistWithCovarianceStamped, "twist", _DEPTH)
+        self._ego: EgoVelocity | None = None
+
+    def publish(self, scan: Scan, frame_id: str) -> None:
+        options = self._settings.cloud
+        clouds = (self._points, self._moving, self._static)
+        deskews = options.deskew and any(cloud.get_subscription_count() for cloud in clouds)
+        # From this scan alone, so that a replay from any point gives the same clouds.
+        travel = fit_ego_velocity(scan) if deskews else None
+        if self._points.get_subscription_count():
+            cloud = to_cloud(scan, options, ego=travel)
+            self._points.publish(to_message(cloud, scan.stamp_ns, frame_id))
+        if self._scan.get_subscription_count():
+            self._scan.publish(self._laser_scan(scan, frame_id))
+        needs_ego = (self._twist, self._moving, self._static)
+        if not any(publisher.get_subscription_count() for publisher in needs_ego):
+            return
+        self._ego = ego = fit_ego_velocity(scan, self._ego)
+        if self._twist.get_subscription_count():
+            self._twist.publish(_twist(ego, frame_id))
+        moving = ego.moving(self._settings.moving_speed)
+        for publisher, keep in ((self._moving, moving), (self._static, ~moving)):
+            if publisher.get_subscription_count():
+                cloud = to_cloud(scan, options, keep, travel)
+                publisher.publish(to_message(cloud, scan.stamp_ns, frame_id))
+
+    def _laser_scan(self, scan: Scan, frame_id: str) -> LaserScan:
+        fields = to_laser_scan(scan, self._settings.laser_scan, self._gate)._asdict()
+        for name in ("ranges", "intensities"):
+            fields[name] = array.array("f", fields[name].tobytes())
+        return LaserScan(header=to_header(scan.stamp_ns, frame_id), **fields)
+
+
+def _twist(ego: EgoVelocity, frame_id: str) -> TwistWithCovarianceStamped:
+    message = TwistWithCovarianceStamped(header=to_header(ego.stamp_ns, frame_id))
+    x, y, z = ego.velocity.tolist()
+    message.twist.twist.linear = Vector3(x=x, y=y, z=z)
+    covariance = UNKNOWN_VARIANCE * np.eye(6)  # Turning about itself shifts no beam's frequency.
+    covariance[:3, :3] = ego.covariance
+    message.twist.covariance = covariance.ravel()
+    return message

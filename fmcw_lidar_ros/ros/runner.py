@@ -1,0 +1,132 @@
+"""Run nodes in this process until a signal comes, and end without a traceback."""
+
+import gc
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import NoReturn
+
+import rclpy
+from rclpy.clock import Clock, ClockType
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.logging import get_logger
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS
+from fmcw_lidar_ros.ros.parameter_files import explain_refusal
+from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, take_turns, tune_process
+
+_TRIM_INTERVAL = 10.0
+
+_failure = threading.Event()
+
+
+def run(*factories: Callable[[], Node]) -> NoReturn:
+    """Make the nodes, spin them, and exit the process. A node cleans up in `destroy_node`."""
+    nodes: list[Node] = []
+    stopping, unwinding = threading.Event(), threading.Event()
+
+    def on_signal(*_: object) -> None:
+        stopping.set()
+        if len(nodes) < len(factories) and not unwinding.is_set():  # Set-up may be compiling.
+            unwinding.set()
+            raise KeyboardInterrupt
+
+    def on_unraisable(event: "sys.UnraisableHookArgs") -> None:
+        if event.exc_type is not KeyboardInterrupt:
+            sys.__unraisablehook__(event)
+            return
+        unwinding.clear()  # A callback of the compiler swallowed the interrupt, so send another.
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+
+    sys.unraisablehook = on_unraisable
+    warnings.showwarning = _log_warning
+    tune_process()
+    try:
+        for number in STOP_SIGNALS:
+            signal.signal(number, on_signal)
+        init_ros(sys.argv)
+        nodes.extend(factory() for factory in factories)
+        _spin(nodes, stopping)
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        if not stopping.is_set():  # Libraries turn an interrupt into errors of their own.
+            _report(error)
+    stopping.set()
+    unwinding.set()
+    for node in reversed(nodes):
+        node.destroy_node()
+    gc.collect()  # A half-made node holds DDS, and so its file in /dev/shm, until it is freed.
+    rclpy.try_shutdown()
+    sys.stdout.flush()
+    # A slow method may be minutes from its result, and Python would wait for its threads.
+    os._exit(int(_failure.is_set()))
+
+
+def init_ros(argv: list[str]) -> None:
+    """Start rclpy and leave signals to the caller, so that nodes outlive a Ctrl-C."""
+    try:
+        rclpy.init(args=argv, signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise explain_refusal(argv, error) from None
+
+
+def start_thread(work: Callable[[], None]) -> threading.Thread:
+    """Run `work` beside the executor. If it raises, the process ends with an error."""
+
+    def guarded() -> None:
+        try:
+            work()
+        except Exception as error:
+            _report(error)
+
+    thread = threading.Thread(target=guarded, daemon=True)
+    thread.start()
+    return thread
+
+
+def every(node: Node, seconds: float, callback: Callable[[], None]) -> None:
+    """A timer that keeps running while simulated time stands still."""
+    node.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+def _spin(nodes: list[Node], stopping: threading.Event) -> None:
+    executor = SingleThreadedExecutor()
+    for node in nodes:
+        executor.add_node(node)
+    every(nodes[0], _TRIM_INTERVAL, give_back_memory)
+    take_turns()
+    gc.freeze()  # A full collection over all that was imported would hold up a cloud.
+
+    def spin() -> None:
+        while not stopping.is_set():
+            executor.spin_once()
+
+    # Python handles signals in this thread alone, and not while it waits in the executor.
+    thread = start_thread(spin)
+    try:
+        while not stopping.is_set() and not _failure.is_set():
+            time.sleep(0.05)
+    finally:
+        stopping.set()
+        executor.create_task(lambda: None)  # A mere wake would not end `spin_once`.
+        thread.join()
+
+
+def _log_warning(message: Warning | str, *_: object, **__: object) -> None:
+    get_logger("fmcw_lidar").warning(str(message))
+
+
+def _report(error: Exception) -> None:
+    expected = isinstance(error, InputError | OSError)
+    text = str(error) if expected else "".join(traceback.format_exception(error))
+    get_logger("fmcw_lidar").fatal(text)
+    _failure.set()

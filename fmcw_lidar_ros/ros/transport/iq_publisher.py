@@ -1,0 +1,73 @@
+"""Publish frames on `iq`, or deal whole scans across the shards whose estimators are alive."""
+
+import functools
+import time
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from rclpy.serialization import serialize_message
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import String, UInt8
+
+from fmcw_lidar_ros.formats.cdr import set_stamp, view_point_cloud
+from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
+from fmcw_lidar_ros.formats.iq.table import iq_dtype, split_frame, to_table
+from fmcw_lidar_ros.ros.transport.clouds import to_message
+from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
+from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT, IQ_QOS, LATCHED, iq_shards, iq_topic
+from fmcw_lidar_ros.sensor.frame import Frame
+
+# DDS takes 20 s to notice that a subscriber has died, and cannot tell it from a recorder.
+_HEARTBEAT_TIMEOUT = 0.5
+
+
+class IqPublisher:
+    def __init__(self, node: Node, shards: int) -> None:
+        self._metadata = node.create_publisher(String, "metadata", LATCHED)
+        self._publishers = {
+            shard: node.create_publisher(PointCloud2, iq_topic(shard), IQ_QOS)
+            for shard in iq_shards(shards)
+        }
+        self._heard = dict.fromkeys(self._publishers, -_HEARTBEAT_TIMEOUT)
+        # DDS has copied a message once it is published, so the next frame can be written into it.
+        self._blank_message = functools.lru_cache(4)(_blank_message)
+        self._shard = 0
+        self._current: Publisher | None = None
+        if shards > 1:
+            node.create_subscription(UInt8, HEARTBEAT, self._on_heartbeat, 2 * shards)
+
+    def subscribed(self) -> list[int]:
+        return [n for n, topic in self._publishers.items() if topic.get_subscription_count()]
+
+    def alive(self, now: float) -> list[int]:
+        return [n for n in self.subscribed() if now - self._heard[n] < _HEARTBEAT_TIMEOUT]
+
+    def start_scan(self, frame: Frame) -> None:
+        """Send the description, and choose who gets the scan that this frame opens."""
+        self._metadata.publish(String(data=encode_metadata(frame.description)))
+        self._current = None
+        # Judged against the latest heartbeat, in case it is this process that has stalled.
+        if takers := self.alive(max(self._heard.values())) or self.subscribed():
+            self._shard = next((shard for shard in takers if shard > self._shard), takers[0])
+            self._current = self._publishers[self._shard]
+
+    def publish(self, frame: Frame, frame_id: str) -> None:
+        if self._current:
+            for part in split_frame(frame):
+                message, data = self._blank_message(iq_dtype(part), len(part.beam), frame_id)
+                set_stamp(message, part.stamp_ns)
+                to_table(part, data)
+                if not publish_serialized(self._current, message):
+                    raise OSError(f"cannot publish on {self._current.topic_name}")
+
+    def _on_heartbeat(self, message: UInt8) -> None:
+        if message.data in self._heard:
+            self._heard[message.data] = time.monotonic()
+
+
+def _blank_message(dtype: np.dtype[Any], rows: int, frame_id: str) -> tuple[bytearray, memoryview]:
+    """A serialized message, and the part of it that holds the table."""
+    message = bytearray(serialize_message(to_message(np.zeros(rows, dtype), 0, frame_id)))
+    return message, view_point_cloud(memoryview(message)).data

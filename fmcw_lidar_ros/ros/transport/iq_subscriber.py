@@ -1,0 +1,60 @@
+"""From `iq` and `metadata` messages to frames. A bad message is counted and passed over."""
+
+from collections.abc import Callable, Iterable
+
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import String
+
+from fmcw_lidar_ros.formats.iq.stream import IqStream
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.transport.receiver import Receiver
+from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_topic
+from fmcw_lidar_ros.sensor.frame import Frame
+
+_MAX_HELD_BYTES, _MAX_HELD_MESSAGES = 32 << 20, 64
+
+
+class IqSubscriber:
+    def __init__(self, node: Node, shard: int, deliver: Callable[[Frame, str], None]) -> None:
+        self.bad_messages = self.lost_scans = 0
+        self.last_fault = ""
+        self.joined_at = 0
+        """The first beam that came. Those before it in its scan were missed, not lost."""
+        self._deliver, self._sharded = deliver, shard > 0
+        self._stream = IqStream(self._count, _MAX_HELD_BYTES, _MAX_HELD_MESSAGES)
+        self._newest: Frame | None = None
+        self._receiver = Receiver(node)
+        # A latched subscription does not match a publisher that is not, such as some bag players.
+        for qos in (LATCHED, 4):
+            self._receiver.subscribe(String, "metadata", self._on_metadata, qos)
+        self._receiver.subscribe(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS, raw=True)
+        self._receiver.start()
+
+    def close(self) -> None:
+        self._receiver.stop()
+
+    def _on_metadata(self, message: String) -> None:
+        self._pass_on(self._stream.add_metadata(message.data))
+
+    def _on_iq(self, serialized: memoryview) -> None:
+        self._pass_on(self._stream.add_iq(serialized))
+
+    def _pass_on(self, frames: Iterable[tuple[Frame, str]]) -> None:
+        for frame, frame_id in frames:
+            self._note_gap(frame)
+            self._deliver(frame, frame_id)
+
+    def _note_gap(self, frame: Frame) -> None:
+        """Count the scans that never came. A shard gets only some of them in any case."""
+        last, self._newest = self._newest, frame
+        if last is None:
+            self.joined_at = int(frame.beam.min())
+        elif not self._sharded and frame.scan > last.scan + 1:
+            periods = (frame.stamp_ns - last.stamp_ns) * 1e-9 * frame.description.scan.rate
+            if frame.scan - last.scan < 100 + 2 * periods:  # Else it is another stream.
+                self.lost_scans += frame.scan - last.scan - 1
+
+    def _count(self, fault: InputError) -> None:
+        self.bad_messages += 1
+        self.last_fault = str(fault)

@@ -1,0 +1,1 @@
+"""The sensor, its sweeps, scan pattern, frames and noise."""

@@ -1,0 +1,125 @@
+"""Which ranges and velocities a sweep, and each method, can tell apart."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, sample_times, sweep_of
+
+# Two beams count as alike if they differ by less than two phase steps of half a cycle would.
+_ALIKE_CYCLES_SQUARED = 0.5
+_POINTS_PER_PERIOD = 1024
+
+
+class Space(NamedTuple):
+    """The targets that a method reports without aliasing."""
+
+    range: float
+    """Metres."""
+    velocity: float
+    """The greatest speed, m/s."""
+    rhombus: bool = False
+    """That speed holds at one range only, and falls to zero at the far end."""
+
+
+def warn_if_ambiguous(sensor: Sensor, span: float = math.inf, distance_only: bool = False) -> None:
+    """Warn if two targets less than `span` metres apart can give the same samples."""
+    apart = SPEED_OF_LIGHT * repeat_delay(sensor, distance_only) / 2
+    if apart < min(span, 0.999 * sensor.max_range):
+        warnings.warn(
+            f"this sweep cannot tell apart ranges that differ by {apart:.4g} m; "
+            "keep max_range - min_range below that, or use another sweep",
+            stacklevel=4,
+        )
+
+
+def repeat_delay(sensor: Sensor, distance_only: bool = False) -> float:
+    """The least extra delay that, with some Doppler shift, leaves a beam as it was.
+
+    It is one period for a good sweep. It is less if the sweep repeats within its period, or if it
+    is made of straight ramps whose beats alias while their turns pass between two samples.
+    """
+    sweep, period = sweep_of(sensor), 2 * sensor.chirp_duration
+    time = sample_times(sensor)
+    steps = np.diff(sweep.phase(time))
+    # The second limit keeps a narrow sweep, which is only imprecise, from counting.
+    limit = min(_ALIKE_CYCLES_SQUARED, 1e-3 * len(steps) * float(steps.var()))
+    for delay in sorted(_suspect_delays(sensor)):
+        turn = np.exp(2j * np.pi * (steps - np.diff(sweep.phase(time - delay))))
+        if not distance_only:
+            turn *= turn.mean().conjugate()
+        if delay < period and np.sum((np.angle(turn) / (2 * np.pi)) ** 2) <= limit:
+            return delay
+    return period
+
+
+def _suspect_delays(sensor: Sensor) -> set[float]:
+    sweep, period = sweep_of(sensor), 2 * sensor.chirp_duration
+    time = (np.arange(_POINTS_PER_PERIOD) + 0.5) * (period / _POINTS_PER_PERIOD)
+    harmonic = int(np.abs(np.fft.rfft(sweep.frequency(time))[1:]).argmax()) + 1
+    delays = {period / repeats for repeats in range(2, harmonic + 1) if harmonic % repeats == 0}
+    rate = sweep.chirp_rate(time)
+    up, down = (float(np.median(side)) if side.size else 0.0 for side in _by_sign(rate))
+    for slope in (up - down, up, -down):
+        if slope > 0:
+            delays.add(sensor.sample_rate / slope)
+    return delays
+
+
+def _by_sign(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return values[values > 0], values[values < 0]
+
+
+def basin_width(sensor: Sensor) -> float:
+    """The width in delay of the likelihood's rhombus around the truth: the paper's delta tau.
+
+    At its corners the beat frequency is wrong by half the sample rate.
+    """
+    sweep, period = sweep_of(sensor), 2 * sensor.chirp_duration
+    time = (np.arange(_POINTS_PER_PERIOD) + 0.5) * (period / _POINTS_PER_PERIOD)
+    frequency = sweep.frequency(time)
+
+    def aliases(delay: float) -> bool:
+        # A quantile, not the maximum, so that a sawtooth's brief flyback does not set the width.
+        error = np.quantile(np.abs(frequency - sweep.frequency(time - delay)), 0.97)
+        return bool(error >= sensor.sample_rate / 2)
+
+    high = min(period / 4, period * sensor.sample_rate / sensor.bandwidth / 256)
+    while high < period / 4 and not aliases(high):
+        high = min(2 * high, period / 4)
+    low = high / 2
+    for _ in range(12):
+        middle = (low + high) / 2
+        low, high = (low, middle) if aliases(middle) else (middle, high)
+    return 2 * high
+
+
+def refusal(sensor: Sensor, method: str) -> str | None:
+    """Why a method cannot serve a sensor, or None if it can."""
+    beat_method = method in ("periodogram", "lorentzian")
+    if sensor.real_valued and not beat_method:
+        return f"{method} needs I and Q; for real samples use periodogram or lorentzian"
+    needed = "triangular" if beat_method else "sinusoidal" if method == "tsuchida" else None
+    if needed and sensor.modulation != needed:
+        found = sensor.modulation if isinstance(sensor.modulation, str) else "a table"
+        return f"{method} needs a {needed} sweep, but sensor.modulation is {found}"
+    return None
+
+
+def unambiguous_space(sensor: Sensor, method: str) -> Space:
+    """What a method that can serve this sensor covers, estimating range and velocity jointly."""
+    to_metres, speed = SPEED_OF_LIGHT / 2, sensor.max_velocity
+    duration, ratio = sensor.chirp_duration, sensor.sample_rate / sensor.bandwidth
+    inside = sensor.internal_path_length / 2
+    if method == "tsuchida":
+        # Unwrapping fails once the beat frequency reaches half the sample rate.
+        delay = 2 * duration / np.pi * math.asin(min(ratio / 2, 1.0))
+        return Space(max(to_metres * delay - inside, 0.0), speed, rhombus=True)
+    if method in ("periodogram", "lorentzian"):
+        if sensor.real_valued:
+            reach = to_metres * duration * min(ratio / 2, 2) - inside
+            return Space(max(reach, 0.0), speed / 2, rhombus=True)
+        return Space(to_metres * duration * min(ratio, 2), speed / 2)
+    return Space(to_metres * repeat_delay(sensor), speed)

@@ -1,0 +1,61 @@
+"""The raw data that flows from a source to the estimator, and what explains it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.sensor.sensor import Sensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Description:
+    """All that is needed to turn frames into clouds: the content of `metadata`."""
+
+    sensor: Sensor
+    scan: ScanPattern
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """Some beams of one scan: the content of one `iq` message. Arrays have a row per beam."""
+
+    scan: int
+    stamp_ns: int
+    """When beam 0 of the scan was fired; the same in every frame of the scan."""
+    beam: NDArray[np.uint32]
+    azimuth: NDArray[np.float32]
+    elevation: NDArray[np.float32]
+    time: NDArray[np.float32]
+    """Seconds after the stamp."""
+    samples: NDArray[Any]
+    """(beams, samples, 2) int16 or float32; (beams, samples) from a real-valued receiver."""
+    description: Description
+    """The sensor that took these samples, so that they never meet another's settings."""
+
+
+def pattern_frame(
+    description: Description,
+    scan: int,
+    stamp_ns: int,
+    beam: slice | ArrayLike,
+    samples: NDArray[Any],
+) -> Frame:
+    """A frame whose beams point and fire as the scan pattern says. A slice copies nothing."""
+    rows = beam if isinstance(beam, slice) else np.asarray(beam, np.intp)
+    index, azimuth, elevation, time = (column[rows] for column in description.scan.firing)
+    return Frame(scan, stamp_ns, index, azimuth, elevation, time, samples, description)
+
+
+def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
+    """Some rows of a frame. A slice copies nothing."""
+    columns = frame.beam[rows], frame.azimuth[rows], frame.elevation[rows], frame.time[rows]
+    return Frame(frame.scan, frame.stamp_ns, *columns, frame.samples[rows], frame.description)
+
+
+def move_frame(frame: Frame, scan: int, stamp_ns: int) -> Frame:
+    """The same beams in another scan. On a stream, `dataclasses.replace` is too slow."""
+    columns = frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples
+    return Frame(scan, stamp_ns, *columns, frame.description)

@@ -1,0 +1,82 @@
+"""From ideal I/Q to what real hardware delivers."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.simulation.adc import FULL_SCALE, quantize
+from fmcw_lidar_ros.simulation.echo import receive_counts, receive_iq
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings
+
+_RINGING_CYCLES, _RINGING_DECAY = 3.0, 4.0  # Within `ringing_share` of a chirp.
+
+
+def receive(
+    laser: Sensor, echoes: Floats, faults: ReceiverSettings, rng: np.random.Generator
+) -> NDArray[np.int16]:
+    """What `digitize` makes of these echoes."""
+    analog = faults.phase_jump_deg, faults.ringing_deg, faults.clip_level
+    if any(analog) or faults.gain_imbalance or faults.phase_imbalance_deg:
+        return digitize(receive_iq(laser, echoes, rng), laser, faults, rng)
+    counts = receive_counts(laser, echoes, rng, faults.dc_offset * FULL_SCALE)
+    return _read_out(counts, laser, faults, rng)
+
+
+def digitize(
+    iq: NDArray[np.complex64], sensor: Sensor, faults: ReceiverSettings, rng: np.random.Generator
+) -> NDArray[np.int16]:
+    """(beams, samples, 2) counts of a 16-bit ADC, or (beams, samples) if it is real-valued."""
+    if faults.phase_jump_deg or faults.ringing_deg:
+        iq = iq * _turning_point_error(sensor, faults, len(iq), rng)
+    pairs: NDArray[np.float32] = np.ascontiguousarray(iq, np.complex64)[..., None].view(np.float32)
+    if faults.gain_imbalance or faults.phase_imbalance_deg:
+        gain, skew = 1 + faults.gain_imbalance, math.radians(faults.phase_imbalance_deg)
+        pairs = pairs @ np.array([[1, gain * math.sin(skew)], [0, gain * math.cos(skew)]], "f4")
+    if faults.clip_level:
+        limit = faults.clip_level * np.sqrt(2 * np.mean(pairs**2, axis=(1, 2), keepdims=True))
+        pairs = np.clip(pairs, -limit, limit)
+    counts = np.empty(pairs.shape, np.int16)
+    rows = (len(pairs), 2 * pairs.shape[1])
+    quantize(pairs.reshape(rows), faults.dc_offset * FULL_SCALE, counts.reshape(rows))
+    return _read_out(counts, sensor, faults, rng)
+
+
+def _read_out(
+    counts: NDArray[np.int16], sensor: Sensor, faults: ReceiverSettings, rng: np.random.Generator
+) -> NDArray[np.int16]:
+    if faults.wild_samples:
+        where = rng.integers(counts.shape[1], size=(len(counts), faults.wild_samples))
+        values = rng.integers(-FULL_SCALE, FULL_SCALE, (*where.shape, 2))
+        counts[np.arange(len(counts))[:, np.newaxis], where] = values
+    if sensor.real_valued:
+        return np.ascontiguousarray(counts[..., 0])
+    return np.ascontiguousarray(counts[..., ::-1]) if sensor.swap_iq else counts
+
+
+def nonlinear_laser(sensor: Sensor, nonlinearity: float) -> Sensor:
+    """The sensor as it really sweeps: off by up to this share of the bandwidth."""
+    if not nonlinearity:
+        return sensor
+    angle = np.linspace(0, 2 * np.pi, 4096, endpoint=False)
+    time = angle / np.pi * sensor.chirp_duration
+    # Harmonics out of step with the sweep, so that up and down differ, as with thermal lag.
+    error = np.sin(2 * angle + 0.7) + 0.5 * np.sin(3 * angle + 2.0) + 0.2 * np.sin(5 * angle)
+    error *= nonlinearity * sensor.bandwidth / np.abs(error).max()
+    table = np.column_stack([time, sweep_of(sensor).frequency(time) + error])
+    return dataclasses.replace(sensor, modulation=table)
+
+
+def _turning_point_error(
+    sensor: Sensor, faults: ReceiverSettings, beams: int, rng: np.random.Generator
+) -> NDArray[np.complex64]:
+    chirp, since = np.divmod(np.round(sample_times(sensor) / sensor.chirp_duration, 9), 1)
+    chirp, since = (chirp - chirp[0]).astype(int), since / faults.ringing_share
+    jumps = rng.uniform(-1, 1, (beams, chirp[-1] + 1)) * math.radians(faults.phase_jump_deg)
+    ringing = np.exp(-_RINGING_DECAY * since) * np.sin(2 * np.pi * _RINGING_CYCLES * since)
+    error = np.exp(1j * jumps.cumsum(axis=1)).astype(np.complex64)[:, chirp]
+    error *= np.exp(1j * math.radians(faults.ringing_deg) * ringing).astype(np.complex64)
+    return error

@@ -1,0 +1,59 @@
+"""The simulator's parameters."""
+
+import dataclasses
+
+from fmcw_lidar_ros.inputs.settings import check_settings, setting
+
+
+@dataclasses.dataclass(frozen=True)
+class LinkSettings:
+    """What decides the strength of an echo."""
+
+    transmit_power: float = setting(0.2, "Power sent, W", 0.0, 1e6)
+    aperture_diameter: float = setting(0.03, "Diameter of the receiving aperture, m", 1e-6, 100.0)
+    efficiency: float = setting(0.5, "Share of the collected echo that is detected", 0.0, 1.0)
+    speckle: bool = setting(True, "Echo power fades from beam to beam, as off a rough surface")
+    beam_width_deg: float = setting(
+        0.0, "Beam divergence; above 0, a beam on an edge holds two echoes", 0.0, 30.0
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self, "link.")
+
+
+@dataclasses.dataclass(frozen=True)
+class ReceiverSettings:
+    """Faults of the hardware that its description does not state. All are off by default."""
+
+    dc_offset: float = setting(0.0, "Offset of I and Q, as a share of full scale", -0.9, 0.9)
+    gain_imbalance: float = setting(0.0, "Gain of Q over that of I, less 1", -0.9, 1.0)
+    phase_imbalance_deg: float = setting(0.0, "Departure of Q from quadrature", -45.0, 45.0)
+    clip_level: float = setting(
+        0.0, "Clip I and Q at this multiple of a beam's RMS amplitude; 0 for none", 0.0, 100.0
+    )
+    wild_samples: int = setting(0, "Samples in each beam that take any value of the ADC", 0, 1000)
+    phase_jump_deg: float = setting(
+        0.0, "Largest random jump in phase at a turning point of the sweep", 0.0, 180.0
+    )
+    ringing_deg: float = setting(0.0, "Swing of the phase after a turning point", 0.0, 720.0)
+    ringing_share: float = setting(0.05, "Share of a chirp in which ringing dies away", 1e-4, 1.0)
+    sweep_nonlinearity: float = setting(
+        0.0, "Largest error of the laser's frequency, as a share of the bandwidth", 0.0, 0.5
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self, "receiver.")
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulatorSettings:
+    scene: str = setting("street", "street, highway, warehouse, or a scene file")
+    seed: int = setting(0, "Seed of all noise", 0, 2**31 - 1)
+    follow_path: bool = setting(True, "Drive the scene's path until a cmd_vel comes; else stand")
+    publish_clock: bool = setting(False, "Publish the scene's time on /clock, and stamp with it")
+    publish_tf: bool = setting(False, "Publish the true transform from odom to base_link")
+    link: LinkSettings = dataclasses.field(default_factory=LinkSettings)
+    receiver: ReceiverSettings = dataclasses.field(default_factory=ReceiverSettings)
+
+    def __post_init__(self) -> None:
+        check_settings(self)

@@ -1,0 +1,131 @@
+"""A lidar on a vehicle in a scene: what each beam meets, and the samples that it brings back."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fmcw_lidar_ros.sensor.directions import unit_vectors
+from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.simulation.echo import tabulate_echoes
+from fmcw_lidar_ros.simulation.link import mean_snr
+from fmcw_lidar_ros.simulation.motion import POSITION, VELOCITY, YAW, YAW_RATE, Route, Steered
+from fmcw_lidar_ros.simulation.ray_caster import Hits, RayCaster
+from fmcw_lidar_ros.simulation.receiver import nonlinear_laser, receive
+from fmcw_lidar_ros.simulation.scene import Scene, Triple
+from fmcw_lidar_ros.simulation.settings import SimulatorSettings
+
+_SAMPLES_PER_FRAME = 1 << 18
+_HORIZON = 4  # In units of the sensor's reach. Echoes from between 1 and this alias.
+
+
+@dataclasses.dataclass(frozen=True)
+class Truth:
+    """One scan. Arrays are (beams, echoes), with the beam's axis first; NaN where it is empty."""
+
+    number: int
+    range: Floats
+    velocity: Floats
+    own_speed: Floats
+    """The part of `velocity` that is the surface's own."""
+    snr_db: Floats
+    """With speckle in it; -inf where there is no echo."""
+    ego_velocity: Floats
+    """Of the sensor in its own frame, at the middle of the scan."""
+
+
+class Simulator:
+    """Scan n starts n scan periods into the scene. Its noise depends only on n and the seed."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        description: Description,
+        settings: SimulatorSettings,
+        mount_rpy: Triple = (0.0, 0.0, 0.0),
+    ) -> None:
+        self.description, self.mount = description, scene.mount
+        self._settings = settings
+        self._caster = RayCaster(scene)
+        self._laser = nonlinear_laser(description.sensor, settings.receiver.sweep_nonlinearity)
+        self._to_vehicle = _rotation(*mount_rpy)
+        pattern = description.scan
+        self._axes = unit_vectors(pattern.azimuth, pattern.elevation) @ self._to_vehicle.T
+        self.vehicle: Route | Steered = scene.vehicle
+        if not settings.follow_path:
+            self.steer(0, 0.0, 0.0, 0.0)
+
+    def steer(self, number: int, forward: float, left: float, yaw_rate: float) -> None:
+        """Leave the scene's route, and hold this velocity from the start of scan `number`."""
+        time = number / self.description.scan.rate
+        start = self.vehicle.states(np.array([time]))[0]
+        self.vehicle = Steered(time, start, forward, left, yaw_rate)
+
+    def look(self, number: int) -> Truth:
+        sensor, pattern, link = self.description.sensor, self.description.scan, self._settings.link
+        rng = np.random.default_rng([self._settings.seed, number, 0])
+        time = number / pattern.rate + np.arange(pattern.beams) * pattern.beam_interval
+        states = self.vehicle.states(time)
+        heading = np.exp(1j * states[:, YAW])
+        arm = _yawed(np.broadcast_to(self.mount, self._axes.shape), heading)
+        origin, axes = states[:, POSITION] + arm, _yawed(self._axes, heading)
+        own_velocity = states[:, VELOCITY] + np.cross([0, 0, 1], arm) * states[:, [YAW_RATE]]
+
+        rays = [axes, _rim(axes, link.beam_width_deg, rng)] if link.beam_width_deg else [axes]
+        hits = Hits(*np.stack([self._caster.cast(time, origin, ray) for ray in rays], axis=-1))
+        approach = np.column_stack([(ray * own_velocity).sum(axis=1) for ray in rays])
+        snr = mean_snr(sensor, link, hits.distance, hits.brightness)
+        if link.beam_width_deg:
+            on_edge = hits.surface[:, :1] != hits.surface[:, 1:]
+            share = np.where(on_edge, rng.uniform(0, 0.5, on_edge.shape), 0.0)
+            snr *= np.hstack([1 - share, share])
+        if link.speckle:
+            snr *= rng.exponential(size=snr.shape)
+        met = (hits.distance < _HORIZON * sensor.max_range) & (snr > 0)
+        blank = np.where(met, 1.0, np.nan)
+        middle = slice(pattern.beams // 2, pattern.beams // 2 + 1)
+        return Truth(
+            number,
+            range=hits.distance * blank,
+            velocity=(hits.speed - approach) * blank,
+            own_speed=hits.speed * blank,
+            snr_db=10 * np.log10(snr, where=met, out=np.full(snr.shape, -np.inf)),
+            ego_velocity=_yawed(own_velocity[middle], heading[middle].conj())[0] @ self._to_vehicle,
+        )
+
+    def frames(self, truth: Truth, stamp_ns: int) -> Iterator[Frame]:
+        """The scan's samples, about a megabyte at a time."""
+        sensor, beams = self.description.sensor, self.description.scan.beams
+        rng = np.random.default_rng([self._settings.seed, truth.number, 1])
+        count = math.ceil(beams / max(1, _SAMPLES_PER_FRAME // sensor.samples_per_beam))
+        echoes = tabulate_echoes(self._laser, truth.range, truth.velocity, truth.snr_db)
+        size, longer = divmod(beams, count)
+        edges = (part * size + min(part, longer) for part in range(count + 1))
+        for rows in itertools.starmap(slice, itertools.pairwise(edges)):
+            samples = receive(self._laser, echoes[rows], self._settings.receiver, rng)
+            yield pattern_frame(self.description, truth.number, stamp_ns, rows, samples)
+
+
+def _yawed(vectors: Floats, heading: np.ndarray) -> Floats:
+    level = (vectors[:, 0] + 1j * vectors[:, 1]) * heading
+    return np.column_stack([level.real, level.imag, vectors[:, 2]])
+
+
+def _rotation(roll: float, pitch: float, yaw: float) -> Floats:
+    """About the fixed axes x, y and z in that order, as in REP 103."""
+    matrix = np.eye(3)
+    for angle, plane in ((roll, [1, 2]), (pitch, [2, 0]), (yaw, [0, 1])):
+        cos, sin = math.cos(angle), math.sin(angle)
+        matrix[plane] = [[cos, -sin], [sin, cos]] @ matrix[plane]
+    return matrix
+
+
+def _rim(axes: Floats, width_deg: float, rng: np.random.Generator) -> Floats:
+    """A ray on the rim of each beam."""
+    aside = np.cross(axes, rng.standard_normal(axes.shape))
+    aside /= np.linalg.norm(aside, axis=1, keepdims=True)
+    half = math.radians(width_deg) / 2
+    return np.asarray(math.cos(half) * axes + math.sin(half) * aside)

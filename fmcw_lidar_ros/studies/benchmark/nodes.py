@@ -1,0 +1,171 @@
+"""Throughput, loss, latency and memory of the nodes, run as real processes."""
+
+import collections
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
+from fmcw_lidar_ros.formats.point_cloud import stamp_ns
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.launch.session import Session
+from fmcw_lidar_ros.ros.launch.wiring import FIRST_CLOUD, Plan, gather, plan_sensor, plan_simulation
+from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.simulation.echo import synthesize
+
+_PATTERN = ScanPattern(rate=10.0, columns=250, rings=40)
+_SETTLING_TIME, _SECONDS = 2.0, 20.0
+_START_LIMIT = 300.0  # It may have to compile.
+
+Figures = dict[str, float]
+
+
+def play_capture(one_process: bool, rates: Iterable[float]) -> Iterator[tuple[float, Figures]]:
+    """Offer a file to the driver and the estimator at each rate in turn, in beams a second."""
+    with tempfile.TemporaryDirectory() as folder:
+        given = {"source": _write_capture(Path(folder)), "loop": True}
+        for rate in rates:
+            speed = rate * _PATTERN.beam_interval
+            plans = plan_sensor(given | {"playback_rate": speed}, _namespace(), one_process)
+            yield rate, _watch(plans, _PATTERN, speed, _SECONDS)
+
+
+def run_demo(every_output: bool) -> Figures:
+    return _watch(plan_simulation({}, _namespace()), ScanPattern(), 1.0, _SECONDS, every_output)
+
+
+def endure(config: str | None, minutes: float = 30.0) -> Figures:
+    """Run the demo's nodes for long, and print their memory and losses each minute."""
+    namespace = _namespace()
+    plans = plan_simulation(gather(config, {}, namespace), namespace)
+    return _watch(plans, load_config(config).scan, 1.0, 60 * minutes)
+
+
+def _namespace() -> str:
+    return f"/benchmark_{os.getpid()}"
+
+
+def _watch(
+    plans: Sequence[Plan],
+    pattern: ScanPattern,
+    speed: float,
+    seconds: float,
+    every_output: bool = False,
+) -> Figures:
+    """Latency runs from when a scan's last beam was due to when a subscriber has the cloud."""
+    stamps: list[int] = []
+    delays: list[int] = []
+
+    def on_cloud(message: Any) -> None:
+        stamps.append(stamp_ns(message.header))
+        delays.append(time.time_ns() - stamps[-1])
+
+    with Session("benchmark", plans, plans[0].namespace) as session:
+        from fmcw_lidar_ros.ros.nodes.monitor import Reports, drain_outputs, watch_points
+
+        reports = Reports(session.node)
+        watch_points(session.node, on_cloud)
+        if every_output:
+            drain_outputs(session.node)
+        session.wait(_START_LIMIT, until=lambda: bool(stamps) and "estimator" in reports.figures)
+        _keep_watching(session, _SETTLING_TIME)
+        if not stamps:
+            raise InputError(f"no cloud came within {_START_LIMIT:g} s")
+        del stamps[:], delays[:]
+        before, began = reports.figures["estimator"], time.monotonic()
+        cpu_before, stolen_before = _usage(session)[0], _stolen_seconds()
+        minutes: list[Figures] = []
+        while (left := began + seconds - time.monotonic()) > 0:
+            _keep_watching(session, min(left, 60.0))
+            cpu, memory, peak = _usage(session)
+            minutes.append(memory)
+            if seconds > 60:
+                _print_progress(time.monotonic() - began, memory, reports.figures["estimator"])
+        took, after = time.monotonic() - began, reports.figures["estimator"]
+        stolen = _stolen_seconds() - stolen_before
+    if len(stamps) < 2:
+        raise InputError(f"only {len(stamps)} clouds came in {seconds:g} s")
+    grew = collections.Counter({key: after[key] - before[key] for key in after})
+    period_ns = 1e9 / (pattern.rate * speed)
+    latency = (np.array(delays) - period_ns * (1 - 1 / pattern.beams)) / 1e6
+    rate = (len(stamps) - 1) * 1e9 / (stamps[-1] - stamps[0])
+    return {
+        "scans_per_s": rate,
+        "beams_per_s": rate * grew["beams"] / max(grew["scans"], 1),
+        "lost_scans": float(np.maximum(np.round(np.diff(stamps) / period_ns) - 1, 0).sum()),
+        "lost_beams": grew["lost_beams"],
+        "latency_median_ms": float(np.median(latency)),
+        "latency_p99_ms": float(np.percentile(latency, 99)),
+        "stolen": stolen / took,
+        **{f"{node}_cores": (cpu[node] - cpu_before[node]) / took for node in cpu},
+        **{f"{node}_peak_mb": peak[node] for node in peak},
+        **{f"{n}_growth_mb": memory[n] - minutes[0][n] for n in memory if seconds > 60},
+        **{f"{n}_spread_mb": np.ptp([m[n] for m in minutes]) for n in memory if seconds > 60},
+    }
+
+
+def _keep_watching(session: Session, seconds: float) -> None:
+    if not session.wait(seconds):
+        raise KeyboardInterrupt
+
+
+def _usage(session: Session) -> tuple[Figures, Figures, Figures]:
+    """Each process's CPU seconds, the megabytes that it has allocated, and its resident peak.
+
+    The peak also counts libraries, and the shared memory that DDS sets aside at the start.
+    """
+    cpu, memory, peak = {}, {}, {}
+    for child, plan in session.children.items():
+        node, folder = plan.executable.removesuffix("_node"), Path(f"/proc/{child.pid}")
+        user, system = (folder / "stat").read_text().rpartition(")")[2].split()[11:13]
+        cpu[node] = (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+        status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
+        memory[node], peak[node] = (
+            int(status[key].split()[0]) * 1024 / 1e6 for key in ("RssAnon", "VmHWM")
+        )
+    return cpu, memory, peak
+
+
+def _stolen_seconds() -> float:
+    """CPU time that the host of a virtual machine has given to others."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+def _print_progress(seconds: float, memory: Figures, totals: Mapping[str, float]) -> None:
+    sizes = "  ".join(f"{node} {size:.1f} MB" for node, size in memory.items())
+    lost = totals["lost_scans"] + totals["dropped_scans"]
+    counts = f"{totals['scans']:.0f} scans, {lost:.0f} lost after the driver"
+    print(f"{seconds / 60:3.0f} min  {counts}  {sizes}", flush=True)
+
+
+def time_first_cloud() -> float:
+    command = [sys.executable, "-m", "fmcw_lidar_ros", "demo", "--duration", "0"]
+    began = time.monotonic()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        times = [time.monotonic() - began for line in demo.stdout or () if FIRST_CLOUD in line]
+    if not times:
+        raise InputError("the demo gave no cloud")
+    return times[0]
+
+
+def _write_capture(folder: Path) -> str:
+    """Two scans of strong echoes at the paper's settings: 64 MB, too much for a CPU's cache."""
+    description, rng = Description(Sensor(), _PATTERN), np.random.default_rng(0)
+    with SigmfWriter(folder / "capture.sigmf-meta") as writer:
+        for scan in range(2):
+            for beam in np.split(np.arange(_PATTERN.beams, dtype=np.uint32), 20):
+                distance, velocity = rng.uniform((2, -30), (590, 30), (len(beam), 2)).T
+                iq = 100 * synthesize(description.sensor, distance, velocity, 25.0, rng)
+                samples = np.stack([iq.real, iq.imag], axis=-1).round().astype(np.int16)
+                writer.write(pattern_frame(description, scan, scan * 10**8, beam, samples))
+    return str(writer.meta_path)

@@ -1,0 +1,63 @@
+"""What a sweep that is 5% off does to each method, and what calibration wins back."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
+from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms, score
+from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+
+STRETCHES = ((2.0, 30.0), (30.0, 115.0), (115.0, 300.0), (300.0, 500.0))
+_TARGET, _BEAMS, _SNR_DB = 26.6, 4000, 25.0
+
+
+@functools.cache
+def _trials(factor: float) -> dict[str, list[Trial]]:
+    ideal = Sensor()
+    laser = nonlinear_laser(ideal, 0.05)
+    rng = np.random.default_rng(0)
+    beams = synthesize(laser, np.full(_BEAMS, _TARGET), 0.0, _SNR_DB, rng).astype(np.complex128)
+
+    def calibrated(stated: float) -> Sensor:
+        return dataclasses.replace(ideal, modulation=calibrate(ideal, beams, stated).table)
+
+    cases = {
+        "iff_ideal_laser": (ideal, ideal, "iff"),
+        "iff_calibrated": (laser, calibrated(_TARGET), "iff"),
+        "iff_calibrated_range_10_cm_off": (laser, calibrated(_TARGET + 0.1), "iff"),
+        "iff_uncalibrated": (laser, ideal, "iff"),
+        "periodogram_ideal_laser": (ideal, ideal, "periodogram"),
+        "periodogram_uncalibrated": (laser, ideal, "periodogram"),
+    }
+    trials = {}
+    for name, (true, believed, method) in cases.items():
+        count = times(2000 if method == "iff" else 150, factor)
+        trial = Trial(believed, method, count, speed=30.0, laser=true)
+        trials[name] = [dataclasses.replace(trial, ranges=stretch) for stretch in STRETCHES]
+    return trials
+
+
+def plan(factor: float) -> list[Trial]:
+    return [trial for trials in _trials(factor).values() for trial in trials]
+
+
+def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+    results: dict[str, Any] = {}
+    rows = []
+    for name, trials in _trials(factor).items():
+        rows.append([name])
+        for trial in trials:
+            found = score(outcomes[trial]) | {"rmse_of_valid": rms(outcomes[trial].range_error)}
+            results.setdefault(name, {})["{:g}_to_{:g}_m".format(*trial.ranges)] = found
+            valid = found["within_1_m"] + found["valid_but_wrong"]
+            rows[-1].append(f"{valid:.0%}, {100 * found['rmse_of_valid']:.2f}" if valid else "0%")
+    header = ["Case", *(f"{near:g} to {far:g} m" for near, far in STRETCHES)]
+    print_table("A sweep that is 5% off: valid beams, and their RMSE in cm", header, rows)
+    return {"calibration": results}

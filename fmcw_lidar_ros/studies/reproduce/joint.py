@@ -1,0 +1,101 @@
+"""Maps of the error over range and velocity, at 200 MS/s and at the paper's 5 GHz and 2 GS/s."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmcw_lidar_ros.sensor.ambiguity import refusal, unambiguous_space
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.studies.figures import new_figure, save_figure
+from fmcw_lidar_ros.studies.reproduce.scores import print_table
+from fmcw_lidar_ros.studies.reproduce.trials import Outcome, Outcomes, Trial
+
+SETTINGS = {"200msps": (500e6, 200e6), "2gsps": (5e9, 2e9)}
+# Method: cells in range and in velocity, for each setting.
+# The matched filter takes seconds a beam at 2 GS/s.
+CELLS = {
+    "lorentzian": ((20, 12), (15, 8)),
+    "tsuchida": ((60, 32), (60, 32)),
+    "matched_filter": ((15, 8), (3, 3)),
+    "iff_paper": ((12, 8), (7, 4)),
+    "iff": ((60, 32), (60, 32)),
+}
+_GOOD = 10.0  # The paper's limit, in metres and in metres a second.
+
+
+def _trials(factor: float) -> dict[str, list[Trial]]:
+    # More trials first refine the grid, up to 16 times the cells, and then repeat it.
+    finer, repeats = math.sqrt(min(factor, 16)), max(round(factor / 16), 1)
+    maps: dict[str, list[Trial]] = {}
+    for index, (name, (bandwidth, rate)) in enumerate(SETTINGS.items()):
+        for sweep in ("triangular", "sinusoidal"):
+            sensor = Sensor(sweep, bandwidth, sample_rate=rate)
+            for method, cells in CELLS.items():
+                if not refusal(sensor, method):
+                    columns, rows = (max(round(count * finer), 1) for count in cells[index])
+                    speed = 0.995 * sensor.max_velocity
+                    trial = Trial(sensor, method, columns, rows, repeats, (1.0, 599.0), speed)
+                    maps.setdefault(f"{sweep}_{name}", []).append(trial)
+    return maps
+
+
+def plan(factor: float) -> list[Trial]:
+    return [trial for trials in _trials(factor).values() for trial in trials]
+
+
+def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+    results: dict[str, Any] = {}
+    rows = []
+    for name, trials in _trials(factor).items():
+        _draw(trials, outcomes, name, folder / f"joint_{name}.png")
+        for trial in trials:
+            found = results.setdefault(name, {})[trial.method] = _score(trial, outcomes[trial])
+            shares = [found[key] for key in ("good", "good_inside", "good_outside")]
+            cells = ["-" if math.isnan(share) else f"{share:.1%}" for share in shares]
+            space = f"{found['unambiguous_range']:.0f} m, +-{found['unambiguous_velocity']:.1f} m/s"
+            rows.append([name, trial.method, str(trial.beams), space, *cells])
+    header = ["Setting", "Method", "Beams", "Unambiguous space", "All", "Inside it", "Outside it"]
+    print_table("Moving targets: share within 10 m and 10 m/s", header, rows)
+    return {"joint": results}
+
+
+def _score(trial: Trial, outcome: Outcome) -> dict[str, float]:
+    good = (np.abs(outcome.range_error) < _GOOD) & (np.abs(outcome.velocity_error) < _GOOD)
+    space = unambiguous_space(trial.sensor, trial.method)
+    far, fast = outcome.distance / space.range, np.abs(outcome.velocity) / space.velocity
+    inside = (far + fast if space.rhombus else np.maximum(far, fast)) < 1
+    return {
+        "beams": trial.beams,
+        "unambiguous_range": space.range,
+        "unambiguous_velocity": space.velocity,
+        "good": float(good.mean()),
+        "good_inside": float(good[inside].mean()) if inside.any() else math.nan,
+        "good_outside": float(good[~inside].mean()) if not inside.all() else math.nan,
+    }
+
+
+def _draw(trials: list[Trial], outcomes: Outcomes, title: str, path: Path) -> None:
+    figure, panels = new_figure(3, len(trials), (2.7, 2.0), sharex=True, sharey=True)
+    images = []
+    for trial, column in zip(trials, panels.T, strict=True):
+        outcome, shape = outcomes[trial], (trial.columns, trial.rows, trial.repeats)
+        errors = [np.sqrt(np.mean(e.reshape(shape) ** 2, axis=2)).T for e in outcome[2:]]
+        place = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        extent = (*trial.ranges, -trial.speed, trial.speed)
+        images = [
+            panel.imshow(error, extent=extent, norm="log", vmin=1e-2, vmax=1e3, **place)
+            for panel, error in zip(column[:2], errors, strict=True)
+        ]
+        good = (errors[0] < _GOOD) & (errors[1] < _GOOD)
+        column[2].imshow(good, extent=extent, cmap="Greens", vmin=-0.2, vmax=1.1, **place)
+        column[0].set_title(trial.method, fontsize=10)
+        column[2].set_xlabel("Range (m)")
+    for row in panels:
+        row[0].set_ylabel("Velocity (m/s)")
+    for image, row, label in zip(images, panels[:2], ("RMSE (m)", "RMSE (m/s)"), strict=True):
+        figure.colorbar(image, ax=row, label=label)
+    legend = "white: no valid return; dark green: within 10 m and 10 m/s"
+    figure.suptitle(f"{title} ({legend})", fontsize=10)
+    save_figure(figure, path)

@@ -1,0 +1,67 @@
+"""Detection rate and RMSE against SNR, far below the 20 dB at which the paper stops."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.studies.figures import finish, method_style, new_figure, save_figure
+from fmcw_lidar_ros.studies.reproduce.scores import print_table, score
+from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+
+SNR_DB = (-18, -15, -12, -9, -6, -3, 0, 3, 6, 10, 20)
+# Beams at each SNR.
+BEAMS = {
+    ("triangular", "iff"): 2000,
+    ("triangular", "iff_paper"): 20,
+    ("triangular", "matched_filter"): 30,
+    ("triangular", "periodogram"): 200,
+    ("sinusoidal", "iff"): 1000,
+    ("smooth_stair", "iff"): 1000,
+}
+_LINES = {"triangular": "-", "sinusoidal": "--", "smooth_stair": ":"}
+_LEAST_FOR_RMSE = 10
+
+
+def _trials(sweep: str, method: str, factor: float) -> list[Trial]:
+    beams = times(BEAMS[sweep, method], factor)
+    return [
+        Trial(Sensor(sweep), method, 1, 1, beams, (2.0, 100.0), 30.0, snr_db, max_range=150.0)
+        for snr_db in SNR_DB
+    ]
+
+
+def plan(factor: float) -> list[Trial]:
+    return [trial for sweep, method in BEAMS for trial in _trials(sweep, method, factor)]
+
+
+def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+    figure, ((found, wrong, precision),) = new_figure(1, 3, (4.2, 3.6))
+    results: dict[str, Any] = {}
+    rows = []
+    for sweep, method in BEAMS:
+        scores = [
+            {"snr_db": snr_db, **score(outcomes[trial])}
+            for snr_db, trial in zip(SNR_DB, _trials(sweep, method, factor), strict=True)
+        ]
+        results.setdefault(sweep, {})[method] = scores
+        style = method_style(method) | {"linestyle": _LINES[sweep], "label": f"{method}, {sweep}"}
+        rmse = [
+            100 * s["rmse"] if s["within_1_m"] * s["beams"] >= _LEAST_FOR_RMSE else math.nan
+            for s in scores
+        ]
+        found.plot(SNR_DB, [100 * s["within_1_m"] for s in scores], marker=".", **style)
+        wrong.plot(SNR_DB, [100 * s["valid_but_wrong"] for s in scores], marker=".", **style)
+        precision.plot(SNR_DB, rmse, marker=".", **style)
+        rows.append([sweep, method, "found, %", *(f"{100 * s['within_1_m']:.1f}" for s in scores)])
+        rows.append(["", "", "wrong, %", *(f"{100 * s['valid_but_wrong']:.1f}" for s in scores)])
+        rows.append(["", "", "RMSE, cm", *("-" if math.isnan(e) else f"{e:.1f}" for e in rmse)])
+    finish(found, "SNR per sample (dB)", "% of beams", "Found within 1 m")
+    finish(wrong, "SNR per sample (dB)", "% of beams", "Valid but wrong", legend=False)
+    finish(precision, "SNR per sample (dB)", "cm", "RMSE of those found", legend=False)
+    wrong.set_ylim(top=max(wrong.get_ylim()[1], 1.0))
+    precision.set_ylim(bottom=0)
+    save_figure(figure, folder / "snr.png")
+    header = ["Sweep", "Method", "SNR, dB", *map(str, SNR_DB)]
+    print_table("Targets at 2 to 100 m and +-30 m/s, with max_range 150", header, rows)
+    return {"snr": results}

@@ -1,0 +1,74 @@
+"""Vector operations against NumPy, and where compiled code is kept."""
+
+import os
+import subprocess
+import sys
+
+import llvmlite.binding
+import numba
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros.compiled.simd import aligned, load, store
+from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, sum_blocks
+
+MODULE = """
+from fmcw_lidar_ros.compiled.jit import kernel
+
+@kernel
+def twice(x):
+    return 2 * x
+
+print(twice(4), len(twice.stats.cache_hits))
+"""
+
+
+@numba.njit
+def there_and_back(cycles, results):
+    for at in range(0, len(cycles), 16):
+        cos, sin = cos_sin(load(cycles, at))
+        store(results[0], at, cos)
+        store(results[1], at, sin)
+        store(results[2], at, angle(3 * cos, 3 * sin))
+
+
+def test_trigonometry(rng):
+    cycles, results = rng.uniform(-9, 9, 4096).astype("f4"), np.empty((3, 4096), "f4")
+    there_and_back(cycles, results)
+    phasors = np.exp(2j * np.pi * cycles.astype(float))
+    np.testing.assert_allclose(results[0] + 1j * results[1], phasors, atol=5e-5)
+    np.testing.assert_allclose(np.exp(2j * np.pi * results[2]), phasors, atol=7e-5)
+    assert np.abs(results[2]).max() <= 0.5
+
+
+def test_vectors_are_as_wide_as_the_cpu_allows():
+    features = llvmlite.binding.get_host_cpu_features()
+    if numba.config.CPU_NAME or not features.get("avx2"):
+        pytest.skip("needs code for an x86 host with AVX2")
+    there_and_back(np.zeros(16, "f4"), np.empty((3, 16), "f4"))
+    code = there_and_back.inspect_asm(there_and_back.signatures[0])
+    fused = [line for line in code.splitlines() if "vfmadd" in line]
+    assert fused
+    assert all(("zmm" if features.get("avx512f") else "ymm") in line for line in fused)
+
+
+def test_block_sums(rng):
+    compiled = numba.njit(lambda values, count, block: sum_blocks(values, count, block))
+    for count, block in [(33, 1), (33, 2), (800, 8), (813, 16), (5000, 128)]:
+        values = rng.standard_normal(count)
+        sums, buffer = np.add.reduceat(values, np.arange(0, count, block)), aligned(5200, values)
+        compiled(buffer, count, block)
+        np.testing.assert_allclose(buffer[: len(sums) + 64], np.pad(sums, (0, 64)), atol=1e-4)
+
+
+@pytest.mark.parametrize("home", ["home", "file/home"])
+def test_the_cache_is_outside_the_install_and_needs_no_home(tmp_path, home):
+    (tmp_path / "file").touch()
+    (tmp_path / "install").mkdir()
+    script = tmp_path / "install" / "module.py"
+    script.write_text(MODULE)
+    environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    environment |= {"HOME": str(tmp_path / home), "TMPDIR": str(tmp_path)}
+    runs = [subprocess.check_output([sys.executable, script], env=environment) for _ in range(2)]
+    assert runs == [b"8 0\n", b"8 1\n"]
+    assert list(script.parent.iterdir()) == [script]

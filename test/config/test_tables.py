@@ -1,0 +1,106 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros import InputError
+from fmcw_lidar_ros.config.tables import read_direction_table, read_sweep_table, write_sweep_table
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+
+FROZEN = Path(__file__).parents[1] / "stored"
+ROWS = np.array([[0, -2.5e8], [2e-6, 2.5e8], [4e-6, -2.5e8]])
+
+
+def read(tmp_path, text, reader=read_sweep_table):
+    (tmp_path / "t.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return reader(tmp_path / "t.csv")
+
+
+def test_the_frozen_files_open():
+    assert np.array_equal(read_sweep_table(FROZEN / "sweep_v1.csv"), ROWS)
+    assert read_direction_table(FROZEN / "directions_v1.csv")[0].tolist() == [-1.5, 0.25]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.npy"])
+def test_a_written_table_reads_back_exactly(tmp_path, rng, name):
+    rows = np.column_stack([np.sort(rng.random(50)), rng.normal(size=50)])
+    write_sweep_table(tmp_path / name, rows)
+    assert np.array_equal(read_sweep_table(tmp_path / name), rows)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,-2.5e8\n2e-6,2.5e8\n4e-6,-2.5e8",
+        "\ufefftime,frequency\r\n0,-2.5e8\r\n2e-6,2.5e8\r\n4e-6,-2.5e8\r\n",
+        "time\tfrequency\r\n0\t-2,5E+08\r\n2E-06\t2,5E+08\r\n4E-06\t-2,5E+08\r\n".encode("utf-16"),
+        "Sweep of laser 2;\n;\nZeit;Frequenz\n0,0;-2,5e8\n;\n\n0,000002;2,5e8\n4e-6;-2,5e8\n;\n",
+        '"time","frequency"\n"0","-2,5e8"\n"0,000002","2,5e8"\n"4e-6","-2,5e8"\n',
+        "# time frequency\n  0    -2.5e8\n 2e-6   2.5e8  # top\n 4e-6  -2.5e8\n",
+        "0 -2,5e8\n0,000002 2,5e8\n0,000004 -2,5e8\n",
+        "Frequency (MHz),Time (\u00b5s)\n-250,0\n250,2\n-250,4\n".encode("cp1252"),
+        "Time,Frequency\nns,GHz\n0,-0.25\n2000,0.25\n4000,-0.25\n",
+        "time_us,frequency_mhz\n# measured on the bench, warm\n0,-250\n2,250\n4,-250\n",
+        ",time_s,frequency_hz,note\n0,0,-2.5e8,start\n1,2e-6,2.5e8,\n2,4e-6,-2.5e8,end\n",
+        "Laser 2\ntime (us) frequency (MHz)\n0 -250\n2 250\n4 -250\n",
+        "sep=;\n;time;frequency;\n;0;-250000000;\n;2e-6;250000000;\n;4e-6;-250000000;\n",
+        'time,frequency\n0,"-250,000,000"\n2e-6,"250,000,000"\n4e-6,"-250,000,000"\n',
+    ],
+    ids=range(14),
+)
+def test_tables_as_people_save_them(tmp_path, text):
+    assert read(tmp_path, text) == pytest.approx(ROWS, rel=1e-15, abs=0)
+
+
+@pytest.mark.parametrize("table", [ROWS.T, np.asfortranarray(ROWS), ROWS.astype(">f8")])
+def test_npy_in_any_layout(tmp_path, table):
+    np.save(tmp_path / "t.npy", table)
+    assert np.array_equal(read_sweep_table(tmp_path / "t.npy"), ROWS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows of numbers"),
+        ("# version: 2\n0,1\n1,2\n2,1\n", "version 2"),
+        ("time,frequency\n0,1\n1,#N/A\n2,1\n", "line 3: '#N/A' is not a number"),
+        ("time,frequency\n0,\n1,2\n2,1\n3,1\n", "line 2"),
+        ("time,frequency\nO,1\n1,2\n2,1\n3,1\n", "line 2"),
+        ("time,frequency\n0,0,1,5\n1,0,2,5\n2,0,1,5\n", "decimal commas"),
+        ("0,1,2\n1,2,3\n2,1,4\n", "3 columns; give two, or name time and frequency"),
+        ("0,1\n2,2\n1,1\n", "does not increase at row 3"),
+        ("time,frequency\nn/a,1\n1,2\n2,1\n3,1\n", "line 2: 'n/a'"),
+        ("time,frequency\n#REF!,1\n1,2\n2,1\n3,1\n", "line 2: '#REF!'"),
+        ("O,1\n1,2\n2,1\n3,1\n", "line 1: 'O'"),
+        ("0,1\n1,nan\n2,1\n", "row 2"),
+        ("time (min),frequency\n0,1\n1,2\n2,1\n", "unit 'min'"),
+        ("0;1.500\n0,5;2.500\n1,5;1.250\n", "line 1: '1.500'"),
+    ],
+)
+def test_a_fault_is_named(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"t.csv: .*{message}"):
+        read(tmp_path, text)
+
+
+def test_npy_that_is_no_table_is_refused_unread(tmp_path):
+    np.save(tmp_path / "t.npy", np.array([[{}, {}]] * 3))
+    with pytest.raises(InputError, match="object"):
+        read_sweep_table(tmp_path / "t.npy")
+    np.lib.format.open_memmap(tmp_path / "t.npy", "w+", "f8", (10**7, 2))
+    with pytest.raises(InputError, match="the limit is 100000"):
+        read_sweep_table(tmp_path / "t.npy")
+
+
+def test_directions_are_degrees_unless_the_header_says_radians(tmp_path):
+    rows = read(tmp_path, "el [rad];az [rad]\n0,1;-0,2\n", read_direction_table)
+    assert np.radians(rows) == pytest.approx(np.array([[-0.2, 0.1]]))
+    with pytest.raises(InputError, match="direction 2 is azimuth 0, elevation 91"):
+        read(tmp_path, "0,0\n0,91\n", read_direction_table)
+
+
+def test_a_table_of_directions_keeps_its_rings_only_if_they_fit():
+    rows = [(5, 1), (-5, 2), (3, -1), (0, 0)]
+    assert ScanPattern(columns=2, rings=2, directions=rows).rings == 2
+    pattern = ScanPattern(directions=rows)
+    assert (pattern.columns, pattern.rings, pattern.azimuth_deg) == (4, 1, (-5, 5))
+    assert np.degrees(pattern.elevation) == pytest.approx([1, 2, -1, 0])

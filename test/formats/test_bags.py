@@ -1,0 +1,218 @@
+import os
+import shutil
+import sqlite3
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zstandard
+from mcap.writer import CompressionType
+from mcap.writer import Writer as McapWriter
+from rosbags.interfaces import QosDurability
+from rosbags.rosbag2 import Reader
+from stored_iq import (
+    BEAMS,
+    DESCRIPTION,
+    OTHER,
+    all_samples,
+    bag_records,
+    joined_samples,
+    make_frames,
+    serialize_text,
+    write_bag,
+)
+
+from fmcw_lidar_ros import InputError
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
+from fmcw_lidar_ros.formats.bags.writer import BagWriter
+from fmcw_lidar_ros.formats.captures.capture import open_capture
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+FROZEN = Path(__file__).parents[1] / "stored"
+
+
+def open_bag(path, namespace=None, **overrides):
+    return open_capture(path, load_config(None, overrides), namespace)
+
+
+def write_mcap(path, records, **options):
+    """With the MCAP project's own writer."""
+    with path.open("wb") as file:
+        writer, channels = McapWriter(file, chunk_size=50_000, **options), {}
+        writer.start("ros2")
+        for topic, kind, time_ns, data in records:
+            if topic not in channels:
+                schema = writer.register_schema(kind, "ros2msg", b"")
+                channels[topic] = writer.register_channel(topic, "cdr", schema)
+            writer.add_message(channels[topic], time_ns, data, time_ns)
+        writer.finish()
+    return path
+
+
+def test_the_frozen_bag_opens():
+    (frame,) = open_bag(FROZEN / "bag_v1.mcap").frames()
+    assert np.array_equal(frame.samples, np.arange(128).reshape(2, 32, 2))
+
+
+@pytest.mark.parametrize("name", ["bag", "bag.mcap", "bag.db3"])
+@pytest.mark.parametrize("namespace", ["", "/robot/front"])
+def test_a_bag_explains_itself(tmp_path, name, namespace):
+    capture = open_bag(write_bag(tmp_path / name, bag_records(make_frames(), namespace)))
+    assert np.array_equal(joined_samples(capture), all_samples())
+    assert (capture.description, capture.frame_id) == (DESCRIPTION, "front_lidar")
+    assert capture.namespace == namespace and os.listdir(tmp_path) == [name]
+
+
+def test_ctrl_c_leaves_a_complete_bag_with_latched_metadata(tmp_path):
+    with pytest.raises(KeyboardInterrupt), BagWriter(tmp_path / "bag") as bag:
+        bag.add_topic("/metadata", STRING, latched=True)
+        bag.write("/metadata", 5, serialize_text("{}"))
+        raise KeyboardInterrupt
+    with Reader(tmp_path / "bag") as reader:
+        ((connection, time_ns, _),) = reader.messages()
+    assert connection.ext.offered_qos_profiles[0].durability == QosDurability.TRANSIENT_LOCAL
+    assert time_ns == 5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compression": CompressionType.ZSTD},
+        {"compression": CompressionType.LZ4},
+        {"use_chunking": False, "repeat_channels": False, "repeat_schemas": False},
+    ],
+)
+def test_mcap_from_another_writer_whole_and_cut(tmp_path, options):
+    path = write_mcap(tmp_path / "a.mcap", bag_records(make_frames()), **options)
+    assert np.array_equal(joined_samples(open_bag(path)), all_samples())
+    os.truncate(path, path.stat().st_size * 7 // 8)
+    with pytest.warns(UserWarning, match="cut short"):
+        assert np.array_equal(joined_samples(open_bag(path))[: 2 * BEAMS], all_samples(2))
+
+
+@pytest.mark.parametrize("mode", ["file", "message"])
+def test_both_compression_modes_of_ros2_bag(tmp_path, mode):
+    records = list(bag_records(make_frames()))
+    if mode == "message":
+        records = [(*record[:3], zstandard.compress(record[3])) for record in records]
+    path = write_bag(tmp_path / "a_0.db3", records)
+    if mode == "file":
+        (tmp_path / "a_0.db3.zstd").write_bytes(zstandard.compress(path.read_bytes()))
+        path.unlink()
+    assert np.array_equal(joined_samples(open_bag(tmp_path)), all_samples())
+
+
+@pytest.mark.parametrize("ending", [".mcap", ".db3"])
+def test_splits_are_read_in_order_and_each_explains_itself(tmp_path, ending):
+    records = list(bag_records(make_frames(4)))
+    for number, part in {8: records[:2], 9: records[2:7], 10: records[7:]}.items():
+        write_bag(tmp_path / f"bag_{number}{ending}", part)
+    assert np.array_equal(joined_samples(open_bag(tmp_path)), all_samples(4))
+    # This split starts in mid-scan, before any metadata.
+    second = open_bag(tmp_path / f"bag_9{ending}")
+    assert np.array_equal(joined_samples(second), all_samples(2)[8:40])
+
+
+@pytest.mark.parametrize("ending", [".mcap", ".db3"])
+@pytest.mark.parametrize("tail", [b"", bytes(200_000)], ids=["cut", "zero-filled"])
+def test_a_cut_bag_gives_all_its_whole_scans(tmp_path, ending, tail):
+    path = write_bag(tmp_path / f"a{ending}", bag_records(make_frames()))
+    data = path.read_bytes()
+    path.write_bytes(data[: data.index(all_samples()[2 * BEAMS + 4, :8].tobytes())] + tail)
+    with pytest.warns(UserWarning, match="cut short|skipped 1 "):
+        assert np.array_equal(joined_samples(open_bag(path)), all_samples(2))
+
+
+def test_a_killed_recorder_s_write_ahead_log_is_read(tmp_path):
+    records = list(bag_records(make_frames()))
+    database = sqlite3.connect(write_bag(tmp_path / "live" / "a.db3", records[:4]))
+    database.execute("PRAGMA journal_mode=WAL")
+    rows = [(1 if kind == STRING else 2, time, data) for _, kind, time, data in records[4:]]
+    database.executemany("INSERT INTO messages (topic_id, timestamp, data) VALUES (?, ?, ?)", rows)
+    database.commit()
+    shutil.copytree(tmp_path / "live", tmp_path / "killed")
+    database.close()
+    assert np.array_equal(joined_samples(open_bag(tmp_path / "killed")), all_samples())
+
+
+@pytest.mark.parametrize("name", ["a.mcap", "a.db3"])
+def test_a_damaged_bag_is_read_or_refused(tmp_path, rng, name):
+    path = write_bag(tmp_path / name, bag_records(make_frames(1, 24)[:2]))
+    clean = np.fromfile(path, np.uint8)
+    warnings.simplefilter("ignore")
+    for _ in range(60):
+        data = clean.copy()
+        data[rng.choice(np.flatnonzero(clean), 10)] = rng.integers(256, size=10)
+        data.tofile(path)
+        try:
+            assert joined_samples(open_bag(path)).shape[1:] == (800, 2)
+        except InputError as error:
+            assert name in str(error)
+
+
+def test_frames_keep_their_own_description_when_metadata_is_early_or_late(tmp_path):
+    one, two = (list(bag_records(make_frames(1, description=d))) for d in (DESCRIPTION, OTHER))
+    for name, records in (
+        ("early", [one[0], two[0], *one[1:], *two[1:]]),
+        ("late", [*one, *two[1:], two[0]]),
+    ):
+        frames = open_bag(write_bag(tmp_path / name, records)).frames()
+        assert [frame.description for frame in frames] == [DESCRIPTION] * 3 + [OTHER] * 3
+
+
+def test_malformed_messages_are_skipped_and_counted(tmp_path):
+    records = list(bag_records(make_frames()))
+    records[2:2] = [(*records[1][:3], records[1][3][:100])] * 2
+    with pytest.warns(UserWarning, match="skipped 2 messages: a message is shorter"):
+        found = joined_samples(open_bag(write_bag(tmp_path / "bag", records)))
+    assert np.array_equal(found, all_samples())
+
+
+def test_a_config_amends_a_bag_unless_it_contradicts_it(tmp_path):
+    path = write_bag(tmp_path / "bag", bag_records(make_frames(1, description=OTHER)))
+    changes = {"sensor.internal_path_length": 2, "scan.azimuth_deg": [0, 5]}
+    frame = next(open_bag(path, **changes).frames())
+    assert (frame.description.sensor.internal_path_length, frame.azimuth[0]) == (2, 0)
+    assert frame.description.sensor.modulation == "sinusoidal"
+    with pytest.raises(InputError, match=r"rate of 200000000, but .* is 100000000"):
+        open_bag(path, **{"sensor.sample_rate": 1e8})
+    with pytest.raises(InputError, match=r"scans of 24 beams .* config's have 12 beams"):
+        open_bag(path, **{"scan.rings": 2})
+
+
+def test_shards_are_joined_and_two_sensors_are_not(tmp_path):
+    front = [
+        (f"{topic}_{1 + count // 4 % 2}" if kind == POINT_CLOUD else topic, kind, *rest)
+        for count, (topic, kind, *rest) in enumerate(bag_records(make_frames(), "/front"))
+    ]
+    path = write_bag(tmp_path / "bag", [*front, *bag_records(make_frames(1), "/rear")])
+    with pytest.raises(InputError, match="I/Q in /front and /rear; choose with --namespace"):
+        open_bag(path)
+    assert np.array_equal(joined_samples(open_bag(path, "front")), all_samples())
+
+
+@pytest.mark.parametrize(
+    ("topics", "message"),
+    [
+        (["/chatter", "/points"], r"no I/Q: it holds /chatter \(std_msgs.*/points.*needs .*/iq"),
+        (["/a/other", "/a/iq"], "no /a/metadata: it holds /a/iq"),
+    ],
+)
+def test_a_bag_without_iq_says_what_it_holds_and_needs(tmp_path, topics, message):
+    records = zip(topics, bag_records(make_frames(1)), strict=False)
+    with pytest.raises(InputError, match=message):
+        open_bag(write_bag(tmp_path / "bag", [(topic, *rest) for topic, (_, *rest) in records]))
+
+
+def test_only_a_bag_is_overwritten_and_only_when_asked(tmp_path):
+    path = write_bag(tmp_path / "bag", bag_records(make_frames(1)))
+    with pytest.raises(InputError, match=r"exists.*--overwrite"):
+        BagWriter(path)
+    BagWriter(path, overwrite=True).close()
+    (path / "notes.txt").touch()
+    with pytest.raises(InputError, match=r"is no bag: it holds notes.txt"):
+        BagWriter(path, overwrite=True)
+    assert len(os.listdir(path)) == 3

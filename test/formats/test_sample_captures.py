@@ -1,0 +1,187 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sigmf
+from stored_iq import (
+    BEAMS,
+    CONFIG,
+    OTHER,
+    START_NS,
+    all_samples,
+    joined_samples,
+    make_frames,
+    write_sigmf,
+)
+
+from fmcw_lidar_ros import InputError
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.formats.captures.capture import open_capture
+from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+FROZEN = Path(__file__).parents[1] / "stored"
+SCAN = 800 * BEAMS
+NUMBERS = [f"{n}_{e}e" for n in ("i16", "u16", "i32", "u32", "f32", "f64") for e in "lb"]
+
+
+def beams_of(path):
+    return [(f.scan, int(beam)) for f in open_capture(path, CONFIG).frames() for beam in f.beam]
+
+
+def test_the_frozen_capture_opens():
+    (frame,) = open_capture(FROZEN / "capture_v1.sigmf-meta", load_config()).frames()
+    assert frame.stamp_ns == START_NS and frame.description.sensor.chirp_duration == 8e-8
+    assert np.array_equal(frame.samples, np.arange(128).reshape(2, 32, 2))
+
+
+@pytest.mark.parametrize("number", [*NUMBERS, "i8", "u8"])
+@pytest.mark.parametrize("kind", "cr")
+def test_every_datatype_gives_the_same_samples(tmp_path, kind, number):
+    samples = all_samples(1) if kind == "c" else all_samples(1)[..., 0]
+    bits = int(number[1:].split("_")[0])
+    stored = samples.astype(np.int64) + (2 ** (bits - 1) if number[0] == "u" else 0)
+    dtype = f"{'>' if number.endswith('be') else '<'}{number[0]}{bits // 8}"
+    capture = open_capture(write_sigmf(tmp_path / "a", stored.astype(dtype), kind + number), CONFIG)
+    found = joined_samples(capture)
+    assert found.dtype in (np.int16, np.float32) and np.array_equal(found, samples)
+    assert capture.description.sensor.real_valued == (kind == "r") and capture.progress == 1
+
+
+@pytest.mark.parametrize("ending", [".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"])
+def test_archives_of_the_sigmf_library_open_and_loop(tmp_path, ending):
+    sigmf.fromfile(write_sigmf(tmp_path / "a", all_samples(1))).tofile(tmp_path / f"b{ending}")
+    capture = open_capture(tmp_path / f"b{ending}", CONFIG)
+    for _ in range(2):
+        assert np.array_equal(joined_samples(capture), all_samples(1))
+    os.truncate(tmp_path / f"b{ending}", 5000)
+    with pytest.raises(InputError, match="cut short"):
+        open_capture(tmp_path / f"b{ending}", CONFIG)
+
+
+def test_a_written_capture_is_valid_sigmf_and_explains_itself(tmp_path):
+    frames = make_frames(2, description=OTHER)
+    with SigmfWriter(tmp_path / "new" / "a") as writer:
+        for frame in frames:
+            writer.write(frame)
+    theirs = sigmf.fromfile(writer.meta_path)
+    theirs.validate()
+    assert theirs.sample_count == 2 * SCAN
+    for name in ("a", "a.sigmf-meta", "a.sigmf-data"):
+        found = list(open_capture(tmp_path / "new" / name, load_config()).frames())
+        assert [(f.stamp_ns, f.description) for f in found] == [
+            (START_NS, OTHER),
+            (START_NS + 10**8, OTHER),
+        ]
+    with pytest.raises(InputError, match="exists"):
+        SigmfWriter(tmp_path / "new" / "a.sigmf-meta")
+
+
+def test_headers_and_a_trailer_are_skipped(tmp_path):
+    first, second = (part.tobytes() for part in np.split(all_samples(2), [30]))
+    captures = [{"header_bytes": 3}, {"sample_start": 30 * 800, "header_bytes": 6}]
+    data = b"abc" + first + b"header" + second + b"end"
+    path = write_sigmf(tmp_path / "a", data, captures=captures, trailing_bytes=3, dataset="a.bin")
+    (tmp_path / "a.sigmf-data").rename(tmp_path / "a.bin")
+    assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(2))
+
+
+def test_a_segment_that_starts_inside_a_beam_loses_nothing(tmp_path):
+    path = write_sigmf(tmp_path / "a", all_samples(1), captures=[{}, {"sample_start": 1234}])
+    assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1))
+
+
+def test_beams_keep_their_places_after_samples_that_the_recorder_dropped(tmp_path):
+    stream = np.delete(all_samples(1).reshape(-1, 2), slice(2000, 4100), axis=0)
+    captures = [{"global_index": 50}, {"sample_start": 2000, "global_index": 4150}]
+    path = write_sigmf(tmp_path / "a", stream, captures=captures)
+    kept = [0, 1, *range(6, BEAMS)]
+    assert beams_of(path) == [(0, beam) for beam in kept]
+    assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1)[kept])
+
+
+def test_idle_time_between_triggers_is_no_loss(tmp_path):
+    captures = [{"sample_start": 800 * n, "global_index": 5000 * n} for n in range(BEAMS)]
+    path = write_sigmf(tmp_path / "a", all_samples(1), captures=captures)
+    assert beams_of(path) == [(0, beam) for beam in range(BEAMS)]
+
+
+@pytest.mark.parametrize(
+    ("second", "stamps"),
+    [("1970-01-01T01:00:07.25+01:00", [5, 7.25, 7.35]), ("1970-01-01T00:00:05Z", [5, 5.1, 5.2])],
+)
+def test_stamps_follow_the_segments_times_if_they_advance(tmp_path, second, stamps):
+    captures = [{"datetime": "1970-01-01T00:00:05Z"}, {"sample_start": SCAN, "datetime": second}]
+    capture = open_capture(write_sigmf(tmp_path / "a", all_samples(), captures=captures), CONFIG)
+    assert [frame.stamp_ns / 1e9 for frame in capture.frames()] == stamps
+
+
+@pytest.mark.parametrize("name", ["a.sigmf-data", "a.npy"])
+def test_a_cut_capture_gives_its_whole_beams_and_warns(tmp_path, name):
+    write_sigmf(tmp_path / "a", all_samples())
+    np.save(tmp_path / "a.npy", all_samples())
+    os.truncate(tmp_path / name, (2 * BEAMS + 5) * 3200 + 1001)
+    with pytest.warns(UserWarning, match="ends after 5 of the 24 beams of scan 2"):
+        capture = open_capture(tmp_path / name, CONFIG)
+    assert np.array_equal(joined_samples(capture), all_samples()[: 2 * BEAMS + 5])
+
+
+@pytest.mark.parametrize(
+    ("info", "message"),
+    [
+        ({"sample_rate": 1e8}, "rate of 100000000, but .*sensor.sample_rate is 200000000"),
+        ({"datatype": "ci16"}, "'ci16', not one such as"),
+        ({"num_channels": 2}, "2 channels"),
+        ({"version": "2.0.0"}, "version 2"),
+        ({"dataset": "gone.bin"}, "gone.bin: No such file"),
+        ({"trailing_bytes": 10**9}, "less than one beam"),
+        ({"captures": [{"sample_start": -1}]}, "core:sample_start"),
+    ],
+)
+def test_a_fault_in_sigmf_is_named(tmp_path, info, message):
+    with pytest.raises(InputError, match=message):
+        open_capture(write_sigmf(tmp_path / "a", all_samples(1), **info), CONFIG)
+
+
+def test_a_capture_is_never_read_with_a_guessed_sensor(tmp_path):
+    path = write_sigmf(tmp_path / "a", all_samples(1))
+    with pytest.raises(InputError, match="does not say which sensor"):
+        open_capture(path, load_config(None, {"method": "iff"}))
+    path.write_text(json.dumps([1]), encoding="utf-16")
+    with pytest.raises(InputError, match="not SigMF"):
+        open_capture(path, CONFIG)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(-1, 800), (2, BEAMS, 800), (2, 6, 4, 800), (-1,)])
+@pytest.mark.parametrize("dtype", ["<i2", ">f4", "<c8", ">c16"])
+def test_npy_in_any_layout(tmp_path, dtype, shape, order):
+    samples = all_samples(2)
+    stored = (samples @ [1, 1j]).reshape(shape) if "c" in dtype else samples.reshape(*shape, 2)
+    np.save(tmp_path / "a.npy", stored.astype(dtype, order=order))
+    assert np.array_equal(joined_samples(open_capture(tmp_path / "a.npy", CONFIG)), samples)
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.zeros((800, 24), "c8"), "24 samples a beam, but the config's sensor takes 800"),
+        (np.zeros((2, 20, 800), "c8"), "a scan of the config has 24 beams"),
+        (np.zeros((0, 800), "c8"), "less than one beam"),
+        (np.array(["I", "Q"]), "a capture is complex"),
+    ],
+)
+def test_a_fault_in_npy_is_named(tmp_path, array, message):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(InputError, match=f"a.npy: .*{message}"):
+        open_capture(tmp_path / "a.npy", CONFIG)
+
+
+def test_a_file_larger_than_memory_gives_its_first_frame(tmp_path):
+    path = write_sigmf(tmp_path / "a", all_samples(1))
+    os.truncate(tmp_path / "a.sigmf-data", 4 * SCAN * 2_000_000)  # 150 GB, all but 77 kB a hole.
+    assert np.array_equal(next(open_capture(path, CONFIG).frames()).samples, all_samples(1))
+    (tmp_path / "a.sigmf-data").unlink()

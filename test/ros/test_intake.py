@@ -1,0 +1,47 @@
+import time
+
+import numpy as np
+from live_data import SMALL, whole_scan
+
+from fmcw_lidar_ros.ros.nodes import intake as intake_module
+from fmcw_lidar_ros.ros.nodes.intake import Intake
+from fmcw_lidar_ros.sensor.frame import select_beams
+
+
+def halves(number):
+    return [select_beams(whole_scan(number), rows) for rows in (slice(24), slice(24, 48))]
+
+
+def drain(intake):
+    return [job.frame.scan for job in iter(lambda: intake.get(0), None)]
+
+
+def test_stale_scans_are_dropped_whole_but_not_the_one_in_hand_or_the_newest():
+    intake = Intake(max_delay=0.01)
+    intake.put(halves(0)[0], "")
+    assert intake.get(0).frame.scan == 0
+    for frame in [halves(0)[1], *halves(1), *halves(2), *halves(3)]:
+        intake.put(frame, "")
+    time.sleep(0.02)
+    assert drain(intake) == [0, 3, 3]
+    assert intake.dropped_scans == 2
+
+
+def test_the_queue_holds_no_more_than_its_limit(monkeypatch):
+    monkeypatch.setattr(intake_module, "MAX_QUEUE_BYTES", 400_000)
+    intake = Intake(max_delay=600)
+    for frame in np.ravel([halves(number) for number in range(10)]):
+        intake.put(frame, "")
+    assert drain(intake) == [8, 8, 9, 9]
+    assert intake.dropped_scans == 8
+
+
+def test_the_weak_search_gets_no_more_than_the_time_left_in_the_scan():
+    intake, period = Intake(max_delay=600), 1 / SMALL.scan.rate
+    for frame in halves(0):
+        intake.put(frame, "")
+    assert intake.get(0).time_budget <= period / 2
+    assert intake.get(0).time_budget <= period
+    for frame in [*halves(1), *halves(2)]:
+        intake.put(frame, "")
+    assert intake.get(0).time_budget == 0
