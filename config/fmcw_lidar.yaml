@@ -6,18 +6,20 @@
 
     # Sensor and scan pattern (driver and simulator)
     sensor:                         # Where set, these replace a scene's or a capture's own
-      modulation: triangular        # triangular, sinusoidal, smooth_stair, or a sweep table (.csv or .npy)
+      modulation: triangular        # triangular, sinusoidal, smooth_stair, sawtooth, or a table (.csv or .npy)
       bandwidth: 5.0e+8             # Frequency span of a chirp, Hz
-      chirp_duration: 2.0e-6        # One chirp, s; a period is two chirps
+      chirp_duration: 2.0e-6        # One chirp, s; a period is two chirps, or one of a sawtooth
       sample_rate: 2.0e+8           # Samples per second
       wavelength: 1.55e-6           # Carrier wavelength, m
       linewidth: 100000.0           # Laser linewidth, Hz
-      periods: 1.0                  # Sweep periods in a beam; need not be whole
+      periods: 1.0                  # Sweep periods in a beam; may be a fraction
       trigger_delay: 0.0            # From the start of an up-chirp to sample 0, s
       internal_path_length: 0.0     # Extra path of the echo inside the sensor, m; half of it comes off each range
       swap_iq: false                # The receiver delivers Q first, then I
       blanking_time: 0.0            # Time ignored after each turning point, s
       real_valued: false            # The receiver has no Q channel
+      # reference_delay: 0.0        # Delay of the reference interferometer, s; 0 for none
+      # frequency_offset: 0.0       # Added to every beat by an acousto-optic shifter or an IF, Hz
     scan:                           # Where set, these replace a scene's or a capture's own
       rate: 10.0                    # Scans per second
       columns: 128                  # Azimuth steps in a scan
@@ -47,6 +49,7 @@
     distance_only: false            # Take every target to be still
     false_alarm_rate: 0.0001        # Share of empty beams that may give a point
     threads: 0                      # Threads that estimate; 0 for one per core
+    max_echoes: 1                   # Most points that one beam may give
     shard: 0                        # Take the topic iq_<shard>; 0 takes iq
     max_delay: 0.5                  # A scan that has waited this long is dropped, s
     weak_search: spare_time         # When to search for weak echoes: spare_time, always

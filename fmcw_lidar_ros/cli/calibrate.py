@@ -15,7 +15,7 @@ from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.formats.output_path import make_room
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of, sweep_period, to_delay
 from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled
 
 MAX_SAMPLES = 1 << 22
@@ -109,7 +109,7 @@ def _report(sensor: Sensor, result: Calibration, stated: float) -> None:
 
 def _draw(sensor: Sensor, result: Calibration, path: Path) -> None:
     figure, ((beat, shape, error),) = new_figure(1, 3, (3.9, 3.3))
-    second, time_unit = scaled(2 * sensor.chirp_duration, "s")
+    second, time_unit = scaled(sweep_period(sensor), "s")
     across, sweep, time = f"Time ({time_unit})", sweep_of(sensor), result.table[:, 0]
     delay = to_delay(sensor, result.range)
     intended = sweep.frequency(result.time) - sweep.frequency(result.time - delay)

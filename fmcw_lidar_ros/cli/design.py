@@ -19,7 +19,7 @@ from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import Space, refusal, unambiguous_space, warn_if_ambiguous
 from fmcw_lidar_ros.sensor.noise import step_covariance
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, sweep_of, to_delay
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, sweep_of, sweep_period, to_delay
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats
 from fmcw_lidar_ros.studies.figures import (
     add_picture_arguments,
@@ -147,7 +147,7 @@ def _draw(
     path: Path,
 ) -> None:
     figure, ((shape, reach), precision) = new_figure(2, 2)
-    time = np.linspace(0, 2 * sensor.chirp_duration, 1001)
+    time = np.linspace(0, sweep_period(sensor), 1001)
     (second, time_unit), (hertz, unit) = scaled(time[-1], "s"), scaled(sensor.bandwidth, "Hz")
     shape.plot(time / second, sweep_of(sensor).frequency(time) / hertz)
     finish(shape, f"Time ({time_unit})", f"Frequency ({unit})", f"Sweep: {_name(sensor)}")

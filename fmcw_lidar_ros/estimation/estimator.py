@@ -14,7 +14,7 @@ class Estimator:
 
     Beams whose echo lies outside `min_range` to `max_range` are not valid. `distance_only` takes
     every target to be still. `false_alarm_rate` is the share of empty beams that may be valid.
-    `threads` is one per core by default.
+    `threads` is one per core by default. A beam gives up to `max_echoes` echoes.
     """
 
     def __init__(
@@ -27,12 +27,19 @@ class Estimator:
         distance_only: bool = False,
         false_alarm_rate: float = 1e-4,
         threads: int | None = None,
+        max_echoes: int = 1,
     ) -> None:
         if not isinstance(sensor, Sensor):
             raise InputError(f"sensor must be a Sensor, not {type(sensor).__name__}")
         self._sensor = sensor
         self._settings = EstimatorSettings(
-            method, max_range or 0.0, min_range, distance_only, false_alarm_rate, threads or 0
+            method,
+            max_range or 0.0,
+            min_range,
+            distance_only,
+            false_alarm_rate,
+            threads or 0,
+            max_echoes,
         )
         self._fitter = Fitter(sensor, self._settings)
 
@@ -40,13 +47,15 @@ class Estimator:
         self,
         iq: ArrayLike,
         *,
+        reference: ArrayLike | None = None,
         sum_channel: ArrayLike | None = None,
         time_budget: float | None = None,
     ) -> Returns:
         """Estimate `(beams, samples)` complex or `(beams, samples, 2)` real I/Q, at any scale.
 
+        `reference` is the reference interferometer of a sensor that has one, shaped like `iq`.
         `sum_channel` holds the photodiodes' summed outputs, from which `iff_paper` takes the
         noise power. After `time_budget` seconds, `iff` stops searching for weak echoes.
         """
-        fit = self._fitter.fit(iq, sum_channel, time_budget)
+        fit = self._fitter.fit(iq, reference, sum_channel, time_budget)
         return to_returns(self._sensor, self._settings, fit)

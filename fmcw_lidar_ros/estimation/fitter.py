@@ -3,11 +3,12 @@
 import importlib
 import math
 import time
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from fmcw_lidar_ros.estimation.method import METHODS, EstimatorSettings, Fit, Method
+from fmcw_lidar_ros.estimation.method import METHODS, Channels, EstimatorSettings, Fit, Method
 from fmcw_lidar_ros.estimation.samples import check_samples, narrow
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import warn_if_ambiguous
@@ -23,6 +24,10 @@ class Fitter:
                 f"min_range {settings.min_range:g} is past the sensor's reach, "
                 f"{sensor.max_range:g} m"
             )
+        if settings.max_echoes > 1 and settings.method != "iff":
+            raise InputError(
+                f"max_echoes is {settings.max_echoes}, but only iff finds several echoes"
+            )
         span = (settings.max_range or math.inf) - settings.min_range
         warn_if_ambiguous(sensor, span, settings.distance_only)
         module, name = METHODS[settings.method]
@@ -30,7 +35,13 @@ class Fitter:
         self._sensor = sensor
         self._method: Method = method(sensor, settings)
 
-    def fit(self, iq: ArrayLike, sum_channel: ArrayLike | None, time_budget: float | None) -> Fit:
+    def fit(
+        self,
+        iq: ArrayLike,
+        reference: ArrayLike | None,
+        sum_channel: ArrayLike | None,
+        time_budget: float | None,
+    ) -> Fit:
         deadline = math.inf if time_budget is None else time.monotonic() + time_budget
         samples, scale = narrow(check_samples(self._sensor, iq))
         if sum_channel is not None:
@@ -41,5 +52,25 @@ class Fitter:
                     f"{samples.shape[0]} beams of {samples.shape[1]} samples"
                 )
             sum_channel = (sum_channel.T / (1.0 if scale is None else scale)).T
-        fit = self._method.fit(samples, sum_channel, deadline)
-        return fit if scale is None else fit._replace(amplitude=fit.amplitude * scale)
+        fit = self._method.fit(
+            Channels(samples, self._check(reference, samples), sum_channel), deadline
+        )
+        return fit if scale is None else fit._replace(amplitude=(fit.amplitude.T * scale).T)
+
+    def _check(self, reference: ArrayLike | None, samples: NDArray[Any]) -> NDArray[Any] | None:
+        delay = self._sensor.reference_delay
+        if reference is None:
+            if delay:
+                raise InputError(
+                    f"sensor.reference_delay is {delay:g}, but the reference channel is missing"
+                )
+            return None
+        if not delay:
+            raise InputError("a reference channel was given, but sensor.reference_delay is 0")
+        checked = narrow(check_samples(self._sensor, reference, "reference"))[0]
+        if checked.shape != samples.shape:
+            raise InputError(
+                f"the reference has {len(checked)} beams of {checked.shape[1]} samples, but iq "
+                f"has {len(samples)} of {samples.shape[1]}"
+            )
+        return checked

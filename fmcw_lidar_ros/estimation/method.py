@@ -20,6 +20,7 @@ METHODS = {
     "lorentzian": ("baselines.lorentzian", "Lorentzian"),
     "tsuchida": ("baselines.tsuchida", "Tsuchida"),
 }
+MAX_ECHOES = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,7 @@ class EstimatorSettings:
         1e-4, "Share of empty beams that may give a point", 1e-12, 0.1
     )
     threads: int = setting(0, "Threads that estimate; 0 for one per core", 0, 1024)
+    max_echoes: int = setting(1, "Most points that one beam may give", 1, MAX_ECHOES)
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -44,7 +46,10 @@ class EstimatorSettings:
 
 
 class Fit(NamedTuple):
-    """A method's result in signal terms, one entry per beam."""
+    """A method's result in signal terms, one entry per beam.
+
+    A method that finds several echoes gives (beams, echoes) arrays, the strongest echo first.
+    """
 
     delay: Floats
     """Seconds, with the sensor's internal path still in it."""
@@ -54,17 +59,25 @@ class Fit(NamedTuple):
     snr: Floats
     """Echo power over noise power in one sample, as a ratio."""
     amplitude: Floats
-    valid: NDArray[np.bool_]
-    skipped: NDArray[np.bool_]
+    status: NDArray[np.uint8]
+    """A `Status`. An echo outside the range gate may still be valid here."""
+    near_echo: NDArray[np.bool_]
+    """The beam also holds an echo nearer than the range gate."""
+
+
+class Channels(NamedTuple):
+    """Beams of (beams, samples, 2) int16, float32 or float64, I first; (beams, samples) if real."""
+
+    iq: NDArray[Any]
+    reference: NDArray[Any] | None
+    """Shaped like `iq`, at any scale. It is there if the sensor has a reference delay."""
+    sum_channel: NDArray[Any] | None
+    """On the scale of `iq`."""
 
 
 class Method(Protocol):
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         """Prepare, or raise InputError if the method cannot serve this sensor."""
 
-    def fit(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, deadline: float) -> Fit:
-        """Estimate beams of (beams, samples, 2) int16, float32 or float64, I first.
-
-        A real-valued sensor's beams are (beams, samples). `sum_channel` is on the scale of `iq`.
-        Optional work stops at `deadline`, a `time.monotonic()` value.
-        """
+    def fit(self, channels: Channels, deadline: float) -> Fit:
+        """Optional work stops at `deadline`, a `time.monotonic()` value."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.status import STATUS_NAMES, Status
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_range, to_velocity
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -16,7 +17,7 @@ _DEVIATIONS_BELOW_ZERO = 5.0
 
 @dataclasses.dataclass(frozen=True)
 class Returns:
-    """One entry per beam. Only the three flags mean anything where a beam is not valid.
+    """One entry per beam. Only the flags and `status` mean anything where a beam is not valid.
 
     Its range, velocity and their deviations are then NaN.
     """
@@ -36,14 +37,41 @@ class Returns:
     """The time budget ran out before this beam could be searched for a weak echo."""
     too_near: NDArray[np.bool_]
     """An echo was found, but nearer than `min_range`."""
+    status: NDArray[np.str_] = dataclasses.field(default_factory=lambda: STATUS_NAMES[:0])
+    """valid, or why not: empty, unusable, ambiguous, skipped, too_near or too_far."""
+
+    def __post_init__(self) -> None:
+        if not len(self.status):
+            flags = [np.asarray(flag, bool) for flag in (self.valid, self.skipped, self.too_near)]
+            codes = np.select(flags, [Status.VALID, Status.SKIPPED, Status.TOO_NEAR], Status.EMPTY)
+            object.__setattr__(self, "status", STATUS_NAMES[codes])
+
+    @property
+    def echoes(self) -> tuple["Returns", ...]:
+        """One `Returns` for each of `max_echoes`, strongest first. The first is this one."""
+        # No field, so that every field stays an array with an entry per beam.
+        return (self, *vars(self).get("_further", ()))
 
 
 def to_returns(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns:
+    if fit.delay.ndim == 1:
+        fits = [fit]
+    else:
+        fits = [Fit(*columns) for columns in zip(*(values.T for values in fit), strict=True)]
+    first, *further = (_one_echo(sensor, settings, each) for each in fits)
+    if further:
+        vars(first)["_further"] = tuple(further)
+    return first
+
+
+def _one_echo(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns:
     distance = to_range(sensor, fit.delay)
     range_std = fit.delay_std * (SPEED_OF_LIGHT / 2)
     distance[(distance < 0) & (distance > -_DEVIATIONS_BELOW_ZERO * range_std)] = 0.0
-    too_near = fit.valid & (distance < settings.min_range)
-    valid = fit.valid & ~too_near & (distance <= (settings.max_range or math.inf))
+    status, found = fit.status.copy(), fit.status == Status.VALID
+    status[found & (distance < settings.min_range)] = Status.TOO_NEAR
+    status[found & (distance > (settings.max_range or math.inf))] = Status.TOO_FAR
+    valid = status == Status.VALID
     velocity, velocity_std = to_velocity(sensor, fit.doppler), to_velocity(sensor, fit.doppler_std)
     invalid = np.flatnonzero(~valid)
     for values in (distance, velocity, range_std, velocity_std):
@@ -58,6 +86,7 @@ def to_returns(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns
         range_std=range_std,
         velocity_std=velocity_std,
         amplitude=fit.amplitude,
-        skipped=fit.skipped,
-        too_near=too_near,
+        skipped=status == Status.SKIPPED,
+        too_near=(status == Status.TOO_NEAR) | fit.near_echo,
+        status=STATUS_NAMES.take(status),
     )

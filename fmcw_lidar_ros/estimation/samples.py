@@ -11,36 +11,36 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, explain_beam_length, is_beam_le
 _NARROW = (np.dtype(np.int16), np.dtype(np.float32))
 
 
-def check_samples(sensor: Sensor, iq: ArrayLike) -> NDArray[Any]:
+def check_samples(sensor: Sensor, iq: ArrayLike, name: str = "iq") -> NDArray[Any]:
     """Return the beams as (beams, samples, 2), or (beams, samples) if real, in their own type."""
     try:
         samples = np.asarray(iq)
     except ValueError:
-        raise InputError("iq must be an array, with beams of equal length") from None
+        raise InputError(f"{name} must be an array, with beams of equal length") from None
     if samples.dtype.kind not in "iufc":
-        raise _wrong_form(samples, "it must hold numbers")
+        raise _wrong_form(name, samples, "it must hold numbers")
     is_complex = samples.dtype.kind == "c"
     if sensor.real_valued:
         if is_complex or samples.ndim != 2:
-            raise _wrong_form(samples, "a real-valued sensor needs real (beams, samples)")
+            raise _wrong_form(name, samples, "a real-valued sensor needs real (beams, samples)")
     elif is_complex and samples.ndim == 2:
         if samples.strides[1] != samples.itemsize:
             samples = np.ascontiguousarray(samples)
         samples = samples[:, :, np.newaxis].view(samples.real.dtype)
     elif is_complex or samples.ndim != 3 or samples.shape[2] != 2:
         raise _wrong_form(
-            samples, "it must be complex (beams, samples) or real (beams, samples, 2)"
+            name, samples, "it must be complex (beams, samples) or real (beams, samples, 2)"
         )
     if not is_beam_length(sensor, samples.shape[1]):
         raise InputError(
-            f"iq has {samples.shape[1]} samples a beam, but the sensor takes "
+            f"{name} has {samples.shape[1]} samples a beam, but the sensor takes "
             + explain_beam_length(sensor)
         )
     return samples[:, :, ::-1] if sensor.swap_iq and not sensor.real_valued else samples
 
 
-def _wrong_form(samples: NDArray[Any], wanted: str) -> InputError:
-    return InputError(f"iq is {samples.dtype} of shape {samples.shape}; {wanted}")
+def _wrong_form(name: str, samples: NDArray[Any], wanted: str) -> InputError:
+    return InputError(f"{name} is {samples.dtype} of shape {samples.shape}; {wanted}")
 
 
 def narrow(samples: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.float64] | None]:

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.returns import to_returns
+from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.frame import Frame
 
-_FLAGS = ("valid", "skipped")
+_LOST = {"status": Status.UNUSABLE, "near_echo": False}
 
 
 class OpenScan:
@@ -38,7 +39,7 @@ class OpenScan:
         """The scan as it stands. Lost beams point where the pattern says."""
         beam, *columns = map(np.concatenate, zip(*self._parts, strict=True))
         if self.missing or (beam[1:] < beam[:-1]).any():
-            blanks = self._blanks()
+            blanks = self._blanks(Fit(*columns[3:]))
             for blank, column in zip(blanks, columns, strict=True):
                 blank[beam] = column
             columns = blanks
@@ -54,7 +55,10 @@ class OpenScan:
             to_returns(self.description.sensor, settings, Fit(*fit)),
         )
 
-    def _blanks(self) -> list[NDArray[Any]]:
+    def _blanks(self, like: Fit) -> list[NDArray[Any]]:
         pattern = self.description.scan
-        fit = [np.full(pattern.beams, False if name in _FLAGS else np.nan) for name in Fit._fields]
+        fit = [
+            np.full((pattern.beams, *column.shape[1:]), _LOST.get(name, np.nan), column.dtype)
+            for name, column in like._asdict().items()
+        ]
         return [column.copy() for column in pattern.firing[1:]] + fit

@@ -102,7 +102,7 @@ class Pipeline:
         frame = self._fresh_beams(frame, scan)
         if len(frame.beam) == 0:
             return []
-        scan.add(frame, fitter.fit(frame.samples, None, time_budget))
+        scan.add(frame, fitter.fit(frame.samples, frame.reference, None, time_budget))
         self._open[key] = scan
         self._repeats.drop()
         others = [other for other in self._open.values() if other is not scan]

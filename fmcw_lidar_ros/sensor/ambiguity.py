@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, sample_times, sweep_of
+from fmcw_lidar_ros.sensor.sensor import (
+    SPEED_OF_LIGHT,
+    Sensor,
+    sample_times,
+    sweep_of,
+    sweep_period,
+)
 
 # Two beams count as alike if they differ by less than two phase steps of half a cycle would.
 _ALIKE_CYCLES_SQUARED = 0.5
@@ -41,7 +47,7 @@ def repeat_delay(sensor: Sensor, distance_only: bool = False) -> float:
     It is one period for a good sweep. It is less if the sweep repeats within its period, or if it
     is made of straight ramps whose beats alias while their turns pass between two samples.
     """
-    sweep, period = sweep_of(sensor), 2 * sensor.chirp_duration
+    sweep, period = sweep_of(sensor), sweep_period(sensor)
     time = sample_times(sensor)
     steps = np.diff(sweep.phase(time))
     # The second limit keeps a narrow sweep, which is only imprecise, from counting.
@@ -56,7 +62,7 @@ def repeat_delay(sensor: Sensor, distance_only: bool = False) -> float:
 
 
 def _suspect_delays(sensor: Sensor) -> set[float]:
-    sweep, period = sweep_of(sensor), 2 * sensor.chirp_duration
+    sweep, period = sweep_of(sensor), sweep_period(sensor)
     time = (np.arange(_POINTS_PER_PERIOD) + 0.5) * (period / _POINTS_PER_PERIOD)
     harmonic = int(np.abs(np.fft.rfft(sweep.frequency(time))[1:]).argmax()) + 1
     delays = {period / repeats for repeats in range(2, harmonic + 1) if harmonic % repeats == 0}
@@ -77,7 +83,7 @@ def basin_width(sensor: Sensor) -> float:
 
     At its corners the beat frequency is wrong by half the sample rate.
     """
-    sweep, period = sweep_of(sensor), 2 * sensor.chirp_duration
+    sweep, period = sweep_of(sensor), sweep_period(sensor)
     time = (np.arange(_POINTS_PER_PERIOD) + 0.5) * (period / _POINTS_PER_PERIOD)
     frequency = sweep.frequency(time)
 

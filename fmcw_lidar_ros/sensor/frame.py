@@ -34,6 +34,8 @@ class Frame:
     """(beams, samples, 2) int16 or float32; (beams, samples) from a real-valued receiver."""
     description: Description
     """The sensor that took these samples, so that they never meet another's settings."""
+    reference: NDArray[Any] | None = None
+    """The reference interferometer, shaped and typed like `samples`, if the sensor has one."""
 
 
 def pattern_frame(
@@ -42,20 +44,25 @@ def pattern_frame(
     stamp_ns: int,
     beam: slice | ArrayLike,
     samples: NDArray[Any],
+    reference: NDArray[Any] | None = None,
 ) -> Frame:
     """A frame whose beams point and fire as the scan pattern says. A slice copies nothing."""
     rows = beam if isinstance(beam, slice) else np.asarray(beam, np.intp)
     index, azimuth, elevation, time = (column[rows] for column in description.scan.firing)
-    return Frame(scan, stamp_ns, index, azimuth, elevation, time, samples, description)
+    return Frame(scan, stamp_ns, index, azimuth, elevation, time, samples, description, reference)
 
 
 def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
     """Some rows of a frame. A slice copies nothing."""
     columns = frame.beam[rows], frame.azimuth[rows], frame.elevation[rows], frame.time[rows]
-    return Frame(frame.scan, frame.stamp_ns, *columns, frame.samples[rows], frame.description)
+    samples, reference = (
+        frame.samples[rows],
+        None if frame.reference is None else frame.reference[rows],
+    )
+    return Frame(frame.scan, frame.stamp_ns, *columns, samples, frame.description, reference)
 
 
 def move_frame(frame: Frame, scan: int, stamp_ns: int) -> Frame:
     """The same beams in another scan. On a stream, `dataclasses.replace` is too slow."""
     columns = frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples
-    return Frame(scan, stamp_ns, *columns, frame.description)
+    return Frame(scan, stamp_ns, *columns, frame.description, frame.reference)

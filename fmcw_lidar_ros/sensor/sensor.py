@@ -12,7 +12,7 @@ from fmcw_lidar_ros.inputs.settings import Spec, check_settings, convert, settin
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats, Sweep, TabulatedSweep, check_table
 
 SPEED_OF_LIGHT = 299_792_458.0
-MIN_SAMPLES_PER_PERIOD = 32
+MIN_SAMPLES_PER_PERIOD = MIN_SAMPLES_PER_BEAM = 32
 MAX_SAMPLES_PER_BEAM = 262_144
 
 
@@ -25,14 +25,16 @@ class Sensor:
     """
 
     modulation: Any = setting(
-        "triangular", "triangular, sinusoidal, smooth_stair, or a sweep table (.csv or .npy)"
+        "triangular", "triangular, sinusoidal, smooth_stair, sawtooth, or a table (.csv or .npy)"
     )
     bandwidth: float = setting(500e6, "Frequency span of a chirp, Hz", 1.0, 1e14)
-    chirp_duration: float = setting(2e-6, "One chirp, s; a period is two chirps", 1e-9, 100.0)
+    chirp_duration: float = setting(
+        2e-6, "One chirp, s; a period is two chirps, or one of a sawtooth", 1e-9, 100.0
+    )
     sample_rate: float = setting(200e6, "Samples per second", 1.0, 1e12)
     wavelength: float = setting(1.55e-6, "Carrier wavelength, m", 1e-8, 1e3)
     linewidth: float = setting(100e3, "Laser linewidth, Hz", 0.0, 1e10)
-    periods: float = setting(1.0, "Sweep periods in a beam; need not be whole", 1.0, 8192.0)
+    periods: float = setting(1.0, "Sweep periods in a beam; may be a fraction", 1e-3, 8192.0)
     trigger_delay: float = setting(0.0, "From the start of an up-chirp to sample 0, s", -100, 100)
     internal_path_length: float = setting(
         0.0,
@@ -43,6 +45,12 @@ class Sensor:
     swap_iq: bool = setting(False, "The receiver delivers Q first, then I")
     blanking_time: float = setting(0.0, "Time ignored after each turning point, s", 0.0, 100.0)
     real_valued: bool = setting(False, "The receiver has no Q channel")
+    reference_delay: float = setting(
+        0.0, "Delay of the reference interferometer, s; 0 for none", 0.0, 1.0
+    )
+    frequency_offset: float = setting(
+        0.0, "Added to every beat by an acousto-optic shifter or an IF, Hz", -1e12, 1e12
+    )
 
     def __post_init__(self) -> None:
         check_settings(self, "sensor.", skip=("modulation",))
@@ -68,7 +76,7 @@ class Sensor:
     @property
     def max_range(self) -> float:
         """The range in metres at which the echo is one whole period late."""
-        return SPEED_OF_LIGHT * self.chirp_duration
+        return SPEED_OF_LIGHT * sweep_period(self) / 2
 
     @property
     def max_velocity(self) -> float:
@@ -82,16 +90,23 @@ class Sensor:
                 f"{self.chirp_duration:g} give {samples_per_period(self):.3g} samples a period; "
                 f"at least {MIN_SAMPLES_PER_PERIOD} are needed"
             )
-        if self.samples_per_beam > MAX_SAMPLES_PER_BEAM:
+        if not MIN_SAMPLES_PER_BEAM <= self.samples_per_beam <= MAX_SAMPLES_PER_BEAM:
+            limit = min(max(self.samples_per_beam, MIN_SAMPLES_PER_BEAM), MAX_SAMPLES_PER_BEAM)
             raise InputError(
                 f"sensor.sample_rate {self.sample_rate:g}, sensor.chirp_duration "
                 f"{self.chirp_duration:g} and sensor.periods {self.periods:g} give "
-                f"{self.samples_per_beam} samples a beam; the limit is {MAX_SAMPLES_PER_BEAM}"
+                f"{self.samples_per_beam} samples a beam; the limit is {limit}"
             )
         if self.blanking_time > self.chirp_duration / 2:
             raise InputError(
                 f"sensor.blanking_time {self.blanking_time:g} is more than half of "
                 f"sensor.chirp_duration {self.chirp_duration:g}"
+            )
+        beam = self.samples_per_beam / self.sample_rate
+        if self.reference_delay > min(beam, self.chirp_duration) / 4:
+            raise InputError(
+                f"sensor.reference_delay {self.reference_delay:g} s is more than a quarter of a "
+                f"chirp or of a beam, {min(beam, self.chirp_duration):g} s"
             )
 
 
@@ -100,9 +115,18 @@ def sweep_of(sensor: Sensor) -> Sweep:
     return sweep
 
 
+def chirps_per_period(sensor: Sensor) -> int:
+    return 1 if sensor.modulation == "sawtooth" else 2
+
+
+def sweep_period(sensor: Sensor) -> float:
+    """Seconds after which the sweep repeats."""
+    return chirps_per_period(sensor) * sensor.chirp_duration
+
+
 def samples_per_period(sensor: Sensor) -> float:
     # Rounded so that 2 * 2e-6 * 200e6 is 800, not a hair less.
-    return round(2 * sensor.chirp_duration * sensor.sample_rate, 7)
+    return round(sweep_period(sensor) * sensor.sample_rate, 7)
 
 
 def exact_beam_length(sensor: Sensor) -> float:
@@ -116,7 +140,8 @@ def is_beam_length(sensor: Sensor, samples: float) -> bool:
 
 
 def explain_beam_length(sensor: Sensor) -> str:
-    return f"{exact_beam_length(sensor):g} (2 x chirp_duration x sample_rate x periods)"
+    twice = "2 x " if chirps_per_period(sensor) == 2 else ""
+    return f"{exact_beam_length(sensor):g} ({twice}chirp_duration x sample_rate x periods)"
 
 
 def sample_times(sensor: Sensor, count: int | None = None) -> Floats:
@@ -125,23 +150,30 @@ def sample_times(sensor: Sensor, count: int | None = None) -> Floats:
     return index / sensor.sample_rate + sensor.trigger_delay
 
 
+def turning_points(sensor: Sensor) -> Floats:
+    """The times in a period at which the frequency is lowest and highest."""
+    if isinstance(sensor.modulation, str):
+        return np.array([0.0, sensor.chirp_duration])
+    time, frequency = np.transpose(sensor.modulation)
+    return np.asarray(time[[frequency.argmin(), frequency.argmax()]])
+
+
 def kept_samples(sensor: Sensor, count: int) -> Floats:
     """1 for each sample that counts, and 0 within the blanking time after a turning point."""
-    period = 2 * sensor.chirp_duration
-    turns = np.array([0.0, sensor.chirp_duration])
-    if not isinstance(sensor.modulation, str):
-        time, frequency = np.transpose(sensor.modulation)
-        turns = time[[frequency.argmin(), frequency.argmax()]]
+    period, turns = sweep_period(sensor), turning_points(sensor)
     nudge = 1e-6 / sensor.sample_rate  # A sample on a turning point comes after it.
     since = (sample_times(sensor, count)[:, np.newaxis] - turns + nudge) % period
     return np.asarray(since.min(axis=1) >= sensor.blanking_time, dtype=np.float64)
 
 
 def beat_phase(sensor: Sensor, time: Floats, delay: ArrayLike, doppler: ArrayLike) -> Floats:
-    """The noise-free phase of the interference signal, in cycles. The arguments broadcast."""
+    """The noise-free phase of the interference signal, in cycles. The arguments broadcast.
+
+    The sensor's frequency offset comes on top of `doppler`.
+    """
     sweep = sweep_of(sensor)
     late = sweep.phase(time - np.asarray(delay))
-    return np.asarray(sweep.phase(time) - late + np.asarray(doppler) * time)
+    return np.asarray(sweep.phase(time) - late + np.add(doppler, sensor.frequency_offset) * time)
 
 
 def to_delay(sensor: Sensor, distance: ArrayLike) -> Floats:

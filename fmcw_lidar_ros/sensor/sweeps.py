@@ -122,6 +122,27 @@ class SmoothStair(_MirroredSweep):
         return area
 
 
+class Sawtooth(Sweep):
+    """One rising ramp a period, and an instant flyback."""
+
+    def __init__(self, bandwidth: float, chirp_duration: float) -> None:
+        self._bandwidth = bandwidth
+        self._duration = chirp_duration
+
+    def frequency(self, time: ArrayLike) -> Floats:
+        return self._bandwidth * (self._fold(time) - 0.5)
+
+    def chirp_rate(self, time: ArrayLike) -> Floats:
+        return np.full(np.shape(time), self._bandwidth / self._duration)
+
+    def phase(self, time: ArrayLike) -> Floats:
+        x = self._fold(time)
+        return self._bandwidth * self._duration * 0.5 * x * (x - 1)
+
+    def _fold(self, time: ArrayLike) -> Floats:
+        return np.asarray(np.asarray(time, dtype=np.float64) / self._duration % 1.0)
+
+
 class TabulatedSweep(Sweep):
     """Straight lines between the (time, frequency) rows of one period."""
 
@@ -131,7 +152,8 @@ class TabulatedSweep(Sweep):
         if not period - 1.5 * gap <= span <= period * (1 + 1e-6):
             raise InputError(
                 f"the sweep table spans {span:g} s, but one period, twice "
-                f"sensor.chirp_duration, is {period:g} s"
+                f"sensor.chirp_duration, is {period:g} s; a table of one ramp takes half its span "
+                "as sensor.chirp_duration"
             )
         if span < period * (1 - 1e-6):
             time, frequency = np.append(time, time[0] + period), np.append(frequency, frequency[0])
@@ -167,6 +189,7 @@ NAMED_SWEEPS: dict[str, Callable[[float, float], Sweep]] = {
     "triangular": Triangular,
     "sinusoidal": Sinusoidal,
     "smooth_stair": SmoothStair,
+    "sawtooth": Sawtooth,
 }
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.phases import wrap
 from fmcw_lidar_ros.estimation.power import Beams, noise_of_sum, power_and_echo, remove_offset
 from fmcw_lidar_ros.estimation.samples import to_complex
+from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import basin_width, refusal, repeat_delay
 from fmcw_lidar_ros.sensor.noise import step_covariance, weighted_variance
@@ -21,6 +22,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     kept_samples,
     sample_times,
     sweep_of,
+    sweep_period,
     to_delay,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -58,7 +60,7 @@ class BeamwiseMethod(abc.ABC):
         self.count = math.floor(exact_beam_length(sensor))
         self.time = sample_times(sensor, self.count)
         self.kept = kept_samples(sensor, self.count) > 0
-        self.delay_period = 2 * sensor.chirp_duration
+        self.delay_period = sweep_period(sensor)
         """Delays are reported modulo this, from range zero."""
         self._zero = float(to_delay(sensor, 0.0))
 
@@ -66,7 +68,8 @@ class BeamwiseMethod(abc.ABC):
     def locate(self, beam: Beams, snr: float) -> Echo | None:
         """Find the echo in a beam of mean power 1, whose blanked samples are zero."""
 
-    def fit(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, deadline: float) -> Fit:
+    def fit(self, channels: Channels, deadline: float) -> Fit:
+        iq, sum_channel = channels.iq, channels.sum_channel
         rows = np.full((len(iq), 6), np.nan)
         size = max(_SAMPLES_PER_BLOCK // self.count, 1)
         for first in range(0, len(iq), size):
@@ -75,8 +78,9 @@ class BeamwiseMethod(abc.ABC):
                 iq[block], None if sum_channel is None else sum_channel[block], rows[block]
             )
         delay, doppler, delay_std, doppler_std, snr, amplitude = rows.T.copy()
-        valid, skipped = np.isfinite(rows).all(axis=1), np.zeros(len(iq), bool)
-        return Fit(delay, doppler, delay_std, doppler_std, snr, amplitude, valid, skipped)
+        status = np.where(np.isfinite(rows).all(axis=1), Status.VALID, Status.EMPTY).astype("u1")
+        near_echo = np.zeros(len(iq), bool)
+        return Fit(delay, doppler, delay_std, doppler_std, snr, amplitude, status, near_echo)
 
     def _fit_block(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, rows: Floats) -> None:
         kept = np.flatnonzero(self.kept) if self.sensor.blanking_time else slice(self.count)
@@ -122,7 +126,7 @@ def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, f
     """
     span = repeat_delay(sensor, settings.distance_only)
     first = float(to_delay(sensor, settings.min_range))
-    if span < 2 * sensor.chirp_duration:
+    if span < sweep_period(sensor):
         return first - min(0.5 / sensor.bandwidth, span / 100), span
     margin = _BASINS_PAST_THE_GATE * basin_width(sensor)
     first = max(first - margin, float(to_delay(sensor, 0.0)))

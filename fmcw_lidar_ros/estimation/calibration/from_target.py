@@ -23,6 +23,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     sample_times,
     samples_per_period,
     sweep_of,
+    sweep_period,
     to_delay,
     to_range,
     to_velocity,
@@ -88,7 +89,7 @@ def _check_delay(sensor: Sensor, distance: float, delay: float) -> None:
     if sensor.real_valued:
         raise InputError("calibration needs I and Q, but the samples are real-valued")
     # Nearer than this the beat hardly turns, and cannot be told from the receiver's offset.
-    least, most = 2 / sensor.bandwidth, 2 * sensor.chirp_duration - 2 / sensor.bandwidth
+    least, most = 2 / sensor.bandwidth, sweep_period(sensor) - 2 / sensor.bandwidth
     if not least <= delay <= most:
         near, far = to_range(sensor, [least, most])
         raise InputError(
@@ -100,7 +101,7 @@ def _check_delay(sensor: Sensor, distance: float, delay: float) -> None:
 def _advice(sensor: Sensor) -> str:
     # At cT / 22.5 the first harmonic to be lost is the 45th. A slow sweep loses none at any range
     # that can be set up, and 100 resolution cells are then enough.
-    delay = min(2 * sensor.chirp_duration / 22.5, 100 / sensor.bandwidth)
+    delay = min(sweep_period(sensor) / 22.5, 100 / sensor.bandwidth)
     return f"try about {max(float(to_range(sensor, delay)), 0.0):.3g} m"
 
 
@@ -108,7 +109,7 @@ def _deconvolve(
     sensor: Sensor, beat: NDArray[Any], variance: Floats, delay: float, distance: float
 ) -> tuple[NDArray[np.complex128], float]:
     """A Wiener filter: the sweep's error by harmonic, and the RMS of what stays unknown."""
-    order, period = np.arange(1, len(beat) + 1), 2 * sensor.chirp_duration
+    order, period = np.arange(1, len(beat) + 1), sweep_period(sensor)
     half_turn = np.pi * order * delay / period
     gain = (1 - np.exp(-2j * half_turn)) * np.sinc(order / samples_per_period(sensor))
     power = np.abs(gain) ** 2
@@ -142,7 +143,7 @@ def _deconvolve(
 
 def _tabulate(sensor: Sensor, errors: NDArray[Any]) -> Floats:
     rows = int(np.clip(2 * round(samples_per_period(sensor)), 1024, _MAX_ROWS))
-    time = np.linspace(0, 2 * sensor.chirp_duration, rows + 1)
+    time = np.linspace(0, sweep_period(sensor), rows + 1)
     error = np.fft.irfft(np.append(0, errors), rows, norm="forward")
     return np.column_stack([time, sweep_of(sensor).frequency(time) + np.append(error, error[0])])
 

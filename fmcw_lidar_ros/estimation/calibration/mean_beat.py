@@ -15,6 +15,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     sample_times,
     samples_per_period,
     sweep_of,
+    sweep_period,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -65,7 +66,7 @@ def beat_harmonics(
     sensor: Sensor, time: Floats, steps: Floats, noise: Floats, weights: Floats
 ) -> tuple[NDArray[np.complex128], Floats]:
     """The Fourier coefficients of smooth `steps` in Hz, and their variance."""
-    period, periods = 2 * sensor.chirp_duration, math.floor(sensor.periods)
+    period, periods = sweep_period(sensor), math.floor(sensor.periods)
     points = round(samples_per_period(sensor))
     grid = time[0] + np.arange(points * periods) * (period / points)
     inside = time < time[0] + periods * period - 0.01 / sensor.sample_rate

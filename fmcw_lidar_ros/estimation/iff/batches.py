@@ -16,7 +16,8 @@ from fmcw_lidar_ros.estimation.iff.conditioning import Source
 from fmcw_lidar_ros.estimation.iff.guess import EMPTY, FOUND
 from fmcw_lidar_ros.estimation.iff.plan import make_plan, workspace_for
 from fmcw_lidar_ros.estimation.iff.workspace import Workspace
-from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import refusal
 from fmcw_lidar_ros.sensor.sensor import Sensor
@@ -56,7 +57,8 @@ class Iff:
         dispatcher: Any = beams.fit_beams
         self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
-    def fit(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, deadline: float) -> Fit:
+    def fit(self, channels: Channels, deadline: float) -> Fit:
+        iq = channels.iq
         source = _flatten(iq)
         results = np.empty((beams.VERDICT + 1, len(iq)))
         results.fill(np.nan)
@@ -77,8 +79,10 @@ class Iff:
             doppler_std=results[beams.DOPPLER_STD],
             snr=results[beams.SNR],
             amplitude=results[beams.AMPLITUDE],
-            valid=found,
-            skipped=undecided,
+            status=np.select(
+                [found, undecided], [Status.VALID, Status.SKIPPED], Status.EMPTY
+            ).astype("u1"),
+            near_echo=np.zeros(len(iq), bool),
         )
 
     def _share(

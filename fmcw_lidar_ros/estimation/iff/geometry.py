@@ -12,6 +12,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     exact_beam_length,
     samples_per_period,
     sweep_of,
+    sweep_period,
     to_delay,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -113,7 +114,7 @@ def sent_phase(sensor: Sensor, sample: Floats) -> Floats:
 
 def _chirp_rates(sensor: Sensor) -> Floats:
     """The size of the chirp rate over a period, from differences: a measured table is noisy."""
-    time, step = np.linspace(0, 2 * sensor.chirp_duration, 257, retstep=True)
+    time, step = np.linspace(0, sweep_period(sensor), 257, retstep=True)
     rates = np.abs(np.diff(sweep_of(sensor).frequency(time))) / step
     return np.asarray(np.maximum(rates, 0.01 * sensor.bandwidth / sensor.chirp_duration))
 
