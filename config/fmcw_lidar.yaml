@@ -83,3 +83,4 @@
       ringing_deg: 0.0              # Swing of the phase after a turning point
       ringing_share: 0.05           # Share of a chirp in which ringing dies away
       sweep_nonlinearity: 0.0       # Largest error of the laser's frequency, as a share of the bandwidth
+      random_nonlinearity: 0.0      # A further such error, of another shape in each beam

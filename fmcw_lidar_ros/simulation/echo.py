@@ -1,7 +1,8 @@
 """The paper's signal model: a delayed, Doppler-shifted echo with phase noise and shot noise."""
 
-import functools
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,13 +11,20 @@ from fmcw_lidar_ros.compiled.intrinsics import widen_loops
 from fmcw_lidar_ros.compiled.jit import inline, kernel, routine
 from fmcw_lidar_ros.compiled.simd import LANES, Singles, load, store
 from fmcw_lidar_ros.compiled.vector_math import wrap
-from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period, sweep_of, to_delay, to_doppler
+from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period, to_delay, to_doppler
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.adc import quantize
 from fmcw_lidar_ros.simulation.gaussian import SPARE, fill_gaussian, phasor
+from fmcw_lidar_ros.simulation.laser import (
+    bend_beat,
+    draw_bends,
+    is_tabulated,
+    phase_table,
+    sweep_beat,
+)
 
-_PHASE_TOLERANCE = 2e-6  # Cycles, from interpolating the sweep's phase.
-_MAX_TABLE_ENTRIES = 1 << 22
+REFERENCE_SNR_DB = 40.0  # An interferometer in fibre has light to spare.
+_BLOCK_SAMPLES = 1 << 16  # Their phases stay in the cache.
 _TURN = 2.0**30
 
 
@@ -31,33 +39,71 @@ def synthesize(
 
     The arguments broadcast to (beams,), or to (beams, echoes) for several echoes of one laser.
     """
-    return receive_iq(sensor, tabulate_echoes(sensor, distance, velocity, snr_db), rng)
+    return receive_iq(sensor, tabulate_echoes(sensor, distance, velocity, snr_db), rng)[0]
+
+
+def synthesize_channels(
+    sensor: Sensor,
+    distance: ArrayLike,
+    velocity: ArrayLike,
+    snr_db: ArrayLike,
+    rng: np.random.Generator,
+    bend: float = 0.0,
+    reference_snr_db: float = REFERENCE_SNR_DB,
+) -> tuple[NDArray[Any], NDArray[Any] | None]:
+    """Like `synthesize`, with the beams' references, or None if the sensor has none.
+
+    Both are real if the sensor is. That halves the power of echo and noise alike, so the SNR stays.
+    Each beam's sweep is bent in its own way, by a peak of `bend` times the bandwidth.
+    """
+    echoes = tabulate_echoes(sensor, distance, velocity, snr_db)
+    iq, reference = receive_iq(sensor, echoes, rng, bend, reference_snr_db)
+    if not sensor.real_valued:
+        return iq, reference
+    return iq.real.copy(), None if reference is None else reference.real.copy()
 
 
 def tabulate_echoes(
     sensor: Sensor, distance: ArrayLike, velocity: ArrayLike, snr_db: ArrayLike
 ) -> Floats:
-    """(beams, echoes, 3): lag in samples, Doppler shift in cycles a sample, and amplitude."""
+    """(beams, echoes, 3): lag in samples, frequency shift in cycles a sample, and amplitude."""
     arrays = np.broadcast_arrays(np.atleast_1d(distance), velocity, snr_db)
     distance, velocity, snr_db = (a if a.ndim == 2 else a[:, np.newaxis] for a in arrays)
     lag = to_delay(sensor, distance) * sensor.sample_rate
-    turns = to_doppler(sensor, velocity) / sensor.sample_rate
+    turns = (to_doppler(sensor, velocity) + sensor.frequency_offset) / sensor.sample_rate
     amplitude = np.where(np.isfinite(lag + turns), 10 ** (snr_db / 20), 0.0)
     return np.ascontiguousarray(np.stack([lag, turns, amplitude], axis=-1))
 
 
-def receive_iq(sensor: Sensor, echoes: Floats, rng: np.random.Generator) -> NDArray[np.complex64]:
+def receive_iq(
+    sensor: Sensor,
+    echoes: Floats,
+    rng: np.random.Generator,
+    bend: float = 0.0,
+    reference_snr_db: float = REFERENCE_SNR_DB,
+) -> tuple[NDArray[np.complex64], NDArray[np.complex64] | None]:
+    """The I/Q of the echoes, and that of the reference if the sensor has one."""
     iq = np.empty((len(echoes), sensor.samples_per_beam), np.complex64)
-    _receive(sensor, echoes, rng, iq.view(np.float32), 0.0, np.empty((0, 0), np.int16))
-    return iq
+    reference = np.empty_like(iq if sensor.reference_delay else iq[:0])
+    if sensor.reference_delay:
+        # The interferometer is one more path: still, and past any frequency shifter.
+        path = sensor.reference_delay * sensor.sample_rate, 0.0, 10 ** (reference_snr_db / 20)
+        echoes = np.hstack([echoes, np.broadcast_to(path, (len(echoes), 1, 3))])
+    channels = iq.view(np.float32), reference.view(np.float32)
+    _receive(sensor, echoes, rng, bend, *channels, 0.0, np.empty((0, 0), np.int16))
+    return iq, reference if sensor.reference_delay else None
 
 
 def receive_counts(
-    sensor: Sensor, echoes: Floats, rng: np.random.Generator, offset: float
+    sensor: Sensor, echoes: Floats, rng: np.random.Generator, bend: float, offset: float
 ) -> NDArray[np.int16]:
-    """`receive_iq` and `quantize` in one, so that each beam stays in the cache between them."""
+    """`receive_iq` and `quantize` in one, so that each beam stays in the cache between them.
+
+    It makes no reference.
+    """
     counts = np.empty((len(echoes), 2 * sensor.samples_per_beam), np.int16)
-    _receive(sensor, echoes, rng, np.empty((1, counts.shape[1]), np.float32), offset, counts)
+    beam = np.empty((1, counts.shape[1]), np.float32)
+    _receive(sensor, echoes, rng, bend, beam, beam[:0], offset, counts)
     return counts.reshape(len(echoes), sensor.samples_per_beam, 2)
 
 
@@ -65,31 +111,41 @@ def _receive(
     sensor: Sensor,
     echoes: Floats,
     rng: np.random.Generator,
+    bend: float,
     iq: Singles,
+    reference: Singles,
     offset: float,
     counts: NDArray[np.int16],
 ) -> None:
     starts = rng.random(echoes.shape[:2])
     keys = rng.integers(1 << 64, size=len(echoes), dtype=np.uint64)
     diffusion = math.sqrt(sensor.linewidth / sensor.sample_rate / (2 * math.pi))
-    table, period = _phase_table(sensor), samples_per_period(sensor)
-    _synthesize(table, period, diffusion, echoes, starts, keys, iq, offset, counts)
+    if is_tabulated(sensor):
+        table, period = phase_table(sensor), samples_per_period(sensor)
+    else:
+        table, period = np.zeros((2, sensor.samples_per_beam + 1)), 1.0
+    for rows, extra in _untabulated_beats(sensor, echoes, bend, rng):
+        beams = echoes[rows], extra, starts[rows], keys[rows]
+        outputs = iq if len(counts) else iq[rows], reference[rows], offset, counts[rows]
+        _synthesize(table, period, diffusion, *beams, *outputs)
 
 
-@functools.lru_cache(maxsize=4)
-def _phase_table(sensor: Sensor) -> Floats:
-    """The sweep's phase in cycles, from a period before a beam to its end.
-
-    Each row is a further fraction of a sample late, and the last a whole sample. Any delay is
-    then a blend of two runs of memory.
-    """
-    sweep, interval = sweep_of(sensor), 1 / sensor.sample_rate
-    index = np.arange(-math.ceil(samples_per_period(sensor)), sensor.samples_per_beam)
-    time = index * interval + sensor.trigger_delay
-    bend = np.abs(np.diff(sweep.frequency(time))).max() * interval
-    steps = math.ceil(math.sqrt(bend / 8 / _PHASE_TOLERANCE))
-    steps = max(1, min(steps, _MAX_TABLE_ENTRIES // len(time)))
-    return np.array([sweep.phase(time - step / steps * interval) for step in range(steps + 1)])
+def _untabulated_beats(
+    sensor: Sensor, echoes: Floats, bend: float, rng: np.random.Generator
+) -> Iterator[tuple[slice, Floats]]:
+    """Some beams at a time, with the (beams, echoes, samples) of phase that the table lacks."""
+    if is_tabulated(sensor) and not bend:
+        yield slice(None), np.empty((0, 0, 0))
+        return
+    delay = np.where(echoes[..., 2] > 0, echoes[..., 0], 0.0) / sensor.sample_rate
+    bends = draw_bends(sensor, bend, len(echoes), rng)
+    size = max(1, _BLOCK_SAMPLES // (sensor.samples_per_beam * echoes.shape[1]))
+    for first in range(0, len(echoes), size):
+        rows = slice(first, first + size)
+        cycles = bend_beat(sensor, bends[rows], delay[rows])
+        if not is_tabulated(sensor):
+            cycles += sweep_beat(sensor, delay[rows])
+        yield rows, np.ascontiguousarray(cycles)
 
 
 @kernel
@@ -98,52 +154,68 @@ def _synthesize(
     period: float,
     diffusion: float,
     echoes: Floats,
+    extra: Floats,
     starts: Floats,
     keys: NDArray[np.uint64],
     iq: Singles,
+    reference: Singles,
     offset: float,
     counts: NDArray[np.int16],
 ) -> None:
     """`period` and lags are in samples; `diffusion` is the phase noise of one, in cycles.
 
-    If `counts` has rows, it takes the result, and `iq` holds one beam at a time.
+    If `counts` has rows, it takes the result, and `iq` holds one beam at a time. If `reference`
+    has rows, it takes each beam's last echo, with noise of its own.
     """
     widen_loops()
-    count = iq.shape[1] // 2
-    room = 3 * count + 1 + SPARE
+    count, last = iq.shape[1] // 2, echoes.shape[1] - 1
+    room = 4 * count + 1 + SPARE
     total, stride = np.zeros(room, np.float32), np.zeros(room, np.float32)
     bridge, scratch = np.zeros(room, np.float32), np.zeros(room, np.float32)
     walk, phase = np.zeros(room, np.int32), np.zeros(room, np.float32)
+    reference_bridge = np.zeros(room if len(reference) else 0, np.float32)
     width = (count + LANES - 1) // LANES * LANES
     for beam in range(len(echoes)):
         key = fill_gaussian(keys[beam], total, 2 * width, scratch)
+        reference_lag = echoes[beam, last, 0] if len(reference) else 0.0
+        span = count + math.ceil(reference_lag)
         before, after, heard = 0, 0, False
         for echo in range(echoes.shape[1]):
             if echoes[beam, echo, 2] > 0:
-                whole = _whole_lag(echoes[beam, echo, 0], count)
+                whole = _whole_lag(echoes[beam, echo, 0], span)
                 before, after, heard = max(before, whole), max(after, -whole), True
         if heard:
             key = fill_gaussian(key, stride, before + count + after, scratch)
             _accumulate(stride[: before + count + after], diffusion, walk)
+        if len(reference):
+            key = fill_gaussian(key, reference_bridge, before + count + after, scratch)
+        out = iq[0 if len(counts) else beam]
         for echo in range(echoes.shape[1]):
+            if len(reference) and echo == last:
+                _interleave(total[:count], total[width:], out)
+                key, out = fill_gaussian(key, total, 2 * width, scratch), reference[beam]
             lag, amplitude = echoes[beam, echo, 0], echoes[beam, echo, 2]
             if amplitude > 0:
                 key = fill_gaussian(key, bridge, count, scratch)
                 doppler, start = echoes[beam, echo, 1], starts[beam, echo]
                 _beat_phase(table, lag % period, doppler, start, phase[:count])
-                late = before - _whole_lag(lag, count)
+                if len(extra):
+                    _add_cycles(extra[beam, echo], phase)
+                late = before - _whole_lag(lag, span)
+                if len(reference):
+                    _tie_bridge(reference_bridge[late:], reference_lag % 1, lag % 1, bridge[:count])
                 walks = walk[before:], walk[late:], stride[late:], bridge
                 _add_phase_noise(*walks, lag % 1, diffusion, phase[:count])
                 _add_echo(phase, amplitude * math.sqrt(2), total, width)
-        _interleave(total[:count], total[width:], iq[0 if len(counts) else beam])
+        _interleave(total[:count], total[width:], out)
         if len(counts):
             quantize(iq, offset, counts[beam : beam + 1])
 
 
 @inline
-def _whole_lag(lag: float, count: int) -> int:
-    # Past a beam's length, the two stretches of the walk are independent however far apart.
-    return int(min(max(np.floor(lag), -count - 1), count))
+def _whole_lag(lag: float, span: int) -> int:
+    # Past the span that a beam reads, two stretches of the walk are independent however far apart.
+    return int(min(max(np.floor(lag), -span - 1), span))
 
 
 @routine
@@ -171,6 +243,24 @@ def _beat_phase(table: Floats, lag: float, doppler: float, start: float, phase: 
     for n in range(len(phase)):
         cycles = now[n] - late[n] - blend * (later[n] - late[n]) + doppler * np.int32(n) + start
         phase[n] = cycles - np.rint(cycles)
+
+
+@routine
+def _add_cycles(cycles: Floats, phase: Singles) -> None:
+    widen_loops()
+    for n in range(len(cycles)):
+        phase[n] += np.float32(cycles[n] - np.rint(cycles[n]))
+
+
+@routine
+def _tie_bridge(other: Singles, other_fraction: float, fraction: float, bridge: Singles) -> None:
+    """Correlate two readings of the walk between the same samples, as one Brownian bridge does."""
+    widen_loops()
+    early, late = min(fraction, other_fraction), max(fraction, other_fraction)
+    shared = early * (1 - late) / (late * (1 - early)) if early > 0 else 0.0
+    theirs, own = np.float32(math.sqrt(shared)), np.float32(math.sqrt(max(1 - shared, 0.0)))
+    for n in range(len(bridge)):
+        bridge[n] = theirs * other[n] + own * bridge[n]
 
 
 @routine

@@ -6,24 +6,28 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of
+from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, sample_times, sweep_of
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.adc import FULL_SCALE, quantize
 from fmcw_lidar_ros.simulation.echo import receive_counts, receive_iq
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 _RINGING_CYCLES, _RINGING_DECAY = 3.0, 4.0  # Within `ringing_share` of a chirp.
+_FLYBACK_SHARE = 1e-8  # Of a chirp. A table's times must increase.
 
 
 def receive(
     laser: Sensor, echoes: Floats, faults: ReceiverSettings, rng: np.random.Generator
-) -> NDArray[np.int16]:
-    """What `digitize` makes of these echoes."""
+) -> tuple[NDArray[np.int16], NDArray[np.int16] | None]:
+    """What `digitize` makes of these echoes, and of the reference if the sensor has one."""
     analog = faults.phase_jump_deg, faults.ringing_deg, faults.clip_level
-    if any(analog) or faults.gain_imbalance or faults.phase_imbalance_deg:
-        return digitize(receive_iq(laser, echoes, rng), laser, faults, rng)
-    counts = receive_counts(laser, echoes, rng, faults.dc_offset * FULL_SCALE)
-    return _read_out(counts, laser, faults, rng)
+    bend = faults.random_nonlinearity
+    if any(analog) or faults.gain_imbalance or faults.phase_imbalance_deg or laser.reference_delay:
+        iq, reference = receive_iq(laser, echoes, rng, bend)
+        samples = digitize(iq, laser, faults, rng)
+        return samples, None if reference is None else _convert(reference, laser, faults, rng)
+    counts = receive_counts(laser, echoes, rng, bend, faults.dc_offset * FULL_SCALE)
+    return _read_out(counts, laser, faults, rng), None
 
 
 def digitize(
@@ -32,6 +36,13 @@ def digitize(
     """(beams, samples, 2) counts of a 16-bit ADC, or (beams, samples) if it is real-valued."""
     if faults.phase_jump_deg or faults.ringing_deg:
         iq = iq * _turning_point_error(sensor, faults, len(iq), rng)
+    return _convert(iq, sensor, faults, rng)
+
+
+def _convert(
+    iq: NDArray[np.complex64], sensor: Sensor, faults: ReceiverSettings, rng: np.random.Generator
+) -> NDArray[np.int16]:
+    """The electronics, which the echo's channel and the reference's have alike."""
     pairs: NDArray[np.float32] = np.ascontiguousarray(iq, np.complex64)[..., None].view(np.float32)
     if faults.gain_imbalance or faults.phase_imbalance_deg:
         gain, skew = 1 + faults.gain_imbalance, math.radians(faults.phase_imbalance_deg)
@@ -61,13 +72,20 @@ def nonlinear_laser(sensor: Sensor, nonlinearity: float) -> Sensor:
     """The sensor as it really sweeps: off by up to this share of the bandwidth."""
     if not nonlinearity:
         return sensor
+    is_one_way = chirps_per_period(sensor) == 1
     angle = np.linspace(0, 2 * np.pi, 4096, endpoint=False)
+    if is_one_way:
+        angle = np.append(angle[angle < np.pi], np.pi * (1 - _FLYBACK_SHARE))
     time = angle / np.pi * sensor.chirp_duration
     # Harmonics out of step with the sweep, so that up and down differ, as with thermal lag.
     error = np.sin(2 * angle + 0.7) + 0.5 * np.sin(3 * angle + 2.0) + 0.2 * np.sin(5 * angle)
     error *= nonlinearity * sensor.bandwidth / np.abs(error).max()
     table = np.column_stack([time, sweep_of(sensor).frequency(time) + error])
-    return dataclasses.replace(sensor, modulation=table)
+    if not is_one_way:
+        return dataclasses.replace(sensor, modulation=table)
+    # A table's period is two chirps, so it holds the ramp twice.
+    twice = np.vstack([table, np.add(table, [sensor.chirp_duration, 0.0])])
+    return dataclasses.replace(sensor, modulation=twice, periods=sensor.periods / 2)
 
 
 def _turning_point_error(

@@ -40,6 +40,9 @@ class ReceiverSettings:
     sweep_nonlinearity: float = setting(
         0.0, "Largest error of the laser's frequency, as a share of the bandwidth", 0.0, 0.5
     )
+    random_nonlinearity: float = setting(
+        0.0, "A further such error, of another shape in each beam", 0.0, 0.5
+    )
 
     def __post_init__(self) -> None:
         check_settings(self, "receiver.")

@@ -105,8 +105,8 @@ class Simulator:
         size, longer = divmod(beams, count)
         edges = (part * size + min(part, longer) for part in range(count + 1))
         for rows in itertools.starmap(slice, itertools.pairwise(edges)):
-            samples = receive(self._laser, echoes[rows], self._settings.receiver, rng)
-            yield pattern_frame(self.description, truth.number, stamp_ns, rows, samples)
+            channels = receive(self._laser, echoes[rows], self._settings.receiver, rng)
+            yield pattern_frame(self.description, truth.number, stamp_ns, rows, *channels)
 
 
 def _yawed(vectors: Floats, heading: np.ndarray) -> Floats:

@@ -58,6 +58,27 @@ def test_the_wiring_follows_the_sensor(rng):
     assert np.array_equal(real, plain[..., 0])
 
 
+def test_a_nonlinear_sawtooth_repeats_with_each_ramp():
+    sensor = Sensor("sawtooth", periods=3, trigger_delay=1e-9)
+    laser, time = nonlinear_laser(sensor, 0.05), sample_times(sensor)
+    assert laser.samples_per_beam == sensor.samples_per_beam
+    error = (sweep_of(laser).frequency(time) - sweep_of(sensor).frequency(time)).reshape(3, -1)
+    assert np.allclose(error, error[0], atol=1e3)
+    assert 0.05 < np.ptp(error) / sensor.bandwidth <= 0.1
+
+
+@pytest.mark.parametrize("wiring", [{}, {"swap_iq": True}, {"real_valued": True}])
+def test_the_reference_is_wired_like_the_echo(wiring, rng):
+    sensor = Sensor(reference_delay=50e-9, linewidth=0, **wiring)
+    echoes = tabulate_echoes(sensor, [7.4948], 0.0, 40.0)
+    channels = receiver.receive(sensor, echoes, ReceiverSettings(), rng)
+    assert channels[0].shape == channels[1].shape and channels[1].dtype == np.int16
+    echo, reference = (
+        np.abs(np.fft.fft((c if sensor.real_valued else c @ [1, 1j])[0, 16:400])) for c in channels
+    )
+    assert np.allclose(reference, echo, atol=0.01 * echo.max())
+
+
 def test_a_nonlinear_laser_is_off_by_the_stated_share():
     sensor, time = Sensor(), sample_times(Sensor())
     error = sweep_of(nonlinear_laser(sensor, 0.05)).frequency(time) - sweep_of(sensor).frequency(
@@ -79,5 +100,5 @@ def test_receiving_in_one_pass_gives_the_same_counts(faults):
     targets = [5.0, 300.0, np.nan], 3.0, [80.0, 10.0, -np.inf]
     rng, twin = np.random.default_rng(0), np.random.default_rng(0)
     expected = digitize(synthesize(sensor, *targets, rng), sensor, faults, rng)
-    found = receiver.receive(sensor, tabulate_echoes(sensor, *targets), faults, twin)
+    found, _ = receiver.receive(sensor, tabulate_echoes(sensor, *targets), faults, twin)
     np.testing.assert_allclose(found, expected, atol=1)
