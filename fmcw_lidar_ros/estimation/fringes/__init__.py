@@ -1,0 +1,1 @@
+"""The steps by which `measured_sweep` reads the fringes of a reference interferometer."""
