@@ -13,10 +13,15 @@ from fmcw_lidar_ros.sensor.sensor import (
     sweep_of,
     sweep_period,
 )
+from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # Two beams count as alike if they differ by less than two phase steps of half a cycle would.
 _ALIKE_CYCLES_SQUARED = 0.5
 _POINTS_PER_PERIOD = 1024
+# A bent ramp stays within this share of its rate. Its bend is never known well enough to use.
+_OTHER_RATE = 0.5
+# A smaller part of a beam than this is a flyback, which holds too little of the echo to use.
+_FLYBACK_SHARE = 0.02
 
 
 class Space(NamedTuple):
@@ -28,6 +33,20 @@ class Space(NamedTuple):
     """The greatest speed, m/s."""
     rhombus: bool = False
     """That speed holds at one range only, and falls to zero at the far end."""
+
+
+def beam_chirp_rates(sensor: Sensor) -> Floats:
+    """The chirp rate along a beam, in Hz/s, from differences: a measured table is noisy."""
+    length = min(sensor.samples_per_beam / sensor.sample_rate, sweep_period(sensor))
+    time, step = np.linspace(0, length, _POINTS_PER_PERIOD // 4 + 1, retstep=True)
+    return np.asarray(np.diff(sweep_of(sensor).frequency(time + sensor.trigger_delay)) / step)
+
+
+def separates_velocity(sensor: Sensor) -> bool:
+    """Whether a beam holds two chirp rates. On one, a Doppler shift looks like a change of range."""
+    rates = beam_chirp_rates(sensor)
+    ramp = np.median(rates)
+    return bool(np.mean(np.abs(rates - ramp) > _OTHER_RATE * abs(ramp)) > _FLYBACK_SHARE)
 
 
 def warn_if_ambiguous(sensor: Sensor, span: float = math.inf, distance_only: bool = False) -> None:
