@@ -5,7 +5,13 @@ import zlib
 import numpy as np
 
 from fmcw_lidar_ros.device.assembler import Assembler, LinkCounters
-from fmcw_lidar_ros.device.packets import DESCRIPTION, SAMPLE_TYPES, Packet, decode_packet
+from fmcw_lidar_ros.device.packets import (
+    DESCRIPTION,
+    SAMPLE_TYPES,
+    WITH_REFERENCE,
+    Packet,
+    decode_packet,
+)
 from fmcw_lidar_ros.device.scan_buffer import Layout
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
@@ -73,7 +79,7 @@ class PacketDecoder(Decoder):
         stream = (packet.description_id, packet.kind, packet.samples_per_beam)
         assembler = self._assembler if stream == self._stream else None
         layout = assembler.layout if assembler else self._layout(packet)
-        size, length = layout.sample_type.itemsize, len(packet.payload)
+        size, length = layout.sample_bytes, len(packet.payload)
         position = (packet.beam * packet.samples_per_beam + packet.first_sample) * size
         if not length or length % size or packet.first_sample >= packet.samples_per_beam:
             raise InputError("a packet does not hold whole samples, or starts outside its beam")
@@ -94,7 +100,13 @@ class PacketDecoder(Decoder):
         description = self._descriptions.get(packet.description_id)
         if description is None:
             raise InputError(f"the device has not sent description {packet.description_id:#010x}")
-        sensor, sample_type = description.sensor, SAMPLE_TYPES[packet.kind]
+        sensor = description.sensor
+        sample_type = SAMPLE_TYPES[packet.kind - WITH_REFERENCE * packet.has_reference]
+        if packet.has_reference != bool(sensor.reference_delay):
+            raise InputError(
+                f"the device sends {'a' if packet.has_reference else 'no'} reference channel, but "
+                f"sensor.reference_delay is {sensor.reference_delay:g}"
+            )
         if sensor.real_valued == bool(sample_type.shape):
             raise InputError(
                 f"the device sends {'complex' if sample_type.shape else 'real'} samples, but "
@@ -112,7 +124,8 @@ class GnuRadioDecoder(Decoder):
     """GNU Radio's UDP Sink with the header type "64-bit sequence number".
 
     Its datagrams are all of one size and count from 1, so each one's number gives its place in
-    the stream, whatever was lost before it. Empty ones end the stream.
+    the stream, whatever was lost before it. Empty ones end the stream. If the sensor has a
+    reference, each sample is followed by the reference's.
     """
 
     _HEADER = 8

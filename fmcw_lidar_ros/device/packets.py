@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmcw_lidar_ros.formats.channels import interleave
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Frame
 
-VERSION = 1
+VERSION = 2  # It adds the kinds with a reference. The others are sent as version 1.
 MAGIC = b"FMCW"
 # Without a mark at the end, a wrong length on TCP would shift samples and so give wrong ranges.
 END = b"WCMF"
@@ -28,6 +29,9 @@ SAMPLE_TYPES = {
     4: np.dtype("<f4"),
 }
 _KINDS = {(known.base, known.shape): kind for kind, known in SAMPLE_TYPES.items()}
+WITH_REFERENCE = 4
+"""Added to a kind in which each sample is followed by the reference's, of the same type."""
+_LAST_KIND = {1: 4, 2: 8}  # By version.
 
 
 class Packet(NamedTuple):
@@ -43,16 +47,22 @@ class Packet(NamedTuple):
     stamp_ns: int
     payload: memoryview
 
+    @property
+    def has_reference(self) -> bool:
+        return self.kind > WITH_REFERENCE
+
 
 def packet_size(header: bytes | memoryview) -> int:
     """The size of the whole packet that starts with these bytes."""
     if len(header) < HEADER.size or header[:4] != MAGIC:
         raise InputError("a packet does not start with an FMCW header")
     _, version, kind, length, *_ = HEADER.unpack_from(header)
-    if version != VERSION:
-        raise InputError(f"a packet has format version {version}; this release reads {VERSION}")
-    if kind != DESCRIPTION and kind not in SAMPLE_TYPES:
-        raise InputError(f"a packet is of the unknown kind {kind}")
+    if version not in _LAST_KIND:
+        raise InputError(
+            f"a packet has format version {version}; this release reads 1 to {VERSION}"
+        )
+    if kind > _LAST_KIND[version]:
+        raise InputError(f"a packet is of the unknown kind {kind} for format version {version}")
     if length > MAX_PAYLOAD:
         raise InputError(f"a packet claims {length} bytes of payload; the limit is {MAX_PAYLOAD}")
     return int(length) + OVERHEAD
@@ -69,7 +79,8 @@ def decode_packet(data: memoryview) -> Packet:
 
 def packet_parts(packet: Packet) -> tuple[bytes, memoryview, bytes]:
     """The bytes of a packet, with no copy of its payload."""
-    header = HEADER.pack(MAGIC, VERSION, packet.kind, len(packet.payload), *packet[1:-1])
+    version = VERSION if packet.has_reference else 1
+    header = HEADER.pack(MAGIC, version, packet.kind, len(packet.payload), *packet[1:-1])
     return header, packet.payload, END
 
 
@@ -84,9 +95,11 @@ def sample_packets(
     frame: Frame, description_id: int = 0, max_payload: int = 2 << 20
 ) -> Iterator[Packet]:
     """Cut a frame into packets. Directions and times are left to the scan pattern."""
-    samples = np.ascontiguousarray(frame.samples)
-    kind = _KINDS[samples.dtype, samples.shape[2:]]
+    samples = interleave(frame)
+    kind = _KINDS[samples.dtype, frame.samples.shape[2:]]
     length, size = samples.shape[1], SAMPLE_TYPES[kind].itemsize
+    if frame.reference is not None:
+        kind, size = kind + WITH_REFERENCE, 2 * size
     step = max_payload // size * size
     breaks = (frame.beam[1:] != frame.beam[:-1] + 1).nonzero()[0] + 1
     for begin, end in itertools.pairwise([0, *breaks.tolist(), len(samples)]):

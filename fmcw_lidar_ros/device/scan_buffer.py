@@ -4,7 +4,9 @@ import bisect
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fmcw_lidar_ros.formats.channels import take_channel
 from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
 
 # Past this many holes a block takes no piece that would add one, which bounds its bookkeeping.
@@ -20,8 +22,17 @@ class Layout(NamedTuple):
     frame_bytes: int
 
     @property
+    def channels(self) -> int:
+        """With a reference, its samples and the echo's take turns."""
+        return 2 if self.description.sensor.reference_delay else 1
+
+    @property
+    def sample_bytes(self) -> int:
+        return self.channels * self.sample_type.itemsize
+
+    @property
     def beam_bytes(self) -> int:
-        return self.samples_per_beam * self.sample_type.itemsize
+        return self.samples_per_beam * self.sample_bytes
 
     @property
     def scan_bytes(self) -> int:
@@ -90,14 +101,14 @@ class ScanBuffer:
         return sorted(frames, key=lambda frame: int(frame.beam[0]))
 
     def _whole_beams(self, first: int, block: _Block) -> list[Frame]:
-        description, sample_type, length, _ = self._layout
+        _, sample_type, length, _ = self._layout
         samples = np.frombuffer(block.data, sample_type.base)
-        samples = samples.reshape(-1, length, *sample_type.shape)
+        samples = samples.reshape(-1, length, self._layout.channels, *sample_type.shape)
         span = slice(first, first + len(samples))
         if block.edges == [0, len(block.data)] and not np.count_nonzero(self._given[span]):
             self._given[span] = True  # The usual case, and a full block is not kept.
             self.missing -= len(samples)
-            return [pattern_frame(description, self.number, self.stamp_ns, span, samples)]
+            return [self._frame(span, samples)]
         new = np.zeros(len(samples), bool)
         for start, end in zip(block.edges[::2], block.edges[1::2], strict=True):
             new[-(-start // self._beam_bytes) : end // self._beam_bytes] = True
@@ -106,4 +117,10 @@ class ScanBuffer:
             return []
         self._given[first + rows] = True
         self.missing -= len(rows)
-        return [pattern_frame(description, self.number, self.stamp_ns, first + rows, samples[rows])]
+        return [self._frame(first + rows, samples[rows])]
+
+    def _frame(self, beam: slice | NDArray[Any], block: NDArray[Any]) -> Frame:
+        where = self._layout.description, self.number, self.stamp_ns, beam
+        if block.shape[2] == 1:
+            return pattern_frame(*where, block[:, :, 0])
+        return pattern_frame(*where, take_channel(block, 0), take_channel(block, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.sensor.frame import Frame
+from fmcw_lidar_ros.sensor.frame import Frame, sample_bytes
 
 REMEMBERED_SCANS = 32
 MAX_HELD_BYTES = 128 << 20
@@ -45,7 +45,7 @@ class Repeats:
         self._awaited[key][frame.beam] = False
         if (name := (key, frame.beam.tobytes())) not in self._held:
             self._held[name] = frame
-            self._held_bytes += frame.samples.nbytes
+            self._held_bytes += sample_bytes(frame)
         if open_beams is not None:
             # A short bag loops before its partial scans are finished.
             is_replay = len(self._awaited) > 1 and not any(map(np.any, self._awaited.values()))

@@ -52,6 +52,11 @@ def pattern_frame(
     return Frame(scan, stamp_ns, index, azimuth, elevation, time, samples, description, reference)
 
 
+def sample_bytes(frame: Frame) -> int:
+    """The memory that a frame's channels take."""
+    return frame.samples.nbytes + (0 if frame.reference is None else frame.reference.nbytes)
+
+
 def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
     """Some rows of a frame. A slice copies nothing."""
     columns = frame.beam[rows], frame.azimuth[rows], frame.elevation[rows], frame.time[rows]

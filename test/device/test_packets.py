@@ -82,8 +82,8 @@ def test_the_header_is_as_the_manual_says():
 
 def test_a_newer_version_is_refused_by_name():
     packet = bytearray(datagrams(whole_scan(0))[0])
-    packet[4] = 2
-    with pytest.raises(InputError, match="version 2; this release reads 1"):
+    packet[4] = 3
+    with pytest.raises(InputError, match="version 3; this release reads 1 to 2"):
         decode_packet(memoryview(packet))
 
 

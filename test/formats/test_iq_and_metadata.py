@@ -71,7 +71,7 @@ def test_metadata_reads_back_exactly(description):
 @pytest.mark.parametrize(
     ("clean", "typed", "message"),
     [
-        ('"version":1', '"version":2', "version 2.*upgrade"),
+        ('"version":1', '"version":3', "version 3.*upgrade"),
         ('"bandwidth":500000000.0,', "", "lacks sensor.bandwidth"),
         ('"linewidth"', '"line_width"', "did you mean 'linewidth'"),
         ('"triangular"', '"/tmp/sweep.csv"', "not one of triangular"),
@@ -143,7 +143,7 @@ def test_another_program_may_reorder_the_columns_and_swap_the_bytes():
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("version", 2, "version 2"),
+        ("version", 3, "version 3"),
         ("beam", BEAMS, "beam 24, but a scan has 24"),
         ("scan", 9, "'scan' must be the same"),
         ("azimuth", np.nan, "not finite"),

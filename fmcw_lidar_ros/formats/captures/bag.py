@@ -80,13 +80,17 @@ class BagCapture:
             same = amended == recorded
             self._amended = recorded, recorded if same else Description(amended.sensor, scan)
         description = self._amended[1]
+        reference = frame.reference if description.sensor.reference_delay else None
         if description.scan is not recorded.scan:
-            return pattern_frame(description, frame.scan, frame.stamp_ns, frame.beam, frame.samples)
-        return dataclasses.replace(frame, description=description)
+            where = frame.scan, frame.stamp_ns, frame.beam
+            return pattern_frame(description, *where, frame.samples, reference)
+        return dataclasses.replace(frame, description=description, reference=reference)
 
 
 def _check_fits(recorded: Description, amended: Description) -> None:
     check_sample_rate(recorded.sensor.sample_rate, amended.sensor.sample_rate)
+    if amended.sensor.reference_delay and not recorded.sensor.reference_delay:
+        raise InputError("holds no reference channel, but the config sets sensor.reference_delay")
     was, now = (
         f"{d.scan.beams} beams of {d.sensor.samples_per_beam} "
         f"{'real' if d.sensor.real_valued else 'complex'} samples"

@@ -2,14 +2,15 @@
 
 import datetime
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import sigmf
 
 from fmcw_lidar_ros.formats.captures.sigmf import METADATA_KEY
 from fmcw_lidar_ros.formats.captures.sigmf_files import ARCHIVES, DATA, META
-from fmcw_lidar_ros.formats.iq.metadata import VERSION, to_content
+from fmcw_lidar_ros.formats.channels import interleave
+from fmcw_lidar_ros.formats.iq.metadata import to_content
 from fmcw_lidar_ros.formats.output_path import make_room, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath
@@ -38,25 +39,29 @@ class SigmfWriter:
                 self._data.close()
 
     def write(self, frame: Frame) -> None:
+        samples = interleave(frame)
         if self._data is None:
-            self._write_meta(frame)  # First, so that a capture that is cut short has it.
+            self._write_meta(
+                frame, samples.dtype
+            )  # First, so that a capture that is cut short has it.
         with writing(self._data_path):
             self._data = self._data or self._data_path.open("wb")
-            self._data.write(np.ascontiguousarray(frame.samples).data)
+            self._data.write(samples.data)
 
-    def _write_meta(self, frame: Frame) -> None:
-        sensor = frame.description.sensor
-        number = "i16" if frame.samples.dtype == np.int16 else "f32"
+    def _write_meta(self, frame: Frame, dtype: np.dtype[Any]) -> None:
+        sensor, content = frame.description.sensor, to_content(frame.description)
+        number = "i16" if dtype == np.int16 else "f32"
         meta = sigmf.SigMFFile(
             global_info={
                 "core:datatype": f"{'r' if sensor.real_valued else 'c'}{number}_le",
+                "core:num_channels": 1 if frame.reference is None else 2,
                 "core:sample_rate": sensor.sample_rate,
                 "core:description": self._title or "FMCW lidar beams, back to back",
                 "core:recorder": "fmcw_lidar_ros",
                 "core:extensions": [
-                    {"name": "fmcw_lidar", "version": f"{VERSION}.0.0", "optional": True}
+                    {"name": "fmcw_lidar", "version": f"{content['version']}.0.0", "optional": True}
                 ],
-                METADATA_KEY: to_content(frame.description),
+                METADATA_KEY: content,
             }
         )
         seconds, rest = divmod(frame.stamp_ns, 10**9)

@@ -48,7 +48,7 @@ class IqDecoder:
         return entry[1]
 
     def decode(self, table: NDArray[Any], stamp_ns: int) -> Frame:
-        """The frame in an `iq` message's table. Its samples are a view of that."""
+        """The frame in an `iq` message's table. Its samples and reference are views of that."""
         if len(table) == 0:
             raise InputError("iq has no rows")
         # The version comes first, because a newer table may have other columns.
@@ -63,13 +63,11 @@ class IqDecoder:
         geometry[0], geometry[1], geometry[2] = table["azimuth"], table["elevation"], table["time"]
         if np.count_nonzero(np.isfinite(geometry)) < geometry.size:
             raise InputError("iq has a direction or time that is not finite")
-        scan, samples = (
-            _constant(table, "scan"),
-            _shape_samples(table["samples"], description.sensor),
-        )
-        return Frame(
-            scan, stamp_ns, beam, geometry[0], geometry[1], geometry[2], samples, description
-        )
+        scan, sensor = _constant(table, "scan"), description.sensor
+        samples = _shape_samples(table["samples"], sensor, "samples")
+        reference = _reference(table, sensor) if sensor.reference_delay else None
+        columns = beam, geometry[0], geometry[1], geometry[2], samples
+        return Frame(scan, stamp_ns, *columns, description, reference)
 
     def _description_of(self, table: NDArray[Any]) -> Description:
         if "metadata_crc" in (table.dtype.names or ()):
@@ -101,14 +99,26 @@ def _constant(table: NDArray[Any], name: str) -> int:
     return int(column.item(0))
 
 
-def _shape_samples(column: NDArray[Any], sensor: Sensor) -> NDArray[Any]:
+def _reference(table: NDArray[Any], sensor: Sensor) -> NDArray[Any]:
+    if "reference" not in (table.dtype.names or ()):
+        raise InputError(
+            "iq has no column 'reference', but its metadata says that sensor.reference_delay is "
+            f"{sensor.reference_delay:g}"
+        )
+    reference = _shape_samples(table["reference"], sensor, "reference samples")
+    if table.dtype["reference"].shape != table.dtype["samples"].shape:
+        raise InputError("the iq columns 'samples' and 'reference' differ in length")
+    return reference
+
+
+def _shape_samples(column: NDArray[Any], sensor: Sensor, name: str) -> NDArray[Any]:
     if column.dtype.char not in "hf":
-        raise InputError(f"iq has samples of {column.dtype}; they must be int16 or float32")
+        raise InputError(f"iq has {name} of {column.dtype}; they must be int16 or float32")
     parts = 1 if sensor.real_valued else 2
     found = math.prod(column.shape[1:]) / parts
     if not is_beam_length(sensor, found):
         exact = exact_beam_length(sensor)
-        raise InputError(f"iq has {found:g} samples a beam, but its metadata says {exact:g}")
+        raise InputError(f"iq has {found:g} {name} a beam, but its metadata says {exact:g}")
     if not (column.dtype.isnative and column.flags.aligned):
         column = column.astype(column.dtype.newbyteorder("="))
     return column if sensor.real_valued else column.reshape(len(column), -1, 2)

@@ -12,7 +12,7 @@ from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS
 
-VERSION = 1
+VERSION = 2
 MAX_METADATA_CHARACTERS = 12 << 20
 
 # Without these a default would stand in, and give wrong points that look right.
@@ -20,6 +20,7 @@ _REQUIRED = {
     "sensor": ("modulation", "bandwidth", "chirp_duration", "sample_rate", "wavelength"),
     "scan": ("rate", "columns", "rings"),
 }
+_SINCE_VERSION_2 = ("reference_delay", "frequency_offset")
 
 
 def encode_metadata(description: Description) -> str:
@@ -52,12 +53,12 @@ def decode_metadata(text: str) -> Description:
 
 
 def to_content(description: Description) -> dict[str, Any]:
-    """What `metadata` holds, before it is turned into JSON."""
-    return {
-        "version": VERSION,
-        "sensor": _values(description.sensor),
-        "scan": _values(description.scan),
-    }
+    """What `metadata` holds, before it is turned into JSON, in the oldest version that can."""
+    sensor, version = _values(description.sensor), VERSION
+    is_whole_two_way = sensor["modulation"] != "sawtooth" and sensor["periods"] >= 1
+    if is_whole_two_way and not any(sensor[key] for key in _SINCE_VERSION_2):
+        sensor, version = {k: v for k, v in sensor.items() if k not in _SINCE_VERSION_2}, 1
+    return {"version": version, "sensor": sensor, "scan": _values(description.scan)}
 
 
 def from_content(content: Any) -> Description:

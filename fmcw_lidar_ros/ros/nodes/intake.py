@@ -5,7 +5,7 @@ import dataclasses
 import threading
 import time
 
-from fmcw_lidar_ros.sensor.frame import Frame
+from fmcw_lidar_ros.sensor.frame import Frame, sample_bytes
 
 MAX_QUEUE_BYTES = 96 << 20  # With DDS's own queue, this keeps the node under 500 MB.
 _FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
@@ -104,7 +104,7 @@ class Intake:
 
 
 def _size(frame: Frame) -> int:
-    return frame.samples.nbytes + 32 * len(frame.beam) + _FRAME_OVERHEAD
+    return sample_bytes(frame) + 32 * len(frame.beam) + _FRAME_OVERHEAD
 
 
 def _deadline(scan: _WaitingScan, frame: Frame, arrived: float) -> float:
