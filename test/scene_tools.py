@@ -1,5 +1,7 @@
 """Scenes written on the spot, and scans with chosen returns."""
 
+import dataclasses
+
 import numpy as np
 import yaml
 
@@ -52,3 +54,8 @@ def make_scan(pattern, distance, velocity=0.0, std=0.01, lost=(), skipped=(), nu
     columns = np.array([pattern.azimuth, pattern.elevation, beam * pattern.beam_interval], "f4")
     stamp_ns = round(number / pattern.rate * 1e9)
     return Scan(Description(Sensor(), pattern), number, stamp_ns, received, *columns, returns)
+
+
+def join_echoes(first, *further):
+    """One scan whose beams hold the echoes of all of these."""
+    return dataclasses.replace(first, further=tuple(scan.returns for scan in further))

@@ -105,11 +105,11 @@ def _watch(session: "Session", monitor: "Monitor", duration: float, deskewed: bo
 
 
 def _errors(pairs: list[tuple[NDArray[Any], NDArray[Any]]], deskewed: bool) -> str:
-    """Points are matched to the truth by their time. Deskewing moves them off the true range."""
+    """Deskewing moves points off the true range."""
     ranges, velocities, points, hits = [np.empty(0)], [np.empty(0)], 0, 0
     for cloud, truth in pairs:
         cloud = cloud[np.isfinite(cloud["x"])]
-        _, ours, true = np.intersect1d(cloud["time"], truth["time"], return_indices=True)
+        ours, true = _match(cloud, truth)
         ranges.append(_range(cloud[ours]) - _range(truth[true]))
         velocities.append(cloud["velocity"][ours] - truth["velocity"][true])
         points, hits = points + len(cloud), hits + len(truth)
@@ -124,6 +124,22 @@ def _errors(pairs: list[tuple[NDArray[Any], NDArray[Any]]], deskewed: bool) -> s
         f"RMSE {'' if deskewed else f'{range_cm:4.1f} cm '}{velocity_cm:4.1f} cm/s  "
         f"found {right.sum() / hits:5.1%}  wrong {1 - right.sum() / points:5.2%}"
     )
+
+
+def _match(cloud: NDArray[Any], truth: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Rows of points and of their true echoes: of the same time, and the nearest in range."""
+    if not len(truth):
+        return np.empty(0, int), np.empty(0, int)
+    # The truth is in time order, and holds at most two echoes of a beam.
+    first = np.searchsorted(truth["time"], cloud["time"], "left")
+    last = np.searchsorted(truth["time"], cloud["time"], "right") - 1
+    candidates = np.clip([first, last], 0, len(truth) - 1)
+    error = np.abs(_range(truth)[candidates] - _range(cloud))
+    true = np.where(error[0] <= error[1], *candidates)
+    same_beam = first <= last
+    ours = np.flatnonzero(same_beam)[np.argsort(error.min(axis=0)[same_beam])]
+    true, best = np.unique(true[ours], return_index=True)  # A second point on one echo is wrong.
+    return ours[best], true
 
 
 def _range(cloud: NDArray[Any]) -> NDArray[Any]:

@@ -40,24 +40,38 @@ def run(args: argparse.Namespace) -> None:
     config = scene_config(args)
     simulator = build_simulator(config)
     pattern = simulator.description.scan
+    columns = _COLUMNS | ({"echo": "%d"} if config.estimator.max_echoes > 1 else {})
     title = f"Simulated: {Path(config.simulator.scene).stem}, seed {config.simulator.seed}"
     with SigmfWriter(args.output, args.overwrite, title) as capture:
         table_path = capture.meta_path.with_name(f"{capture.meta_path.stem}_truth.csv")
         make_room(table_path, args.overwrite)
         with writing(table_path), table_path.open("w") as table:
-            print(",".join(_COLUMNS), file=table)
+            print(",".join(columns), file=table)
             for number in trange(args.scans, unit="scan", disable=None):
                 truth = simulator.look(number)
-                np.savetxt(table, _rows(truth, pattern), list(_COLUMNS.values()), ",")
+                rows = _rows(truth, pattern, config.estimator.max_echoes)
+                np.savetxt(table, rows, list(columns.values()), ",")
                 for frame in simulator.frames(truth, round(number / pattern.rate * 1e9)):
                     capture.write(frame)
     scans = f"{args.scans} scan{'s' * (args.scans != 1)}"
     print(f"{scans} of {pattern.beams} beams in {capture.meta_path} and {table_path}")
 
 
-def _rows(truth: Truth, pattern: ScanPattern) -> Floats:
+def _rows(truth: Truth, pattern: ScanPattern, max_echoes: int) -> Floats:
+    """A row for each beam's axis. With several echoes, one follows for a rim that meets another."""
+    if max_echoes == 1:
+        return _ray_rows(truth, pattern, 0)
+    rays = np.arange(truth.range.shape[1])
+    rows = [
+        np.column_stack([_ray_rows(truth, pattern, int(r)), np.full(pattern.beams, r)])
+        for r in rays
+    ]
+    return np.asarray(np.stack(rows, axis=1)[np.isfinite(truth.range) | (rays == 0)])
+
+
+def _ray_rows(truth: Truth, pattern: ScanPattern, ray: int) -> Floats:
     beam = np.arange(pattern.beams)
     where = *np.divmod(beam, pattern.rings), pattern.azimuth, pattern.elevation
-    what = truth.range[:, 0], truth.velocity[:, 0], beam * pattern.beam_interval
-    more = truth.own_speed[:, 0], truth.snr_db[:, 0]
+    what = truth.range[:, ray], truth.velocity[:, ray], beam * pattern.beam_interval
+    more = truth.own_speed[:, ray], truth.snr_db[:, ray]
     return np.column_stack([np.full(pattern.beams, truth.number), *where, *what, *more])

@@ -13,11 +13,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.output_path import exists, make_room, writing
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.perception.cloud import POINT
-
-_NAMES = POINT.names or ()
-_PACKED = repack_fields(POINT)
-_ROW = np.dtype([("scan", "<u4"), *_PACKED.descr])
+from fmcw_lidar_ros.perception.cloud import point_type
 
 
 class PointWriter(abc.ABC):
@@ -28,15 +24,17 @@ class PointWriter(abc.ABC):
     def close(self) -> None: ...
 
 
-def open_point_writer(path: Path, overwrite: bool, topic: str, frame_id: str) -> PointWriter:
+def open_point_writer(
+    path: Path, overwrite: bool, topic: str, frame_id: str, max_echoes: int = 1
+) -> PointWriter:
     """Choose the format by the name's ending. `topic` and `frame_id` are for a bag."""
-    ending = path.suffix.lower()
+    ending, point = path.suffix.lower(), repack_fields(point_type(max_echoes))
     if ending == ".npy":
-        return _NpyWriter(path, overwrite)
+        return _NpyWriter(path, overwrite, point)
     if ending == ".pcd":
-        return _PcdWriter(path, overwrite)
+        return _PcdWriter(path, overwrite, point)
     if ending == ".csv" or path.is_char_device() or path.is_fifo():
-        return _CsvWriter(path, overwrite)
+        return _CsvWriter(path, overwrite, point)
     if path.suffix in ("", ".mcap", ".db3") or path.is_dir():
         return _CloudBagWriter(path, overwrite, topic, frame_id)
     raise InputError(
@@ -71,30 +69,30 @@ class _OneFileWriter(PointWriter):
 
 
 class _CsvWriter(_OneFileWriter):
-    def __init__(self, path: Path, overwrite: bool) -> None:
+    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
         from fmcw_lidar_ros.formats.csv_rows import (
             format_rows,  # Only this format needs a compiler.
         )
 
         self._format_rows = format_rows
-        format_rows("", np.empty(0, POINT))  # Compiled here, where Ctrl-C can interrupt it.
+        format_rows("", np.empty(0, point))  # Compiled here, where Ctrl-C can interrupt it.
         super().__init__(path, overwrite)
-        self._append(f"scan,{','.join(_NAMES)}\n".encode())
+        self._append(f"scan,{','.join(point.names or ())}\n".encode())
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
         self._append(self._format_rows(f"{scan},", cloud.reshape(-1)))
 
 
 class _NpyWriter(_OneFileWriter):
-    def __init__(self, path: Path, overwrite: bool) -> None:
+    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
         super().__init__(path, overwrite)
-        self._rows = 0
+        self._row, self._rows = np.dtype([("scan", "<u4"), *point.descr]), 0
         self._append(self._header())
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
-        rows = np.empty(cloud.size, _ROW)
+        rows = np.empty(cloud.size, self._row)
         rows["scan"] = scan
-        rows[list(_NAMES)] = cloud.reshape(-1)
+        rows[list(cloud.dtype.names or ())] = cloud.reshape(-1)
         self._append(rows.view(np.uint8))
         self._rows += len(rows)
 
@@ -106,7 +104,7 @@ class _NpyWriter(_OneFileWriter):
     def _header(self) -> bytes:
         # NumPy pads it so that the row count can grow in place.
         text = io.BytesIO()
-        content = {"descr": _ROW.descr, "fortran_order": False, "shape": (self._rows,)}
+        content = {"descr": self._row.descr, "fortran_order": False, "shape": (self._rows,)}
         npy.write_array_header_1_0(text, content)
         return text.getvalue()
 
@@ -114,8 +112,8 @@ class _NpyWriter(_OneFileWriter):
 class _PcdWriter(PointWriter):
     """cloud.pcd stands for cloud_000000.pcd, cloud_000001.pcd and so on."""
 
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        self._path, self._count = path, 0
+    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
+        self._path, self._point, self._count = path, point, 0
         older = sorted(path.parent.glob(f"{glob.escape(path.stem)}_{'[0-9]' * 6}{path.suffix}"))
         if older and not overwrite:
             raise exists(older[0])
@@ -126,20 +124,21 @@ class _PcdWriter(PointWriter):
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
         height, width = cloud.shape if cloud.ndim == 2 else (1, len(cloud))
+        point, names = self._point, self._point.names or ()
         header = (
             f"# scan {scan}, stamp {stamp_ns // 10**9}.{stamp_ns % 10**9:09d}\n"
             "VERSION 0.7\n"
-            f"FIELDS {' '.join(_NAMES)}\n"
-            f"SIZE {' '.join(str(POINT[name].itemsize) for name in _NAMES)}\n"
-            f"TYPE {' '.join(POINT[name].kind.upper() for name in _NAMES)}\n"
-            f"COUNT {' '.join('1' * len(_NAMES))}\n"
+            f"FIELDS {' '.join(names)}\n"
+            f"SIZE {' '.join(str(point[name].itemsize) for name in names)}\n"
+            f"TYPE {' '.join(point[name].kind.upper() for name in names)}\n"
+            f"COUNT {' '.join('1' * len(names))}\n"
             f"WIDTH {width}\nHEIGHT {height}\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {cloud.size}\n"
             "DATA binary\n"
         )
         file = self._path.with_stem(f"{self._path.stem}_{self._count:06d}")
         with writing(file):
             try:
-                file.write_bytes(header.encode() + cloud.astype(_PACKED).tobytes())
+                file.write_bytes(header.encode() + cloud.astype(point).tobytes())
             except OSError:
                 file.unlink(missing_ok=True)
                 raise

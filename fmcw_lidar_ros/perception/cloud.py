@@ -9,14 +9,17 @@ from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.settings import CloudSettings
 
-POINT = np.dtype(
-    [
-        *((name, "<f4") for name in ("x", "y", "z", "intensity", "velocity", "time")),
-        ("ring", "<u2"),
-        *((name, "<f4") for name in ("snr", "range_std", "velocity_std")),
-    ],
-    align=True,
-)
+_BEFORE_PADDING = [
+    *((name, "<f4") for name in ("x", "y", "z", "intensity", "velocity", "time")),
+    ("ring", "<u2"),
+]
+_AFTER_PADDING = [(name, "<f4") for name in ("snr", "range_std", "velocity_std")]
+POINT = np.dtype([*_BEFORE_PADDING, *_AFTER_PADDING], align=True)
+POINT_WITH_ECHO = np.dtype([*_BEFORE_PADDING, ("echo", "u1"), *_AFTER_PADDING], align=True)
+
+
+def point_type(max_echoes: int) -> np.dtype[Any]:
+    return POINT if max_echoes == 1 else POINT_WITH_ECHO
 
 
 def to_cloud(
@@ -25,15 +28,15 @@ def to_cloud(
     keep: NDArray[np.bool_] | None = None,
     ego: EgoVelocity | None = None,
 ) -> NDArray[Any]:
-    """The valid points in time order, or (rings, columns) with NaN if organized.
+    """The valid points in time order, or (echoes x rings, columns) with NaN if organized.
 
-    `keep` picks some of the beams. `ego` saves a fit if the cloud is to be deskewed.
+    `keep` picks some of `scan.echoes`. `ego` saves a fit if the cloud is to be deskewed.
     """
-    returns, pattern = scan.returns, scan.description.scan
+    returns, pattern, time = scan.echoes, scan.description.scan, scan.by_echo(scan.time)
     valid = returns.valid if keep is None else returns.valid & keep
-    position = scan.directions * returns.range
+    position = scan.by_echo(scan.directions) * returns.range
     if settings.deskew:
-        position += np.outer((ego or fit_ego_velocity(scan)).velocity, scan.time)
+        position += np.outer((ego or fit_ego_velocity(scan)).velocity, time)
     measured = {
         **dict(zip("xyz", position, strict=True)),
         "intensity": returns.amplitude,
@@ -42,17 +45,21 @@ def to_cloud(
         "range_std": returns.range_std,
         "velocity_std": returns.velocity_std,
     }
-    cloud = np.zeros(pattern.beams, POINT)
+    point = point_type(scan.max_echoes)
+    cloud = np.zeros(len(valid), point)
     with np.errstate(over="ignore"):  # A beam that is not valid may hold anything.
         for name, values in measured.items():
             cloud[name] = np.where(valid, values, np.nan) if settings.organized else values
-    cloud["time"] = scan.time
-    cloud["ring"].reshape(pattern.columns, pattern.rings)[...] = np.arange(pattern.rings)
+    cloud["time"] = time
+    cloud["ring"].reshape(-1, pattern.rings)[...] = np.arange(pattern.rings)
+    if scan.further:
+        cloud["echo"] = np.arange(scan.max_echoes).repeat(pattern.beams)
     # Copied as opaque records, because a copy by fields leaves the padding unset.
-    records = cloud.view(f"V{POINT.itemsize}")
+    records = cloud.view(f"V{point.itemsize}")
     if settings.organized:
-        return np.ascontiguousarray(records.reshape(pattern.columns, pattern.rings).T).view(POINT)
-    beam = np.flatnonzero(valid)
-    if (scan.time[1:] < scan.time[:-1]).any():
-        return records.take(beam[np.argsort(scan.time[beam], kind="stable")]).view(POINT)
-    return cloud if len(beam) == len(cloud) else records.take(beam).view(POINT)
+        images = records.reshape(-1, pattern.columns, pattern.rings).transpose(0, 2, 1)
+        return np.ascontiguousarray(images).reshape(-1, pattern.columns).view(point)
+    rows = np.flatnonzero(valid)
+    if scan.further or (time[1:] < time[:-1]).any():
+        return records.take(rows[np.lexsort((rows % pattern.beams, time[rows]))]).view(point)
+    return cloud if len(rows) == len(cloud) else records.take(rows).view(point)

@@ -15,6 +15,8 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 UNKNOWN_VARIANCE = 1e6
 
 _MIN_POINTS = 10
+# Of the sensor's whole span. A vaguer velocity is a guess, whose error many points do not average.
+_VAGUEST_SHARE = 0.05
 _HYPOTHESES, _JUDGES = 128, 192
 _ACCELERATION, _JERK = 3.0, 1.0  # Expected sizes, in m/s^2 and m/s^3.
 _HARDEST_BRAKING = 10.0
@@ -33,7 +35,7 @@ class EgoVelocity:
     velocity: Floats
     covariance: Floats
     own_speed: Floats
-    """By beam: the radial velocity that the sensor's motion does not explain."""
+    """For each of `Scan.echoes`: the radial velocity that the sensor's motion does not explain."""
     own_speed_std: Floats
     alone: tuple[Floats, Floats]
     """Velocity and covariance with nothing assumed from the scan before."""
@@ -47,12 +49,14 @@ class EgoVelocity:
 
 def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelocity:
     """Fit the largest set of points that one motion explains. `previous` steadies the fit."""
-    valid, period = scan.returns.valid, 1 / scan.description.scan.rate
+    returns, period = scan.echoes, 1 / scan.description.scan.rate
+    vaguest = _VAGUEST_SHARE * 2 * scan.description.sensor.max_velocity
+    valid = returns.valid & ~(returns.velocity_std > vaguest)
     stamp_ns = scan.stamp_ns + round(period / 2 * 1e9)
-    toward = -scan.directions.compress(valid, axis=1).T
-    design = np.hstack([toward, toward * (scan.time[valid, None] - period / 2)])
-    speed = scan.returns.velocity[valid]
-    std = np.nan_to_num(scan.returns.velocity_std[valid], nan=_SLACKS[0], posinf=1e3)
+    toward = -scan.by_echo(scan.directions).compress(valid, axis=1).T
+    design = np.hstack([toward, toward * (scan.by_echo(scan.time)[valid, None] - period / 2)])
+    speed = returns.velocity[valid]
+    std = np.nan_to_num(returns.velocity_std[valid], nan=_SLACKS[0])
 
     wait = (stamp_ns - previous.stamp_ns) / 1e9 if previous else 0.0
     if not period / 2 < wait < 5 * period:

@@ -40,25 +40,31 @@ class _Bins(NamedTuple):
 
 
 def to_laser_scan(scan: Scan, band: LaserScanSettings, gate: EstimatorSettings) -> FlatScan:
-    """REP 117: +inf where the band is seen to be empty, NaN where a beam is missing to tell."""
-    pattern, returns = scan.description.scan, scan.returns
+    """REP 117: +inf where the band is seen to be empty, NaN where a beam could not tell."""
+    pattern, returns = scan.description.scan, scan.echoes
     bins = _bins(pattern)
     range_max = min(gate.max_range or math.inf, scan.description.sensor.max_range, _MAX_RANGE)
     rise = np.sin(scan.elevation)
-    height, distance = returns.range * rise, returns.range * np.cos(scan.elevation)
+    height = returns.range * scan.by_echo(rise)
+    distance = returns.range * scan.by_echo(np.cos(scan.elevation))
     crosses = ((rise > 0) | (band.min_height <= 0)) & ((rise < 0) | (band.max_height >= 0))
     ranges, intensities = np.full(bins.size, np.inf, np.float32), np.zeros(bins.size, np.float32)
-    ranges[bins.of_beam[(~scan.received | returns.skipped) & crosses]] = np.nan
+    undecided = returns.skipped | (returns.status == "unusable") | (returns.status == "ambiguous")
+    ranges[bins.of_beam[(~scan.received | scan.in_any_echo(undecided)) & crosses]] = np.nan
 
     inside = (height >= band.min_height) & (height <= band.max_height) & (distance < range_max)
-    beam = np.flatnonzero(returns.valid & inside)
-    beam = beam[np.argsort(distance[beam])]
-    filled, nearest = np.unique(bins.of_beam[beam], return_index=True)
-    ranges[filled], intensities[filled] = distance[beam[nearest]], returns.amplitude[beam[nearest]]
+    echo = np.flatnonzero(returns.valid & inside)
+    echo = echo[np.argsort(distance[echo])]
+    filled, nearest = np.unique(bins.of_beam[echo % pattern.beams], return_index=True)
+    ranges[filled], intensities[filled] = distance[echo[nearest]], returns.amplitude[echo[nearest]]
     ranges[ranges < gate.min_range] = -np.inf
     # An echo inside `min_range` has no height, and must not pass for open space.
-    blocked = bins.of_beam[returns.too_near & crosses]
+    too_near = scan.in_any_echo(returns.too_near) & crosses
+    blocked = bins.of_beam[too_near]
     ranges[blocked[~np.isfinite(ranges[blocked])]] = -np.inf
+    # Nor may what the same beam sees behind it pass for the nearest obstacle.
+    veiled = bins.of_beam[too_near & scan.in_any_echo(returns.valid)]
+    ranges[veiled], intensities[veiled] = -np.inf, 0.0
     return FlatScan(
         angle_min=bins.first,
         # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.

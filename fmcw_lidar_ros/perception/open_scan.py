@@ -44,6 +44,7 @@ class OpenScan:
                 blank[beam] = column
             columns = blanks
         azimuth, elevation, time, *fit = columns
+        first, *further = to_returns(self.description.sensor, settings, Fit(*fit)).echoes
         return Scan(
             self.description,
             self.number,
@@ -52,7 +53,8 @@ class OpenScan:
             azimuth,
             elevation,
             time,
-            to_returns(self.description.sensor, settings, Fit(*fit)),
+            first,
+            tuple(further),
         )
 
     def _blanks(self, like: Fit) -> list[NDArray[Any]]:

@@ -27,6 +27,10 @@ class Counters:
     beams: int = 0
     """Beams that were estimated, in finished scans."""
     valid_beams: int = 0
+    points: int = 0
+    """More than `valid_beams` if a beam may give several."""
+    unusable_beams: int = 0
+    """Beams that came, but whose samples or reference cannot be a receiver's."""
     lost_beams: int = 0
     """Beams missing from finished scans."""
     skipped_beams: int = 0
@@ -129,7 +133,10 @@ class Pipeline:
         counters.scans += 1
         counters.beams += len(scan.received) - open_scan.missing
         counters.lost_beams += open_scan.missing
-        counters.valid_beams += int(np.count_nonzero(scan.returns.valid))
+        counters.valid_beams += int(np.count_nonzero(scan.in_any_echo(scan.echoes.valid)))
+        counters.points += int(np.count_nonzero(scan.echoes.valid))
+        unusable = scan.returns.status[scan.received & ~scan.returns.valid] == "unusable"
+        counters.unusable_beams += int(np.count_nonzero(unusable))
         counters.skipped_beams += int(np.count_nonzero(scan.returns.skipped))
         return scan
 

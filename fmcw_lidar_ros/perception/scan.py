@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,29 @@ class Scan:
     time: NDArray[np.float32]
     """Seconds after the stamp."""
     returns: Returns
+    """The strongest echo of each beam."""
+    further: tuple[Returns, ...] = ()
+    """The next strongest, up to `max_echoes` in all."""
+
+    @property
+    def max_echoes(self) -> int:
+        return 1 + len(self.further)
+
+    @functools.cached_property
+    def echoes(self) -> Returns:
+        """All echoes end to end: echo e of beam b is entry e x beams + b."""
+        if not self.further:
+            return self.returns
+        each, fields = (self.returns, *self.further), dataclasses.fields(Returns)
+        return Returns(*(np.concatenate([getattr(r, f.name) for r in each]) for f in fields))
+
+    def by_echo(self, by_beam: NDArray[Any]) -> NDArray[Any]:
+        """Values whose last axis is the beam, repeated to match `echoes`."""
+        return np.tile(by_beam, self.max_echoes) if self.further else by_beam
+
+    def in_any_echo(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """By beam, from flags that match `echoes`."""
+        return np.asarray(flags.reshape(self.max_echoes, -1).any(axis=0))
 
     @property
     def directions(self) -> Floats:

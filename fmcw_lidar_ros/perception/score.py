@@ -2,6 +2,7 @@
 
 import collections
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,31 +26,35 @@ class Score:
         self._ego: EgoVelocity | None = None
 
     def add(self, scan: Scan, truth: Truth) -> NDArray[np.bool_]:
-        """Count a scan, and tell which of its beams gave a right point."""
-        sensor, found = scan.description.sensor, scan.returns
-        range_error = found.range[:, np.newaxis] - truth.range
-        velocity_error = found.velocity[:, np.newaxis] - truth.velocity
+        """Count a scan, and tell which of `scan.echoes` are right points."""
+        sensor, found = scan.description.sensor, scan.echoes
+        beam = scan.by_echo(np.arange(len(truth.range)))
+        range_error = found.range[:, np.newaxis] - truth.range[beam]
+        velocity_error = found.velocity[:, np.newaxis] - truth.velocity[beam]
         # Within 1 m and 1 m/s, or three resolution cells if those are coarser.
         matches = np.abs(range_error) <= max(1, 1.5 * SPEED_OF_LIGHT / sensor.bandwidth)
         matches &= np.abs(velocity_error) <= max(
             1, 0.75 * sensor.wavelength / sensor.chirp_duration
         )
-        right = np.asarray(matches.any(axis=1))
-        echo = np.arange(len(right)), np.where(matches, np.abs(range_error), np.inf).argmin(axis=1)
-        strong = truth.snr_db.max(axis=1) >= STRONG_DB
+        nearest = np.where(matches, np.abs(range_error), np.inf).argmin(axis=1)
+        echo = np.arange(len(beam)), nearest
+        right = _first_claims(matches.any(axis=1), beam * truth.range.shape[1] + nearest)
+        # A beam is not blamed for more echoes than it may give points.
+        echoes = np.minimum(np.isfinite(truth.range).sum(axis=1), scan.max_echoes)
+        strong = np.minimum((truth.snr_db >= STRONG_DB).sum(axis=1), scan.max_echoes)
         self._farthest = max(self._farthest, found.range[right].max(initial=0.0))
 
         self._ego = ego = fit_ego_velocity(scan, self._ego)
         observed = np.diag(ego.covariance) < UNKNOWN_VARIANCE / 1e3
         ego_error = (ego.velocity - truth.ego_velocity)[observed]
         flagged = ego.moving(self._moving_speed)
-        moving = right & (np.abs(truth.own_speed[echo]) > TRULY_MOVING)
+        moving = right & (np.abs(truth.own_speed[beam, nearest]) > TRULY_MOVING)
         terms = {
-            "echoes": np.isfinite(truth.range).any(axis=1),
+            "echoes": echoes,
             "strong": strong,
             "points": found.valid,
             "right": right,
-            "strong_right": strong & right,
+            "strong_right": np.minimum(strong, right.reshape(scan.max_echoes, -1).sum(axis=0)),
             "range": range_error[echo][right] ** 2,
             "velocity": velocity_error[echo][right] ** 2,
             "ego_scans": observed.any(),
@@ -81,3 +86,10 @@ class Score:
 
     def _ratio(self, part: str, whole: str) -> float:
         return self._sums[part] / self._sums[whole] if self._sums[whole] else math.nan
+
+
+def _first_claims(matched: NDArray[Any], true_echo: NDArray[Any]) -> NDArray[np.bool_]:
+    """Of several points on one true echo, only the first is right."""
+    points, right = np.flatnonzero(matched), np.zeros(len(matched), bool)
+    right[points[np.unique(true_echo[points], return_index=True)[1]]] = True
+    return right

@@ -9,13 +9,30 @@ from fmcw_lidar_ros.simulation.adc import GAIN
 from fmcw_lidar_ros.simulation.simulator import Truth
 
 
-def true_scan(truth: Truth, description: Description, stamp_ns: int) -> Scan:
-    """What a perfect sensor would report along each beam's axis, however weak the echo."""
-    pattern, valid = description.scan, np.isfinite(truth.range[:, 0])
-    exact, snr_db = np.zeros(pattern.beams), truth.snr_db[:, 0]
-    returns = Returns(
-        range=truth.range[:, 0],
-        velocity=truth.velocity[:, 0],
+def true_scan(truth: Truth, description: Description, stamp_ns: int, max_echoes: int = 1) -> Scan:
+    """What a perfect sensor would report, however weak: on each beam's axis, then on its rim."""
+    pattern = description.scan
+    first, *further = (_returns(truth, ray) for ray in range(truth.range.shape[1])[:max_echoes])
+    _, azimuth, elevation, time = pattern.firing
+    return Scan(
+        description,
+        truth.number,
+        stamp_ns,
+        received=np.ones(pattern.beams, bool),
+        azimuth=azimuth,
+        elevation=elevation,
+        time=time,
+        returns=first,
+        further=tuple(further),
+    )
+
+
+def _returns(truth: Truth, ray: int) -> Returns:
+    valid, snr_db = np.isfinite(truth.range[:, ray]), truth.snr_db[:, ray]
+    exact = np.zeros(len(valid))
+    return Returns(
+        range=truth.range[:, ray],
+        velocity=truth.velocity[:, ray],
         valid=valid,
         snr_db=snr_db,
         range_std=exact,
@@ -23,15 +40,4 @@ def true_scan(truth: Truth, description: Description, stamp_ns: int) -> Scan:
         amplitude=GAIN * 10 ** (snr_db / 20),
         skipped=np.zeros_like(valid),
         too_near=np.zeros_like(valid),
-    )
-    _, azimuth, elevation, time = pattern.firing
-    return Scan(
-        description,
-        truth.number,
-        stamp_ns,
-        received=np.ones_like(valid),
-        azimuth=azimuth,
-        elevation=elevation,
-        time=time,
-        returns=returns,
     )

@@ -7,7 +7,6 @@ import sys
 import threading
 import time
 import traceback
-import warnings
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -20,6 +19,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS
+from fmcw_lidar_ros.ros.notices import route_warnings
 from fmcw_lidar_ros.ros.parameter_files import explain_refusal
 from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, take_turns, tune_process
 
@@ -47,7 +47,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
         threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
 
     sys.unraisablehook = on_unraisable
-    warnings.showwarning = _log_warning
+    route_warnings()
     tune_process()
     try:
         for number in STOP_SIGNALS:
@@ -119,10 +119,6 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
         stopping.set()
         executor.create_task(lambda: None)  # A mere wake would not end `spin_once`.
         thread.join()
-
-
-def _log_warning(message: Warning | str, *_: object, **__: object) -> None:
-    get_logger("fmcw_lidar").warning(str(message))
 
 
 def _report(error: Exception) -> None:

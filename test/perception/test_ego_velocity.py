@@ -94,3 +94,24 @@ def test_a_truck_that_holds_40_percent_of_the_points(speed, tmp_path):
     assert 0.4 <= figures["moving_share"] < 0.5
     assert figures["ego_rmse"] <= 0.03
     assert min(figures["precision"], figures["recall"]) >= 0.98
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("vague", [30.0, 1e200, np.inf])
+def test_guessed_velocities_are_left_out_however_many(vague, rng):
+    scan = moving_scan(ScanPattern(), rng)
+    guessed = rng.random(len(scan.time)) < 0.95
+    scan.returns.velocity[guessed], scan.returns.velocity_std[guessed] = 0.0, vague
+    fit = fit_ego_velocity(scan)
+    assert fit.velocity == pytest.approx(VELOCITY, abs=0.05) and not fit.moving(0.25).any()
+    scan.returns.velocity_std[:] = vague
+    assert np.diag(fit_ego_velocity(scan, fit).covariance) == pytest.approx(1e6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_exact_velocities_give_a_finite_covariance(rng):
+    scan = moving_scan(ScanPattern(), rng, noise=0.0)
+    scan.returns.velocity_std[:] = 0.0
+    fit = fit_ego_velocity(scan)
+    assert fit.velocity == pytest.approx(VELOCITY, abs=1e-4)
+    assert (np.linalg.eigvalsh(fit.covariance) > 0).all() and not fit.moving(0.25).any()

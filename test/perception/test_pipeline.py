@@ -39,7 +39,9 @@ def test_a_scan_is_given_with_its_last_frame():
     pipeline = fresh()
     assert [len(pipeline.add(frame)) for frame in make_frames(2)] == [0, 0, 1, 0, 0, 1]
     assert not pipeline.waiting
-    assert pipeline.counters == Counters(scans=2, beams=2 * BEAMS, valid_beams=2 * BEAMS)
+    assert pipeline.counters == Counters(
+        scans=2, beams=2 * BEAMS, valid_beams=2 * BEAMS, points=2 * BEAMS
+    )
 
 
 def test_a_partial_scan_is_given_early_in_the_next():

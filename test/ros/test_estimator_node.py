@@ -9,6 +9,7 @@ from live_data import LARGE, SMALL, Device, beams_of, whole_scan, write_capture
 from ros_harness import free_port, ros  # noqa: F401
 
 # isort: split
+from diagnostic_msgs.msg import DiagnosticStatus
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
@@ -155,3 +156,16 @@ def test_each_scan_goes_to_one_shard_and_a_dead_ones_share_is_taken_over(ros):
         ros.spin(0.5)
         all_of_the_next(8)
         ros.status("driver", lambda s: s["message"] == "1 of 2 estimators are alive")
+
+
+def test_a_warning_about_the_sensor_is_logged_once_and_stands_while_it_does(ros):
+    twice = [(0, 0), (1e-6, 5e8), (2e-6, 0), (3e-6, 5e8), (4e-6, 0)]  # It repeats within a period.
+    port = free_port()
+    node = ros.start("combined_node", source=f"tcp://127.0.0.1:{port}")
+    with Device(port, Description(Sensor(twice), SMALL.scan)):
+        first = ros.status("estimator", lambda s: "cannot tell apart" in s["message"])
+        later = ros.status("estimator", lambda s: s["scans"] > first["scans"])
+    assert later["message"] == first["message"] and later["level"] == DiagnosticStatus.WARN
+    with Device(port):
+        ros.status("estimator", lambda s: s["message"] == "estimating")
+    assert ros.output(node).count("cannot tell apart") == 1

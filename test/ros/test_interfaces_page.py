@@ -8,7 +8,7 @@ import yaml
 
 from fmcw_lidar_ros.config.config import Config, load_config, parameters
 from fmcw_lidar_ros.formats.point_cloud import cloud_fields
-from fmcw_lidar_ros.perception.cloud import POINT
+from fmcw_lidar_ros.perception.cloud import POINT, POINT_WITH_ECHO
 from fmcw_lidar_ros.ros.launch.wiring import ARGUMENTS
 
 ROOT = Path(__file__).parents[2]
@@ -41,8 +41,10 @@ def test_the_parameter_tables_match_the_code():
 
 def test_the_point_fields_match_the_code():
     listed = [[cell.strip(" `") for cell in r.split("|")[1:4]] for r in rows_under("Point fields")]
-    fields = cloud_fields(POINT)
-    assert listed == [[f["name"], str(f["offset"]), POINT[f["name"]].name] for f in fields]
+    fields = cloud_fields(POINT_WITH_ECHO)
+    assert listed == [
+        [f["name"], str(f["offset"]), POINT_WITH_ECHO[f["name"]].name] for f in fields
+    ]
 
 
 def test_the_launch_arguments_match_the_code():

@@ -7,6 +7,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from fmcw_lidar_ros.ros.log import Warner
+from fmcw_lidar_ros.ros.notices import is_logged
 from fmcw_lidar_ros.ros.runner import every
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -50,5 +51,5 @@ class Diagnostics:
         report.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(report)
         starting = message.startswith("waiting") and now - self._born < _START_TIME
-        if level != OK and not starting:
+        if level != OK and not starting and not is_logged(message):
             self._warner.warn(message)

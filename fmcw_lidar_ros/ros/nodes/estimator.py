@@ -18,10 +18,12 @@ from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, V
 from fmcw_lidar_ros.ros.nodes.intake import Intake, Job
 from fmcw_lidar_ros.ros.nodes.outputs import Outputs
 from fmcw_lidar_ros.ros.nodes.parameters import declare_config
+from fmcw_lidar_ros.ros.notices import collect_warnings
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
 from fmcw_lidar_ros.ros.transport.iq_subscriber import IqSubscriber
 from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT
-from fmcw_lidar_ros.sensor.frame import Frame
+from fmcw_lidar_ros.sensor.frame import Description, Frame
+from fmcw_lidar_ros.sensor.sensor import Sensor
 
 
 class EstimatorNode(Node):
@@ -31,9 +33,12 @@ class EstimatorNode(Node):
         super().__init__("estimator", namespace=NAMESPACE)
         self._config = config = declare_config(self, "estimator", "intake", "outputs")
         self._pipeline = Pipeline(config.estimator)
+        self._sensor: Sensor | None = None
+        self._sensor_warning = self._beam_warning = ""
+        self._refused_beams = self._warned_frames = 0
         # Load the compiled code before data comes. The real sensor may be another than this.
         with contextlib.suppress(InputError):
-            self._pipeline.prepare(config.description)
+            self._prepare(config.description, collect_warnings())
         self._outputs = Outputs(self, config.outputs, config.estimator)
         self._intake = Intake(config.intake.max_delay)
         self._frame_id, self._refusal = "", ""
@@ -59,30 +64,46 @@ class EstimatorNode(Node):
         super().destroy_node()
 
     def _work(self) -> None:
-        patience = 0.0
+        patience, warned = 0.0, collect_warnings()
         while not self._stopped:
             job = self._intake.get(patience if self._pipeline.waiting else 1.0)
             started = time.monotonic()
             if job:
-                self._estimate(job)
+                self._estimate(job, warned)
                 patience = job.patience
             elif self._pipeline.waiting:
                 self._publish(self._pipeline.flush())
             self._busy += time.monotonic() - started
 
-    def _estimate(self, job: Job) -> None:
+    def _estimate(self, job: Job, warned: list[str]) -> None:
         hurried = self._config.intake.weak_search == "spare_time"
         self._frame_id = job.frame_id
         try:
+            self._prepare(job.frame.description, warned)
             scans = self._pipeline.add(job.frame, job.time_budget if hurried else None)
         except InputError as error:
             self._refusal = str(error)
+            self._refused_beams += len(job.frame.beam)
         else:
             self._refusal = ""
+            if warned:
+                self._beam_warning = warned[-1]
+                self._warned_frames += 1
             self._publish(scans)
         now = time.monotonic()
         self._delay = max(self._delay, now - job.arrived)
         self._last_job = now, 1 / job.frame.description.scan.rate
+
+    def _prepare(self, description: Description, warned: list[str]) -> None:
+        """Tell the warnings about a sensor, which stand while it does, from those about beams."""
+        warned.clear()
+        sensor, before = description.sensor, self._sensor
+        self._sensor = sensor
+        if sensor is not before and sensor != before:
+            self._sensor_warning = self._beam_warning = ""
+            self._pipeline.prepare(description)
+            self._sensor_warning = warned[0] if warned else ""
+            warned.clear()
 
     def _publish(self, scans: list[Scan]) -> None:
         with self._publishing:
@@ -97,6 +118,8 @@ class EstimatorNode(Node):
             "dropped_scans": self._intake.dropped_scans,
             "lost_scans": self._subscriber.lost_scans if self._subscriber else 0,
             "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,
+            "refused_beams": self._refused_beams,
+            "warned_frames": float(self._warned_frames),  # A float is not published.
             "busy": self._busy,
         }
 
@@ -112,12 +135,16 @@ class EstimatorNode(Node):
             return ERROR, self._refusal, figures
         if self._subscriber and growth["bad_messages"]:
             return WARN, f"bad messages: {self._subscriber.last_fault}", figures
+        if growth["warned_frames"] or growth["unusable_beams"]:
+            return WARN, self._beam_warning or "some beams' samples are unusable", figures
         if growth["dropped_scans"]:
             return WARN, "overloaded: dropping whole scans, the oldest first", figures
         if growth["lost_beams"] or growth["lost_scans"]:
             return WARN, "beams were lost before they reached the estimator", figures
         if time.monotonic() - then > 2 + period:
             return WARN, "waiting for I/Q", figures
+        if self._sensor_warning:
+            return WARN, self._sensor_warning, figures
         return OK, "estimating", figures
 
 

@@ -25,6 +25,7 @@ from fmcw_lidar_ros.simulation.simulator import Simulator, Truth
 class GroundTruth:
     def __init__(self, node: Node, config: Config, simulator: Simulator) -> None:
         self._simulator, self._frame_id = simulator, config.driver.frame_id
+        self._max_echoes = config.estimator.max_echoes
         self._base = config.driver.mount.parent_frame or "base_link"
         self._points = node.create_publisher(PointCloud2, "ground_truth/points", 10)
         self._odometry = node.create_publisher(Odometry, "ground_truth/odom", 100)
@@ -41,8 +42,8 @@ class GroundTruth:
 
     def publish_points(self, truth: Truth, stamp_ns: int) -> None:
         if self.wants_points:
-            cloud = to_cloud(true_scan(truth, self._simulator.description, stamp_ns))
-            self._points.publish(to_message(cloud, stamp_ns, self._frame_id))
+            scan = true_scan(truth, self._simulator.description, stamp_ns, self._max_echoes)
+            self._points.publish(to_message(to_cloud(scan), stamp_ns, self._frame_id))
 
     def publish_motion(self, time: float, stamp_ns: int) -> None:
         """`time` is the scene's, in seconds."""

@@ -1,0 +1,40 @@
+"""Python's warnings in a node: each is logged once, and its thread may also collect it."""
+
+import re
+import threading
+import warnings
+
+from rclpy.logging import get_logger
+
+_logged: set[str] = set()
+_thread = threading.local()
+
+
+def route_warnings() -> None:
+    # Python would hide a repeat, which tells that the trouble lasts.
+    warnings.filterwarnings("always", category=UserWarning, module=r"fmcw_lidar_ros\.")
+    warnings.showwarning = _show
+
+
+def collect_warnings() -> list[str]:
+    """A list that takes this thread's warnings from now on. Its owner empties it."""
+    collected: list[str] = []
+    _thread.collected = collected
+    return collected
+
+
+def is_logged(text: str) -> bool:
+    return _subject(text) in _logged
+
+
+def _subject(text: str) -> str:
+    """A warning is no news for having other figures."""
+    return re.sub(r"\d[\d.,e+-]*", "", text)
+
+
+def _show(message: Warning | str, *_: object, **__: object) -> None:
+    text = str(message)
+    if not is_logged(text):
+        _logged.add(_subject(text))
+        get_logger("fmcw_lidar").warning(text)
+    getattr(_thread, "collected", []).append(text)
