@@ -29,7 +29,8 @@
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
 
-  <!-- sigmf and mcap have no rosdep key; the README says how to get them, rosbags and Numba. -->
+  <!-- The README says how to get Numba and what has no rosdep key. -->
+  <exec_depend>python3-h5py</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numba</exec_depend>
   <exec_depend>python3-numpy</exec_depend>

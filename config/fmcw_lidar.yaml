@@ -30,7 +30,7 @@
 
     # Driver
     source: tcp://127.0.0.1:7360    # tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture
-    sample_format: float32          # Type of I and of Q in a gnuradio:// stream: float32, int16
+    sample_format: float32          # Type of a number in a gnuradio:// stream or raw file: float32, int16
     playback_rate: 1.0              # Speed of a capture, over its recorded one
     loop: false                     # Start a capture again at its end
     stamp: ros                      # Clock that stamps the scans: ros, device
@@ -41,6 +41,11 @@
       parent_frame: ""              # Parent of a static transform to frame_id; empty for none
       position: [0.0, 0.0, 0.0]     # x, y and z in the parent frame, m
       rpy_deg: [0.0, 0.0, 0.0]      # Roll, pitch and yaw in the parent frame
+    # capture:                      # Needed only where a file leaves a choice
+      # signal: ""                  # Channel of the beat, or of its I: a name, an index or a path
+      # quadrature: ""              # Channel of the beat's Q, if it is stored apart from I
+      # reference: ""               # Channel of the reference interferometer
+      # sync: ""                    # Channel whose rising edges start the beams
 
     # Estimator
     method: iff                     # Estimation method: iff, iff_paper, matched_filter, periodogram, lorentzian, tsuchida

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from fmcw_lidar_ros.config.capture_settings import CaptureSettings, names_files
 from fmcw_lidar_ros.config.driver_settings import DriverSettings, IntakeSettings
 from fmcw_lidar_ros.config.parameter_file import flatten, node_sections
 from fmcw_lidar_ros.config.tables import read_direction_table, read_sweep_table
@@ -27,7 +28,7 @@ from fmcw_lidar_ros.simulation.settings import SimulatorSettings
 VERSION = 1
 
 _NODES = ("driver", "estimator", "simulator")
-# Section: the nodes that read it. `sensor` and `scan` are dotted groups; the rest are top-level.
+# Section: the nodes that read it. Those of `_GROUPS` are dotted; the rest are top-level.
 _READERS = {
     "sensor": _NODES,
     "scan": _NODES,
@@ -35,8 +36,10 @@ _READERS = {
     "intake": ("estimator",),
     "outputs": ("estimator",),
     "driver": ("driver", "simulator"),
+    "capture": ("driver",),
     "simulator": ("simulator",),
 }
+_GROUPS = ("sensor", "scan", "capture")
 _TABLES = {"sensor.modulation": read_sweep_table, "scan.directions": read_direction_table}
 _ROS_KEYS = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
@@ -50,12 +53,24 @@ class Config:
     outputs: OutputSettings = dataclasses.field(default_factory=OutputSettings)
     driver: DriverSettings = dataclasses.field(default_factory=DriverSettings)
     simulator: SimulatorSettings = dataclasses.field(default_factory=SimulatorSettings)
+    capture: CaptureSettings = dataclasses.field(default_factory=CaptureSettings)
     given: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
     """The values that the user set, by dotted key. None if all count as set."""
 
     @functools.cached_property
     def description(self) -> Description:
         return Description(self.sensor, self.scan)
+
+    @functools.cached_property
+    def straight_ahead(self) -> ScanPattern:
+        """The pattern of a bench without a scanner."""
+        return ScanPattern(self.scan.rate, 1, 1, (0.0, 0.0), (0.0, 0.0))
+
+    @property
+    def sets_directions(self) -> bool:
+        """Whether the user said where the beams point."""
+        keys = ("scan.",) if self.given is None else self.given
+        return any(key.startswith("scan.") and key != "scan.rate" for key in keys)
 
     def sets(self, name: str) -> bool:
         """Whether the user set this top-level key, or any in this group."""
@@ -129,15 +144,19 @@ def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
             raise InputError(f"unknown key {key[:80]!r}; {suggest(key[:80], same or known)}")
         if value is None:
             raise InputError(f"{key} has no value")
-        cleaned[key] = _locate(key, value, folder) if isinstance(value, str) else value
+        cleaned[key] = locate(key, value, folder) if isinstance(value, str) else value
     return cleaned
 
 
-def _locate(key: str, value: str, folder: Path) -> str:
+def locate(key: str, value: str, folder: Path) -> str:
+    """The absolute path, if the value names a file in `folder`; else the value."""
     file = folder / os.path.expanduser(value.strip().replace("\\", "/"))
-    # A scene may be a shipped one's name, and a source an address.
-    may_be_file = (key == "scene" and file.suffix) or (key == "source" and value.strip())
-    if _names_table(key, value) or (may_be_file and os.path.exists(file)):
+    # A scene may be a shipped one's name, a source an address, and a channel a name or an index.
+    is_channel = key.startswith("capture.") and not value.strip().isdigit()
+    may_be_file = (key == "scene" and file.suffix) or (
+        (key == "source" or is_channel) and value.strip()
+    )
+    if _names_table(key, value) or (may_be_file and names_files(file)):
         return os.path.abspath(file)
     return value
 
@@ -174,7 +193,7 @@ def _sections_by_key() -> dict[str, str]:
 
 
 def _prefix(section: str) -> str:
-    return f"{section}." if section in ("sensor", "scan") else ""
+    return f"{section}." if section in _GROUPS else ""
 
 
 def _walk(settings: Any, prefix: str) -> Iterator[tuple[str, Any, Spec]]:

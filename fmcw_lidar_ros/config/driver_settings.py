@@ -41,7 +41,9 @@ class DriverSettings:
         "tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture",
     )
     sample_format: str = setting(
-        "float32", "Type of I and of Q in a gnuradio:// stream", choices=("float32", "int16")
+        "float32",
+        "Type of a number in a gnuradio:// stream or raw file",
+        choices=("float32", "int16"),
     )
     playback_rate: float = setting(1.0, "Speed of a capture, over its recorded one", 1e-3, 1e4)
     loop: bool = setting(False, "Start a capture again at its end")

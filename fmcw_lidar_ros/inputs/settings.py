@@ -72,6 +72,8 @@ def _to_bool(key: str, value: Any) -> bool:
 
 
 def _to_text(key: str, value: Any, spec: Spec) -> str:
+    if key.startswith("capture.") and type(value) is int:
+        return str(value)  # A channel's index, which YAML reads as a number.
     if not isinstance(value, str):
         raise InputError(f"{key} must be text, not {_show(value)}")
     if not spec.choices:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.config.capture_settings import CaptureSettings
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES, beams_per_message
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -22,18 +23,25 @@ _MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 _READ_BYTES = 4 << 20  # Each mapping has a fixed cost too, so small frames share one.
 
 
+Read = Callable[[int, int], NDArray[Any]]
+
+
 class Run(NamedTuple):
     """Beams that follow each other in the file."""
 
     first: int
     """Counted from the first beam of the first scan."""
     beams: int
-    read: Callable[[int, int], NDArray[Any]]
+    read: Read
     """Gives so many beams from such a place in the run, as (beams, samples[, 2])."""
+    reference: Read | None = None
+    """The same for the reference channel."""
+    seconds: Callable[[int], float] | None = None
+    """When each beam was taken, on a bench without a scanner."""
 
 
 class SampleCapture:
-    """A SigMF or .npy capture. `stamps` holds the known times of beams, in ns, by beam count."""
+    """Any capture but a bag. `stamps` holds the known times of beams, in ns, by beam count."""
 
     frame_id = namespace = None
 
@@ -48,21 +56,37 @@ class SampleCapture:
             raise InputError(f"holds less than one beam of {samples} samples")
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
-        size = self.description.scan.beams
+        for path, run, (low, high) in self._each_run():
+            with naming(path):
+                for done, frame in self._frames_of(run, frame_bytes):
+                    self.progress = high - (high - low) * (1 - done / run.beams)
+                    yield frame
+
+    def _each_run(self) -> Iterator[tuple[Path, Run, tuple[float, float]]]:
+        """Each run with its file, and the share of the capture before its start and its end."""
         end = self._runs[-1].first + self._runs[-1].beams
-        with naming(self._path):
-            most = beams_per_message(to_native(self._runs[0].read(0, 1)), frame_bytes)
-            for run in self._runs:
-                for first, samples in _stretches(
-                    run, size, most * max(1, _READ_BYTES // frame_bytes)
-                ):
-                    scan, beam = divmod(first, size)
-                    stamp_ns, count = self._stamp(scan), _even_part(len(samples), most)
-                    for start in range(0, len(samples), count):
-                        part = samples[start : start + count]
-                        self.progress = (first + start + len(part)) / end
-                        rows = slice(beam + start, beam + start + len(part))
-                        yield pattern_frame(self.description, scan, stamp_ns, rows, part)
+        for run in self._runs:
+            yield self._path, run, (run.first / end, (run.first + run.beams) / end)
+
+    def _frames_of(self, run: Run, frame_bytes: int) -> Iterator[tuple[int, Frame]]:
+        """Each frame, with the count of the run's beams up to its end."""
+        size = self.description.scan.beams
+        share = frame_bytes // (2 if run.reference else 1)
+        most = beams_per_message(_read(run, 0, 1)[0], share)
+        for first, count in _stretches(run, size, most * max(1, _READ_BYTES // frame_bytes)):
+            channels = _read(run, first, count)
+            step = _even_part(min(count, size), most)
+            for start in range(0, count, size):
+                scan, beam = divmod(run.first + first + start, size)
+                stamp_ns = self._stamp(scan)
+                if run.seconds:
+                    stamp_ns = round(run.seconds(first + start) * 1e9)
+                for low in range(0, min(count, size), step):
+                    high = min(low + step, count, size)
+                    parts = [channel[start + low : start + high] for channel in channels]
+                    rows = slice(beam + low, beam + high)
+                    frame = pattern_frame(self.description, scan, stamp_ns, rows, *parts)
+                    yield first + start + high, frame
 
     def _stamp(self, scan: int) -> int:
         pattern = self.description.scan
@@ -71,13 +95,23 @@ class SampleCapture:
         return max(0, stamp + round((first - beam) / pattern.beams * 1e9 / pattern.rate))
 
 
-def _stretches(run: Run, scan_beams: int, most: int) -> Iterator[tuple[int, NDArray[Any]]]:
-    """Up to `most` beams of one scan at a time, each with the count of the beams before them."""
+def _read(run: Run, first: int, count: int) -> list[NDArray[Any]]:
+    """The samples, and any reference in the same type."""
+    channels = [to_native(read(first, count)) for read in (run.read, run.reference) if read]
+    if channels[0].dtype != channels[-1].dtype:
+        return [channel.astype(np.float32, copy=False) for channel in channels]
+    return channels
+
+
+def _stretches(run: Run, scan_beams: int, most: int) -> Iterator[tuple[int, int]]:
+    """The place in the run and the count of up to `most` beams: of one scan, or whole scans."""
     done = 0
     while done < run.beams:
         left = min(run.beams - done, scan_beams - (run.first + done) % scan_beams)
         count = _even_part(left, most)
-        yield run.first + done, to_native(run.read(done, count))
+        if count == scan_beams:
+            count *= min(run.beams - done, most) // scan_beams
+        yield done, count
         done += count
 
 
@@ -86,24 +120,44 @@ def _even_part(count: int, most: int) -> int:
     return -(-count // -(-count // most))
 
 
-def describe_samples(config: Config, recorded: Description | None, is_real: bool) -> Description:
-    """The description of a file's samples, from the config and from what the file says."""
+def describe_samples(
+    config: Config, recorded: Description | None, is_real: bool, is_array: bool = True
+) -> Description:
+    """The description of a file's samples, from the config and from what the file says.
+
+    `is_array` is whether the capture is one .npy or SigMF file.
+    """
     if recorded is None and not config.sets("sensor"):
         raise InputError(
-            "does not say which sensor took it; give a config file that sets sensor and scan, "
+            "does not say which sensor took it; give a config file "
             "with at least one key such as sensor.sample_rate"
         )
     description = config.description if recorded is None else config.amend(recorded)
     if description.sensor.real_valued and not is_real:
         raise InputError("holds complex samples, but the config sets sensor.real_valued")
-    if is_real and not description.sensor.real_valued:
-        sensor = dataclasses.replace(description.sensor, real_valued=True)
-        return Description(sensor, description.scan)
-    return description
+    sensor, scan = description.sensor, description.scan
+    if is_real and not sensor.real_valued:
+        sensor = dataclasses.replace(sensor, real_valued=True)
+    if not (recorded or config.sets_directions or (is_array and _assumes_scanner(config, is_real))):
+        scan = config.straight_ahead
+    return Description(sensor, scan)
 
 
-def check_sample_rate(recorded: float, configured: float) -> None:
-    if not abs(recorded - configured) <= 1e-6 * configured:
+def _assumes_scanner(config: Config, is_real: bool) -> bool:
+    """Whether version 0.1 could process an array with this config. Its points must not move."""
+    sensor = config.sensor
+    return not (
+        config.capture != CaptureSettings()
+        or sensor.reference_delay
+        or sensor.frequency_offset
+        or sensor.modulation == "sawtooth"
+        or sensor.periods < 1
+        or (is_real and config.estimator.method not in ("periodogram", "lorentzian"))
+    )
+
+
+def check_sample_rate(recorded: float, configured: float, tolerance: float = 1e-6) -> None:
+    if not abs(recorded - configured) <= tolerance * configured:
         raise InputError(
             f"was recorded at a sample rate of {recorded:.10g}, "
             f"but the config's sensor.sample_rate is {configured:.10g}"

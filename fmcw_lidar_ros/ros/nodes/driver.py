@@ -42,7 +42,7 @@ class DriverNode(LifecycleNode):
     def __init__(self, hand_over: Callable[[Frame, str], None] | None = None) -> None:
         super().__init__("driver", namespace=NAMESPACE)
         self._config = declare_config(
-            self, "driver", "sensor", "scan", on_change=self._reconfigure, fixed=_FIXED
+            self, "driver", "sensor", "scan", "capture", on_change=self._reconfigure, fixed=_FIXED
         )
         self._hand_over = hand_over
         self._iq = IqPublisher(self, self._config.driver.shards)

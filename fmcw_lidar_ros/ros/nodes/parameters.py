@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import sys
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -17,13 +16,12 @@ from rcl_interfaces.msg import (
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
-from fmcw_lidar_ros.config.config import Config, load_config, parameters
+from fmcw_lidar_ros.config.capture_settings import names_files
+from fmcw_lidar_ros.config.config import Config, load_config, locate, parameters
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.log import WARNING, log
 from fmcw_lidar_ros.ros.parameter_files import parameter_files
-
-_PATH_KEYS = ("sensor.modulation", "scan.directions", "scene", "source")
 
 
 def declare_config(
@@ -72,10 +70,11 @@ def _change(
 def _locate(key: str, value: Any) -> Any:
     """rcl forgets which file a value came from, but a path in a file is relative to that file."""
     typed = any(f"{key}:=" in word for word in sys.argv)
-    if key in _PATH_KEYS and isinstance(value, str) and Path(value).suffix and not typed:
+    if isinstance(value, str) and not typed:
         for file in reversed(parameter_files(sys.argv)):
-            if os.path.exists(path := Path(file).parent / value):
-                return str(path.resolve())
+            found = locate(key, value, Path(file).parent)
+            if found != value and names_files(Path(found)):
+                return found
     return value
 
 

@@ -1,0 +1,27 @@
+"""Which of a capture's channels holds what."""
+
+import dataclasses
+import glob
+import os
+from pathlib import Path
+
+from fmcw_lidar_ros.inputs.settings import check_settings, setting
+
+
+@dataclasses.dataclass(frozen=True)
+class CaptureSettings:
+    """Each is a name, an index from 0, or a path. Empty where the file leaves no choice."""
+
+    signal: str = setting("", "Channel of the beat, or of its I: a name, an index or a path")
+    quadrature: str = setting("", "Channel of the beat's Q, if it is stored apart from I")
+    reference: str = setting("", "Channel of the reference interferometer")
+    sync: str = setting("", "Channel whose rising edges start the beams")
+
+    def __post_init__(self) -> None:
+        check_settings(self, "capture.")
+
+
+def names_files(path: Path) -> bool:
+    """Whether this is a file, a folder, or a pattern such as C2*.csv that some files match."""
+    # A bare * is a pattern for channels, although it matches files too.
+    return os.path.exists(path) or bool(path.suffix and glob.glob(str(path)))
