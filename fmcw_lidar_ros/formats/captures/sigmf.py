@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import functools
 import itertools
+import math
 import re
 import warnings
 from pathlib import Path
@@ -20,7 +21,9 @@ from fmcw_lidar_ros.formats.captures.sample_file import (
     describe_samples,
     warn_if_cut,
 )
+from fmcw_lidar_ros.formats.captures.sigmf_channels import choose_channels
 from fmcw_lidar_ros.formats.captures.sigmf_files import Recording, find_recording
+from fmcw_lidar_ros.formats.channels import take_channel
 from fmcw_lidar_ros.formats.iq.metadata import from_content
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
@@ -29,6 +32,7 @@ from fmcw_lidar_ros.sensor.frame import Description
 
 METADATA_KEY = "fmcw_lidar:metadata"
 _SIGMF_VERSION = 1
+_MAX_CHANNELS = 64  # All of a beam's channels are read to take one.
 
 
 class _Segment(NamedTuple):
@@ -44,17 +48,18 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
     info = recording.meta["global"]
     major = re.match(r"v?(\d{1,9})", str(info.get("core:version")))
     check_version(max(1, int(major[1])) if major else None, _SIGMF_VERSION, "its SigMF format")
-    if (channels := _number(info, "core:num_channels", 1)) != 1:
-        raise InputError(f"holds {channels} channels; save I and Q as one complex channel")
+    key = "core:num_channels"
+    channels = convert(key, _number(info, key, 1), 1, Spec("", 1, _MAX_CHANNELS))
     dtype, is_real = _datatype(info.get("core:datatype"))
     recorded = from_content(info[METADATA_KEY]) if METADATA_KEY in info else None
-    description = describe_samples(config, recorded, is_real)
+    roles = choose_channels(channels, is_real, config, recorded)
+    description = describe_samples(config, recorded, is_real and len(roles.signal) == 1)
     sensor = description.sensor
     check_sample_rate(_number(info, "core:sample_rate", sensor.sample_rate), sensor.sample_rate)
 
     length = sensor.samples_per_beam
-    shape = (length,) if is_real else (length, 2)
-    step = dtype.itemsize * len(shape)
+    shape = (length, channels) if is_real else (length, channels, 2)
+    step = dtype.itemsize * math.prod(shape[1:])
     segments = _segments(recording.meta.get("captures"))
     size = recording.size - _number(info, "core:trailing_bytes", 0)
     runs, stamps, end = [], {}, 0
@@ -64,7 +69,8 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
         if segment.stamp_ns is not None:
             stamps[first] = segment.stamp_ns
         read = functools.partial(_read, recording, offset + lead * step, dtype, shape)
-        runs.append(Run(first, beams, read))
+        reference = functools.partial(read, roles.reference) if roles.reference else None
+        runs.append(Run(first, beams, functools.partial(read, roles.signal), reference))
         end = position + samples
     warn_if_cut(path, description, *divmod(end, length))
     if segments[-1].start * step >= size > 0 and not end % (length * description.scan.beams):
@@ -77,12 +83,16 @@ def _read(
     offset: int,
     dtype: np.dtype[Any],
     shape: tuple[int, ...],
+    channels: tuple[int, ...],
     first: int,
     count: int,
 ) -> NDArray[Any]:
-    size = shape[0] * len(shape) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     data = recording.read(offset + first * size, count * size)
-    return np.frombuffer(data, dtype).reshape(count, *shape)
+    block = np.frombuffer(data, dtype).reshape(count, *shape)
+    if len(channels) == 2:
+        return block.take(channels, axis=2)
+    return block[:, :, 0] if shape[1] == 1 else take_channel(block, channels[0])
 
 
 def _datatype(name: Any) -> tuple[np.dtype[Any], bool]:
