@@ -1,0 +1,19 @@
+# A broad laser whose sweep bends anew in each beam, and a reference interferometer that measures it.
+# See docs/simulation.md.
+/**:
+  ros__parameters:
+    scene: street
+    sensor:
+      bandwidth: 1.0e+10
+      chirp_duration: 5.0e-5
+      sample_rate: 1.25e+8
+      linewidth: 1.0e+6
+      real_valued: true
+      reference_delay: 8.3e-8
+    receiver:
+      random_nonlinearity: 0.02   # the estimator is not told
+    scan:                         # sized for two cores
+      rate: 1.0
+      columns: 32
+      rings: 8
+    max_range: 140.0              # an FFT of these samples reaches 47 m
