@@ -1,3 +1,4 @@
+import dataclasses
 import time
 
 import numpy as np
@@ -45,3 +46,11 @@ def test_the_weak_search_gets_no_more_than_the_time_left_in_the_scan():
     for frame in [*halves(1), *halves(2)]:
         intake.put(frame, "")
     assert intake.get(0).time_budget == 0
+
+
+def test_a_reference_counts_toward_the_limit(monkeypatch):
+    monkeypatch.setattr(intake_module, "MAX_QUEUE_BYTES", 400_000)
+    intake = Intake(max_delay=600)
+    for frame in np.ravel([halves(number) for number in range(10)]):
+        intake.put(dataclasses.replace(frame, reference=frame.samples.copy()), "")
+    assert drain(intake) == [9, 9]
