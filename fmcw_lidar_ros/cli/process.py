@@ -11,18 +11,21 @@ from typing import Any
 
 from tqdm import tqdm
 
-from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.method import METHODS
-from fmcw_lidar_ros.formats.captures.capture import open_capture
-from fmcw_lidar_ros.formats.conversion import write_points
-from fmcw_lidar_ros.formats.point_files import open_point_writer
+from fmcw_lidar_ros.formats.beam_table import open_table, takes_table
+from fmcw_lidar_ros.formats.captures.bench import BenchCapture
+from fmcw_lidar_ros.formats.captures.capture import Capture, lacks_scanner, open_capture
+from fmcw_lidar_ros.formats.captures.readers.by_format import FORMATS
+from fmcw_lidar_ros.formats.conversion import write_points, write_table
+from fmcw_lidar_ros.formats.point_files import PointWriter, open_point_writer
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.pipeline import Counters, Pipeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "capture", type=Path, help="SigMF (.sigmf-meta or .sigmf), .npy, or a ROS 2 bag of I/Q"
+        "capture", type=Path, nargs="+", help=f"{FORMATS}; or a folder or several files of beams"
     )
     parser.add_argument(
         "-o",
@@ -41,6 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--distance-only", action="store_true", default=None, help="take every target to be still"
     )
+    parser.add_argument(
+        "--table",
+        action="store_true",
+        help="write a row for each beam in place of points, as a bench without a scanner gets",
+    )
     parser.add_argument("--namespace", help="which sensor, in a bag of several")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
@@ -49,25 +57,44 @@ def run(args: argparse.Namespace) -> None:
     typed = {"method": args.method, "distance_only": args.distance_only}
     config = load_config(args.config, {k: v for k, v in typed.items() if v is not None})
     capture = open_capture(args.capture, config, args.namespace)
-    _check_apart(args.capture, args.output)
-    if capture.description.scan is config.scan and not config.sets("scan"):
-        warnings.warn("the config sets no scan pattern, so the default is assumed", stacklevel=2)
+    for path in args.capture:
+        _check_apart(path, args.output)
+    if isinstance(capture, BenchCapture) and args.output.exists():
+        _check_unread(capture.files, args.output)
+    is_table = args.table or (lacks_scanner(capture, config) and takes_table(args.output))
+    if capture.description.scan is config.scan and not (config.sets("scan") or is_table):
+        warnings.warn(
+            "the config sets no scan pattern, so the default is assumed; "
+            "without a scanner, give --table",
+            stacklevel=2,
+        )
     pipeline = Pipeline(config.estimator)
     try:
         pipeline.prepare(capture.description)
     except InputError as error:
         if capture.description.sensor.real_valued:
-            raise InputError(f"{args.capture} holds real-valued samples: {error}") from None
+            raise InputError(f"{args.capture[0]} holds real-valued samples: {error}") from None
         raise
+    start = time.perf_counter()
+    if is_table:
+        table = open_table(args.output, args.overwrite)
+        with contextlib.closing(table), _progress_bar() as show_progress:
+            write_table(capture, pipeline, config, table.add, show_progress)
+    else:
+        writer = _open_writer(args, config, capture)
+        start = time.perf_counter()
+        with contextlib.closing(writer), _progress_bar() as show_progress:
+            write_points(capture, pipeline, config, writer, show_progress)
+    _report(pipeline.counters, args.output, time.perf_counter() - start)
+
+
+def _open_writer(args: argparse.Namespace, config: Config, capture: Capture) -> PointWriter:
     topic = f"{'/fmcw_lidar' if capture.namespace is None else capture.namespace}/points"
     frame_id = config.driver.frame_id
     if capture.frame_id and not config.sets("frame_id"):
         frame_id = capture.frame_id
-    writer = open_point_writer(args.output, args.overwrite, topic, frame_id)
-    start = time.perf_counter()
-    with contextlib.closing(writer), _progress_bar() as show_progress:
-        write_points(capture, pipeline, config, writer, show_progress)
-    _report(pipeline.counters, args.output, time.perf_counter() - start)
+    echoes = config.estimator.max_echoes
+    return open_point_writer(args.output, args.overwrite, topic, frame_id, echoes)
 
 
 @contextlib.contextmanager
@@ -99,16 +126,26 @@ def _check_apart(capture: Path, output: Path) -> None:
         raise InputError(f"the output {output} would replace or change the capture {capture}")
 
 
+def _check_unread(files: list[Path], output: Path) -> None:
+    if any(file.samefile(output) for file in files):
+        raise InputError(f"the output {output} would replace a file of the capture")
+
+
 def _report(counters: Counters, output: Path, seconds: float) -> None:
     lost = f", {counters.lost_beams:,} beams lost" if counters.lost_beams else ""
+    unusable = f", {counters.unusable_beams:,} unusable" if counters.unusable_beams else ""
+    scans = f" in {_count(counters.scans, 'scan')}" if counters.scans else ""
     print(
-        f"{output}: {counters.valid_beams:,} points from {counters.beams:,} beams in "
-        f"{counters.scans:,} scan{'s' * (counters.scans != 1)}{lost} "
-        f"({counters.beams / seconds:,.0f} beams/s)",
+        f"{output}: {_count(counters.points, 'point')} from {_count(counters.beams, 'beam')}"
+        f"{scans}{lost}{unusable} ({counters.beams / seconds:,.0f} beams/s)",
         file=sys.stderr,
     )
-    if not counters.valid_beams:
+    if not counters.points:
         warnings.warn(
             "no beam gave a point; check the sensor's settings with 'fmcw-lidar inspect'",
             stacklevel=2,
         )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -12,10 +12,12 @@ from fmcw_lidar_ros.inputs.settings import check_settings, setting
 class CaptureSettings:
     """Each is a name, an index from 0, or a path. Empty where the file leaves no choice."""
 
-    signal: str = setting("", "Channel of the beat, or of its I: a name, an index or a path")
-    quadrature: str = setting("", "Channel of the beat's Q, if it is stored apart from I")
-    reference: str = setting("", "Channel of the reference interferometer")
-    sync: str = setting("", "Channel whose rising edges start the beams")
+    signal: str = setting(
+        "", "Channel of the beat, or of its I: a name, an index or a path", also=int
+    )
+    quadrature: str = setting("", "Channel of the beat's Q, if it is stored apart from I", also=int)
+    reference: str = setting("", "Channel of the reference interferometer", also=int)
+    sync: str = setting("", "Channel whose rising edges start the beams", also=int)
 
     def __post_init__(self) -> None:
         check_settings(self, "capture.")

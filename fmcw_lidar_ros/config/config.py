@@ -144,12 +144,16 @@ def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
             raise InputError(f"unknown key {key[:80]!r}; {suggest(key[:80], same or known)}")
         if value is None:
             raise InputError(f"{key} has no value")
-        cleaned[key] = locate(key, value, folder) if isinstance(value, str) else value
+        cleaned[key] = locate(key, value, folder)
     return cleaned
 
 
-def locate(key: str, value: str, folder: Path) -> str:
+def locate(key: str, value: Any, folder: Path) -> Any:
     """The absolute path, if the value names a file in `folder`; else the value."""
+    if key == "source" and isinstance(value, list):
+        return [locate(key, item, folder) for item in value]
+    if not isinstance(value, str):
+        return value
     file = folder / os.path.expanduser(value.strip().replace("\\", "/"))
     # A scene may be a shipped one's name, a source an address, and a channel a name or an index.
     is_channel = key.startswith("capture.") and not value.strip().isdigit()

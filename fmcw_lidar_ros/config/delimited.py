@@ -13,7 +13,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS, Floats
 
 _MAX_OTHER_LINES = 1000
-_NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d?\d?([{others}' ]\d{{3}})+([{mark}]\d*)?")
     for mark, others in (".,", ",.")
@@ -44,8 +44,8 @@ def parse_columns(text: str, columns: Sequence[Column]) -> Floats:
             "with decimal commas, separate the columns by semicolons"
         )
     cells = [(row.number, _cell(row.cells, place)) for row in rows for place in places]
-    mark = _decimal_mark([cell for _, cell in cells])
-    values = np.reshape([_number(line, cell, mark) for line, cell in cells], (-1, len(places)))
+    mark = decimal_mark([cell for _, cell in cells])
+    values = np.reshape([to_number(line, cell, mark) for line, cell in cells], (-1, len(places)))
     return values * [_unit(_cell(header, p), c) for p, c in zip(places, columns, strict=True)]
 
 
@@ -56,21 +56,26 @@ def _split(text: str) -> list[_Line]:
     numeric = [line for line in lines if re.match(r"""[\s,;|"'=]*[-+]?[.,]?\d""", line)]
     if not numeric:
         raise InputError("holds no rows of numbers")
-    sample = numeric[len(numeric) // 2].partition(" #")[0].strip()
-    # A comma comes last because it may be a decimal mark.
-    mark = next((mark for mark in ";\t|," if len(_cells(sample, mark)) > 1), " ")
-    if mark == "," and re.fullmatch(r'[^\s"]*\d\s+[-+]?\d\S*', sample):
-        mark = " "
+    mark = find_delimiter(numeric[len(numeric) // 2])
     found = []
     for number, line in enumerate(lines, 1):
         is_comment = re.match(r'[ "]*[#%](?!N/A|[A-Z/0]+[!?])', line) is not None
-        cells = _cells(line.lstrip("#% ") if is_comment else line.partition(" # ")[0], mark)
+        cells = split_cells(line.lstrip("#% ") if is_comment else line.partition(" # ")[0], mark)
         if cells:
             found.append(_Line(number, cells, is_comment))
     return found
 
 
-def _cells(line: str, mark: str) -> list[str]:
+def find_delimiter(row: str) -> str:
+    sample = row.partition(" #")[0].strip(" ")
+    # A comma comes last because it may be a decimal mark.
+    mark = next((mark for mark in ";\t|," if len(split_cells(sample, mark)) > 1), " ")
+    if mark == "," and re.fullmatch(r'[^\s"]*\d(\s+[-+]?\d\S*(?<!,))+', sample.strip()):
+        return " "
+    return mark
+
+
+def split_cells(line: str, mark: str) -> list[str]:
     if mark == " ":  # A unit in brackets belongs to the name before it.
         line = " ".join(line.split()).replace(" (", "(").replace(" [", "[")
     try:
@@ -109,7 +114,7 @@ def _find_header(lines: list[_Line], columns: Sequence[Column]) -> tuple[list[st
 
 
 def _count_numbers(line: _Line) -> int:
-    return sum(_NUMBER.fullmatch(cell) is not None for cell in line.cells)
+    return sum(NUMBER.fullmatch(cell) is not None for cell in line.cells)
 
 
 def _cell(cells: list[str], place: int) -> str:
@@ -148,7 +153,7 @@ def _unit(name: str, column: Column) -> float:
     return 1.0
 
 
-def _decimal_mark(cells: list[str]) -> str:
+def decimal_mark(cells: list[str]) -> str:
     """The table's mark, judged by the numbers in which it cannot be grouping thousands."""
     for mark, other in (",.", ".,"):
         if any(
@@ -159,7 +164,7 @@ def _decimal_mark(cells: list[str]) -> str:
     return "," if grouped_by_dots or max(cell.count(",") for cell in cells) == 1 else "."
 
 
-def _number(line: int, cell: str, mark: str) -> float:
+def to_number(line: int, cell: str, mark: str) -> float:
     plain = cell
     if grouped := _GROUPED[mark].fullmatch(cell):
         if re.fullmatch(r"[-+]?\d+[.,]\d{3}", cell) and not grouped[2]:

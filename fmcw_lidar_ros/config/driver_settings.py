@@ -39,6 +39,7 @@ class DriverSettings:
     source: str = setting(
         f"tcp://127.0.0.1:{DEFAULT_PORT}",
         "tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture",
+        also=list,
     )
     sample_format: str = setting(
         "float32",

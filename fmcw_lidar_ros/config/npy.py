@@ -1,7 +1,7 @@
 """The header of a .npy file, read without touching its data."""
 
 import tokenize
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 from fmcw_lidar_ros.inputs.errors import InputError
 
 
-def read_npy_header(file: BinaryIO) -> tuple[np.dtype[Any], tuple[int, ...], bool]:
+def read_npy_header(file: IO[bytes]) -> tuple[np.dtype[Any], tuple[int, ...], bool]:
     """The type, shape and Fortran order of the array, whose data follows in `file`."""
     try:
         is_first = npy.read_magic(file) == (1, 0)

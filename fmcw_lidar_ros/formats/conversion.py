@@ -1,15 +1,23 @@
-"""A capture through the pipeline into a point file."""
+"""A capture through the pipeline into a point file, or into a table of its beams."""
 
 import collections
+import dataclasses
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.estimation.returns import to_returns
+from fmcw_lidar_ros.formats.beam_table import to_rows
 from fmcw_lidar_ros.formats.captures.capture import Capture
 from fmcw_lidar_ros.formats.point_files import PointWriter
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.sensor.frame import Frame
 
 # Large frames spread the cost of a call; the slow methods get small ones, so that the bar moves.
 _FRAME_BYTES = {"iff": 16 << 20}
@@ -46,3 +54,50 @@ def write_points(
                 unwritten.popleft().result()
         for write_out in unwritten:
             write_out.result()
+
+
+def write_table(
+    capture: Capture,
+    pipeline: Pipeline,
+    config: Config,
+    add_rows: Callable[[NDArray[Any]], None],
+    show_progress: Callable[[float], object],
+) -> None:
+    """Beams are estimated many at a time, whichever scans they belong to."""
+    size = _FRAME_BYTES.get(config.estimator.method, _SLOW_FRAME_BYTES)
+    counters, origin_ns = pipeline.counters, None
+    for frames in _batches(capture.frames(size), size):
+        description = frames[0].description
+        origin_ns = frames[0].stamp_ns if origin_ns is None else origin_ns
+        samples = np.concatenate([frame.samples for frame in frames])
+        references = [frame.reference for frame in frames if frame.reference is not None]
+        reference = np.concatenate(references) if references else None
+        fit = pipeline.prepare(description).fit(samples, reference, None, None)
+        returns = to_returns(description.sensor, config.estimator, fit)
+        time = np.concatenate([f.time + np.float64(f.stamp_ns - origin_ns) / 1e9 for f in frames])
+        add_rows(to_rows(counters.beams + np.arange(len(time)), time, returns))
+        counters.beams += len(time)
+        counters.points += sum(int(np.count_nonzero(echo.valid)) for echo in returns.echoes)
+        counters.unusable_beams += int(np.count_nonzero(returns.status == "unusable"))
+        show_progress(capture.progress)
+    show_progress(1.0)
+
+
+def _batches(frames: Iterator[Frame], size: int) -> Iterator[list[Frame]]:
+    """Frames of one sensor and one length of beam, up to about `size` bytes at a time."""
+    batch: list[Frame] = []
+    held = 0
+    for frame in frames:
+        if batch and (
+            held >= size
+            or frame.description is not batch[0].description
+            or frame.samples.shape[1:] != batch[0].samples.shape[1:]
+        ):
+            yield batch
+            batch, held = [], 0
+        # A view would keep a mapping, and with it a file, open for each frame.
+        reference = None if frame.reference is None else frame.reference.copy()
+        batch.append(dataclasses.replace(frame, samples=frame.samples.copy(), reference=reference))
+        held += frame.samples.nbytes
+    if batch:
+        yield batch

@@ -43,7 +43,7 @@ def open_point_writer(
     )
 
 
-class _OneFileWriter(PointWriter):
+class OneFile:
     def __init__(self, path: Path, overwrite: bool) -> None:
         make_room(path, overwrite)
         self._path, self._size = path, 0
@@ -68,7 +68,7 @@ class _OneFileWriter(PointWriter):
         self._size += len(whole)
 
 
-class _CsvWriter(_OneFileWriter):
+class _CsvWriter(OneFile, PointWriter):
     def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
         from fmcw_lidar_ros.formats.csv_rows import (
             format_rows,  # Only this format needs a compiler.
@@ -83,16 +83,13 @@ class _CsvWriter(_OneFileWriter):
         self._append(self._format_rows(f"{scan},", cloud.reshape(-1)))
 
 
-class _NpyWriter(_OneFileWriter):
-    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
+class NpyFile(OneFile):
+    def __init__(self, path: Path, overwrite: bool, row: np.dtype[Any]) -> None:
         super().__init__(path, overwrite)
-        self._row, self._rows = np.dtype([("scan", "<u4"), *point.descr]), 0
+        self._row, self._rows = row, 0
         self._append(self._header())
 
-    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
-        rows = np.empty(cloud.size, self._row)
-        rows["scan"] = scan
-        rows[list(cloud.dtype.names or ())] = cloud.reshape(-1)
+    def add(self, rows: NDArray[Any]) -> None:
         self._append(rows.view(np.uint8))
         self._rows += len(rows)
 
@@ -107,6 +104,17 @@ class _NpyWriter(_OneFileWriter):
         content = {"descr": self._row.descr, "fortran_order": False, "shape": (self._rows,)}
         npy.write_array_header_1_0(text, content)
         return text.getvalue()
+
+
+class _NpyWriter(NpyFile, PointWriter):
+    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
+        super().__init__(path, overwrite, np.dtype([("scan", "<u4"), *point.descr]))
+
+    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
+        rows = np.empty(cloud.size, self._row)
+        rows["scan"] = scan
+        rows[list(cloud.dtype.names or ())] = cloud.reshape(-1)
+        self.add(rows)
 
 
 class _PcdWriter(PointWriter):

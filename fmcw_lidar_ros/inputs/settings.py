@@ -23,6 +23,8 @@ class Spec:
     low: float = -math.inf
     high: float = math.inf
     choices: tuple[str, ...] = ()
+    also: type | None = None
+    """For text: `int` if it may be written as a number, `list` if as a list of its lines."""
 
 
 def setting(
@@ -31,9 +33,10 @@ def setting(
     low: float = -math.inf,
     high: float = math.inf,
     choices: tuple[str, ...] = (),
+    also: type | None = None,
 ) -> T:
     """Declare a field of a settings dataclass. The limits are inclusive."""
-    spec = Spec(description, low, high, choices)
+    spec = Spec(description, low, high, choices, also)
     return dataclasses.field(default=default, metadata={"spec": spec})
 
 
@@ -72,8 +75,10 @@ def _to_bool(key: str, value: Any) -> bool:
 
 
 def _to_text(key: str, value: Any, spec: Spec) -> str:
-    if key.startswith("capture.") and type(value) is int:
-        return str(value)  # A channel's index, which YAML reads as a number.
+    if spec.also is int and type(value) is int:
+        return str(value)
+    if spec.also is list and isinstance(value, list):
+        return "\n".join(_to_text(key, item, Spec("")) for item in value)
     if not isinstance(value, str):
         raise InputError(f"{key} must be text, not {_show(value)}")
     if not spec.choices:

@@ -12,6 +12,8 @@ from fmcw_lidar_ros.inputs.errors import InputError
 StrPath = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 32 << 20
+MAX_LINE_CHARACTERS = 16_000_000
+_BLOCK_CHARACTERS, _HEAD_BYTES = 2 << 20, 1 << 16
 
 # The mark of UTF-32 starts with that of UTF-16, so it is tried first.
 _MARKS = {
@@ -45,11 +47,33 @@ def read_text(path: StrPath, limit: int = MAX_TEXT_BYTES) -> str:
         return re.sub("\r+\n|\r", "\n", decode_text(raw)).translate(_LOOKALIKES)
 
 
-def decode_text(raw: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else a code page."""
+def read_line_blocks(path: StrPath) -> Iterator[list[str]]:
+    """The lines of a text of any length, some megabytes at a time. Its start tells its encoding."""
+    with Path(path).open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    encoding = _marked_encoding(head)
+    if encoding == "utf-8" and "\ufffd" in head.decode(errors="replace")[:-1]:
+        encoding = "cp1252"
+    with Path(path).open(encoding=encoding, errors="replace") as text:
+        while block := text.read(_BLOCK_CHARACTERS):
+            block += (rest := text.readline(MAX_LINE_CHARACTERS))
+            if len(rest) == MAX_LINE_CHARACTERS:
+                raise InputError(f"has a line past the limit of {MAX_LINE_CHARACTERS:,} characters")
+            if "\0" in (block := block.rstrip("\0")):
+                raise InputError("not a text file")
+            yield block.translate(_LOOKALIKES).removesuffix("\n").split("\n")
+
+
+def _marked_encoding(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def decode_text(raw: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else a code page."""
+    encoding = _marked_encoding(raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:

@@ -176,7 +176,7 @@ def test_nothing_is_overwritten_unasked(process, tmp_path, name):
         ("a.sigmf-meta --config gone.yaml -o p.csv", "gone.yaml: No such file"),
         ("a.sigmf-meta -o p.csv", "does not say which sensor"),
         ("c.yaml -o p.csv", "not a capture"),
-        (". -o p.csv", "a bag's folder has .mcap or .db3"),
+        ("empty -o p.csv", "a bag's folder has .mcap or .db3"),
         ("a.sigmf-meta --config c.yaml -o p.ply", "no format ends in '.ply'"),
         ("a.sigmf-meta --config c.yaml -o p.csv --method lorenz", "did you mean 'lorentzian'"),
         ("b.npy --config c.yaml -o b.npy --overwrite", "would replace"),
@@ -185,6 +185,7 @@ def test_nothing_is_overwritten_unasked(process, tmp_path, name):
 )
 def test_a_fault_is_one_line_and_leaves_no_file(process, words, message):
     np.save("b.npy", all_samples(1))
+    os.mkdir("empty")
     before = os.listdir()
     code, said = process(words)
     assert code == 1 and message in said and said.count("\n") == 1 and os.listdir() == before

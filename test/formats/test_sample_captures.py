@@ -168,7 +168,7 @@ def test_npy_in_any_layout(tmp_path, dtype, shape, order):
 @pytest.mark.parametrize(
     ("array", "message"),
     [
-        (np.zeros((800, 24), "c8"), "24 samples a beam, but the config's sensor takes 800"),
+        (np.zeros((700, 24), "c8"), "24 samples a beam, but the config's sensor takes 800"),
         (np.zeros((2, 20, 800), "c8"), "a scan of the config has 24 beams"),
         (np.zeros((0, 800), "c8"), "less than one beam"),
         (np.array(["I", "Q"]), "a capture is complex"),

@@ -1,17 +1,20 @@
 """Any stored I/Q as a stream of frames, in constant memory."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
-from fmcw_lidar_ros.formats.captures.npy import open_npy
+from fmcw_lidar_ros.formats.captures.bench import BenchCapture
 from fmcw_lidar_ros.formats.captures.sigmf import open_sigmf
 from fmcw_lidar_ros.formats.captures.sigmf_files import ARCHIVES, DATA, META
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath, naming
 from fmcw_lidar_ros.sensor.frame import Description, Frame
+
+_BAG_ENDINGS = (".mcap", ".db3", ".zstd")
 
 
 class Capture(Protocol):
@@ -35,26 +38,46 @@ class Capture(Protocol):
         """All frames from the start. Their samples may be read-only views of the file."""
 
 
-def open_capture(path: StrPath, config: Config, namespace: str | None = None) -> Capture:
-    """Open SigMF, .npy or a bag. What `config` sets replaces what the capture says of itself.
+def open_capture(
+    path: StrPath | Sequence[StrPath],
+    config: Config,
+    namespace: str | None = None,
+    needs_signal: bool = True,
+) -> Capture:
+    """Open a file, a folder, a pattern or several files. `config` overrules what they say.
 
-    `namespace` picks one sensor from a bag of several.
+    `namespace` picks one sensor from a bag of several. Without `needs_signal`, a capture may hold
+    only a reference, which its frames then also give as their samples.
     """
-    file = Path(path).expanduser()
-    with naming(file):
-        if not file.exists() and Path(f"{file}{META}").exists():
-            file = Path(f"{file}{META}")
-        file.stat()
-        name = file.name.lower()
-        if name.endswith((META, DATA, *ARCHIVES)):
-            return open_sigmf(file, config)
-        if name.endswith(".npy"):
-            return open_npy(file, config)
-        if not file.is_dir() and not name.endswith((".mcap", ".db3", ".zstd", "metadata.yaml")):
-            raise InputError(
-                f"not a capture; give SigMF ({META} or .sigmf), .npy, "
-                "or a ROS 2 bag (its folder, .mcap or .db3)"
-            )
+    names = [path] if isinstance(path, str | os.PathLike) else path
+    paths = [Path(name).expanduser() for name in names]
+    if len(paths) == 1 and not paths[0].exists() and Path(f"{paths[0]}{META}").exists():
+        paths = [Path(f"{paths[0]}{META}")]
+    whole = [file for file in paths if _is_sigmf(file) or _is_bag(file)]
+    if not whole:
+        return BenchCapture(paths, config, needs_signal)
+    with naming(whole[0]):
+        if len(paths) > 1:
+            raise InputError("SigMF and bags are read one at a time")
+        whole[0].stat()
+        if _is_sigmf(whole[0]):
+            return open_sigmf(whole[0], config)
     from fmcw_lidar_ros.formats.captures.bag import BagCapture  # Its libraries take long to load.
 
-    return BagCapture(file, config, namespace)
+    return BagCapture(whole[0], config, namespace)
+
+
+def lacks_scanner(capture: Capture, config: Config) -> bool:
+    """Whether neither the capture nor the config says where the beams point."""
+    return capture.description.scan is config.straight_ahead
+
+
+def _is_sigmf(path: Path) -> bool:
+    return path.name.lower().endswith((META, DATA, *ARCHIVES))
+
+
+def _is_bag(path: Path) -> bool:
+    if not path.is_dir():
+        return path.name.lower().endswith((*_BAG_ENDINGS, "metadata.yaml"))
+    with naming(path):
+        return any(file.name.endswith(_BAG_ENDINGS) for file in path.iterdir())

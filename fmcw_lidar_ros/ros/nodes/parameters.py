@@ -70,10 +70,10 @@ def _change(
 def _locate(key: str, value: Any) -> Any:
     """rcl forgets which file a value came from, but a path in a file is relative to that file."""
     typed = any(f"{key}:=" in word for word in sys.argv)
-    if isinstance(value, str) and not typed:
+    if not typed:
         for file in reversed(parameter_files(sys.argv)):
             found = locate(key, value, Path(file).parent)
-            if found != value and names_files(Path(found)):
+            if found != value and (isinstance(found, list) or names_files(Path(found))):
                 return found
     return value
 

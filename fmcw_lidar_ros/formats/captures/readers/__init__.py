@@ -1,0 +1,1 @@
+"""One reader a format. Each gives the channels of a file, and knows nothing of beams."""

@@ -1,0 +1,32 @@
+"""WAV, as sound cards and software radios save it."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.formats.captures.channel import Channel, Index, Rate
+from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
+
+
+def read_wav(path: Path) -> list[Channel]:
+    with damage_of("WAV"):
+        import soundfile
+
+        file = soundfile.SoundFile(path)  # It closes with the last of its channels.
+    # The header holds a whole number of samples a second.
+    rate = Rate(file.samplerate, 1 / file.samplerate + 1e-6)
+    names = ["left", "right"] if file.channels == 2 else map(str, range(file.channels))
+    return [
+        Channel(name, (file.frames,), functools.partial(_get, file, place), rate=rate)
+        for place, name in enumerate(names)
+    ]
+
+
+def _get(file: Any, place: int, index: Index) -> NDArray[Any]:
+    with damage_of("WAV"):
+        file.seek(index[0].start)
+        dtype = "int16" if file.subtype == "PCM_16" else "float32"
+        values: NDArray[Any] = file.read(index[0].stop - index[0].start, dtype, True, 0)
+        return values[:, place]

@@ -1,0 +1,259 @@
+"""Which of a file's channels is the signal, its Q, the reference and the sync."""
+
+import fnmatch
+import operator
+import re
+import warnings
+from collections.abc import Callable
+
+from fmcw_lidar_ros.formats.captures.channel import (
+    IQ_NAMES,
+    Channel,
+    list_channels,
+    natural_order,
+)
+from fmcw_lidar_ros.formats.captures.records import fits_beam
+from fmcw_lidar_ros.formats.captures.timebase import as_axis, is_time_name
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.sensor import (
+    MIN_SAMPLES_PER_BEAM,
+    Sensor,
+    explain_beam_length,
+    is_beam_length,
+)
+
+_REFERENCE_NAMES = ("reference", "ref")
+_BEAM_NAME = re.compile(r"(beam|chirp|frame|ramp|record|seg|segment|shot|sweep)[ _-]?\d+")
+_CHANNEL_NAME = re.compile(r"(?<![a-z])(?:ai|c|ch|chan|channel)[ _]?\d+")
+_MOST_CHANNELS = 8  # Of an oscilloscope. More rows or columns than this are beams.
+
+Series = list[Channel]
+"""Mostly one channel; several if a file keeps each beam under a name of its own."""
+
+
+class Contents:
+    """The channels of one file. Each can be given out once."""
+
+    def __init__(self, channels: list[Channel], sensor: Sensor) -> None:
+        self._sensor = sensor
+        self._channels = _find_axes(channels, sensor)
+        self._given: dict[tuple[int, int | None], str] = {}
+
+    def __str__(self) -> str:
+        if (place := self._lone_matrix()) is not None and (parts := self._parts(place)):
+            return f"an array {self._channels[place].summary}, with channels 0 to {len(parts) - 1}"
+        return list_channels(self._channels)
+
+    def named(self, key: str, value: str) -> Series:
+        """By name, index, group or pattern; or I and Q as two of those with a comma between."""
+        if found := self._find(key, value):
+            return found
+        i, comma, q = value.partition(",")
+        if comma and (first := self._find(key, i.strip())) and (then := self._find(key, q.strip())):
+            return pair(first, then)
+        raise InputError(
+            f"{key} is '{value[:80]}', which is neither a file nor a channel; this holds {self}"
+        )
+
+    def only(self, key: str, wants_iq: bool = True) -> Series:
+        """What the file leaves no doubt of, among the channels not yet given out."""
+        places = self._free()
+        names = [_last_name(self._channels[place]) for place in places]
+        for i, q in IQ_NAMES if wants_iq else ():
+            if sorted(names) == sorted([i, q]):
+                return pair(*(self._give(key, [places[names.index(n)]]) for n in (i, q)))
+        if len(places) == 1 and not self._may_be_channels(self._channels[places[0]]):
+            return self._give(key, places)
+        if len(places) > 1 and self._are_beams(places):
+            return self._give(key, places)
+        if len(places) > 1 and names.count(key.removeprefix("capture.")) == 1:
+            return self._give(key, [places[names.index(key.removeprefix("capture."))]])
+        if not places and (parts := self._free_parts()) and len(parts) == 1:
+            return self._give_part(key, *parts[0])
+        if not places and not self._free_parts():
+            raise InputError(f"has nothing for {key}; it holds {self}")
+        raise InputError(
+            f"holds {self}, and a beam has {explain_beam_length(self._sensor)} samples; set {key} "
+            "to a name or an index, or to '*' if all are beams"
+            + ", and capture.quadrature if one is Q"
+            * (key == "capture.signal")
+        )
+
+    def evident_reference(self, has_signal: bool) -> Series:
+        """A channel that is called the reference, or the only one beside the signal."""
+        places, key = self._free(), "capture.reference"
+        if called := [p for p in places if _last_name(self._channels[p]) in _REFERENCE_NAMES]:
+            return self._give(key, called) if len(called) == 1 or self._are_beams(called) else []
+        return self.only(key) if has_signal and self.spare == 1 else []
+
+    @property
+    def spare(self) -> int:
+        return len(self._free()) + len(self._free_parts())
+
+    def warn_of_unused_reference(self, file: object) -> None:
+        for place in self._free():
+            if _last_name(channel := self._channels[place]) in _REFERENCE_NAMES:
+                warnings.warn(
+                    f"{file}: '{channel.name}' is not used, as sensor.reference_delay is not set",
+                    stacklevel=2,
+                )
+
+    def _find(self, key: str, value: str) -> Series:
+        lone = self._lone_matrix()
+        if places := self._match(value):
+            if len(places) > 1 and "*" not in value and not self._differ_by_numbers(places):
+                raise InputError(f"{key} is '{value}', which fits several channels of {self}")
+            if value == "*" and lone is not None and not self._channels[lone].is_iq:
+                self._given[lone, None] = key
+                return [self._channels[lone].squeezed()]  # Even two columns are then beams.
+            return self._give(key, places)
+        whole, _, number = value.rpartition("/")
+        if not re.fullmatch("[0-9]{1,9}", number):
+            return []
+        owners = self._match(whole) if whole else [] if lone is None else [lone]
+        if len(owners) == 1 and int(number) < len(self._parts(owners[0])):
+            return self._give_part(key, owners[0], int(number))
+        if not whole and int(number) < len(self._channels):
+            return self._give(key, [int(number)])
+        return []
+
+    def _match(self, value: str) -> list[int]:
+        """The places that fit best: by whole name, by its end, by its group, or as a pattern."""
+        names = [channel.name for channel in self._channels]
+        if value in names:
+            return [place for place, name in enumerate(names) if name == value]
+        wanted, plain = _plain(value), [_plain(name) for name in names]
+        if "*" in value:
+            return [p for p in self._free() if fnmatch.fnmatchcase(plain[p], wanted)]
+        tests: list[Callable[[str, str], bool]] = [operator.eq, str.endswith, operator.contains]
+        for test in tests[:1] if value.isdigit() else tests:
+            if found := [p for p, name in enumerate(plain) if test(f"/{name}/", f"/{wanted}/")]:
+                return found
+        return []
+
+    def _give(self, key: str, places: list[int]) -> Series:
+        for place in places:
+            if self._channels[place].is_axis:
+                raise InputError(f"{key} names the time axis; the file holds {self}")
+            self._claim(key, place, None)
+        channels = [self._channels[place] for place in places]
+        channels.sort(key=lambda channel: natural_order(channel.name))
+        return [(c.as_pairs() if self._is_pairs(c) else c).squeezed() for c in channels]
+
+    def _give_part(self, key: str, place: int, part: int) -> Series:
+        self._claim(key, place, part)
+        return [self._parts(place)[part]]
+
+    def _claim(self, key: str, place: int, part: int | None) -> None:
+        if other := self._given.get((place, part)) or self._given.get((place, None)):
+            raise InputError(f"{other} and {key} name the same channel; the file holds {self}")
+        self._given[place, part] = key
+
+    def _free(self) -> list[int]:
+        used = {place for place, _ in self._given}
+        return [p for p, c in enumerate(self._channels) if not (c.is_axis or p in used)]
+
+    def _free_parts(self) -> list[tuple[int, int]]:
+        """What is left of the arrays that gave a row or a column."""
+        split = sorted({place for place, part in self._given if part is not None})
+        parts = ((place, part) for place in split for part in range(len(self._parts(place))))
+        return [each for each in parts if each not in self._given]
+
+    def _lone_matrix(self) -> int | None:
+        places = [place for place, channel in enumerate(self._channels) if not channel.is_axis]
+        is_matrix = len(places) == 1 and len(self._channels[places[0]].squeezed().shape) > 1
+        return places[0] if is_matrix else None
+
+    def _parts(self, place: int) -> list[Channel]:
+        """An array's channels lie along its last axis if that is short, or else its shortest."""
+        channel = self._channels[place].squeezed()
+        shape = channel.shape
+        if len(shape) < 2 or min(shape) >= MIN_SAMPLES_PER_BEAM:
+            return []
+        axis = len(shape) - 1 if shape[-1] <= _MOST_CHANNELS else shape.index(min(shape))
+        return [channel.take(axis, part) for part in range(shape[axis])]
+
+    def _is_pairs(self, channel: Channel) -> bool:
+        may_be = len(channel.shape) > 2 or (len(channel.shape) == 2 and channel.is_numpy)
+        is_real = channel.is_iq or self._sensor.real_valued
+        return may_be and channel.shape[-1] == 2 and not is_real
+
+    def _may_be_channels(self, channel: Channel) -> bool:
+        """Whether the few rows or columns of an array may as well be channels as beams."""
+        shape = channel.squeezed().shape
+        if self._is_pairs(channel) or len(shape) < 2 or not 0 < min(shape) <= _MOST_CHANNELS:
+            return False
+        if shape[-1] == 2 and not channel.is_iq:
+            return True
+        is_long = max(shape) > self._sensor.samples_per_beam
+        return len(shape) == 2 and is_long and not fits_beam(self._sensor, max(shape))
+
+    def _are_beams(self, places: list[int]) -> bool:
+        names = [self._channels[place].name.lower() for place in places]
+        if not self._differ_by_numbers(places):
+            return False
+        is_called_so = len({_BEAM_NAME.sub("", name) for name in names}) == 1
+        channels = {tuple(_CHANNEL_NAME.findall(name)) for name in names}
+        return is_called_so or (len(places) > _MOST_CHANNELS and len(channels) == 1)
+
+    def _differ_by_numbers(self, places: list[int]) -> bool:
+        names = [self._channels[place].name for place in places]
+        return len(set(names)) == len(names) and len({re.sub(r"\d+", "", n) for n in names}) == 1
+
+
+def pair(i: Series, q: Series) -> Series:
+    if len(i) != len(q):
+        raise InputError(f"holds {len(i)} channels of I, but {len(q)} of Q")
+    return [first.with_quadrature(second) for first, second in zip(i, q, strict=True)]
+
+
+def _plain(name: str) -> str:
+    """Without case, spaces and a unit, so that CH1 finds 'CH 1 (V)'."""
+    return re.sub(r"\s|[(\[].*[)\]]$", "", name.lower()).replace(".", "/").strip("/")
+
+
+def _last_name(channel: Channel) -> str:
+    return _plain(channel.name).rpartition("/")[2]
+
+
+def _find_axes(channels: list[Channel], sensor: Sensor) -> list[Channel]:
+    """Mark the times among the channels, and give the others the sample rate that they tell."""
+    channels = [part for channel in channels for part in _split_off_axis(channel, sensor)]
+    for place, channel in enumerate(channels if len(channels) > 1 else []):
+        # Any other ramp may be the laser's drive.
+        may_be_axis = place == 0 or channel.name.isdigit() or is_time_name(channel.name)
+        if may_be_axis and not channel.is_axis:
+            channels[place] = _axis_of_samples(channel, sensor) or channel
+    rates = {max(c.shape): c.rate for c in reversed(channels) if c.is_axis and c.rate}
+    return [
+        c.but(rate=next((rates[size] for size in c.shape if size in rates), c.rate))
+        for c in channels
+    ]
+
+
+def _axis_of_samples(channel: Channel, sensor: Sensor) -> Channel | None:
+    if max(channel.shape) < sensor.samples_per_beam - 1:  # It may hold the beams' times.
+        return channel.but(is_axis=True, rate=None) if is_time_name(channel.name) else None
+    return as_axis(channel.squeezed())
+
+
+def _split_off_axis(channel: Channel, sensor: Sensor) -> list[Channel]:
+    """A table whose first column or row holds times becomes its columns or rows."""
+    if len(channel.shape) != 2 or min(channel.shape) < 2 or channel.is_iq:
+        return [channel]
+    for axis in (1, 0):
+        count, first = channel.shape[axis], channel.take(axis, 0).but(name="")
+        if first.shape[0] >= sensor.samples_per_beam - 1 and (time := as_axis(first)):
+            if is_beam_length(sensor, count - 1) and not is_beam_length(sensor, first.shape[0]):
+                return [channel.skip_first(axis)]  # It numbers the beams, not the samples.
+            parts = [time, *(channel.take(axis, place) for place in range(1, count))]
+            names = (f"{channel.name}/{place}".lstrip("/") for place in range(count))
+            return [part.but(name=name) for part, name in zip(parts, names, strict=True)]
+        if count == sensor.samples_per_beam + 1 and _counts(first):
+            return [channel.skip_first(axis)]
+    return [channel]
+
+
+def _counts(channel: Channel) -> bool:
+    values = channel.head(MIN_SAMPLES_PER_BEAM).tolist()
+    return values[0] in (0, 1) and values == [values[0] + step for step in range(len(values))]

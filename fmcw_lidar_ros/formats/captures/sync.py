@@ -1,0 +1,130 @@
+"""Where beams start in a free-running record, by the rising edges of a sync channel."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, samples_per_period
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+WANDER = 3  # Samples by which a period may differ from the config's, beside `_PERIOD_ERROR`.
+_PERIOD_ERROR = 0.02
+_BLOCK = 1 << 20
+_LEVEL_BLOCKS = 16
+# A state changes this share of the swing past the middle, so that noise cannot switch it back.
+_HYSTERESIS = 0.15
+_LEAST_SWING = 16  # In deviations of the noise. A noisier sync is smoothed until it has this.
+_LEAST_CONTRAST = 2.5  # Noise split at its middle has a swing of 1.35 deviations.
+
+Samples = Callable[[int, int], NDArray[Any]]
+
+
+class _Levels(NamedTuple):
+    middle: float
+    swing: float
+    smoothing: int
+
+
+def find_edges(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64]:
+    """The first sample of each beam. `read` gives the sync from a start to a stop."""
+    period = samples_per_period(sensor)
+    slack = WANDER + _PERIOD_ERROR * period
+    levels = _levels(read, length, period)
+    edges = np.fromiter(_rising(read, length, levels, round(period)), np.int64)
+    # A record that the sync itself triggered starts just after an edge.
+    first = edges[0] if len(edges) else length
+    if abs(first - period) <= WANDER and np.median(_block(read, 0, WANDER)) > levels.middle:
+        edges = np.append(0, edges)
+    if not len(edges):
+        raise InputError("capture.sync has no rising edge")
+    if len(edges) > 2:
+        gap = float(np.median(np.diff(edges)))
+        _check_period(gap, period, slack, sensor)
+        edges = _without_glitches(edges, gap, slack)
+    return _one_a_beam(edges, sensor.samples_per_beam - slack)
+
+
+def _block(read: Samples, start: int, stop: int) -> Floats:
+    values = read(start, stop).astype(np.float64)
+    is_known = np.isfinite(values)
+    if is_known.all() or not is_known.any():
+        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    return np.asarray(np.interp(np.arange(len(values)), np.flatnonzero(is_known), values[is_known]))
+
+
+def _levels(read: Samples, length: int, period: float) -> _Levels:
+    """From the stretch that swings most, as the sweep may start late or end early."""
+    size = min(length, max(round(8 * period), _BLOCK // _LEVEL_BLOCKS), 4 * _BLOCK)
+    starts = np.unique(np.linspace(0, length - size, _LEVEL_BLOCKS).astype(int)).tolist()
+    values = max((_block(read, start, start + size) for start in starts), key=np.var)
+    # A pulse may be one sample a period, so the levels start from that many extremes.
+    extremes = max(1, int(size / period / 2))
+    ordered = np.sort(values)
+    middle = (ordered[extremes - 1] + ordered[-extremes]) / 2
+    for _ in range(8):
+        low, high = np.split(ordered, [np.searchsorted(ordered, middle, "right")])
+        if not (len(low) and len(high)):
+            raise InputError("capture.sync is constant")
+        middle = (low[len(low) // 2] + high[len(high) // 2]) / 2
+    swing = high[len(high) // 2] - low[len(low) // 2]
+    # Steps, unlike the spread about a level, are blind to a sound card's droop.
+    noise = float(np.median(np.abs(np.diff(values)))) / (0.6745 * math.sqrt(2))
+    if swing < _LEAST_CONTRAST * noise:
+        raise InputError("capture.sync is no square wave or pulse, or is lost in noise")
+    shorter = period * min(len(low), len(high)) / size
+    smoothing = min((_LEAST_SWING * noise / swing) ** 2, shorter)
+    return _Levels(float(middle), float(swing), max(1, round(smoothing)))
+
+
+def _rising(read: Samples, length: int, levels: _Levels, margin: int) -> Iterator[int]:
+    from scipy.ndimage import uniform_filter1d
+
+    margin, step = min(margin, _BLOCK), _HYSTERESIS * levels.swing
+    for start in range(0, length, _BLOCK):
+        first = max(0, start - margin)
+        values = _block(read, first, min(length, start + _BLOCK + margin)) - levels.middle
+        smooth = uniform_filter1d(values, levels.smoothing, mode="nearest")
+        decided = np.flatnonzero(np.abs(smooth) > step)
+        is_high = smooth[decided] > 0
+        for change in np.flatnonzero(is_high[1:] & ~is_high[:-1]):
+            low, high = decided[change : change + 2]
+            if start <= first + high < start + _BLOCK:
+                low, high = max(0, low - levels.smoothing + 1), high + levels.smoothing
+                # The likeliest step between two levels is where the running sum is least.
+                yield first + low + 1 + int(np.cumsum(values[low:high]).argmin())
+
+
+def _check_period(gap: float, period: float, slack: float, sensor: Sensor) -> None:
+    said = (
+        f"capture.sync rises every {gap:g} samples, but a period of the config's sweep has "
+        f"{period:g}; check sensor.chirp_duration and sensor.modulation"
+    )
+    if gap < period - slack:
+        raise InputError(said)
+    # A sawtooth may rest between its ramps.
+    most = max(period, sensor.samples_per_beam) * (2 if chirps_per_period(sensor) == 1 else 1)
+    if gap > most + slack:
+        warnings.warn(f"{said}. Each edge gives one beam", stacklevel=2)
+
+
+def _without_glitches(edges: NDArray[np.int64], gap: float, slack: float) -> NDArray[np.int64]:
+    """Of edges that crowd each other, keep those that lie a period from another."""
+    is_regular = np.zeros(len(edges), bool)
+    for other in (edges - gap, edges + gap):
+        is_regular |= np.searchsorted(edges, other - slack) < np.searchsorted(edges, other + slack)
+    is_near = np.diff(edges) < gap - slack
+    return edges[is_regular | ~(np.append(is_near, False) | np.append(False, is_near))]
+
+
+def _one_a_beam(edges: NDArray[np.int64], least_gap: float) -> NDArray[np.int64]:
+    """A beam of several periods takes up several edges."""
+    kept = edges[:1].tolist()
+    for edge in edges[1:].tolist():
+        if edge - kept[-1] >= least_gap:
+            kept.append(edge)
+    return np.array(kept, np.int64)

@@ -1,0 +1,99 @@
+"""The sample rate of a file, from a column of times or from a stated number."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fmcw_lidar_ros.formats.captures.channel import Channel, Rate
+from fmcw_lidar_ros.formats.captures.sample_file import check_sample_rate
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+_PREFIXES = {"": 1, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3}
+_MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
+_RATE = r"fs|sr|f_?samp(le)?|samp(le|ling)?_?(rate|freq(uency)?)"
+_INTERVAL = r"dt|delta_?t|[xt]_?inc(r|rement)?|(wf_)?increment|t_?interval|sampl(e|ing)_?interval"
+_TIME = r"(time|zeit|temps|tiempo|seconds?)(?![a-z]).*|x-axis.*|t( ?[(\[_].*)?"
+_STATED_TOLERANCE = 5e-5  # Instruments print an interval with five digits or more.
+_LEAST_TOLERANCE = 1e-5
+_FASTEST_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples than this in one.
+_TIMES_READ = 1 << 20
+_GLANCE = 64  # So many values tell a beat from a ramp.
+_MAX_BEND = 0.05  # Times printed with two digits leave the straight line by this share.
+
+
+def stated_rate(facts: Iterable[tuple[str, Any]]) -> Rate | None:
+    """From the first named value, such as `Fs` or `Sample Interval`, that gives one."""
+    for key, value in facts:
+        name, _, unit = re.sub(r"[\s:=)\]]", "", key.lower().replace("[", "(")).partition("(")
+        name = re.sub("_(hz|s)$", "", name)
+        is_rate = re.fullmatch(_RATE, name) is not None
+        if not (is_rate or re.fullmatch(_INTERVAL, name)) or np.size(value) != 1:
+            continue
+        text = str(np.ravel(value)[0]).lower().replace(",", ".")
+        if not (parts := re.fullmatch(r"\s*\+?(\d+\.?\d*(?:e[-+]?\d+)?)\s*(\S*)\s*", text)):
+            continue
+        prefix = re.sub("(hz|sa?/s|sps)$" if is_rate else "s(ec(onds?)?)?$", "", parts[2] or unit)
+        number = float(parts[1]) * (_MULTIPLES if is_rate else _PREFIXES).get(prefix, 0)
+        if 0 < number < math.inf:
+            return Rate(number if is_rate else 1 / number, _STATED_TOLERANCE)
+    return None
+
+
+def is_time_name(name: str) -> bool:
+    return re.fullmatch(_TIME, name.lower().rpartition("/")[2]) is not None
+
+
+def as_axis(channel: Channel) -> Channel | None:
+    """The channel marked as an axis, with the rate that it gives, if it rises evenly."""
+    if channel.is_iq or len(channel.shape) != 1:
+        return None
+    is_named = is_time_name(channel.name)
+    if not (is_named or (np.diff(channel.head(_GLANCE).astype(np.float64)) >= 0).all()):
+        return None
+    times = channel.head(_TIMES_READ).astype(np.float64)
+    if not np.isfinite(times).all():
+        times = times[: np.isfinite(times).argmin()]
+    if len(times) < 2:
+        return None
+    steps, span = np.diff(times), times[-1] - times[0]
+    bend = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
+    if steps.min() < 0 or not bend < _MAX_BEND * span:
+        if is_named and steps.min() < 0:
+            raise InputError(f"its time goes back at sample {(steps < 0).argmax() + 2}")
+        if is_named:  # Printed too coarsely to tell the rate, unless there is a gap.
+            _check_gaps(steps)
+        return channel.but(is_axis=True) if is_named else None
+    _check_gaps(steps)
+    unit = re.search(r"[(\[_ ]([pnuµμm]?)(s|sec|seconds?)[)\]]?$", channel.name.lower())
+    if not unit and (steps == 1).all():  # Sample numbers.
+        return channel.but(is_axis=True)
+    seconds = span * _PREFIXES[unit[1] if unit else ""]
+    # Each end is rounded about as much as the times between them stray from the line.
+    rate = Rate((len(times) - 1) / seconds, 2 * bend / span + _LEAST_TOLERANCE, bool(unit))
+    is_better = channel.rate is None or rate.tolerance < channel.rate.tolerance
+    return channel.but(is_axis=True, rate=rate if is_better else channel.rate)
+
+
+def _check_gaps(steps: Floats) -> None:
+    """Rounding makes many steps uneven; lost rows make few."""
+    usual = np.median(steps)
+    is_gap = steps > 1.5 * usual
+    if usual > 0 and is_gap.any() and np.mean(np.abs(steps - usual) > 0.25 * usual) < 0.01:
+        raise InputError(
+            f"its time jumps by {steps[is_gap][0] / usual:.3g} samples after sample "
+            f"{is_gap.argmax() + 1}, so rows are missing"
+        )
+
+
+def check_rate(rate: Rate | None, configured: float) -> None:
+    if rate is None:
+        return
+    is_seconds = rate.has_unit or rate.hertz > _FASTEST_IN_OTHER_UNITS
+    scales = [1.0] if is_seconds else [1.0, 1e3, 1e6, 1e9, 1e12]
+    if not any(abs(rate.hertz * scale / configured - 1) <= rate.tolerance for scale in scales):
+        digits = max(3, math.ceil(-math.log10(rate.tolerance)) + 1)
+        check_sample_rate(float(f"{rate.hertz:.{digits}g}"), configured, 0.0)

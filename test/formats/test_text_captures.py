@@ -1,0 +1,134 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from saved_files import (
+    LENGTH,
+    TIME,
+    bench_config,
+    keysight,
+    noise,
+    old_tektronix,
+    read_beams,
+    rows,
+)
+
+from fmcw_lidar_ros import InputError
+from fmcw_lidar_ros.formats.captures.capture import open_capture
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+A, B = noise(2, LENGTH)
+INDEX = range(LENGTH)
+LECROY = (
+    "LECROYHDO6104,1,Waveform\nSegments,{},SegmentSize,800\nSegment,TrigTime,TimeSinceSegment1\n"
+)
+INFINIIUM = ",Channel 1,Channel 2\nRevision:,0,0\nPoints:,800,800\nXInc:,5E-09,5E-09\nData:,\n"
+TEKTRONIX = (
+    "Model,MDO3014\nFirmware Version,1.20\n\nWaveform Type,ANALOG,ANALOG\n"
+    "Sample Interval,5e-09,5e-09\nRecord Length,800,800\n,,\nLabel,,\nTIME,CH1,CH2\n"
+)
+# The text, and the key that picks A in it.
+LAYOUTS = {
+    "keysight": (keysight(TIME, A), ""),
+    "keysight by number": (keysight(TIME, B, A), 2),
+    "infiniium pairs": (INFINIIUM + rows("{:.8E},{},{:.8E},{}", TIME, B, TIME, A), "Channel 2"),
+    "infiniium values": (INFINIIUM + rows(",{},{}", B, A), "channel2"),
+    "old tektronix": (old_tektronix(TIME, A), "CH1"),
+    "tektronix": (TEKTRONIX + rows("{:.4e},{},{}", TIME, B, A), "CH2"),
+    "lecroy": (
+        LECROY.format(1) + "#1,24-Feb-2021 16:34:36,0\nTime,Ampl\n" + rows("{:.7g},{}", TIME, A),
+        "",
+    ),
+    "old rigol": ("X,CH1,CH2,\nSecond,Volt,Volt,\n" + rows("{:.7e},{},{},", TIME, A, B), "ch1"),
+    "rigol": (
+        "X,CH2,Start,Increment,\nSequence,Volt,-1.5e-06,5.000000e-09\n" + rows("{},{},", INDEX, A),
+        "",
+    ),
+    "microseconds": ("Time;Channel A\n(us);(mV)\n\n" + rows("{:.3f};{}", TIME * 1e6, A), ""),
+    "decimal commas": ("t [s];U\n" + rows("{:.4e};{}", TIME, A).replace(".", ","), ""),
+    "three digits of time": (keysight([float(f"{t:.2e}") for t in TIME], A), ""),
+    "no header": (rows("{:.6e} {}", TIME, A), ""),
+    "savetxt": ("# time a b\n" + rows("{:.18e} {:.18e} {:.18e}", TIME, A, B), "a"),
+    "footer": ("t,v\n" + rows("{},{}", TIME, A) + "\nEnd of data,\n", ""),
+}
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(text, name="scope.CSV", encoding="utf-8"):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_gives_its_samples_and_tells_its_rate(save, layout):
+    text, key = LAYOUTS[layout]
+    assert np.array_equal(read_beams(save(text), signal=key), [A])
+    windows = save(text.replace("\n", "\r\n"), "scope.dat", "utf-16")
+    assert np.array_equal(read_beams(windows, signal=key), [A])
+    with pytest.raises(InputError, match=r"rate of (2000|1999)\d{5}, but .* is 198000000"):
+        read_beams(save(text), signal=key, sample_rate=198e6)
+
+
+@pytest.mark.parametrize("delimiter", ", \t;")
+@pytest.mark.parametrize("beams", [1, 3, 40])
+def test_beams_may_be_rows_or_columns(tmp_path, beams, delimiter):
+    table = noise(beams, LENGTH)
+    for stored in (table, table.T):
+        np.savetxt(tmp_path / "a.txt", stored, "%d", delimiter)
+        assert np.array_equal(read_beams(tmp_path / "a.txt"), table)
+
+
+def test_the_numbers_that_pandas_adds_are_no_samples(save):
+    table = noise(5, LENGTH)
+    for stored in (table, table.T):
+        lines = [["", *range(stored.shape[1])], *([n, *row] for n, row in enumerate(stored))]
+        text = "\n".join(",".join(map(str, line)) for line in lines)
+        assert np.array_equal(read_beams(save(text), signal="*"), table)
+
+
+def test_empty_cells_at_the_ends_leave_the_other_samples_in_place(save):
+    (beam,) = read_beams(save(keysight(TIME, A + 5000, empty=(3, 2))))
+    assert np.array_equal(beam[3:-2], A[3:-2] + 5000)
+    assert beam[[0, 1, 2, -2, -1]] == pytest.approx(np.mean(A[3:-2]) + 5000)
+    (beam,) = read_beams(save(keysight(TIME, A, empty=(400, 0))))
+    assert np.isnan(beam[:400]).all()
+
+
+def test_the_segments_of_a_sequence_are_beams(save):
+    head = LECROY.format(2) + "#1,1-Jan-2021 10:00:00,0\n#2,1-Jan-2021 10:00:00,0.01\nTime,Ampl\n"
+    first, second = rows("{:.7g},{}", TIME, A), rows("{:.7g},{}", TIME + 0.01, B)
+    assert np.array_equal(read_beams(save(head + first + second)), [A, B])
+    assert np.array_equal(read_beams(save(keysight(TIME, A) + keysight(TIME, B))), [A, B])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "time jumps by 2 samples after sample 98"),
+        ("-1.01E-06,\n", "line 101 has an empty cell between samples"),
+        ("-1.01E-06,OVER\n", "line 101: 'OVER' is not a number"),
+        ("-1.01E-06,1,5\n", "line 101 has more numbers"),
+    ],
+)
+def test_a_fault_in_a_row_is_named(save, line, message):
+    lines = keysight(np.arange(900) * 5e-9 - 1.5e-6, noise(900)).splitlines(keepends=True)
+    lines[100] = line
+    with pytest.raises(InputError, match=f"scope.CSV: .*{message}"):
+        read_beams(save("".join(lines)))
+
+
+def test_a_longer_text_takes_no_more_memory(save, monkeypatch):
+    monkeypatch.setattr("fmcw_lidar_ros.inputs.text._BLOCK_CHARACTERS", 1 << 14)
+    peaks = []
+    for beams in (10, 10, 100):  # The first run also loads modules.
+        path = save(rows("{}", A) * beams)
+        tracemalloc.start()
+        capture = open_capture(path, bench_config())
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert sum(np.array_equal(frame.samples, [A]) for frame in capture.frames()) == beams
+    assert peaks[2] < 1.5 * peaks[1]
