@@ -124,17 +124,23 @@ def basin_width(sensor: Sensor) -> float:
 def refusal(sensor: Sensor, method: str) -> str | None:
     """Why a method cannot serve a sensor, or None if it can."""
     beat_method = method in ("periodogram", "lorentzian")
-    if sensor.real_valued and not beat_method:
-        return f"{method} needs I and Q; for real samples use periodogram or lorentzian"
+    if sensor.real_valued and method in ("iff_paper", "tsuchida"):
+        return f"{method} needs I and Q; for real samples use iff or matched_filter"
+    if method == "iff_paper" and sensor.modulation == "sawtooth":
+        return "iff_paper needs a sweep without jumps; for a sawtooth use iff or matched_filter"
     needed = "triangular" if beat_method else "sinusoidal" if method == "tsuchida" else None
     if needed and sensor.modulation != needed:
         found = sensor.modulation if isinstance(sensor.modulation, str) else "a table"
         return f"{method} needs a {needed} sweep, but sensor.modulation is {found}"
+    if needed and sensor.periods < 1:
+        return f"{method} needs a whole period, but sensor.periods is {sensor.periods:g}"
+    if beat_method and sensor.real_valued and sensor.frequency_offset:
+        return f"{method} cannot tell the sign of a real beat that has a sensor.frequency_offset"
     return None
 
 
 def unambiguous_space(sensor: Sensor, method: str) -> Space:
-    """What a method that can serve this sensor covers, estimating range and velocity jointly."""
+    """What a method that can serve this sensor covers. On one ramp that is still targets only."""
     to_metres, speed = SPEED_OF_LIGHT / 2, sensor.max_velocity
     duration, ratio = sensor.chirp_duration, sensor.sample_rate / sensor.bandwidth
     inside = sensor.internal_path_length / 2
@@ -147,4 +153,14 @@ def unambiguous_space(sensor: Sensor, method: str) -> Space:
             reach = to_metres * duration * min(ratio / 2, 2) - inside
             return Space(max(reach, 0.0), speed / 2, rhombus=True)
         return Space(to_metres * duration * min(ratio, 2), speed / 2)
-    return Space(to_metres * repeat_delay(sensor), speed)
+    joint = separates_velocity(sensor)
+    delay = repeat_delay(sensor, distance_only=not joint)
+    if sensor.real_valued and joint:
+        # The mirror image of an echo is nearly that of one as much less than a period late.
+        delay = min(delay, sweep_period(sensor) / 2)
+    elif sensor.real_valued:
+        # On one ramp a real beat folds at every multiple of half the sample rate.
+        rate = float(np.median(beam_chirp_rates(sensor)))
+        room = -math.copysign(1, rate) * sensor.frequency_offset % (sensor.sample_rate / 2)
+        delay = min(delay, (room or sensor.sample_rate / 2) / abs(rate))
+    return Space(to_metres * delay, speed if joint else 0.0)

@@ -131,7 +131,6 @@ def test_wrong_arrays_are_refused(estimator, iq, message):
         (Sensor(), {"min_range": 700}, "past the sensor's reach"),
         (Sensor(), {"false_alarm_rate": 0}, "false_alarm_rate is 0"),
         (Sensor(internal_path_length=5000), {}, "leave no range"),
-        (Sensor(real_valued=True), {}, "iff needs I and Q"),
         ("triangular", {}, "must be a Sensor"),
     ],
 )

@@ -40,6 +40,7 @@ def measure(sensor, method, distance, velocity, rng, snr_db=30.0, **options):
         {"trigger_delay": 0.31e-6, "internal_path_length": 7.0},
         {"trigger_delay": -0.12e-6, "internal_path_length": -9.0, "periods": 2},
         {"periods": 1.6, "sample_rate": 201.3e6},
+        {"frequency_offset": -83e6, "trigger_delay": 0.1e-6},
     ],
 )
 def test_sensor_settings_are_honoured(method, still, changes, rng):
@@ -68,6 +69,7 @@ def test_beams_without_an_echo_are_invalid(method, rng):
     estimator = Estimator(sensor, method)
     returns = estimator.estimate(iq)
     assert returns.valid.tolist() == [True] + [False] * 19
+    assert np.flatnonzero(returns.status == "unusable").tolist() == [1, 2, 3, 4, 8]
     assert returns.range[0] == pytest.approx(8.0, abs=0.2)
     assert estimator.estimate(iq[:0]).range.shape == (0,)
 
@@ -131,7 +133,12 @@ def test_radar(method, rng):
         ("tsuchida", Sensor("sinusoidal", blanking_time=1e-8), "blanking_time"),
         ("tsuchida", Sensor("sinusoidal", real_valued=True), "needs I and Q"),
         ("iff_paper", Sensor(real_valued=True), "needs I and Q"),
-        ("matched_filter", Sensor(real_valued=True), "needs I and Q"),
+        ("iff_paper", Sensor("sawtooth"), "without jumps"),
+        ("periodogram", Sensor("sawtooth"), "needs a triangular sweep"),
+        ("periodogram", Sensor(periods=0.7), "needs a whole period"),
+        ("tsuchida", Sensor("sinusoidal", periods=0.7), "needs a whole period"),
+        ("lorentzian", Sensor(real_valued=True, frequency_offset=4e7), "frequency_offset"),
+        ("matched_filter", Sensor(chirp_duration=1e-4, real_valued=True), "set max_range"),
         ("iff_paper", Sensor("sinusoidal", bandwidth=1e13), "set max_range"),
         ("matched_filter", Sensor("sinusoidal", bandwidth=1e13), "set max_range"),
     ],
@@ -162,6 +169,27 @@ def test_real_samples(method, rng):
     np.testing.assert_allclose(returns.range[:4], distance[:4], atol=0.15)
     np.testing.assert_allclose(returns.velocity[:4], velocity[:4], atol=0.15)
     np.testing.assert_allclose(returns.snr_db[:4], 15, atol=3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_reference_is_ignored_with_a_warning(method, rng):
+    iq = synthesize(small(method), [9.0], 3.0, 30.0, rng)
+    with pytest.warns(UserWarning, match=f"{method} ignores the reference"):
+        estimator = Estimator(small(method, reference_delay=5e-8), method)
+    assert estimator.estimate(iq, reference=0 * iq).range == pytest.approx([9.0], abs=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_one_ramp_states_no_precision_that_it_lacks(method, rng):
+    sensor = Sensor(periods=0.3, trigger_delay=0.7e-6)
+    distance, velocity = np.full(4, 40.0), np.array([0.0, 5.0, -20.0, 30.0])
+    returns = measure(sensor, method, distance, velocity, rng, max_range=100.0)
+    assert (np.abs(returns.range - distance) < returns.range_std).all()
+    assert (np.abs(returns.velocity - velocity) < returns.velocity_std).all()
+    still = measure(sensor, method, distance, 0.0, rng, max_range=100.0, distance_only=True)
+    assert (still.range_std < 0.1).all()
+    np.testing.assert_allclose(still.range, 40.0, atol=0.2)
 
 
 def test_tsuchida_gives_no_point_where_unwrapping_fails(rng):

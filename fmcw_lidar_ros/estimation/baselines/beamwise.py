@@ -1,7 +1,9 @@
 """What the paper's methods share: they take one beam at a time, in plain NumPy and SciPy."""
 
 import abc
+import dataclasses
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +11,12 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
-from fmcw_lidar_ros.estimation.phases import wrap
+from fmcw_lidar_ros.estimation.phases import turn, wrap
 from fmcw_lidar_ros.estimation.power import Beams, noise_of_sum, power_and_echo, remove_offset
 from fmcw_lidar_ros.estimation.samples import to_complex
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.ambiguity import basin_width, refusal, repeat_delay
+from fmcw_lidar_ros.sensor.ambiguity import basin_width, refusal, repeat_delay, separates_velocity
 from fmcw_lidar_ros.sensor.noise import step_covariance, weighted_variance
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
@@ -45,6 +47,8 @@ class Echo(NamedTuple):
     coherent_power: float = 0.0
     """The echo's power from a coherent sum, which shows where the sample moments do not."""
     delay_bias: float = 0.0
+    ambiguous: bool = False
+    """Another range or velocity fits as well."""
 
 
 class BeamwiseMethod(abc.ABC):
@@ -54,6 +58,15 @@ class BeamwiseMethod(abc.ABC):
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         if reason := refusal(sensor, settings.method):
             raise InputError(reason)
+        if sensor.reference_delay:
+            warnings.warn(
+                f"{settings.method} ignores the reference channel and takes the sweep to be as "
+                "configured; only iff follows the measured sweep",
+                stacklevel=4,
+            )
+        self._unknown_velocity = not (settings.distance_only or separates_velocity(sensor))
+        if self._unknown_velocity:
+            settings = dataclasses.replace(settings, distance_only=True)
         self.sensor, self.settings, self.sweep = sensor, settings, sweep_of(sensor)
         self.joint = not settings.distance_only
         # A beam of a fractional length may come with one sample more, which goes unused.
@@ -63,26 +76,37 @@ class BeamwiseMethod(abc.ABC):
         self.delay_period = sweep_period(sensor)
         """Delays are reported modulo this, from range zero."""
         self._zero = float(to_delay(sensor, 0.0))
+        shifted = sensor.frequency_offset and not sensor.real_valued
+        self._unshift = turn(-sensor.frequency_offset * self.time) if shifted else 1.0
 
     @abc.abstractmethod
     def locate(self, beam: Beams, snr: float) -> Echo | None:
-        """Find the echo in a beam of mean power 1, whose blanked samples are zero."""
+        """Find the echo in a beam of mean power 1, whose blanked samples are zero.
+
+        A complex beam comes without the sensor's frequency offset.
+        """
 
     def fit(self, channels: Channels, deadline: float) -> Fit:
         iq, sum_channel = channels.iq, channels.sum_channel
         rows = np.full((len(iq), 6), np.nan)
+        status = np.full(len(iq), Status.UNUSABLE, np.uint8)
         size = max(_SAMPLES_PER_BLOCK // self.count, 1)
         for first in range(0, len(iq), size):
             block = slice(first, first + size)
-            self._fit_block(
-                iq[block], None if sum_channel is None else sum_channel[block], rows[block]
-            )
+            sums = None if sum_channel is None else sum_channel[block]
+            self._fit_block(iq[block], sums, rows[block], status[block])
         delay, doppler, delay_std, doppler_std, snr, amplitude = rows.T.copy()
-        status = np.where(np.isfinite(rows).all(axis=1), Status.VALID, Status.EMPTY).astype("u1")
+        status[(status == Status.VALID) & ~np.isfinite(rows).all(axis=1)] = Status.EMPTY
         near_echo = np.zeros(len(iq), bool)
         return Fit(delay, doppler, delay_std, doppler_std, snr, amplitude, status, near_echo)
 
-    def _fit_block(self, iq: NDArray[Any], sum_channel: NDArray[Any] | None, rows: Floats) -> None:
+    def _fit_block(
+        self,
+        iq: NDArray[Any],
+        sum_channel: NDArray[Any] | None,
+        rows: Floats,
+        status: NDArray[np.uint8],
+    ) -> None:
         kept = np.flatnonzero(self.kept) if self.sensor.blanking_time else slice(self.count)
         values = iq[:, kept].astype(np.float64)
         values[~(np.abs(values).reshape(len(values), -1).max(axis=1) < _MAX_SAMPLE)] = 0.0
@@ -95,8 +119,10 @@ class BeamwiseMethod(abc.ABC):
         for index in np.flatnonzero(power > 0):
             beam[kept] = samples[index] * (1 / math.sqrt(power[index]))
             share = echo[index] / power[index]
-            found = self.locate(beam, _to_snr(share))
+            found = self.locate(beam * self._unshift, _to_snr(share))
+            status[index] = Status.EMPTY
             if found is not None:
+                status[index] = Status.AMBIGUOUS if found.ambiguous else Status.VALID
                 share = max(share, found.coherent_power)
                 rows[index, :4] = self._report(found, _to_snr(share))
                 peak = 2 if self.sensor.real_valued else 1  # A cosine's amplitude, not its RMS.
@@ -112,9 +138,14 @@ class BeamwiseMethod(abc.ABC):
         margin = min(_DEVIATIONS_BELOW_ZERO * delay_std, self.delay_period / 100)
         if delay > self._zero + self.delay_period - margin:
             delay -= self.delay_period
+        rate = self.sensor.sample_rate
+        if self._unknown_velocity:
+            # On one ramp any Doppler shift would have passed for a change of range.
+            doppler_std = rate / math.sqrt(12)
+            slope = np.median(np.abs(self.sweep.chirp_rate(self.time)))
+            return delay, 0.0, math.hypot(delay_std, doppler_std / slope), doppler_std
         if not self.joint:
             return delay, 0.0, delay_std, 0.0
-        rate = self.sensor.sample_rate
         return delay, rate * wrap(echo.doppler / rate), delay_std, math.sqrt(variance[1])
 
 

@@ -40,8 +40,8 @@ class IffPaper(BeamwiseMethod):
         self._used = self.kept[1:] & self.kept[:-1]
         self._middle = (self.time[1:] + self.time[:-1])[self._used] / 2
         self._sent = self.sweep.frequency(self._middle)
-        self._first, self._span = search_window(sensor, settings)
-        self._repeats = repeat_delay(sensor, settings.distance_only) < self.delay_period
+        self._first, self._span = search_window(sensor, self.settings)
+        self._repeats = repeat_delay(sensor, not self.joint) < self.delay_period
         self._width = basin_width(sensor)
         self.starts = self._lattice()
         # In these units of delay and Doppler shift the curvature is 1, as BFGS first assumes.
@@ -137,7 +137,8 @@ class IffPaper(BeamwiseMethod):
         agreement = np.cos(2 * np.pi * (steps - self.model_steps(best))).sum()
         if snr < 0.5:
             # Filtered or coarsely quantized noise has steps near zero, as an echo from 0 m has.
-            agreement -= max(np.cos(2 * np.pi * steps).sum(), 0.0)
+            received = steps + self.sensor.frequency_offset / self.sensor.sample_rate
+            agreement -= max(np.cos(2 * np.pi * received).sum(), 0.0)
         if agreement < math.sqrt(len(steps) * (odds + math.log(20 * len(self.starts)))):
             return False
         return all(value - rival > odds for point, rival in optima if self._apart(point, best))

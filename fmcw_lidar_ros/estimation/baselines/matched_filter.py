@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import brentq, minimize
 
 from fmcw_lidar_ros.estimation.baselines.beamwise import (
@@ -14,50 +13,44 @@ from fmcw_lidar_ros.estimation.baselines.beamwise import (
     detection_share,
     search_window,
 )
+from fmcw_lidar_ros.estimation.baselines.span_filter import SpanFilter
+from fmcw_lidar_ros.estimation.baselines.templates import Templates
 from fmcw_lidar_ros.estimation.bounds import least_squares_weights
-from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.phases import on_steps, turn
 from fmcw_lidar_ros.estimation.power import Beams
-from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import basin_width
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-MAX_TEMPLATE_SAMPLES = 1 << 24
-MAX_GRID_POINTS = 1 << 33
-_POINTS_PER_BLOCK = 1 << 16
 _MAX_PEAKS = 6
 _ZOOM = 4
 
 
-class MatchedFilter(BeamwiseMethod):
-    """Delay `lag * M + shift` of the grid is template `shift`, slid by `lag` whole samples."""
+class MatchedFilter:
+    """The paper's filter for the paper's kind of beam, and one in spans for the others."""
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+        in_spans = sensor.real_valued or sensor.modulation == "sawtooth" or sensor.periods < 1
+        self._filter = (SpanFilter if in_spans else WholeBeamFilter)(sensor, settings)
+
+    def fit(self, channels: Channels, deadline: float) -> Fit:
+        return self._filter.fit(channels, deadline)
+
+
+class WholeBeamFilter(BeamwiseMethod):
+    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         super().__init__(sensor, settings)
-        rate = sensor.sample_rate
+        rate, dopplers = sensor.sample_rate, self.count if self.joint else 1
         # The paper's grid, a point per 1 / bandwidth, often ranks a sidelobe first. For delay alone
         # a grid twice as fine costs little.
         density = sensor.bandwidth * (1 if self.joint else 2)
-        self._upsampling = math.ceil(round(density / rate, 6) or 1)
-        self._spacing = 1 / (self._upsampling * rate)
-        self._first, span = search_window(sensor, settings)
-        self._delays = math.ceil(round(span / self._spacing, 6))
+        window = search_window(sensor, self.settings)
+        self._grid = grid = Templates(sensor, self.count, window, density, dopplers)
+        self._first, self._spacing, cells = grid.first, grid.spacing, grid.delays * dopplers
         self._lobe = max(math.ceil(basin_width(sensor) / 8 / self._spacing), 2)
-        self._lags = math.ceil(self._delays / self._upsampling)
-        shifts, length = min(self._upsampling, self._delays), self.count + self._lags - 1
-        cells = self._delays * (self.count if self.joint else 1)
-        if shifts * length > MAX_TEMPLATE_SAMPLES or cells > MAX_GRID_POINTS:
-            raise InputError(
-                f"matched_filter would search {self._delays} delays of {self.count} samples a "
-                "beam for this sensor, which is too many; set max_range, or use iff"
-            )
-        time = self.time[0] - self._first + (np.arange(length) - self._lags + 1) / rate
-        self._templates = np.empty((shifts, length), np.complex64)
-        for shift in range(shifts):
-            self._templates[shift] = turn(self.sweep.phase(time - shift * self._spacing))
         if not self.joint:
-            self._spectra = scipy.fft.fft(self._templates, scipy.fft.next_fast_len(length))
+            self._spectra = scipy.fft.fft(grid.rows, scipy.fft.next_fast_len(grid.rows.shape[1]))
         self._sent = turn(-self.sweep.phase(self.time))
         self._units = np.array([self._spacing, rate / self.count])[: 1 + self.joint]
         self._used = int(self.kept.sum())
@@ -84,20 +77,14 @@ class MatchedFilter(BeamwiseMethod):
 
     def _search_delay(self, mixed: Beams) -> tuple[float, float]:
         spectrum = scipy.fft.fft(mixed.conj(), self._spectra.shape[1]).conj()
-        match = scipy.fft.ifft(self._spectra * spectrum)[:, self._lags - 1 :: -1]
-        return int(np.abs(match).T.ravel()[: self._delays].argmax()), 0
+        match = scipy.fft.ifft(self._spectra * spectrum)[:, self._grid.lags - 1 :: -1]
+        return int(np.abs(match).T.ravel()[: self._grid.delays].argmax()), 0
 
     def _search_both(self, mixed: Beams) -> list[tuple[float, float]]:
         """For each delay, one FFT tries every Doppler shift."""
-        size = max(_POINTS_PER_BLOCK // self.count, 1)
-        heights = np.empty(self._delays)
-        for shift, template in enumerate(self._templates):
-            rows = np.arange(shift, self._delays, self._upsampling)
-            slid = sliding_window_view(template, self.count)[::-1][: len(rows)]
-            for first in range(0, len(rows), size):
-                block = slice(first, first + size)
-                match = np.abs(scipy.fft.fft(slid[block] * mixed, overwrite_x=True))
-                heights[rows[block]] = match.max(axis=1)
+        heights = np.empty(self._grid.delays)
+        for rows, templates in self._grid.blocks():
+            heights[rows] = np.abs(scipy.fft.fft(templates * mixed, overwrite_x=True)).max(axis=1)
         # The paper refines the highest point. But between grid points a peak shows at as little as
         # a third of its height, which is below its sidelobes, so several get a closer look.
         peaks: list[tuple[float, float, float]] = []

@@ -92,7 +92,7 @@ def _spread(nominal: NominalFringes, per_block: NDArray[Any]) -> NDArray[Any]:
 
 
 def _polar(in_phase: Singles, quadrature: Singles) -> tuple[Singles, Singles]:
-    phase = np.asarray(np.arctan2(quadrature, in_phase) / _TURN)
+    phase = np.asarray(np.arctan2(quadrature, in_phase) / _TURN, np.float32)
     return phase, np.square(in_phase) + np.square(quadrature)
 
 
