@@ -247,3 +247,32 @@ def test_the_config_picks_the_channels_of_any_sigmf_recording(tmp_path, keys, si
 def test_a_choice_among_sigmf_channels_is_not_guessed(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         open_foreign(tmp_path, **keys)
+
+
+def test_a_reference_may_be_a_sigmf_recording_of_its_own(tmp_path):
+    signal, reference = (write_sigmf(tmp_path / n, c) for n, c in (("a", COUNTS), ("b", ~COUNTS)))
+    keys = {"sensor.chirp_duration": 8e-8, "sensor.reference_delay": 1e-8}
+    capture = open_capture(signal, load_config(None, keys | {"capture.reference": str(reference)}))
+    frames = list(capture.frames())
+    assert np.array_equal(np.concatenate([frame.samples for frame in frames]), COUNTS)
+    assert np.array_equal(np.concatenate([frame.reference for frame in frames]), ~COUNTS)
+
+
+def test_a_sync_channel_cuts_a_sigmf_recording(tmp_path, rng):
+    signal, sync = rng.integers(-999, 999, 1000), 1000 * ((np.arange(1000) - 30) % 200 < 100)
+    channels = np.column_stack([signal, sync]).astype(np.int16)
+    keys = {"sensor.chirp_duration": 5e-7, "capture.sync": "1"}
+    path = write_sigmf(tmp_path / "a", channels, "ri16_le", num_channels=2)
+    frames = open_capture(path, load_config(None, keys)).frames()
+    assert np.array_equal(np.ravel([frame.samples for frame in frames]), signal[30:830])
+    write_sigmf(tmp_path / "a", channels, "ri16_le", [{}, {"sample_start": 500}], num_channels=2)
+    with pytest.raises(InputError, match="2 segments"):
+        open_capture(path, load_config(None, keys))
+
+
+@pytest.mark.parametrize("name", [".", "*.sigmf-meta"])
+def test_sigmf_recordings_are_a_series(tmp_path, name):
+    for number, beam in zip((9, 10), COUNTS, strict=True):
+        write_sigmf(tmp_path / f"shot_{number}", beam)
+    capture = open_capture(tmp_path / name, load_config(None, {"sensor.chirp_duration": 8e-8}))
+    assert np.array_equal(np.concatenate([frame.samples for frame in capture.frames()]), COUNTS)

@@ -8,6 +8,7 @@ from typing import Protocol
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.bench import BenchCapture
 from fmcw_lidar_ros.formats.captures.sigmf import open_sigmf
+from fmcw_lidar_ros.formats.captures.sigmf_channels import picks_by_index
 from fmcw_lidar_ros.formats.captures.sigmf_files import ARCHIVES, DATA, META
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -53,12 +54,13 @@ def open_capture(
     paths = [Path(name).expanduser() for name in names]
     if len(paths) == 1 and not paths[0].exists() and Path(f"{paths[0]}{META}").exists():
         paths = [Path(f"{paths[0]}{META}")]
-    whole = [file for file in paths if _is_sigmf(file) or _is_bag(file)]
+    is_lone = len(paths) == 1 and "*" not in paths[0].name and picks_by_index(config.capture)
+    whole = [file for file in paths if (is_lone and _is_sigmf(file)) or _is_bag(file)]
     if not whole:
         return BenchCapture(paths, config, needs_signal)
     with naming(whole[0]):
         if len(paths) > 1:
-            raise InputError("SigMF and bags are read one at a time")
+            raise InputError("bags are read one at a time")
         whole[0].stat()
         if _is_sigmf(whole[0]):
             return open_sigmf(whole[0], config)

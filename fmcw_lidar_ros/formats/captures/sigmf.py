@@ -4,7 +4,6 @@ import contextlib
 import datetime
 import functools
 import itertools
-import math
 import re
 import warnings
 from pathlib import Path
@@ -43,32 +42,63 @@ class _Segment(NamedTuple):
     stamp_ns: int | None
 
 
-def open_sigmf(path: Path, config: Config) -> SampleCapture:
+class Stream(NamedTuple):
+    """A recording's samples, as its metadata lays them out."""
+
+    recording: Recording
+    dtype: np.dtype[Any]
+    is_real: bool
+    channels: int
+    sample_rate: float | None
+    segments: list[_Segment]
+    size: int
+    """Bytes up to the end of the samples."""
+
+    @property
+    def step(self) -> int:
+        """Bytes from one instant to the next."""
+        return self.dtype.itemsize * self.channels * (1 if self.is_real else 2)
+
+    def read(self, offset: int, count: int) -> NDArray[Any]:
+        """(count, channels) from a byte offset, with a last axis of 2 if complex."""
+        values = np.frombuffer(self.recording.read(offset, count * self.step), self.dtype)
+        return values.reshape(count, self.channels, *(() if self.is_real else (2,)))
+
+
+def open_stream(path: Path) -> Stream:
     recording = find_recording(path)
     info = recording.meta["global"]
     major = re.match(r"v?(\d{1,9})", str(info.get("core:version")))
     check_version(max(1, int(major[1])) if major else None, _SIGMF_VERSION, "its SigMF format")
-    key = "core:num_channels"
-    channels = convert(key, _number(info, key, 1), 1, Spec("", 1, _MAX_CHANNELS))
-    dtype, is_real = _datatype(info.get("core:datatype"))
-    recorded = from_content(info[METADATA_KEY]) if METADATA_KEY in info else None
-    roles = choose_channels(channels, is_real, config, recorded)
-    description = describe_samples(config, recorded, is_real and len(roles.signal) == 1)
-    sensor = description.sensor
-    check_sample_rate(_number(info, "core:sample_rate", sensor.sample_rate), sensor.sample_rate)
+    count, rate = "core:num_channels", "core:sample_rate"
+    return Stream(
+        recording,
+        *_datatype(info.get("core:datatype")),
+        channels=convert(count, _number(info, count, 1), 1, Spec("", 1, _MAX_CHANNELS)),
+        sample_rate=None if info.get(rate) is None else _number(info, rate, 0.0),
+        segments=_segments(recording.meta.get("captures")),
+        size=recording.size - _number(info, "core:trailing_bytes", 0),
+    )
 
-    length = sensor.samples_per_beam
-    shape = (length, channels) if is_real else (length, channels, 2)
-    step = dtype.itemsize * math.prod(shape[1:])
-    segments = _segments(recording.meta.get("captures"))
-    size = recording.size - _number(info, "core:trailing_bytes", 0)
+
+def open_sigmf(path: Path, config: Config) -> SampleCapture:
+    stream = open_stream(path)
+    info = stream.recording.meta["global"]
+    recorded = from_content(info[METADATA_KEY]) if METADATA_KEY in info else None
+    roles = choose_channels(stream.channels, stream.is_real, config, recorded)
+    description = describe_samples(config, recorded, stream.is_real and len(roles.signal) == 1)
+    if stream.sample_rate is not None:
+        check_sample_rate(stream.sample_rate, description.sensor.sample_rate)
+
+    length = description.sensor.samples_per_beam
+    segments, step, size = stream.segments, stream.step, stream.size
     runs, stamps, end = [], {}, 0
     for segment, position, offset, samples in _locate(segments, description, step, size):
         lead = -position % length  # The rest of a beam whose start was lost.
         first, beams = (position + lead) // length, max(0, (samples - lead) // length)
         if segment.stamp_ns is not None:
             stamps[first] = segment.stamp_ns
-        read = functools.partial(_read, recording, offset + lead * step, dtype, shape)
+        read = functools.partial(_read_beams, stream, offset + lead * step, length)
         reference = functools.partial(read, roles.reference) if roles.reference else None
         runs.append(Run(first, beams, functools.partial(read, roles.signal), reference))
         end = position + samples
@@ -78,21 +108,14 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
     return SampleCapture(path, description, runs, _advancing(stamps))
 
 
-def _read(
-    recording: Recording,
-    offset: int,
-    dtype: np.dtype[Any],
-    shape: tuple[int, ...],
-    channels: tuple[int, ...],
-    first: int,
-    count: int,
+def _read_beams(
+    stream: Stream, offset: int, length: int, channels: tuple[int, ...], first: int, count: int
 ) -> NDArray[Any]:
-    size = math.prod(shape) * dtype.itemsize
-    data = recording.read(offset + first * size, count * size)
-    block = np.frombuffer(data, dtype).reshape(count, *shape)
+    block = stream.read(offset + first * length * stream.step, count * length)
+    block = block.reshape(count, length, *block.shape[1:])
     if len(channels) == 2:
         return block.take(channels, axis=2)
-    return block[:, :, 0] if shape[1] == 1 else take_channel(block, channels[0])
+    return block[:, :, 0] if stream.channels == 1 else take_channel(block, channels[0])
 
 
 def _datatype(name: Any) -> tuple[np.dtype[Any], bool]:

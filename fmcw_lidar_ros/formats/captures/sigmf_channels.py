@@ -3,9 +3,12 @@
 import re
 from typing import NamedTuple
 
+from fmcw_lidar_ros.config.capture_settings import CaptureSettings
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description
+
+_INDICES = re.compile(r"[0-9]{1,9}(, *[0-9]{1,9})?")
 
 
 class Roles(NamedTuple):
@@ -14,6 +17,12 @@ class Roles(NamedTuple):
     signal: tuple[int, ...]
     reference: tuple[int, ...]
     """Empty if the sensor has none."""
+
+
+def picks_by_index(keys: CaptureSettings) -> bool:
+    """Whether the keys ask no more than a choice among one recording's channels."""
+    names = keys.signal, keys.quadrature, keys.reference
+    return not keys.sync and all(_INDICES.fullmatch(name) for name in names if name)
 
 
 def choose_channels(
@@ -49,7 +58,7 @@ def choose_channels(
 def _indices(role: str, value: str, count: int) -> tuple[int, ...]:
     if not value:
         return ()
-    if re.fullmatch(r"[0-9]{1,9}(, *[0-9]{1,9})?", value):
+    if _INDICES.fullmatch(value):
         indices = tuple(map(int, value.split(",")))
         if max(indices) < count:
             return indices

@@ -11,6 +11,7 @@ from fmcw_lidar_ros.formats.captures.readers.hdf5 import read_hdf5
 from fmcw_lidar_ros.formats.captures.readers.mat import read_mat
 from fmcw_lidar_ros.formats.captures.readers.npy import read_npy, read_npz
 from fmcw_lidar_ros.formats.captures.readers.raw import RAW_ENDINGS, read_raw
+from fmcw_lidar_ros.formats.captures.readers.sigmf import read_sigmf
 from fmcw_lidar_ros.formats.captures.readers.tdms import read_tdms
 from fmcw_lidar_ros.formats.captures.readers.text import read_columns
 from fmcw_lidar_ros.formats.captures.readers.wav import read_wav
@@ -25,6 +26,7 @@ _BY_ENDING: dict[str, Reader] = {
     ".mat": read_mat,
     ".npy": read_npy,
     ".npz": read_npz,
+    **dict.fromkeys((".sigmf", ".sigmf-meta"), read_sigmf),
     ".tdms": read_tdms,
     ".wav": read_wav,
 }
