@@ -13,7 +13,8 @@
     receiver:
       random_nonlinearity: 0.02   # the estimator is not told
     scan:                         # sized for two cores
-      rate: 1.0
+      rate: 2.0
       columns: 32
-      rings: 8
+      rings: 4
+      elevation_deg: [-6.0, 3.0]
     max_range: 140.0              # an FFT of these samples reaches 47 m

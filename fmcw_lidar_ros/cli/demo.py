@@ -88,18 +88,20 @@ def _await_first_cloud(session: "Session", monitor: "Monitor") -> None:
 
 def _watch(session: "Session", monitor: "Monitor", duration: float, deskewed: bool) -> None:
     began = then = time.monotonic()
-    clouds = monitor.clouds
+    clouds, arrived = monitor.clouds, monitor.arrived
     while not monitor.reports.error and then - began < duration:
         if not session.wait(min(math.floor(then - began) + 1, duration) - (then - began)):
             return
         now, new_clouds = time.monotonic(), monitor.clouds - clouds
+        # From cloud to cloud: a slow scan's count would jump by one from line to line.
+        rate = new_clouds / (monitor.arrived - arrived) if new_clouds else 0.0
         points = 0 if monitor.latest is None else np.count_nonzero(np.isfinite(monitor.latest["x"]))
         print(
-            f"{now - began:5.0f} s  {new_clouds / (now - then):4.1f} Hz  {points:5d} points  "
+            f"{now - began:5.0f} s  {rate:4.1f} Hz  {points:5d} points  "
             f"{_errors(monitor.take_pairs(), deskewed)}  {_losses(monitor.reports.figures)}",
             flush=True,
         )
-        then, clouds = now, monitor.clouds
+        then, clouds, arrived = now, monitor.clouds, monitor.arrived
     if monitor.reports.error:
         raise InputError(monitor.reports.error)
 

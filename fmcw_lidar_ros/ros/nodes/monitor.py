@@ -1,5 +1,6 @@
 """What the demo watches: clouds, their ground truth, and the nodes' diagnostics."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,8 @@ class Reports:
 class Monitor:
     def __init__(self, node: Node) -> None:
         self.clouds = 0
+        self.arrived = 0.0
+        """When the latest cloud came, by `time.monotonic`."""
         self.latest: NDArray[Any] | None = None
         self.reports = Reports(node)
         self._measured: dict[int, NDArray[Any]] = {}
@@ -49,7 +52,7 @@ class Monitor:
         return pairs
 
     def _on_cloud(self, message: PointCloud2) -> None:
-        self.clouds += 1
+        self.clouds, self.arrived = self.clouds + 1, time.monotonic()
         self.latest = self._keep(self._measured, message)
 
     def _on_truth(self, message: PointCloud2) -> None:
