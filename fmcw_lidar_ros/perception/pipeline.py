@@ -74,6 +74,9 @@ class Pipeline:
     def add(self, frame: Frame, time_budget: float | None = None) -> list[Scan]:
         """Take a frame and return the scans that it finishes, oldest first."""
         fitter = self.prepare(frame.description)
+        if frame.reference is None and (delay := frame.description.sensor.reference_delay):
+            # Refused before it can end the open scans, which the error would then take with it.
+            raise InputError(f"a frame has no reference, but sensor.reference_delay is {delay:g}")
         finished = []
         if frame.description is not self._description and frame.description != self._description:
             finished += self._start_over()

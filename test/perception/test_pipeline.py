@@ -126,13 +126,20 @@ def test_a_changed_sensor_takes_effect_even_with_the_same_number_and_stamp():
     assert [(s.description, s.received.sum()) for s in found] == [(DESCRIPTION, 16), (OTHER, BEAMS)]
 
 
-def test_a_sensor_that_the_method_cannot_serve_costs_no_open_scan():
-    pipeline, frames = fresh(), make_frames(1)
-    real = Description(Sensor(real_valued=True), DESCRIPTION.scan)
+@pytest.mark.parametrize(
+    ("sensor", "message"),
+    [
+        (Sensor(chirp_duration=1e-8, sample_rate=4e10), "past the sensor's reach"),
+        (Sensor(reference_delay=5e-8), "no reference"),
+    ],
+)
+def test_a_frame_that_is_refused_costs_no_open_scan(sensor, message):
+    pipeline, frames = Pipeline(EstimatorSettings(threads=1, min_range=5.0)), make_frames(1)
+    other = Description(sensor, DESCRIPTION.scan)
     pipeline.add(frames[0])
     for _ in range(2):
-        with pytest.raises(InputError, match="iff"):
-            pipeline.add(dataclasses.replace(frames[1], description=real))
+        with pytest.raises(InputError, match=message):
+            pipeline.add(dataclasses.replace(frames[1], description=other))
     assert run(pipeline, frames[1:])[0].received.all()
 
 
