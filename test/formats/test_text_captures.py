@@ -69,7 +69,7 @@ def test_every_layout_gives_its_samples_and_tells_its_rate(save, layout):
     assert np.array_equal(read_beams(save(text), signal=key), [A])
     windows = save(text.replace("\n", "\r\n"), "scope.dat", "utf-16")
     assert np.array_equal(read_beams(windows, signal=key), [A])
-    with pytest.raises(InputError, match=r"rate of (2000|1999)\d{5}, but .* is 198000000"):
+    with pytest.raises(InputError, match=r"rate of (200|199)\d{6}, but .* is 198000000"):
         read_beams(save(text), signal=key, sample_rate=198e6)
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import yaml
 from live_data import (
     SMALL,
     SMALL_PARAMETERS,
@@ -37,6 +38,7 @@ from fmcw_lidar_ros.formats.iq.decoder import IqDecoder
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.ros.transport.topics import LATCHED
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 
 def start_udp(ros, scheme, **settings):
@@ -158,6 +160,29 @@ def test_two_sensors_run_side_by_side(ros, tmp_path):
     for side, found in clouds.items():
         assert {cloud.header.frame_id for cloud in found} == {side.rpartition("/")[2]}
         assert beams_of(found[-1]) == list(range(48))
+
+
+def test_a_bench_s_files_become_scans_of_one_beam_straight_ahead(ros, tmp_path, rng):
+    beams = synthesize(SMALL.sensor, [20, 30, 40], 0, 30, rng)
+    for number, beam in zip((9, 10), (beams[0], beams[1:].ravel()), strict=True):
+        np.savetxt(tmp_path / f"i{number}.txt", np.column_stack([beam.imag, beam.real]))
+        np.savetxt(tmp_path / f"q{number}.txt", beam.imag)
+    keys = {key: value for key, value in SMALL_PARAMETERS.items() if key.startswith("sensor.")}
+    keys |= {
+        "sensor.periods": 1.0,
+        "source": ["i9.txt", "i10.txt"],
+        "stamp": "device",
+        "loop": True,
+    }
+    keys |= {"capture": {"signal": 1, "quadrature": "q*.txt"}}
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump({"/**": {"ros__parameters": keys}}))
+    clouds = ros.listen(PointCloud2, "points")
+    ros.start("combined_node", "--params-file", tmp_path / "c.yaml")
+    ros.wait(lambda: len(clouds) > 3)
+    for cloud in clouds:
+        (point,), (number, rest) = read_table(cloud), divmod(stamp_ns(cloud.header), 10**8)
+        assert point["x"] == pytest.approx(20 + 10 * (number % 3), abs=0.5)
+        assert point["y"] == point["z"] == rest == 0
 
 
 @pytest.mark.skipif(not find_spec("tf2_msgs"), reason="tf2_msgs comes only with a ROS 2 install")

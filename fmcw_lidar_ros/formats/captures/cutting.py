@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.formats.captures.records import Records, fill_blanks, fits_beam
 from fmcw_lidar_ros.formats.captures.sample_file import Read
 from fmcw_lidar_ros.formats.captures.sync import WANDER, find_edges
-from fmcw_lidar_ros.formats.captures.turns import find_turns, looks_alike_up_and_down
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description
 from fmcw_lidar_ros.sensor.sensor import (
@@ -21,7 +20,6 @@ from fmcw_lidar_ros.sensor.sensor import (
     samples_per_period,
 )
 
-_LASER_LAG = 0.03  # A laser turns later than its trigger by up to this share of a period.
 _SPARSE = 4  # Beams that span more than so many times their samples are read one by one.
 
 Starts = range | NDArray[np.int64]
@@ -64,12 +62,17 @@ def cut_records(
     if is_beam_length(sensor, length) or (fits_beam(sensor, length) and not sync):
         yield Cut(signal.count)
         return
+    # No free-running record ends with a scan, and parts of periods cannot be followed.
+    scan = description.scan.beams
+    is_triggered = not length % (scan * beam) and (scan > 1 or sensor.periods % 1 > 0)
     for record in range(signal.count):
         starts = None
         if sync:
             starts = find_edges(functools.partial(sync.samples, record), length, sensor)
-        elif reference and length > samples_per_period(sensor):
-            starts = _by_reference(description, reference, record, length)
+        elif reference and length > samples_per_period(sensor) and not is_triggered:
+            from fmcw_lidar_ros.formats.captures.turns import find_starts  # It loads SciPy.
+
+            starts = find_starts(functools.partial(reference.samples, record), length, sensor)
         if starts is None:
             if length >= 2 * beam and sensor.periods % 1:
                 warnings.warn(
@@ -83,57 +86,6 @@ def cut_records(
         if not len(starts):
             raise InputError(f"holds no whole beam of {beam} samples after the start of a sweep")
         yield Cut(len(starts), record, starts)
-
-
-def _by_reference(
-    description: Description, reference: Records, record: int, length: int
-) -> NDArray[np.int64] | None:
-    """Where the beams start, or None if they lie back to back."""
-    sensor, scan = description.sensor, description.scan.beams
-    beam, period = sensor.samples_per_beam, samples_per_period(sensor)
-    if scan > 1 and not length % (scan * beam):  # No free-running record ends with a scan.
-        return None
-    found = find_turns(functools.partial(reference.samples, record), length, sensor)
-    if found is None:
-        if length % beam:
-            warnings.warn(
-                "the reference shows no turning points at the config's period, so the beams are "
-                "taken to lie back to back; a free-running record then needs capture.sync",
-                stacklevel=2,
-            )
-        return None
-    turns, error = found
-    starts = turns + sensor.trigger_delay * sensor.sample_rate % period
-    repeat = period / 2 if looks_alike_up_and_down(sensor) else period
-    # The joint between two triggered beams may pass for a turning point.
-    if any(_is_on_grid(at, length, sensor, repeat, error) for at in (starts, turns)):
-        return None
-    if looks_alike_up_and_down(sensor):
-        if (starts[starts > -WANDER][0] - period / 2) > -WANDER:
-            starts = starts - np.gradient(starts) / 2
-        warnings.warn(
-            "a real reference looks the same up and down, so the first turning point is taken to "
-            "start an up-chirp and every velocity may have the wrong sign; capture.sync settles it",
-            stacklevel=2,
-        )
-    starts = starts[starts > -WANDER][:: int(np.ceil(sensor.periods))]
-    return np.asarray(np.maximum(np.round(starts), 0), np.int64)
-
-
-def _is_on_grid(
-    starts: NDArray[Any], length: int, sensor: Sensor, repeat: float, error: float
-) -> bool:
-    """Whether these starts are those of beams that lie back to back."""
-    beam = sensor.samples_per_beam
-    starts = starts[(starts >= 0) & (starts <= length)]
-    if not len(starts):
-        return False
-    # Rounded beams hold rounded periods.
-    step = min(repeat * beam / (sensor.periods * samples_per_period(sensor)), beam)
-    offsets = (starts + step / 2) % step - step / 2
-    parts = [np.median(part) for part in np.array_split(offsets, min(3, len(offsets)))]
-    lag = 0 if length % beam else _LASER_LAG * samples_per_period(sensor)
-    return bool(np.ptp(parts) <= error and np.abs(parts).max() <= max(error, lag))
 
 
 def _read_at(records: Records, record: int, starts: Starts, length: int) -> NDArray[Any]:

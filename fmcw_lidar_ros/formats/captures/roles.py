@@ -241,6 +241,8 @@ def _split_off_axis(channel: Channel, sensor: Sensor) -> list[Channel]:
     """A table whose first column or row holds times becomes its columns or rows."""
     if len(channel.shape) != 2 or min(channel.shape) < 2 or channel.is_iq:
         return [channel]
+    if channel.is_numpy and is_beam_length(sensor, channel.shape[1]):
+        return [channel]  # Every row is a beam.
     for axis in (1, 0):
         count, first = channel.shape[axis], channel.take(axis, 0).but(name="")
         if first.shape[0] >= sensor.samples_per_beam - 1 and (time := as_axis(first)):

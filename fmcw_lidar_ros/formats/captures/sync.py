@@ -89,14 +89,17 @@ def _rising(read: Samples, length: int, levels: _Levels, margin: int) -> Iterato
         first = max(0, start - margin)
         values = _block(read, first, min(length, start + _BLOCK + margin)) - levels.middle
         smooth = uniform_filter1d(values, levels.smoothing, mode="nearest")
+        if first == 0 and abs(smooth[0]) <= step:  # Behind a capacitor, a sync rests at its middle.
+            smooth[0] = -2 * step
         decided = np.flatnonzero(np.abs(smooth) > step)
         is_high = smooth[decided] > 0
-        for change in np.flatnonzero(is_high[1:] & ~is_high[:-1]):
-            low, high = decided[change : change + 2]
+        for high in decided[1:][is_high[1:] & ~is_high[:-1]].tolist():
             if start <= first + high < start + _BLOCK:
-                low, high = max(0, low - levels.smoothing + 1), high + levels.smoothing
+                low = max(0, high - 2 * levels.smoothing)
+                high += levels.smoothing
+                level = (smooth[low:high].min() + smooth[low:high].max()) / 2
                 # The likeliest step between two levels is where the running sum is least.
-                yield first + low + 1 + int(np.cumsum(values[low:high]).argmin())
+                yield first + low + 1 + int(np.cumsum(values[low:high] - level).argmin())
 
 
 def _check_period(gap: float, period: float, slack: float, sensor: Sensor) -> None:

@@ -1,165 +1,151 @@
-"""Where beams start in a free-running record, by the turning points in the reference.
-
-While the laser sweeps steadily, the reference is one tone. At a turning point or a flyback the
-tone breaks, so its share of the power dips. Those dips are matched to the config's sweep.
-"""
+"""Where beams start in a free-running record, by the turning points in the reference."""
 
 import math
-from typing import Any
+import warnings
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
 from fmcw_lidar_ros.formats.captures.sync import WANDER, Samples
-from fmcw_lidar_ros.sensor.sensor import (
-    Sensor,
-    beat_phase,
-    chirps_per_period,
-    samples_per_period,
-    turning_points,
-)
+from fmcw_lidar_ros.formats.captures.turn_match import TurnMatch
+from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_CYCLES = 2  # Of the tone in a window: few enough to bear a bent sweep.
-_LEAST_WINDOW = 8
-_BEAT_ERROR = 0.5  # The tone is sought within this share of the config's beat.
 _PERIOD_ERROR = 0.015
+_LASER_LAG = 0.03  # A laser turns later than its trigger by up to this share of a period.
+_SETTLING = 0.1  # After a turn, a laser may be unsteady for this share of a chirp.
 _FIRST_PERIODS = 8  # The clearest turn in these is where tracking starts.
+_LEAST_MATCH = 0.2
+_LEAST_LEAD = 2  # Of the turns over the dips between them, which a broad laser's noise makes.
+_JOINTS, _JOINT_SAMPLES = 16, 30
+_LEAST_DEVIATIONS = 6
 # With some phases, a real tone runs through a turn almost unbroken. Such a turn is predicted.
-_LEAST_HEIGHT = 0.3
+_LEAST_HEIGHT = 0.25  # As a share of the clearest turn's.
 _LEAST_SEEN = 0.4
-_LEAST_MATCH = 0.25  # Of the clearest turn, where 1 is that of a noise-free reference.
+_NEIGHBOURS = 5
 
 
-def find_turns(read: Samples, length: int, sensor: Sensor) -> tuple[Floats, float] | None:
-    """The start of each up-chirp, and how well that is known, in samples. None if none shows."""
-    matcher = _Matcher(read, length, sensor)
-    period = samples_per_period(sensor)
-    anchor, height = matcher.best(0, min(length, _FIRST_PERIODS * period))
-    if not height > _LEAST_MATCH:
+def find_starts(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64] | None:
+    """The first sample of each beam, or None if the beams lie back to back."""
+    if not length % sensor.samples_per_beam and _has_joints(read, length, sensor.samples_per_beam):
         return None
-    (before, seen_before), (after, seen_after) = (
-        _follow(matcher, anchor, sign * period, _LEAST_HEIGHT * height) for sign in (-1, 1)
-    )
-    turns = np.array([*before[::-1], anchor, *after])
-    is_seen = np.array([*seen_before[::-1], True, *seen_after])
-    inside = (turns > matcher.window) & (turns < length - matcher.window)
-    if is_seen.sum() < _LEAST_SEEN * inside.sum():
-        return None
-    return turns, max(WANDER, matcher.window / 4)
-
-
-def looks_alike_up_and_down(sensor: Sensor) -> bool:
-    return sensor.real_valued and chirps_per_period(sensor) == 2 and not sensor.frequency_offset
-
-
-def _follow(
-    matcher: "_Matcher", anchor: float, step: float, least: float
-) -> tuple[list[float], list[bool]]:
-    """Turn after turn from the anchor, to the first that lies beyond the record."""
-    turns: list[float] = []
-    is_seen: list[bool] = []
-    reach = WANDER + _PERIOD_ERROR * abs(step)
-    turn = anchor
-    while 0 <= turn <= matcher.length:
-        found, height = matcher.best(turn + step - reach, turn + step + reach)
-        is_seen.append(height >= least)
-        turn = found if is_seen[-1] else turn + step
-        turns.append(turn)
-        if is_seen[-1]:
-            step = (turn - anchor) / len(turns)
-    return turns, is_seen
-
-
-class _Matcher:
-    def __init__(self, read: Samples, length: int, sensor: Sensor) -> None:
-        self.length, self._read = length, read
-        self._is_real, self._is_swapped = sensor.real_valued, sensor.swap_iq
-        self._is_sawtooth = chirps_per_period(sensor) == 1
-        self._period = period = samples_per_period(sensor)
-        bottom, top = turning_points(sensor) * sensor.sample_rate
-        # The beat of a mean up-chirp, in cycles a sample.
-        beat = sensor.bandwidth / ((top - bottom) % period or period) * sensor.reference_delay
-        offset = sensor.frequency_offset / sensor.sample_rate
-        head = self._samples(0, min(length, round(2 * period)))
-        self._tone = self._strongest(head, offset + beat, _BEAT_ERROR * beat)
-        # A real tone's mirror image must fall outside the window's band.
-        folded = abs((self._tone + 0.5) % 1 - 0.5)
-        apart = min(beat, folded, 0.5 - folded) if self._is_real else beat
-        window = _CYCLES / max(apart, 1 / period)
-        self.window = round(min(max(window, _LEAST_WINDOW), period / 8))
-        self._half = round(period / 8)
-        self._template = self._expected(sensor, bottom, offset + beat, _BEAT_ERROR * beat)
-        self._bottom = bottom
-
-    def best(self, low: float, high: float) -> tuple[float, float]:
-        """The likeliest start of an up-chirp between two samples, and the height of its match."""
-        first, last = math.floor(low + self._bottom), math.ceil(high + self._bottom)
-        first, last = max(first, self.window // 2), min(last, self.length - self.window)
-        if last - first < 2:
-            return low, 0.0
-        score = self._score(first, last)
-        peak = int(score.argmax())
-        height = float(score[peak]) if 0 < peak < len(score) - 1 else 0.0
-        return first + peak - self._bottom, height
-
-    def _score(self, first: int, last: int) -> Floats:
-        """1 for a turn just like the config's, and 0 for none."""
-        from scipy.signal import correlate
-
-        margin = self._half + self.window
-        low, high = max(0, first - margin), min(self.length, last + margin)
-        share = self._feature(self._samples(low, high), self._tone)
-        # Beyond the record, and in the window's reach of its ends, the share is taken as steady.
-        share = share[self.window : len(share) - self.window]
-        ends = low - first + margin, last + margin - high
-        share = np.pad(share, ends, "median", stat_length=self._half) if len(share) else share
-        return np.asarray(correlate(share, self._template, "valid"))[: last - first]
-
-    def _samples(self, start: int, stop: int) -> NDArray[Any]:
-        values = np.nan_to_num(self._read(start, stop).astype(np.float64), posinf=0, neginf=0)
-        if not self._is_real:
-            values = values @ ([1j, 1] if self._is_swapped else [1, 1j])
-        return np.asarray(values - values.mean())
-
-    def _feature(self, values: NDArray[Any], tone: float) -> Floats:
-        """The tone's share of the power about each sample."""
-        from scipy.signal import oaconvolve
-
-        taper = np.hanning(2 * self.window + 1)
-        taper /= taper.sum()
-        steady = oaconvolve(
-            values * np.exp(-2j * np.pi * tone * np.arange(len(values))), taper, "same"
+    period, match = samples_per_period(sensor), TurnMatch(read, length, sensor)
+    turns = find_turns(match, period)
+    if turns is None and length == 2 * sensor.samples_per_beam:
+        return None  # Its one turn may well be unseen.
+    if turns is None:
+        warnings.warn(
+            "the reference shows no turning points at the config's period, so the beams are "
+            "taken to lie back to back; a free-running record then needs capture.sync",
+            stacklevel=2,
         )
-        power = oaconvolve(np.abs(values) ** 2, taper, "same")
-        share = (1 + self._is_real) * np.abs(steady) ** 2 / (power + 1e-9 * power.max() + 1e-300)
-        if (
-            self._is_sawtooth
-        ):  # A laser is slow to settle after the flyback, so only the fall counts.
-            lag = self.window // 2
-            share = np.maximum(np.roll(share, lag) - np.roll(share, -lag), 0)
-        return np.asarray(share)
+        return None
+    starts = turns + sensor.trigger_delay * sensor.sample_rate % period
+    error = match.error
+    # The joint between two triggered beams may pass for a turning point.
+    if any(_is_on_grid(at, match, sensor) for at in (starts, turns)):
+        return None
+    if match.is_alike:
+        if turns[turns > -error][0] > period / 2 - error:
+            starts = starts - np.gradient(starts) / 2
+        warnings.warn(
+            "a real reference looks the same up and down, so the first turning point is taken to "
+            "start an up-chirp and every velocity may have the wrong sign; capture.sync settles it",
+            stacklevel=2,
+        )
+    starts = starts[starts > -WANDER][:: math.ceil(sensor.periods)]
+    return np.asarray(np.maximum(np.round(starts), 0), np.int64)
 
-    def _strongest(self, values: NDArray[Any], near: float, within: float) -> float:
-        """The frequency that holds half of the power in a band below it."""
-        power = np.abs(np.fft.fft(values)) ** 2
-        away = (np.fft.fftfreq(len(values)) - near + 0.5) % 1 - 0.5
-        band = np.flatnonzero(np.abs(away) <= max(within, 1 / len(values)))
-        band = band[np.argsort(away[band])]
-        total = np.cumsum(power[band])
-        return near + float(away[band[np.searchsorted(total, total[-1] / 2)]])
 
-    def _expected(self, sensor: Sensor, bottom: float, near: float, within: float) -> Floats:
-        """The feature about the config's lowest turn, scaled so that it matches itself by 1."""
-        half = round(self._period)
-        time = (bottom + np.arange(-half, half + 1)) / sensor.sample_rate
-        phase = beat_phase(sensor, time, sensor.reference_delay, 0.0)
-        features = []
-        for step in np.arange(4) / 4:  # The phase of a real laser's beat is anything.
-            jump = step * (time > bottom / sensor.sample_rate) if self._is_sawtooth else 0
-            values = np.exp(2j * np.pi * (phase + step / 2 + jump))
-            values = values.real if self._is_real else values
-            features.append(self._feature(values, self._strongest(values, near, within)))
-        template = np.mean(features, axis=0)[half - self._half : half + self._half + 1]
-        template -= template.mean()
-        return np.asarray(template / max(template @ template, 1e-12))
+def _has_joints(read: Samples, length: int, beam: int) -> bool:
+    """Whether the tone mostly breaks off at whole beams, as where triggered records were joined."""
+    is_broken = []
+    for joint in range(beam, length, beam)[:_JOINTS]:
+        near = read(joint - _JOINT_SAMPLES, joint + _JOINT_SAMPLES).astype(np.float64)
+        near = np.nan_to_num(near, posinf=0, neginf=0).reshape(len(near), -1)
+        # Two samples of a tone predict the next. Errors at the joint stay out of the fit.
+        known = np.column_stack([near[:-2], near[1:-1], np.ones(len(near) - 2)])
+        is_across = np.isin(np.arange(2, len(near)), (_JOINT_SAMPLES, _JOINT_SAMPLES + 1))
+        weights = np.linalg.lstsq(known[~is_across], near[2:][~is_across], rcond=None)[0]
+        errors = np.linalg.norm(near[2:] - known @ weights, axis=1)
+        usual = np.sqrt(np.mean(errors[~is_across] ** 2))
+        is_broken.append(errors[is_across].max() > _LEAST_DEVIATIONS * usual)
+    return 3 * sum(is_broken) > len(is_broken)
+
+
+def find_turns(match: TurnMatch, period: float) -> Floats | None:
+    """The start of every period, from one before the record to one after it."""
+    score = match.score(0, min(match.length, round(_FIRST_PERIODS * period)))
+    blind = match.blind if len(score) > period + 2 * match.blind else match.window
+    anchor = blind + int(score[blind:-blind].argmax())
+    height = float(score[anchor])
+    least = _LEAST_HEIGHT * height
+    if match.is_steady:  # Then most of the score is noise.
+        deviation = np.median(np.abs(score - np.median(score))) / 0.6745
+        least = max(least, float(np.median(score) + _LEAST_DEVIATIONS * deviation))
+    if height < max(least, _LEAST_MATCH):
+        return None
+    before, after = (_follow(match, anchor, step, least) for step in (-period, period))
+    turns, is_seen = np.transpose([*before[::-1], (anchor, True), *after])
+    seen = np.flatnonzero(is_seen)
+    step = np.median(np.diff(turns[seen]) / np.diff(seen)) if len(seen) > 1 else period
+    line = step * np.arange(len(turns))
+    # A turn that strays from its neighbours is noise, and so are turns that mostly stray.
+    lead = turns[seen] - line[seen]
+    is_true = np.abs(lead - median_filter(lead, _NEIGHBOURS, mode="mirror")) <= 2 * match.error
+    inside = np.count_nonzero((turns > match.blind) & (turns < match.length - match.blind))
+    if is_true.sum() < max(1, _LEAST_SEEN * inside):
+        return None
+    turns = line + np.interp(np.arange(len(turns)), seen[is_true], lead[is_true])
+    if match.is_steady and not _stand_out(turns, score, match):
+        return None
+    return np.asarray(turns - match.bottom)
+
+
+def _stand_out(turns: Floats, score: Floats, match: TurnMatch) -> bool:
+    """Whether the score is clearly higher at these turns than anywhere on the chirps between."""
+    if match.is_alike:
+        turns = np.sort(np.append(turns, (turns[1:] + turns[:-1]) / 2))
+    chirp = np.diff(turns).min()
+    guard = min(max(match.width, _SETTLING * chirp), chirp / 4)
+    ends = np.clip(np.round(np.add.outer(turns, [-guard, guard])), 0, len(score)).astype(int)
+    parts = np.split(score, ends.ravel())
+    between, at = ([part.max() for part in parts[n::2] if len(part)] for n in (0, 1))
+    return bool(np.quantile(at, 0.75) > _LEAST_LEAD * np.median(between))
+
+
+def _follow(match: TurnMatch, anchor: int, step: float, least: float) -> list[tuple[float, bool]]:
+    """Turn after turn, and whether it shows, up to the first that lies beyond the record."""
+    turns: list[tuple[float, bool]] = []
+    turn, reach = float(anchor), WANDER + 1 + _PERIOD_ERROR * abs(step)
+    while -abs(step) / 2 <= turn <= match.length:
+        turn, is_seen = turn + step, False
+        first = max(math.floor(turn - reach), match.blind)
+        last = min(math.ceil(turn + reach) + 1, match.length - match.blind)
+        if first < turn < last:
+            score = match.score(first, last)
+            peak = int(score.argmax())
+            if is_seen := bool(0 < peak < len(score) - 1 and score[peak] >= least):
+                turn = first + peak
+                step = (turn - anchor) / (len(turns) + 1)
+        turns.append((turn, is_seen))
+    return turns
+
+
+def _is_on_grid(starts: Floats, match: TurnMatch, sensor: Sensor) -> bool:
+    """Whether these starts are those of beams that lie back to back."""
+    beam, period = sensor.samples_per_beam, samples_per_period(sensor)
+    length, error = match.length, match.error
+    starts = starts[(starts >= 0) & (starts <= length)]
+    if not len(starts):
+        return False
+    step = min(beam / sensor.periods / (2 if match.is_alike else 1), beam)
+    offsets = (starts + step / 2) % step - step / 2
+    parts = [np.median(part) for part in np.array_split(offsets, min(3, len(offsets)))]
+    if length % beam:
+        return bool(np.abs(parts).max() <= error)
+    # A whole number of beams speaks for a trigger, and only a clear drift or offset against it.
+    return bool(
+        np.ptp(parts) <= 4 * error and np.abs(parts).max() <= _LASER_LAG * period + 4 * error
+    )
