@@ -1,6 +1,8 @@
-"""fmcw-lidar calibrate: the sweep table, from a capture of a still target at a known range."""
+"""fmcw-lidar calibrate: the sweep table, from a reference or a still target at a known range."""
 
 import argparse
+import dataclasses
+import json
 import math
 import warnings
 from pathlib import Path
@@ -10,21 +12,25 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.config.tables import write_sweep_table
-from fmcw_lidar_ros.estimation.calibration.from_target import Calibration, calibrate
+from fmcw_lidar_ros.estimation.calibration.from_fringes import calibrate_reference
+from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
+from fmcw_lidar_ros.estimation.calibration.result import Calibration, intended_sweep
 from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.formats.output_path import make_room
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of, sweep_period, to_delay
-from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled
+from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_delay
+from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled, thinned
 
 MAX_SAMPLES = 1 << 22
 _LEAST_BEAMS_READ = 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("capture", type=Path, help="SigMF, .npy or a bag; all beams on one target")
-    parser.add_argument("--range", type=float, required=True, help="of the target, m")
+    parser.add_argument(
+        "capture", type=Path, nargs="+", help="as for 'process'; all beams on one target"
+    )
+    parser.add_argument("--range", type=float, help="of the target, m; a reference needs none")
     parser.add_argument(
         "-o",
         "--output",
@@ -40,34 +46,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if not (math.isfinite(args.range) and args.range >= 0):
+    if args.range is not None and not (math.isfinite(args.range) and args.range >= 0):
         raise InputError(f"--range must be a distance in metres, not {args.range:g}")
     if args.output.suffix.lower() not in (".csv", ".npy"):
         raise InputError(f"{args.output}: a sweep table's name must end in .csv or .npy")
-    capture = open_capture(args.capture, load_config(args.config), args.namespace)
-    if args.output.resolve() == args.capture.resolve():
+    capture = open_capture(
+        args.capture, load_config(args.config), args.namespace, needs_signal=False
+    )
+    if args.output.resolve() in (path.resolve() for path in args.capture):
         raise InputError(f"the output {args.output} would replace the capture")
     picture, sensor = args.output.with_suffix(".png"), capture.description.sensor
-    if sensor.real_valued:
-        raise InputError(f"{args.capture} holds real-valued samples; calibration needs I and Q")
+    if args.range is None and not sensor.reference_delay:
+        raise InputError("give the target's --range, or sensor.reference_delay for a reference")
+    if args.range is not None and sensor.reference_delay:
+        warnings.warn("the reference gives the sweep, so --range is not used", stacklevel=2)
     for path in (args.output, picture):
         make_room(path, args.overwrite)
-    result = calibrate(sensor, _read_beams(capture, args.capture), args.range)
+    beams = _read_beams(capture, args.capture[0])
+    if sensor.reference_delay:
+        result = calibrate_reference(sensor, beams)
+    else:
+        result = calibrate(sensor, beams if sensor.real_valued else to_complex(beams), args.range)
     write_sweep_table(args.output, result.table)
     _draw(sensor, result, picture)
-    _report(sensor, result, args.range)
-    print(
-        f"Wrote {args.output} and {picture}. To use the table, set sensor.modulation to its path."
-    )
+    _report_sweep(sensor, result)
+    if result.range is None:
+        print("An error of 1% in sensor.reference_delay scales the table by as much.")
+    else:
+        _report_target(sensor, result, result.range, args.range)
+    print(f"Wrote {args.output} and {picture}.")
+    _report_config(sensor, result, args.output)
 
 
-def _read_beams(capture: Capture, path: Path) -> NDArray[np.complex128]:
+def _read_beams(capture: Capture, path: Path) -> NDArray[np.float64]:
+    """The references if the sensor has one, and the echoes if not."""
     sensor, parts = capture.description.sensor, []
     wanted = max(MAX_SAMPLES // sensor.samples_per_beam, _LEAST_BEAMS_READ)
     for frame in capture.frames():
         if wanted <= 0 or frame.description.sensor != sensor:
             break
-        parts.append(to_complex(check_samples(sensor, frame.samples[:wanted])))
+        samples = frame.reference if sensor.reference_delay else frame.samples
+        if samples is None:
+            raise InputError(f"sensor.reference_delay is set, but {path} holds no reference")
+        parts.append(check_samples(sensor, samples[:wanted]).astype(np.float64))
         wanted -= len(parts[-1])
     if not parts:
         raise InputError(f"{path} holds no beams")
@@ -76,27 +97,48 @@ def _read_beams(capture: Capture, path: Path) -> NDArray[np.complex128]:
 
 
 def _error(sensor: Sensor, result: Calibration) -> NDArray[np.float64]:
-    return result.table[:, 1] - sweep_of(sensor).frequency(result.table[:, 0])
+    """Of each row of the table; NaN in the part of the period that the beams leave out."""
+    time, frequency = result.table.T
+    seen = (time - sensor.trigger_delay) % sweep_period(sensor) <= np.ptp(sample_times(sensor))
+    return np.where(seen | (sensor.periods >= 1), frequency - intended_sweep(sensor, time), np.nan)
 
 
-def _report(sensor: Sensor, result: Calibration, stated: float) -> None:
+def _report_sweep(sensor: Sensor, result: Calibration) -> None:
     size, unit = scaled(sensor.bandwidth, "Hz")
-    span, error = np.ptp(result.table[:, 1]), np.abs(_error(sensor, result)).max()
+    error, frequency = _error(sensor, result), result.table[:, 1]
+    seen = np.isfinite(error)
+    span, intended = np.ptp(frequency[seen]), np.ptp((frequency - error)[seen])
+    part = f", in the {sensor.periods:.0%} of a period that a beam holds" * (sensor.periods < 1)
     print(f"Beams used:    {result.beams:,}")
-    print(f"Bandwidth:     {span / size:.2f} {unit}, intended {sensor.bandwidth / size:.2f}")
-    print(f"Largest error: {error / sensor.bandwidth:.2%} of the bandwidth")
+    print(f"Bandwidth:     {span / size:.2f} {unit}, intended {intended / size:.2f}{part}")
+    print(f"Largest error: {np.abs(error[seen]).max() / sensor.bandwidth:.2%} of the bandwidth")
     print(f"Uncertainty:   {result.uncertainty / sensor.bandwidth:.4%} RMS")
+
+
+def _report_config(sensor: Sensor, result: Calibration, path: Path) -> None:
+    half = sweep_period(sensor) / 2
+    print("To use the table, set these under sensor in the config:")
+    print(f"  modulation: {json.dumps(str(path.resolve()), ensure_ascii=False)}")
+    note = "  # A table spans twice this." * (half != sensor.chirp_duration)
+    print(f"  chirp_duration: {np.format_float_scientific(half, trim='0')}{note}")
+    try:
+        dataclasses.replace(sensor, modulation=result.table, chirp_duration=half)
+    except InputError as error:
+        warnings.warn(f"with the table, {error}", stacklevel=2)
+
+
+def _report_target(sensor: Sensor, result: Calibration, used: float, stated: float) -> None:
     if result.noise_range:
         print("Range by the laser's phase noise: {:.3f} +- {:.3f} m".format(*result.noise_range))
     else:
         print("The phase noise does not tell the range, so the stated range is unchecked.")
-    scale = 0.01 / (result.range + sensor.internal_path_length / 2)
+    scale = 0.01 / (used + sensor.internal_path_length / 2)
     print(f"An error of 1 cm in the target's range scales the table by {scale:.3%}.")
-    if result.range != stated:
+    if used != stated:
         warnings.warn(
-            f"the phase noise puts the target at {result.range:.3f} m, not {stated:g} m, and the "
+            f"the phase noise puts the target at {used:.3f} m, not {stated:g} m, and the "
             f"table follows it. If {stated:g} m is right, set sensor.internal_path_length to "
-            f"{sensor.internal_path_length + 2 * (result.range - stated):.3f}",
+            f"{sensor.internal_path_length + 2 * (used - stated):.3f}",
             stacklevel=2,
         )
     if abs(result.velocity) > 1e-3 * sensor.max_velocity:
@@ -111,16 +153,20 @@ def _draw(sensor: Sensor, result: Calibration, path: Path) -> None:
     figure, ((beat, shape, error),) = new_figure(1, 3, (3.9, 3.3))
     second, time_unit = scaled(sweep_period(sensor), "s")
     across, sweep, time = f"Time ({time_unit})", sweep_of(sensor), result.table[:, 0]
-    delay = to_delay(sensor, result.range)
-    intended = sweep.frequency(result.time) - sweep.frequency(result.time - delay)
-    hertz, unit = scaled(np.abs(result.beat).max(), "Hz")
-    beat.plot(result.time / second, intended / hertz, "--", color="gray", label="intended")
-    beat.plot(result.time / second, result.beat / hertz, label="measured")
-    finish(
-        beat, across, f"Beat frequency ({unit})", f"{result.beams:,} beams at {result.range:.2f} m"
-    )
+    delay = sensor.reference_delay if result.range is None else to_delay(sensor, result.range)
+    when, measured = thinned(result.time), thinned(result.beat)
+    intended = sweep.frequency(when) - sweep.frequency(when - delay)
+    intended[np.isnan(measured)] = np.nan  # A flyback would dwarf the rest.
+    hertz, unit = scaled(np.nanmax(np.abs(measured)), "Hz")
+    beat.plot(when / second, intended / hertz, "--", color="gray", label="intended")
+    beat.plot(when / second, measured / hertz, label="measured")
+    source = "of the reference" if result.range is None else f"at {result.range:.2f} m"
+    count = f"{result.beams:,} beam" + "s" * (result.beams > 1)
+    finish(beat, across, f"Beat frequency ({unit})", f"{count} {source}")
     hertz, unit = scaled(sensor.bandwidth, "Hz")
-    shape.plot(time / second, sweep.frequency(time) / hertz, "--", color="gray", label="intended")
+    shape.plot(
+        time / second, intended_sweep(sensor, time) / hertz, "--", color="gray", label="intended"
+    )
     shape.plot(time / second, result.table[:, 1] / hertz, label="measured")
     finish(shape, across, f"Frequency ({unit})", "Sweep")
     error.plot(time / second, 100 * _error(sensor, result) / sensor.bandwidth)

@@ -17,7 +17,7 @@ COMMANDS = {
     "evaluate": "score the estimator on a scene against ground truth",
     "inspect": "draw one beam of a capture",
     "design": "print and plot the reach and precision of a sensor",
-    "calibrate": "measure the sweep from a still target at a known range",
+    "calibrate": "measure the sweep from a reference, or a still target at a known range",
     "reproduce": "reproduce the paper's figures and tables",
     "benchmark": "measure speed against an FFT baseline",
 }

@@ -24,7 +24,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, exact_beam_length
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # A real reference loses a fringe at each end of a chirp, and its baseline must lie well below it.
-_LEAST_FRINGES = 8
+LEAST_FRINGES = 8
 # A reference is missing unless this share of it can be read.
 _LEAST_SHARE = 0.3
 # Bend changes the span by some percent; this factor takes a wrong setting.
@@ -74,16 +74,20 @@ def check_reference(sensor: Sensor) -> None:
             f"below {sensor.reference_delay / (2 * beat):.3g} s"
         )
     fringes = max(nominal.typical * nominal.chirp for nominal in _candidates(sensor))
-    if sensor.real_valued and fringes < _LEAST_FRINGES * (1 - 1e-6):
+    if sensor.real_valued and fringes < LEAST_FRINGES * (1 - 1e-6):
         raise InputError(
             f"the reference is too slow to read: {delay} gives at most {fringes:.2g} fringes a "
-            f"chirp, and real samples need {_LEAST_FRINGES}; use a longer interferometer"
+            f"chirp, and real samples need {LEAST_FRINGES}; use a longer interferometer"
         )
 
 
-def measure_sweep(sensor: Sensor, reference: NDArray[Any]) -> MeasuredSweep:
-    """Measure (beams, samples, 2) references, I first, or real (beams, samples), at any scale."""
+def measure_sweep(sensor: Sensor, reference: NDArray[Any], shifted: bool = False) -> MeasuredSweep:
+    """Measure (beams, samples, 2) references, I first, or real (beams, samples), at any scale.
+
+    `shifted` says that they surely carry the sensor's frequency offset, as a target's echo does.
+    """
     count, candidates = math.floor(exact_beam_length(sensor)), _candidates(sensor)
+    candidates = candidates[-1:] if shifted else candidates
     channels = np.atleast_3d(reference)[:, :count].transpose(0, 2, 1)
     shape = len(reference), count
     sweep = MeasuredSweep(np.empty(shape), np.empty(shape, np.int16), np.empty(shape[0], np.uint8))

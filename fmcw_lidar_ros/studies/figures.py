@@ -5,15 +5,19 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.formats.output_path import make_room
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.sweeps import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _DOTS_PER_INCH = 110
+_POINTS_PER_LINE = 800
 
 
 def check_picture_path(path: str | Path) -> None:
@@ -68,6 +72,12 @@ def finish(panel: Any, x: str, y: str, title: str = "", legend: bool = True) -> 
     panel.grid(alpha=0.25)
     if legend and panel.get_legend_handles_labels()[0]:
         panel.legend(fontsize=8)
+
+
+def thinned(values: Floats) -> Floats:
+    """Means of neighbours, about as many as a panel has pixels across."""
+    size = max(len(values) // _POINTS_PER_LINE, 1)
+    return np.asarray(values[: len(values) // size * size].reshape(-1, size).mean(axis=1))
 
 
 def scaled(size: float, unit: str) -> tuple[float, str]:

@@ -5,7 +5,7 @@ from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.sensor.sensor import sweep_of
-from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
 from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
 
 LASER = nonlinear_laser(Sensor(), 0.05)
@@ -41,3 +41,31 @@ def test_refuses_and_writes_nothing(calibrate, tmp_path, capsys, stated, message
     assert calibrate(150.0, stated) == 1
     assert message in capsys.readouterr().err
     assert not list(tmp_path.glob("sweep.*"))
+
+
+def test_one_reference_sweep_gives_a_table_and_the_config_for_it(
+    tmp_path, monkeypatch, capsys, rng
+):
+    monkeypatch.chdir(tmp_path)
+    settings = {"bandwidth": 4e9, "real_valued": True, "reference_delay": 5e-8}
+    ramp = {"modulation": "sawtooth", "chirp_duration": 2e-5}
+    laser = nonlinear_laser(Sensor(**settings, **ramp), 0.03)
+    np.savetxt("mzi.txt", synthesize_channels(laser, [5.0], 0.0, -np.inf, rng)[1][0])
+
+    def write_config(lines):
+        lines = [*lines, *(f"{key}: {value}" for key, value in settings.items())]
+        text = "".join(f"      {line.strip()}\n" for line in lines)
+        (tmp_path / "sensor.yaml").write_text(f"/**:\n  ros__parameters:\n    sensor:\n{text}")
+
+    write_config(f"{key}: {value}" for key, value in ramp.items())
+    assert main(["calibrate", "mzi.txt", "--config", "sensor.yaml"]) == 0
+    write_config(capsys.readouterr().out.split("in the config:\n")[1].splitlines())
+    sensor, time = load_config(tmp_path / "sensor.yaml").sensor, np.arange(4000) / 200e6
+    assert sensor.samples_per_beam == 4000
+    assert np.std(sweep_of(sensor).frequency(time) - sweep_of(laser).frequency(time)) < 4e5
+
+
+def test_a_target_needs_its_range(calibrate, capsys):
+    calibrate(150.0, -1)
+    assert main(["calibrate", "wall.npy", "--config", "sensor.yaml"]) == 1
+    assert "give the target's --range" in capsys.readouterr().err

@@ -4,15 +4,23 @@ Their mean beat frequency is a(t) - a(t - delay). That multiplies harmonic k of 
 1 - exp(-2 pi j k delay / period), which is undone wherever it is not too near zero.
 """
 
-import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.estimation.calibration.from_fringes import calibrate_fringes
 from fmcw_lidar_ros.estimation.calibration.mean_beat import beat_harmonics, mean_beat
 from fmcw_lidar_ros.estimation.calibration.noise_delay import delay_from_noise
+from fmcw_lidar_ros.estimation.calibration.result import (
+    EXPECTED_ERROR,
+    MAX_ROWS,
+    TOLERANCE,
+    Calibration,
+    has_jump,
+    table_rows,
+)
 from fmcw_lidar_ros.estimation.phases import wrap
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import (
@@ -30,33 +38,18 @@ from fmcw_lidar_ros.sensor.sensor import (
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-# Harmonic k of a laser is expected to be off by about this share of the bandwidth, over k squared.
-_EXPECTED_ERROR = 0.02
-# The most RMS uncertainty that a table may have, as a share of the bandwidth.
-_TOLERANCE = 5e-4
 _RANGE_ERROR = 0.02  # Metres.
-_MAX_ROWS = 16384
 
 
-@dataclasses.dataclass(frozen=True)
-class Calibration:
-    table: Floats
-    """Rows of (time, frequency) over one period."""
-    uncertainty: float
-    """RMS over the table, Hz, apart from the scale that the range sets."""
-    range: float
-    """The range used: the stated one, unless the phase noise contradicts it."""
-    noise_range: tuple[float, float] | None
-    """The range according to the phase noise, and its deviation."""
-    velocity: float
-    beams: int
-    time: Floats
-    beat: Floats
-    """The mean beat frequency at `time`, unwrapped, Hz."""
+def calibrate(sensor: Sensor, beams: NDArray[Any], distance: float) -> Calibration:
+    """`sensor` has the intended sweep, which stands in for whatever the beams do not show.
 
-
-def calibrate(sensor: Sensor, beams: NDArray[np.complex128], distance: float) -> Calibration:
-    """`sensor` has the intended sweep, which stands in for whatever the beams do not show."""
+    `beams` is (beams, samples): complex, or real if the sensor is.
+    """
+    if sensor.real_valued:
+        return calibrate_fringes(sensor, beams, distance)
+    if sensor.periods < 1 or has_jump(sensor):  # Harmonics need whole periods without a jump.
+        return calibrate_fringes(sensor, np.stack([beams.real, beams.imag], axis=-1), distance)
     delay, rate = float(to_delay(sensor, distance)), sensor.sample_rate
     _check_delay(sensor, distance, delay)
     time = sample_times(sensor, beams.shape[1])
@@ -74,20 +67,18 @@ def calibrate(sensor: Sensor, beams: NDArray[np.complex128], distance: float) ->
     middle = (time[1:] + time[:-1])[used] / 2
     harmonics, variance = beat_harmonics(sensor, middle, excess, beat.noise[:, used], beat.weights)
     doppler = float(harmonics[0].real)
-    known = slice(1, _MAX_ROWS // 2)
+    known = slice(1, MAX_ROWS // 2)
     errors, uncertainty = _deconvolve(sensor, harmonics[known], variance[known], delay, distance)
     table = _tabulate(sensor, errors)
     _check_shape(sensor, table, distance)
     velocity = float(to_velocity(sensor, rate * wrap(doppler / rate)))
-    measured_beat = (intended + excess) * rate - doppler
+    measured_beat = (intended + excess) * rate - doppler - sensor.frequency_offset
     return Calibration(
         table, uncertainty, distance, noise_range, velocity, len(beat.noise), middle, measured_beat
     )
 
 
 def _check_delay(sensor: Sensor, distance: float, delay: float) -> None:
-    if sensor.real_valued:
-        raise InputError("calibration needs I and Q, but the samples are real-valued")
     # Nearer than this the beat hardly turns, and cannot be told from the receiver's offset.
     least, most = 2 / sensor.bandwidth, sweep_period(sensor) - 2 / sensor.bandwidth
     if not least <= delay <= most:
@@ -118,14 +109,14 @@ def _deconvolve(
     slip = 2 * np.pi * order * (2 * _RANGE_ERROR / SPEED_OF_LIGHT) / period
     moved = intended * slip * (np.cos(half_turn) - np.sin(half_turn) / half_turn)
     variance = variance + moved**2 + (1e-12 * sensor.bandwidth) ** 2
-    expected = (_EXPECTED_ERROR * sensor.bandwidth / order**2) ** 2
+    expected = (EXPECTED_ERROR * sensor.bandwidth / order**2) ** 2
     # A harmonic that stands clear of the noise, away from a null, is believed whatever its size.
     clear = (np.abs(beat) ** 2 > 9 * variance) & (power > 0.01 * np.minimum(half_turn, 1) ** 2)
     expected[clear] = np.maximum(expected[clear], 9 * np.abs(beat[clear]) ** 2 / power[clear])
     trust = expected / (power * expected + variance)
     unknown = 2 * trust * variance
     uncertainty = math.sqrt(unknown.sum())
-    if uncertainty > _TOLERANCE * sensor.bandwidth:
+    if uncertainty > TOLERANCE * sensor.bandwidth:
         worst = int(unknown.argmax())
         near_null = power[worst] < 0.25 * min(half_turn[worst], 1) ** 2
         if near_null and unknown[worst] > unknown.sum() / 4 and worst < 20:
@@ -136,13 +127,13 @@ def _deconvolve(
         raise InputError(
             f"the capture is too noisy to determine the sweep from {distance:.4g} m: it leaves "
             f"{uncertainty / sensor.bandwidth:.2%} of the bandwidth unknown, and the limit is "
-            f"{_TOLERANCE:.2%}; take more beams, a brighter or farther target, or less blanking"
+            f"{TOLERANCE:.2%}; take more beams, a brighter or farther target, or less blanking"
         )
     return trust * gain.conj() * beat, uncertainty
 
 
 def _tabulate(sensor: Sensor, errors: NDArray[Any]) -> Floats:
-    rows = int(np.clip(2 * round(samples_per_period(sensor)), 1024, _MAX_ROWS))
+    rows = table_rows(sensor)
     time = np.linspace(0, sweep_period(sensor), rows + 1)
     error = np.fft.irfft(np.append(0, errors), rows, norm="forward")
     return np.column_stack([time, sweep_of(sensor).frequency(time) + np.append(error, error[0])])

@@ -26,6 +26,8 @@ _NYQUIST_BEAT, _NYQUIST_SHARE, _LEAST_NYQUIST_STEPS = 0.475, 0.01, 12
 _REGULAR = np.float32(0.8)
 # Neighbouring steps vote on the direction of an I/Q beat, against the nominal one.
 _VOTING_STEPS, _CLEAR_VOTE = 5, 0.1
+# A faster beat that seems reversed may only have bent past half the sample rate.
+_FASTEST_VOTE = 0.4
 _TURN = np.float32(2 * np.pi)
 
 
@@ -50,7 +52,8 @@ def read_iq(nominal: NominalFringes, values: Singles) -> Reading:
     expected = nominal.steps.astype(np.float32)
     # A late or early turn would put a fast beat more than half a cycle from the nominal one.
     vote = ndimage.uniform_filter1d(np.sin(_TURN * steps), _VOTING_STEPS)
-    expected = np.where(vote * np.sin(_TURN * expected) < -_CLEAR_VOTE, -expected, expected)
+    backing = np.sin(_TURN * expected) * (np.abs(expected) < _FASTEST_VOTE)
+    expected = np.where(vote * backing < -_CLEAR_VOTE, -expected, expected)
     error = wrap(steps - expected)
     steady, faded = _judge_power(nominal, power, np.broadcast_to(~nominal.flyback, steps.shape))
     trusted = steady & ~faded & (np.abs(error) < _JUMP)
