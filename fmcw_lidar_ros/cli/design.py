@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,29 @@ from fmcw_lidar_ros.estimation.bounds import (
     mcrb,
     root_mean_mcrb,
 )
+from fmcw_lidar_ros.estimation.fringes.nominal import typical_beat
+from fmcw_lidar_ros.estimation.measured_sweep import check_reference
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.ambiguity import Space, refusal, unambiguous_space, warn_if_ambiguous
+from fmcw_lidar_ros.sensor.ambiguity import (
+    Space,
+    nyquist_delay,
+    refusal,
+    separates_velocity,
+    unambiguous_space,
+    warn_if_ambiguous,
+)
 from fmcw_lidar_ros.sensor.noise import step_covariance
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, sweep_of, sweep_period, to_delay
+from fmcw_lidar_ros.sensor.sensor import (
+    SPEED_OF_LIGHT,
+    Sensor,
+    sample_times,
+    sweep_of,
+    sweep_period,
+    to_delay,
+    to_doppler,
+    to_range,
+)
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats
 from fmcw_lidar_ros.studies.figures import (
     add_picture_arguments,
@@ -34,6 +53,8 @@ from fmcw_lidar_ros.studies.figures import (
 _PICTURE = "design.png"
 # A bound costs about as much as a beam is long, so long beams get fewer ranges.
 _SAMPLES_IN_ALL = 100_000
+# With a beat of 16 linewidths a real reference lost 0.1 dB to I and Q, and with 4 it lost 7 dB.
+_LINEWIDTHS = 10
 _CURVES = ("MCRB", "CRB, weighted fit", "CRB")
 
 
@@ -51,30 +72,35 @@ def run(args: argparse.Namespace) -> None:
     config, snr = load_config(args.config), 10 ** (args.snr_db / 10)
     sensor, settings, path = config.sensor, config.estimator, picture_path(args, _PICTURE)
     near, reach = settings.min_range, unambiguous_space(sensor, "iff").range
+    if sensor.reference_delay:
+        check_reference(sensor)
+        reach = max(reach, settings.max_range)  # The measured sweep tells aliases apart.
     far = min(settings.max_range or np.inf, near + reach, sensor.max_range)
     if near >= far:
         raise InputError(f"min_range {near:g} is past the sensor's reach, {sensor.max_range:g} m")
-    warn_if_ambiguous(sensor, (settings.max_range or np.inf) - near)
+    joint = separates_velocity(sensor)
+    warn_if_ambiguous(sensor, (settings.max_range or np.inf) - near, distance_only=not joint)
     spaces = {m: unambiguous_space(sensor, m) for m in METHODS if not refusal(sensor, m)}
     _print_reach(sensor, spaces)
+    _print_limits(sensor)
+    # A reference takes out the phase noise. A real beat's phase is as noisy as I/Q at half the SNR.
+    model = dataclasses.replace(sensor, linewidth=0.0) if sensor.reference_delay else sensor
+    snr /= 2 if sensor.real_valued else 1
     count = int(np.clip(_SAMPLES_IN_ALL // sensor.samples_per_beam, 4, 60))
     distances = near + (far - near) * (np.arange(count) + 0.5) / count
     # Rows of ranges, then the three bounds, then range and velocity.
-    bounds = np.array([_bounds(sensor, distance, snr) for distance in distances])
-    _print_bounds(distances, bounds, args.snr_db)
-    _print_means(sensor, near, far, snr)
-    _print_notes(sensor, (near + far) / 2, snr)
+    bounds = np.array([_bounds(model, distance, snr, joint) for distance in distances])
+    _print_bounds(sensor, distances, bounds, args.snr_db)
+    if joint:
+        _print_means(model, near, far, snr)
+    _print_notes(model, (near + far) / 2, snr)
     _draw(sensor, spaces, distances, bounds, args.snr_db, path)
     print(f"\nWrote {path}")
 
 
-def _bounds(sensor: Sensor, distance: float, snr: float) -> list[tuple[float, float]]:
-    weighted = crb(sensor, distance, snr, joint=True, trace_term=False)
-    return [
-        mcrb(sensor, distance, snr, joint=True),
-        weighted,
-        crb(sensor, distance, snr, joint=True),
-    ]
+def _bounds(sensor: Sensor, distance: float, snr: float, joint: bool) -> list[tuple[float, float]]:
+    weighted = crb(sensor, distance, snr, joint, trace_term=False)
+    return [mcrb(sensor, distance, snr, joint), weighted, crb(sensor, distance, snr, joint)]
 
 
 def _name(sensor: Sensor) -> str:
@@ -87,35 +113,74 @@ def _show(value: float, unit: str) -> str:
 
 
 def _print_reach(sensor: Sensor, spaces: dict[str, Space]) -> None:
+    swept = sensor.bandwidth
+    if sensor.periods < 1:
+        swept = float(np.ptp(sweep_of(sensor).frequency(sample_times(sensor)))) or 1.0
     print(
         f"Sweep: {_name(sensor)}, {_show(sensor.bandwidth, 'Hz')} in "
         f"{_show(sensor.chirp_duration, 's')}; {sensor.samples_per_beam:,} samples a beam at "
         f"{_show(sensor.sample_rate, 'S/s')}\n"
-        f"Range resolution {_show(SPEED_OF_LIGHT / 2 / sensor.bandwidth, 'm')}; at most "
+        f"Range resolution {_show(SPEED_OF_LIGHT / 2 / swept, 'm')}; at most "
         f"{sensor.sample_rate / sensor.samples_per_beam:,.0f} beams a second\n\nUnambiguous space"
     )
     for method in METHODS:
         if space := spaces.get(method):
             note = " (not both at once)" if space.rhombus else ""
-            print(f"  {method:<15} {space.range:.4g} m, +-{space.velocity:.4g} m/s{note}")
+            speed = f"+-{space.velocity:.4g} m/s" if space.velocity else "still targets only"
+            print(f"  {method:<15} {space.range:.4g} m, {speed}{note}")
         else:
             print(f"  {method:<15} no: {refusal(sensor, method)}")
 
 
-def _print_bounds(distances: Floats, bounds: Floats, snr_db: float) -> None:
-    print(f"\nStandard deviations at {snr_db:g} dB a sample, with range and velocity both unknown")
+def _print_limits(sensor: Sensor) -> None:
+    nyquist = nyquist_delay(sensor)
+    if not sensor.frequency_offset:
+        print(
+            f"Beats alias beyond {max(float(to_range(sensor, nyquist)), 0.0):.4g} m. A weak echo "
+            "may then need a gate that holds just one alias."
+        )
+    if not separates_velocity(sensor):
+        metres = SPEED_OF_LIGHT * nyquist * float(to_doppler(sensor, 1.0)) / sensor.sample_rate
+        print(
+            "One ramp cannot separate range from velocity: set distance_only. "
+            f"Each 1 m/s then shifts a range by {_show(metres, 'm')}."
+        )
+    if sensor.reference_delay:
+        beat = typical_beat(sensor)
+        print(
+            f"The reference beats at {_show(beat * sensor.sample_rate, 'Hz')}, {2 * beat:.0%} of "
+            "half the sample rate. With it iff may tell aliases apart, and reach farther."
+        )
+        if sensor.real_valued and beat * sensor.sample_rate < _LINEWIDTHS * sensor.linewidth:
+            warnings.warn(
+                f"a real reference should beat at {_LINEWIDTHS} times the linewidth or more, or "
+                "phase noise hides its fringes; use a longer interferometer",
+                stacklevel=2,
+            )
+
+
+def _print_bounds(sensor: Sensor, distances: Floats, bounds: Floats, snr_db: float) -> None:
+    joint = separates_velocity(sensor)
+    unknown = "with range and velocity both unknown" if joint else "of a still target"
+    print(f"\nStandard deviations at {snr_db:g} dB a sample, {unknown}")
     print(f"  {'Range':>9}" + "".join(f"{name:>26}" for name in _CURVES))
     for row in np.unique(np.linspace(0, len(distances) - 1, 7).round().astype(int)):
-        cells = (f"{_show(d, 'm')}, {_show(v, 'm/s')}" for d, v in bounds[row])
+        cells = (_show(d, "m") + f", {_show(v, 'm/s')}" * joint for d, v in bounds[row])
         print(f"  {distances[row]:>7.4g} m" + "".join(f"{cell:>26}" for cell in cells))
-    print("  iff_paper follows the MCRB. iff weights its fit, and aims at the middle column.")
+    if sensor.reference_delay:
+        print("  These are for iff, with a noiseless reference that takes out all phase noise.")
+    else:
+        paper = "" if refusal(sensor, "iff_paper") else "iff_paper follows the MCRB. "
+        print(f"  {paper}iff weights its fit, and aims at the middle column.")
 
 
 def _print_means(sensor: Sensor, near: float, far: float, snr: float) -> None:
     count = int(np.clip(10 * _SAMPLES_IN_ALL // sensor.samples_per_beam, 16, 600))
     distances = near + (far - near) * (np.arange(count) + 0.5) / count
     print(f"\nRoot mean MCRB of a still target, {near:.4g} to {far:.4g} m (and its approximation)")
-    others = [dataclasses.replace(sensor, modulation=n) for n in NAMED_SWEEPS if n != _name(sensor)]
+    # A sawtooth's period is half as long, so its beam would not compare.
+    names = [name for name in NAMED_SWEEPS if name not in (_name(sensor), "sawtooth")]
+    others = [dataclasses.replace(sensor, modulation=name) for name in names]
     for choice in (sensor, *others):
         exact = root_mean_mcrb(choice, distances, snr)
         rough = approximate_root_mean_mcrb(choice, distances, snr)
@@ -124,18 +189,22 @@ def _print_means(sensor: Sensor, near: float, far: float, snr: float) -> None:
 
 
 def _print_notes(sensor: Sensor, distance: float, snr: float) -> None:
-    ideal = ideal_beat_crb(sensor, snr)
-    print(
-        "\nIdeal beat-frequency CRB (one triangular period, no phase noise): "
-        f"{_show(ideal.range, 'm')}, {_show(ideal.velocity, 'm/s')}"
-    )
+    print()
+    if separates_velocity(sensor):
+        ideal = ideal_beat_crb(sensor, snr)
+        print(
+            "Ideal beat-frequency CRB (one triangular period, no phase noise): "
+            f"{_show(ideal.range, 'm')}, {_show(ideal.velocity, 'm/s')}"
+        )
     lags = sorted(step_covariance(sensor, float(to_delay(sensor, distance)), snr).items())
     entries = ", ".join(f"lag {lag}: {value:.3g}" for lag, value in lags if value)
     print(f"Covariance of the phase steps at {distance:.4g} m, cycles squared: {entries}")
     if snr < 3:
         print("Below 5 dB phase steps lose information, and a coherent search beats these bounds.")
-    if sensor.real_valued or sensor.blanking_time:
-        print("The bounds assume I and Q, and no blanking.")
+    if sensor.real_valued:
+        print("Real samples count as I and Q at half the SNR, which holds away from aliasing.")
+    if sensor.blanking_time:
+        print("The bounds assume no blanking.")
 
 
 def _draw(
@@ -147,14 +216,20 @@ def _draw(
     path: Path,
 ) -> None:
     figure, ((shape, reach), precision) = new_figure(2, 2)
-    time = np.linspace(0, sweep_period(sensor), 1001)
+    time = np.linspace(0, sweep_period(sensor), 1000, endpoint=False)
     (second, time_unit), (hertz, unit) = scaled(time[-1], "s"), scaled(sensor.bandwidth, "Hz")
     shape.plot(time / second, sweep_of(sensor).frequency(time) / hertz)
+    if sensor.periods < 1:
+        beam = sample_times(sensor)[:: sensor.samples_per_beam // 500 + 1] % sweep_period(sensor)
+        shape.plot(beam / second, sweep_of(sensor).frequency(beam) / hertz, ".", label="a beam")
     finish(shape, f"Time ({time_unit})", f"Frequency ({unit})", f"Sweep: {_name(sensor)}")
     _draw_spaces(reach, sensor, spaces)
     for axis, (panel, label) in enumerate(
         zip(precision, ("Range error (m)", "Velocity error (m/s)"), strict=True)
     ):
+        if not bounds[..., axis].any():
+            panel.remove()
+            continue
         for index, (name, line) in enumerate(zip(_CURVES, ("-", "--", ":"), strict=True)):
             panel.semilogy(distances, bounds[:, index, axis], line, label=name)
         finish(panel, "Range (m)", label, f"Standard deviation at {snr_db:g} dB a sample")
@@ -171,5 +246,5 @@ def _draw_spaces(panel: Any, sensor: Sensor, spaces: dict[str, Space]) -> None:
             widest = far / 2 if sensor.real_valued else 0.0
             corners = [(0.0, 0.0), (widest, -top), (far, 0.0), (widest, top)]
         style = method_style(methods[0]) | {"label": ", ".join(methods)}
-        panel.fill(*zip(*corners, strict=True), alpha=0.4, **style)
+        panel.fill(*zip(*corners, strict=True), alpha=0.4, lw=1 if top else 4, **style)
     finish(panel, "Range (m)", "Velocity (m/s)", "Unambiguous space")

@@ -72,6 +72,8 @@ def crb(
     """
     delay = float(to_delay(sensor, distance))
     slope = np.diff(sweep_of(sensor).frequency(sample_times(sensor) - delay))
+    # No laser keeps its phase through a flyback, so that step tells no more than another.
+    slope[np.abs(slope) > sensor.bandwidth / 2] = np.median(slope)
     jacobian = _jacobian(sensor, slope, joint)
     factors = _factorize(step_covariance(sensor, delay, snr), len(slope))
     information = jacobian @ factors.solve(jacobian.T)

@@ -139,6 +139,12 @@ def refusal(sensor: Sensor, method: str) -> str | None:
     return None
 
 
+def nyquist_delay(sensor: Sensor) -> float:
+    """The delay at which the beat of a still target is typically half the sample rate."""
+    rate = float(np.quantile(np.abs(beam_chirp_rates(sensor)), 0.75))
+    return min(sensor.sample_rate / (2 * max(rate, 1.0)), sweep_period(sensor))
+
+
 def unambiguous_space(sensor: Sensor, method: str) -> Space:
     """What a method that can serve this sensor covers. On one ramp that is still targets only."""
     to_metres, speed = SPEED_OF_LIGHT / 2, sensor.max_velocity

@@ -36,6 +36,25 @@ def test_warns_of_an_ambiguous_sweep(tmp_path, capsys):
     assert "cannot tell apart ranges that differ by 14.99 m" in capsys.readouterr().err
 
 
+def test_one_ramp_gives_bounds_for_still_targets_only(tmp_path, capsys):
+    assert design(tmp_path, "{modulation: sawtooth, periods: 0.5, real_valued: true}") == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert "iff 59.96 m, still targets only" in text
+    assert "Range resolution 602.6 mm" in text
+    assert "Each 1 m/s then shifts a range by 773.7 mm" in text
+    assert "m/s" not in text.split("Standard deviations")[1]
+
+
+def test_a_reference_takes_the_phase_noise_out_of_the_bounds(tmp_path, capsys):
+    def table(sensor):
+        assert design(tmp_path, sensor) == 0
+        return capsys.readouterr().out.split("Standard deviations")[1].splitlines()[:6]
+
+    assert table("{reference_delay: 8e-8}") == table("{linewidth: 0}") != table("{periods: 1}")
+    assert design(tmp_path, "{reference_delay: 4.5e-7}") == 1
+    assert "the reference is aliased" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.cli.inspect import likelihood_map
 from fmcw_lidar_ros.cli.main import main
-from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.estimation.measured_sweep import measure_sweep
+from fmcw_lidar_ros.sensor.sensor import to_delay, to_doppler, to_range
+from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
+from fmcw_lidar_ros.studies.beam_picture import likelihood_map
+from fmcw_lidar_ros.studies.range_profile import range_profile, track_laser
 
 CONFIG = "/**:\n  ros__parameters:\n    sensor: {periods: 1}\n    scan: {columns: 3, rings: 1}\n"
 
@@ -28,7 +31,7 @@ def test_draws_the_strongest_beam(inspect, tmp_path, capsys):
 
 def test_draws_a_beam_without_an_echo(inspect, capsys):
     assert inspect("--beam", "2", "--method", "periodogram") == 0
-    assert "no valid return" in capsys.readouterr().out
+    assert "no valid return (unusable)" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("option", "message"), [("--beam", "no beam 7"), ("--scan", "no scan 7")])
@@ -43,3 +46,40 @@ def test_likelihood_peaks_at_the_target(rng):
     row, column = np.unravel_index(likelihood.argmax(), likelihood.shape)
     velocity = 155 * ((column + 0.5) / likelihood.shape[1] - 0.5)
     assert (300 + row, velocity) == pytest.approx((333, -12), abs=1.3)
+
+
+def test_draws_a_beam_of_a_series_with_its_reference(tmp_path, monkeypatch, capsys, rng):
+    monkeypatch.chdir(tmp_path)
+    settings = {"modulation": "sawtooth", "real_valued": True, "reference_delay": 1e-7}
+    sensor = Sensor(**settings)
+    signal, reference = synthesize_channels(sensor, [10.0, 20.0, 30.0], 0.0, 20.0, rng)
+    reference[2] = 0
+    (tmp_path / "bench").mkdir()
+    for beam in range(3):
+        np.savez(f"bench/{beam}.npz", signal=signal[beam], reference=reference[beam])
+    (tmp_path / "sensor.yaml").write_text(
+        f"/**:\n  ros__parameters:\n    sensor: {settings}\n    distance_only: true\n"
+        "    max_range: 50.0\n    method: matched_filter\n"
+        "    capture: {signal: signal, reference: reference}\n"
+    )
+    assert main(["inspect", "bench", "--config", "sensor.yaml", "--beam", "1"]) == 0
+    text = capsys.readouterr().out
+    assert float(text.split("matched_filter: ")[1].split()[0]) == pytest.approx(20.0, abs=0.1)
+    assert "reference" not in text
+    assert main(["inspect", "bench", "--config", "sensor.yaml", "--beam", "2"]) == 0
+    assert "the reference is missing" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("delay", "bend"), [(0.0, 0.0), (83e-9, 0.02)])
+def test_the_range_profile_peaks_at_each_echo(delay, bend, rng):
+    sensor = Sensor(
+        "triangular", 4e9, 20e-6, 125e6, real_valued=True, reference_delay=delay, linewidth=1e4
+    )
+    signal, reference = synthesize_channels(sensor, [[7.0, 31.0]], 3.0, [[10.0, 0.0]], rng, bend)
+    laser = track_laser(sensor, 5000, measure_sweep(sensor, reference) if delay else None)
+    span, doppler = float(to_delay(sensor, 40.0)), float(to_doppler(sensor, 3.0))
+    delays, power = range_profile(laser, signal[0], 0.0, span, doppler)
+    distance = to_range(sensor, delays)
+    near, far = (np.argmax(power * side) for side in (distance < 20, distance > 20))
+    assert distance[[near, far]] == pytest.approx([7.0, 31.0], abs=0.02)
+    assert 10 * np.log10(power[near] / power[far]) == pytest.approx(10.0, abs=1.5)
