@@ -74,7 +74,9 @@ def run(args: argparse.Namespace) -> None:
     near, reach = settings.min_range, unambiguous_space(sensor, "iff").range
     if sensor.reference_delay:
         check_reference(sensor)
-        reach = max(reach, settings.max_range)  # The measured sweep tells aliases apart.
+        # The measured sweep tells aliases apart, but does not reach back before the beam.
+        shortest = min(sensor.chirp_duration, sensor.samples_per_beam / sensor.sample_rate)
+        reach = settings.max_range or min(reach, SPEED_OF_LIGHT / 2 * shortest / 4)
     far = min(settings.max_range or np.inf, near + reach, sensor.max_range)
     if near >= far:
         raise InputError(f"min_range {near:g} is past the sensor's reach, {sensor.max_range:g} m")

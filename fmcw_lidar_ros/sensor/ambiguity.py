@@ -169,4 +169,7 @@ def unambiguous_space(sensor: Sensor, method: str) -> Space:
         rate = float(np.median(beam_chirp_rates(sensor)))
         room = -math.copysign(1, rate) * sensor.frequency_offset % (sensor.sample_rate / 2)
         delay = min(delay, (room or sensor.sample_rate / 2) / abs(rate))
+    elif not joint:
+        # Only the flyback tells a ramp's aliases apart, and a real laser's is not to be relied on.
+        delay = min(delay, 2 * nyquist_delay(sensor))
     return Space(to_metres * delay, speed if joint else 0.0)

@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fmcw_lidar_ros.estimation.baselines.beamwise import search_window
 from fmcw_lidar_ros.estimation.baselines.iff_paper import RELAXED_VARIANCE
+from fmcw_lidar_ros.estimation.fringes.nominal import nominal_frequency
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.phases import phase_steps, wrap
 from fmcw_lidar_ros.estimation.power import Beams
@@ -18,7 +19,6 @@ from fmcw_lidar_ros.sensor.sensor import (
     beat_phase,
     sample_times,
     samples_per_period,
-    sweep_of,
     to_delay,
     to_doppler,
     to_range,
@@ -146,7 +146,7 @@ def _draw_fits(panel: Any, beam: Beam, line: str) -> None:
 def _draw_sweep(panel: Any, beam: Beam) -> None:
     laser, sensor = beam.laser, beam.laser.sensor
     second, _, across, _ = _axes(sensor)
-    error = laser.frequency(0.0) - sweep_of(sensor).frequency(laser.time)
+    error = laser.frequency(0.0) - nominal_frequency(sensor, len(laser.time))
     known = laser.stretch > 0
     error = np.where(known, error - error[known].mean(), np.nan)
     time = laser.time / second

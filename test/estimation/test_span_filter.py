@@ -50,6 +50,7 @@ def test_still_targets_on_a_sawtooth(changes, far, real, rng):
     errors = ((returns.range - distance) / returns.range_std)[returns.valid]
     assert 0.6 < rms(errors) < 1.5
     assert np.nanmedian(returns.range_std) < 0.07
+    assert np.nanmedian(returns.snr_db) == pytest.approx(10.0, abs=1.0)
 
 
 def test_the_gate_settles_a_mirror_that_the_samples_cannot(rng):

@@ -49,7 +49,7 @@ def test_basin_width_is_the_papers():
         (Sensor(real_valued=True), "lorentzian", (59.96, 38.75)),
         (Sensor("sinusoidal"), "tsuchida", (38.43, 77.5)),
         (Sensor(real_valued=True), "matched_filter", (299.79, 77.5)),
-        (Sensor("sawtooth", periods=0.5, trigger_delay=1e-6), "iff", (119.92, 0.0)),
+        (Sensor("sawtooth"), "iff", (119.92, 0.0)),
         (Sensor("sawtooth", real_valued=True), "iff", (59.96, 0.0)),
         (Sensor("sawtooth", real_valued=True, frequency_offset=25e6), "iff", (44.97, 0.0)),
     ],

@@ -44,6 +44,8 @@ _ODDS, _FIT_TOLERANCE = 20.0, 1e-4
 _PHASE_NOISE_WEIGHT = 3.0
 # A beat that overlaps its mirror by more than this may share a peak of the grid with it.
 _MERGED = 0.01
+# The laser's phase hardly moves in this many samples.
+_TRACKED_SAMPLES = 10
 _MAX_STEPS, _LAST_STEP = 8, 2e-3
 # A line's width counts the power above this share of its peak, and above thrice the noise's mean.
 _SKIRT, _NOISE_PEAKS = 0.2, 3.0
@@ -114,7 +116,14 @@ class SpanFilter(BeamwiseMethod):
         # A beat that overlaps its mirror could as well lie on the mirror's side.
         width += self._mirror_overlap(point) * self._cell[0]
         doppler = point[1] if self.joint else 0.0
-        return Echo(point[0], doppler, weights, first.share, width, apart or not complete)
+        share = max(first.share, self._tracked_share(beam, point))
+        return Echo(point[0], doppler, weights, share, width, apart or not complete)
+
+    def _tracked_share(self, beam: Beams, point: Floats) -> float:
+        """A strong echo's share of the energy, with what phase noise takes out of the spans."""
+        left = 1 - self._model(beam, point, self.count // _TRACKED_SAMPLES)[0]
+        share = 1 - left / (1 - self._used / self._freedom / _TRACKED_SAMPLES)
+        return share if share > 0.5 else 0.0  # Less would be mostly the noise's own scatter.
 
     def _search(self, beam: Beams) -> NDArray[np.float32]:
         """The share of the energy at each delay and Doppler shift, but for the mirror's part."""

@@ -21,7 +21,7 @@ from fmcw_lidar_ros.estimation.calibration.result import (
     table_rows,
 )
 from fmcw_lidar_ros.estimation.calibration.smooth_fit import View, fit_error
-from fmcw_lidar_ros.estimation.fringes.nominal import typical_beat
+from fmcw_lidar_ros.estimation.fringes.nominal import nominal_frequency, typical_beat
 from fmcw_lidar_ros.estimation.measured_sweep import (
     FAULT_MESSAGES,
     LEAST_FRINGES,
@@ -36,7 +36,6 @@ from fmcw_lidar_ros.sensor.sensor import (
     kept_samples,
     sample_times,
     samples_per_period,
-    sweep_of,
     sweep_period,
     to_delay,
     to_range,
@@ -141,14 +140,8 @@ def _good_steps(
     return np.diff(sweep.frequency[good]) * sensor.sample_rate, used
 
 
-def _intended(sensor: Sensor, count: int) -> Floats:
-    """What the interferometer would show of the intended sweep at each sample, Hz."""
-    time, half = sample_times(sensor, count), sensor.reference_delay / 2
-    return (sweep_of(sensor).phase(time + half) - sweep_of(sensor).phase(time - half)) / (2 * half)
-
-
 def _check_one_range(sensor: Sensor, steps: Floats, used: NDArray[np.bool_]) -> None:
-    intended = np.diff(_intended(sensor, steps.shape[1] + 1)) * used
+    intended = np.diff(nominal_frequency(sensor, steps.shape[1] + 1)) * used
     scales = np.sum(steps * intended, axis=1) / (np.sum(intended**2, axis=1) + 1e-300)
     # Phase noise moves each end of a run by this much, which passes for a change of scale.
     noise = math.sqrt(sensor.linewidth / (2 * np.pi * sensor.reference_delay))
@@ -169,7 +162,7 @@ def _calibrate(
     # Near a turn only the beams of a certain phase can be read, and their mean is biased.
     known = 2 * counts > len(steps)
     mean = np.sum(steps * used, axis=0) / np.maximum(counts, 1)
-    intended = np.diff(_intended(sensor, len(mean) + 1))
+    intended = np.diff(nominal_frequency(sensor, len(mean) + 1))
     if sensor.real_valued:
         beat = (intended * delay * sensor.sample_rate)[:, np.newaxis] + [0, sensor.frequency_offset]
         known &= np.abs(beat).max(axis=1) > _LEAST_BEAT * sensor.linewidth

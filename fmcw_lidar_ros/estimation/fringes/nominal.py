@@ -57,6 +57,12 @@ def typical_beat(sensor: Sensor) -> float:
     return float(np.quantile(rate, 0.75)) * sensor.reference_delay / sensor.sample_rate
 
 
+def nominal_frequency(sensor: Sensor, count: int) -> Floats:
+    """What the interferometer would show of the nominal sweep at each sample, Hz."""
+    time, half = sample_times(sensor, count), sensor.reference_delay / 2
+    return (sweep_of(sensor).phase(time + half) - sweep_of(sensor).phase(time - half)) / (2 * half)
+
+
 @functools.lru_cache(maxsize=8)
 def nominal_fringes(sensor: Sensor, with_offset: bool) -> NominalFringes:
     count, sweep = math.floor(exact_beam_length(sensor)), sweep_of(sensor)
