@@ -15,7 +15,7 @@ def read_npy_header(file: IO[bytes]) -> tuple[np.dtype[Any], tuple[int, ...], bo
         is_first = npy.read_magic(file) == (1, 0)
         read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
         shape, fortran_order, dtype = read(file)
-    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+    except (ValueError, TypeError, SyntaxError, MemoryError, tokenize.TokenError) as error:
         raise InputError(f"not a .npy file: {error}") from None
     if min(shape, default=0) < 0:
         raise InputError(f"not a .npy file: its shape is {shape}")

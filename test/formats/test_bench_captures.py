@@ -92,6 +92,24 @@ def test_a_cut_file_is_named(name):
         read_beams(name)
 
 
+@pytest.mark.parametrize("order", "CF")
+def test_beams_are_gathered_from_a_wide_array(order, monkeypatch):
+    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.channel._MOST_MAPPED", 1 << 16)
+    beams = noise(40, LENGTH)
+    np.save("a.npy", np.array(beams.T, order=order))
+    capture = open_capture("a.npy", bench_config(**{"scan.columns": 1, "scan.rings": 1}))
+    assert np.array_equal([frame.samples[0] for frame in capture.frames(4 << 20)], beams)
+
+
+def test_a_damaged_tag_does_not_crash_scipy(tmp_path):
+    savemat("a.mat", {"beat": A})
+    data = bytearray((tmp_path / "a.mat").read_bytes())
+    data[data.index(A.tobytes("F")) - 8] = 8
+    (tmp_path / "a.mat").write_bytes(data)
+    with pytest.raises(InputError, match="unknown type 8"):
+        read_beams("a.mat")
+
+
 def test_names_that_leave_no_choice_need_no_keys():
     np.savez("a.npz", t=TIME, Q=B, I=A)
     assert np.array_equal(read_beams("a.npz"), A + 1j * B)

@@ -121,6 +121,11 @@ def test_a_fault_in_a_row_is_named(save, line, message):
         read_beams(save("".join(lines)))
 
 
+def test_a_faulty_first_row_is_no_title(save):
+    with pytest.raises(InputError, match="line 2: 'n/a' is not a number"):
+        read_beams(save("time,beat\nn/a,5\n" + rows("{},{}", TIME, A)))
+
+
 def test_a_longer_text_takes_no_more_memory(save, monkeypatch):
     monkeypatch.setattr("fmcw_lidar_ros.inputs.text._BLOCK_CHARACTERS", 1 << 14)
     peaks = []

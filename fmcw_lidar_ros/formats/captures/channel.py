@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from fmcw_lidar_ros.inputs.errors import InputError
 # For formats that must be unpacked whole.
 MAX_LOADED_BYTES = 1 << 30
 MAX_CHANNELS = 100_000
+# With more between its values, a part is gathered from mappings of at most so many bytes.
+_MOST_INTERLEAVED, _MOST_MAPPED = 8, 8 << 20
 
 IQ_NAMES = (("i", "q"), ("real", "imag"), ("re", "im"), ("r", "i"))
 
@@ -140,15 +143,17 @@ def map_array(
         sizes = [part.stop - part.start for part in index]
         start = sum(part.start * stride for part, stride in zip(index, strides, strict=True))
         span = dtype.itemsize + sum((n - 1) * step for n, step in zip(sizes, strides, strict=True))
-        if span > _MOST_INTERLEAVED * math.prod(sizes) * dtype.itemsize:
-            whole = np.memmap(path, dtype, "r", offset, shape, "F" if is_fortran else "C")
-            return np.array(whole[index])
-        return np.ndarray(sizes, dtype, map_bytes(path, offset + start, span), 0, strides)
+        if span <= _MOST_INTERLEAVED * math.prod(sizes) * dtype.itemsize:
+            return np.ndarray(sizes, dtype, map_bytes(path, offset + start, span), 0, strides)
+        if span <= _MOST_MAPPED:
+            pages = np.memmap(path, np.uint8, "r", offset + start, span)
+            return np.ndarray(sizes, dtype, pages, 0, strides).copy()
+        axis = max(range(len(shape)), key=lambda axis: strides[axis] * (sizes[axis] > 1))
+        ends = index[axis].start, index[axis].start + sizes[axis] // 2, index[axis].stop
+        halves = ((*index[:axis], slice(*half), *index[axis + 1 :]) for half in pairwise(ends))
+        return np.concatenate([get(half) for half in halves], axis)
 
     return get
-
-
-_MOST_INTERLEAVED = 8  # With more between its values, a part's pages are best touched one by one.
 
 
 def check_loadable(size: int) -> None:

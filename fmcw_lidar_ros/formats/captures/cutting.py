@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.records import Records, fill_blanks, fits_beam
-from fmcw_lidar_ros.formats.captures.sample_file import Read
+from fmcw_lidar_ros.formats.captures.sample_file import Read, to_native
 from fmcw_lidar_ros.formats.captures.sync import WANDER, find_edges
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description
@@ -68,11 +68,11 @@ def cut_records(
     for record in range(signal.count):
         starts = None
         if sync:
-            starts = find_edges(functools.partial(sync.samples, record), length, sensor)
+            starts = find_edges(functools.partial(_native, sync, record), length, sensor)
         elif reference and length > samples_per_period(sensor) and not is_triggered:
             from fmcw_lidar_ros.formats.captures.turns import find_starts  # It loads SciPy.
 
-            starts = find_starts(functools.partial(reference.samples, record), length, sensor)
+            starts = find_starts(functools.partial(_native, reference, record), length, sensor)
         if starts is None:
             if length >= 2 * beam and sensor.periods % 1:
                 warnings.warn(
@@ -86,6 +86,10 @@ def cut_records(
         if not len(starts):
             raise InputError(f"holds no whole beam of {beam} samples after the start of a sweep")
         yield Cut(len(starts), record, starts)
+
+
+def _native(records: Records, record: int, start: int, stop: int) -> NDArray[Any]:
+    return to_native(records.samples(record, start, stop))
 
 
 def _read_at(records: Records, record: int, starts: Starts, length: int) -> NDArray[Any]:

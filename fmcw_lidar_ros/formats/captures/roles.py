@@ -25,6 +25,7 @@ from fmcw_lidar_ros.sensor.sensor import (
 _REFERENCE_NAMES = ("reference", "ref")
 _BEAM_NAME = re.compile(r"(beam|chirp|frame|ramp|record|seg|segment|shot|sweep)[ _-]?\d+")
 _CHANNEL_NAME = re.compile(r"(?<![a-z])(?:ai|c|ch|chan|channel)[ _]?\d+")
+_AXIS_NAME = re.compile(r"\d+|x|n|index|samples?|sequence", re.IGNORECASE)
 _MOST_CHANNELS = 8  # Of an oscilloscope. More rows or columns than this are beams.
 
 Series = list[Channel]
@@ -221,7 +222,7 @@ def _find_axes(channels: list[Channel], sensor: Sensor) -> list[Channel]:
     channels = [part for channel in channels for part in _split_off_axis(channel, sensor)]
     for place, channel in enumerate(channels if len(channels) > 1 else []):
         # Any other ramp may be the laser's drive.
-        may_be_axis = place == 0 or channel.name.isdigit() or is_time_name(channel.name)
+        may_be_axis = place == 0 or _AXIS_NAME.fullmatch(channel.name) or is_time_name(channel.name)
         if may_be_axis and not channel.is_axis:
             channels[place] = _axis_of_samples(channel, sensor) or channel
     rates = {max(c.shape): c.rate for c in reversed(channels) if c.is_axis and c.rate}

@@ -14,15 +14,17 @@ from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 
 _HEADER_BYTES = 128
-_COMPRESSED = 15
-_FIRST_BYTES = 1024  # Enough to unpack the tag that states a variable's size.
+# From MathWorks' "MAT-File Format": types of element, and the parts of each class of plain array.
+_NUMBERS, _ARRAY, _COMPRESSED = (*range(1, 8), 9, 12, 13, 16, 17, 18), 14, 15
+_PARTS = dict.fromkeys(range(4, 16), 4) | {5: 6}
+_COMPLEX = 0x800
 
 
 def read_mat(path: Path) -> list[Channel]:
     with damage_of("a MATLAB file"):
         from scipy.io import loadmat
 
-        check_loadable(_unpacked_size(path))
+        _check_elements(path)
         variables = loadmat(path, appendmat=False)
     ours = ((name, value) for name, value in variables.items() if not name.startswith("__"))
     arrays = [pair for name, value in ours for pair in _arrays(name, value)]
@@ -49,17 +51,45 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
             yield from _arrays(f"{inner}/{field}", item[field])
 
 
-def _unpacked_size(path: Path) -> int:
-    with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
-        if order is None:  # Version 4 has no header, and no compression.
-            return path.stat().st_size
-        tag, total = struct.Struct(f"{order}II"), 0
-        while len(raw := file.read(tag.size)) == tag.size:
-            kind, size = tag.unpack(raw)
-            end = file.tell() + size
-            if kind == _COMPRESSED:
-                _, size = tag.unpack(zlib.decompressobj().decompress(file.read(_FIRST_BYTES), 8))
-            total += size
-            file.seek(end)
-        return total
+def _check_elements(path: Path) -> None:
+    """SciPy unpacks a variable of any size, and crashes on an element of an unknown type."""
+    check_loadable(path.stat().st_size)
+    data = memoryview(path.read_bytes())
+    order = {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER_BYTES - 2 : _HEADER_BYTES]))
+    if order is None:  # Version 4 has no header, and no compression.
+        return
+    total = 0
+    for kind, content in _elements(data[_HEADER_BYTES:], order):
+        if kind == _COMPRESSED:
+            stream = zlib.decompressobj()
+            _, size = struct.unpack(f"{order}II", stream.decompress(content, 8))
+            check_loadable(total := total + size)
+            content = memoryview(stream.decompress(stream.unconsumed_tail, size + 1))
+        _check_array(content, order)
+
+
+def _check_array(content: memoryview, order: str) -> None:
+    parts = list(_elements(content, order))
+    flags = struct.unpack_from(f"{order}I", parts[0][1])[0] if parts else 0
+    # After its flags, shape and name come the real part and any imaginary one.
+    count = _PARTS.get(flags & 0xFF, 0)
+    if count and len(parts) < count + bool(flags & _COMPLEX):
+        raise ValueError("an array lacks a part")
+    for kind, part in parts:
+        if kind == _ARRAY and not count:
+            _check_array(part, order)
+        elif kind not in _NUMBERS:
+            raise ValueError(f"an element has the unknown type {kind}")
+
+
+def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    start = 0
+    while start + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, start)
+        first = start + 8
+        if kind >> 16:  # Up to four bytes fit in the tag.
+            kind, size, first = kind & 0xFFFF, kind >> 16, start + 4
+        if first + size > len(data):
+            raise ValueError("a variable lacks its end")
+        yield kind, data[first : first + size]
+        start = first + size + (0 if kind == _COMPRESSED else -(first + size - start) % 8)

@@ -86,7 +86,7 @@ def _first_row(lines: list[str], delimiter: str, places: list[int], margin: int)
 
     So many cells as `margin` are empty at the start of every row of samples.
     """
-    first = None
+    first, is_below_header = None, False
     for number, line in enumerate(lines):
         every = [] if COMMENT.match(line) else split_cells(line.partition(" #")[0], delimiter)
         cells = pick(every, places)
@@ -98,8 +98,12 @@ def _first_row(lines: list[str], delimiter: str, places: list[int], margin: int)
             return number if first is None else first
         elif is_number(cells[0]) or (not cells[0] and is_number(next(filter(None, cells), ""))):
             first = number if first is None else first
+        elif is_below_header and any(map(is_number, cells)):
+            return number  # A faulty first row, which the parser names.
         else:
             first = None
+        is_words = all(cell and not is_number(cell) and ":" not in cell for cell in cells)
+        is_below_header = is_words and is_time_name(cells[0])
     if first is None:
         raise NoSamples("holds no rows of numbers")
     return first
