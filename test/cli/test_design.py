@@ -47,7 +47,7 @@ def test_one_ramp_gives_bounds_for_still_targets_only(tmp_path, capsys):
 
 def test_a_reference_takes_the_phase_noise_out_of_the_bounds(tmp_path, capsys):
     def table(sensor):
-        assert design(tmp_path, sensor) == 0
+        assert design(tmp_path, f"{sensor}\n    max_range: 70.0") == 0
         return capsys.readouterr().out.split("Standard deviations")[1].splitlines()[:6]
 
     assert table("{reference_delay: 8e-8}") == table("{linewidth: 0}") != table("{periods: 1}")
