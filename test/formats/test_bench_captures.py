@@ -76,8 +76,9 @@ def test_channels_are_picked_by_name_or_index_and_listed_if_not(name):
     SAVERS[name](name, a=A, b=B, c=C, d=D)
     assert np.array_equal(read_beams(name, signal="B"), B)
     assert np.array_equal(read_beams(name, signal=2, quadrature="0"), C + 1j * A)
-    assert np.array_equal(read_beams(name, "reference", signal="a", reference="d", **DELAY), D)
-    keys = {"signal": "a", "quadrature": "b", "reference": "c, d"} | DELAY
+    keys = {"signal": "a", "reference": "d", "scan.columns": 5, "scan.rings": 1} | DELAY
+    assert np.array_equal(read_beams(name, "reference", **keys), D)
+    keys |= {"quadrature": "b", "reference": "c, d"}
     assert np.array_equal(read_beams(name, "reference", **keys), C + 1j * D)
     for keys in ({}, {"signal": "e"}, {"signal": 4}):
         with pytest.raises(InputError, match=r"holds 0: '\S*a' \(.*\), 1: .* 3: '\S*d'"):

@@ -53,7 +53,7 @@ def test_square_waves_and_pulses_start_the_beams(rng, width, noise, within):
 
 
 def test_edges_are_found_across_blocks(rng, monkeypatch):
-    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.sync._BLOCK", 1024)
+    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.cutting.sync._BLOCK", 1024)
     edges = wandering(rng, first=1024)
     assert np.array_equal(cut_by(pulses(edges, 400)), edges)
 

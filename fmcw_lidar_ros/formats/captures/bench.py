@@ -1,60 +1,30 @@
 """Files as a bench saved them, in any format: pick the channels, cut the beams, make the runs."""
 
-import dataclasses
-import itertools
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
-from fmcw_lidar_ros.config.capture_settings import names_files
 from fmcw_lidar_ros.config.config import Config
-from fmcw_lidar_ros.formats.captures.cutting import Cut, cut_records
-from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
-from fmcw_lidar_ros.formats.captures.records import Records, fits_beam
-from fmcw_lidar_ros.formats.captures.roles import Contents, Series, pair
+from fmcw_lidar_ros.formats.captures.cutting.beams import Cut, cut_records
+from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.formats.captures.sample_file import (
     Run,
     SampleCapture,
     describe_samples,
     warn_if_cut,
 )
-from fmcw_lidar_ros.formats.captures.series import list_files
-from fmcw_lidar_ros.formats.captures.timebase import check_rate
+from fmcw_lidar_ros.formats.captures.takes import Take, Takes
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
-
-_MOST_APART = 0.05
-
-
-class _Take(NamedTuple):
-    """The channels of one acquisition."""
-
-    signal: Records
-    reference: Records | None
-    sync: Records | None
 
 
 class BenchCapture(SampleCapture):
     """Only the first file is opened at once; each of the others when its turn comes."""
 
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
-        self._config, self._needs_signal = config, needs_signal
-        self._keys = {role: key for role, key in dataclasses.asdict(config.capture).items() if key}
-        with naming(paths[0]):
-            if not config.sets("sensor"):
-                read_channels(list_files(paths)[0], config)  # Its faults come first.
-                describe_samples(config, None, is_real=True)
-            if "reference" in self._keys and not config.sensor.reference_delay:
-                raise InputError(
-                    "capture.reference is set, but sensor.reference_delay is not; "
-                    "set it to the delay of the reference interferometer, in seconds"
-                )
-        self._main, self._own = self._find_files(paths)
-        self.files = [*self._main, *itertools.chain(*self._own.values())]
-        self._names = self._own.get("signal") or self._main or self._own["reference"]
-        takes = self._open(0)
+        self._config, self._takes = config, Takes(paths, config, needs_signal)
+        self.files, self._names = self._takes.files, self._takes.names
+        takes = self._takes.open(0)
         with naming(self._names[0]):
             is_array = len(self.files) == 1 and paths[0].suffix.lower() == ".npy"
             is_real = not takes[0].signal.channel.is_iq
@@ -62,125 +32,7 @@ class BenchCapture(SampleCapture):
             self._first = self._cut(self._names[0], takes)
             super().__init__(self._names[0], self.description, self._to_runs(self._first), {})
 
-    def _find_files(self, paths: Sequence[Path]) -> tuple[list[Path], dict[str, list[Path]]]:
-        """The capture's files, and those of each role that has its own."""
-        own = {
-            role: list_files([Path(key)])
-            for role, key in self._keys.items()
-            if os.path.isabs(key) and names_files(Path(key)) and not self._is_channel(key, paths)
-        }
-        taken = {file.resolve() for files in own.values() for file in files}
-        if "signal" in own and self._keys.keys() == own.keys():
-            places = {place for file in taken for place in (file, *file.parents)}
-            for path in paths:
-                if not path.is_dir() and not {f.resolve() for f in list_files([path])} <= places:
-                    raise InputError(
-                        f"{path} would not be read, as capture.signal is {self._keys['signal']}; "
-                        "leave that key out, or give that file or its folder"
-                    )
-            main = []
-        else:
-            main = list_files(paths, taken)
-            if not main and "signal" in own:  # The other keys name channels of the signal's files.
-                main = own["signal"]
-            if not main and (self._needs_signal or "reference" not in own):
-                raise InputError(f"{paths[0]}: holds no signal beside what the capture.* keys name")
-        count = len(main or own.get("signal") or own["reference"])
-        for role, files in own.items():
-            if len(files) != count:
-                raise InputError(
-                    f"capture.{role} names {len(files)} file{'s' * (len(files) != 1)}, but the "
-                    f"capture has {count}; each needs its own"
-                )
-        return main, own
-
-    def _is_channel(self, key: str, paths: Sequence[Path]) -> bool:
-        """Whether a key that names a folder means a channel of the same name."""
-        if not (os.path.isdir(key) and paths[0].is_file()):
-            return False
-        with naming(paths[0]):
-            names = {channel.name for channel in read_channels(paths[0], self._config)}
-        if name := next((n for n in names if n and key.endswith(f"/{n}")), None):
-            self._keys = {r: name if k == key else k for r, k in self._keys.items()}
-        return name is not None
-
-    def _open(self, number: int) -> list[_Take]:
-        """The channels in that file of the series, and in the files that go with it."""
-        chosen: dict[str, Series] = {}
-        for role, files in self._own.items():
-            with naming(files[number]):
-                chosen[role] = self._read(files[number]).only(f"capture.{role}")
-                self._check_rates(chosen[role])
-        with naming(self._names[number]):
-            if self._main:
-                with naming(self._main[number]):
-                    self._choose(self._main[number], chosen)
-            if self._config.sensor.reference_delay and "reference" not in chosen:
-                raise self._no_reference("")
-            chosen.setdefault("signal", chosen.get("reference", []))
-            if "quadrature" in chosen:
-                chosen["signal"] = pair(chosen["signal"], chosen.pop("quadrature"))
-            return self._to_takes(chosen)
-
-    def _read(self, file: Path) -> Contents:
-        return Contents(read_channels(file, self._config), self._config.sensor)
-
-    def _choose(self, file: Path, chosen: dict[str, Series]) -> None:
-        contents = self._read(file)
-        for role, key in self._keys.items():
-            if role not in chosen:
-                chosen[role] = contents.named(f"capture.{role}", key)
-        if not self._config.sensor.reference_delay:
-            if "signal" not in chosen:
-                chosen["signal"] = contents.only("capture.signal")
-            contents.warn_of_unused_reference(file)
-        elif "reference" not in chosen:
-            # To `calibrate`, a lone channel is the reference.
-            is_last = "signal" in chosen or not self._needs_signal
-            chosen["reference"] = contents.evident_reference(is_last)
-            if not chosen["reference"]:
-                raise self._no_reference(f"; the file holds {contents}")
-        if "signal" not in chosen and (self._needs_signal or contents.spare == 1):
-            chosen["signal"] = contents.only("capture.signal")
-        for series in chosen.values():
-            self._check_rates(series)
-
-    def _no_reference(self, more: str) -> InputError:
-        return InputError(
-            f"sensor.reference_delay is {self._config.sensor.reference_delay:g}, but no channel is "
-            f"known to be the reference; set capture.reference to its name, index or file{more}"
-        )
-
-    def _check_rates(self, series: Series) -> None:
-        for channel in series:
-            check_rate(channel.rate, self._config.sensor.sample_rate)
-
-    def _to_takes(self, chosen: dict[str, Series]) -> list[_Take]:
-        signal = chosen["signal"]
-        may_be_long = len(chosen) > 1 or signal[0].rate is not None
-        records = {
-            role: [Records(channel, self._config.sensor, may_be_long) for channel in series]
-            for role, series in chosen.items()
-        }
-        for role, found in records.items():
-            if len(found) != len(signal):
-                raise InputError(f"the signal has {len(signal)} arrays, the {role} {len(found)}")
-            for ours, theirs in zip(records["signal"], found, strict=True):
-                self._check_alike(ours, theirs, role)
-        missing = [None] * len(signal)
-        return list(map(_Take, *(records.get(role, missing) for role in _Take._fields)))
-
-    def _check_alike(self, signal: Records, other: Records, role: str) -> None:
-        pair = f"the signal is {signal.channel.summary} and the {role} {other.channel.summary}"
-        if other.channel.is_iq != (signal.channel.is_iq and role != "sync"):
-            wanted = "sync must be real" if role == "sync" else "both must be real, or both I/Q"
-            raise InputError(f"{pair}; {wanted}. A key takes I and Q as two channels, as in '2,3'")
-        # Recorders that write a file each may stop a little apart.
-        is_as_long = abs(signal.length - other.length) <= _MOST_APART * signal.length
-        if signal.count != other.count or not is_as_long:
-            raise InputError(f"{pair}; they must hold the same beams")
-
-    def _cut(self, path: Path, takes: list[_Take]) -> list[tuple[_Take, Cut]]:
+    def _cut(self, path: Path, takes: list[Take]) -> list[tuple[Take, Cut]]:
         sensor, pattern = self.description.sensor, self.description.scan
         for signal, _, _ in takes:
             if signal.channel.is_iq == sensor.real_valued:
@@ -206,9 +58,7 @@ class BenchCapture(SampleCapture):
             )
         return cuts
 
-    def _to_runs(
-        self, cuts: list[tuple[_Take, Cut]], first: int = 0, now: float = 0.0
-    ) -> list[Run]:
+    def _to_runs(self, cuts: list[tuple[Take, Cut]], first: int = 0, now: float = 0.0) -> list[Run]:
         """Records follow each other at `scan.rate`; the beams of one record keep their times."""
         sensor, runs = self.description.sensor, []
         step = 1 / self.description.scan.rate
@@ -229,7 +79,7 @@ class BenchCapture(SampleCapture):
     def _each_run(self) -> Iterator[tuple[Path, Run, tuple[float, float]]]:
         first, now, count = 0, 0.0, len(self._names)
         for number, path in enumerate(self._names):
-            takes = self._open(number) if number else []
+            takes = self._takes.open(number) if number else []
             with naming(path):
                 runs = self._to_runs(self._cut(path, takes) if number else self._first, first, now)
             for place, run in enumerate(runs):

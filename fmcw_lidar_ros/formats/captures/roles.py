@@ -6,26 +6,24 @@ import re
 import warnings
 from collections.abc import Callable
 
+from fmcw_lidar_ros.formats.captures.axes import find_axes
 from fmcw_lidar_ros.formats.captures.channel import (
     IQ_NAMES,
     Channel,
     list_channels,
     natural_order,
 )
-from fmcw_lidar_ros.formats.captures.records import fits_beam
-from fmcw_lidar_ros.formats.captures.timebase import as_axis, is_time_name
+from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import (
     MIN_SAMPLES_PER_BEAM,
     Sensor,
     explain_beam_length,
-    is_beam_length,
 )
 
 _REFERENCE_NAMES = ("reference", "ref")
 _BEAM_NAME = re.compile(r"(beam|chirp|frame|ramp|record|seg|segment|shot|sweep)[ _-]?\d+")
 _CHANNEL_NAME = re.compile(r"(?<![a-z])(?:ai|c|ch|chan|channel)[ _]?\d+")
-_AXIS_NAME = re.compile(r"\d+|x|n|index|samples?|sequence", re.IGNORECASE)
 _MOST_CHANNELS = 8  # Of an oscilloscope. More rows or columns than this are beams.
 
 Series = list[Channel]
@@ -37,7 +35,7 @@ class Contents:
 
     def __init__(self, channels: list[Channel], sensor: Sensor) -> None:
         self._sensor = sensor
-        self._channels = _find_axes(channels, sensor)
+        self._channels = find_axes(channels, sensor)
         self._given: dict[tuple[int, int | None], str] = {}
 
     def __str__(self) -> str:
@@ -215,48 +213,3 @@ def _plain(name: str) -> str:
 
 def _last_name(channel: Channel) -> str:
     return _plain(channel.name).rpartition("/")[2]
-
-
-def _find_axes(channels: list[Channel], sensor: Sensor) -> list[Channel]:
-    """Mark the times among the channels, and give the others the sample rate that they tell."""
-    channels = [part for channel in channels for part in _split_off_axis(channel, sensor)]
-    for place, channel in enumerate(channels if len(channels) > 1 else []):
-        # Any other ramp may be the laser's drive.
-        may_be_axis = place == 0 or _AXIS_NAME.fullmatch(channel.name) or is_time_name(channel.name)
-        if may_be_axis and not channel.is_axis:
-            channels[place] = _axis_of_samples(channel, sensor) or channel
-    rates = {max(c.shape): c.rate for c in reversed(channels) if c.is_axis and c.rate}
-    return [
-        c.but(rate=next((rates[size] for size in c.shape if size in rates), c.rate))
-        for c in channels
-    ]
-
-
-def _axis_of_samples(channel: Channel, sensor: Sensor) -> Channel | None:
-    if max(channel.shape) < sensor.samples_per_beam - 1:  # It may hold the beams' times.
-        return channel.but(is_axis=True, rate=None) if is_time_name(channel.name) else None
-    return as_axis(channel.squeezed())
-
-
-def _split_off_axis(channel: Channel, sensor: Sensor) -> list[Channel]:
-    """A table whose first column or row holds times becomes its columns or rows."""
-    if len(channel.shape) != 2 or min(channel.shape) < 2 or channel.is_iq:
-        return [channel]
-    if channel.is_numpy and is_beam_length(sensor, channel.shape[1]):
-        return [channel]  # Every row is a beam.
-    for axis in (1, 0):
-        count, first = channel.shape[axis], channel.take(axis, 0).but(name="")
-        if first.shape[0] >= sensor.samples_per_beam - 1 and (time := as_axis(first)):
-            if is_beam_length(sensor, count - 1) and not is_beam_length(sensor, first.shape[0]):
-                return [channel.skip_first(axis)]  # It numbers the beams, not the samples.
-            parts = [time, *(channel.take(axis, place) for place in range(1, count))]
-            names = (f"{channel.name}/{place}".lstrip("/") for place in range(count))
-            return [part.but(name=name) for part, name in zip(parts, names, strict=True)]
-        if count == sensor.samples_per_beam + 1 and _counts(first):
-            return [channel.skip_first(axis)]
-    return [channel]
-
-
-def _counts(channel: Channel) -> bool:
-    values = channel.head(MIN_SAMPLES_PER_BEAM).tolist()
-    return values[0] in (0, 1) and values == [values[0] + step for step in range(len(values))]

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from fmcw_lidar_ros.formats.captures.sync import WANDER, Samples
-from fmcw_lidar_ros.formats.captures.turn_match import TurnMatch
+from fmcw_lidar_ros.formats.captures.cutting.sync import WANDER, Samples
+from fmcw_lidar_ros.formats.captures.cutting.turn_match import TurnMatch
 from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.signal import correlate, hilbert, oaconvolve
 
-from fmcw_lidar_ros.formats.captures.sync import WANDER, Samples
+from fmcw_lidar_ros.formats.captures.cutting.sync import WANDER, Samples
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     beat_phase,

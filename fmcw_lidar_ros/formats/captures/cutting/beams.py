@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.records import Records, fill_blanks, fits_beam
+from fmcw_lidar_ros.formats.captures.cutting.records import Records, fill_blanks, fits_beam
+from fmcw_lidar_ros.formats.captures.cutting.sync import WANDER, find_edges
 from fmcw_lidar_ros.formats.captures.sample_file import Read, to_native
-from fmcw_lidar_ros.formats.captures.sync import WANDER, find_edges
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description
 from fmcw_lidar_ros.sensor.sensor import (
@@ -70,7 +70,7 @@ def cut_records(
         if sync:
             starts = find_edges(functools.partial(_native, sync, record), length, sensor)
         elif reference and length > samples_per_period(sensor) and not is_triggered:
-            from fmcw_lidar_ros.formats.captures.turns import find_starts  # It loads SciPy.
+            from fmcw_lidar_ros.formats.captures.cutting.turns import find_starts  # It loads SciPy.
 
             starts = find_starts(functools.partial(_native, reference, record), length, sensor)
         if starts is None:
