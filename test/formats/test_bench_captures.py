@@ -241,6 +241,12 @@ def test_a_channel_may_have_files_of_its_own(tmp_path):
         open_capture("lab/C1--Trace--00000.csv", load_config("lab/c.yaml"))
 
 
+def test_a_variable_may_be_named_like_its_folder(tmp_path):
+    (tmp_path / "data").mkdir()
+    savemat("data/1.mat", {"data": A, "other": B})
+    assert np.array_equal(read_beams("data", signal="data"), A)
+
+
 def test_a_record_a_little_longer_than_a_beam_gives_that_beam():
     for name, seed in (("beat.txt", 1), ("mzi.txt", 2), ("other.txt", 3)):
         np.savetxt(name, noise(806, seed=seed))

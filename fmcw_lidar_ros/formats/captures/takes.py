@@ -1,5 +1,6 @@
 """Open the files of one acquisition together, and give each role its channel."""
 
+import contextlib
 import dataclasses
 import itertools
 import os
@@ -84,10 +85,10 @@ class Takes:
 
     def _is_channel(self, key: str, paths: Sequence[Path]) -> bool:
         """Whether a key that names a folder means a channel of the same name."""
-        if not (os.path.isdir(key) and paths[0].is_file()):
-            return False
-        with naming(paths[0]):
-            names = {channel.name for channel in read_channels(paths[0], self._config)}
+        names = []
+        with contextlib.suppress(InputError, OSError):  # These come again when it is opened.
+            for file in list_files(paths)[:1] if os.path.isdir(key) else []:
+                names = [channel.name for channel in read_channels(file, self._config)]
         if name := next((n for n in names if n and key.endswith(f"/{n}")), None):
             self._keys = {r: name if k == key else k for r, k in self._keys.items()}
         return name is not None
