@@ -6,11 +6,11 @@ import pytest
 from echoes import SWEEPS, Echoes
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.estimation.iff.batches import _flatten, _queue
-from fmcw_lidar_ros.estimation.iff.beams import VERDICT, fit_beams
-from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
-from fmcw_lidar_ros.estimation.iff.detection import best_offset
-from fmcw_lidar_ros.estimation.iff.plan import make_plan, workspace_for
+from fmcw_lidar_ros.estimation.iff.shortcut.batches import _flatten, _queue
+from fmcw_lidar_ros.estimation.iff.shortcut.beams import VERDICT, fit_beams
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
+from fmcw_lidar_ros.estimation.iff.shortcut.detection import best_offset
+from fmcw_lidar_ros.estimation.iff.shortcut.plan import make_plan, workspace_for
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, sweep_of, to_delay, to_doppler
 

@@ -3,6 +3,6 @@
 Delays here are in samples, frequencies in cycles a sample, and phases in cycles.
 """
 
-from fmcw_lidar_ros.estimation.iff.batches import Iff
+from fmcw_lidar_ros.estimation.iff.shortcut.batches import Iff
 
 __all__ = ["Iff"]

@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.intrinsics import fetch_add
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
-from fmcw_lidar_ros.estimation.iff.conditioning import Source, condition, unpack
-from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
-from fmcw_lidar_ros.estimation.iff.guess import EMPTY, FOUND, NO_GUESS, Guess, fold
-from fmcw_lidar_ros.estimation.iff.plan import Plan
-from fmcw_lidar_ros.estimation.iff.refinement import solve
-from fmcw_lidar_ros.estimation.iff.steps import measure_steps, measure_weak_steps
-from fmcw_lidar_ros.estimation.iff.strong import find_strong
-from fmcw_lidar_ros.estimation.iff.weak import find_weak
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Source, condition, unpack
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
+from fmcw_lidar_ros.estimation.iff.shortcut.guess import EMPTY, FOUND, NO_GUESS, Guess, fold
+from fmcw_lidar_ros.estimation.iff.shortcut.plan import Plan
+from fmcw_lidar_ros.estimation.iff.shortcut.refinement import solve
+from fmcw_lidar_ros.estimation.iff.shortcut.steps import measure_steps, measure_weak_steps
+from fmcw_lidar_ros.estimation.iff.shortcut.strong import find_strong
+from fmcw_lidar_ros.estimation.iff.shortcut.weak import find_weak
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # The rows of the results, which have a column per beam.

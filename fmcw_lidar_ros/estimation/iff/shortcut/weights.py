@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solveh_banded
 
 from fmcw_lidar_ros.compiled.simd import Singles, aligned, padded
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry, sent_phase
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 from fmcw_lidar_ros.sensor.sweeps import Floats
 

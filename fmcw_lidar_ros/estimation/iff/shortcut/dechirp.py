@@ -18,8 +18,8 @@ from fmcw_lidar_ros.compiled.simd import (
     total,
 )
 from fmcw_lidar_ros.compiled.vector_math import clear_after, sum_blocks, wrap, wrapped_cos_sin
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry, sent_phase
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 
 # Frequencies are rounded to this step, so that float32 adds up their phase exactly.

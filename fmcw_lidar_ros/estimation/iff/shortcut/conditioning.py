@@ -20,7 +20,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
 _WILD_ROUNDS = 4
 

@@ -17,9 +17,9 @@ from fmcw_lidar_ros.compiled.simd import (
     total,
 )
 from fmcw_lidar_ros.compiled.vector_math import angle, clear_after
-from fmcw_lidar_ros.estimation.iff.dechirp import block_count
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry
-from fmcw_lidar_ros.estimation.iff.workspace import MARGIN, Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import block_count
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import MARGIN, Workspace
 
 
 @inline

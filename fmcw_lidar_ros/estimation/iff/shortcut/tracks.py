@@ -17,7 +17,7 @@ from fmcw_lidar_ros.compiled.simd import (
     Singles,
     aligned,
 )
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry, sent_phase
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 

@@ -18,10 +18,10 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.estimation.iff.correlation import take_highest
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry
-from fmcw_lidar_ros.estimation.iff.tracks import BINS, WINDOW, Tracks
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.correlation import take_highest
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
+from fmcw_lidar_ros.estimation.iff.shortcut.tracks import BINS, WINDOW, Tracks
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
 
 @inline

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.cores import usable_cores
-from fmcw_lidar_ros.estimation.iff import beams
-from fmcw_lidar_ros.estimation.iff.conditioning import Source
-from fmcw_lidar_ros.estimation.iff.guess import EMPTY, FOUND
-from fmcw_lidar_ros.estimation.iff.plan import make_plan, workspace_for
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut import beams
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Source
+from fmcw_lidar_ros.estimation.iff.shortcut.guess import EMPTY, FOUND
+from fmcw_lidar_ros.estimation.iff.shortcut.plan import make_plan, workspace_for
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.inputs.errors import InputError

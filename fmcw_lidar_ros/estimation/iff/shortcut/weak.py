@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from fmcw_lidar_ros.compiled.jit import inline, routine
-from fmcw_lidar_ros.estimation.iff.conditioning import Beam
-from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
-from fmcw_lidar_ros.estimation.iff.detection import best_offset, noise_colour
-from fmcw_lidar_ros.estimation.iff.guess import (
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Beam
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
+from fmcw_lidar_ros.estimation.iff.shortcut.detection import best_offset, noise_colour
+from fmcw_lidar_ros.estimation.iff.shortcut.guess import (
     EMPTY,
     FOUND,
     LEAD,
@@ -17,9 +17,13 @@ from fmcw_lidar_ros.estimation.iff.guess import (
     distinct,
     fold,
 )
-from fmcw_lidar_ros.estimation.iff.plan import Plan
-from fmcw_lidar_ros.estimation.iff.track_search import measure_spectra, score_tracks, take_track
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.plan import Plan
+from fmcw_lidar_ros.estimation.iff.shortcut.track_search import (
+    measure_spectra,
+    score_tracks,
+    take_track,
+)
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
 # The best must also lead by this share, or it may be the up-chirp of one echo joined to the
 # down-chirp of another.

@@ -19,10 +19,10 @@ from fmcw_lidar_ros.compiled.simd import (
     total,
 )
 from fmcw_lidar_ros.compiled.vector_math import cos_sin
-from fmcw_lidar_ros.estimation.iff.dechirp import block_count
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry, sent_phase
-from fmcw_lidar_ros.estimation.iff.tracks import BINS, Tracks
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import block_count
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
+from fmcw_lidar_ros.estimation.iff.shortcut.tracks import BINS, Tracks
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 from fmcw_lidar_ros.sensor.sensor import Sensor
 
 # Points of the fine grid to a span's resolution.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcw_lidar_ros.compiled.jit import inline
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
 
 # A search's verdict. Between these two the beam is still open: the higher, the more promising.
 EMPTY, FOUND = 0.0, 2.0

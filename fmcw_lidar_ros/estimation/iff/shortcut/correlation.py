@@ -26,8 +26,8 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
 )
 from fmcw_lidar_ros.compiled.vector_math import angle, clear_after, sum_blocks
-from fmcw_lidar_ros.estimation.iff.geometry import POINTS_PER_CYCLE, Geometry, sent_phase
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import POINTS_PER_CYCLE, Geometry, sent_phase
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 
 # A parabola through three points of a cosine leans to the middle one by about this much.

@@ -4,10 +4,10 @@ import math
 
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.compiled.simd import LANES, lane_index, load, splat, total
-from fmcw_lidar_ros.estimation.iff.conditioning import Beam
-from fmcw_lidar_ros.estimation.iff.correlation import correlate, take_peak
-from fmcw_lidar_ros.estimation.iff.dechirp import block_count, dechirp
-from fmcw_lidar_ros.estimation.iff.guess import (
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Beam
+from fmcw_lidar_ros.estimation.iff.shortcut.correlation import correlate, take_peak
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import block_count, dechirp
+from fmcw_lidar_ros.estimation.iff.shortcut.guess import (
     FOUND,
     LEAD,
     MAX_CANDIDATES,
@@ -15,8 +15,8 @@ from fmcw_lidar_ros.estimation.iff.guess import (
     Guess,
     distinct,
 )
-from fmcw_lidar_ros.estimation.iff.plan import Plan
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.plan import Plan
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
 # A strong echo holds this share of the beam's power, so no second one can be as strong.
 _STRONG_SHARE = 0.62

@@ -17,9 +17,9 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry
-from fmcw_lidar_ros.estimation.iff.weights import LEVELS_DB, SHOT_VARIANCE, Weights
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
+from fmcw_lidar_ros.estimation.iff.shortcut.weights import LEVELS_DB, SHOT_VARIANCE, Weights
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
 _LEVEL_EDGES = tuple(10 ** ((decibels + 5) / 10) for decibels in LEVELS_DB[:-1])
 _JUMP_DEVIATIONS = 4.5

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcw_lidar_ros.compiled.simd import Singles, aligned, padded
-from fmcw_lidar_ros.estimation.iff.correlation import Template, make_template
-from fmcw_lidar_ros.estimation.iff.dechirp import Laser, make_laser
-from fmcw_lidar_ros.estimation.iff.detection import Detector, make_detector
-from fmcw_lidar_ros.estimation.iff.geometry import Geometry, geometry_of
-from fmcw_lidar_ros.estimation.iff.tracks import BINS, Tracks, make_tracks
-from fmcw_lidar_ros.estimation.iff.weights import Weights, make_weights
-from fmcw_lidar_ros.estimation.iff.workspace import Workspace, make_workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.correlation import Template, make_template
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import Laser, make_laser
+from fmcw_lidar_ros.estimation.iff.shortcut.detection import Detector, make_detector
+from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, geometry_of
+from fmcw_lidar_ros.estimation.iff.shortcut.tracks import BINS, Tracks, make_tracks
+from fmcw_lidar_ros.estimation.iff.shortcut.weights import Weights, make_weights
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace, make_workspace
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
