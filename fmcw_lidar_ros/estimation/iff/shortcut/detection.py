@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, gammainccinv
+from scipy.special import gammainccinv
 
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.compiled.simd import (
@@ -19,6 +19,7 @@ from fmcw_lidar_ros.compiled.simd import (
     total,
 )
 from fmcw_lidar_ros.compiled.vector_math import cos_sin
+from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import block_count
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
 from fmcw_lidar_ros.estimation.iff.shortcut.tracks import BINS, Tracks
@@ -98,21 +99,8 @@ def _nearest_alias(sensor: Sensor, geometry: Geometry) -> Alias:
 
 
 def _threshold(geometry: Geometry, length: int, delays: float, false_alarm_rate: float) -> float:
-    """The share of its energy that white noise puts into coherent sums, at that rate.
-
-    At one delay and Doppler shift the share has a beta distribution. The number of its peaks above
-    a level follows from the Euler characteristic of a chi-squared field.
-    """
-    sums, samples = geometry.samples / length, geometry.samples
-    sharpness = 2 * np.pi * length / math.sqrt(12)
-    across_delay = delays * geometry.rate * sharpness
-    across_doppler = 0.0 if geometry.distance_only else sharpness
-    level = sums + 1
-    for _ in range(8):
-        per_width = (level - sums) / math.sqrt(np.pi * level)
-        peaks = (1 + across_delay * per_width) * (1 + across_doppler * per_width)
-        level = samples * (1 - float(betaincinv(samples - sums, sums, false_alarm_rate / peaks)))
-    return level / samples
+    samples, beats, moving = geometry.samples, delays * geometry.rate, not geometry.distance_only
+    return noise_share(samples, samples / length, length, beats, moving, false_alarm_rate)
 
 
 @inline

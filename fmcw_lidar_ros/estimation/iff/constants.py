@@ -1,0 +1,81 @@
+"""The decisions' constants, which the kernel and `reference.py` share.
+
+A score is a log-likelihood ratio. A cell is the resolution in beat frequency, one over a chirp.
+"""
+
+# Cleaning.
+WILD_POWER = (
+    30.0  # Over the mean: 5.5 deviations of real noise, which one sample in 20 million has.
+)
+WILD_ROUNDS = 4
+LEAST_AREA = 0.01  # Of the I/Q ellipse, where a circle has 0.25: one channel 20 dB below the other.
+
+# Search.
+MAX_CANDIDATES = 6
+PEAKS_PER_CHIRP = 3  # Enough to pair up two echoes and a sideband.
+TRACKS_PER_PEAK = 16  # Fewer about an anchor have room for one echo only.
+PEAK_WIDTH = 3  # Bins or tracks on either side of a peak that are part of it: 1.5 to 2 resolutions.
+CANDIDATE_SHARE = 0.5  # Of the best one's excess over noise. Grids cost a peak less than half.
+# Alias and grid may cost a candidate this much of its energy, so it is followed up from here.
+PROMISING = 0.5
+# The sample variance of the power of white noise scatters by 2 / sqrt(samples) of its mean.
+RIPPLE_DEVIATIONS = 4 * 2.0
+
+# Refinement.
+NEWTON_STEPS = 2
+NEWTON_RIDGE = 1e-4  # Keeps the step finite where delay and Doppler shift look alike.
+SPAN_RIDGE = 2e-3  # Well over the error of polynomial sines, for a real beat near zero.
+MAX_NEWTON_TURN = 0.12  # RMS cycles over a span: 0.4 from end to end, inside the main lobe.
+COHERENCE_LOST = 0.5  # Spans stop growing once they score less than this share of the best.
+
+# Detection.
+OBVIOUS_SHARE = 0.2  # No receiver's noise puts this much of a beam into one line.
+# On either chirp an echo has this share of its energy on the other, or half the threshold.
+CHIRP_BALANCE = 0.25
+STEADY_RIPPLE = 0.3  # The power of noise has a ripple of 1, that of an echo 0.
+STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a billion.
+
+# Choice among aliases.
+LEAD = 3.0  # Odds of 20 to 1.
+LEAD_FROM_OUTSIDE = 6.0  # The range gate is the user's word, so it takes 400 to 1 to overrule it.
+# One photodiode cannot sign a beat. Where the turns do not either, the slowest reading wins.
+SLOWEST_BONUS, SLOWEST_LEAD = 4.0, 2.0
+# A wrong alias loses twice its error in delay at each turn. A lead of under a seventh of that
+# comes from a turn that is not as described.
+TURN_LOSS = 0.3
+MAX_TURN_LOSS = 0.1
+MAX_ALIASES = 160
+
+# Several echoes.
+EXTRA_COMPONENTS = 8  # Echoes outside the gate, and distortion.
+RIVAL_POWER = 0.25  # An echo with this share of another's power may have traded a chirp with it.
+SAME_VELOCITY_BONUS = 6.0  # Two velocities agree by chance in one cell of some hundreds.
+ALIAS_REMAINDER = 0.3  # Subtracting an echo leaves less than this of its alias.
+BROAD_SHARE = 0.5  # An echo with less of its energy in its line is broad.
+PEDESTAL_CELLS = 7.0  # The wings of a broad line have peaks out to here, which have no twin.
+UNRESOLVED_CELLS = 1.5  # Two beats this close on one chirp cannot be measured apart.
+LEFTOVER_NOISE = 1.5  # Close subtraction leaves a dip amid humps, which stand so far over its mean.
+OFFSET_ROUNDS = 12  # Each halves what a slow beat and the offset take from each other.
+OWN_CELLS = 3.0  # Speckle and a swing of the laser's power spread an echo this far.
+SIDEBAND_MIRROR = 0.3  # A sideband has a twin across its carrier, with at least this of its energy.
+LINE_CONTRAST = 150.0  # No peak of phase noise stands this far over its surroundings.
+# Distortion lies at least 12 dB below its echo, and within half a cell of a multiple of its beat.
+DISTORTION_POWER = 10**-1.2
+DISTORTION_CELLS = 0.5
+REAL_HARMONICS = (0, 2, 3, -2, -3)  # 0 is the receiver's offset.
+IQ_HARMONICS = (0, -1, 2, 3, -3)  # -1 is from imbalance, -3 from clipping.
+AGREEING_SHARE = 0.6  # More than one chirp of two, but not the turns.
+MAX_RETRIES = 4
+
+# Fit.
+TRACKING_SNR = 10.0  # In a window, below which its phase begins to slip cycles.
+FIT_PASSES = 5
+MIRROR_RIDGE = 0.05  # Steadies the split of echo and mirror image where the beat is near zero.
+DRIFT_STEP = 4.0  # Between the variances of drift that are tried.
+DRIFT_TRIALS = 6
+DRIFT_EVIDENCE = 3.0  # Passed by chance in under 1% of beams.
+MAX_SNR = 1e7  # Single precision and polynomial sines allow no more.
+SETTLED_TURN = 0.05  # Cycles over a window. A step's own error is of second order in this.
+LONG_WINDOW = 4.0  # An echo's power changes more slowly than its phase.
+DEEPEST_FADE = 0.05  # Below this share, a block's measured power is mostly noise.
+MISFIT_DEVIATIONS = 3.0

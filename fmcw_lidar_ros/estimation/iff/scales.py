@@ -1,0 +1,273 @@
+"""What a sensor and a range gate imply: where to search, in what steps, at what thresholds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
+from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.ambiguity import beam_chirp_rates, repeat_delay, separates_velocity
+from fmcw_lidar_ros.sensor.sensor import (
+    Sensor,
+    exact_beam_length,
+    samples_per_period,
+    sweep_of,
+    to_delay,
+    turning_points,
+)
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+_MAX_BLOCK, _MIN_WINDOW = 16, 16
+_SPANS_PER_CHIRP = 4  # Of a line: few enough to resolve neighbours, enough to follow speckle.
+_WINDOWS_PER_CHIRP = 10  # Adding ten spectra costs about 3 dB against one, and bears any bend.
+_SEGMENTS_PER_CHIRP, _SEGMENTS_PER_BEAM = 16, 16
+_ANCHORS_PER_CHIRP = 4  # Between two, the turns cost an echo at most an eighth of its amplitude.
+_ANCHOR_PHASE_NOISE = 0.3  # rad squared between two anchors: at most 0.65 dB.
+_ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
+# A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.
+_LASER_BEND = 0.02 * 2 * (2 * math.pi) ** 2
+_NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate.
+# Additions that the search of one beam may take, and those that are too few to matter.
+_MAX_WORK, _SMALL_WORK = 2e9, 2e7
+_WORK_PER_ANCHOR = 100  # For each sample: dechirping and a transform.
+_STRAIGHT, _NEARLY_STRAIGHT = 1e-3, 0.1  # Of the chirp rate, over most of a beam.
+
+
+class Scales(NamedTuple):
+    samples: int
+    real: bool
+    measured: bool
+    """The sweep comes from a reference channel."""
+    still: bool
+    """The Doppler shift is taken to be zero."""
+    offset: float
+    diffusion: float
+    """The variance that the laser's phase gains in a sample, unless that phase is measured."""
+    period: float
+    chirp: float
+    """The part of a chirp that a beam holds, in samples."""
+    turns: float
+    """How many a beam holds; 0 on a sweep of one ramp."""
+    rate: float
+    """The RMS chirp rate."""
+    ramp: float
+    """The chirp rate of a sweep whose ramps are straight enough to have aliases; else 0."""
+    first: float
+    last: float
+    """The delays that are searched."""
+    near: float
+    far: float
+    """The range gate, within those."""
+    guard: float
+    """How far past their ends an echo may be measured."""
+    by_chirp: bool
+    """The ramps are so straight that one transform for each finds the beats."""
+    first_turn: float
+    """A sample, at or before 0, at which a rising chirp starts; or the one ramp."""
+    turn_spacing: float
+    window: int
+    bins: int
+    anchor_spacing: float
+    """Between the delays that the search dechirps with."""
+    tracks: int
+    """Delays that are tried about each."""
+    block: int
+    """Dechirped samples that are summed before anything else is done with them."""
+    segment: int
+    """Samples that share a weight in the fit."""
+    search_level: int
+    noise_level: int
+    line_level: int
+    chirp_level: int
+    """The levels of spans: the search's windows, those that show the noise around a line, the
+    shortest that resolve a line, and the longest within a chirp."""
+    max_echoes: int
+
+
+class Spans(NamedTuple):
+    """Ways to cut a beam's blocks into coherent sums, by level. Each has spans twice as long."""
+
+    edges: NDArray[np.intp]
+    """Block indices, of one level after another."""
+    starts: NDArray[np.intp]
+    """Where each level's edges start, and the last ends."""
+    lengths: Floats
+    """In samples."""
+    thresholds: Floats
+    """The energy in spans, over the noise power, that an echo must have."""
+
+
+def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Spans]:
+    per_second, period = sensor.sample_rate, samples_per_period(sensor)
+    samples, measured = math.floor(exact_beam_length(sensor)), sensor.reference_delay > 0
+    rates, two_way = beam_chirp_rates(sensor) / per_second**2, separates_velocity(sensor)
+    ramp = float(np.median(np.abs(rates) if two_way else rates))
+    rate = math.sqrt(np.mean(rates**2)) if two_way else abs(ramp)
+    if not rate:
+        raise InputError("the laser's frequency is constant in a beam, so it cannot measure range")
+    off_ramp = np.abs((np.abs(rates) if two_way else rates) - ramp) / max(abs(ramp), 1e-300)
+    straight = bool(np.quantile(off_ramp, 0.95) < _STRAIGHT)
+    has_aliases = np.quantile(off_ramp, 0.9) < _NEARLY_STRAIGHT or not two_way
+    turn_spacing = period / 2 if two_way else period
+    chirp, still = min(turn_spacing, samples), settings.distance_only or not two_way
+    low, high = (turning_points(sensor) - sensor.trigger_delay) * per_second
+    by_chirp = straight and not measured and (not two_way or abs(abs(high - low) - period / 2) < 1)
+    first_turn = (low if two_way or ramp > 0 else high) % period
+    first_turn -= period * (first_turn > 0)
+
+    first, near, far, last = _delays(sensor, settings, ramp, chirp)
+    laser_noise = sensor.linewidth / per_second / (2 * np.pi)
+    diffusion = 0.0 if measured else laser_noise
+    # Phase noise stops growing once a sum outlasts the delay. Up to 0.5 rad squared it is harmless.
+    coherence = 0.012 / diffusion if diffusion * far > 0.012 else math.inf
+    block = max(2, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
+    if by_chirp:
+        window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1
+        bins = max(256, 2 * _power_of_two(1.5 * window))
+    else:
+        longest = min(chirp / _WINDOWS_PER_CHIRP, 4 * coherence)
+        window, spacing, tracks, affordable = _track_grid(sensor, rate, longest, far - near, still)
+        bins, far = 2 * window, min(far, near + affordable)
+        spare = max(affordable * _SMALL_WORK / _MAX_WORK, min(far - near, affordable / 2))
+        first, last = max(first, near - spare), min(last, far + spare)
+
+    line = max(2.0 * block, min(chirp / _SPANS_PER_CHIRP, 4 * coherence))
+    edges, lengths = _span_edges(samples, block, first_turn if chirp < samples else 0.0, chirp)
+
+    def level(length: float) -> int:
+        return max(int(np.searchsorted(lengths, length * (1 + 1e-9), "right")) - 1, 0)
+
+    segment = min(chirp / _SEGMENTS_PER_CHIRP, samples / _SEGMENTS_PER_BEAM)
+    scales = Scales(
+        samples=samples,
+        real=sensor.real_valued,
+        measured=measured,
+        still=still,
+        offset=sensor.frequency_offset / per_second % 1,
+        diffusion=diffusion,
+        period=period,
+        chirp=float(chirp),
+        turns=samples / turn_spacing if two_way else 0.0,
+        rate=rate,
+        ramp=ramp if has_aliases else 0.0,
+        first=first,
+        last=last,
+        near=near,
+        far=far,
+        guard=min(1.25 / (rate * chirp), (last - first) / 50),
+        by_chirp=by_chirp,
+        first_turn=float(first_turn),
+        turn_spacing=turn_spacing,
+        window=window,
+        bins=bins,
+        anchor_spacing=spacing,
+        tracks=tracks,
+        block=block,
+        segment=max(1, round(segment / block)) * block,
+        search_level=level(window),
+        noise_level=min(level(line / 8), max(level(line), 1) - 1),
+        line_level=max(level(line), 1),
+        chirp_level=level(chirp),
+        max_echoes=settings.max_echoes,
+    )
+    starts = np.cumsum([0, *map(len, edges)])
+    thresholds = _thresholds(scales, np.diff(starts) - 1, lengths, settings.false_alarm_rate)
+    return scales, Spans(np.concatenate(edges), starts, lengths, thresholds)
+
+
+def _delays(
+    sensor: Sensor, settings: EstimatorSettings, ramp: float, chirp: float
+) -> tuple[float, float, float, float]:
+    """The first delay to search, the range gate, and the last."""
+    per_second, period = sensor.sample_rate, samples_per_period(sensor)
+    zero, near, far = (
+        to_delay(sensor, [0.0, settings.min_range, settings.max_range or math.inf]) * per_second
+    ).tolist()
+    first, two_way = min(zero, 0.0), separates_velocity(sensor)
+    last = first + period
+    if sensor.reference_delay:
+        # The echo must overlap the part of the sweep that the reference shows.
+        last = chirp / 2
+        nyquist = 0.5 / abs(ramp) if ramp else last
+        far = far if settings.max_range else near + _NYQUIST_RANGES * nyquist
+    elif not two_way or repeat_delay(sensor, settings.distance_only) * per_second < 0.999 * period:
+        # Nothing tells the aliases apart. Without a gate, take the zone that holds `min_range`.
+        zone = 0.5 if sensor.real_valued or (two_way and not settings.distance_only) else 1.0
+        beat = abs(ramp) * max(near, 0.0)
+        if sensor.real_valued:
+            beat += math.copysign(1.0, ramp) * sensor.frequency_offset / per_second
+        end = max(near, 0.0) + (zone - beat % zone) / abs(ramp)
+        far = far if settings.max_range else end
+        last = min(max(far, end), last if two_way else 0.9 * period)
+    if not near < last:
+        raise InputError(
+            f"min_range {settings.min_range:g} and sensor.internal_path_length "
+            f"{sensor.internal_path_length:g} leave no range within the sensor's reach"
+        )
+    return first, near, min(far, last), last
+
+
+def _track_grid(
+    sensor: Sensor, rate: float, longest: float, gate: float, still: bool
+) -> tuple[int, float, int, float]:
+    """The window, the anchors' spacing, the tracks about each, and the affordable delays."""
+    per_second, samples = sensor.sample_rate, sensor.samples_per_beam
+    chirp = sensor.chirp_duration * per_second
+    window = max(_MIN_WINDOW, _power_of_two(longest))
+    while True:
+        time = np.arange(0, min(samples, 2 * chirp) + window, window / 2) / per_second
+        frequency = sweep_of(sensor).frequency(time + sensor.trigger_delay) / per_second
+        # A quantile, since sharp turns spoil only the windows that they fall in.
+        bend = float(np.quantile(np.abs(np.diff(frequency, 2)), 0.7)) / (window / 2) ** 2
+        spacing = chirp / _ANCHORS_PER_CHIRP / 2
+        if sensor.reference_delay:
+            bend += _LASER_BEND * sensor.bandwidth / per_second / chirp**2
+            noise = 2 * np.pi * sensor.linewidth / per_second
+            spacing = min(spacing, _ANCHOR_PHASE_NOISE / max(noise, 1e-30))
+            spacing = min(spacing, sensor.reference_delay * per_second)
+        spacing = min(spacing, 16 * _ANCHOR_BEND / max(bend * window**2, 1e-30))
+        tracks = math.ceil(spacing * 2 * window * rate)
+        work = samples * (_WORK_PER_ANCHOR + tracks * (16 / window if still else 2))
+        affordable = spacing * _MAX_WORK / work
+        if gate <= affordable / 2 or window == _MIN_WINDOW:
+            return window, spacing, tracks, affordable
+        window //= 2
+
+
+def _span_edges(
+    samples: int, block: int, first_turn: float, chirp: float
+) -> tuple[list[NDArray[np.intp]], Floats]:
+    """Spans that are a chirp times a power of two, so that none straddles a turn needlessly."""
+    blocks = math.ceil(samples / block)
+    edges, lengths = [np.arange(blocks + 1)], [float(block)]
+    length = chirp / _power_of_two(chirp / (1.5 * block))
+    while length < 2 * samples - 1:
+        start = first_turn % length if length <= chirp else 0.0
+        inner = np.rint(np.arange(start, samples - length / 8, length) / block).astype(np.intp)
+        edges.append(np.unique([0, *inner[inner * block > length / 8], blocks]))
+        lengths.append(length)
+        length *= 2
+    return edges, np.array(lengths)
+
+
+def _thresholds(
+    scales: Scales, sums: NDArray[np.intp], lengths: Floats, false_alarm_rate: float
+) -> Floats:
+    """The levels from a line's up share the false alarms."""
+    freedom = scales.samples / 2 if scales.real else scales.samples
+    each = false_alarm_rate / (len(lengths) - scales.line_level)
+    thresholds = np.full(len(lengths), np.inf)
+    for level in range(scales.line_level, len(lengths)):
+        length = min(lengths[level], scales.samples)
+        # Past one chirp, a longer span no longer sharpens the delay.
+        beats = (scales.far - scales.near) * scales.rate * min(length, scales.chirp) / length
+        share = noise_share(freedom, sums[level], length, beats, not scales.still, each)
+        thresholds[level] = share / (1 - share) * (freedom - sums[level])
+    return thresholds
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << max(0, math.floor(math.log2(limit) + 1e-9))
