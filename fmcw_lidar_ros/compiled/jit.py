@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,12 +42,40 @@ def routine(function: F) -> F:
     return _internal(function)
 
 
+def stage(function: F) -> F:
+    """Like `routine`, but never copied into its callers, which would treble a large compile."""
+    return _internal(function, pipeline_class=_StageCompiler)
+
+
+def outline(function: F) -> F:
+    """For a part with one caller that mostly calls stages. It is compiled with that caller.
+
+    Numba optimises all that a function calls once more with it, so each level of calls costs.
+    """
+    return _internal(function, inline="always")
+
+
 def _internal(function: F, **options: Any) -> F:
     # Wrappers for calls from Python would double the compile time.
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     # A part is optimised again in each caller, and must round alike in all of them.
     options |= {"fastmath": {"nsz", "contract"}}
     return cast(F, numba.njit(**_OPTIONS | options)(function))
+
+
+class _StageLibrary(JITCodeLibrary):
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if function.blocks and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+                function.attributes.add("optsize")
+        super().add_ir_module(ir_module)
+
+
+class _StageCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _StageLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
 
 
 def _cached(function: F, **options: Any) -> F:
@@ -67,7 +97,9 @@ def _cache_folder(source: Path) -> str:
     """
     digest = hashlib.sha256(numba.__version__.encode())
     here = Path(__file__)
-    for path in sorted({*here.parent.glob("*.py"), *source.glob("*.py")}):
+    for path in sorted(
+        {*here.parent.glob("*.py"), *source.glob("*.py"), *source.parent.glob("constants.py")}
+    ):
         digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     shared = Path(tempfile.gettempdir(), f"fmcw_lidar_ros-{os.getuid()}")

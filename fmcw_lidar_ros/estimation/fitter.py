@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from fmcw_lidar_ros.estimation.method import METHODS, Channels, EstimatorSettings, Fit, Method
 from fmcw_lidar_ros.estimation.samples import check_samples, narrow
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.ambiguity import warn_if_ambiguous
+from fmcw_lidar_ros.sensor.ambiguity import separates_velocity, warn_if_ambiguous
 from fmcw_lidar_ros.sensor.sensor import Sensor
 
 
@@ -29,7 +29,9 @@ class Fitter:
                 f"max_echoes is {settings.max_echoes}, but only iff finds several echoes"
             )
         span = (settings.max_range or math.inf) - settings.min_range
-        warn_if_ambiguous(sensor, span, settings.distance_only)
+        # A measured sweep has no repeats, and on one ramp `iff` says itself where its search ends.
+        if settings.method != "iff" or (separates_velocity(sensor) and not sensor.reference_delay):
+            warn_if_ambiguous(sensor, span, settings.distance_only)
         module, name = METHODS[settings.method]
         method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
         self._sensor = sensor

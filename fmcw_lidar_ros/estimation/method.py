@@ -13,7 +13,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # Method name: its module and class. Modules load on use, to keep start-up short.
 METHODS = {
-    "iff": ("iff", "Iff"),
+    "iff": ("iff.method", "Iff"),
     "iff_paper": ("baselines.iff_paper", "IffPaper"),
     "matched_filter": ("baselines.matched_filter", "MatchedFilter"),
     "periodogram": ("baselines.periodogram", "Periodogram"),

@@ -10,8 +10,10 @@ from fmcw_lidar_ros.sensor.sensor import (
     SPEED_OF_LIGHT,
     Sensor,
     sample_times,
+    samples_per_period,
     sweep_of,
     sweep_period,
+    turning_points,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -20,8 +22,11 @@ _ALIKE_CYCLES_SQUARED = 0.5
 _POINTS_PER_PERIOD = 1024
 # A bent ramp stays within this share of its rate. Its bend is never known well enough to use.
 _OTHER_RATE = 0.5
-# A smaller part of a beam than this is a flyback, which holds too little of the echo to use.
-_FLYBACK_SHARE = 0.02
+# A chirp with less than these shares of a period is a flyback, or makes the sweep lopsided.
+_FLYBACK_SHARE, _LOPSIDED_SHARE = 0.12, 0.4
+# A correlation of I/Q resolves such a chirp if it spans at most so many sample rates, at so many
+# cycles a sample squared. In trials, wider or steeper ones gave the wrong alias.
+_FLYBACK_SPAN, _FLYBACK_RATE = 25.0, 0.4
 
 
 class Space(NamedTuple):
@@ -43,10 +48,26 @@ def beam_chirp_rates(sensor: Sensor) -> Floats:
 
 
 def separates_velocity(sensor: Sensor) -> bool:
-    """Whether a beam holds two chirp rates. On one, a Doppler shift looks like a change of range."""
+    """Whether a beam holds two chirp rates. On one, a Doppler shift looks like a delay."""
     rates = beam_chirp_rates(sensor)
     ramp = np.median(rates)
-    return bool(np.mean(np.abs(rates - ramp) > _OTHER_RATE * abs(ramp)) > _FLYBACK_SHARE)
+    if np.mean(np.abs(rates - ramp) > _OTHER_RATE * abs(ramp)) > _FLYBACK_SHARE:
+        return True
+    return is_plain_iq(sensor)
+
+
+def is_plain_iq(sensor: Sensor) -> bool:
+    """Whether a sensor is of the paper's kind: I and Q of whole periods of a known sweep."""
+    extras = sensor.real_valued or sensor.reference_delay or sensor.frequency_offset
+    span, share = sensor.bandwidth / sensor.sample_rate, _shorter_chirp(sensor)
+    is_gentle = span < min(_FLYBACK_SPAN, _FLYBACK_RATE * share * samples_per_period(sensor))
+    return not extras and sensor.periods >= 1 and (share > _LOPSIDED_SHARE or is_gentle)
+
+
+def _shorter_chirp(sensor: Sensor) -> float:
+    """Its share of a period."""
+    low, high = turning_points(sensor) / sweep_period(sensor)
+    return float(min((high - low) % 1, (low - high) % 1))
 
 
 def warn_if_ambiguous(sensor: Sensor, span: float = math.inf, distance_only: bool = False) -> None:

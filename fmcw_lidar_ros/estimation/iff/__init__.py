@@ -1,8 +1,4 @@
-"""The default method: instantaneous frequency fitting in time linear in the samples.
+"""The default method: instantaneous frequency fitting. `reference.py` tells it in plain NumPy.
 
 Delays here are in samples, frequencies in cycles a sample, and phases in cycles.
 """
-
-from fmcw_lidar_ros.estimation.iff.shortcut.batches import Iff
-
-__all__ = ["Iff"]

@@ -3,23 +3,20 @@
 import math
 import queue
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.cores import usable_cores
 from fmcw_lidar_ros.estimation.iff.shortcut import beams
 from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Source
-from fmcw_lidar_ros.estimation.iff.shortcut.guess import EMPTY, FOUND
+from fmcw_lidar_ros.estimation.iff.shortcut.guess import AMBIGUOUS, EMPTY, FOUND
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import make_plan, workspace_for
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
-from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.iff.threads import Threads
+from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.status import Status
-from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.ambiguity import refusal
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -37,19 +34,21 @@ class _Portions(NamedTuple):
 
 _STRONG, _WEAK = _Portions(12_000, 12_000_000, 192_000), _Portions(1_200, 12_000, 19_200)
 
+# By verdict from the lowest, rounded up: one that is still open had no time.
+_STATUS = np.array(
+    [Status.AMBIGUOUS, Status.UNUSABLE, Status.EMPTY, Status.SKIPPED, Status.VALID], "u1"
+)
+
 _NO_SAMPLES: list[Any] = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
 
-class Iff:
-    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
-        if reason := refusal(sensor, "iff"):
-            raise InputError(reason)
+class Shortcut:
+    def __init__(self, sensor: Sensor, settings: EstimatorSettings, threads: Threads) -> None:
         self._units = np.ones((beams.VERDICT + 1, 1))  # From samples to seconds and hertz.
         self._units[[beams.DELAY, beams.DELAY_STD]] = 1 / sensor.sample_rate
         self._units[[beams.DOPPLER, beams.DOPPLER_STD]] = sensor.sample_rate
         self._plan = make_plan(sensor, settings)
-        self._threads = settings.threads or usable_cores()
-        self._pool = ThreadPoolExecutor(max(1, self._threads - 1), "iff")
+        self._threads = threads
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
         # Ready before data comes. Called directly, it spares Numba a look at each type.
         no_beams = _flatten(np.zeros((0, 1, 2), np.int16)), _queue(np.arange(0), 1, 1), False
@@ -57,8 +56,7 @@ class Iff:
         dispatcher: Any = beams.fit_beams
         self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
-    def fit(self, channels: Channels, deadline: float) -> Fit:
-        iq = channels.iq
+    def fit(self, iq: NDArray[Any], deadline: float) -> Fit:
         source = _flatten(iq)
         results = np.empty((beams.VERDICT + 1, len(iq)))
         results.fill(np.nan)
@@ -69,8 +67,6 @@ class Iff:
         if np.count_nonzero(undecided) and time.monotonic() < deadline:
             which = np.flatnonzero(undecided)
             self._share(source, which[np.argsort(-verdict[which])], True, deadline, results)
-            found = verdict == FOUND
-            undecided = (verdict > EMPTY) ^ found
         results *= self._units
         return Fit(
             delay=results[beams.DELAY],
@@ -79,9 +75,7 @@ class Iff:
             doppler_std=results[beams.DOPPLER_STD],
             snr=results[beams.SNR],
             amplitude=results[beams.AMPLITUDE],
-            status=np.select(
-                [found, undecided], [Status.VALID, Status.SKIPPED], Status.EMPTY
-            ).astype("u1"),
+            status=_STATUS.take(np.ceil(verdict - AMBIGUOUS).astype(np.intp)),
             near_echo=np.zeros(len(iq), bool),
         )
 
@@ -90,7 +84,7 @@ class Iff:
     ) -> None:
         portions, samples = _WEAK if weak else _STRONG, self._plan.geometry.samples
         batch = max(1, portions.batch // samples)
-        threads = min(self._threads, len(which), len(which) * samples // portions.thread)
+        threads = min(len(which), len(which) * samples // portions.thread)
         waiting = _queue(which, batch, max(1, portions.call // (batch * samples)))
 
         def run() -> None:
@@ -99,11 +93,7 @@ class Iff:
                 more = self._kernel(source, waiting, weak, self._plan, work, results)
             self._idle.put(work)
 
-        helpers = [self._pool.submit(run) for _ in range(1, threads)]
-        run()
-        for helper in helpers:
-            if not helper.cancel():  # One that has not begun would find nothing left.
-                helper.result()
+        self._threads.run(run, threads)
 
     def _workspace(self) -> Workspace:
         try:

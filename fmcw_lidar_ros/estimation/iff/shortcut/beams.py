@@ -10,7 +10,14 @@ from fmcw_lidar_ros.compiled.intrinsics import fetch_add
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Source, condition, unpack
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
-from fmcw_lidar_ros.estimation.iff.shortcut.guess import EMPTY, FOUND, NO_GUESS, Guess, fold
+from fmcw_lidar_ros.estimation.iff.shortcut.guess import (
+    AMBIGUOUS,
+    FOUND,
+    NO_GUESS,
+    UNUSABLE,
+    Guess,
+    fold,
+)
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import Plan
 from fmcw_lidar_ros.estimation.iff.shortcut.refinement import solve
 from fmcw_lidar_ros.estimation.iff.shortcut.steps import measure_steps, measure_weak_steps
@@ -56,7 +63,7 @@ def fit_beams(
             index = queue.beams[place]
             unpack(source, index, count, work)
             beam = condition(work.real, work.imag, plan.kept, work.keep, count)
-            verdict, guess = EMPTY, NO_GUESS
+            verdict, guess = UNUSABLE, NO_GUESS
             if beam.used and weak:
                 verdict, guess = find_weak(plan, work, beam)
             elif beam.used:
@@ -85,12 +92,12 @@ def _fit(
         elif (
             measure_weak_steps(geometry, work, length, amplitude, faint) < _DEEP_FADE and not faint
         ):
-            return EMPTY
+            return AMBIGUOUS
         step = solve(geometry, plan.weights, work, delay, snr)
         moved = delay + step.delay
         delay, doppler = fold(geometry, moved), doppler + step.doppler
         if not plan.laser.earliest <= delay <= plan.laser.latest:
-            return EMPTY
+            return AMBIGUOUS
         # The step's own error is of second order, and shows first in the Doppler shift.
         bias = 1.5 * geometry.rate * step.delay**2 / geometry.samples
         precise = geometry.distance_only or bias < 0.25 * step.doppler_std
@@ -105,7 +112,7 @@ def _fit(
     far_scatter = plan.weights.wander[plan.weights.nodes - 1] ** 2
     late = step.scatter > max(0.3 * far_scatter, 3 * step.expected)
     if geometry.periodic and abs(delay) < geometry.guard and late:
-        return EMPTY
+        return AMBIGUOUS
     # A faint echo's phase slips a cycle now and then; the rate is a fit to simulations.
     slips = 0.025 * math.exp(-snr * geometry.span / 3) / geometry.span if faint else 0.0
     drift = slips / geometry.samples

@@ -10,6 +10,7 @@ from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
 
 # A search's verdict. Between these two the beam is still open: the higher, the more promising.
 EMPTY, FOUND = 0.0, 2.0
+UNUSABLE, AMBIGUOUS = -1.0, -2.0
 
 MAX_CANDIDATES = 6
 # The best candidate must beat every other by this log-likelihood ratio.

@@ -8,6 +8,7 @@ from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Beam
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.shortcut.detection import best_offset, noise_colour
 from fmcw_lidar_ros.estimation.iff.shortcut.guess import (
+    AMBIGUOUS,
     EMPTY,
     FOUND,
     LEAD,
@@ -82,7 +83,7 @@ def find_weak(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
     lead = max(LEAD * (1 - share), min(_LEAD_SHARE, alias.gap / 4) * best.energy)
     aliased = alias.gap * (best.energy - spans) < _LEAST_ALIAS_ENERGY * (1 - share)
     if best.energy - best.second < lead or aliased or _has_equal(beam, share):
-        return EMPTY, NO_GUESS
+        return AMBIGUOUS, NO_GUESS
     delay, doppler, _ = dechirp(
         geometry, plan.laser, work, fold(geometry, best.delay), best.doppler
     )
