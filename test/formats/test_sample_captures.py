@@ -180,6 +180,13 @@ def test_a_fault_in_npy_is_named(tmp_path, array, message):
         open_capture(tmp_path / "a.npy", CONFIG)
 
 
+@pytest.mark.parametrize(("shape", "length"), [((801,), 800), ((1, 801), 801)])
+def test_only_a_row_may_round_a_beam_up(tmp_path, shape, length):
+    np.save(tmp_path / "a.npy", np.ones(shape, "c8"))
+    config = load_config(None, {"sensor.sample_rate": 200.1e6, "scan.columns": 1, "scan.rings": 1})
+    assert joined_samples(open_capture(tmp_path / "a.npy", config)).shape == (1, length, 2)
+
+
 def test_a_file_larger_than_memory_gives_its_first_frame(tmp_path):
     path = write_sigmf(tmp_path / "a", all_samples(1))
     os.truncate(tmp_path / "a.sigmf-data", 4 * SCAN * 2_000_000)  # 150 GB, all but 77 kB a hole.

@@ -82,6 +82,14 @@ def test_beams_may_be_rows_or_columns(tmp_path, beams, delimiter):
         assert np.array_equal(read_beams(tmp_path / "a.txt"), table)
 
 
+def test_complex_numbers_as_numpy_and_matlab_write_them(save, tmp_path):
+    beams = noise(3, LENGTH, 2) @ [1, 1j] / 8
+    for stored in (beams, beams.T, beams.ravel()):
+        np.savetxt(tmp_path / "a.txt", stored)
+        assert np.array_equal(read_beams(tmp_path / "a.txt"), beams)
+    assert np.array_equal(read_beams(save(rows("{:g}{:+g}i", A, B))), [A + 1j * B])
+
+
 def test_the_numbers_that_pandas_adds_are_no_samples(save):
     table = noise(5, LENGTH)
     for stored in (table, table.T):

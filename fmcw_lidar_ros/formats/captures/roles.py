@@ -19,6 +19,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     MIN_SAMPLES_PER_BEAM,
     Sensor,
     explain_beam_length,
+    is_beam_length,
 )
 
 _REFERENCE_NAMES = ("reference", "ref")
@@ -137,7 +138,8 @@ class Contents:
             self._claim(key, place, None)
         channels = [self._channels[place] for place in places]
         channels.sort(key=lambda channel: natural_order(channel.name))
-        return [(c.as_pairs() if self._is_pairs(c) else c).squeezed() for c in channels]
+        channels = [c.as_pairs() if self._is_pairs(c) else c for c in channels]
+        return [c if self._is_rows_of_beams(c) else c.squeezed() for c in channels]
 
     def _give_part(self, key: str, place: int, part: int) -> Series:
         self._claim(key, place, part)
@@ -171,6 +173,9 @@ class Contents:
             return []
         axis = len(shape) - 1 if shape[-1] <= _MOST_CHANNELS else shape.index(min(shape))
         return [channel.take(axis, part) for part in range(shape[axis])]
+
+    def _is_rows_of_beams(self, channel: Channel) -> bool:
+        return len(channel.shape) == 2 and is_beam_length(self._sensor, channel.shape[1])
 
     def _is_pairs(self, channel: Channel) -> bool:
         may_be = len(channel.shape) > 2 or (len(channel.shape) == 2 and channel.is_numpy)

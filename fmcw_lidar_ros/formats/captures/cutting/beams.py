@@ -35,8 +35,8 @@ class Cut(NamedTuple):
     """Samples left over after beams that lie back to back."""
 
     def reader(self, records: Records, sensor: Sensor) -> Read:
-        length = sensor.samples_per_beam
-        if is_beam_length(sensor, records.length):
+        length = min(sensor.samples_per_beam, records.length)
+        if records.outer and is_beam_length(sensor, records.length):  # It may be rounded up.
             length = records.length
 
         def read(first: int, count: int) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import tempfile
 import warnings
 import weakref
@@ -27,12 +28,20 @@ from fmcw_lidar_ros.inputs.text import read_line_blocks
 from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_BEAM
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
+_UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+# As NumPy and MATLAB write them: (1.5-2j) or 1.5-2i.
+_COMPLEX = re.compile(
+    rf"(?<![\d.])\(?([-+]?{_UNSIGNED})\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]\)?"
+)
 _CAREFUL_LINES = 256  # A block that NumPy refuses is halved down to this, then read cell by cell.
 
 
 def read_columns(path: Path) -> list[Channel]:
     blocks = read_line_blocks(path)
     head = next(blocks, [])
+    if is_complex := _is_complex(head):
+        blocks = map(_split_complex, itertools.chain([head], blocks))
+        head = next(blocks)
     layout = find_layout(head)
     parser = _Parser(layout, head[: layout.start])
     store = _Store(len(layout.places))
@@ -42,10 +51,31 @@ def read_columns(path: Path) -> list[Channel]:
     table = table.but(has_blanks=parser.has_blanks)
     if math.prod(table.shape) < MIN_SAMPLES_PER_BEAM:
         raise NoSamples(f"holds only {math.prod(table.shape)} numbers")
+    if is_complex:
+        return [_join_complex(table)]
     if store.width >= MIN_SAMPLES_PER_BEAM or not layout.names:
         return [table]
     columns = [table.take(1, place).but(name=name) for place, name in enumerate(layout.names)]
     return _split_segments(columns, layout.segment)
+
+
+def _is_complex(lines: list[str]) -> bool:
+    row = next((line for line in reversed(lines) if line.strip()), "")
+    return row.rstrip(") ").endswith(("i", "j")) and not _COMPLEX.sub("", row).strip(" \t,;")
+
+
+def _split_complex(lines: list[str]) -> list[str]:
+    return re.sub("[,;\t]", " ", _COMPLEX.sub(r"\1 \2", "\n".join(lines))).split("\n")
+
+
+def _join_complex(table: Channel) -> Channel:
+    rows, width = table.shape
+
+    def get(index: Index) -> NDArray[Any]:
+        parts = table.get((index[0], slice(2 * index[1].start, 2 * index[1].stop)))
+        return parts.reshape(len(parts), -1, 2)
+
+    return table.but(shape=(rows, width // 2), get=get, is_iq=True)
 
 
 def _split_segments(columns: list[Channel], size: int) -> list[Channel]:
