@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import yaml
 from saved_files import TIME, keysight
 from stored_iq import all_samples, reuse_estimators, true_range, write_config  # noqa: F401
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
-from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
 
 COLUMNS = "beam,time,range,velocity,range_std,velocity_std,snr,echo,status"
 
@@ -55,3 +56,31 @@ def test_any_capture_gives_a_table_on_request(process, tmp_path):
     assert table["time"] == pytest.approx(np.arange(48) / 240, abs=1e-7)
     code, said = process("a.npy --config c.yaml -o t.pcd --table")
     assert code == 1 and "must end in .csv or .npy" in said
+
+
+def test_a_ramp_with_its_reference_in_two_text_files_gives_a_row_an_echo(process, tmp_path, rng):
+    keys = {"bandwidth": 4e9, "chirp_duration": 64e-6, "sample_rate": 125e6}
+    keys |= {"modulation": "sawtooth", "reference_delay": 226e-9}
+    sensor = Sensor(real_valued=True, **keys)
+    channels = synthesize_channels(sensor, [[1.8, 9.8]], 0, [[15, 0]], rng, bend=0.02)
+    for name, (beam,) in zip(("beat.txt", "mzi.txt"), channels, strict=True):
+        np.savetxt(name, np.append(beam, beam[:192]))
+    more = {"capture.reference": "mzi.txt", "distance_only": True, "max_echoes": 3, "max_range": 20}
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump({"sensor": keys} | more))
+    code, said = process("beat.txt --config c.yaml -o t.csv")
+    assert code == 0 and "2 points from 1 beam " in said and "warning" not in said
+    table = read_table("t.csv")
+    assert table[["beam", "echo"]].tolist() == [(0, 0), (0, 1)]
+    assert table["range"] == pytest.approx([1.8, 9.8], abs=0.01)
+
+
+def test_a_folder_of_real_parts_of_a_ramp_gives_a_range_a_file(process, tmp_path, rng):
+    keys = {"bandwidth": 20e9, "chirp_duration": 20e-6, "periods": 0.2, "modulation": "sawtooth"}
+    sensor = Sensor(real_valued=True, trigger_delay=8e-6, **keys)
+    for number, beam in enumerate(synthesize_channels(sensor, [4, 5, 6], 0, 20, rng)[0]):
+        (tmp_path / f"scope_{number + 9}.csv").write_text(keysight(TIME, beam, empty=(3, 0)))
+    more = {"distance_only": True, "max_range": 7}
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump({"sensor": keys} | more))
+    code, said = process(". --config c.yaml -o t.csv")
+    assert code == 0 and "warning" not in said
+    assert read_table("t.csv")["range"] == pytest.approx([4, 5, 6], abs=0.03)

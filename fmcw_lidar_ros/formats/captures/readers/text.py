@@ -29,10 +29,9 @@ from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_B
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_IMAGINARY = rf"\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]"
 # As NumPy and MATLAB write them: (1.5-2j) or 1.5-2i.
-_COMPLEX = re.compile(
-    rf"(?<![\d.])\(?([-+]?{_UNSIGNED})\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]\)?"
-)
+_COMPLEX = re.compile(rf"(?<![\d.])\(?([-+]?{_UNSIGNED}){_IMAGINARY}\)?")
 _CAREFUL_LINES = 256  # A block that NumPy refuses is halved down to this, then read cell by cell.
 
 
