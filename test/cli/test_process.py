@@ -149,10 +149,12 @@ def test_a_beam_with_nan_gives_no_point(process, tmp_path):
 def test_real_samples_go_to_a_method_that_takes_them(process, tmp_path, rng):
     iq = synthesize(DESCRIPTION.sensor, np.linspace(15, 50, CONFIG.scan.beams), 0, 30, rng)
     write_sigmf(tmp_path / "a", iq.real, "rf32_le")
-    code, said = process("a.sigmf-meta --config c.yaml -o p.npy")
+    code, said = process("a.sigmf-meta --config c.yaml -o p.npy --method tsuchida")
     assert code == 1 and "holds real-valued samples" in said and "periodogram" in said
-    assert process("a.sigmf-meta --config c.yaml -o p.npy --method Periodogram")[0] == 0
-    assert ranges(np.load("p.npy")) == pytest.approx(np.linspace(15, 50, BEAMS), abs=0.5)
+    for method in ("iff", "Periodogram"):
+        assert process(f"a.sigmf-meta --config c.yaml -o {method}.npy --method {method}")[0] == 0
+        found = ranges(np.load(f"{method}.npy"))
+        assert found == pytest.approx(np.linspace(15, 50, BEAMS), abs=0.5)
 
 
 @pytest.mark.parametrize("name", ["p.csv", "p.npy", "p.pcd", "p", "p.mcap", "p.db3"])
