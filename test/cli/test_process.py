@@ -150,7 +150,7 @@ def test_real_samples_go_to_a_method_that_takes_them(process, tmp_path, rng):
     iq = synthesize(DESCRIPTION.sensor, np.linspace(15, 50, CONFIG.scan.beams), 0, 30, rng)
     write_sigmf(tmp_path / "a", iq.real, "rf32_le")
     code, said = process("a.sigmf-meta --config c.yaml -o p.npy --method tsuchida")
-    assert code == 1 and "holds real-valued samples" in said and "periodogram" in said
+    assert code == 1 and "holds real-valued samples" in said and "use iff" in said
     for method in ("iff", "Periodogram"):
         assert process(f"a.sigmf-meta --config c.yaml -o {method}.npy --method {method}")[0] == 0
         found = ranges(np.load(f"{method}.npy"))
