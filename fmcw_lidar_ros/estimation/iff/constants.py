@@ -29,21 +29,23 @@ MAX_NEWTON_TURN = 0.12  # RMS cycles over a span: 0.4 from end to end, inside th
 COHERENCE_LOST = 0.5  # Spans stop growing once they score less than this share of the best.
 
 # Detection.
-OBVIOUS_SHARE = 0.2  # No receiver's noise puts this much of a beam into one line.
 # On either chirp an echo has this share of its energy on the other, or half the threshold.
 CHIRP_BALANCE = 0.25
 STEADY_RIPPLE = 0.3  # The power of noise has a ripple of 1, that of an echo 0.
+STEADY_BEAM = 0.5  # The same for single samples, where a real echo alone has 0.25.
 STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a billion.
 
 # Choice among aliases.
 LEAD = 3.0  # Odds of 20 to 1.
 LEAD_FROM_OUTSIDE = 6.0  # The range gate is the user's word, so it takes 400 to 1 to overrule it.
-# One photodiode cannot sign a beat. Where the turns do not either, the slowest reading wins.
+# One photodiode cannot sign a beat. Where the turns do not either, the slowest reading wins,
+# and a near echo wins over one that is almost a period late.
 SLOWEST_BONUS, SLOWEST_LEAD = 4.0, 2.0
 # A wrong alias loses twice its error in delay at each turn. A lead of under a seventh of that
 # comes from a turn that is not as described.
 TURN_LOSS = 0.3
 MAX_TURN_LOSS = 0.1
+CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by phase noise alone.
 MAX_ALIASES = 160
 
 # Several echoes.

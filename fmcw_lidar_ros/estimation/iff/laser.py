@@ -39,6 +39,12 @@ def measured_laser(
     scales: Scales, frequency: Floats, stretch: NDArray[np.int16], kept: Floats
 ) -> Laser:
     """From one beam's measured sweep. Nothing is known outside the beam."""
+    # The interferometer averages over its delay, which flattens a curved sweep by parts in 1e5.
+    step = math.ceil(scales.reference_delay)
+    before, middle, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
+    curvature = (frequency[before] - 2 * frequency[middle] + frequency[after]) / step**2
+    curvature *= (stretch[before] == stretch[after]) & (stretch[before] > 0)
+    frequency = frequency - np.pad(curvature, step) * (scales.reference_delay**2 / 24)
     origin, size = _extent(scales)
     around = origin, size - origin - scales.samples
     frequency = np.pad(frequency, around, "edge")

@@ -15,6 +15,8 @@ from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.ambiguity import is_plain_iq
 from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay
 
+_OFFSET_ROUNDS = 3
+
 
 class Iff:
     """Only the kernels that the sensor and the settings can need are compiled."""
@@ -76,6 +78,9 @@ def _without_strongest(iq: NDArray[Any]) -> NDArray[np.float32]:
     """
     beams = np.ascontiguousarray(iq, np.float32).view(np.complex64)[..., 0]
     beams -= beams.mean(axis=1, keepdims=True)
-    size = np.abs(beams)
-    beams *= 1 - size.mean(axis=1, keepdims=True) / np.maximum(size, np.finfo(np.float32).tiny)
-    return beams[..., np.newaxis].view(np.float32)
+    for _ in range(_OFFSET_ROUNDS):
+        size = np.maximum(np.abs(beams), np.finfo(np.float32).tiny)
+        left = beams * (1 - size.mean(axis=1, keepdims=True) / size)
+        # A slow beat has a mean of its own. Half of the error in the offset shows in what is left.
+        beams -= 2 * left.mean(axis=1, keepdims=True)
+    return left[..., np.newaxis].view(np.float32)

@@ -235,7 +235,7 @@ class Beam:
             return False
         matches = self.follow_up(self.candidates(s.near, s.far), floor)
         # What shows in the gate may be a trace of a stronger echo outside it.
-        if matches or self.holds_strong_echo():
+        if matches or self.ripple() < 1 - c.RIPPLE_DEVIATIONS / math.sqrt(self.kept.sum()):
             outside = [*self.candidates(s.first, s.near), *self.candidates(s.far, s.last)]
             matches += self.follow_up(outside, floor)
         matches.sort(key=self.rank, reverse=True)
@@ -271,11 +271,10 @@ class Beam:
             return 0.0
         return float(c.RIVAL_POWER * powers[-self.scales.max_echoes] * self.kept.sum())
 
-    def holds_strong_echo(self) -> bool:
-        """An echo has a steadier power than noise."""
+    def ripple(self) -> float:
+        """The variance of the beam's power, over that of noise. An echo is steadier."""
         power = np.abs(self.residual[self.kept > 0]) ** 2
-        ripple = power.var() / power.mean() ** 2 / (1 + self.scales.real)
-        return bool(ripple < 1 - c.RIPPLE_DEVIATIONS / math.sqrt(len(power)))
+        return float(power.var() / power.mean() ** 2 / (1 + self.scales.real))
 
     def candidates(self, near: float, far: float) -> list[tuple[float, float, float]]:
         """The excess over noise, delay and Doppler shift of the best peaks between two delays."""
@@ -354,8 +353,7 @@ class Beam:
     def is_detected(self, match: Match) -> bool:
         s = self.scales
         around = self.noise_around(match) * (c.LEFTOVER_NOISE if self.retries else 1)
-        obvious = not self.echoes and match.energies[s.line_level] > c.OBVIOUS_SHARE * match.energy
-        if self.margin(match, 0.0 if obvious else around) < 1:
+        if self.margin(match, around) < 1:
             return False
         if s.still or not s.by_chirp:
             return True
@@ -381,6 +379,8 @@ class Beam:
         in_line = match.energies[self.scales.line_level] / match.energies[level]
         if in_line > c.BROAD_SHARE or match.spans[level] < c.STEADY_SPANS:
             return False
+        if match.energies[level] > c.BROAD_SHARE * match.energy and self.ripple() < c.STEADY_BEAM:
+            return True
         blocks = self.dechirp(match.delay, match.doppler)
         used = self.in_spans(blocks.used, level)
         power = self.span_energies(blocks, level) / used[used > 0]
@@ -413,11 +413,25 @@ class Beam:
         pairs = (beat, shift), (-beat, -shift), (shift, beat), (-shift, -beat)
         return [(beat / s.ramp, shift - s.offset) for beat, shift in pairs]
 
+    def is_mirrored(self, delay: float) -> bool:
+        """To one photodiode, an echo that is almost a period late looks like a near one."""
+        s = self.scales
+        return s.real and self.signed(delay) < -s.guard + min(s.first, 0.0)
+
+    def prefer_near(self, match: Match) -> Match:
+        s, level = self.scales, self.best_level(match, self.scales.line_level)
+        mirror = s.period - match.delay, -match.doppler - 2 * s.offset
+        near = self.refine(*mirror, s.line_level, len(match.spans) - 1)
+        close = near.energies[level] > (1 - c.CLOSE_SHARE) * match.energies[level]
+        return (
+            near if close or _score(match, level) - _score(near, level) < c.SLOWEST_BONUS else match
+        )
+
     def choose_alias(self, match: Match) -> tuple[Match, bool]:
         """The best reading of the same beats, and whether another in the gate is as good."""
         s = self.scales
         if not s.ramp:
-            return match, False
+            return self.prefer_near(match) if self.is_mirrored(match.delay) else match, False
         level = min(self.best_level(match, s.line_level), s.chirp_level)
         if (
             match.energies[s.line_level]
@@ -438,7 +452,7 @@ class Beam:
                 if (sign, count) not in tried and len(tried) < c.MAX_ALIASES:
                     shift = 0.0 if s.still else wrap(doppler + count / 2)
                     alias = self.refine(delay + count * step, shift, level, level)
-                    slow = s.real and abs(shift) < slowest
+                    slow = s.real and abs(shift) < slowest and not self.is_mirrored(alias.delay)
                     total = _score(alias, level) + c.SLOWEST_BONUS * slow
                     share = alias.energies[level] / alias.energy
                     tried[sign, count] = Alias(total, share, alias.delay, alias.doppler, slow)
@@ -469,10 +483,13 @@ class Beam:
             return one.score - other.score >= lead and one.share - other.share >= loss * one.share
 
         best, inside = max(tried.values()), [a for a in tried.values() if self.in_gate(a.delay)]
-        for likely in inside, [alias for alias in inside if alias.slowest]:
-            lead = 0.0 if best in inside else c.LEAD_FROM_OUTSIDE
-            if likely and not leads(best, max(likely), lead):
-                best = max(likely)
+        if inside and not leads(best, max(inside), c.LEAD_FROM_OUTSIDE):
+            best = max(inside)
+        likely = [
+            alias for alias in (inside if best in inside else tried.values()) if alias.slowest
+        ]
+        if likely and not leads(best, max(likely), 0.0):
+            best = max(likely)
         ambiguous = best in inside and any(
             abs(best.score - other.score) < c.SLOWEST_LEAD
             if best.slowest > other.slowest
@@ -506,7 +523,9 @@ class Beam:
         for rival in [] if s.ramp else rivals:
             lead = _score(match, level) - _score(rival, self.best_level(rival, s.line_level))
             apart = self.cells_apart(rival[:2], match[:2]) > c.OWN_CELLS
-            if lead < c.LEAD and apart and self.in_gate(rival.delay):
+            close = rival.energies[level] > (1 - c.CLOSE_SHARE) * match.energies[level]
+            possible = self.in_gate(rival.delay) and not self.is_mirrored(rival.delay)
+            if (close or lead < c.LEAD) and possible and apart:
                 left = self.span_energies(self.dechirp(rival.delay, rival.doppler), level).sum()
                 echo.ambiguous |= left < c.ALIAS_REMAINDER * rival.energies[level]
 

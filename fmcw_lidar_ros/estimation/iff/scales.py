@@ -29,18 +29,21 @@ _ANCHOR_PHASE_NOISE = 0.3  # rad squared between two anchors: at most 0.65 dB.
 _ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
 # A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.
 _LASER_BEND = 0.02 * 2 * (2 * math.pi) ** 2
+# In cycles squared. Phase noise stops growing once a sum outlasts the delay, so a twentieth of an
+# echo is coherent throughout a beam even at the second figure. Past that, sums end at the first.
+_COHERENT, _INCOHERENT = 0.012, 0.075
 _NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate.
 # Additions that the search of one beam may take, and those that are too few to matter.
 _MAX_WORK, _SMALL_WORK = 2e9, 2e7
 _WORK_PER_ANCHOR = 100  # For each sample: dechirping and a transform.
-_STRAIGHT, _NEARLY_STRAIGHT = 1e-3, 0.1  # Of the chirp rate, over most of a beam.
+_STRAIGHT, _NEARLY_STRAIGHT = 1e-3, 0.1  # Of the chirp rate.
+_RAMP_SHARE = 0.5  # Of a beam, in equal parts on either ramp. A sinusoid has 0.38.
 
 
 class Scales(NamedTuple):
     samples: int
     real: bool
-    measured: bool
-    """The sweep comes from a reference channel."""
+    reference_delay: float
     still: bool
     """The Doppler shift is taken to be zero."""
     offset: float
@@ -104,13 +107,14 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     per_second, period = sensor.sample_rate, samples_per_period(sensor)
     samples, measured = math.floor(exact_beam_length(sensor)), sensor.reference_delay > 0
     rates, two_way = beam_chirp_rates(sensor) / per_second**2, separates_velocity(sensor)
-    ramp = float(np.median(np.abs(rates) if two_way else rates))
+    ramp = float(np.quantile(np.abs(rates), 0.75) if two_way else np.median(rates))
     rate = math.sqrt(np.mean(rates**2)) if two_way else abs(ramp)
     if not rate:
         raise InputError("the laser's frequency is constant in a beam, so it cannot measure range")
     off_ramp = np.abs((np.abs(rates) if two_way else rates) - ramp) / max(abs(ramp), 1e-300)
     straight = bool(np.quantile(off_ramp, 0.95) < _STRAIGHT)
-    has_aliases = np.quantile(off_ramp, 0.9) < _NEARLY_STRAIGHT or not two_way
+    on_ramp = np.sign(rates[off_ramp < _NEARLY_STRAIGHT])
+    has_aliases = len(on_ramp) - abs(on_ramp.sum()) > _RAMP_SHARE * len(rates) or not two_way
     turn_spacing = period / 2 if two_way else period
     chirp, still = min(turn_spacing, samples), settings.distance_only or not two_way
     low, high = (turning_points(sensor) - sensor.trigger_delay) * per_second
@@ -121,8 +125,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     first, near, far, last = _delays(sensor, settings, ramp, chirp)
     laser_noise = sensor.linewidth / per_second / (2 * np.pi)
     diffusion = 0.0 if measured else laser_noise
-    # Phase noise stops growing once a sum outlasts the delay. Up to 0.5 rad squared it is harmless.
-    coherence = 0.012 / diffusion if diffusion * far > 0.012 else math.inf
+    coherence = _COHERENT / diffusion if diffusion * far > _INCOHERENT else math.inf
     block = max(2, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
     if by_chirp:
         window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1
@@ -144,7 +147,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     scales = Scales(
         samples=samples,
         real=sensor.real_valued,
-        measured=measured,
+        reference_delay=sensor.reference_delay * per_second,
         still=still,
         offset=sensor.frequency_offset / per_second % 1,
         diffusion=diffusion,

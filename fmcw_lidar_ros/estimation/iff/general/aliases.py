@@ -29,6 +29,12 @@ def signed(s: Record, delay: float) -> float:
 
 
 @inline
+def is_mirrored(s: Record, delay: float) -> bool:
+    """To one photodiode, an echo that is almost a period late looks like a near one."""
+    return s.real and signed(s, delay) < -s.guard + min(s.first, 0.0)
+
+
+@inline
 def cells_apart(s: Record, one: Record, other: Record) -> float:
     delay = s.period * wrapped((one.delay - other.delay) / s.period)
     return max(abs(delay) * s.rate, abs(wrapped(one.doppler - other.doppler))) * s.chirp
@@ -36,9 +42,11 @@ def cells_apart(s: Record, one: Record, other: Record) -> float:
 
 @stage
 def choose_alias(work: Work, match: Record) -> bool:
-    """Move a match to the best reading of its beats. True if another in the gate is as good."""
+    """Move the chosen match to its best reading. True if another in the gate is as good."""
     s, tried, levels = work.state, work.guesses, len(work.levels)
     if not s.ramp:
+        if is_mirrored(s, match.delay):
+            _prefer_near(work, match)
         return False
     level, broad = (
         min(best_level(match, s.line_level, levels), s.chirp_level),
@@ -52,8 +60,9 @@ def choose_alias(work: Work, match: Record) -> bool:
         return False
     best = _best(work, False, False)
     for slowest in range(2):
-        likely = _best(work, True, slowest > 0)
-        lead = 0.0 if in_gate(s, tried[best].delay) else c.LEAD_FROM_OUTSIDE
+        inside = not slowest or in_gate(s, tried[best].delay)
+        likely = _best(work, inside, slowest > 0)
+        lead = 0.0 if slowest else c.LEAD_FROM_OUTSIDE
         if likely >= 0 and not _leads(s, tried[best], tried[likely], lead):
             best = likely
     chosen, ambiguous = tried[best], False
@@ -66,6 +75,17 @@ def choose_alias(work: Work, match: Record) -> bool:
                 ambiguous |= not _leads(s, chosen, other, c.LEAD)
     refine(work, match, tried[best].delay, tried[best].doppler, level, levels - 1)
     return ambiguous
+
+
+@outline
+def _prefer_near(work: Work, match: Record) -> None:
+    s, near, levels = work.state, work.matches[w.TRIAL], len(work.levels)
+    delay, doppler = s.period - match.delay, -match.doppler - 2 * s.offset
+    refine(work, near, delay, doppler, s.line_level, levels - 1)
+    level = best_level(match, s.line_level, levels)
+    close = near.energies[level] > (1 - c.CLOSE_SHARE) * match.energies[level]
+    if close or score_of(match, level) - score_of(near, level) < c.SLOWEST_BONUS:
+        work.matches[w.CHOSEN] = near
 
 
 @outline
@@ -104,7 +124,9 @@ def _try_aliases(work: Work, delay: float, doppler: float, level: int) -> None:
                 if entry == s.guesses:
                     moved = 0.0 if s.still else wrapped(shift + count / 2)
                     refine(work, trial, base + count * step, moved, level, level)
-                    alias.slowest = s.real and abs(moved) < slowest
+                    alias.slowest = (
+                        s.real and abs(moved) < slowest and not is_mirrored(s, trial.delay)
+                    )
                     alias.score = score_of(trial, level) + c.SLOWEST_BONUS * alias.slowest
                     alias.share, alias.alias = (
                         trial.energies[level] / trial.energy,

@@ -202,8 +202,9 @@ def _newton_step(work: Work, match: Record, level: int) -> None:
             doppler_doppler += power * (time_time - times * times / used)
     if s.still:
         by_doppler = delay_doppler = doppler_doppler = 0.0
-    a = delay_delay * (1 + c.NEWTON_RIDGE) + 1e-30
-    d = doppler_doppler * (1 + c.NEWTON_RIDGE) + 1e-30
+    least = weights * s.block**2 + 1e-30  # A span of one block has no curvature at all.
+    a = delay_delay + c.NEWTON_RIDGE * (delay_delay + least * s.rate**2)
+    d = doppler_doppler + c.NEWTON_RIDGE * (doppler_doppler + least)
     size = max(a * d - delay_doppler**2, 1e-300)
     delay = (d * by_delay - delay_doppler * by_doppler) / size
     doppler = (a * by_doppler - delay_doppler * by_delay) / size

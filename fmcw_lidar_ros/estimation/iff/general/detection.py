@@ -3,7 +3,7 @@
 import math
 
 from fmcw_lidar_ros.compiled.jit import inline, stage
-from fmcw_lidar_ros.compiled.simd import LANES, load, store
+from fmcw_lidar_ros.compiled.simd import LANES, load, store, total
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import (
@@ -40,12 +40,28 @@ def noise_around(s: Record, match: Record) -> float:
 
 
 @stage
+def power_of_beam(work: Work) -> tuple[float, float]:
+    """Its energy, and the ripple of its power over that of noise."""
+    energy = squares = 0.0
+    for at in range(0, work.state.samples, LANES):
+        x, y = load(work.samples[w.REAL], at), load(work.samples[w.IMAG], at)
+        power = x * x + y * y
+        energy, squares = energy + total(power), squares + total(power * power)
+    return energy, (squares * work.state.kept / energy**2 - 1) / (1 + work.state.real)
+
+
+@stage
 def is_broad(work: Work, match: Record) -> bool:
     """Whether this is an echo whose phase wanders fast. Unlike noise, its power is steady."""
     level = best_level(match, 0, len(work.levels))
     in_line = match.energies[work.state.line_level] > c.BROAD_SHARE * match.energies[level]
     if in_line or match.spans[level] < c.STEADY_SPANS:
         return False
+    if (
+        match.energies[level] > c.BROAD_SHARE * match.energy
+        and power_of_beam(work)[1] < c.STEADY_BEAM
+    ):
+        return True
     echo_phase(work, match.delay, match.doppler)
     dechirp(work, work.state.block)
     return span_energy(work, level)[2] < c.STEADY_RIPPLE

@@ -5,10 +5,15 @@ import math
 import numpy as np
 
 from fmcw_lidar_ros.compiled.jit import inline, outline, stage
-from fmcw_lidar_ros.compiled.simd import LANES, load, total
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
-from fmcw_lidar_ros.estimation.iff.general.aliases import cells_apart, choose_alias, in_gate, signed
+from fmcw_lidar_ros.estimation.iff.general.aliases import (
+    cells_apart,
+    choose_alias,
+    in_gate,
+    is_mirrored,
+    signed,
+)
 from fmcw_lidar_ros.estimation.iff.general.blocks import (
     best_level,
     dechirp,
@@ -28,6 +33,7 @@ from fmcw_lidar_ros.estimation.iff.general.detection import (
     is_on_both_chirps,
     margin,
     noise_around,
+    power_of_beam,
 )
 from fmcw_lidar_ros.estimation.iff.general.search import add_candidates
 from fmcw_lidar_ros.estimation.iff.general.subtraction import add_wave, remove_offset, subtract
@@ -48,11 +54,8 @@ def take_next_echo(work: Work, room: Room) -> bool:
         if carrier >= 0:
             leaking = carrier if leaking < 0 else leaking
             continue
-        obvious = not s.echoes and chosen.energies[s.line_level] > c.OBVIOUS_SHARE * chosen.energy
         broad = is_broad(work, chosen)
-        around = (
-            0.0 if obvious else noise_around(s, chosen) * (c.LEFTOVER_NOISE if s.retries else 1)
-        )
+        around = noise_around(s, chosen) * (c.LEFTOVER_NOISE if s.retries else 1)
         if broad or (margin(work, chosen, around) >= 1 and is_on_both_chirps(work, chosen)):
             _take(work, chosen, ambiguous, broad, count)
             return True
@@ -85,7 +88,7 @@ def _stands_out(work: Work, match: Record) -> bool:
 def _search(work: Work, room: Room) -> int:
     """Fill `work.matches` with the promising ones, best first, and count them."""
     s, floor, count, levels = work.state, _least_energy(work), 0, len(work.levels)
-    energy, ripple = _power_of_beam(work)
+    energy, ripple = power_of_beam(work)
     for outside in range(2 if energy > max(floor, s.kept / c.MAX_SNR) else 0):
         # What shows in the gate may be a trace of a stronger echo outside it. And an echo has a
         # steadier power than noise.
@@ -127,17 +130,6 @@ def _least_energy(work: Work) -> float:
     return c.RIVAL_POWER * least * s.kept
 
 
-@stage
-def _power_of_beam(work: Work) -> tuple[float, float]:
-    """Its energy, and the ripple of its power over that of noise."""
-    energy = squares = 0.0
-    for at in range(0, work.state.samples, LANES):
-        x, y = load(work.samples[w.REAL], at), load(work.samples[w.IMAG], at)
-        power = x * x + y * y
-        energy, squares = energy + total(power), squares + total(power * power)
-    return energy, (squares * work.state.kept / energy**2 - 1) / (1 + work.state.real)
-
-
 @outline
 def _take(work: Work, match: Record, ambiguous: bool, broad: bool, count: int) -> None:
     s, echo, levels = work.state, work.echoes[work.state.echoes], len(work.levels)
@@ -152,11 +144,10 @@ def _take(work: Work, match: Record, ambiguous: bool, broad: bool, count: int) -
     level = best_level(match, s.line_level, levels)
     for index in range(0 if s.ramp else count):
         rival = work.matches[index]
-        close = (
-            score_of(match, level) - score_of(rival, best_level(rival, s.line_level, levels))
-            < c.LEAD
-        )
-        if close and in_gate(s, rival.delay) and cells_apart(s, rival, match) > c.OWN_CELLS:
+        lead = score_of(match, level) - score_of(rival, best_level(rival, s.line_level, levels))
+        close = lead < c.LEAD or rival.energies[level] > (1 - c.CLOSE_SHARE) * match.energies[level]
+        possible = in_gate(s, rival.delay) and not is_mirrored(s, rival.delay)
+        if close and possible and cells_apart(s, rival, match) > c.OWN_CELLS:
             echo_phase(work, rival.delay, rival.doppler)
             dechirp(work, s.block)
             echo.ambiguous |= (
@@ -235,5 +226,5 @@ def pair_chirps(work: Work, one: int, other: int) -> None:
 def _pair_score(work: Work, one: Record, other: Record) -> float:
     s = work.state
     together = abs(wrapped(one.doppler - other.doppler)) * s.chirp < 1
-    left = np.log(_power_of_beam(work)[0] + 1e-30)
+    left = np.log(power_of_beam(work)[0] + 1e-30)
     return c.SAME_VELOCITY_BONUS * together - s.kept / (1 + s.real) * left
