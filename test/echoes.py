@@ -3,7 +3,7 @@
 import numpy as np
 
 from fmcw_lidar_ros.sensor.noise import paper_snr
-from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.echo import synthesize_channels
 
 SWEEPS = ["triangular", "sinusoidal", "smooth_stair"]
 
@@ -19,7 +19,7 @@ class Echoes:
         rng = np.random.default_rng(seed)
         self.range, self.velocity = rng.uniform((near, -speed), (far, speed), (count, 2)).T
         snr_db = 10 * np.log10(paper_snr(self.range)) if snr_db is None else snr_db
-        self.iq = synthesize(sensor, self.range, self.velocity, snr_db, rng)
+        self.iq = synthesize_channels(sensor, self.range, self.velocity, snr_db, rng)[0]
 
     def errors(self, returns):
         return returns.range - self.range, returns.velocity - self.velocity

@@ -22,11 +22,14 @@ _ALIKE_CYCLES_SQUARED = 0.5
 _POINTS_PER_PERIOD = 1024
 # A bent ramp stays within this share of its rate. Its bend is never known well enough to use.
 _OTHER_RATE = 0.5
+_STRAIGHT = 0.01
 # A chirp with less than these shares of a period is a flyback, or makes the sweep lopsided.
 _FLYBACK_SHARE, _LOPSIDED_SHARE = 0.12, 0.4
-# A correlation of I/Q resolves such a chirp if it spans at most so many sample rates, at so many
-# cycles a sample squared. In trials, wider or steeper ones gave the wrong alias.
-_FLYBACK_SPAN, _FLYBACK_RATE = 25.0, 0.4
+# The search resolves a lopsided sweep that spans at most so many sample rates. A correlation of
+# I/Q resolves a flyback within either pair of a span and cycles a sample squared. In trials, wider
+# or steeper ones gave the wrong alias.
+_LOPSIDED_SPAN = 25.0
+_FLYBACK_LIMITS = ((25.0, 0.4), (110.0, 0.13))
 
 
 class Space(NamedTuple):
@@ -49,19 +52,27 @@ def beam_chirp_rates(sensor: Sensor) -> Floats:
 
 def separates_velocity(sensor: Sensor) -> bool:
     """Whether a beam holds two chirp rates. On one, a Doppler shift looks like a delay."""
-    rates = beam_chirp_rates(sensor)
-    ramp = np.median(rates)
-    if np.mean(np.abs(rates - ramp) > _OTHER_RATE * abs(ramp)) > _FLYBACK_SHARE:
-        return True
-    return is_plain_iq(sensor)
+    rates, share = beam_chirp_rates(sensor), _shorter_chirp(sensor)
+    span, ramp = sensor.bandwidth / sensor.sample_rate, np.median(rates)
+    if share < _FLYBACK_SHARE:
+        flyback = share * samples_per_period(sensor)
+        is_gentle = any(span < min(most, rate * flyback) for most, rate in _FLYBACK_LIMITS)
+        if is_gentle and is_plain_iq(sensor):
+            return True
+    elif share < _LOPSIDED_SHARE and span > _LOPSIDED_SPAN and _is_one_ramp(rates, ramp):
+        return False
+    return bool(np.mean(np.abs(rates - ramp) > _OTHER_RATE * abs(ramp)) > _FLYBACK_SHARE)
 
 
 def is_plain_iq(sensor: Sensor) -> bool:
     """Whether a sensor is of the paper's kind: I and Q of whole periods of a known sweep."""
     extras = sensor.real_valued or sensor.reference_delay or sensor.frequency_offset
-    span, share = sensor.bandwidth / sensor.sample_rate, _shorter_chirp(sensor)
-    is_gentle = span < min(_FLYBACK_SPAN, _FLYBACK_RATE * share * samples_per_period(sensor))
-    return not extras and sensor.periods >= 1 and (share > _LOPSIDED_SHARE or is_gentle)
+    return not extras and sensor.periods >= 1
+
+
+def _is_one_ramp(rates: Floats, ramp: float) -> bool:
+    """Whether most of a beam is straight."""
+    return bool(np.median(np.abs(rates - ramp)) < _STRAIGHT * abs(ramp))
 
 
 def _shorter_chirp(sensor: Sensor) -> float:

@@ -29,10 +29,13 @@ MAX_NEWTON_TURN = 0.12  # RMS cycles over a span: 0.4 from end to end, inside th
 COHERENCE_LOST = 0.5  # Spans stop growing once they score less than this share of the best.
 
 # Detection.
+# A close neighbour looks like noise around a line. But a line with the first share of a beam whose
+# power is steadier than noise is an echo, and a beam with the second in one line is not empty.
+OBVIOUS_SHARE, SUSPECT_SHARE = 0.3, 0.15
 # On either chirp an echo has this share of its energy on the other, or half the threshold.
 CHIRP_BALANCE = 0.25
 STEADY_RIPPLE = 0.3  # The power of noise has a ripple of 1, that of an echo 0.
-STEADY_BEAM = 0.5  # The same for single samples, where a real echo alone has 0.25.
+STEADY_BEAM = 0.35  # The same for single samples: one real echo has 0.25, and two equal have 0.5.
 STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a billion.
 
 # Choice among aliases.
@@ -44,6 +47,9 @@ SLOWEST_BONUS, SLOWEST_LEAD = 4.0, 2.0
 # A wrong alias loses twice its error in delay at each turn. A lead of under a seventh of that
 # comes from a turn that is not as described.
 TURN_LOSS = 0.3
+# A later echo overlaps less of a measured sweep, by its delay on each chirp. With this much room
+# for noise, that is no evidence against it.
+OVERLAP_LOSS = 2.0
 MAX_TURN_LOSS = 0.1
 CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by phase noise alone.
 MAX_ALIASES = 160

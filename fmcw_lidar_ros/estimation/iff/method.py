@@ -12,10 +12,12 @@ from fmcw_lidar_ros.estimation.iff.shortcut.batches import Shortcut
 from fmcw_lidar_ros.estimation.iff.threads import Threads
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.status import Status
-from fmcw_lidar_ros.sensor.ambiguity import is_plain_iq
+from fmcw_lidar_ros.sensor.ambiguity import is_plain_iq, separates_velocity
 from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay
 
 _OFFSET_ROUNDS = 3
+# The quick look needs the strongest echo to hold three quarters of the beam's power.
+_CLEAR_SNR = 3.0
 
 
 class Iff:
@@ -25,7 +27,8 @@ class Iff:
         self._echoes, threads = settings.max_echoes, Threads(settings.threads)
         gate = settings.min_range or -math.inf, settings.max_range or math.inf
         self._near, self._far = to_delay(sensor, gate)
-        self._shortcut = Shortcut(sensor, settings, threads) if is_plain_iq(sensor) else None
+        has_shortcut = is_plain_iq(sensor) and separates_velocity(sensor)
+        self._shortcut = Shortcut(sensor, settings, threads) if has_shortcut else None
         self._general = None
         if not self._shortcut or self._echoes > 1 or settings.min_range or settings.max_range:
             self._general = General(sensor, settings, threads, alone=not self._shortcut)
@@ -46,6 +49,8 @@ class Iff:
         if time.monotonic() >= deadline:
             return fit
         crowded = first.status == Status.AMBIGUOUS
+        crowded[hiding] = first.snr[hiding] < _CLEAR_SNR
+        hiding = hiding[~crowded[hiding]]
         if len(hiding):
             left = self._shortcut.fit(_without_strongest(iq[hiding]), deadline).status
             fit.status[hiding[left != Status.SKIPPED], 1:] = Status.EMPTY
@@ -55,16 +60,16 @@ class Iff:
             again, has_outside = self._general.fit(Channels(iq[beams], None, None), deadline)
             inside = (again.delay >= self._near) & (again.delay <= self._far)
             better = (has_outside & inside[:, 0]) | inside[:, 1:].any(axis=1)
-            for column, values in zip(fit, again, strict=True):
-                column[beams[better]] = values[better]
+            # Where it finds no more than the shortcut did, the shortcut's echo stands.
+            fit.status[beams, 1:] = again.status[:, 1:]
+            for name in Fit._fields:
+                getattr(fit, name)[beams[better]] = getattr(again, name)[better]
         return fit
 
 
 def _with_room(first: Fit, echoes: int) -> Fit:
     """A column for each echo. Further ones are empty, unless the beam could not be searched."""
-    if echoes == 1:
-        return Fit(*(values[:, np.newaxis] for values in first))
-    fit = Fit(*(np.repeat(values[:, np.newaxis], echoes, axis=1) for values in first))
+    fit = Fit._make(np.repeat(values[:, np.newaxis], echoes, axis=1) for values in first)
     fit.status[first.status == Status.VALID, 1:] = Status.EMPTY
     fit.snr[:, 1:] = fit.amplitude[:, 1:] = np.nan
     return fit

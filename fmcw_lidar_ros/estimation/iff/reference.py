@@ -152,7 +152,7 @@ class Beam:
             np.add.reduceat(carrier**2, starts) * self.scales.real,
             count,
             np.add.reduceat(slope * used, starts) / np.maximum(count, 1),
-            starts + (block - 1) / 2,
+            self.time[starts] + (block - 1) / 2,
             self.laser.group[starts],
             float(np.sum(np.abs(self.residual) ** 2 * used)),
             block,
@@ -196,9 +196,9 @@ class Beam:
         weights = blocks.used * np.abs(mean) ** 2
         curvature = (columns * weights) @ columns.T
         gradient = columns @ (mean.conj() * blocks.sums).imag / (2 * np.pi)
-        step = np.linalg.solve(
-            curvature * (1 + c.NEWTON_RIDGE * np.eye(2)) + 1e-30 * np.eye(2), gradient
-        )
+        least = (weights.sum() * blocks.length**2 + 1e-30) * np.array([self.scales.rate**2, 1])
+        curvature += c.NEWTON_RIDGE * np.diag(np.diag(curvature) + least)
+        step = np.linalg.solve(curvature, gradient)
         turn = math.sqrt(step @ curvature @ step / max(weights.sum(), 1e-30))
         return np.asarray(step * c.MAX_NEWTON_TURN / max(turn, c.MAX_NEWTON_TURN))
 
@@ -235,7 +235,7 @@ class Beam:
             return False
         matches = self.follow_up(self.candidates(s.near, s.far), floor)
         # What shows in the gate may be a trace of a stronger echo outside it.
-        if matches or self.ripple() < 1 - c.RIPPLE_DEVIATIONS / math.sqrt(self.kept.sum()):
+        if matches or self.is_steady():
             outside = [*self.candidates(s.first, s.near), *self.candidates(s.far, s.last)]
             matches += self.follow_up(outside, floor)
         matches.sort(key=self.rank, reverse=True)
@@ -276,9 +276,13 @@ class Beam:
         power = np.abs(self.residual[self.kept > 0]) ** 2
         return float(power.var() / power.mean() ** 2 / (1 + self.scales.real))
 
+    def is_steady(self) -> bool:
+        return self.ripple() < 1 - c.RIPPLE_DEVIATIONS / math.sqrt(self.kept.sum())
+
     def candidates(self, near: float, far: float) -> list[tuple[float, float, float]]:
         """The excess over noise, delay and Doppler shift of the best peaks between two delays."""
-        s, found = self.scales, []
+        s = self.scales
+        found: list[tuple[float, float, float]] = []
         anchors = math.ceil((far - near) / s.anchor_spacing)
         noise = np.mean(np.abs(self.residual) ** 2)
         for anchor in near + (np.arange(anchors) + 0.5) * (far - near) / max(anchors, 1):
@@ -353,6 +357,8 @@ class Beam:
     def is_detected(self, match: Match) -> bool:
         s = self.scales
         around = self.noise_around(match) * (c.LEFTOVER_NOISE if self.retries else 1)
+        if not self.echoes and match.energies[s.chirp_level] > c.OBVIOUS_SHARE * match.energy:
+            around *= not self.is_steady()
         if self.margin(match, around) < 1:
             return False
         if s.still or not s.by_chirp:
@@ -468,7 +474,7 @@ class Beam:
         ranges = [whole, gate]
         if s.turns and s.last > s.period / 2:
             half = s.period / 2
-            ranges = [(-half, half), (gate[0], min(s.far, half))]
+            ranges = [(-s.period, s.period), (gate[0], min(s.far, half))]
             ranges.append((max(gate[0] - s.period, -half), min(s.far - s.period, -s.guard)))
         for sign in range(len(readings)):
             for ends in ranges:
@@ -480,6 +486,8 @@ class Beam:
         def leads(one: Alias, other: Alias, lead: float) -> bool:
             apart = s.period * abs(wrap((one.delay - other.delay) / s.period))
             loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
+            if s.reference_delay:
+                loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
             return one.score - other.score >= lead and one.share - other.share >= loss * one.share
 
         best, inside = max(tried.values()), [a for a in tried.values() if self.in_gate(a.delay)]
@@ -491,7 +499,7 @@ class Beam:
         if likely and not leads(best, max(likely), 0.0):
             best = max(likely)
         ambiguous = best in inside and any(
-            abs(best.score - other.score) < c.SLOWEST_LEAD
+            not s.reference_delay and abs(best.score - other.score) < c.SLOWEST_LEAD
             if best.slowest > other.slowest
             else not leads(best, other, c.LEAD)
             for other in inside
@@ -722,7 +730,7 @@ class Beam:
         while level == 0 and blocks.length > 2 << self.scales.real:
             shorter = self.dechirp(delay, doppler, blocks.length // 2)
             energies = self.energies(*shorter[:3])
-            trial = match._replace(energies=[energies.sum()], spans=[len(energies)])
+            trial = match._replace(energies=np.r_[energies.sum()], spans=np.r_[len(energies)])
             if _score(trial, 0) <= _score(match, 0):
                 break
             blocks, match, span = shorter, trial, shorter.length
@@ -840,7 +848,8 @@ def _score(match: Match, level: int) -> float:
 
 def _peaks(values: Floats, count: int) -> list[tuple[float, int]]:
     """The heights and places of the highest peaks of a circular array."""
-    values, peaks = values.copy(), []
+    values = values.copy()
+    peaks: list[tuple[float, int]] = []
     while len(peaks) < count and values.max() > 0:
         at = int(values.argmax())
         peaks.append((float(values[at]), at))

@@ -70,7 +70,9 @@ def choose_alias(work: Work, match: Record) -> bool:
         other = tried[entry]
         if in_gate(s, other.delay) and cells_apart(s, chosen, other) > 1:
             if chosen.slowest > other.slowest:
-                ambiguous |= abs(chosen.score - other.score) < c.SLOWEST_LEAD
+                ambiguous |= (
+                    not s.reference_delay and abs(chosen.score - other.score) < c.SLOWEST_LEAD
+                )
             else:
                 ambiguous |= not _leads(s, chosen, other, c.LEAD)
     refine(work, match, tried[best].delay, tried[best].doppler, level, levels - 1)
@@ -102,7 +104,7 @@ def _try_aliases(work: Work, delay: float, doppler: float, level: int) -> None:
     for search in range(3 * signs):
         sign, part = search // 3, search % 3
         if part == 0:
-            low, high = (-half, half) if wraps else (s.first - s.guard, s.last)
+            low, high = (-s.period, s.period) if wraps else (s.first - s.guard, s.last)
         elif part == 1:
             low, high = gate_start(s), min(s.far, half) if wraps else s.far
         else:
@@ -167,4 +169,6 @@ def _best(work: Work, inside: bool, slowest: bool) -> int:
 def _leads(s: Record, one: Record, other: Record, lead: float) -> bool:
     apart = s.period * abs(wrapped((one.delay - other.delay) / s.period))
     loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
+    if s.reference_delay:
+        loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
     return one.score - other.score >= lead and one.share - other.share >= loss * one.share

@@ -88,7 +88,7 @@ class General:
         self._advise(fit.status[:, 0])
         if self._any_speed:
             fit = allow_for_any_speed(self._sensor, self._scales, fit)
-        return fit, results[:, 0, beams.NEAR_ECHO :].any(axis=1)
+        return fit, results[:, 0, beams.NEAR_ECHO :].sum(axis=1) > 0
 
     def _advise(self, status: NDArray[np.uint8]) -> None:
         ambiguous, valid = (np.count_nonzero(status == s) for s in (Status.AMBIGUOUS, Status.VALID))

@@ -25,7 +25,7 @@ def estimate_beams(work: Work, room: Room, beams: Singles, results: Floats) -> N
     """Estimate (beams, samples, channels)."""
     s = work.state
     for beam in range(len(beams)):
-        s.echoes = s.retries = 0
+        s.echoes, s.retries, s.suspect = 0, 0, False
         unit = clean(work, beams[beam])
         while unit and s.echoes < s.max_echoes + c.EXTRA_COMPONENTS and take_next_echo(work, room):
             pass
@@ -67,7 +67,8 @@ def _report(work: Work, unit: float, rows: Floats) -> None:
                 nearest = index
     if not inside and nearest >= 0:
         _write(work.echoes[nearest], unit, rows[0])
-    if not inside and distorted:  # It may as well be a weak echo at just that place.
+    # What passed for distortion may as well be a weak echo at just that place.
+    if (distorted and not inside) or (s.suspect and not s.echoes):
         rows[0, STATUS] = Status.AMBIGUOUS.value
 
 

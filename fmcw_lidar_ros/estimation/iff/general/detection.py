@@ -51,6 +51,12 @@ def power_of_beam(work: Work) -> tuple[float, float]:
 
 
 @stage
+def is_steady(work: Work) -> bool:
+    """An echo has a steadier power than noise."""
+    return power_of_beam(work)[1] < 1 - c.RIPPLE_DEVIATIONS / math.sqrt(work.state.kept)
+
+
+@stage
 def is_broad(work: Work, match: Record) -> bool:
     """Whether this is an echo whose phase wanders fast. Unlike noise, its power is steady."""
     level = best_level(match, 0, len(work.levels))

@@ -1,7 +1,5 @@
 """Take echoes out of the beam one by one, strongest first, and settle them against each other."""
 
-import math
-
 import numpy as np
 
 from fmcw_lidar_ros.compiled.jit import inline, outline, stage
@@ -31,6 +29,7 @@ from fmcw_lidar_ros.estimation.iff.general.detection import (
     is_broad,
     is_distortion,
     is_on_both_chirps,
+    is_steady,
     margin,
     noise_around,
     power_of_beam,
@@ -56,6 +55,10 @@ def take_next_echo(work: Work, room: Room) -> bool:
             continue
         broad = is_broad(work, chosen)
         around = noise_around(s, chosen) * (c.LEFTOVER_NOISE if s.retries else 1)
+        share = chosen.energies[s.chirp_level] / chosen.energy
+        if not s.echoes and share > c.OBVIOUS_SHARE and is_steady(work):
+            around = 0.0
+        s.suspect |= share - chosen.spans[s.chirp_level] / chosen.freedom > c.SUSPECT_SHARE
         if broad or (margin(work, chosen, around) >= 1 and is_on_both_chirps(work, chosen)):
             _take(work, chosen, ambiguous, broad, count)
             return True
@@ -88,11 +91,10 @@ def _stands_out(work: Work, match: Record) -> bool:
 def _search(work: Work, room: Room) -> int:
     """Fill `work.matches` with the promising ones, best first, and count them."""
     s, floor, count, levels = work.state, _least_energy(work), 0, len(work.levels)
-    energy, ripple = power_of_beam(work)
+    energy = power_of_beam(work)[0]
     for outside in range(2 if energy > max(floor, s.kept / c.MAX_SNR) else 0):
-        # What shows in the gate may be a trace of a stronger echo outside it. And an echo has a
-        # steadier power than noise.
-        if outside and not (count or ripple < 1 - c.RIPPLE_DEVIATIONS / math.sqrt(s.kept)):
+        # What shows in the gate may be a trace of a stronger echo outside it.
+        if outside and not (count or is_steady(work)):
             break
         s.guesses = 0
         for side in range(1 + outside):

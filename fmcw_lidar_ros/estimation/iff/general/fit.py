@@ -80,7 +80,7 @@ def _fill_segments(work: Work, room: Room, window: float, noise: float, samples:
     for at in range(s.count):
         # One complex row holds two real ones, so that one moving sum serves both.
         around, used = max(rows[w.WEIGHT, at].real, 1.0), np.float64(blocks[w.USED, at])
-        power = (_power(rows[w.AMPLITUDE, at]) - noise / around) * used
+        power: float = (_power(rows[w.AMPLITUDE, at]) - noise / around) * used
         rows[w.LEFT, at], mean = complex(power, used), mean + power
     mean = max(mean, noise) / samples
     moving_sum(work, w.LEFT, c.LONG_WINDOW * window)

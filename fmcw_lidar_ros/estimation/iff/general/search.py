@@ -76,13 +76,13 @@ def _pair_peaks(work: Work, room: Room, anchor: float) -> None:
     for peak in range(0, 2 * c.PEAKS_PER_CHIRP, 2):
         down[peak], down[peak + 1] = _take_peak(spectra[s.bins :], s.bins)
     for _ in range(c.PEAKS_PER_CHIRP):
-        height, at = _take_peak(spectra, s.bins)
+        height, place = _take_peak(spectra, s.bins)
         if s.still:
-            delay, _ = nearest_alias(s, anchor + at / s.bins / s.ramp, 0.0, anchor)
+            delay, _ = nearest_alias(s, anchor + place / s.bins / s.ramp, 0.0, anchor)
             _offer(work, height - used_up, delay, 0.0)
             continue
         for peak in range(0, 2 * c.PEAKS_PER_CHIRP, 2):
-            up, falls = at / s.bins, down[peak + 1] / s.bins
+            up, falls = place / s.bins, down[peak + 1] / s.bins
             delay = anchor + (up - falls) / (2 * s.ramp)
             delay, doppler = nearest_alias(s, delay, (up + falls) / 2, anchor)
             _offer(work, height - used_up + down[peak] - used_down, delay, doppler)
@@ -109,8 +109,8 @@ def _sum_tracks(work: Work, room: Room, anchor: float, width: float) -> None:
     for track in range(tracks):
         room.heights[track] = _follow(s, room, ((track + 0.5) / tracks - 0.5) * width)[0]
     for _ in range(min(c.PEAKS_PER_CHIRP, 1 + tracks // c.TRACKS_PER_PEAK)):
-        height, track = _take_peak(room.heights, tracks + c.PEAK_WIDTH)
-        offset = ((track + 0.5) / tracks - 0.5) * width
+        height, place = _take_peak(room.heights, tracks + c.PEAK_WIDTH)
+        offset = ((place + 0.5) / tracks - 0.5) * width
         doppler = wrapped(_follow(s, room, offset)[1] / s.bins)
         _offer(work, height - total(used) / s.window, anchor + offset, doppler)
 

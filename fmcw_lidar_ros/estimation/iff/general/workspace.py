@@ -52,6 +52,7 @@ _ECHO = np.dtype(
     ],
     align=True,
 )
+_LEVEL = np.dtype([("start", "i8"), ("end", "i8"), ("length", "f8"), ("threshold", "f8")])
 _GUESS = np.dtype(
     [
         *((name, "f8") for name in ("score", "share", "delay", "doppler")),
@@ -70,7 +71,7 @@ _SEGMENT = np.dtype(
     ]
 )
 _COUNTS = [(name, "i8") for name in ("origin", "echoes", "retries", "guesses", "length", "count")]
-_COUNTS += [("kept", "f8"), ("energy", "f8")]
+_COUNTS += [("suspect", "?"), ("kept", "f8"), ("energy", "f8")]
 _STATE = np.dtype(
     [*((name, np.dtype(kind)) for name, kind in Scales.__annotations__.items()), *_COUNTS],
     align=True,
@@ -82,7 +83,8 @@ Record = Any
 class Work(NamedTuple):
     state: Record
     """The `Scales`; the index of sample 0 in `laser`; how many `echoes` and `guesses` there are;
-    how many samples are `kept`; and the `length`, `count` and `energy` of the blocks."""
+    whether a refused match was `suspect`; how many samples are `kept`;
+    and the `length`, `count` and `energy` of the blocks."""
     edges: NDArray[np.intp]
     levels: NDArray[Any]
     """By level: the `start` and `end` of its edges, its spans' `length`, and its `threshold`."""
@@ -118,7 +120,7 @@ def make_workspace(scales: Scales, spans: Spans, laser: Laser, kept: Floats) -> 
     work = Work(
         state,
         spans.edges,
-        np.rec.fromarrays(columns, names="start,end,length,threshold"),
+        np.array(list(zip(*columns, strict=True)), _LEVEL),
         _rows(GROUP + 1, padded(len(laser.phase))),
         _rows(OTHER_PHASE + 1, width),
         _rows(SLOPE + 1, width),
