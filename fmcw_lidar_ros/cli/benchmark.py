@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import llvmlite.binding
 
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.studies.benchmark import kernels
+from fmcw_lidar_ros.studies.benchmark import benches, kernels
 from fmcw_lidar_ros.studies.benchmark.kernels import Row
 
 # Arrangement: whether it is one process, and the beams a second that it should carry.
@@ -20,8 +20,9 @@ _MAX_LATENCY_MS = 20
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--only",
-        choices=[*_SPEED_PARTS, "false_alarms", "endurance"],
-        help="run one part; false_alarms (minutes) and endurance (half an hour) run only if named",
+        choices=[*_SPEED_PARTS, "benches", "false_alarms", "endurance"],
+        help="run one part; benches, false_alarms (minutes each) and "
+        " endurance (half an hour) run only if named",
     )
     parser.add_argument("--config", metavar="FILE", help="parameters for the endurance run")
 
@@ -30,6 +31,7 @@ def run(args: argparse.Namespace) -> None:
     if args.config and args.only != "endurance":
         raise InputError("--config goes with --only endurance; the other parts have fixed settings")
     parts = _SPEED_PARTS | {
+        "benches": benches.measure,
         "false_alarms": kernels.false_alarms,
         "endurance": lambda: _endurance(args.config),
     }

@@ -1,4 +1,4 @@
-"""The general kernel against `reference.py`, from samples to results, and its FFT against NumPy's."""
+"""The general kernel against `reference.py`, from samples to results; its FFT against NumPy's."""
 
 import numba
 import numpy as np

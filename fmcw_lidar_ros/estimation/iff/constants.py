@@ -47,8 +47,8 @@ SLOWEST_BONUS, SLOWEST_LEAD = 4.0, 2.0
 # A wrong alias loses twice its error in delay at each turn. A lead of under a seventh of that
 # comes from a turn that is not as described.
 TURN_LOSS = 0.3
-# A later echo overlaps less of a measured sweep, by its delay on each chirp. With this much room
-# for noise, that is no evidence against it.
+# A later echo overlaps less of one ramp or a measured sweep, by its delay on each chirp. With this
+# much room for noise, that is no evidence against it.
 OVERLAP_LOSS = 2.0
 MAX_TURN_LOSS = 0.1
 CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by phase noise alone.
@@ -62,7 +62,9 @@ ALIAS_REMAINDER = 0.3  # Subtracting an echo leaves less than this of its alias.
 BROAD_SHARE = 0.5  # An echo with less of its energy in its line is broad.
 PEDESTAL_CELLS = 7.0  # The wings of a broad line have peaks out to here, which have no twin.
 UNRESOLVED_CELLS = 1.5  # Two beats this close on one chirp cannot be measured apart.
-LEFTOVER_NOISE = 1.5  # Close subtraction leaves a dip amid humps, which stand so far over its mean.
+LEFTOVER_NOISE = (
+    1.5  # Subtraction leaves a dip amid humps of phase noise, this far over their mean.
+)
 OFFSET_ROUNDS = 12  # Each halves what a slow beat and the offset take from each other.
 OWN_CELLS = 3.0  # Speckle and a swing of the laser's power spread an echo this far.
 SIDEBAND_MIRROR = 0.3  # A sideband has a twin across its carrier, with at least this of its energy.
@@ -70,7 +72,13 @@ LINE_CONTRAST = 150.0  # No peak of phase noise stands this far over its surroun
 # Distortion lies at least 12 dB below its echo, and within half a cell of a multiple of its beat.
 DISTORTION_POWER = 10**-1.2
 DISTORTION_CELLS = 0.5
-REAL_HARMONICS = (0, 2, 3, -2, -3)  # 0 is the receiver's offset.
+REAL_HARMONICS = (
+    0,
+    2,
+    3,
+    -2,
+    -3,
+)  # 0 is the receiver's offset, which may drift as an echo's power does.
 IQ_HARMONICS = (0, -1, 2, 3, -3)  # -1 is from imbalance, -3 from clipping.
 AGREEING_SHARE = 0.6  # More than one chirp of two, but not the turns.
 MAX_RETRIES = 4

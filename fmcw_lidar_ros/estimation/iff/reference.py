@@ -356,7 +356,7 @@ class Beam:
 
     def is_detected(self, match: Match) -> bool:
         s = self.scales
-        around = self.noise_around(match) * (c.LEFTOVER_NOISE if self.retries else 1)
+        around = self.noise_around(match) * (c.LEFTOVER_NOISE if self.echoes else 1)
         if not self.echoes and match.energies[s.chirp_level] > c.OBVIOUS_SHARE * match.energy:
             around *= not self.is_steady()
         if self.margin(match, around) < 1:
@@ -486,7 +486,7 @@ class Beam:
         def leads(one: Alias, other: Alias, lead: float) -> bool:
             apart = s.period * abs(wrap((one.delay - other.delay) / s.period))
             loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
-            if s.reference_delay:
+            if s.reference_delay or not s.turns:
                 loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
             return one.score - other.score >= lead and one.share - other.share >= loss * one.share
 
@@ -626,7 +626,9 @@ class Beam:
         products = [order * each for each in strong for order in orders]
         products += [a + sign * b for a, b in itertools.permutations(strong, 2) for sign in (1, -1)]
         return any(
-            self.agreement(beats, each, c.DISTORTION_CELLS) > c.AGREEING_SHARE for each in products
+            self.agreement(beats, each, c.DISTORTION_CELLS if each.any() else c.OWN_CELLS)
+            > c.AGREEING_SHARE
+            for each in products
         )
 
     # Again.
@@ -691,11 +693,12 @@ class Beam:
         s, before = self.scales, self.residual
         rivals = [e for e in self.echoes if e is not echo and e.power > c.RIVAL_POWER * echo.power]
         beats = self.beats(echo.delay, echo.doppler)
-        unresolved = any(
-            self.agreement(beats, self.beats(e.delay, e.doppler), c.UNRESOLVED_CELLS)
-            > c.AGREEING_SHARE / 2
-            for e in rivals
-        )
+        unresolved = False
+        for rival in rivals:
+            faint = echo.power < c.DISTORTION_POWER * rival.power and not rival.distortion
+            cells = c.OWN_CELLS if faint else c.UNRESOLVED_CELLS
+            share = self.agreement(beats, self.beats(rival.delay, rival.doppler), cells)
+            unresolved |= share > c.AGREEING_SHARE / 2
         # What is left of a neighbour must not pass for this echo's own phase noise.
         crowded = bool(rivals) and echo.window >= self.line()
         self.restore(echo)

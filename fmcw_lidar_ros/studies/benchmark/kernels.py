@@ -13,9 +13,9 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS
 from fmcw_lidar_ros.simulation.echo import synthesize
 
+_SWEEPS = ("triangular", "sinusoidal", "smooth_stair")
 _ROUNDS = 15
 _BEAMS = 8192
 _FFT_BATCHES = (32, 64, 128)  # The baseline is the fastest of these.
@@ -41,7 +41,7 @@ class Row(NamedTuple):
 
 
 def estimator() -> Iterator[Row]:
-    for sweep in NAMED_SWEEPS:
+    for sweep in _SWEEPS:
         sensor = Sensor(sweep)
         whole, gated = Estimator(sensor, threads=1), Estimator(sensor, max_range=150, threads=1)
         strong = _digitize(_echoes(sensor, _BEAMS, 590, 25.0))
@@ -70,7 +70,7 @@ def simulator() -> Iterator[Row]:
 def false_alarms() -> Iterator[Row]:
     """A million beams of NumPy's noise for each setting, at the default rate of 1e-4."""
     estimators = {
-        f"{sweep}, 150 m gate": Estimator(Sensor(sweep), max_range=150) for sweep in NAMED_SWEEPS
+        f"{sweep}, 150 m gate": Estimator(Sensor(sweep), max_range=150) for sweep in _SWEEPS
     }
     estimators["triangular, no gate"] = Estimator(Sensor())
     rng, counts = np.random.default_rng(0), dict.fromkeys(estimators, 0)

@@ -169,6 +169,6 @@ def _best(work: Work, inside: bool, slowest: bool) -> int:
 def _leads(s: Record, one: Record, other: Record, lead: float) -> bool:
     apart = s.period * abs(wrapped((one.delay - other.delay) / s.period))
     loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
-    if s.reference_delay:
+    if s.reference_delay or not s.turns:
         loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
     return one.score - other.score >= lead and one.share - other.share >= loss * one.share

@@ -112,7 +112,8 @@ def is_unresolved(work: Work, echo: Record) -> bool:
     s = work.state
     for index in range(s.echoes):
         other = work.echoes[index]
-        share = _agreement(s, echo.beats, other.beats, 1.0, other.beats, 0.0, c.UNRESOLVED_CELLS)
+        cells = c.OWN_CELLS if _may_distort(other, echo) else c.UNRESOLVED_CELLS
+        share = _agreement(s, echo.beats, other.beats, 1.0, other.beats, 0.0, cells)
         is_other = other.power != echo.power and other.power > c.RIVAL_POWER * echo.power
         if is_other and share > c.AGREEING_SHARE / 2:
             return True
@@ -158,7 +159,8 @@ def is_distortion(work: Work, echo: Record) -> bool:
         if not _may_distort(one, echo):
             continue
         for order in c.REAL_HARMONICS if s.real else c.IQ_HARMONICS:
-            if _agree(s, echo.beats, one.beats, float(order), one.beats, 0.0, c.DISTORTION_CELLS):
+            cells = c.DISTORTION_CELLS if order else c.OWN_CELLS
+            if _agree(s, echo.beats, one.beats, float(order), one.beats, 0.0, cells):
                 return True
         for second in range(s.echoes):
             other = work.echoes[second]

@@ -54,7 +54,7 @@ def take_next_echo(work: Work, room: Room) -> bool:
             leaking = carrier if leaking < 0 else leaking
             continue
         broad = is_broad(work, chosen)
-        around = noise_around(s, chosen) * (c.LEFTOVER_NOISE if s.retries else 1)
+        around = noise_around(s, chosen) * (c.LEFTOVER_NOISE if s.echoes else 1)
         share = chosen.energies[s.chirp_level] / chosen.energy
         if not s.echoes and share > c.OBVIOUS_SHARE and is_steady(work):
             around = 0.0

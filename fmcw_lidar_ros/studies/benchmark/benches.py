@@ -1,0 +1,126 @@
+"""What `iff` finds with one photodiode, a reference or several echoes, and at what cost."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fmcw_lidar_ros import Estimator, Returns, Sensor
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.simulation.echo import synthesize_channels
+from fmcw_lidar_ros.studies.benchmark.kernels import Row, fft_baseline
+
+_SWEEPS = ("triangular", "sinusoidal")
+_BEAMS, _LONG_BEAMS, _NOISE_BEAMS = 2000, 200, 50_000
+_TOLERANCE = 0.4  # In m and m/s: seven deviations of the paper's sensor at its worst.
+_SPEED = 30.0
+
+
+def measure() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    for sweep in _SWEEPS:
+        yield from _one_photodiode(Sensor(sweep, real_valued=True), rng)
+    for sweep, speed in (("sawtooth", 0.0), ("triangular", _SPEED)):
+        yield from _with_reference(sweep, speed, rng)
+    for sweep in _SWEEPS:
+        yield from _two_echoes(Sensor(sweep), rng)
+        yield from _behind_a_reflection(Sensor(sweep), rng)
+
+
+def _one_photodiode(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
+    estimator, name = Estimator(sensor, max_range=290, threads=1), f"real {sensor.modulation}"
+    for snr_db in (0, 20):
+        distance, velocity = _targets(5, 280, _SPEED, (_BEAMS, 1), rng)
+        returns, cost = _run(estimator, sensor, distance, velocity, snr_db, rng)
+        right = _hits(returns, distance, velocity)[:, 0, 0]
+        yield Row(f"{name}, {snr_db} dB: right", 100 * right.mean(), "%", cost, at_least=90)
+        yield Row(
+            f"{name}, {snr_db} dB: wrong", 100 * (returns.valid & ~right).mean(), "%", at_most=1
+        )
+    noise = rng.standard_normal((_NOISE_BEAMS, sensor.samples_per_beam), np.float32)
+    ghosts = np.count_nonzero(Estimator(sensor, max_range=290).estimate(noise).valid)
+    yield Row(f"{name}: ghosts in {_NOISE_BEAMS:,}", ghosts, at_most=1e-4 * _NOISE_BEAMS)
+
+
+def _with_reference(sweep: str, speed: float, rng: np.random.Generator) -> Iterator[Row]:
+    sensor = Sensor(
+        sweep, 10e9, 50e-6, 125e6, linewidth=1e6, real_valued=True, reference_delay=83.3e-9
+    )
+    estimator = Estimator(sensor, max_range=150, distance_only=not speed, threads=1)
+    distance, velocity = _targets(5, 140, speed, (_LONG_BEAMS, 1), rng)
+    returns, cost = _run(estimator, sensor, distance, velocity, -15, rng, bend=0.02)
+    error = returns.range - distance[:, 0]
+    yield Row(
+        f"reference, {sweep}: within 5 cm",
+        100 * np.mean(np.abs(error) < 0.05),
+        "%",
+        cost,
+        at_least=95,
+    )
+    yield Row(f"reference, {sweep}: RMSE", 1e3 * np.sqrt(np.nanmean(error**2)), "mm", at_most=3)
+
+
+def _two_echoes(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
+    estimator, name = Estimator(sensor, max_echoes=2, threads=1), sensor.modulation
+    distance, velocity = _targets(2, 55, _SPEED, (_BEAMS, 2), rng)
+    velocity[::2, 1] = velocity[::2, 0]
+    apart = np.ptp(distance, axis=1) > 3  # Ten cells of range.
+    distance, velocity = distance[apart], velocity[apart]
+    weaker = rng.choice([0.0, 10.0, 20.0], len(distance))
+    snr_db = np.c_[weaker + rng.uniform(0, 10, len(distance)), weaker]
+    returns, cost = _run(estimator, sensor, distance, velocity, snr_db, rng)
+    both = _hits(returns, distance, velocity).any(axis=1).all(axis=1)
+    yield Row(f"two echoes, {name}: both found", 100 * both.mean(), "%", cost, at_least=95)
+    distance, velocity = _targets(2, 590, _SPEED, (5 * _BEAMS, 1), rng)
+    returns, cost = _run(
+        estimator, sensor, distance, velocity, rng.uniform(0, 30, distance.shape), rng
+    )
+    yield Row(
+        f"one echo, {name}: a second", 100 * returns.echoes[1].valid.mean(), "%", cost, at_most=0.1
+    )
+
+
+def _behind_a_reflection(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
+    estimator = Estimator(sensor, max_range=150, min_range=3, threads=1)
+    distance, velocity = _targets(8, 140, _SPEED, (_BEAMS // 4, 2), rng)
+    distance[:, 1], velocity[:, 1] = 1.5, 0.0
+    for above_db in (10, 30, 40):
+        returns, cost = _run(estimator, sensor, distance, velocity, [0, above_db], rng)
+        found = _hits(returns, distance, velocity)[:, 0, 0]
+        yield Row(
+            f"{above_db} dB below a reflection, {sensor.modulation}", 100 * found.mean(), "%", cost
+        )
+
+
+def _targets(
+    near: float, far: float, speed: float, shape: tuple[int, int], rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    return rng.uniform(near, far, shape), rng.uniform(-speed, speed, shape)
+
+
+def _run(
+    estimator: Estimator,
+    sensor: Sensor,
+    distance: Floats,
+    velocity: Floats,
+    snr_db: ArrayLike,
+    rng: np.random.Generator,
+    bend: float = 0.0,
+) -> tuple[Returns, str]:
+    iq, reference = synthesize_channels(sensor, distance, velocity, snr_db, rng, bend)
+    start = time.process_time()
+    returns = estimator.estimate(iq, reference=reference)
+    microseconds = 1e6 * (time.process_time() - start) / len(iq)
+    baseline = fft_baseline() * sensor.samples_per_beam / Sensor().samples_per_beam
+    return returns, f"{microseconds:,.0f} us a beam, {microseconds / baseline:.0f} x FFT a sample"
+
+
+def _hits(returns: Returns, distance: Floats, velocity: Floats) -> NDArray[Any]:
+    """By beam, reported echo and true echo."""
+    found = np.array([(echo.range, echo.velocity) for echo in returns.echoes]).T
+    truth = np.stack([distance, velocity], axis=1)
+    return np.asarray(np.abs(found[..., np.newaxis] - truth[:, :, np.newaxis]) < _TOLERANCE).all(
+        axis=1
+    )  # type: ignore[return-value]
