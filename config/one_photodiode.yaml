@@ -5,7 +5,7 @@
     sensor:
       real_valued: true
     scan:                 # sized for two cores
-      rate: 5.0
+      rate: 3.0
       columns: 64
       rings: 16
     max_range: 290.0      # an FFT of these samples reaches 60 m

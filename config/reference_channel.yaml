@@ -4,8 +4,8 @@
   ros__parameters:
     scene: street
     sensor:
-      bandwidth: 1.0e+10
-      chirp_duration: 5.0e-5
+      bandwidth: 2.0e+9
+      chirp_duration: 1.0e-5
       sample_rate: 1.25e+8
       linewidth: 1.0e+6
       real_valued: true

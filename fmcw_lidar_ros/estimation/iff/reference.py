@@ -234,8 +234,7 @@ class Beam:
         if np.sum(np.abs(self.residual) ** 2) <= floor:
             return False
         matches = self.follow_up(self.candidates(s.near, s.far), floor)
-        # What shows in the gate may be a trace of a stronger echo outside it.
-        if matches or self.is_steady():
+        if self.may_hide_outside(matches):
             outside = [*self.candidates(s.first, s.near), *self.candidates(s.far, s.last)]
             matches += self.follow_up(outside, floor)
         matches.sort(key=self.rank, reverse=True)
@@ -249,7 +248,7 @@ class Beam:
                 leaking = leaking or carrier
             elif self.is_broad(best) or self.is_detected(best):
                 self.take(best, ambiguous, matches)
-                return True
+                return self.may_hold_more(matches)
         # Phase noise of a known echo may be all that the search saw.
         loose = [e for e in self.echoes if e.window >= self.line()]
         strongest = max(loose, key=lambda echo: echo.power, default=None)
@@ -259,6 +258,22 @@ class Beam:
         self.retries += 1
         self.subtract_closer(leaking)
         return True
+
+    def may_hold_more(self, matches: list[Match]) -> bool:
+        """With enough echoes, search again only if another match has outlasted the subtraction."""
+        floor, line = self.least_energy(), self.scales.line_level
+        left = (self.match(*m[:2], self.dechirp(m.delay, m.doppler)) for m in matches)
+        return not floor or any(_excess(match, line) > floor for match in left)
+
+    def may_hide_outside(self, matches: list[Match]) -> bool:
+        """Whether what shows in the gate may be a trace of a stronger echo outside it."""
+        if matches and not self.scales.ramp:  # On ramps, all aliases are tried anyway.
+            return True
+        if not self.is_steady():
+            return False
+        # One echo with a share s of the power lowers the ripple by s squared.
+        found = max((_excess(m, self.best_level(m)) / m.energy for m in matches), default=0.0)
+        return found < c.BROAD_SHARE * math.sqrt(1 - self.ripple())
 
     def rank(self, match: Match) -> float:
         score = _score(match, self.best_level(match, self.scales.line_level))
@@ -341,7 +356,7 @@ class Beam:
         for height, delay, doppler in best:
             if height >= c.CANDIDATE_SHARE * best[0][0] or self.echoes:
                 match = self.refine(delay, doppler, s.search_level, len(self.spans.lengths) - 1)
-                loud = match.energies[s.line_level] - _noise(match, 0) * match.spans[s.line_level]
+                loud = _excess(match, s.line_level)
                 if loud >= floor and self.margin(match) >= c.PROMISING:
                     matches.append(match)
         return matches
@@ -357,6 +372,7 @@ class Beam:
     def is_detected(self, match: Match) -> bool:
         s = self.scales
         around = self.noise_around(match) * (c.LEFTOVER_NOISE if self.echoes else 1)
+        around = max(around, self.pedestal(match))
         if not self.echoes and match.energies[s.chirp_level] > c.OBVIOUS_SHARE * match.energy:
             around *= not self.is_steady()
         if self.margin(match, around) < 1:
@@ -614,6 +630,15 @@ class Beam:
                         return echo
         return None
 
+    def pedestal(self, match: Match) -> float:
+        """The noise power that the known echoes' phase noise has left along a match's beats."""
+        beats, noise = self.beats(match.delay, match.doppler), 0.0
+        for echo, sign in itertools.product(self.echoes, (1, -1)[: 1 + self.scales.real]):
+            apart = np.abs(wrap(beats - sign * self.beats(echo.delay, echo.doppler))) + 1e-12
+            spectrum = np.minimum(echo.delay**2, 2 / (2 * np.pi * apart) ** 2)
+            noise += echo.power * np.mean(spectrum * (1 - np.sinc(apart * echo.window) ** 2) ** 2)
+        return 4 * np.pi**2 * self.scales.diffusion * noise
+
     def is_distortion(self, echo: Echo) -> bool:
         """Whether its beat is a multiple of a far stronger echo's, or the sum of two."""
         beats = self.beats(echo.delay, echo.doppler)
@@ -693,12 +718,11 @@ class Beam:
         s, before = self.scales, self.residual
         rivals = [e for e in self.echoes if e is not echo and e.power > c.RIVAL_POWER * echo.power]
         beats = self.beats(echo.delay, echo.doppler)
-        unresolved = False
-        for rival in rivals:
-            faint = echo.power < c.DISTORTION_POWER * rival.power and not rival.distortion
-            cells = c.OWN_CELLS if faint else c.UNRESOLVED_CELLS
-            share = self.agreement(beats, self.beats(rival.delay, rival.doppler), cells)
-            unresolved |= share > c.AGREEING_SHARE / 2
+        shares = (
+            self.agreement(beats, self.beats(e.delay, e.doppler), c.UNRESOLVED_CELLS)
+            for e in rivals
+        )
+        unresolved = any(share > c.AGREEING_SHARE / 2 for share in shares)
         # What is left of a neighbour must not pass for this echo's own phase noise.
         crowded = bool(rivals) and echo.window >= self.line()
         self.restore(echo)
@@ -838,6 +862,11 @@ def _noise(match: Match, level: int) -> float:
     """The power, for each complex degree of freedom, that the spans of a level leave."""
     left = max(match.energy - match.energies[level], match.energy / c.MAX_SNR, 1e-30)
     return float(left / max(match.freedom - match.spans[level], 1.0))
+
+
+def _excess(match: Match, level: int) -> float:
+    """The energy in the spans of a level, beyond that of the noise."""
+    return float(match.energies[level] - _noise(match, 0) * match.spans[level])
 
 
 def _score(match: Match, level: int) -> float:

@@ -127,6 +127,12 @@ def noise_of(match: Record, level: int) -> float:
 
 
 @stage
+def excess_of(match: Record, level: int) -> float:
+    """The energy in the spans of a level, beyond that of the noise."""
+    return match.energies[level] - noise_of(match, 0) * match.spans[level]
+
+
+@stage
 def score_of(match: Record, level: int) -> float:
     """The log-likelihood ratio of an echo with a random amplitude in each span, over noise."""
     spans, mean = match.spans[level], match.energy / max(match.freedom, 1.0)

@@ -112,8 +112,7 @@ def is_unresolved(work: Work, echo: Record) -> bool:
     s = work.state
     for index in range(s.echoes):
         other = work.echoes[index]
-        cells = c.OWN_CELLS if _may_distort(other, echo) else c.UNRESOLVED_CELLS
-        share = _agreement(s, echo.beats, other.beats, 1.0, other.beats, 0.0, cells)
+        share = _agreement(s, echo.beats, other.beats, 1.0, other.beats, 0.0, c.UNRESOLVED_CELLS)
         is_other = other.power != echo.power and other.power > c.RIVAL_POWER * echo.power
         if is_other and share > c.AGREEING_SHARE / 2:
             return True
@@ -148,6 +147,20 @@ def carrier_of(work: Work, match: Record) -> int:
             if twin - noise * spans > c.SIDEBAND_MIRROR * excess:
                 return index
     return -1
+
+
+@stage
+def pedestal(work: Work, beats: Floats) -> float:
+    """The noise power that the known echoes' phase noise has left along these beats."""
+    s, noise = work.state, 0.0
+    for index in range(s.echoes):
+        echo = work.echoes[index]
+        for part in range(w.BEATS * (1 + s.real)):
+            known = echo.beats[part % w.BEATS] * (1 if part < w.BEATS else -1)
+            apart = 2 * math.pi * abs(wrapped(beats[part % w.BEATS] - known)) + 1e-12
+            tracked = (math.sin(apart * echo.window / 2) / (apart * echo.window / 2)) ** 2
+            noise += echo.power * min(echo.delay**2, 2 / apart**2) * (1 - tracked) ** 2
+    return 4 * math.pi**2 * s.diffusion * noise / w.BEATS
 
 
 @stage

@@ -1,8 +1,10 @@
 """Take echoes out of the beam one by one, strongest first, and settle them against each other."""
 
+import math
+
 import numpy as np
 
-from fmcw_lidar_ros.compiled.jit import inline, outline, stage
+from fmcw_lidar_ros.compiled.jit import outline, stage
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.aliases import (
@@ -16,9 +18,9 @@ from fmcw_lidar_ros.estimation.iff.general.blocks import (
     best_level,
     dechirp,
     echo_phase,
+    excess_of,
     fold,
     measure,
-    noise_of,
     refine,
     score_of,
     span_energy,
@@ -32,6 +34,7 @@ from fmcw_lidar_ros.estimation.iff.general.detection import (
     is_steady,
     margin,
     noise_around,
+    pedestal,
     power_of_beam,
 )
 from fmcw_lidar_ros.estimation.iff.general.search import add_candidates
@@ -55,13 +58,15 @@ def take_next_echo(work: Work, room: Room) -> bool:
             continue
         broad = is_broad(work, chosen)
         around = noise_around(s, chosen) * (c.LEFTOVER_NOISE if s.echoes else 1)
+        if s.echoes:  # `carrier_of` has left the match's beats in the next free entry.
+            around = max(around, pedestal(work, work.echoes[s.echoes].beats))
         share = chosen.energies[s.chirp_level] / chosen.energy
         if not s.echoes and share > c.OBVIOUS_SHARE and is_steady(work):
             around = 0.0
         s.suspect |= share - chosen.spans[s.chirp_level] / chosen.freedom > c.SUSPECT_SHARE
         if broad or (margin(work, chosen, around) >= 1 and is_on_both_chirps(work, chosen)):
             _take(work, chosen, ambiguous, broad, count)
-            return True
+            return _may_hold_more(work, count)
     # Phase noise of a known echo may be all that the search saw.
     if leaking < 0 and count:
         for index in range(s.echoes):
@@ -87,14 +92,41 @@ def _stands_out(work: Work, match: Record) -> bool:
     )
 
 
+@stage
+def _may_hold_more(work: Work, count: int) -> bool:
+    """With enough echoes, search again only if another match has outlasted the subtraction."""
+    s, floor, left = work.state, _least_energy(work), work.matches[w.TRIAL]
+    for index in range(count if floor else 0):
+        echo_phase(work, work.matches[index].delay, work.matches[index].doppler)
+        dechirp(work, s.block)
+        measure(work, left, 0, s.line_level)
+        if excess_of(left, s.line_level) > floor:
+            return True
+    return not floor
+
+
+@stage
+def _may_hide_outside(work: Work, count: int) -> bool:
+    """Whether what shows in the gate may be a trace of a stronger echo outside it."""
+    if count and not work.state.ramp:  # On ramps, all aliases are tried anyway.
+        return True
+    if not is_steady(work):
+        return False
+    found = 0.0
+    for index in range(count):
+        match = work.matches[index]
+        found = max(found, excess_of(match, best_level(match, 0, len(work.levels))) / match.energy)
+    # One echo with a share s of the power lowers the ripple by s squared.
+    return found < c.BROAD_SHARE * math.sqrt(1 - power_of_beam(work)[1])
+
+
 @outline
 def _search(work: Work, room: Room) -> int:
     """Fill `work.matches` with the promising ones, best first, and count them."""
     s, floor, count, levels = work.state, _least_energy(work), 0, len(work.levels)
     energy = power_of_beam(work)[0]
     for outside in range(2 if energy > max(floor, s.kept / c.MAX_SNR) else 0):
-        # What shows in the gate may be a trace of a stronger echo outside it.
-        if outside and not (count or is_steady(work)):
+        if outside and not _may_hide_outside(work, count):
             break
         s.guesses = 0
         for side in range(1 + outside):
@@ -107,7 +139,7 @@ def _search(work: Work, room: Room) -> int:
             if guess.score < c.CANDIDATE_SHARE * work.guesses[0].score and not s.echoes:
                 break
             refine(work, match, guess.delay, guess.doppler, s.search_level, levels - 1)
-            loud = match.energies[s.line_level] - noise_of(match, 0) * match.spans[s.line_level]
+            loud = excess_of(match, s.line_level)
             if loud >= floor and margin(work, match, 0.0) >= c.PROMISING:
                 match.rank = score_of(match, best_level(match, s.line_level, levels))
                 match.rank += c.LEAD_FROM_OUTSIDE * in_gate(s, match.delay)
@@ -119,7 +151,7 @@ def _search(work: Work, room: Room) -> int:
     return count
 
 
-@inline
+@stage
 def _least_energy(work: Work) -> float:
     """Once there are enough echoes, look only for one that might have traded a chirp."""
     s, least = work.state, 0.0

@@ -118,18 +118,19 @@ def _sum_tracks(work: Work, room: Room, anchor: float, width: float) -> None:
 @stage
 def _follow(s: Record, room: Room, offset: float) -> tuple[float, float]:
     """The highest sum along the tracks of one delay, and its bin of Doppler shift."""
-    sums, size = room.transform.columns, LANES if s.still else s.bins
-    for at in range(0, size, LANES):
-        store(sums, at, 0.0)
-    for window in range(len(room.rates)):
-        start = 2 * s.bins * window + (
-            int(np.rint(offset * room.rates[window] * s.bins)) & (s.bins - 1)
-        )
-        for at in range(0, size, LANES):
-            store(sums, at, load(sums, at) + load(room.spectra, start + at))
-    if s.still:
-        return np.float64(sums[0]), 0.0
-    return _highest(sums, size)
+    spectra, starts, windows = room.spectra, room.starts, len(room.rates)
+    for window in range(windows):
+        shift = int(np.rint(offset * room.rates[window] * s.bins))
+        starts[window] = 2 * s.bins * window + (shift & (s.bins - 1))
+    sums = room.transform.columns
+    for at in range(0, LANES if s.still else s.bins, 2 * LANES):
+        low = high = splat(0.0)
+        for window in range(windows):
+            start = starts[np.uint64(window)] + at
+            low, high = low + load(spectra, start), high + load(spectra, start + LANES)
+        store(sums, at, low)
+        store(sums, at + LANES, high)
+    return (np.float64(sums[0]), 0.0) if s.still else _highest(sums, s.bins)
 
 
 @stage

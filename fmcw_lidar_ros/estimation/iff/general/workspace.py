@@ -107,6 +107,8 @@ class Room(NamedTuple):
     spectra: Singles
     heights: Singles
     rates: Floats
+    starts: NDArray[np.intp]
+    """By window: the chirp rate, and where in `spectra` a track starts."""
     segments: NDArray[Any]
 
 
@@ -139,6 +141,7 @@ def make_workspace(scales: Scales, spans: Spans, laser: Laser, kept: Floats) -> 
         aligned(2 * scales.bins * (1 if scales.by_chirp else padded(windows))),
         aligned(padded(scales.tracks) + LANES),
         np.zeros(windows),
+        np.zeros(windows, np.intp),
         np.zeros(scales.samples // scales.segment + breaks, _SEGMENT),
     )
 
