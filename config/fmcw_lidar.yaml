@@ -89,3 +89,14 @@
       ringing_share: 0.05           # Share of a chirp in which ringing dies away
       sweep_nonlinearity: 0.0       # Largest error of the laser's frequency, as a share of the bandwidth
       random_nonlinearity: 0.0      # A further such error, of another shape in each beam
+      reflection_power: 0.0         # Power of a reflection inside the sensor, over that of the noise
+      reflection_range: 1.5         # Range at which that reflection appears, m
+      tone_power: 0.0               # Power of a steady tone, over that of the noise
+      tone_frequency: 2.5e+7        # Frequency of that tone, Hz
+      low_noise_db: 0.0             # Rise of the noise at low frequencies, dB
+      low_noise_corner: 4.0e+6      # Frequency at which that rise ends, Hz
+      roll_off: 0.0                 # Corner of a two-pole low-pass, Hz; 0 for none
+      speckle_changes: 0.0          # Times that an echo's speckle decorrelates within a beam
+      flicker_corner: 0.0           # Below this, the laser's frequency noise rises as 1/f, Hz
+      trigger_jitter: 0.0           # Largest error of a beam's trigger, s
+      power_swing: 1.0              # The laser's greatest power over its least

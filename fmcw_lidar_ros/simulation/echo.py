@@ -1,7 +1,7 @@
 """The paper's signal model: a delayed, Doppler-shifted echo with phase noise and shot noise."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,10 @@ from fmcw_lidar_ros.simulation.laser import (
 REFERENCE_SNR_DB = 40.0  # An interferometer in fibre has light to spare.
 _BLOCK_SAMPLES = 1 << 16  # Their phases stay in the cache.
 _TURN = 2.0**30
+_NONE = np.empty((0, 0, 0))
+
+Distortion = Callable[[slice, Floats], tuple[Floats, Floats]]
+"""From some rows of the echoes to their (beams, echoes, samples) extra phase and envelope."""
 
 
 def synthesize(
@@ -81,6 +85,7 @@ def receive_iq(
     rng: np.random.Generator,
     bend: float = 0.0,
     reference_snr_db: float = REFERENCE_SNR_DB,
+    distortion: Distortion | None = None,
 ) -> tuple[NDArray[np.complex64], NDArray[np.complex64] | None]:
     """The I/Q of the echoes, and that of the reference if the sensor has one."""
     iq = np.empty((len(echoes), sensor.samples_per_beam), np.complex64)
@@ -90,7 +95,7 @@ def receive_iq(
         path = sensor.reference_delay * sensor.sample_rate, 0.0, 10 ** (reference_snr_db / 20)
         echoes = np.hstack([echoes, np.broadcast_to(path, (len(echoes), 1, 3))])
     channels = iq.view(np.float32), reference.view(np.float32)
-    _receive(sensor, echoes, rng, bend, *channels, 0.0, np.empty((0, 0), np.int16))
+    _receive(sensor, echoes, rng, bend, *channels, 0.0, np.empty((0, 0), np.int16), distortion)
     return iq, reference if sensor.reference_delay else None
 
 
@@ -116,6 +121,7 @@ def _receive(
     reference: Singles,
     offset: float,
     counts: NDArray[np.int16],
+    distortion: Distortion | None = None,
 ) -> None:
     starts = rng.random(echoes.shape[:2])
     keys = rng.integers(1 << 64, size=len(echoes), dtype=np.uint64)
@@ -124,18 +130,22 @@ def _receive(
         table, period = phase_table(sensor), samples_per_period(sensor)
     else:
         table, period = np.zeros((2, sensor.samples_per_beam + 1)), 1.0
-    for rows, extra in _untabulated_beats(sensor, echoes, bend, rng):
-        beams = echoes[rows], extra, starts[rows], keys[rows]
+    for rows, extra, envelope in _untabulated_beats(sensor, echoes, bend, distortion, rng):
+        beams = echoes[rows], extra, envelope, starts[rows], keys[rows]
         outputs = iq if len(counts) else iq[rows], reference[rows], offset, counts[rows]
         _synthesize(table, period, diffusion, *beams, *outputs)
 
 
 def _untabulated_beats(
-    sensor: Sensor, echoes: Floats, bend: float, rng: np.random.Generator
-) -> Iterator[tuple[slice, Floats]]:
-    """Some beams at a time, with the (beams, echoes, samples) of phase that the table lacks."""
-    if is_tabulated(sensor) and not bend:
-        yield slice(None), np.empty((0, 0, 0))
+    sensor: Sensor,
+    echoes: Floats,
+    bend: float,
+    distortion: Distortion | None,
+    rng: np.random.Generator,
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Some beams at a time, with the phase that the table lacks, and any envelope."""
+    if is_tabulated(sensor) and not (bend or distortion):
+        yield slice(None), _NONE, _NONE
         return
     delay = np.where(echoes[..., 2] > 0, echoes[..., 0], 0.0) / sensor.sample_rate
     bends = draw_bends(sensor, bend, len(echoes), rng)
@@ -145,7 +155,11 @@ def _untabulated_beats(
         cycles = bend_beat(sensor, bends[rows], delay[rows])
         if not is_tabulated(sensor):
             cycles += sweep_beat(sensor, delay[rows])
-        yield rows, np.ascontiguousarray(cycles)
+        envelope = _NONE
+        if distortion:
+            extra, envelope = distortion(rows, echoes[rows])
+            cycles += extra
+        yield rows, np.ascontiguousarray(cycles), envelope
 
 
 @kernel
@@ -155,6 +169,7 @@ def _synthesize(
     diffusion: float,
     echoes: Floats,
     extra: Floats,
+    envelope: Floats,
     starts: Floats,
     keys: NDArray[np.uint64],
     iq: Singles,
@@ -206,7 +221,11 @@ def _synthesize(
                     _tie_bridge(reference_bridge[late:], reference_lag % 1, lag % 1, bridge[:count])
                 walks = walk[before:], walk[late:], stride[late:], bridge
                 _add_phase_noise(*walks, lag % 1, diffusion, phase[:count])
-                _add_echo(phase, amplitude * math.sqrt(2), total, width)
+                if len(envelope):
+                    shape = envelope[beam, echo]
+                    _add_shaped_echo(phase, amplitude * math.sqrt(2), shape, total, width, scratch)
+                else:
+                    _add_echo(phase, amplitude * math.sqrt(2), total, width)
         _interleave(total[:count], total[width:], out)
         if len(counts):
             quantize(iq, offset, counts[beam : beam + 1])
@@ -288,6 +307,18 @@ def _add_echo(phase: Singles, amplitude: float, total: Singles, width: int) -> N
         cosine, sine = phasor(wrap(load(phase, n)))
         store(total, n, load(total, n) + amplitude * cosine)
         store(total, width + n, load(total, width + n) + amplitude * sine)
+
+
+@routine
+def _add_shaped_echo(
+    phase: Singles, amplitude: float, envelope: Floats, total: Singles, width: int, scratch: Singles
+) -> None:
+    for n in range(len(envelope)):
+        scratch[n] = amplitude * envelope[n]
+    for n in range(0, width, LANES):
+        cosine, sine = phasor(wrap(load(phase, n)))
+        store(total, n, load(total, n) + load(scratch, n) * cosine)
+        store(total, width + n, load(total, width + n) + load(scratch, n) * sine)
 
 
 @routine

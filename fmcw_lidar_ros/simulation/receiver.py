@@ -1,6 +1,7 @@
 """From ideal I/Q to what real hardware delivers."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -9,7 +10,9 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, sample_times, sweep_of
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.adc import FULL_SCALE, quantize
-from fmcw_lidar_ros.simulation.echo import receive_counts, receive_iq
+from fmcw_lidar_ros.simulation.amplifier import add_interference, amplify
+from fmcw_lidar_ros.simulation.echo import receive_counts, receive_iq, tabulate_echoes
+from fmcw_lidar_ros.simulation.light import distort, distorts
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 _RINGING_CYCLES, _RINGING_DECAY = 3.0, 4.0  # Within `ringing_share` of a chirp.
@@ -20,29 +23,53 @@ def receive(
     laser: Sensor, echoes: Floats, faults: ReceiverSettings, rng: np.random.Generator
 ) -> tuple[NDArray[np.int16], NDArray[np.int16] | None]:
     """What `digitize` makes of these echoes, and of the reference if the sensor has one."""
-    analog = faults.phase_jump_deg, faults.ringing_deg, faults.clip_level
-    bend = faults.random_nonlinearity
-    if any(analog) or faults.gain_imbalance or faults.phase_imbalance_deg or laser.reference_delay:
-        iq, reference = receive_iq(laser, echoes, rng, bend)
-        samples = digitize(iq, laser, faults, rng)
+    bend, (beams, surfaces, _) = faults.random_nonlinearity, echoes.shape
+    if faults.reflection_power:
+        inside = np.full(beams, faults.reflection_range)
+        snr_db = 10 * math.log10(faults.reflection_power)
+        echoes = np.hstack([echoes, tabulate_echoes(laser, inside, 0.0, snr_db)])
+    if _is_analog(faults) or laser.reference_delay:
+        jitter = faults.trigger_jitter
+        late = rng.uniform(-jitter, jitter, beams) if jitter else np.zeros(beams)
+        flaws = functools.partial(distort, laser, faults, late, surfaces, rng)
+        distortion = flaws if distorts(faults) else None
+        iq, reference = receive_iq(laser, echoes, rng, bend, distortion=distortion)
+        samples = digitize(iq, laser, faults, rng, late if jitter else None)
         return samples, None if reference is None else _convert(reference, laser, faults, rng)
     counts = receive_counts(laser, echoes, rng, bend, faults.dc_offset * FULL_SCALE)
     return _read_out(counts, laser, faults, rng), None
 
 
+def _is_analog(faults: ReceiverSettings) -> bool:
+    """Whether any fault needs the beams as they are before the ADC."""
+    turns = faults.phase_jump_deg or faults.ringing_deg
+    imbalance = faults.gain_imbalance or faults.phase_imbalance_deg
+    interference = faults.tone_power or faults.low_noise_db
+    return bool(turns or imbalance or interference or faults.clip_level or distorts(faults))
+
+
 def digitize(
-    iq: NDArray[np.complex64], sensor: Sensor, faults: ReceiverSettings, rng: np.random.Generator
+    iq: NDArray[np.complex64],
+    sensor: Sensor,
+    faults: ReceiverSettings,
+    rng: np.random.Generator,
+    late: Floats | None = None,
 ) -> NDArray[np.int16]:
-    """(beams, samples, 2) counts of a 16-bit ADC, or (beams, samples) if it is real-valued."""
+    """(beams, samples, 2) counts of a 16-bit ADC, or (beams, samples) if it is real-valued.
+
+    `late` is the error of each beam's trigger, in seconds.
+    """
     if faults.phase_jump_deg or faults.ringing_deg:
-        iq = iq * _turning_point_error(sensor, faults, len(iq), rng)
-    return _convert(iq, sensor, faults, rng)
+        iq = iq * _turning_point_error(sensor, faults, len(iq), late, rng)
+    return _convert(add_interference(iq, sensor, faults, rng), sensor, faults, rng)
 
 
 def _convert(
     iq: NDArray[np.complex64], sensor: Sensor, faults: ReceiverSettings, rng: np.random.Generator
 ) -> NDArray[np.int16]:
     """The electronics, which the echo's channel and the reference's have alike."""
+    if faults.roll_off:
+        iq = amplify(iq, sensor, faults.roll_off)
     pairs: NDArray[np.float32] = np.ascontiguousarray(iq, np.complex64)[..., None].view(np.float32)
     if faults.gain_imbalance or faults.phase_imbalance_deg:
         gain, skew = 1 + faults.gain_imbalance, math.radians(faults.phase_imbalance_deg)
@@ -89,12 +116,19 @@ def nonlinear_laser(sensor: Sensor, nonlinearity: float) -> Sensor:
 
 
 def _turning_point_error(
-    sensor: Sensor, faults: ReceiverSettings, beams: int, rng: np.random.Generator
+    sensor: Sensor,
+    faults: ReceiverSettings,
+    beams: int,
+    late: Floats | None,
+    rng: np.random.Generator,
 ) -> NDArray[np.complex64]:
-    chirp, since = np.divmod(np.round(sample_times(sensor) / sensor.chirp_duration, 9), 1)
-    chirp, since = (chirp - chirp[0]).astype(int), since / faults.ringing_share
-    jumps = rng.uniform(-1, 1, (beams, chirp[-1] + 1)) * math.radians(faults.phase_jump_deg)
+    time = sample_times(sensor) + (np.zeros(1) if late is None else late)[:, np.newaxis]
+    chirp, since = np.divmod(np.round(time / sensor.chirp_duration, 9), 1)
+    chirp, since = (chirp - chirp[:, :1]).astype(int), since / faults.ringing_share
+    jumps = rng.uniform(-1, 1, (beams, chirp[:, -1].max() + 1)) * math.radians(
+        faults.phase_jump_deg
+    )
     ringing = np.exp(-_RINGING_DECAY * since) * np.sin(2 * np.pi * _RINGING_CYCLES * since)
-    error = np.exp(1j * jumps.cumsum(axis=1)).astype(np.complex64)[:, chirp]
+    error = np.take_along_axis(np.exp(1j * jumps.cumsum(axis=1)).astype(np.complex64), chirp, 1)
     error *= np.exp(1j * math.radians(faults.ringing_deg) * ringing).astype(np.complex64)
     return error

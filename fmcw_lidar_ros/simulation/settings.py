@@ -43,6 +43,23 @@ class ReceiverSettings:
     random_nonlinearity: float = setting(
         0.0, "A further such error, of another shape in each beam", 0.0, 0.5
     )
+    reflection_power: float = setting(
+        0.0, "Power of a reflection inside the sensor, over that of the noise", 0.0, 1e10
+    )
+    reflection_range: float = setting(1.5, "Range at which that reflection appears, m", -1e5, 1e5)
+    tone_power: float = setting(0.0, "Power of a steady tone, over that of the noise", 0.0, 1e10)
+    tone_frequency: float = setting(25e6, "Frequency of that tone, Hz", -1e12, 1e12)
+    low_noise_db: float = setting(0.0, "Rise of the noise at low frequencies, dB", 0.0, 100.0)
+    low_noise_corner: float = setting(4e6, "Frequency at which that rise ends, Hz", 1.0, 1e12)
+    roll_off: float = setting(0.0, "Corner of a two-pole low-pass, Hz; 0 for none", 0.0, 1e12)
+    speckle_changes: float = setting(
+        0.0, "Times that an echo's speckle decorrelates within a beam", 0.0, 32.0
+    )
+    flicker_corner: float = setting(
+        0.0, "Below this, the laser's frequency noise rises as 1/f, Hz", 0.0, 1e12
+    )
+    trigger_jitter: float = setting(0.0, "Largest error of a beam's trigger, s", 0.0, 100.0)
+    power_swing: float = setting(1.0, "The laser's greatest power over its least", 1.0, 1000.0)
 
     def __post_init__(self) -> None:
         check_settings(self, "receiver.")

@@ -1,0 +1,110 @@
+"""Flaws that act on each path of the light by itself, as a phase and an envelope.
+
+A path is an echo, the internal reflection or the reference. Arrays are (beams, paths, samples).
+"""
+
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.simulation.amplifier import roll_off
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings
+
+# 1/f noise is drawn over this many times a beam and its delay. What is slower shifts all of the
+# beam's phase alike. A delay counts as at most this many beams, which bounds the memory.
+_FLICKER_SPAN = 4
+# Speckle is a sum of bells. They stand this close, and this far past the beam's ends, in
+# correlation times, so that its statistics are the same at every sample.
+_BELL_SPACING, _BELL_MARGIN = 1 / 3, 2.0
+_POINTS_PER_PERIOD = 1024
+
+
+def distorts(faults: ReceiverSettings) -> bool:
+    laser = faults.flicker_corner or faults.power_swing > 1
+    return bool(laser or faults.trigger_jitter or faults.speckle_changes or faults.roll_off)
+
+
+def distort(
+    sensor: Sensor,
+    faults: ReceiverSettings,
+    late: Floats,
+    surfaces: int,
+    rng: np.random.Generator,
+    rows: slice,
+    paths: Floats,
+) -> tuple[Floats, Floats]:
+    """The extra phase in cycles, and the envelope, of these rows of `tabulate_echoes`.
+
+    Each beam's trigger is `late` seconds late. Its first `surfaces` paths end on a rough surface.
+    """
+    lag, turns = (np.where(paths[..., 2:] > 0, paths[..., n : n + 1], 0.0) for n in (0, 1))
+    sweep, delay, nominal = sweep_of(sensor), lag / sensor.sample_rate, sample_times(sensor)
+    time = nominal + late[rows, np.newaxis, np.newaxis]
+    cycles = np.zeros((*paths.shape[:2], len(nominal)))
+    gain = np.ones(cycles.shape, complex)
+    if faults.trigger_jitter:
+        cycles += sweep.phase(time) - sweep.phase(time - delay)
+        cycles -= sweep.phase(nominal) - sweep.phase(nominal - delay)
+    if faults.flicker_corner:
+        cycles += _flicker(sensor, faults.flicker_corner, lag, rng)
+    if faults.power_swing > 1:
+        local, sent = (_power(sensor, faults.power_swing, t) for t in (time, time - delay))
+        gain *= np.sqrt(local * sent)
+    if faults.speckle_changes:
+        gain[:, :surfaces] *= _speckle(faults.speckle_changes, gain[:, :surfaces].shape, rng)
+    if faults.roll_off:
+        # The filter comes before the ADC, but `amplify` sees only the alias of a fast beat.
+        rate = sensor.sample_rate
+        beat = sweep.frequency(time) - sweep.frequency(time - delay) + turns * rate
+        alias = beat - rate * np.rint(beat / rate)
+        gain *= roll_off(beat, faults.roll_off) / roll_off(alias, faults.roll_off)
+    return cycles + np.angle(gain) / (2 * np.pi), np.abs(gain)
+
+
+def _flicker(sensor: Sensor, corner: float, lag: Floats, rng: np.random.Generator) -> Floats:
+    """The laser's phase now less that `lag` samples ago, from the 1/f part of its frequency noise.
+
+    That has a one-sided density of linewidth / pi x corner / f, in Hz^2 / Hz.
+    """
+    count = sensor.samples_per_beam
+    lag = np.clip(lag, -_FLICKER_SPAN * count, _FLICKER_SPAN * count)
+    size = 1 << int(np.ceil(np.log2(_FLICKER_SPAN * (count + np.abs(lag).max()))))
+    turns = np.fft.rfftfreq(size)[1:]
+    frequency = turns * sensor.sample_rate
+    density = sensor.linewidth / np.pi * corner / frequency / (2 * np.pi * frequency) ** 2
+    phase = rng.standard_normal((len(lag), 1, len(turns), 2)).view(complex)[..., 0]
+    phase *= np.sqrt(density * sensor.sample_rate * size) / 2
+    beat = np.pad(phase * -np.expm1(-2j * np.pi * turns * lag), ((0, 0), (0, 0), (1, 0)))
+    return np.fft.irfft(beat, size)[..., :count]
+
+
+def _power(sensor: Sensor, swing: float, time: Floats) -> Floats:
+    """It rises with the frequency, as in a laser tuned by its current. Its mean square is 1."""
+    sweep = sweep_of(sensor)
+    period = sweep.frequency(np.linspace(0, sweep_period(sensor), _POINTS_PER_PERIOD + 1))
+    ends = [period.min(), period.max()], [1.0, swing]
+    rms = np.sqrt(np.mean(np.interp(period, *ends) ** 2))
+    return np.asarray(np.interp(sweep.frequency(time), *ends) / rms)
+
+
+def _speckle(
+    changes: float, shape: tuple[int, ...], rng: np.random.Generator
+) -> NDArray[np.complex128]:
+    """A Gaussian field whose correlation falls to 1/e in 1 / `changes` of a beam.
+
+    Its mean power is 1 in each beam, so that the echo keeps the SNR that the link gave it.
+    """
+    bells = _bells(changes, shape[-1])
+    weights = rng.standard_normal((2, *shape[:-1], len(bells)), np.float32)
+    real, imag = np.einsum("cbpk,kt->cbpt", weights, bells)
+    return np.asarray((real + 1j * imag) / np.sqrt(np.mean(real**2 + imag**2, -1, keepdims=True)))
+
+
+@functools.lru_cache(maxsize=1)
+def _bells(changes: float, count: int) -> NDArray[np.float32]:
+    centres = np.arange(-_BELL_MARGIN, changes + _BELL_MARGIN, _BELL_SPACING, dtype=np.float32)
+    time = np.linspace(0, changes, count, endpoint=False, dtype=np.float32)
+    return np.asarray(np.exp(-2 * (time - centres[:, np.newaxis]) ** 2))
