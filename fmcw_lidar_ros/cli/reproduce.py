@@ -13,6 +13,7 @@ from fmcw_lidar_ros.studies.reproduce import (
     bounds,
     calibration,
     distance,
+    flaws,
     joint,
     snr,
     timing,
@@ -28,6 +29,7 @@ STUDIES: dict[str, Any] = {
     "joint": joint,
     "snr": snr,
     "calibration": calibration,
+    "flaws": flaws,
     "timing": timing,
 }
 

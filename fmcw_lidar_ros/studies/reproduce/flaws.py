@@ -1,0 +1,151 @@
+"""`iff` beside the FFT receiver: on flawed benches, and at the weakest echoes."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
+from fmcw_lidar_ros.studies.reproduce.bench import Beams, Bench, Receiver
+from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
+from fmcw_lidar_ros.studies.reproduce.sensitivity import (
+    HIGHEST_SNR_DB,
+    gated,
+    needed_snr,
+    random_bench,
+)
+from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+
+
+class Row(NamedTuple):
+    bench: Bench
+    snr_db: float = 0.0
+    min_range: float = 0.0
+    beams: int = 1000
+
+
+SENSORS = {
+    "4_ghz_8_us": gated(Sensor("triangular", 4e9, 8e-6, 1e9, linewidth=1e4), 100.0),
+    "10_ghz_50_us": gated(Sensor("triangular", 10e9, 50e-6, 125e6, linewidth=1e6), 10.0),
+    "30_ghz_500_us": gated(Sensor("triangular", 30e9, 500e-6, 20e6, linewidth=3e5), 5.0),
+}
+_LONG = SENSORS["10_ghz_50_us"]
+_FAR = (120.0, 500.0)
+ROWS = {
+    "none": Row(Bench()),
+    "reflection_10_db": Row(Bench(flaws=Flaws(reflection_power=10))),
+    "reflection_10_db_min_range": Row(Bench(flaws=Flaws(reflection_power=10)), min_range=3.0),
+    "reflection_30_db": Row(Bench(flaws=Flaws(reflection_power=1000))),
+    "reflection_30_db_min_range": Row(Bench(flaws=Flaws(reflection_power=1000)), min_range=3.0),
+    "reflection_30_db_far_min_range": Row(
+        Bench(flaws=Flaws(reflection_power=1000), ranges=_FAR), min_range=3.0
+    ),
+    "tone": Row(Bench(flaws=Flaws(tone_power=10))),
+    "tone_min_range": Row(Bench(flaws=Flaws(tone_power=10)), min_range=3.0),
+    "low_noise": Row(Bench(flaws=Flaws(low_noise_db=30))),
+    "low_noise_min_range": Row(Bench(flaws=Flaws(low_noise_db=30)), min_range=3.0),
+    "roll_off": Row(Bench(flaws=Flaws(roll_off=50e6))),
+    "speckle_once": Row(Bench(flaws=Flaws(speckle_changes=1)), 10.0),
+    "speckle_four_times": Row(Bench(flaws=Flaws(speckle_changes=4)), 10.0),
+    "flicker": Row(Bench(flaws=Flaws(flicker_corner=10e6))),
+    "bend": Row(Bench(flaws=Flaws(sweep_nonlinearity=0.005))),
+    "trigger_jitter": Row(Bench(flaws=Flaws(trigger_jitter=20e-9))),
+    "power_swing": Row(Bench(flaws=Flaws(power_swing=12))),
+    "power_swing_long_chirp": Row(
+        Bench(_LONG.sensor, Flaws(power_swing=12), _LONG.ranges, _LONG.max_range), beams=200
+    ),
+}
+RANDOM_SENSORS = 20
+_BEAMS, _RANDOM_BEAMS = 200, 60  # At each SNR.
+_BATCH = 100
+_NAMES = ("fft", "iff")
+
+
+def plan(factor: float) -> list[Trial]:
+    """None: both receivers must get the same samples, so `report` runs them itself."""
+    return []
+
+
+def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+    flawed = {name: _compare(ROWS[name], factor) for name in _progress("Flaws", ROWS)}
+    named = {
+        name: needed_snr(SENSORS[name], times(_BEAMS, factor), np.random.default_rng(0))
+        for name in _progress("Sensors", SENSORS)
+    }
+    seeds = range(times(RANDOM_SENSORS, factor))
+    drawn = [_random_sensor(seed) for seed in _progress("Random sensors", seeds)]
+    _print_flaws(flawed)
+    _print_sensitivity(named | {_describe(sensor): sensor for sensor in drawn})
+    return {"flaws": {"benches": flawed, "sensors": named, "random_sensors": drawn}}
+
+
+def _compare(row: Row, factor: float) -> dict[str, dict[str, float]]:
+    rng, count = np.random.default_rng(0), times(row.beams, factor)
+    receivers = row.bench.receivers(rng, row.min_range)
+    tallies: dict[str, list[Any]] = {name: [] for name in receivers}
+    for first in range(0, count, _BATCH):
+        size = min(_BATCH, count - first)
+        lit, empty = (row.bench.beams(size, snr_db, rng) for snr_db in (row.snr_db, -math.inf))
+        for name, receiver in receivers.items():
+            tallies[name].append([*row.bench.judge(receiver, lit), _alarms(receiver, empty)])
+    return {name: _score(*np.hstack(parts)) for name, parts in tallies.items()}
+
+
+def _alarms(receiver: Receiver, empty: Beams) -> Any:
+    return ~np.isnan(receiver.estimate(empty.iq).range)
+
+
+def _score(found: Any, wrong: Any, error: Any, ratio: Any, alarms: Any) -> dict[str, float]:
+    return {
+        "beams": len(found),
+        "found": found.mean(),
+        "wrong": wrong.mean(),
+        "false_alarms": alarms.mean(),
+        "rmse": rms(error[found > 0]),
+        "error_over_deviation": rms(ratio[found > 0]),
+    }
+
+
+def _random_sensor(seed: int) -> dict[str, Any]:
+    bench = random_bench(seed)
+    keys = "bandwidth", "chirp_duration", "sample_rate", "linewidth", "real_valued"
+    figures = {key: getattr(bench.sensor, key) for key in keys} | {"max_range": bench.max_range}
+    return figures | needed_snr(bench, _RANDOM_BEAMS, np.random.default_rng(seed))
+
+
+def _describe(sensor: dict[str, Any]) -> str:
+    return (
+        f"{sensor['bandwidth'] / 1e9:.3g} GHz, {sensor['chirp_duration'] * 1e6:.3g} us, "
+        f"{sensor['sample_rate'] / 1e6:.0f} MS/s {'real' if sensor['real_valued'] else 'I/Q'}, "
+        f"{sensor['linewidth'] / 1e3:.0f} kHz, to {sensor['max_range']:.3g} m"
+    )
+
+
+def _print_flaws(flawed: dict[str, Any]) -> None:
+    header = ["Flaw", "Found", "Wrong", "False alarms", "RMSE, cm", "Error over deviation"]
+    rows = []
+    for flaw, scores in flawed.items():
+        shares = (_pair(scores, key, 100) for key in ("found", "wrong", "false_alarms", "rmse"))
+        rows.append([flaw, *shares, _show(scores["iff"]["error_over_deviation"])])
+    print_table("Flawed benches, in % of beams: FFT receiver / iff", header, rows)
+
+
+def _print_sensitivity(sensors: dict[str, Any]) -> None:
+    rows = [[name, _pair(s, "snr_db", 1), _pair(s, "wrong", 100)] for name, s in sensors.items()]
+    title = f"SNR, up to {HIGHEST_SNR_DB} dB, at which 95% are found: FFT receiver / iff"
+    print_table(title, ["Sensor", "dB a sample", "Wrong on the way, %"], rows)
+
+
+def _pair(scores: dict[str, Any], key: str, scale: float) -> str:
+    return " / ".join(_show(scale * scores[name][key]) for name in _NAMES)
+
+
+def _show(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.1f}"
+
+
+def _progress(title: str, steps: Any) -> Any:
+    return tqdm(steps, title, disable=None, leave=False)  # Only on a terminal.
