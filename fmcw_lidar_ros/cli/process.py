@@ -20,7 +20,9 @@ from fmcw_lidar_ros.formats.captures.readers.by_format import FORMATS
 from fmcw_lidar_ros.formats.conversion import write_points, write_table
 from fmcw_lidar_ros.formats.point_files import PointWriter, open_point_writer
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.perception.pipeline import Counters, Pipeline
+from fmcw_lidar_ros.perception.fixed_echo import stares
+from fmcw_lidar_ros.perception.health import DARK, Counters, find_trouble
+from fmcw_lidar_ros.perception.pipeline import Pipeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,6 +88,7 @@ def run(args: argparse.Namespace) -> None:
         with contextlib.closing(writer), _progress_bar() as show_progress:
             write_points(capture, pipeline, config, writer, show_progress)
     _report(pipeline.counters, args.output, time.perf_counter() - start)
+    _advise(pipeline, config, is_table or stares(capture.description.scan))
 
 
 def _open_writer(args: argparse.Namespace, config: Config, capture: Capture) -> PointWriter:
@@ -140,6 +143,18 @@ def _report(counters: Counters, output: Path, seconds: float) -> None:
         f"{scans}{lost}{unusable} ({counters.beams / seconds:,.0f} beams/s)",
         file=sys.stderr,
     )
+
+
+def _advise(pipeline: Pipeline, config: Config, one_direction: bool) -> None:
+    counters = pipeline.counters
+    trouble = find_trouble(counters, config.estimator.false_alarm_rate)
+    if trouble and (counters.points or trouble.message != DARK):
+        warnings.warn(trouble.message, stacklevel=2)
+    if (echo := pipeline.fixed_echo) and pipeline.filled_beams > counters.beams / 2:
+        if one_direction and echo.tone is None:  # It may well be the target.
+            print(f"fmcw-lidar: note: {echo.advice}", file=sys.stderr)
+        else:
+            warnings.warn(echo.advice, stacklevel=2)
     if not counters.points:
         warnings.warn(
             "no beam gave a point; check the sensor's settings with 'fmcw-lidar inspect'",

@@ -76,9 +76,7 @@ def write_table(
         returns = to_returns(description.sensor, config.estimator, fit)
         time = np.concatenate([f.time + np.float64(f.stamp_ns - origin_ns) / 1e9 for f in frames])
         add_rows(to_rows(counters.beams + np.arange(len(time)), time, returns))
-        counters.beams += len(time)
-        counters.points += sum(int(np.count_nonzero(echo.valid)) for echo in returns.echoes)
-        counters.unusable_beams += int(np.count_nonzero(returns.status == "unusable"))
+        pipeline.count(description.sensor, returns)
         show_progress(capture.progress)
     show_progress(1.0)
 

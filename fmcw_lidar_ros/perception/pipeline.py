@@ -1,17 +1,19 @@
 """Frames in, scans out: the one path that the estimator node and `process` share."""
 
-import dataclasses
-
 import numpy as np
 
 from fmcw_lidar_ros.estimation.fitter import Fitter
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.fixed_echo import FixedEcho, find_fixed_echo
+from fmcw_lidar_ros.perception.health import Counters
 from fmcw_lidar_ros.perception.open_scan import OpenScan
 from fmcw_lidar_ros.perception.repeats import Repeats
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.frame import Description, Frame, select_beams
 from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # A scan stops waiting for its missing beams once later scans have brought both of these.
 _OVERTAKING_FRAMES = 3
@@ -19,31 +21,15 @@ _OVERTAKING_SHARE = 0.25
 _MAX_OPEN_SCANS = 3
 
 
-@dataclasses.dataclass
-class Counters:
-    """Totals since the pipeline was made."""
-
-    scans: int = 0
-    beams: int = 0
-    """Beams that were estimated, in finished scans."""
-    valid_beams: int = 0
-    points: int = 0
-    """More than `valid_beams` if a beam may give several."""
-    unusable_beams: int = 0
-    """Beams that came, but whose samples or reference cannot be a receiver's."""
-    lost_beams: int = 0
-    """Beams missing from finished scans."""
-    skipped_beams: int = 0
-    """Beams that had no time for the search for a weak echo."""
-    discarded_beams: int = 0
-    """Beams that came twice, or after their scan was finished."""
-
-
 class Pipeline:
     """Estimates frames as they arrive, in any order, and gives each scan once."""
 
     def __init__(self, settings: EstimatorSettings) -> None:
         self.counters = Counters()
+        self.fixed_echo: FixedEcho | None = None
+        """The latest echo or tone to fill most beams of a scan."""
+        self.filled_beams = 0
+        """The beams of all scans that had one."""
         self._settings = settings
         self._prepared: tuple[Sensor, Fitter | InputError] | None = None
         self._description: Description | None = None
@@ -98,6 +84,18 @@ class Pipeline:
         self._repeats.paused = True
         return [self._finish(scan) for scan in list(self._open.values())]
 
+    def count(self, sensor: Sensor, returns: Returns) -> None:
+        """Take note of beams that belong to no scan."""
+        self.counters.add(returns.echoes)
+        self._watch(sensor, returns, len(returns.valid), None)
+
+    def _watch(
+        self, sensor: Sensor, returns: Returns, beams: int, directions: Floats | None
+    ) -> None:
+        if echo := find_fixed_echo(sensor, returns, beams, directions):
+            self.fixed_echo = echo
+            self.filled_beams += beams
+
     def _start_over(self) -> list[Scan]:
         finished = self.flush()
         self._repeats.forget()
@@ -134,13 +132,10 @@ class Pipeline:
         scan, counters = open_scan.close(self._settings), self.counters
         self._repeats.remember(scan)
         counters.scans += 1
-        counters.beams += len(scan.received) - open_scan.missing
         counters.lost_beams += open_scan.missing
-        counters.valid_beams += int(np.count_nonzero(scan.in_any_echo(scan.echoes.valid)))
-        counters.points += int(np.count_nonzero(scan.echoes.valid))
-        unusable = scan.returns.status[scan.received & ~scan.returns.valid] == "unusable"
-        counters.unusable_beams += int(np.count_nonzero(unusable))
-        counters.skipped_beams += int(np.count_nonzero(scan.returns.skipped))
+        counters.add((scan.returns, *scan.further), scan.received)
+        beams = len(scan.received) - open_scan.missing
+        self._watch(scan.description.sensor, scan.returns, beams, scan.directions)
         return scan
 
 

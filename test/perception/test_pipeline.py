@@ -16,7 +16,8 @@ from stored_iq import (
 
 from fmcw_lidar_ros import InputError, Sensor
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.perception.pipeline import Counters, Pipeline
+from fmcw_lidar_ros.perception.health import Counters
+from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.sensor.frame import Description, select_beams
 
 

@@ -9,7 +9,10 @@ from collections.abc import Mapping
 from rclpy.node import Node
 from std_msgs.msg import UInt8
 
+from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.fixed_echo import stares
+from fmcw_lidar_ros.perception.health import AMBIGUOUS, BROKEN, Counters, Trouble, find_trouble
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE, READY
@@ -36,6 +39,8 @@ class EstimatorNode(Node):
         self._sensor: Sensor | None = None
         self._sensor_warning = self._beam_warning = ""
         self._refused_beams = self._warned_frames = 0
+        self._pattern = config.description.scan
+        self._trouble: Trouble | None = None
         # Load the compiled code before data comes. The real sensor may be another than this.
         with contextlib.suppress(InputError):
             self._prepare(config.description, collect_warnings())
@@ -98,7 +103,7 @@ class EstimatorNode(Node):
         """Tell the warnings about a sensor, which stand while it does, from those about beams."""
         warned.clear()
         sensor, before = description.sensor, self._sensor
-        self._sensor = sensor
+        self._sensor, self._pattern = sensor, description.scan
         if sensor is not before and sensor != before:
             self._sensor_warning = self._beam_warning = ""
             self._pipeline.prepare(description)
@@ -120,6 +125,7 @@ class EstimatorNode(Node):
             "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,
             "refused_beams": self._refused_beams,
             "warned_frames": float(self._warned_frames),  # A float is not published.
+            "filled_beams": float(self._pipeline.filled_beams),
             "busy": self._busy,
         }
 
@@ -131,8 +137,13 @@ class EstimatorNode(Node):
             "delay": self._delay,
         }
         self._delay, (then, period) = 0.0, self._last_job
+        is_waiting = time.monotonic() - then > 2 + period
+        if growth["beams"] or is_waiting:  # Else it stands until a slow scanner's next scan.
+            self._trouble = self._find_trouble(growth)
         if self._refusal:
             return ERROR, self._refusal, figures
+        if self._trouble and self._trouble.is_error:
+            return ERROR, self._trouble.message, figures
         if self._subscriber and growth["bad_messages"]:
             return WARN, f"bad messages: {self._subscriber.last_fault}", figures
         if growth["warned_frames"] or growth["unusable_beams"]:
@@ -141,11 +152,25 @@ class EstimatorNode(Node):
             return WARN, "overloaded: dropping whole scans, the oldest first", figures
         if growth["lost_beams"] or growth["lost_scans"]:
             return WARN, "beams were lost before they reached the estimator", figures
-        if time.monotonic() - then > 2 + period:
+        if is_waiting:
             return WARN, "waiting for I/Q", figures
+        if self._trouble:
+            return WARN, self._trouble.message, figures
         if self._sensor_warning:
             return WARN, self._sensor_warning, figures
         return OK, "estimating", figures
+
+    def _find_trouble(self, growth: Mapping[str, float]) -> Trouble | None:
+        counts = Counters(**{f.name: int(growth[f.name]) for f in dataclasses.fields(Counters)})
+        trouble = find_trouble(counts, self._config.estimator.false_alarm_rate)
+        # The method's own warning, of a reference or of aliases, is the more exact.
+        cause = BROKEN if self._beam_warning in FAULT_MESSAGES.values() else AMBIGUOUS
+        if trouble and trouble.message == cause and self._beam_warning:
+            return trouble._replace(message=self._beam_warning)
+        echo = self._pipeline.fixed_echo
+        if trouble or not echo or growth["filled_beams"] <= counts.beams / 2:
+            return trouble
+        return None if echo.tone is None and stares(self._pattern) else Trouble(echo.advice)
 
 
 def main() -> None:
