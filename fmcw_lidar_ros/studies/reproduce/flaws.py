@@ -1,6 +1,7 @@
 """`iff` beside the FFT receiver: on flawed benches, and at the weakest echoes."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ class Row(NamedTuple):
     bench: Bench
     snr_db: float = 0.0
     min_range: float = 0.0
-    beams: int = 1000
+    beams: int = 400
 
 
 SENSORS = {
@@ -32,34 +33,44 @@ SENSORS = {
     "10_ghz_50_us": gated(Sensor("triangular", 10e9, 50e-6, 125e6, linewidth=1e6), 10.0),
     "30_ghz_500_us": gated(Sensor("triangular", 30e9, 500e-6, 20e6, linewidth=3e5), 5.0),
 }
-_LONG = SENSORS["10_ghz_50_us"]
+SENSORS |= {
+    f"{name}_real": replace(bench, sensor=replace(bench.sensor, real_valued=True))
+    for name, bench in SENSORS.items()
+}
+_SWING = Flaws(power_swing=12)
+_PAST_REFLECTION, _PAST_TONE = 2.4, 0.9  # As the estimator node advises.
 _FAR = (120.0, 500.0)
 ROWS = {
     "none": Row(Bench()),
     "reflection_10_db": Row(Bench(flaws=Flaws(reflection_power=10))),
-    "reflection_10_db_min_range": Row(Bench(flaws=Flaws(reflection_power=10)), min_range=3.0),
+    "reflection_10_db_min_range": Row(
+        Bench(flaws=Flaws(reflection_power=10)), min_range=_PAST_REFLECTION
+    ),
     "reflection_30_db": Row(Bench(flaws=Flaws(reflection_power=1000))),
-    "reflection_30_db_min_range": Row(Bench(flaws=Flaws(reflection_power=1000)), min_range=3.0),
+    "reflection_30_db_min_range": Row(
+        Bench(flaws=Flaws(reflection_power=1000)), min_range=_PAST_REFLECTION
+    ),
     "reflection_30_db_far_min_range": Row(
-        Bench(flaws=Flaws(reflection_power=1000), ranges=_FAR), min_range=3.0
+        Bench(flaws=Flaws(reflection_power=1000), ranges=_FAR), min_range=_PAST_REFLECTION
     ),
     "tone": Row(Bench(flaws=Flaws(tone_power=10))),
-    "tone_min_range": Row(Bench(flaws=Flaws(tone_power=10)), min_range=3.0),
+    "tone_min_range": Row(Bench(flaws=Flaws(tone_power=10)), min_range=_PAST_TONE),
     "low_noise": Row(Bench(flaws=Flaws(low_noise_db=30))),
-    "low_noise_min_range": Row(Bench(flaws=Flaws(low_noise_db=30)), min_range=3.0),
+    "low_noise_min_range": Row(Bench(flaws=Flaws(low_noise_db=30)), min_range=_PAST_REFLECTION),
     "roll_off": Row(Bench(flaws=Flaws(roll_off=50e6))),
     "speckle_once": Row(Bench(flaws=Flaws(speckle_changes=1)), 10.0),
     "speckle_four_times": Row(Bench(flaws=Flaws(speckle_changes=4)), 10.0),
     "flicker": Row(Bench(flaws=Flaws(flicker_corner=10e6))),
     "bend": Row(Bench(flaws=Flaws(sweep_nonlinearity=0.005))),
     "trigger_jitter": Row(Bench(flaws=Flaws(trigger_jitter=20e-9))),
-    "power_swing": Row(Bench(flaws=Flaws(power_swing=12))),
-    "power_swing_long_chirp": Row(
-        Bench(_LONG.sensor, Flaws(power_swing=12), _LONG.ranges, _LONG.max_range), beams=200
+    "power_swing": Row(Bench(flaws=_SWING)),
+    "power_swing_long_chirp": Row(replace(SENSORS["10_ghz_50_us"], flaws=_SWING), beams=100),
+    "power_swing_long_chirp_real": Row(
+        replace(SENSORS["10_ghz_50_us_real"], flaws=_SWING), beams=100
     ),
 }
-RANDOM_SENSORS = 20
-_BEAMS, _RANDOM_BEAMS = 200, 60  # At each SNR.
+RANDOM_SENSORS = 10
+_BEAMS, _RANDOM_BEAMS = 100, 60  # At each SNR.
 _BATCH = 100
 _NAMES = ("fft", "iff")
 
