@@ -22,11 +22,12 @@ DARK = (
     "check the laser, the window and the sensor's settings"
 )
 BLOCKED = (
-    "most beams hold only an echo or tone nearer than min_range, and are blind behind it; "
-    "check for a covered window or a strong reflection inside the sensor"
+    "most beams give only an echo or tone nearer than min_range; unless the sensor faces open "
+    "space, check for a covered window or a strong reflection inside it"
 )
 AMBIGUOUS = (
-    "most beams hold an echo that cannot be placed; check the sensor's settings and max_range"
+    "most beams hold a signal that cannot be placed; check the sensor's settings and max_range, "
+    "and look for a tone or coloured noise with 'fmcw-lidar inspect'"
 )
 
 

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times
-from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 _NOISE_SPAN = 4  # Noise is drawn over this many beams, so that it does not repeat with one.
@@ -36,7 +35,7 @@ def amplify(iq: NDArray[np.complex64], sensor: Sensor, corner: float) -> NDArray
     return np.fft.ifft(np.fft.fft(iq) * gain).astype(np.complex64)
 
 
-def roll_off(frequency: Floats, corner: float) -> NDArray[np.complex128]:
+def roll_off(frequency: ArrayLike, corner: float) -> NDArray[np.complex128]:
     """The gain of a two-pole Butterworth low-pass."""
-    s = 1j * frequency / corner
+    s = 1j * np.asarray(frequency) / corner
     return np.asarray(1 / (1 + math.sqrt(2) * s + s * s))

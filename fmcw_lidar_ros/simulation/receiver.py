@@ -30,7 +30,7 @@ def receive(
         echoes = np.hstack([echoes, tabulate_echoes(laser, inside, 0.0, snr_db)])
     if _is_analog(faults) or laser.reference_delay:
         jitter = faults.trigger_jitter
-        late = rng.uniform(-jitter, jitter, beams) if jitter else np.zeros(beams)
+        late = np.asarray(rng.uniform(-jitter, jitter, beams) if jitter else np.zeros(beams))
         flaws = functools.partial(distort, laser, faults, late, surfaces, rng)
         distortion = flaws if distorts(faults) else None
         iq, reference = receive_iq(laser, echoes, rng, bend, distortion=distortion)

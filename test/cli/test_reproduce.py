@@ -7,7 +7,12 @@ import pytest
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
-from fmcw_lidar_ros.studies.reproduce import bounds, distance, joint, snr, timing, trials
+from fmcw_lidar_ros.sensor.sensor import to_delay, to_doppler
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings
+from fmcw_lidar_ros.studies.reproduce import bounds, distance, flaws, joint, snr, timing, trials
+from fmcw_lidar_ros.studies.reproduce.bench import Bench
+from fmcw_lidar_ros.studies.reproduce.fft_receiver import FftReceiver
+from fmcw_lidar_ros.studies.reproduce.sensitivity import random_bench
 
 FROZEN = Path(__file__).parents[1] / "stored" / "results_v1.json"
 
@@ -77,3 +82,33 @@ def test_leaves_other_results_alone(tmp_path, capsys, text, message):
     assert main(["reproduce", "-o", str(tmp_path)]) == 1
     assert message in capsys.readouterr().err
     assert (tmp_path / "results.json").read_text() == text
+
+
+def test_flaws(tmp_path, monkeypatch):
+    monkeypatch.setattr(flaws, "ROWS", {"none": flaws.ROWS["none"]._replace(beams=5000)})
+    monkeypatch.setattr(flaws, "SENSORS", {})
+    monkeypatch.setattr(flaws, "random_bench", lambda seed: Bench(max_range=60.0))
+    found = reproduce(tmp_path, "flaws")["flaws"]
+    for scores in found["benches"]["none"].values():
+        assert (scores["found"], scores["wrong"], scores["false_alarms"]) == (1, 0, 0)
+    assert found["benches"]["none"]["iff"]["error_over_deviation"] == pytest.approx(1, abs=0.3)
+    for name in ("fft", "iff"):
+        assert all(-14 <= sensor[name]["snr_db"] <= -7 for sensor in found["random_sensors"])
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_the_fft_receiver_sees_through_its_background_at_its_false_alarm_rate(real, rng):
+    coloured = ReceiverSettings(low_noise_db=30, tone_power=10, tone_frequency=95e6)
+    bench = Bench(Sensor(real_valued=real), coloured)
+    receiver = FftReceiver(bench.sensor, bench.beams(400, -np.inf, rng).iq, false_alarm_rate=0.01)
+    assert bench.judge(receiver, bench.beams(100, 0.0, rng)).found.all()
+    alarms = bench.judge(receiver, bench.beams(2000, -np.inf, rng))
+    assert 0 < alarms.wrong.mean() < 0.04
+
+
+def test_no_beat_of_a_random_sensor_aliases():
+    for bench in map(random_bench, range(50)):
+        sensor = bench.sensor
+        beat = to_delay(sensor, bench.max_range) * sensor.bandwidth / sensor.chirp_duration
+        assert beat + to_doppler(sensor, bench.speed) < sensor.sample_rate / 2
+        assert 4000 <= sensor.samples_per_beam <= 100_000
