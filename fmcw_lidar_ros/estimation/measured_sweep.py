@@ -25,6 +25,8 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # A real reference loses a fringe at each end of a chirp, and its baseline must lie well below it.
 LEAST_FRINGES = 8
+# Where a sweep reverses within a chirp, trials with fewer fringes between the turns misread it.
+_LEAST_REVERSED_FRINGES = 25
 # A reference is missing unless this share of it can be read.
 _LEAST_SHARE = 0.3
 # Bend changes the span by some percent; this factor takes a wrong setting.
@@ -78,6 +80,14 @@ def check_reference(sensor: Sensor) -> None:
         raise InputError(
             f"the reference is too slow to read: {delay} gives at most {fringes:.2g} fringes a "
             f"chirp, and real samples need {LEAST_FRINGES}; use a longer interferometer"
+        )
+    nominal = nominal_fringes(sensor, False)
+    turns = nominal.turns[(nominal.turns > 0) & (nominal.turns < len(nominal.steps))]
+    between = np.abs(np.diff(np.cumsum(nominal.steps)[turns]))[np.diff(turns) < nominal.chirp / 4]
+    if sensor.real_valued and np.any(between < _LEAST_REVERSED_FRINGES):
+        raise InputError(
+            "the sweep reverses within a chirp, too briefly for a real reference to follow; use a "
+            "longer interferometer, one with I and Q, or another sensor.modulation"
         )
 
 

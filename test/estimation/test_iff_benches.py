@@ -59,6 +59,8 @@ def test_a_narrow_receiver_s_noise_gives_no_points(rng):
         (Sensor("sawtooth", periods=0.3, chirp_duration=20e-6, trigger_delay=9e-6), 900, 0),
         (Sensor(periods=0.4, trigger_delay=2.3e-6), 40, 0),
         (Sensor(periods=0.7), 100, 30),
+        (Sensor(periods=0.6, chirp_duration=4e-6), 40, 5),
+        (Sensor(periods=0.1, chirp_duration=2e-5, trigger_delay=-3e-6, bandwidth=5e9), 40, 5),
         (Sensor(frequency_offset=80e6), 500, 70),
         (Sensor(frequency_offset=50e6, **REAL), 100, 20),
         (Sensor("sawtooth", frequency_offset=30e6, periods=2, **REAL), 35, 0),
@@ -159,6 +161,8 @@ def test_a_reference_that_cannot_be_used_is_refused():
         Estimator(Sensor()).estimate(np.ones((1, 800, 2)), reference=np.ones((1, 800, 2)))
     with pytest.raises(InputError, match="reference is aliased"):
         Estimator(dataclasses.replace(SMALL_BENCH, reference_delay=600e-9))
+    with pytest.raises(InputError, match="reverses within a chirp"):
+        Estimator(dataclasses.replace(SMALL_BENCH, modulation="smooth_stair"))
 
 
 @pytest.mark.parametrize("sensor", [Sensor(), Sensor(**REAL), Sensor(frequency_offset=1e7)])

@@ -39,7 +39,7 @@ STEADY_BEAM = 0.35  # The same for single samples: one real echo has 0.25, and t
 STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a billion.
 
 # Choice among aliases.
-LEAD = 3.0  # Odds of 20 to 1.
+LEAD = 4.0  # Odds of 50 to 1.
 LEAD_FROM_OUTSIDE = 6.0  # The range gate is the user's word, so it takes 400 to 1 to overrule it.
 # One photodiode cannot sign a beat. Where the turns do not either, the slowest reading wins,
 # and a near echo wins over one that is almost a period late.
@@ -47,6 +47,9 @@ SLOWEST_BONUS, SLOWEST_LEAD = 4.0, 2.0
 # A wrong alias loses twice its error in delay at each turn. A lead of under a seventh of that
 # comes from a turn that is not as described.
 TURN_LOSS = 0.3
+# A trigger that is a few samples off costs the right alias a block at each turn, which may count
+# thrice. A short beam has no room for that doubt: its aliases differ by little more.
+JITTER_LOSS, MAX_JITTER_LOSS = 48.0, 0.008
 # A later echo overlaps less of one ramp or a measured sweep, by its delay on each chirp. With this
 # much room for noise, that is no evidence against it.
 OVERLAP_LOSS = 2.0

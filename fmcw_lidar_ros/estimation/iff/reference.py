@@ -175,7 +175,7 @@ class Beam:
         delay = self.fold(delay)
         blocks, best = self.dechirp(delay, doppler), 0.0
         for level in range(first, last + 1):
-            for _ in range(c.NEWTON_STEPS):
+            for _ in range(c.NEWTON_STEPS if last >= self.scales.line_level else 0):
                 step = self.newton_step(blocks, level)
                 turn = np.exp(-2j * np.pi * (step[0] * blocks.slope + step[1] * blocks.time))
                 blocks = blocks._replace(sums=blocks.sums * turn, mirror=blocks.mirror * turn**2)
@@ -377,7 +377,7 @@ class Beam:
             around *= not self.is_steady()
         if self.margin(match, around) < 1:
             return False
-        if s.still or not s.by_chirp:
+        if s.still or not s.by_chirp or s.samples < s.period - 1:
             return True
         # A tone on one chirp, paired with a peak of noise on the other, has energy enough too.
         level = min(self.best_level(match, s.line_level), s.chirp_level)
@@ -454,12 +454,8 @@ class Beam:
         s = self.scales
         if not s.ramp:
             return self.prefer_near(match) if self.is_mirrored(match.delay) else match, False
-        level = min(self.best_level(match, s.line_level), s.chirp_level)
-        if (
-            match.energies[s.line_level]
-            < c.BROAD_SHARE / 2 * match.energies[self.best_level(match)]
-        ):
-            level = self.best_level(match)
+        # Over a span in which the phase wanders, an alias could gain by leaving samples out.
+        level = min(self.best_level(match), s.chirp_level)
         step = (1.0 if s.still else 0.5) / abs(s.ramp)
         tried: dict[tuple[int, int], Alias] = {}
         signed = self.signed(match.delay)
@@ -502,6 +498,7 @@ class Beam:
         def leads(one: Alias, other: Alias, lead: float) -> bool:
             apart = s.period * abs(wrap((one.delay - other.delay) / s.period))
             loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
+            loss = max(loss, min(c.JITTER_LOSS * s.turns / s.samples, c.MAX_JITTER_LOSS))
             if s.reference_delay or not s.turns:
                 loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
             return one.score - other.score >= lead and one.share - other.share >= loss * one.share
@@ -521,7 +518,9 @@ class Beam:
             for other in inside
             if self.cells_apart(best[2:], other[2:]) > 1
         )
-        return self.refine(best.delay, best.doppler, level, len(self.spans.lengths) - 1), ambiguous
+        return self.refine(
+            best.delay, best.doppler, max(level, s.line_level), len(self.spans.lengths) - 1
+        ), ambiguous
 
     def cells_apart(self, one: tuple[float, ...], other: tuple[float, ...]) -> float:
         s = self.scales

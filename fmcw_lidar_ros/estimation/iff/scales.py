@@ -35,6 +35,7 @@ _COHERENT, _INCOHERENT = 0.012, 0.075
 _NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate.
 # Additions that the search of one beam may take, and those that are too few to matter.
 _MAX_WORK, _SMALL_WORK = 2e9, 2e7
+_MAX_DELAY = 1e6  # Samples. The tables of the laser reach back this far, in 20 MB.
 _WORK_PER_ANCHOR = 100  # For each sample: dechirping and a transform.
 _STRAIGHT, _NEARLY_STRAIGHT = 1e-3, 0.1  # Of the chirp rate.
 _RAMP_SHARE = 0.5  # Of a beam, in equal parts on either ramp. A sinusoid has 0.38.
@@ -114,7 +115,8 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     off_ramp = np.abs((np.abs(rates) if two_way else rates) - ramp) / max(abs(ramp), 1e-300)
     straight = bool(np.quantile(off_ramp, 0.95) < _STRAIGHT)
     on_ramp = np.sign(rates[off_ramp < _NEARLY_STRAIGHT])
-    has_aliases = len(on_ramp) - abs(on_ramp.sum()) > _RAMP_SHARE * len(rates) or not two_way
+    has_aliases = len(on_ramp) - abs(on_ramp.sum()) > _RAMP_SHARE * len(rates)
+    has_aliases |= straight or not two_way
     turn_spacing = period / 2 if two_way else period
     chirp, still = min(turn_spacing, samples), settings.distance_only or not two_way
     low, high = (turning_points(sensor) - sensor.trigger_delay) * per_second
@@ -205,6 +207,7 @@ def _delays(
         end = max(near, 0.0) + (zone - beat % zone) / abs(ramp)
         far = far if settings.max_range else end
         last = min(max(far, end), last if two_way else 0.9 * period)
+    last = min(last, _MAX_DELAY)
     if not near < last:
         raise InputError(
             f"min_range {settings.min_range:g} and sensor.internal_path_length "

@@ -48,12 +48,8 @@ def choose_alias(work: Work, match: Record) -> bool:
         if is_mirrored(s, match.delay):
             _prefer_near(work, match)
         return False
-    level, broad = (
-        min(best_level(match, s.line_level, levels), s.chirp_level),
-        best_level(match, 0, levels),
-    )
-    if match.energies[s.line_level] < c.BROAD_SHARE / 2 * match.energies[broad]:
-        level = broad
+    # Over a span in which the phase wanders, an alias could gain by leaving samples out.
+    level = min(best_level(match, 0, levels), s.chirp_level)
     s.guesses = 0
     _try_aliases(work, signed(s, match.delay), match.doppler, level)
     if not s.guesses:
@@ -75,7 +71,9 @@ def choose_alias(work: Work, match: Record) -> bool:
                 )
             else:
                 ambiguous |= not _leads(s, chosen, other, c.LEAD)
-    refine(work, match, tried[best].delay, tried[best].doppler, level, levels - 1)
+    refine(
+        work, match, tried[best].delay, tried[best].doppler, max(level, s.line_level), levels - 1
+    )
     return ambiguous
 
 
@@ -169,6 +167,7 @@ def _best(work: Work, inside: bool, slowest: bool) -> int:
 def _leads(s: Record, one: Record, other: Record, lead: float) -> bool:
     apart = s.period * abs(wrapped((one.delay - other.delay) / s.period))
     loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
+    loss = max(loss, min(c.JITTER_LOSS * s.turns / s.samples, c.MAX_JITTER_LOSS))
     if s.reference_delay or not s.turns:
         loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
     return one.score - other.score >= lead and one.share - other.share >= loss * one.share

@@ -156,6 +156,7 @@ def best_level(match: Record, lowest: int, levels: int) -> int:
 def refine(work: Work, match: Record, delay: float, doppler: float, first: int, last: int) -> None:
     """Climb to the peak of the energy in spans, from level `first` up to at most `last`.
 
+    Spans shorter than a line are never the last that it climbs on, as a neighbour would pull it.
     The match gets every level's energy, or just that one's if the two are the same.
     """
     s, best = work.state, 0.0
@@ -163,7 +164,7 @@ def refine(work: Work, match: Record, delay: float, doppler: float, first: int, 
     echo_phase(work, delay, doppler)
     dechirp(work, s.block)
     for level in range(first, last + 1):
-        for _ in range(c.NEWTON_STEPS):
+        for _ in range(c.NEWTON_STEPS if last >= s.line_level else 0):
             _newton_step(work, match, level)
         measure(work, match, level, level)
         score = score_of(match, level)
