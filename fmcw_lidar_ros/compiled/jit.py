@@ -79,7 +79,7 @@ class _StageCompiler(Compiler):
 
 
 def _cached(function: F, **options: Any) -> F:
-    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    folder = _cache_folder()
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
@@ -90,16 +90,13 @@ def _cached(function: F, **options: Any) -> F:
 
 
 @functools.cache
-def _cache_folder(source: Path) -> str:
-    """A writable folder for the kernels in `source`, or "" if there is none.
+def _cache_folder() -> str:
+    """A writable folder for the kernels, or "" if there is none.
 
-    Numba notices edits to a kernel's own file only, so the name covers all that it may inline.
+    Numba notices edits to a kernel's own file only, so the name covers every source file.
     """
     digest = hashlib.sha256(numba.__version__.encode())
-    here = Path(__file__)
-    for path in sorted(
-        {*here.parent.glob("*.py"), *source.glob("*.py"), *source.parent.glob("constants.py")}
-    ):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     shared = Path(tempfile.gettempdir(), f"fmcw_lidar_ros-{os.getuid()}")

@@ -1,14 +1,17 @@
 """Vector operations against NumPy, and where compiled code is kept."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import llvmlite.binding
 import numba
 import numpy as np
 import pytest
 
+import fmcw_lidar_ros
 from fmcw_lidar_ros.compiled.simd import aligned, load, store
 from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, sum_blocks
 
@@ -72,3 +75,17 @@ def test_the_cache_is_outside_the_install_and_needs_no_home(tmp_path, home):
     runs = [subprocess.check_output([sys.executable, script], env=environment) for _ in range(2)]
     assert runs == [b"8 0\n", b"8 1\n"]
     assert list(script.parent.iterdir()) == [script]
+
+
+def test_an_edit_to_any_source_file_compiles_anew(tmp_path):
+    copy = shutil.copytree(Path(fmcw_lidar_ros.__file__).parent, tmp_path / "fmcw_lidar_ros")
+    (tmp_path / "module.py").write_text(MODULE)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def run():
+        return subprocess.check_output([sys.executable, tmp_path / "module.py"], env=environment)
+
+    assert [run(), run()] == [b"8 0\n", b"8 1\n"]
+    with (copy / "estimation" / "iff" / "constants.py").open("a") as source:
+        source.write("LEAD = 5.0\n")
+    assert run() == b"8 0\n"
