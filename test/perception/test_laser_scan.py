@@ -77,9 +77,13 @@ def test_nav2_can_clear_up_to_range_max():
 def test_a_box_that_leaves_is_cleared_in_the_next_scan(tmp_path):
     box = {"shape": "box", "size": 3, "position": [12, 0, 0], "velocity": [0, 0, 30]}
     scene = write_scene(tmp_path, scan={"columns": 40, "rings": 16}, objects=[box])
-    before, after = (flatten(scan).ranges for scan, _ in run_scene(scene, [0, 1]))
+    scans = [scan for scan, _ in run_scene(scene, [0, 1])]
+    before, after = (flatten(scan).ranges for scan in scans)
     assert before[16:24] == pytest.approx(10.5, abs=0.2)
-    assert np.isposinf(after).all()
+    # An echo from the ground that cannot be placed might be from anything.
+    undecided = (scans[1].returns.status == "ambiguous").reshape(40, 16).any(axis=1)
+    assert undecided.sum() <= 2
+    np.testing.assert_array_equal(after, np.where(undecided, np.nan, np.inf))
 
 
 def test_a_box_inside_min_range_does_not_read_as_open_space(tmp_path):

@@ -40,7 +40,7 @@ def _one_photodiode(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
             f"{name}, {snr_db} dB: wrong", 100 * (returns.valid & ~right).mean(), "%", at_most=1
         )
     noise = rng.standard_normal((_NOISE_BEAMS, sensor.samples_per_beam), np.float32)
-    ghosts = np.count_nonzero(Estimator(sensor, max_range=290).estimate(noise).valid)
+    ghosts = int(Estimator(sensor, max_range=290).estimate(noise).valid.sum())
     yield Row(f"{name}: ghosts in {_NOISE_BEAMS:,}", ghosts, at_most=1e-4 * _NOISE_BEAMS)
 
 
@@ -71,7 +71,7 @@ def _two_echoes(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
     weaker = rng.choice([0.0, 10.0, 20.0], len(distance))
     snr_db = np.c_[weaker + rng.uniform(0, 10, len(distance)), weaker]
     returns, cost = _run(estimator, sensor, distance, velocity, snr_db, rng)
-    both = _hits(returns, distance, velocity).any(axis=1).all(axis=1)
+    both = _hits(returns, distance, velocity).max(axis=1).min(axis=1)
     yield Row(f"two echoes, {name}: both found", 100 * both.mean(), "%", cost, at_least=95)
     distance, velocity = _targets(2, 590, _SPEED, (5 * _BEAMS, 1), rng)
     returns, cost = _run(
