@@ -138,6 +138,17 @@ def test_a_reference_does_not_flatten_a_curved_sweep(real, rng):
     assert rms(returns.range - 290) < 0.003
 
 
+@pytest.mark.parametrize("real", [False, True])
+def test_a_straight_quiet_laser_with_a_reference_gives_no_wrong_point(real, rng):
+    sensor = Sensor(reference_delay=83e-9, real_valued=real)
+    distance, velocity = rng.uniform((5, -30), (280, 30), (200, 2)).T
+    iq, reference = synthesize_channels(sensor, distance, velocity, 10, rng)
+    with pytest.warns(UserWarning, match="search ends at|ambiguous"):
+        returns = Estimator(sensor, max_range=290).estimate(iq, reference=reference)
+    assert returns.valid.mean() > (0.05 if real else 0.9)
+    assert np.nanmax(np.abs(returns.range - distance)) < 0.4
+
+
 def test_a_bad_reference_is_named_and_spares_the_other_beams(rng):
     iq, reference = synthesize_channels(SMALL_BENCH, [30.0] * 4, 0.0, 10, rng)
     reference[0], reference[1] = 0, rng.standard_normal(reference.shape[1])

@@ -78,6 +78,12 @@ def test_a_stronger_echo_outside_the_gate_hides_nothing(sweep, real, outside, ab
     assert returns.too_near[right].mean() == pytest.approx(float(is_near), abs=0.02)
 
 
+@pytest.mark.parametrize("snr_db", [-6, -3])
+def test_a_weak_echo_outside_the_gate_leaves_no_ghost_inside(snr_db):
+    echoes = Echoes(Sensor(), 152, 598, snr_db, count=1000)
+    assert not Estimator(Sensor(), min_range=50, max_range=150).estimate(echoes.iq).valid.any()
+
+
 def test_only_iff_finds_several_echoes():
     with pytest.raises(InputError, match="only iff"):
         Estimator(Sensor(), "periodogram", max_echoes=2)

@@ -50,9 +50,8 @@ TURN_LOSS = 0.3
 # A trigger that is a few samples off costs the right alias a block at each turn, which may count
 # thrice. A short beam has no room for that doubt: its aliases differ by little more.
 JITTER_LOSS, MAX_JITTER_LOSS = 48.0, 0.008
-# A later echo overlaps less of one ramp or a measured sweep, by its delay on each chirp. With this
-# much room for noise, that is no evidence against it.
-OVERLAP_LOSS = 2.0
+# Two aliases overlap different parts of a measured sweep, and the noise there favours either.
+OVERLAP_DEVIATIONS = 3.0
 MAX_TURN_LOSS = 0.1
 CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by phase noise alone.
 MAX_ALIASES = 160

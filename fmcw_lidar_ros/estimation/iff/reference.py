@@ -106,7 +106,9 @@ class Beam:
         if len(self.echoes) > 1:
             self.settle(self.echoes)
             self.pair_chirps()
-        results = [self.fit(echo) for echo in self.echoes if not echo.distortion]
+        results = [
+            self.fit(echo) for echo in self.echoes if not (echo.distortion or self.is_spent(echo))
+        ]
         return sorted(results, key=lambda result: -result.amplitude)
 
     # Clean.
@@ -267,7 +269,8 @@ class Beam:
 
     def may_hide_outside(self, matches: list[Match]) -> bool:
         """Whether what shows in the gate may be a trace of a stronger echo outside it."""
-        if matches and not self.scales.ramp:  # On ramps, all aliases are tried anyway.
+        # On a measured sweep that search is dear, and only an alias leaves a trace. All are tried.
+        if matches and not (self.scales.ramp and self.scales.reference_delay):
             return True
         if not self.is_steady():
             return False
@@ -470,7 +473,11 @@ class Beam:
                 if (sign, count) not in tried and len(tried) < c.MAX_ALIASES:
                     shift = 0.0 if s.still else wrap(doppler + count / 2)
                     alias = self.refine(delay + count * step, shift, level, level)
-                    slow = s.real and abs(shift) < slowest and not self.is_mirrored(alias.delay)
+                    slow = (
+                        s.prefers_slow
+                        and abs(shift) < slowest
+                        and not self.is_mirrored(alias.delay)
+                    )
                     total = _score(alias, level) + c.SLOWEST_BONUS * slow
                     share = alias.energies[level] / alias.energy
                     tried[sign, count] = Alias(total, share, alias.delay, alias.doppler, slow)
@@ -499,8 +506,14 @@ class Beam:
             apart = s.period * abs(wrap((one.delay - other.delay) / s.period))
             loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
             loss = max(loss, min(c.JITTER_LOSS * s.turns / s.samples, c.MAX_JITTER_LOSS))
-            if s.reference_delay or not s.turns:
-                loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
+            if s.reference_delay:
+                unshared = max(s.turns, 1.0) * apart / s.samples
+                chance = c.OVERLAP_DEVIATIONS * math.sqrt(2 * unshared / max(one.score, 1.0))
+                loss = min(max(chance, c.CLOSE_SHARE), c.BROAD_SHARE)
+            elif not s.turns:
+                loss = (
+                    c.BROAD_SHARE
+                )  # On one ramp that is taken to be straight, only its ends could tell.
             return one.score - other.score >= lead and one.share - other.share >= loss * one.share
 
         best, inside = max(tried.values()), [a for a in tried.values() if self.in_gate(a.delay)]
@@ -667,6 +680,14 @@ class Beam:
                 match, echo.ambiguous = self.choose_alias(match)
             echo.delay, echo.doppler = self.fold(match.delay), match.doppler
             self.subtract(echo)
+
+    def is_spent(self, echo: Echo) -> bool:
+        """Whether an echo no longer passes the threshold: it was part of one found later."""
+        before = self.residual
+        self.restore(echo)
+        match = self.match(echo.delay, echo.doppler, self.dechirp(echo.delay, echo.doppler))
+        self.residual = before
+        return len(self.echoes) > 1 and self.margin(match) < 1
 
     def pair_chirps(self) -> None:
         """Two echoes of like strength may have traded the beats of their falling chirps."""

@@ -35,6 +35,8 @@ _COHERENT, _INCOHERENT = 0.012, 0.075
 _NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate.
 # Additions that the search of one beam may take, and those that are too few to matter.
 _MAX_WORK, _SMALL_WORK = 2e9, 2e7
+_FFT_REACH = 0.55  # The beat at half the sample rate, and a tenth for a gate that is rounded up.
+_LATEST = 0.9  # Of a ramp. A later echo hardly overlaps it.
 _MAX_DELAY = 1e6  # Samples. The tables of the laser reach back this far, in 20 MB.
 _WORK_PER_ANCHOR = 100  # For each sample: dechirping and a transform.
 _STRAIGHT, _NEARLY_STRAIGHT = 1e-3, 0.1  # Of the chirp rate.
@@ -67,6 +69,8 @@ class Scales(NamedTuple):
     """The range gate, within those."""
     guard: float
     """How far past their ends an echo may be measured."""
+    prefers_slow: bool
+    """Of readings that one photodiode cannot tell apart, the slowest is taken."""
     by_chirp: bool
     """The ramps are so straight that one transform for each finds the beats."""
     first_turn: float
@@ -163,6 +167,8 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         near=near,
         far=far,
         guard=min(1.25 / (rate * chirp), (last - first) / 50),
+        # A real reference hides the turns. Past an FFT's reach, that guess would often be wrong.
+        prefers_slow=sensor.real_valued and (not measured or far * abs(ramp) < _FFT_REACH),
         by_chirp=by_chirp,
         first_turn=float(first_turn),
         turn_spacing=turn_spacing,
@@ -195,9 +201,11 @@ def _delays(
     last = first + period
     if sensor.reference_delay:
         # The echo must overlap the part of the sweep that the reference shows.
-        last = chirp / 2
+        last = chirp if two_way and not sensor.real_valued else _LATEST * chirp
         nyquist = 0.5 / abs(ramp) if ramp else last
         far = far if settings.max_range else near + _NYQUIST_RANGES * nyquist
+        # An echo from past the last delay leaves its trace just before it.
+        far = min(far, max(_LATEST * last, near))
     elif not two_way or repeat_delay(sensor, settings.distance_only) * per_second < 0.999 * period:
         # Nothing tells the aliases apart. Without a gate, take the zone that holds `min_range`.
         zone = 0.5 if sensor.real_valued or (two_way and not settings.distance_only) else 1.0
@@ -206,7 +214,7 @@ def _delays(
             beat += math.copysign(1.0, ramp) * sensor.frequency_offset / per_second
         end = max(near, 0.0) + (zone - beat % zone) / abs(ramp)
         far = far if settings.max_range else end
-        last = min(max(far, end), last if two_way else 0.9 * period)
+        last = min(max(far, end), last if two_way else _LATEST * period)
     last = min(last, _MAX_DELAY)
     if not near < last:
         raise InputError(

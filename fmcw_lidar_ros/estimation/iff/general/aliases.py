@@ -125,7 +125,7 @@ def _try_aliases(work: Work, delay: float, doppler: float, level: int) -> None:
                     moved = 0.0 if s.still else wrapped(shift + count / 2)
                     refine(work, trial, base + count * step, moved, level, level)
                     alias.slowest = (
-                        s.real and abs(moved) < slowest and not is_mirrored(s, trial.delay)
+                        s.prefers_slow and abs(moved) < slowest and not is_mirrored(s, trial.delay)
                     )
                     alias.score = score_of(trial, level) + c.SLOWEST_BONUS * alias.slowest
                     alias.share, alias.alias = (
@@ -168,6 +168,10 @@ def _leads(s: Record, one: Record, other: Record, lead: float) -> bool:
     apart = s.period * abs(wrapped((one.delay - other.delay) / s.period))
     loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
     loss = max(loss, min(c.JITTER_LOSS * s.turns / s.samples, c.MAX_JITTER_LOSS))
-    if s.reference_delay or not s.turns:
-        loss = min(c.OVERLAP_LOSS * max(s.turns, 1.0) * apart / s.samples, c.BROAD_SHARE)
+    if s.reference_delay:
+        unshared = max(s.turns, 1.0) * apart / s.samples
+        chance = c.OVERLAP_DEVIATIONS * math.sqrt(2 * unshared / max(one.score, 1.0))
+        loss = min(max(chance, c.CLOSE_SHARE), c.BROAD_SHARE)
+    elif not s.turns:
+        loss = c.BROAD_SHARE  # On one ramp that is taken to be straight, only its ends could tell.
     return one.score - other.score >= lead and one.share - other.share >= loss * one.share

@@ -8,7 +8,12 @@ from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general.aliases import gate_start, in_gate
 from fmcw_lidar_ros.estimation.iff.general.cleaning import clean
 from fmcw_lidar_ros.estimation.iff.general.detection import is_unresolved
-from fmcw_lidar_ros.estimation.iff.general.extraction import pair_chirps, settle, take_next_echo
+from fmcw_lidar_ros.estimation.iff.general.extraction import (
+    drop_spent,
+    pair_chirps,
+    settle,
+    take_next_echo,
+)
 from fmcw_lidar_ros.estimation.iff.general.fit import fit
 from fmcw_lidar_ros.estimation.iff.general.subtraction import add_wave
 from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Room, Work
@@ -34,6 +39,8 @@ def estimate_beams(work: Work, room: Room, beams: Singles, results: Floats) -> N
         for one in range(s.echoes if s.ramp and not s.still else 0):
             for other in range(one + 1, s.echoes):
                 pair_chirps(work, one, other)
+        if s.echoes > 1:
+            drop_spent(work)
         for index in range(s.echoes):
             add_wave(work, index, 1.0)
             fit(work, room, work.echoes[index])
@@ -51,13 +58,17 @@ def _report(work: Work, unit: float, rows: Floats) -> None:
         rows[row, NEAR_ECHO] = rows[row, FAR_ECHO] = 0
     for index in range(s.echoes):
         echo, place = work.echoes[index], 0
+        if echo.spent:
+            continue
         if echo.distortion:
             distorted |= in_gate(s, echo.delay)
         elif in_gate(s, echo.delay):
             for other in range(s.echoes):
                 rival = work.echoes[other]
                 before = (rival.amplitude, index) > (echo.amplitude, other)
-                place += before and not rival.distortion and in_gate(s, rival.delay)
+                place += (
+                    before and not (rival.distortion or rival.spent) and in_gate(s, rival.delay)
+                )
             if place < len(rows):
                 _write(echo, unit, rows[place])
             inside += 1
@@ -67,8 +78,10 @@ def _report(work: Work, unit: float, rows: Floats) -> None:
                 nearest = index
     if not inside and nearest >= 0:
         _write(work.echoes[nearest], unit, rows[0])
+        if work.echoes[nearest].delay > s.far:  # The search may end before the user's gate does.
+            rows[0, STATUS] = Status.TOO_FAR.value
     # What passed for distortion may as well be a weak echo at just that place.
-    if (distorted and not inside) or (s.suspect and not s.echoes):
+    if (distorted and not inside) or ((s.suspect or s.echoes) and not inside and nearest < 0):
         rows[0, STATUS] = Status.AMBIGUOUS.value
 
 

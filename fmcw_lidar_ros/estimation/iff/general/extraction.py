@@ -108,7 +108,8 @@ def _may_hold_more(work: Work, count: int) -> bool:
 @stage
 def _may_hide_outside(work: Work, count: int) -> bool:
     """Whether what shows in the gate may be a trace of a stronger echo outside it."""
-    if count and not work.state.ramp:  # On ramps, all aliases are tried anyway.
+    # On a measured sweep that search is dear, and only an alias leaves a trace. All are tried.
+    if count and not (work.state.ramp and work.state.reference_delay):
         return True
     if not is_steady(work):
         return False
@@ -172,6 +173,7 @@ def _take(work: Work, match: Record, ambiguous: bool, broad: bool, count: int) -
         1 + broad
     )
     subtract(work, s.echoes)
+    echo.spent = False
     echo.distortion = is_distortion(work, echo)
     s.echoes += 1
     # A rival that goes with the echo is another reading of it. One that stays is an echo.
@@ -212,6 +214,20 @@ def settle(work: Work, first: int, end: int) -> None:
             echo.ambiguous = choose_alias(work, match)
         echo.delay, echo.doppler = fold(s, match.delay), match.doppler
         subtract(work, index)
+
+
+@outline
+def drop_spent(work: Work) -> None:
+    """Mark each echo that no longer passes the threshold: it was part of one found later."""
+    s, match = work.state, work.matches[w.CHOSEN]
+    for index in range(s.echoes):
+        echo = work.echoes[index]
+        add_wave(work, index, 1.0)
+        echo_phase(work, echo.delay, echo.doppler)
+        dechirp(work, s.block)
+        measure(work, match, 0, len(work.levels) - 1)
+        echo.spent = margin(work, match, 0.0) < 1
+        add_wave(work, index, -1.0)
 
 
 @outline

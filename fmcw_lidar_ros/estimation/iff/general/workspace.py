@@ -49,6 +49,7 @@ _ECHO = np.dtype(
         ("beats", "f8", BEATS),
         ("ambiguous", "?"),
         ("distortion", "?"),
+        ("spent", "?"),
     ],
     align=True,
 )
