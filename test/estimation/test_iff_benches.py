@@ -145,7 +145,7 @@ def test_a_straight_quiet_laser_with_a_reference_gives_no_wrong_point(real, rng)
     iq, reference = synthesize_channels(sensor, distance, velocity, 10, rng)
     with pytest.warns(UserWarning, match="search ends at|ambiguous"):
         returns = Estimator(sensor, max_range=290).estimate(iq, reference=reference)
-    assert returns.valid.mean() > (0.05 if real else 0.9)
+    assert returns.valid[distance < 175].mean() > (0.05 if real else 0.98)
     assert np.nanmax(np.abs(returns.range - distance)) < 0.4
 
 

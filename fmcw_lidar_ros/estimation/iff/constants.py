@@ -20,6 +20,7 @@ CANDIDATE_SHARE = 0.5  # Of the best one's excess over noise. Grids cost a peak 
 PROMISING = 0.5
 # The sample variance of the power of white noise scatters by 2 / sqrt(samples) of its mean.
 RIPPLE_DEVIATIONS = 4 * 2.0
+BRIEF_TURN = 0.125  # Of a chirp. With longer delays, the turns themselves leave traces.
 
 # Refinement.
 NEWTON_STEPS = 2

@@ -269,8 +269,10 @@ class Beam:
 
     def may_hide_outside(self, matches: list[Match]) -> bool:
         """Whether what shows in the gate may be a trace of a stronger echo outside it."""
-        # On a measured sweep that search is dear, and only an alias leaves a trace. All are tried.
-        if matches and not (self.scales.ramp and self.scales.reference_delay):
+        s = self.scales
+        # On a measured sweep that search is dear. Where turns are brief, a trace is on one chirp.
+        brief = s.ramp and s.reference_delay and s.far < c.BRIEF_TURN * s.chirp
+        if matches and not (brief and self.is_on_both_chirps(max(matches, key=self.rank))):
             return True
         if not self.is_steady():
             return False
@@ -378,11 +380,13 @@ class Beam:
         around = max(around, self.pedestal(match))
         if not self.echoes and match.energies[s.chirp_level] > c.OBVIOUS_SHARE * match.energy:
             around *= not self.is_steady()
-        if self.margin(match, around) < 1:
-            return False
-        if s.still or not s.by_chirp or s.samples < s.period - 1:
+        return self.margin(match, around) >= 1 and self.is_on_both_chirps(match)
+
+    def is_on_both_chirps(self, match: Match) -> bool:
+        """A tone on one chirp, paired with a peak of noise on the other, has energy enough too."""
+        s = self.scales
+        if s.still or not s.ramp or s.samples < s.period - 1:
             return True
-        # A tone on one chirp, paired with a peak of noise on the other, has energy enough too.
         level = min(self.best_level(match, s.line_level), s.chirp_level)
         blocks = self.dechirp(match.delay, match.doppler)
         used = self.in_spans(blocks.used, level)
@@ -528,8 +532,9 @@ class Beam:
             not s.reference_delay and abs(best.score - other.score) < c.SLOWEST_LEAD
             if best.slowest > other.slowest
             else not leads(best, other, c.LEAD)
-            for other in inside
-            if self.cells_apart(best[2:], other[2:]) > 1
+            for other in tried.values()
+            if self.gate_start() <= self.fold(other.delay) <= s.wanted
+            and self.cells_apart(best[2:], other[2:]) > 1
         )
         return self.refine(
             best.delay, best.doppler, max(level, s.line_level), len(self.spans.lengths) - 1

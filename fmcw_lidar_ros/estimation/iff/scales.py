@@ -36,6 +36,9 @@ _NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate
 # Additions that the search of one beam may take, and those that are too few to matter.
 _MAX_WORK, _SMALL_WORK = 2e9, 2e7
 _FFT_REACH = 0.55  # The beat at half the sample rate, and a tenth for a gate that is rounded up.
+# Of those delays on a measured sweep. A later echo overlaps too little of two chirps, and trials
+# misplaced it by metres.
+_TRUSTED = 2 / 3
 _LATEST = 0.9  # Of a ramp. A later echo hardly overlaps it.
 _MAX_DELAY = 1e6  # Samples. The tables of the laser reach back this far, in 20 MB.
 _WORK_PER_ANCHOR = 100  # For each sample: dechirping and a transform.
@@ -67,6 +70,8 @@ class Scales(NamedTuple):
     near: float
     far: float
     """The range gate, within those."""
+    wanted: float
+    """The end of the user's gate. Where the search cannot reach it, aliases up to there count."""
     guard: float
     """How far past their ends an echo may be measured."""
     prefers_slow: bool
@@ -166,6 +171,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         last=last,
         near=near,
         far=far,
+        wanted=float(to_delay(sensor, settings.max_range or math.inf)) * per_second,
         guard=min(1.25 / (rate * chirp), (last - first) / 50),
         # A real reference hides the turns. Past an FFT's reach, that guess would often be wrong.
         prefers_slow=sensor.real_valued and (not measured or far * abs(ramp) < _FFT_REACH),
@@ -204,8 +210,7 @@ def _delays(
         last = chirp if two_way and not sensor.real_valued else _LATEST * chirp
         nyquist = 0.5 / abs(ramp) if ramp else last
         far = far if settings.max_range else near + _NYQUIST_RANGES * nyquist
-        # An echo from past the last delay leaves its trace just before it.
-        far = min(far, max(_LATEST * last, near))
+        far = min(far, max(_TRUSTED * last, near))
     elif not two_way or repeat_delay(sensor, settings.distance_only) * per_second < 0.999 * period:
         # Nothing tells the aliases apart. Without a gate, take the zone that holds `min_range`.
         zone = 0.5 if sensor.real_valued or (two_way and not settings.distance_only) else 1.0

@@ -64,7 +64,7 @@ def choose_alias(work: Work, match: Record) -> bool:
     chosen, ambiguous = tried[best], False
     for entry in range(s.guesses if in_gate(s, chosen.delay) else 0):
         other = tried[entry]
-        if in_gate(s, other.delay) and cells_apart(s, chosen, other) > 1:
+        if gate_start(s) <= fold(s, other.delay) <= s.wanted and cells_apart(s, chosen, other) > 1:
             if chosen.slowest > other.slowest:
                 ambiguous |= (
                     not s.reference_delay and abs(chosen.score - other.score) < c.SLOWEST_LEAD

@@ -91,7 +91,7 @@ def fill_beats(work: Work, delay: float, doppler: float, beats: Floats) -> None:
 def is_on_both_chirps(work: Work, match: Record) -> bool:
     """A tone on one chirp, paired with a peak of noise on the other, has energy enough too."""
     s = work.state
-    if s.still or not s.by_chirp or s.samples < s.period - 1:
+    if s.still or not s.ramp or s.samples < s.period - 1:
         return True
     level = min(best_level(match, s.line_level, len(work.levels)), s.chirp_level)
     echo_phase(work, match.delay, match.doppler)

@@ -108,8 +108,10 @@ def _may_hold_more(work: Work, count: int) -> bool:
 @stage
 def _may_hide_outside(work: Work, count: int) -> bool:
     """Whether what shows in the gate may be a trace of a stronger echo outside it."""
-    # On a measured sweep that search is dear, and only an alias leaves a trace. All are tried.
-    if count and not (work.state.ramp and work.state.reference_delay):
+    s = work.state
+    # On a measured sweep that search is dear. Where the turns are brief, a trace is on one chirp.
+    brief = s.ramp and s.reference_delay and s.far < c.BRIEF_TURN * s.chirp
+    if count and not (brief and is_on_both_chirps(work, work.matches[0])):
         return True
     if not is_steady(work):
         return False
