@@ -74,7 +74,9 @@ def write_table(
         reference = np.concatenate(references) if references else None
         fit = pipeline.prepare(description).fit(samples, reference, None, None)
         returns = to_returns(description.sensor, config.estimator, fit)
-        time = np.concatenate([f.time + np.float64(f.stamp_ns - origin_ns) / 1e9 for f in frames])
+        time = np.concatenate(
+            [f.time.astype(float) + (f.stamp_ns - origin_ns) / 1e9 for f in frames]
+        )
         add_rows(to_rows(counters.beams + np.arange(len(time)), time, returns))
         pipeline.count(description.sensor, returns)
         show_progress(capture.progress)
