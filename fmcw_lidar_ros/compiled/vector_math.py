@@ -1,4 +1,6 @@
-"""Trigonometry and block sums on vectors. Angles are in cycles."""
+"""Trigonometry, block sums and maxima on vectors. Angles are in cycles."""
+
+import numpy as np
 
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.compiled.simd import (
@@ -7,10 +9,13 @@ from fmcw_lidar_ros.compiled.simd import (
     Vector,
     absolute,
     evens,
+    highest,
+    lane_index,
     larger,
     load,
     odds,
     smaller,
+    splat,
     store,
     with_sign,
 )
@@ -76,6 +81,18 @@ def sum_blocks(values: Singles, count: int, block: int) -> None:
             for at in range(0, count, LANES):
                 store(values, at, pair_sums(load(values, 2 * at), load(values, 2 * at + LANES)))
         clear_after(values, count)
+
+
+@inline
+def find_highest(values: Singles, count: int) -> tuple[float, float]:
+    """The highest of some values that are not negative and that zeros follow, and its index."""
+    top = where = splat(0.0)
+    for at in range(0, count, LANES):
+        value = load(values, at)
+        where = larger(where, (value > top) * (lane_index() + at))
+        top = larger(value, top)
+    height = highest(top)
+    return np.float64(height), np.float64(highest(where * (1 - (top < height))))
 
 
 @inline

@@ -9,15 +9,13 @@ from fmcw_lidar_ros.compiled.jit import outline, stage
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Singles,
-    highest,
     lane_index,
-    larger,
     load,
     splat,
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import cos_sin
+from fmcw_lidar_ros.compiled.vector_math import cos_sin, find_highest
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import echo_phase, wrapped
@@ -130,25 +128,13 @@ def _follow(s: Record, room: Room, offset: float) -> tuple[float, float]:
             low, high = low + load(spectra, start), high + load(spectra, start + LANES)
         store(sums, at, low)
         store(sums, at + LANES, high)
-    return (np.float64(sums[0]), 0.0) if s.still else _highest(sums, s.bins)
-
-
-@stage
-def _highest(values: Singles, count: int) -> tuple[float, float]:
-    """The highest of some values that are not negative, and its index."""
-    top = where = splat(0.0)
-    for at in range(0, count, LANES):
-        value = load(values, at)
-        where = larger(where, (value > top) * (lane_index() + at))
-        top = larger(value, top)
-    height = highest(top)
-    return np.float64(height), np.float64(highest(where * (1 - (top < height))))
+    return (np.float64(sums[0]), 0.0) if s.still else find_highest(sums, s.bins)
 
 
 @stage
 def _take_peak(values: Singles, count: int) -> tuple[float, float]:
     """Remove the highest peak of a circular array, and return its height and place."""
-    height, at = _highest(values, count)
+    height, at = find_highest(values, count)
     for beside in range(int(at) - c.PEAK_WIDTH, int(at) + c.PEAK_WIDTH + 1):
         values[beside % count] = 0
     return height, at

@@ -15,7 +15,6 @@ from fmcw_lidar_ros.compiled.simd import (
     Singles,
     absolute,
     aligned,
-    highest,
     lagged,
     lane_index,
     larger,
@@ -25,7 +24,7 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import angle, clear_after, sum_blocks
+from fmcw_lidar_ros.compiled.vector_math import angle, clear_after, find_highest, sum_blocks
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import POINTS_PER_CYCLE, Geometry, sent_phase
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
@@ -127,15 +126,9 @@ def take_peak(geometry: Geometry, template: Template, work: Workspace) -> tuple[
 @inline
 def take_highest(values: Singles, count: int) -> tuple[int, float]:
     """Zero the highest of some values that zeros follow, and return its index and height."""
-    top = where = splat(0.0)
-    for at in range(0, count, LANES):
-        value = load(values, at)
-        where = larger(where, (value > top) * (lane_index() + at))
-        top = larger(value, top)
-    height = highest(top)
-    index = int(highest(where * (1 - (top < height))))
-    values[index] = 0
-    return index, np.float64(height)
+    height, place = find_highest(values, count)
+    values[int(place)] = 0
+    return int(place), height
 
 
 @inline
