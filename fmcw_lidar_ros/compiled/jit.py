@@ -79,7 +79,7 @@ class _StageCompiler(Compiler):
 
 
 def _cached(function: F, **options: Any) -> F:
-    folder = _cache_folder()
+    folder = _cache_folder("".join(function.__module__.split(".")[1:2]))
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
@@ -90,14 +90,15 @@ def _cached(function: F, **options: Any) -> F:
 
 
 @functools.cache
-def _cache_folder() -> str:
-    """A writable folder for the kernels, or "" if there is none.
+def _cache_folder(layer: str) -> str:
+    """A writable folder for the kernels of one folder of the package, or "" if there is none.
 
-    Numba notices edits to a kernel's own file only, so the name covers every source file.
+    Numba notices edits to a kernel's own file only, so the name covers all that it can call.
     """
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
+    for name in ("compiled", "sensor", layer):
+        for path in sorted((Path(__file__).parents[1] / name).rglob("*.py")):
+            digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     shared = Path(tempfile.gettempdir(), f"fmcw_lidar_ros-{os.getuid()}")
     for root in (Path(os.environ.get("NUMBA_CACHE_DIR") or home, "fmcw_lidar_ros"), shared):
