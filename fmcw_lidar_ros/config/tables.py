@@ -7,22 +7,27 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fmcw_lidar_ros.config.delimited import Column, parse_columns
+from fmcw_lidar_ros.config.columns import Column, parse_columns
 from fmcw_lidar_ros.config.npy import read_npy_header
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath, naming, read_text
+from fmcw_lidar_ros.inputs.units import DEGREES, HERTZ, SECONDS
 from fmcw_lidar_ros.inputs.versions import check_version
 from fmcw_lidar_ros.sensor.scan_pattern import check_directions
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS, Floats, check_table
 
 VERSION = 1
 
-_SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
-_HERTZ = {"hz": 1, "hertz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
-_DEGREES = {"deg": 1, "degrees": 1, "rad": math.degrees(1), "radians": math.degrees(1)}
-_SWEEP = (Column(("time", "t"), _SECONDS), Column(("frequency", "freq", "f"), _HERTZ))
-_ANGLE = {**_DEGREES, "mrad": math.degrees(1e-3)}
-_DIRECTIONS = (Column(("azimuth", "az"), _ANGLE), Column(("elevation", "el"), _ANGLE))
+_TIME = ("time", "t", "times", "timestamp", "zeit", "temps", "tiempo")
+_FREQUENCY = ("frequency", "f", "freq", "frequencies", "frequenz", "fr\u00e9quence", "frecuencia")
+_SWEEP = (
+    Column(_TIME, SECONDS, stand_ins=("x", *SECONDS)),
+    Column(_FREQUENCY, HERTZ, stand_ins=("y", "ampl", "value", *HERTZ)),
+)
+_DIRECTIONS = (
+    Column(("azimuth", "az", "azi", "azim", "azimut", "azimuths"), DEGREES, ("pan", "horizontal")),
+    Column(("elevation", "el", "ele", "elev", "elevations"), DEGREES, ("tilt", "vertical")),
+)
 
 
 def read_sweep_table(path: StrPath) -> Floats:

@@ -45,8 +45,17 @@ def test_a_written_table_reads_back_exactly(tmp_path, rng, name):
         "Laser 2\ntime (us) frequency (MHz)\n0 -250\n2 250\n4 -250\n",
         "sep=;\n;time;frequency;\n;0;-250000000;\n;2e-6;250000000;\n;4e-6;-250000000;\n",
         'time,frequency\n0,"-250,000,000"\n2e-6,"250,000,000"\n4e-6,"-250,000,000"\n',
+        "LECROYWR,1,Waveform\nSegments,1,SegmentSize,3\nSegment,TrigTime,TimeSinceSegment1\n"
+        "#1,01-Jan-2024 10:00:00,0\nTime,Ampl\n0,-250e6\n2e-6,250e6\n4e-6,-250e6\n",
+        "x-axis,1\nsecond,MHz\n0,-250\n2e-6,250\n4e-6,-250\n",
+        "laserFreqMHz,time in microseconds\n-250,0\n250,2\n-250,4\n",
+        "MHz,ns\n-250,0\n250,2000\n-250,4000\n",
+        "# f_GHz t_us\n-0.25,0\n0.25,2\n-0.25,4\n",
+        "point,t [us],f [MHz],amplitude\nA,0,-250,1\nB,2,250,1\nC,4,-250,1\n",
+        "t_us;f_mhz\n0,000;-250,000\n2,000;250,000\n4,000;-250,000\n",
+        "t,f\nus,MHz\n0,-250\nt,f\nus,MHz\n2,250\n4,-250\n",
     ],
-    ids=range(14),
+    ids=range(22),
 )
 def test_tables_as_people_save_them(tmp_path, text):
     assert read(tmp_path, text) == pytest.approx(ROWS, rel=1e-15, abs=0)
@@ -75,6 +84,14 @@ def test_npy_in_any_layout(tmp_path, table):
         ("0,1\n1,nan\n2,1\n", "row 2"),
         ("time (min),frequency\n0,1\n1,2\n2,1\n", "unit 'min'"),
         ("0;1.500\n0,5;2.500\n1,5;1.250\n", "line 1: '1.500'"),
+        ('t_us,f_khz\n0,"-250,000"\n2,"250,000"\n4,"-250,000"\n', "line 2: '-250,000' is ambig"),
+        ("t_us;f_khz\n0;-250.000\n2;250.000\n4;-250.000\n", "line 2: '-250.000' is ambiguous"),
+        ("x-axis,1\nsecond,Volt\n0,-1\n2e-6,1\n4e-6,-1\n", r"'1 \(Volt\)' is the frequency"),
+        ("Time,Ampl\ns,V\n0,-1\n2e-6,1\n4e-6,-1\n", "unit 'v'"),
+        ("time,voltage\n0,-1\n2e-6,1\n4e-6,-1\n", "none of 'time', 'voltage' is the frequency"),
+        ("time_min,frequency\n0,1\n1,2\n2,1\n", "unit 'min'"),
+        ("time,frequency (100 MHz)\n0,1\n1,2\n2,1\n", "unit '100 mhz'"),
+        ("time,f_set,f_measured\n0,1,1\n1,2,2\n2,1,1\n", "each of 'f_set', 'f_measured'"),
     ],
 )
 def test_a_fault_is_named(tmp_path, text, message):
@@ -96,6 +113,45 @@ def test_directions_are_degrees_unless_the_header_says_radians(tmp_path):
     assert np.radians(rows) == pytest.approx(np.array([[-0.2, 0.1]]))
     with pytest.raises(InputError, match="direction 2 is azimuth 0, elevation 91"):
         read(tmp_path, "0,0\n0,91\n", read_direction_table)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "elev,azim\n-5,20\n-5,30\n",
+        "# el az\n-5,20\n-5,30\n",
+        "Tilt angle (\u00b0);Pan angle (\u00b0)\n-5.000;20.000\n-5.000;30.000\n",
+        "Channel,Elevation,Azimuth\n1,-5,20\n2,-5,30\n",
+        "azimuthRad,elevationMdeg\n0.34906585,-5000\n0.52359878,-5000\n",
+        "Scanner 2\n20,-5\n30,-5\n",
+    ],
+)
+def test_directions_as_people_save_them(tmp_path, text):
+    assert read(tmp_path, text, read_direction_table) == pytest.approx(
+        np.array([[20, -5], [30, -5]])
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Channel,Elevation\n1,-5\n2,-4\n", "none of 'Channel', 'Elevation' is the azimuth"),
+        ("# channel elevation\n1 -5\n2 -4\n", "is the azimuth"),
+        ("theta,phi\n1,-5\n2,-4\n", "is the azimuth"),
+        ("azimuth_counts,elevation\n1,-5\n2,-4\n", "unit 'counts'"),
+        ("-10,\n0,-2\n10,-3\n", "line 1 has an empty cell"),
+        (",-1\n0,-2\n10,-3\n", "line 1 has an empty cell"),
+        ("-10\n0 -2\n10 -3\n", "line 1 has an empty cell"),
+    ],
+)
+def test_directions_are_never_guessed(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"t.csv: .*{message}"):
+        read(tmp_path, text, read_direction_table)
+
+
+def test_a_unit_in_a_title_is_not_passed_over_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="line 1 of a table mentions radians, but its .* in deg"):
+        read(tmp_path, "# All angles in radians\n0.1,0.2\n", read_direction_table)
 
 
 def test_a_table_of_directions_keeps_its_rings_only_if_they_fit():

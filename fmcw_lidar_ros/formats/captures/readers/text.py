@@ -12,16 +12,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.config.delimited import split_cells, to_number
+from fmcw_lidar_ros.config.delimited import COMMENT, is_number, pick, split_cells, to_number
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index
-from fmcw_lidar_ros.formats.captures.readers.text_layout import (
-    COMMENT,
-    Layout,
-    NoSamples,
-    find_layout,
-    is_number,
-    pick,
-)
+from fmcw_lidar_ros.formats.captures.readers.text_layout import Layout, NoSamples, find_layout
 from fmcw_lidar_ros.formats.captures.timebase import is_time_name
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import read_line_blocks

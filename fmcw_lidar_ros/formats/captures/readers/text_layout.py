@@ -5,12 +5,19 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fmcw_lidar_ros.config.delimited import NUMBER, decimal_mark, find_delimiter, split_cells
+from fmcw_lidar_ros.config.delimited import (
+    COMMENT,
+    STARTS_WITH_NUMBER,
+    decimal_mark,
+    find_delimiter,
+    is_number,
+    pick,
+    split_cells,
+)
 from fmcw_lidar_ros.formats.captures.channel import Rate
 from fmcw_lidar_ros.formats.captures.timebase import is_time_name, stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 
-COMMENT = re.compile(r'[ "]*[#%](?!N/A|[A-Z/0]+[!?])')
 _UNIT = re.compile(
     r"[(\[]?([pnuµμm]?(s|sec|seconds?|v|volts?|a|amperes?|w|watts?)|sequence|counts?|-|)[)\]]?",
     re.IGNORECASE,
@@ -40,7 +47,7 @@ class Layout(NamedTuple):
 
 
 def find_layout(lines: list[str]) -> Layout:
-    numeric = [line for line in lines if re.match(r"""[\s,;|"'=]*[-+]?[.,]?\d""", line)]
+    numeric = list(filter(STARTS_WITH_NUMBER.match, lines))
     # Rows may begin with a word or a date, and a few long rows may follow many short lines.
     numeric = numeric or [line for line in lines if re.search(r"\d\W*$", line)]
     if not numeric:
@@ -51,14 +58,14 @@ def find_layout(lines: list[str]) -> Layout:
         delimiter = late[0].rstrip()[-1]
     judged = late[:: 1 + len(late) * len(split_cells(late[0], delimiter)) // _CELLS_JUDGED]
     rows = [split_cells(line.partition(" #")[0], delimiter) for line in judged]
-    places = [
-        place
-        for place, cells in enumerate(itertools.zip_longest(*rows, fillvalue=""))
-        if 2 * sum(map(is_number, cells)) > sum(map(bool, cells))
-    ]
+    columns = list(itertools.zip_longest(*rows, fillvalue=""))
+    numbers = [list(filter(is_number, cells)) for cells in columns]
+    places = [i for i, cells in enumerate(columns) if 2 * len(numbers[i]) > sum(map(bool, cells))]
     if not places:
         raise NoSamples("holds no rows of numbers")
-    decimal = decimal_mark([cell for row in rows for cell in row if is_number(cell)])
+    # Whole numbers, such as a column that counts the rows, say nothing of the others' format.
+    marked = [cell for cells in numbers if re.search("[.,]", "".join(cells)) for cell in cells]
+    decimal = decimal_mark(marked, delimiter) if marked else "."
     has_margin = places[0] < _SIDE_PREAMBLE_CELLS and not any(any(row[: places[0]]) for row in rows)
     start = _first_row(lines, delimiter, places, places[0] * has_margin)
     above = [split_cells(line.lstrip("#% "), delimiter) for line in lines[:start]]
@@ -71,14 +78,6 @@ def find_layout(lines: list[str]) -> Layout:
     segments = (row[3] for row in above if row[:3:2] == ["Segments", "SegmentSize"] and row[3:])
     segment = next((int(size) for size in segments if re.fullmatch("[0-9]{1,9}", size)), 0)
     return Layout(delimiter, decimal, start, places, names, stated_rate(_facts(preamble)), segment)
-
-
-def is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(cell) is not None
-
-
-def pick(cells: list[str], places: list[int]) -> list[str]:
-    return [cells[place] if place < len(cells) else "" for place in places]
 
 
 def _first_row(lines: list[str], delimiter: str, places: list[int], margin: int) -> int:
