@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.fitter import Fitter
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.returns import Returns, to_returns
@@ -14,7 +15,8 @@ class Estimator:
 
     Beams whose echo lies outside `min_range` to `max_range` are not valid. `distance_only` takes
     every target to be still. `false_alarm_rate` is the share of empty beams that may be valid.
-    `threads` is one per core by default. A beam gives up to `max_echoes` echoes.
+    `threads` is one per core by default. A beam gives up to `max_echoes` echoes. `background` holds
+    beams taken with the aperture covered, whose reflections, tones and noise colour are removed.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class Estimator:
         false_alarm_rate: float = 1e-4,
         threads: int | None = None,
         max_echoes: int = 1,
+        background: ArrayLike | None = None,
     ) -> None:
         if not isinstance(sensor, Sensor):
             raise InputError(f"sensor must be a Sensor, not {type(sensor).__name__}")
@@ -41,7 +44,8 @@ class Estimator:
             threads or 0,
             max_echoes,
         )
-        self._fitter = Fitter(sensor, self._settings)
+        learned = None if background is None else Background.learn(sensor, background)
+        self._fitter = Fitter(sensor, self._settings, learned)
 
     def estimate(
         self,

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.method import METHODS, Channels, EstimatorSettings, Fit, Method
-from fmcw_lidar_ros.estimation.samples import check_samples, narrow
+from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples, narrow
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity, warn_if_ambiguous
 from fmcw_lidar_ros.sensor.sensor import Sensor
@@ -18,7 +19,9 @@ from fmcw_lidar_ros.sensor.sensor import Sensor
 class Fitter:
     """The first half of `Estimator`. The pipeline runs the second once a scan, not once a frame."""
 
-    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+    def __init__(
+        self, sensor: Sensor, settings: EstimatorSettings, background: Background | None = None
+    ) -> None:
         if settings.min_range >= sensor.max_range:
             raise InputError(
                 f"min_range {settings.min_range:g} is past the sensor's reach, "
@@ -36,6 +39,7 @@ class Fitter:
         method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
         self._sensor = sensor
         self._method: Method = method(sensor, settings)
+        self._background = background
 
     def fit(
         self,
@@ -54,9 +58,10 @@ class Fitter:
                     f"{samples.shape[0]} beams of {samples.shape[1]} samples"
                 )
             sum_channel = (sum_channel.T / (1.0 if scale is None else scale)).T
-        fit = self._method.fit(
-            Channels(samples, self._check(reference, samples), sum_channel), deadline
-        )
+        checked = self._check(reference, samples)
+        if self._background:
+            samples = as_pairs(self._background.remove(self._sensor, samples).beams)
+        fit = self._method.fit(Channels(samples, checked, sum_channel), deadline)
         return fit if scale is None else fit._replace(amplitude=(fit.amplitude.T * scale).T)
 
     def _check(self, reference: ArrayLike | None, samples: NDArray[Any]) -> NDArray[Any] | None:

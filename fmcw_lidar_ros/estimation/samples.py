@@ -66,3 +66,8 @@ def narrow(samples: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.float64] | N
 def to_complex(iq: NDArray[Any]) -> NDArray[np.complex128]:
     """(..., 2) pairs of I and Q as complex numbers."""
     return np.ascontiguousarray(iq, dtype=np.float64).view(np.complex128)[..., 0]
+
+
+def as_pairs(beams: NDArray[Any]) -> NDArray[Any]:
+    """Complex numbers as (..., 2) pairs of I and Q, and real ones as they are."""
+    return beams[..., np.newaxis].view(beams.real.dtype) if np.iscomplexobj(beams) else beams

@@ -60,7 +60,14 @@ class Bench:
         background = self.beams(_BACKGROUND_BEAMS, -math.inf, rng).iq
         return {
             "fft": FftReceiver(self.sensor, background),
-            "iff": Estimator(self.sensor, "iff", self.max_range, min_range=min_range, threads=1),
+            "iff": Estimator(
+                self.sensor,
+                "iff",
+                self.max_range,
+                min_range=min_range,
+                threads=1,
+                background=background,
+            ),
         }
 
     def beams(self, count: int, snr_db: float, rng: np.random.Generator) -> Beams:
