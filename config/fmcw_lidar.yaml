@@ -1,32 +1,33 @@
 # Every parameter, at its default. Copy this file, and keep the keys that you change.
 # docs/interfaces.md gives their limits. A path is relative to this file.
+# A number may have a unit, as in 500 MHz, 2 us or 1550 nm.
 /**:
   ros__parameters:
     version: 1                      # Of this format
 
-    # Sensor and scan pattern (driver and simulator)
-    sensor:                         # Where set, these replace a scene's or a capture's own
-      modulation: triangular        # triangular, sinusoidal, smooth_stair, sawtooth, or a table (.csv or .npy)
-      bandwidth: 5.0e+8             # Frequency span of a chirp, Hz
-      chirp_duration: 2.0e-6        # One chirp, s; a period is two chirps, or one of a sawtooth
-      sample_rate: 2.0e+8           # Samples per second
-      wavelength: 1.55e-6           # Carrier wavelength, m
-      linewidth: 100000.0           # Laser linewidth, Hz
-      periods: 1.0                  # Sweep periods in a beam; may be a fraction
-      trigger_delay: 0.0            # From the start of an up-chirp to sample 0, s
-      internal_path_length: 0.0     # Extra path of the echo inside the sensor, m; half of it comes off each range
-      swap_iq: false                # The receiver delivers Q first, then I
-      blanking_time: 0.0            # Time ignored after each turning point, s
-      real_valued: false            # The receiver has no Q channel
+    # Sensor and scan pattern (driver and simulator). Uncomment a group's name with its keys.
+    # sensor:                       # Where set, these replace a scene's or a capture's own
+      # modulation: triangular      # triangular, sinusoidal, smooth_stair, sawtooth, or a table (.csv or .npy)
+      # bandwidth: 5.0e+8           # Frequency span of a chirp, Hz
+      # chirp_duration: 2.0e-6      # One chirp, s; a period is two chirps, or one of a sawtooth
+      # sample_rate: 2.0e+8         # Samples per second
+      # wavelength: 1.55e-6         # Carrier wavelength, m
+      # linewidth: 100000.0         # Laser linewidth, Hz
+      # periods: 1.0                # Sweep periods in a beam; may be a fraction
+      # trigger_delay: 0.0          # From the start of an up-chirp to sample 0, s
+      # internal_path_length: 0.0   # Extra path of the echo inside the sensor, m; half of it comes off each range
+      # swap_iq: false              # The receiver delivers Q first, then I
+      # blanking_time: 0.0          # Time ignored after each turning point, s
+      # real_valued: false          # The receiver has no Q channel
       # reference_delay: 0.0        # Delay of the reference interferometer, s; 0 for none
       # frequency_offset: 0.0       # Added to every beat by an acousto-optic shifter or an IF, Hz
-    scan:                           # Where set, these replace a scene's or a capture's own
-      rate: 10.0                    # Scans per second
-      columns: 128                  # Azimuth steps in a scan
-      rings: 32                     # Elevation steps in a column
-      azimuth_deg: [-30.0, 30.0]    # First and last azimuth, positive to the left
-      elevation_deg: [-10.0, 5.5]   # First and last elevation, positive upward
-      directions: ""                # Table of every beam's azimuth and elevation (.csv or .npy), in place of the grid
+    # scan:                         # Where set, these replace a scene's or a capture's own
+      # rate: 10.0                  # Scans per second
+      # columns: 128                # Azimuth steps in a scan
+      # rings: 32                   # Elevation steps in a column
+      # azimuth_deg: [-30.0, 30.0]  # First and last azimuth, positive to the left
+      # elevation_deg: [-10.0, 5.5] # First and last elevation, positive upward
+      # directions: ""              # Table of every beam's azimuth and elevation (.csv or .npy), in place of the grid
 
     # Driver
     source: tcp://127.0.0.1:7360    # tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture

@@ -20,6 +20,7 @@ from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.formats.output_path import make_room
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_delay
+from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled, thinned
 
 MAX_SAMPLES = 1 << 22
@@ -56,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() in (path.resolve() for path in args.capture):
         raise InputError(f"the output {args.output} would replace the capture")
     picture, sensor = args.output.with_suffix(".png"), capture.description.sensor
+    warn_of_slips(sensor)
     if args.range is None and not sensor.reference_delay:
         raise InputError("give the target's --range, or sensor.reference_delay for a reference")
     if args.range is not None and sensor.reference_delay:

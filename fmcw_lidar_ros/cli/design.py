@@ -39,6 +39,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     to_doppler,
     to_range,
 )
+from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats
 from fmcw_lidar_ros.studies.figures import (
     add_picture_arguments,
@@ -71,6 +72,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--snr-db is {args.snr_db:g}, outside -30 to 90")
     config, snr = load_config(args.config), 10 ** (args.snr_db / 10)
     sensor, settings, path = config.sensor, config.estimator, picture_path(args, _PICTURE)
+    warn_of_slips(sensor)
     near, reach = settings.min_range, unambiguous_space(sensor, "iff").range
     if sensor.reference_delay:
         check_reference(sensor)

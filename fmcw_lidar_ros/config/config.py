@@ -83,6 +83,29 @@ class Config:
         sensor = _build(recorded.sensor, "sensor.", self.given)
         return Description(sensor, _build(recorded.scan, "scan.", self.given))
 
+    def overrule(self, recorded: Description, path: StrPath) -> Description:
+        """`amend` for a capture, whose own keys are never replaced without a word."""
+        amended, replaced = self.amend(recorded), []
+        for group in ("sensor", "scan"):
+            was, now = (_walk(getattr(each, group), f"{group}.") for each in (recorded, amended))
+            for (key, old, _), (_, new, _) in zip(was, now, strict=True):
+                if old != new and key in (self.given or ()):
+                    replaced.append(f"{key} {_show(old)} by {_show(new)}")
+        if replaced:
+            warnings.warn(
+                f"{path}: the config replaces its recorded {', '.join(replaced)}", stacklevel=2
+            )
+        return amended
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, tuple):
+        is_table = isinstance(value[0], tuple)
+        return (
+            f"(a table of {len(value)} rows)" if is_table else f"[{', '.join(map(_show, value))}]"
+        )
+    return f"{value:.9g}" if isinstance(value, float) else str(value).lower() or "(none)"
+
 
 def parameters(*sections: str) -> list[tuple[str, Any, Spec]]:
     """The dotted key, default and meaning of every setting in these sections, or in all."""
@@ -139,9 +162,9 @@ def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         if key == "version" or key.split(".")[0] in _ROS_KEYS or is_empty_group:
             continue
         if key not in known:
-            # A key in the wrong group is nearer to itself than to any other spelling.
-            same = [k for k in known if k.split(".")[-1] == key.split(".")[-1].lower()]
-            raise InputError(f"unknown key {key[:80]!r}; {suggest(key[:80], same or known)}")
+            if any(k.startswith(f"{key}.") for k in known):
+                raise InputError(f"{key} is a group: its keys go on indented lines below it")
+            raise InputError(f"unknown key {key[:80]!r}; {suggest(key[:80], known)}")
         if value is None:
             raise InputError(f"{key} has no value")
         cleaned[key] = locate(key, value, folder)

@@ -14,6 +14,7 @@ from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples, narrow
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity, warn_if_ambiguous
 from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.sensor.slips import warn_of_slips
 
 
 class Fitter:
@@ -22,6 +23,7 @@ class Fitter:
     def __init__(
         self, sensor: Sensor, settings: EstimatorSettings, background: Background | None = None
     ) -> None:
+        warn_of_slips(sensor)
         if settings.min_range >= sensor.max_range:
             raise InputError(
                 f"min_range {settings.min_range:g} is past the sensor's reach, "

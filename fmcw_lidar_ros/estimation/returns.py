@@ -71,8 +71,10 @@ def _one_echo(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns:
     status, found = fit.status.copy(), fit.status == Status.VALID
     status[found & (distance < settings.min_range)] = Status.TOO_NEAR
     status[found & (distance > (settings.max_range or math.inf))] = Status.TOO_FAR
-    valid = status == Status.VALID
     velocity, velocity_std = to_velocity(sensor, fit.doppler), to_velocity(sensor, fit.doppler_std)
+    # Such an echo may lie anywhere, so it is neither a point nor known to be outside the gate.
+    status[found & (range_std > sensor.max_range)] = Status.AMBIGUOUS
+    valid = status == Status.VALID
     invalid = np.flatnonzero(~valid)
     for values in (distance, velocity, range_std, velocity_std):
         values[invalid] = np.nan

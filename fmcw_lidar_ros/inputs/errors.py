@@ -3,12 +3,36 @@
 import difflib
 from collections.abc import Iterable
 
+_NEAR = 0.75  # One wrong letter in four.
+_LEAST_START = 4  # Letters that stand for a longer name, as in 'chirp'.
+_MOST_LISTED = 20
+
 
 class InputError(ValueError):
     """A file, setting or array cannot be used. The message names it and says why."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """Point from a mistyped name to the nearest known one."""
-    nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.0)
-    return f"did you mean '{nearest[0]}'?" if nearest else "none is known"
+    """Point from a mistyped name to a known one that is near it, or else to them all."""
+    names = list(known)
+    if name := nearest(word, names):
+        return f"did you mean '{name}'?"
+    if len(names) > _MOST_LISTED:
+        return "docs/interfaces.md lists the known ones"
+    return f"the known ones are {', '.join(names)}"
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """A name's group does not make it near, and only decides between names that are."""
+    word, scores = word.lower(), {}
+    for name in known:
+        ours, theirs = word.rpartition(".")[2], name.rpartition(".")[2]
+        is_start = len(ours) >= _LEAST_START and name.startswith(word)
+        likeness = max(_likeness(ours, theirs), _likeness(word.replace("_", ".", 1), name) == 1)
+        if is_start or likeness >= _NEAR:
+            scores[name] = likeness, _likeness(word, name)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _likeness(first: str, second: str) -> float:
+    return difflib.SequenceMatcher(None, first, second).ratio()

@@ -6,18 +6,23 @@ One such field feeds the Python API, config files, ROS parameter descriptors and
 import dataclasses
 import math
 import numbers
+import re
 from typing import Any, TypeVar
 
 import numpy as np
 
-from fmcw_lidar_ros.inputs.errors import InputError, suggest
+from fmcw_lidar_ros.inputs.errors import InputError, nearest
+from fmcw_lidar_ros.inputs.units import BY_NAME, to_base
 
 T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """What a setting means and which values it takes. Its type is that of its default."""
+    """What a setting means and which values it takes. Its type is that of its default.
+
+    A number may be written with a unit if the description names its own, as in 'Span, Hz'.
+    """
 
     description: str
     low: float = -math.inf
@@ -85,10 +90,8 @@ def _to_text(key: str, value: Any, spec: Spec) -> str:
         return value.strip()
     word = value.strip().lower().replace("-", "_").replace(" ", "_")
     if word not in spec.choices:
-        raise InputError(
-            f"{key} is {_show(value)}, not one of {', '.join(spec.choices)}; "
-            + suggest(word[:80], spec.choices)
-        )
+        hint = f"; did you mean '{near}'?" if (near := nearest(word[:80], spec.choices)) else ""
+        raise InputError(f"{key} is {_show(value)}, not one of {', '.join(spec.choices)}{hint}")
     return word
 
 
@@ -99,12 +102,23 @@ def _to_number(key: str, value: Any, spec: Spec) -> float:
         try:
             number = float(value)
         except (ValueError, OverflowError):
-            number = math.nan
+            units = BY_NAME.get(_unit(key, spec), {})
+            scaled = to_base(value, units) if isinstance(value, str) else None
+            number = math.nan if scaled is None else scaled
+    if math.isfinite(number) and spec.low <= number <= spec.high:
+        return number
+    unit = _unit(key, spec).replace("per second", "Hz")
     if not math.isfinite(number):
-        raise InputError(f"{key} must be a finite number, not {_show(value)}")
-    if not spec.low <= number <= spec.high:
-        raise InputError(f"{key} is {number:g}, outside {spec.low:g} to {spec.high:g}")
-    return number
+        raise InputError(
+            f"{key} must be a finite number{unit and f' of {unit}'}, not {_show(value)}"
+        )
+    hint = unit and f" {unit}; any other unit must follow the number"
+    raise InputError(f"{key} is {number:g}, outside {spec.low:g} to {spec.high:g}{hint}")
+
+
+def _unit(key: str, spec: Spec) -> str:
+    named = re.search(r"(?:(?<=, )(?:Hz|s|m/s|m|W|dB)|per second)\b", spec.description)
+    return "deg" if key.endswith("_deg") else named[0] if named else ""
 
 
 def _show(value: Any) -> str:

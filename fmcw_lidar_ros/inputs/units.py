@@ -1,6 +1,8 @@
 """Units as people write them. Each table gives their sizes in its first, which is ours."""
 
+import decimal
 import math
+import re
 import unicodedata
 from collections.abc import Mapping
 
@@ -25,9 +27,38 @@ DEGREES = {
     "mrad": 1e-3 * _RADIAN,
     "urad": 1e-6 * _RADIAN,
 }
+METRES = _with_prefixes({**_SMALL, "c": 1e-2, "k": 1e3}, "m")
+# By the name that a setting's description gives its unit.
+BY_NAME: dict[str, Units] = {
+    "s": SECONDS,
+    "Hz": HERTZ,
+    "per second": HERTZ | _with_prefixes(_LARGE, "s/s", "sa/s", "sps"),
+    "m": METRES,
+    "m/s": {"m/s": 1, "cm/s": 1e-2, "mm/s": 1e-3, "km/h": 1 / 3.6},
+    "W": _with_prefixes(_SMALL, "w"),
+    "dB": {"db": 1},
+    "deg": DEGREES,
+}
 
 
 def plain_spelling(text: str) -> str:
     """In lower case, as the tables have it, with u for micro and deg for the degree sign."""
     text = unicodedata.normalize("NFKC", text.replace("\u00ba", "\u00b0")).lower()
     return text.replace("\u03bc", "u").replace("\u00b0", " deg")
+
+
+def to_base(text: str, units: Units) -> float | None:
+    """A number with one of these units after it, such as '2 us', in the first of them."""
+    parts = re.fullmatch(r"([-+]?[\d.]+(?:e[-+]?\d{1,3})?) *(\S+)", plain_spelling(text).strip())
+    if not parts or parts[2] not in units or "mHz" in text:  # As likely a slip for MHz as not.
+        return None
+    try:  # In decimal, so that 1550 nm is exactly 1.55e-6.
+        return float(decimal.Decimal(parts[1]) * decimal.Decimal(repr(units[parts[2]])))
+    except decimal.DecimalException:
+        return None
+
+
+def with_prefix(value: float, unit: str) -> str:
+    """As in '905 nm'."""
+    thousands = min(max(math.floor(math.log10(abs(value)) / 3), -4), 4)
+    return f"{value / 1000.0**thousands:g} {'pnum kMGT'[thousands + 4].strip()}{unit}"

@@ -11,6 +11,8 @@ from fmcw_lidar_ros.inputs.text import StrPath, naming, read_text
 
 _MAX_YAML_BYTES = 4 << 20
 _MAX_YAML_VALUES = 1_000_000
+# A key and its value that YAML takes for one word. Neither an address nor a drive's letter is one.
+_JOINED = re.compile(r"([A-Za-z_][\w.]{1,80})(?::(?!//)| ?= ?)([^\s:]\S{0,40})")
 
 
 def read_yaml(path: StrPath) -> Any:
@@ -25,6 +27,9 @@ def _parse(text: str) -> Any:
         return yaml.load(re.sub(r"(?m)[ \t]+$", "", text) if "\t" in text else text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
+        # A word runs on over the next lines, so YAML finds the fault below it.
+        for number, above in list(enumerate(text.split("\n")))[line::-1]:
+            _check_spaced(above.lstrip(" -"), number)
         problem = error.problem or error.context or ""
         if "'\\t'" in problem:
             problem = "YAML allows no tab here; use spaces"
@@ -39,12 +44,26 @@ def _parse(text: str) -> Any:
         raise InputError(f"not valid YAML: {str(error).partition(os.linesep)[0]}") from None
 
 
+def _check_spaced(text: str, line: int) -> None:
+    if joined := _JOINED.match(text):
+        raise InputError(
+            f"line {line + 1}: a key needs a colon and a space after it; "
+            f"write '{joined[1]}: {joined[2]}'"
+        )
+
+
+def _check_word(node: yaml.Node) -> None:
+    if isinstance(node, yaml.ScalarNode) and not node.style:
+        _check_spaced(node.value, node.start_mark.line)
+
+
 class _Loader(yaml.SafeLoader):
     """Safe YAML without its silent traps: octal, base 60, dates and repeated keys."""
 
     def construct_document(self, node: yaml.Node) -> Any:
         # Aliases let a few lines stand for billions of values.
         waiting, count = [node], 0
+        _check_word(node)
         while waiting:
             inner = waiting.pop()
             if isinstance(inner, yaml.MappingNode):
@@ -58,6 +77,11 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         node.value = _join_repeats(node.value)
+        for key, value in node.value:
+            if value.value == "":  # As in {key:1}.
+                _check_word(key)
+            elif isinstance(value, yaml.ScalarNode) and value.start_mark.line > key.start_mark.line:
+                _check_word(value)  # The only key of its group.
         return super().construct_mapping(node, deep)
 
     def construct_text(self, node: yaml.ScalarNode) -> Any:

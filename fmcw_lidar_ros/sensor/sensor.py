@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, check_settings, convert, setting
+from fmcw_lidar_ros.sensor.slips import find_slips
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats, Sweep, TabulatedSweep, check_table
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -66,7 +67,10 @@ class Sensor:
             object.__setattr__(self, "bandwidth", float(np.ptp(rows[:, 1])))
             sweep = TabulatedSweep(rows, 2 * self.chirp_duration)
         object.__setattr__(self, "_sweep", sweep)
-        self._check_together()
+        try:
+            self._check_together()
+        except InputError as error:
+            raise InputError("; ".join([str(error), *find_slips(self)])) from None
 
     @property
     def samples_per_beam(self) -> int:

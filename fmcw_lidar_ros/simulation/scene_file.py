@@ -26,6 +26,11 @@ _SCAN_KEYS = ("rate", "columns", "rings", "azimuth_deg", "elevation_deg")
 _PART_KEYS = ("shape", "size", "reflectivity", "position", "yaw_deg")
 _PATH_KEYS = ("path", "speed", "loop", "turn_time")
 _MOTION_KEYS = ("position", "yaw_deg", "velocity", "yaw_rate_deg", *_PATH_KEYS)
+_MEANINGS = {
+    **dict.fromkeys(("size", "position", "spacing", "mount", "repeat", "path"), "Length, m"),
+    **dict.fromkeys(("velocity", "speed"), "Speed, m/s"),
+    "turn_time": "Time, s",
+}
 
 
 def load_scene(name: str) -> Scene:
@@ -56,7 +61,7 @@ class _Entry:
 
     def get(self, key: str, default: Any, low: float = -1e7, high: float = 1e7) -> Any:
         value = self.values.get(key, default)
-        return convert(self.where + key, value, default, Spec("", low, high))
+        return convert(self.where + key, value, default, Spec(_MEANINGS.get(key, ""), low, high))
 
     def entries(self, key: str, known: tuple[str, ...]) -> Iterator["_Entry"]:
         items = self.values.get(key) or []
@@ -149,4 +154,6 @@ def _route(entry: _Entry) -> Route:
 
 def _waypoint(key: str, point: Any) -> Any:
     is_flat = isinstance(point, list) and len(point) == 2
-    return convert(key, [*point, 0.0] if is_flat else point, _ZERO, Spec("", -1e7, 1e7))
+    return convert(
+        key, [*point, 0.0] if is_flat else point, _ZERO, Spec(_MEANINGS["path"], -1e7, 1e7)
+    )

@@ -48,6 +48,13 @@ def test_encodings_and_line_ends_change_nothing(tmp_path, encoding, end):
         ("400.0e+6", "400_000_000"),
         ("400.0e+6", "'4E8'"),
         ("100.0e+6", "100000000"),
+        ("400.0e+6", "400 MHz"),
+        ("400.0e+6", "0.4GHz"),
+        ("100.0e+6", "100 MS/s"),
+        ("    scan:", "      chirp_duration: 2 \u00b5s\n      wavelength: 1550 nm\n    scan:"),
+        ("    scan:", "      chirp_duration: 2000ns\n      wavelength: 1.55 \u03bcm\n    scan:"),
+        ("-10.0, 10.0", "-10\u00b0, 10 deg"),
+        ("150.0", "0.15 km"),
         ("sinusoidal", "Sinusoidal\t"),
         ("64", "064"),
         ("64", "64.0"),
@@ -82,7 +89,22 @@ def test_a_key_under_a_node_that_does_not_read_it_is_reported(tmp_path):
         ("max_range", "periods", "'periods'; did you mean 'sensor.periods'"),
         ("sinusoidal", "sinusoid", "did you mean 'sinusoidal'"),
         ("sinusoidal", "sweep.csv", "sweep.csv: No such file"),
-        ("400.0e+6", "400 MHz", "sensor.bandwidth must be a finite number, not '400 MHz'"),
+        ("400.0e+6", "400 ms", "sensor.bandwidth must be a finite number of Hz, not '400 ms'"),
+        ("400.0e+6", "400 mHz", "not '400 mHz'"),
+        ("64", "64 Hz", "scan.columns must be a finite number, not"),
+        ("bandwidth: 400.0e+6", "wavelength: 1550", "1000 m; any other unit must follow"),
+        ("bandwidth: 400.0e+6", "chirp_duration: 2", "limit is 262144; .* meant 2 us"),
+        ("max_range", "foreground", "'foreground'; docs/interfaces.md lists"),
+        ("bandwidth", "power", "'sensor.power'; docs/interfaces.md lists"),
+        ("bandwidth", "chirp", "did you mean 'sensor.chirp_duration'"),
+        ("max_range", "sensor_bandwidth", "did you mean 'sensor.bandwidth'"),
+        ("sinusoidal", "fast", "not one of triangular, sinusoidal, smooth_stair, sawtooth$"),
+        ("bandwidth: ", "bandwidth:", "line 5: .*space after it; write 'bandwidth: 400.0e"),
+        ("modulation: ", "modulation:", "line 4: .*write 'modulation: sinusoidal'"),
+        ("max_range: ", "max_range=", "line 10: .*write 'max_range: 150.0'"),
+        ("max_range: 150.0", "cloud:\n      deskew:true", "line 11: .*write 'deskew: true'"),
+        ("max_range: 150.0", "cloud: {deskew:true}", "line 10: .*write 'deskew: true'"),
+        ("max_range: 150.0", "cloud: true", "cloud is a group"),
         ("400.0e+6", "1:30", "sensor.bandwidth must be a finite number"),
         ("400.0e+6", "-4e8", "sensor.bandwidth is -4e\\+08, outside"),
         ("400.0e+6", "", "sensor.bandwidth has no value"),
@@ -99,7 +121,7 @@ def test_a_key_under_a_node_that_does_not_read_it_is_reported(tmp_path):
         (CLEAN, "a: &a [*a]", "expands to more than"),
         (CLEAN, "- " * 1000, "nested too deeply"),
     ],
-    ids=range(20),
+    ids=lambda value: value[:12],
 )
 def test_a_fault_is_named_with_its_file(tmp_path, clean, typed, message):
     with pytest.raises(InputError, match=f"c.yaml: .*{message}"):
@@ -134,6 +156,16 @@ def test_a_config_amends_only_what_it_sets():
     recorded = Config(Sensor(bandwidth=1e9)).description
     amended = load_config(None, {"sensor.trigger_delay": 1e-8}).amend(recorded)
     assert amended.sensor == Sensor(bandwidth=1e9, trigger_delay=1e-8)
+
+
+def test_a_capture_s_own_keys_are_never_replaced_in_silence():
+    recorded = load_config(None, {"scan.azimuth_deg": [0, 360], "sensor.linewidth": 1e3})
+    typed = {"scan.azimuth_deg": [-30, 30], "sensor.linewidth": "1 kHz", "sensor.swap_iq": True}
+    said = r"a: .* recorded sensor.swap_iq false by true, scan.azimuth_deg \[0, 360] by \[-30, 30]$"
+    with pytest.warns(UserWarning, match=said):
+        load_config(None, typed).overrule(recorded.description, "a")
+    template = load_config(FROZEN.parents[1] / "config" / "fmcw_lidar.yaml")
+    assert template.amend(recorded.description) == recorded.description
 
 
 def test_a_binary_or_huge_file_is_refused(tmp_path):

@@ -174,7 +174,10 @@ def test_malformed_messages_are_skipped_and_counted(tmp_path):
 def test_a_config_amends_a_bag_unless_it_contradicts_it(tmp_path):
     path = write_bag(tmp_path / "bag", bag_records(make_frames(1, description=OTHER)))
     changes = {"sensor.internal_path_length": 2, "scan.azimuth_deg": [0, 5]}
-    frame = next(open_bag(path, **changes).frames())
+    with pytest.warns(
+        UserWarning, match="replaces its recorded sensor.internal_path_length 0 by 2"
+    ):
+        frame = next(open_bag(path, **changes).frames())
     assert (frame.description.sensor.internal_path_length, frame.azimuth[0]) == (2, 0)
     assert frame.description.sensor.modulation == "sinusoidal"
     with pytest.raises(InputError, match=r"rate of 200000000, but .* is 100000000"):

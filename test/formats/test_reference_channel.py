@@ -198,7 +198,8 @@ def test_a_reference_that_the_sensor_lacks_is_not_taken_for_samples():
 @pytest.mark.parametrize("name", ["bag_v{}.mcap", "capture_v{}.sigmf-meta"])
 def test_a_config_may_drop_a_recorded_reference_but_not_add_one(name):
     config = load_config(None, {"sensor.reference_delay": 0.0})
-    (frame,) = open_capture(FROZEN / name.format(2), config).frames()
+    with pytest.warns(UserWarning, match="replaces its recorded sensor.reference_delay 1e-08 by 0"):
+        (frame,) = open_capture(FROZEN / name.format(2), config).frames()
     assert frame.reference is None and np.array_equal(frame.samples, COUNTS)
     with pytest.raises(InputError, match="no reference channel"):
         open_capture(FROZEN / name.format(1), load_config(None, {"sensor.reference_delay": 1e-8}))

@@ -43,6 +43,7 @@ class BagCapture:
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
         """The frames as they were recorded, whatever `frame_bytes` is."""
         self._skipped.clear()
+        self._amended = None  # So that what the config replaces is said with the frames.
         for frame in self._decode():
             yield self._amend(frame)
         for cause, count in self._skipped.most_common(3):
@@ -73,7 +74,7 @@ class BagCapture:
         """Apply what the user's config sets, such as a calibration made after the recording."""
         recorded = frame.description
         if self._amended is None or self._amended[0] is not recorded:
-            amended = self._config.amend(recorded)
+            amended = self._config.overrule(recorded, self._bag.path)
             with naming(self._bag.path):
                 _check_fits(recorded, amended)
             scan = recorded.scan if amended.scan == recorded.scan else amended.scan

@@ -89,6 +89,8 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
     description = describe_samples(config, recorded, stream.is_real and len(roles.signal) == 1)
     if stream.sample_rate is not None:
         check_sample_rate(stream.sample_rate, description.sensor.sample_rate)
+    if recorded:
+        config.overrule(recorded, path)
 
     length = description.sensor.samples_per_beam
     segments, step, size = stream.segments, stream.step, stream.size
