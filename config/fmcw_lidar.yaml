@@ -66,6 +66,11 @@
     laser_scan:
       min_height: -0.25             # Bottom of the band, m above the sensor
       max_height: 1.0               # Top of the band, m above the sensor
+      max_unknown: 0.25             # Withhold a scan with more of any 45 degrees unknown; 1 never does
+      min_valid_share: 0.0          # Withhold a scan in which fewer of the beams give a point
+    body:
+      min_corner: [0.0, 0.0, 0.0]   # Least x, y and z of the robot's own body, which gives no points, m
+      max_corner: [0.0, 0.0, 0.0]   # Greatest x, y and z of that box, in the mount's parent frame, m
 
     # Simulator
     scene: street                   # street, highway, warehouse, or a scene file

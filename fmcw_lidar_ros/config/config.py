@@ -149,14 +149,14 @@ def _is_ours(name: str, values: dict[str, Any]) -> bool:
         name.endswith("*")
         or "fmcw" in name
         or re.search("/(driver|estimator|simulator)(_node)?$", name) is not None
-        or any("." in key and key in _sections_by_key() for key in values)
+        or any("." in key and key in _readers_by_key() for key in values)
     )
 
 
 def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Check the keys, drop those of ROS itself, and locate the files that values name."""
     check_version(values.get("version"), VERSION, "the config")
-    known, cleaned = _sections_by_key(), {}
+    known, cleaned = _readers_by_key(), {}
     for key, value in values.items():
         is_empty_group = value is None and any(k.startswith(f"{key}.") for k in known)
         if key == "version" or key.split(".")[0] in _ROS_KEYS or is_empty_group:
@@ -201,7 +201,7 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
     for name, values in sections:
         role = re.search("(driver|estimator|simulator)[^/]*$", name)
         for key, value in values.items():
-            if role and role[1] not in _READERS[_sections_by_key()[key]]:
+            if role and role[1] not in _readers_by_key()[key]:
                 warnings.warn(f"{key} is ignored: the node '{name}' does not read it", stacklevel=2)
                 continue
             other, theirs = (name, value) if name == "/**" else named.setdefault(key, (name, value))
@@ -215,8 +215,12 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
 
 
 @functools.cache
-def _sections_by_key() -> dict[str, str]:
-    return {key: section for section in _READERS for key, _, _ in parameters(section)}
+def _readers_by_key() -> dict[str, tuple[str, ...]]:
+    readers: dict[str, tuple[str, ...]] = {}
+    for section, nodes in _READERS.items():
+        for key, _, _ in parameters(section):
+            readers[key] = readers.get(key, ()) + nodes
+    return readers
 
 
 def _prefix(section: str) -> str:

@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 from fmcw_lidar_ros.inputs.errors import InputError, suggest
 from fmcw_lidar_ros.inputs.settings import check_settings, setting
+from fmcw_lidar_ros.sensor.mount import Mount
 
 DEFAULT_PORT = 7360  # Below the ports that DDS takes, which start at 7400.
 MAX_SHARDS = 64
@@ -16,22 +17,6 @@ class Address(NamedTuple):
     scheme: str
     host: str
     port: int
-
-
-@dataclasses.dataclass(frozen=True)
-class Mount:
-    """Where the sensor sits on the robot."""
-
-    parent_frame: str = setting("", "Parent of a static transform to frame_id; empty for none")
-    position: tuple[float, float, float] = setting(
-        (0.0, 0.0, 0.0), "x, y and z in the parent frame, m", -1e4, 1e4
-    )
-    rpy_deg: tuple[float, float, float] = setting(
-        (0.0, 0.0, 0.0), "Roll, pitch and yaw in the parent frame", -360.0, 360.0
-    )
-
-    def __post_init__(self) -> None:
-        check_settings(self, "mount.")
 
 
 @dataclasses.dataclass(frozen=True)

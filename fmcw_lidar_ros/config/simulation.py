@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.sensor.frame import Description
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
@@ -16,7 +14,6 @@ def build_simulator(config: Config) -> Simulator:
     scene, mount = load_scene(config.simulator.scene), config.driver.mount
     description = config.amend(Description(config.sensor, scene.scan))
     warn_of_slips(description.sensor)
-    if not mount.parent_frame:
-        return Simulator(scene, description, config.simulator)
-    scene = dataclasses.replace(scene, mount=mount.position)
-    return Simulator(scene, description, config.simulator, np.radians(mount.rpy_deg).tolist())
+    if mount.parent_frame:
+        scene = dataclasses.replace(scene, mount=mount.position)
+    return Simulator(scene, description, config.simulator, mount.rpy_deg)

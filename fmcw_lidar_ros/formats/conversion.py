@@ -14,6 +14,7 @@ from fmcw_lidar_ros.estimation.returns import to_returns
 from fmcw_lidar_ros.formats.beam_table import to_rows
 from fmcw_lidar_ros.formats.captures.capture import Capture
 from fmcw_lidar_ros.formats.point_files import PointWriter
+from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
@@ -44,6 +45,7 @@ def write_points(
     def write(scan: Scan, before: Future[None] | None) -> None:
         if before:
             before.result()  # After a failure, nothing more is written.
+        scan = mask_body(scan, config.outputs, config.estimator.min_range)
         writer.write(to_cloud(scan, config.outputs.cloud), scan.number, scan.stamp_ns)
 
     unwritten: collections.deque[Future[None]] = collections.deque()

@@ -60,6 +60,15 @@ def to_cloud(
         images = records.reshape(-1, pattern.columns, pattern.rings).transpose(0, 2, 1)
         return np.ascontiguousarray(images).reshape(-1, pattern.columns).view(point)
     rows = np.flatnonzero(valid)
-    if scan.further or (time[1:] < time[:-1]).any():
-        return records.take(rows[np.lexsort((rows % pattern.beams, time[rows]))]).view(point)
-    return cloud if len(rows) == len(cloud) else records.take(rows).view(point)
+    ordered = in_time_order(scan, rows)
+    if ordered is rows and len(rows) == len(cloud):
+        return cloud
+    return records.take(ordered).view(point)
+
+
+def in_time_order(scan: Scan, rows: NDArray[np.intp]) -> NDArray[np.intp]:
+    """These rising rows of `scan.echoes`, with those of one beam together."""
+    if not scan.further and not (scan.time[1:] < scan.time[:-1]).any():
+        return rows
+    beam = rows % len(scan.time)
+    return rows[np.lexsort((beam, scan.time[beam]))]

@@ -1,6 +1,5 @@
-"""A scan flattened to the nearest obstacle at each azimuth, within a band of heights."""
+"""A scan flattened to the nearest obstacle at each azimuth, within a level band of heights."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -8,16 +7,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.perception.azimuth_bins import Bins, level_angles, pattern_bins
+from fmcw_lidar_ros.perception.body import ON_BODY
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.settings import LaserScanSettings
-from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.sensor.mount import Mount
+from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # Nav2 clears up to range_max - 0.0001, which from 2048 m on is range_max itself in float32.
 _MAX_RANGE = 2000.0
+# Blindness is judged in every sector this wide, since a share of a full circle can hide a person.
+_SECTOR = math.radians(45)
+# A robot may hide most of the view from its own sensor. If it hides more, the window is covered.
+_LEAST_VIEW = 0.1
+# Rays this close are half a 5 cm cell apart at 15 m, so that they pass through every cell.
+_CLEARING_STEP = math.radians(0.1)
+
+UNKNOWN = "too much of the view is unknown or nearer than min_range"
+HIDDEN = "the band is out of view, or hidden by what lies in the body's box"
+NO_ECHOES = "fewer beams give a point than laser_scan.min_valid_share"
 
 
 class FlatScan(NamedTuple):
-    """The fields of a LaserScan."""
+    """The fields of a LaserScan, and whether a robot may drive by it."""
 
     angle_min: float
     angle_max: float
@@ -28,29 +40,34 @@ class FlatScan(NamedTuple):
     range_max: float
     ranges: NDArray[np.float32]
     intensities: NDArray[np.float32]
+    blindness: str
+    """Why it may not; else empty. Nav2 takes NaN and -inf for no obstacle, but stops on silence."""
 
 
-class _Bins(NamedTuple):
-    first: float
-    step: float
-    size: int
-    full_circle: bool
-    in_time_order: bool
-    of_beam: NDArray[np.intp]
-
-
-def to_laser_scan(scan: Scan, band: LaserScanSettings, gate: EstimatorSettings) -> FlatScan:
-    """REP 117: +inf where the band is seen to be empty, NaN where a beam could not tell."""
+def to_laser_scan(
+    scan: Scan,
+    band: LaserScanSettings,
+    gate: EstimatorSettings,
+    mount: Mount = Mount(),  # noqa: B008
+) -> FlatScan:
+    """REP 117: +inf where the band is seen to be empty, NaN where no beam could tell."""
     pattern, returns = scan.description.scan, scan.echoes
-    bins = _bins(pattern)
-    range_max = min(gate.max_range or math.inf, scan.description.sensor.max_range, _MAX_RANGE)
-    rise = np.sin(scan.elevation)
-    height = returns.range * scan.by_echo(rise)
-    distance = returns.range * scan.by_echo(np.cos(scan.elevation))
-    crosses = ((rise > 0) | (band.min_height <= 0)) & ((rise < 0) | (band.max_height >= 0))
-    ranges, intensities = np.full(bins.size, np.inf, np.float32), np.zeros(bins.size, np.float32)
-    undecided = returns.skipped | (returns.status == "unusable") | (returns.status == "ambiguous")
-    ranges[bins.of_beam[(~scan.received | scan.in_any_echo(undecided)) & crosses]] = np.nan
+    bins = pattern_bins(pattern, mount)
+    _, elevation = level_angles(scan.azimuth, scan.elevation, mount)
+    height = returns.range * scan.by_echo(np.sin(elevation))
+    distance = returns.range * scan.by_echo(np.cos(elevation))
+    reach = _reach(elevation, band)
+    limits = gate.max_range or math.inf, scan.description.sensor.max_range, _MAX_RANGE
+    range_max = min(float(reach.max()), *limits)
+
+    crosses = reach > 0
+    looks = crosses & ~scan.in_any_echo(returns.status == ON_BODY)
+    in_view = _count(bins, looks) > 0
+    ranges = np.where(in_view, np.inf, np.nan).astype(np.float32)
+    intensities = np.zeros(bins.size, np.float32)
+    unreadable = (returns.status == "unusable") | (returns.status == "ambiguous")
+    failed = looks & (~scan.received | scan.in_any_echo(unreadable))
+    ranges[bins.of_beam[failed | (looks & scan.in_any_echo(returns.skipped))]] = np.nan
 
     inside = (height >= band.min_height) & (height <= band.max_height) & (distance < range_max)
     echo = np.flatnonzero(returns.valid & inside)
@@ -63,8 +80,20 @@ def to_laser_scan(scan: Scan, band: LaserScanSettings, gate: EstimatorSettings) 
     blocked = bins.of_beam[too_near]
     ranges[blocked[~np.isfinite(ranges[blocked])]] = -np.inf
     # Nor may what the same beam sees behind it pass for the nearest obstacle.
-    veiled = bins.of_beam[too_near & scan.in_any_echo(returns.valid)]
+    has_point = scan.in_any_echo(returns.valid)
+    veiled = bins.of_beam[too_near & has_point]
     ranges[veiled], intensities[veiled] = -np.inf, 0.0
+
+    # A far wall in one ring says nothing of a low box in the rings that failed.
+    failed_share = _count(bins, failed | (looks & too_near)) / np.maximum(_count(bins, looks), 1)
+    unknown = np.where(ranges >= 0, failed_share, in_view)
+    blindness = ""
+    if band.max_unknown < 1 and in_view.mean() < _LEAST_VIEW:
+        blindness = HIDDEN
+    elif _worst_sector(bins, unknown) > band.max_unknown:
+        blindness = UNKNOWN
+    elif has_point.mean() < band.min_valid_share:
+        blindness = NO_ECHOES
     return FlatScan(
         angle_min=bins.first,
         # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.
@@ -76,36 +105,43 @@ def to_laser_scan(scan: Scan, band: LaserScanSettings, gate: EstimatorSettings) 
         range_max=range_max,
         ranges=ranges,
         intensities=intensities,
+        blindness=blindness,
     )
 
 
-@functools.lru_cache(maxsize=4)
-def _bins(pattern: ScanPattern) -> _Bins:
-    """Even steps of azimuth that each hold a beam: the columns, if the pattern has them."""
-    first, span, size = _extent(pattern)
-    full_circle = span == math.tau
-    offset = (pattern.azimuth - first + 1e-6) % math.tau
-    while True:
-        step = span / (size - (not full_circle)) if size > 1 else 1e-3
-        of_beam = np.rint(offset / step).astype(np.intp) % size
-        if size <= 2 or np.bincount(of_beam, minlength=size).all():
-            in_time_order = bool((np.diff(of_beam) >= 0).all()) and size == pattern.columns
-            return _Bins(first, step, size, full_circle, in_time_order, of_beam)
-        size = int(size * 0.95)
+def for_clearing(flat: FlatScan) -> FlatScan:
+    """Each reading repeated across its step of azimuth.
+
+    A costmap clears only the cells on a ray, so marks between two rays would stay for ever.
+    """
+    # Odd, so that each reading keeps a ray at its own angle.
+    copies = math.ceil(flat.angle_increment / _CLEARING_STEP) | 1
+    step = flat.angle_increment / copies
+    first = flat.angle_min - step * (copies // 2)
+    return flat._replace(
+        angle_min=first,
+        angle_max=first + step * (copies * len(flat.ranges) - 1),
+        angle_increment=step,
+        time_increment=flat.time_increment / copies,
+        ranges=flat.ranges.repeat(copies),
+        intensities=flat.intensities[:0],
+    )
 
 
-def _extent(pattern: ScanPattern) -> tuple[float, float, int]:
-    """The first azimuth, the span that follows it, and how many azimuths there are."""
-    around = np.unique(np.round(pattern.azimuth % math.tau, 9) % round(math.tau, 9))
-    first, span = float(pattern.azimuth.min()), float(np.ptp(pattern.azimuth))
-    if len(around) == 1:
-        return first, 0.0, 1
-    if not pattern.directions:
-        is_circle = abs(pattern.azimuth_deg[1] - pattern.azimuth_deg[0]) >= 360
-        return first, math.tau if is_circle else span, len(around)
-    gaps = np.diff(around, append=around[0] + math.tau)
-    if gaps.max() < 1.5 * np.partition(gaps, -2)[-2]:
-        return first, math.tau, len(around)
-    # A table that looks backward may pass from 180 to -180 degrees.
-    first = math.remainder(around[(gaps.argmax() + 1) % len(around)], math.tau)
-    return first, math.tau - float(gaps.max()), len(around)
+def _reach(elevation: Floats, band: LaserScanSettings) -> Floats:
+    """The level distance at which each beam leaves the band; not positive if it never is in it."""
+    slope = np.tan(elevation)
+    level = math.inf if band.min_height <= 0 <= band.max_height else 0.0
+    edge = np.where(slope > 0, band.max_height, band.min_height)
+    return np.asarray(np.divide(edge, slope, out=np.full(len(slope), level), where=slope != 0))
+
+
+def _count(bins: Bins, beams: NDArray[np.bool_]) -> NDArray[np.intp]:
+    return np.bincount(bins.of_beam[beams], minlength=bins.size)
+
+
+def _worst_sector(bins: Bins, unknown: Floats) -> float:
+    """The greatest mean of `unknown` over a sector."""
+    width = min(max(round(_SECTOR / bins.step), 1), bins.size)
+    sums = np.concatenate([[0.0], unknown, unknown[: width * bins.full_circle]]).cumsum()
+    return min(float((sums[width:] - sums[:-width]).max()) / width, 1.0)

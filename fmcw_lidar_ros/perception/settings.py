@@ -1,9 +1,11 @@
 """The parameters of what is made from a scan."""
 
 import dataclasses
+import operator
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import check_settings, setting
+from fmcw_lidar_ros.sensor.mount import Mount
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +21,12 @@ class CloudSettings:
 class LaserScanSettings:
     min_height: float = setting(-0.25, "Bottom of the band, m above the sensor", -1e4, 1e4)
     max_height: float = setting(1.0, "Top of the band, m above the sensor", -1e4, 1e4)
+    max_unknown: float = setting(
+        0.25, "Withhold a scan with more of any 45 degrees unknown; 1 never does", 0.0, 1.0
+    )
+    min_valid_share: float = setting(
+        0.0, "Withhold a scan in which fewer of the beams give a point", 0.0, 1.0
+    )
 
     def __post_init__(self) -> None:
         check_settings(self, "laser_scan.")
@@ -30,12 +38,44 @@ class LaserScanSettings:
 
 
 @dataclasses.dataclass(frozen=True)
+class BodySettings:
+    """The robot, as a box in the frame that `mount` is given in."""
+
+    min_corner: tuple[float, float, float] = setting(
+        (0.0, 0.0, 0.0),
+        "Least x, y and z of the robot's own body, which gives no points, m",
+        -1e4,
+        1e4,
+    )
+    max_corner: tuple[float, float, float] = setting(
+        (0.0, 0.0, 0.0),
+        "Greatest x, y and z of that box, in the mount's parent frame, m",
+        -1e4,
+        1e4,
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self, "body.")
+        if self.is_set and any(map(operator.ge, self.min_corner, self.max_corner)):
+            raise InputError(
+                f"body.min_corner {list(self.min_corner)} is not below "
+                f"body.max_corner {list(self.max_corner)} in each of x, y and z"
+            )
+
+    @property
+    def is_set(self) -> bool:
+        return any(self.min_corner + self.max_corner)
+
+
+@dataclasses.dataclass(frozen=True)
 class OutputSettings:
     moving_speed: float = setting(
         0.25, "Least radial speed of its own that makes a point moving, m/s", 0.0, 1e4
     )
     cloud: CloudSettings = dataclasses.field(default_factory=CloudSettings)
     laser_scan: LaserScanSettings = dataclasses.field(default_factory=LaserScanSettings)
+    body: BodySettings = dataclasses.field(default_factory=BodySettings)
+    mount: Mount = dataclasses.field(default_factory=Mount)
 
     def __post_init__(self) -> None:
         check_settings(self)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fmcw_lidar_ros.sensor.directions import unit_vectors
 from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
+from fmcw_lidar_ros.sensor.mount import rotation
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
 from fmcw_lidar_ros.simulation.link import mean_snr
@@ -45,13 +46,13 @@ class Simulator:
         scene: Scene,
         description: Description,
         settings: SimulatorSettings,
-        mount_rpy: Triple = (0.0, 0.0, 0.0),
+        mount_rpy_deg: Triple = (0.0, 0.0, 0.0),
     ) -> None:
         self.description, self.mount = description, scene.mount
         self._settings = settings
         self._caster = RayCaster(scene)
         self._laser = nonlinear_laser(description.sensor, settings.receiver.sweep_nonlinearity)
-        self._to_vehicle = _rotation(*mount_rpy)
+        self._to_vehicle = rotation(mount_rpy_deg)
         pattern = description.scan
         self._axes = unit_vectors(pattern.azimuth, pattern.elevation) @ self._to_vehicle.T
         self.vehicle: Route | Steered = scene.vehicle
@@ -112,15 +113,6 @@ class Simulator:
 def _yawed(vectors: Floats, heading: np.ndarray) -> Floats:
     level = (vectors[:, 0] + 1j * vectors[:, 1]) * heading
     return np.column_stack([level.real, level.imag, vectors[:, 2]])
-
-
-def _rotation(roll: float, pitch: float, yaw: float) -> Floats:
-    """About the fixed axes x, y and z in that order, as in REP 103."""
-    matrix = np.eye(3)
-    for angle, plane in ((roll, [1, 2]), (pitch, [2, 0]), (yaw, [0, 1])):
-        cos, sin = math.cos(angle), math.sin(angle)
-        matrix[plane] = [[cos, -sin], [sin, cos]] @ matrix[plane]
-    return matrix
 
 
 def _rim(axes: Floats, width_deg: float, rng: np.random.Generator) -> Floats:

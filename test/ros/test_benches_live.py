@@ -52,7 +52,8 @@ def test_a_dead_reference_is_named_once_and_is_not_open_space(ros, tmp_path, rng
     status = ros.status("estimator", lambda s: s["unusable_beams"] > 6 * len(RANGES))
     assert "reference" in status["message"] and status["points"] == 0
     assert ros.output(node).count(status["message"]) == 1
-    assert np.isnan(ros.wait(lambda: scans)[-1].ranges).all()
+    ros.status("estimator", lambda s: s["withheld_scans"] > 0)
+    assert not scans
 
 
 def test_two_echoes_of_a_beam_are_two_points(ros, tmp_path, rng):

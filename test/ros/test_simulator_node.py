@@ -89,3 +89,14 @@ def test_the_simulator_completes_the_tf_tree(ros):
     assert mount.transform.translation.z == 1.8
     travel = last.transform.translation.x - first.transform.translation.x
     assert travel == pytest.approx(8e-9 * (stamp_ns(last.header) - stamp_ns(first.header)))
+
+
+def test_the_mount_stays_when_another_node_publishes_the_odometry(ros):
+    tf2 = pytest.importorskip("tf2_msgs.msg", reason="tf2_msgs comes only with ROS 2")
+    from fmcw_lidar_ros.ros.transport.topics import LATCHED
+
+    fixed = ros.listen(tf2.TFMessage, "/tf_static", LATCHED)
+    ros.start("simulator_node", source=f"tcp://127.0.0.1:{free_port()}", publish_clock=True)
+    (mount,) = ros.wait(lambda: fixed)[0].transforms
+    assert (mount.header.frame_id, mount.child_frame_id) == ("base_link", "fmcw_lidar")
+    assert ros.node.count_publishers("/tf") == 0

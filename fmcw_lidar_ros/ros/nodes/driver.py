@@ -52,7 +52,7 @@ class DriverNode(LifecycleNode):
         self._reader: tuple[threading.Thread, threading.Event] | None = None
         self._failure = ""
         self._last_frame = (0.0, 0.0)  # When it came, and the seconds between scans.
-        publish_mount(self, self._config.driver)
+        publish_mount(self, self._config.driver.mount, self._config.driver.frame_id)
         Diagnostics(self, self._count, self._judge)
         if self._config.driver.autostart:
             self.trigger_configure()

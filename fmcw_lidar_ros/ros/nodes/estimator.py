@@ -121,6 +121,7 @@ class EstimatorNode(Node):
         return dataclasses.asdict(counters) | {
             "lost_beams": max(0, counters.lost_beams - missed),
             "dropped_scans": self._intake.dropped_scans,
+            "withheld_scans": self._outputs.withheld_scans,
             "lost_scans": self._subscriber.lost_scans if self._subscriber else 0,
             "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,
             "refused_beams": self._refused_beams,
@@ -156,6 +157,8 @@ class EstimatorNode(Node):
             return WARN, "waiting for I/Q", figures
         if self._trouble:
             return WARN, self._trouble.message, figures
+        if growth["withheld_scans"]:
+            return WARN, f"scan is withheld: {self._outputs.blindness}", figures
         if self._sensor_warning:
             return WARN, self._sensor_warning, figures
         return OK, "estimating", figures

@@ -1,7 +1,6 @@
 """What only a simulator knows: true points, the vehicle's true motion, and the time."""
 
 import cmath
-import dataclasses
 import math
 from typing import Any
 
@@ -13,12 +12,12 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 
 from fmcw_lidar_ros.config.config import Config
-from fmcw_lidar_ros.config.driver_settings import Mount
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.truth import true_scan
 from fmcw_lidar_ros.ros.log import WARNING, log
 from fmcw_lidar_ros.ros.nodes.mount import publish_mount
 from fmcw_lidar_ros.ros.transport.clouds import to_header, to_message, to_time
+from fmcw_lidar_ros.sensor.mount import Mount
 from fmcw_lidar_ros.simulation.simulator import Simulator, Truth
 
 
@@ -34,7 +33,11 @@ class GroundTruth:
         if config.simulator.publish_clock:
             self._clock = node.create_publisher(Clock, "/clock", 10)
         if config.simulator.publish_tf:
-            self._start_tf(node, config)
+            self._start_tf(node)
+        # A stack that runs on the simulator needs the mount, whoever publishes the odometry.
+        mount, is_robot = config.driver.mount, self._clock or self._tf
+        if is_robot and not mount.parent_frame:  # Otherwise the driver publishes it.
+            publish_mount(node, Mount(self._base, simulator.mount, mount.rpy_deg), self._frame_id)
 
     @property
     def wants_points(self) -> bool:
@@ -66,13 +69,10 @@ class GroundTruth:
         odometry.twist.twist = Twist(linear=linear, angular=Vector3(z=yaw_rate))
         self._odometry.publish(odometry)
 
-    def _start_tf(self, node: Node, config: Config) -> None:
+    def _start_tf(self, node: Node) -> None:
         try:
             from tf2_msgs.msg import TFMessage
         except ImportError:
             log(node, WARNING, "publish_tf is set, but TF needs tf2_msgs, from ROS 2")
             return
         self._tf = node.create_publisher(TFMessage, "/tf", 100)
-        if not config.driver.mount.parent_frame:  # Otherwise the driver publishes the mount.
-            mount = Mount(self._base, self._simulator.mount)
-            publish_mount(node, dataclasses.replace(config.driver, mount=mount))

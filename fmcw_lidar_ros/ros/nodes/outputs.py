@@ -1,18 +1,23 @@
 """Publish what is made from a scan. Each output is computed only while someone subscribes."""
 
 import array
+import functools
 
 import numpy as np
 from geometry_msgs.msg import TwistWithCovarianceStamped, Vector3
 from rclpy.node import Node
 from sensor_msgs.msg import LaserScan, PointCloud2
+from std_msgs.msg import Header
 
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.perception.autoware import to_autoware_cloud
+from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.ego_velocity import UNKNOWN_VARIANCE, EgoVelocity, fit_ego_velocity
-from fmcw_lidar_ros.perception.laser_scan import to_laser_scan
+from fmcw_lidar_ros.perception.laser_scan import FlatScan, for_clearing, to_laser_scan
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.settings import OutputSettings
+from fmcw_lidar_ros.ros.nodes.mount import publish_level_frame
 from fmcw_lidar_ros.ros.transport.clouds import to_header, to_message
 
 _DEPTH = 10
@@ -21,16 +26,24 @@ _DEPTH = 10
 class Outputs:
     def __init__(self, node: Node, settings: OutputSettings, gate: EstimatorSettings) -> None:
         self._settings, self._gate = settings, gate
-        self._points, self._moving, self._static = (
+        self.withheld_scans, self.blindness = 0, ""
+        """The laser scans that a robot could not drive by, and what was wrong with the latest."""
+        self._points, self._moving, self._static, self._autoware = (
             node.create_publisher(PointCloud2, topic, _DEPTH)
-            for topic in ("points", "points_moving", "points_static")
+            for topic in ("points", "points_moving", "points_static", "points_autoware")
         )
-        self._scan = node.create_publisher(LaserScan, "scan", _DEPTH)
+        self._scan, self._clearing = (
+            node.create_publisher(LaserScan, topic, _DEPTH) for topic in ("scan", "scan_clearing")
+        )
+        # The stream names the sensor's frame, so the transform waits for the first scan.
+        self._level_frame = functools.cache(
+            functools.partial(publish_level_frame, node, settings.mount)
+        )
         self._twist = node.create_publisher(TwistWithCovarianceStamped, "twist", _DEPTH)
         self._ego: EgoVelocity | None = None
 
     def publish(self, scan: Scan, frame_id: str) -> None:
-        options = self._settings.cloud
+        scan, options = mask_body(scan, self._settings, self._gate.min_range), self._settings.cloud
         clouds = (self._points, self._moving, self._static)
         deskews = options.deskew and any(cloud.get_subscription_count() for cloud in clouds)
         # From this scan alone, so that a replay from any point gives the same clouds.
@@ -38,8 +51,10 @@ class Outputs:
         if self._points.get_subscription_count():
             cloud = to_cloud(scan, options, ego=travel)
             self._points.publish(to_message(cloud, scan.stamp_ns, frame_id))
-        if self._scan.get_subscription_count():
-            self._scan.publish(self._laser_scan(scan, frame_id))
+        if self._scan.get_subscription_count() or self._clearing.get_subscription_count():
+            self._publish_laser_scans(scan, frame_id)
+        if self._autoware.get_subscription_count():
+            self._autoware.publish(to_message(to_autoware_cloud(scan), scan.stamp_ns, frame_id))
         needs_ego = (self._twist, self._moving, self._static)
         if not any(publisher.get_subscription_count() for publisher in needs_ego):
             return
@@ -52,11 +67,24 @@ class Outputs:
                 cloud = to_cloud(scan, options, keep, travel)
                 publisher.publish(to_message(cloud, scan.stamp_ns, frame_id))
 
-    def _laser_scan(self, scan: Scan, frame_id: str) -> LaserScan:
-        fields = to_laser_scan(scan, self._settings.laser_scan, self._gate)._asdict()
-        for name in ("ranges", "intensities"):
-            fields[name] = array.array("f", fields[name].tobytes())
-        return LaserScan(header=to_header(scan.stamp_ns, frame_id), **fields)
+    def _publish_laser_scans(self, scan: Scan, frame_id: str) -> None:
+        flat = to_laser_scan(scan, self._settings.laser_scan, self._gate, self._settings.mount)
+        if flat.blindness:
+            self.withheld_scans, self.blindness = self.withheld_scans + 1, flat.blindness
+            return
+        header = to_header(scan.stamp_ns, self._level_frame(frame_id))
+        if self._scan.get_subscription_count():
+            self._scan.publish(_laser_scan(flat, header))
+        if self._clearing.get_subscription_count():
+            self._clearing.publish(_laser_scan(for_clearing(flat), header))
+
+
+def _laser_scan(flat: FlatScan, header: Header) -> LaserScan:
+    fields = flat._asdict()
+    del fields["blindness"]
+    for name in ("ranges", "intensities"):
+        fields[name] = array.array("f", fields[name].tobytes())
+    return LaserScan(header=header, **fields)
 
 
 def _twist(ego: EgoVelocity, frame_id: str) -> TwistWithCovarianceStamped:

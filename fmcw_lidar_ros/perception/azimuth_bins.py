@@ -1,0 +1,66 @@
+"""The even steps of level azimuth that a laser scan sorts its beams into."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.sensor.directions import unit_vectors
+from fmcw_lidar_ros.sensor.mount import Mount, rotation
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+
+
+class Bins(NamedTuple):
+    first: float
+    step: float
+    size: int
+    full_circle: bool
+    in_time_order: bool
+    of_beam: NDArray[np.intp]
+
+
+def level_angles(
+    azimuth: NDArray[Any], elevation: NDArray[Any], mount: Mount
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The same directions in a level frame with the sensor's heading."""
+    if mount.is_level:
+        return azimuth, elevation
+    x, y, z = rotation(mount.tilt_deg) @ unit_vectors(azimuth, elevation).T
+    return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+
+
+@functools.lru_cache(maxsize=4)
+def pattern_bins(pattern: ScanPattern, mount: Mount) -> Bins:
+    """Steps that each hold a beam: the columns, if the pattern has them and is level."""
+    azimuth, _ = level_angles(pattern.azimuth, pattern.elevation, mount)
+    first, span, size = _extent(azimuth, pattern, is_grid=mount.is_level and not pattern.directions)
+    if not mount.is_level:  # A tilt gives each ring its own azimuths, and a step needs all rings.
+        size = min(size, max(pattern.columns, 2))
+    full_circle = span == math.tau
+    offset = (azimuth - first + 1e-6) % math.tau
+    while True:
+        step = span / (size - (not full_circle)) if size > 1 else 1e-3
+        of_beam = np.rint(offset / step).astype(np.intp) % size
+        if size <= 2 or np.bincount(of_beam, minlength=size).all():
+            in_time_order = bool((np.diff(of_beam) >= 0).all()) and size == pattern.columns
+            return Bins(first, step, size, full_circle, in_time_order, of_beam)
+        size = int(size * 0.95)
+
+
+def _extent(azimuth: NDArray[Any], pattern: ScanPattern, is_grid: bool) -> tuple[float, float, int]:
+    """The first azimuth, the span that follows it, and how many azimuths there are."""
+    around = np.unique(np.round(azimuth % math.tau, 9) % round(math.tau, 9))
+    first, span = float(azimuth.min()), float(np.ptp(azimuth))
+    if len(around) == 1:
+        return first, 0.0, 1
+    if is_grid:
+        is_circle = abs(pattern.azimuth_deg[1] - pattern.azimuth_deg[0]) >= 360
+        return first, math.tau if is_circle else span, len(around)
+    gaps = np.diff(around, append=around[0] + math.tau)
+    if gaps.max() < 1.5 * np.partition(gaps, -2)[-2]:
+        return first, math.tau, len(around)
+    # A table that looks backward may pass from 180 to -180 degrees.
+    first = math.remainder(around[(gaps.argmax() + 1) % len(around)], math.tau)
+    return first, math.tau - float(gaps.max()), len(around)
