@@ -28,6 +28,8 @@ from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.formats.bags.writer import BagWriter
 from fmcw_lidar_ros.formats.captures.capture import open_capture
+from fmcw_lidar_ros.formats.captures.missing_scans import MissingScans
+from fmcw_lidar_ros.sensor.frame import move_frame
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -124,6 +126,69 @@ def test_a_cut_bag_gives_all_its_whole_scans(tmp_path, ending, tail):
     path.write_bytes(data[: data.index(all_samples()[2 * BEAMS + 4, :8].tobytes())] + tail)
     with pytest.warns(UserWarning, match="cut short|skipped 1 "):
         assert np.array_equal(joined_samples(open_bag(path)), all_samples(2))
+
+
+def alter(path, samples):
+    data = bytearray(path.read_bytes())
+    data[data.index(samples.tobytes()) if samples.tobytes() in data else len(data) // 2] ^= 0x40
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize("compression", CompressionType)
+def test_an_altered_chunk_is_left_out_and_the_rest_is_read(tmp_path, compression):
+    records = bag_records(make_frames(parts=1))
+    path = write_mcap(tmp_path / "a.mcap", records, compression=compression)
+    alter(path, all_samples()[BEAMS + 3, :8])
+    with pytest.warns(UserWarning) as said:
+        assert np.array_equal(
+            joined_samples(open_bag(path)), np.delete(all_samples(), slice(BEAMS, 2 * BEAMS), 0)
+        )
+    assert "left out 1 chunk" in str(said[0].message) and "scan 1 is miss" in str(said[1].message)
+
+
+def test_a_file_whose_one_checksum_fails_is_refused(tmp_path):
+    options = {"use_chunking": False, "enable_data_crcs": True}
+    path = write_mcap(tmp_path / "a.mcap", bag_records(make_frames()), **options)
+    assert np.array_equal(joined_samples(open_bag(path)), all_samples())
+    packed = bytearray(zstandard.ZstdCompressor(write_checksum=True).compress(path.read_bytes()))
+    packed[-1] ^= 1
+    (tmp_path / "b.mcap.zstd").write_bytes(packed)
+    alter(path, all_samples()[-1, :8])
+    for name in ("a.mcap", "b.mcap.zstd"):
+        with pytest.raises(InputError, match=f"{name}: fails its checksum"):
+            open_bag(tmp_path / name)
+
+
+def test_a_chunk_past_the_limit_is_an_error_that_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("fmcw_lidar_ros.formats.bags.storage.MAX_RECORD_BYTES", 70_000)
+    records = bag_records(make_frames(1) + make_frames(3, parts=1)[1:])
+    path = write_mcap(tmp_path / "a.mcap", records, compression=CompressionType.ZSTD)
+    with pytest.raises(InputError, match=r"a.mcap: has a compressed chunk of .* the limit is"):
+        joined_samples(open_bag(path))
+
+
+@pytest.mark.parametrize(
+    ("scans", "message"),
+    [
+        ([0, 1, 3], "scan 2 is missing"),
+        ([5, 9, 7, 1000], "992 scans are missing; the first is 6"),
+        ([0, 2, 1, 2, 3], None),
+        ([0, 2, (0, 3), (1, 4), (3, 6)], "2 scans are missing; the first is 1"),
+        ([0, (10**6, 1), (10**6 + 1, 2)], None),
+    ],
+)
+def test_missing_scans_are_told_from_late_ones_and_restarts(scans, message):
+    missing, frame = MissingScans(), make_frames(1)[0]
+    for scan, period in (each if isinstance(each, tuple) else (each, each) for each in scans):
+        missing.add(move_frame(frame, scan, period * 10**8))
+    assert missing.describe() == message
+
+
+def test_a_split_that_is_gone_is_named_and_endings_may_be_in_upper_case(tmp_path):
+    (split,) = write_bag(tmp_path / "bag", bag_records(make_frames())).glob("*.mcap")
+    split.rename(split.with_name("OTHER.MCAP"))
+    with pytest.warns(UserWarning, match=f"lacks 1 of the 1 files .* such as {split.name}"):
+        assert np.array_equal(joined_samples(open_bag(tmp_path / "bag")), all_samples())
 
 
 def test_a_killed_recorder_s_write_ahead_log_is_read(tmp_path):

@@ -302,3 +302,26 @@ def test_only_what_ran_before_gets_the_default_pattern(name, beams, keys, is_ben
     assert lacks_scanner(capture, config) == is_bench
     assert capture.description.scan.beams == (1 if is_bench else 4096)
     assert (next(capture.frames()).azimuth[0] == 0) == is_bench
+
+
+@pytest.mark.parametrize("name", ["a.wav", "a.tdms"])
+def test_a_cut_between_two_beams_is_not_passed_over(name):
+    samples = noise(3 * LENGTH).astype(np.int16)
+    if name == "a.wav":
+        soundfile.write(name, samples, int(RATE))
+    else:
+        with nptdms.TdmsWriter(name) as file:
+            file.write_segment([nptdms.ChannelObject("g", "a", samples)])
+    os.truncate(name, os.path.getsize(name) - 2 * LENGTH)
+    with pytest.warns(UserWarning, match="cut short after 2 beams"):
+        assert np.array_equal(read_beams(name).ravel(), samples[: 2 * LENGTH])
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_an_altered_npz_is_refused(save, tmp_path):
+    save(path := tmp_path / "a.npz", a=noise(3, LENGTH))
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"a.npz: .*damaged"):
+        read_beams(path)

@@ -1,5 +1,6 @@
 import json
 import os
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from stored_iq import (
     all_samples,
     joined_samples,
     make_frames,
+    write_config,
     write_sigmf,
 )
 
@@ -59,7 +61,84 @@ def test_archives_of_the_sigmf_library_open_and_loop(tmp_path, ending):
         assert np.array_equal(joined_samples(capture), all_samples(1))
     os.truncate(tmp_path / f"b{ending}", 5000)
     with pytest.raises(InputError, match="cut short"):
-        open_capture(tmp_path / f"b{ending}", CONFIG)
+        open_capture(tmp_path / f"b{ending}", load_config())
+
+
+@pytest.mark.parametrize("ending", [".sigmf", ".sigmf.gz", ".sigmf.xz"])
+@pytest.mark.parametrize("is_meta_lost", [False, True])
+def test_a_cut_archive_gives_its_whole_beams(tmp_path, ending, is_meta_lost):
+    meta, path = write_sigmf(tmp_path / "a", all_samples()), tmp_path / f"b{ending}"
+    with tarfile.open(path, f"w:{ending[7:]}") as archive:
+        for part in sorted(tmp_path.glob("a.*"), reverse=not is_meta_lost):
+            archive.add(part, f"a/{part.name}")
+    os.truncate(path, path.stat().st_size * 5 // 6)
+    config = load_config(write_config(meta.with_name("c.yaml"), sample_format="int16"))
+    with pytest.warns(UserWarning, match="cut short") as said:
+        found = joined_samples(open_capture(path, config))
+    assert 2 * BEAMS < len(found) < 3 * BEAMS and np.array_equal(found, all_samples()[: len(found)])
+    assert ("read as ci16_le" in str(said[0].message)) == is_meta_lost
+    if is_meta_lost:
+        with pytest.raises(InputError, match=r"sigmf-meta is lost.*set sample_format to int16"):
+            open_capture(path, CONFIG)
+
+
+@pytest.mark.parametrize("ending", ["-data", "", ".gz", ".xz", ".zip"])
+def test_altered_samples_are_refused_where_there_is_a_checksum(tmp_path, ending):
+    path = tmp_path / f"b.sigmf{ending}"
+    recording = sigmf.fromfile(write_sigmf(tmp_path / "b", all_samples(1)))
+    recording.tofile(tmp_path / "b.sigmf-meta" if ending == "-data" else path, overwrite=True)
+    assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1))
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"do not match core:sha512|damaged"):
+        open_capture(path, CONFIG)
+
+
+@pytest.mark.parametrize("offset", [SCAN, 5 * SCAN, (2**60 // SCAN) * SCAN])
+@pytest.mark.parametrize("is_absolute", [True, False])
+def test_an_offset_moves_no_sample(tmp_path, offset, is_absolute):
+    captures = [{"sample_start": offset * is_absolute + start} for start in (0, 1234, SCAN + 1)]
+    path = write_sigmf(tmp_path / "a", all_samples(), captures=captures, offset=offset)
+    assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples())
+    assert sigmf.fromfile(path).sample_count == 3 * SCAN
+
+
+def test_an_offset_inside_a_scan_is_pointed_out(tmp_path):
+    path = write_sigmf(tmp_path / "a", all_samples(1), captures=[{"sample_start": 7}], offset=7)
+    with pytest.warns(UserWarning, match="core:offset is not a whole number of scans"):
+        assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1))
+
+
+@pytest.mark.parametrize("datatype", ["ci16", "cf32", "ru16", "ci16_be"])
+def test_the_byte_order_is_the_sigmf_library_s(tmp_path, datatype):
+    path = write_sigmf(tmp_path / "a", all_samples(2).astype("f4"), datatype)
+    theirs = sigmf.fromfile(path, autoscale=False).read_samples(0, 800) - 2**15 * ("u" in datatype)
+    ours = joined_samples(open_capture(path, CONFIG))[0]
+    assert np.array_equal(ours @ [1, 1j] if ours.ndim == 2 else ours, theirs)
+
+
+def test_endings_may_be_in_upper_case(tmp_path):
+    write_sigmf(tmp_path / "a", all_samples(1))
+    for part in list(tmp_path.iterdir()):
+        part.rename(tmp_path / part.name.upper())
+    with tarfile.open(tmp_path / "B.SIGMF.GZ", "w:gz") as archive:
+        for part in tmp_path.glob("A.*"):
+            archive.add(part, part.name)
+    for path in tmp_path.iterdir():
+        assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1))
+
+
+def test_a_series_of_recordings_explains_itself(tmp_path):
+    for name, description in (("a1", OTHER), ("a2", OTHER), ("b", CONFIG.description)):
+        with SigmfWriter(tmp_path / name) as writer:
+            writer.write(make_frames(1, 1, description)[0])
+    frames = open_capture(tmp_path / "a*.sigmf-meta", load_config()).frames()
+    assert [(frame.scan, frame.description) for frame in frames] == [(0, OTHER), (1, OTHER)]
+    with pytest.warns(UserWarning, match="replaces its recorded sensor.bandwidth 400000000 by 3"):
+        open_capture(tmp_path / "a*.sigmf-meta", load_config(None, {"sensor.bandwidth": 3e8}))
+    with pytest.raises(InputError, match=r"b.sigmf-meta: describes another sensor"):
+        list(open_capture(tmp_path / "*.sigmf-meta", load_config()).frames())
 
 
 def test_a_written_capture_is_valid_sigmf_and_explains_itself(tmp_path):
@@ -94,13 +173,26 @@ def test_a_segment_that_starts_inside_a_beam_loses_nothing(tmp_path):
     assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1))
 
 
-def test_beams_keep_their_places_after_samples_that_the_recorder_dropped(tmp_path):
-    stream = np.delete(all_samples(1).reshape(-1, 2), slice(2000, 4100), axis=0)
-    captures = [{"global_index": 50}, {"sample_start": 2000, "global_index": 4150}]
+@pytest.mark.parametrize(
+    ("start", "lost", "indices"),
+    [
+        (2000, 2100, [50, 4150]),
+        (2000, 2100, [None, 4100]),
+        (2000, 2100, [50, 4150, None]),
+        (SCAN, 2100, [0, SCAN + 2100]),
+        (SCAN, SCAN, [None, 2 * SCAN]),
+        (SCAN, 800, [0, SCAN + 800, 2 * SCAN + 800]),
+    ],
+)
+def test_beams_keep_their_places_after_samples_that_were_lost(tmp_path, start, lost, indices):
+    stream = np.delete(all_samples().reshape(-1, 2), slice(start, start + lost), axis=0)
+    captures = [{"sample_start": n * start, "global_index": i} for n, i in enumerate(indices)]
+    captures = [{key: v for key, v in each.items() if v is not None} for each in captures]
     path = write_sigmf(tmp_path / "a", stream, captures=captures)
-    kept = [0, 1, *range(6, BEAMS)]
-    assert beams_of(path) == [(0, beam) for beam in kept]
-    assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1)[kept])
+    kept = [beam for beam in range(3 * BEAMS) if not start - 800 < beam * 800 < start + lost]
+    with pytest.warns(UserWarning, match=f"{lost:,} samples were lost, .* scan {start // SCAN};"):
+        assert beams_of(path) == [divmod(beam, BEAMS) for beam in kept]
+        assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples()[kept])
 
 
 def test_idle_time_between_triggers_is_no_loss(tmp_path):
@@ -133,7 +225,8 @@ def test_a_cut_capture_gives_its_whole_beams_and_warns(tmp_path, name):
     ("info", "message"),
     [
         ({"sample_rate": 1e8}, "rate of 100000000, but .*sensor.sample_rate is 200000000"),
-        ({"datatype": "ci16"}, "'ci16', not one such as"),
+        ({"datatype": "ci12"}, "'ci12', not one such as"),
+        ({"captures": [{}, {"sample_start": 9, "global_index": 10**18}]}, "more than a day"),
         ({"num_channels": 2}, "2 channels"),
         ({"version": "2.0.0"}, "version 2"),
         ({"dataset": "gone.bin"}, "gone.bin: No such file"),

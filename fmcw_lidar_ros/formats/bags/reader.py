@@ -24,6 +24,7 @@ from fmcw_lidar_ros.formats.bags.storage import (
 from fmcw_lidar_ros.formats.output_path import writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath, naming
+from fmcw_lidar_ros.inputs.yaml import read_yaml
 
 STORAGE_ENDINGS = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -91,16 +92,34 @@ class BagReader:
         return SensorTopics(chosen, f"{chosen}/metadata", tuple(sensors[chosen]))
 
 
+def is_storage(file: Path) -> bool:
+    return file.name.lower().endswith(STORAGE_ENDINGS) and file.name[0] != "."
+
+
+def _warn_of_missing_splits(folder: Path, files: list[Path]) -> None:
+    with contextlib.suppress(InputError, LookupError, TypeError):
+        index = read_yaml(folder / "metadata.yaml")["rosbag2_bagfile_information"]
+        listed = [Path(name).name.removesuffix(".zstd") for name in index["relative_file_paths"]]
+        found = {file.name.removesuffix(".zstd").lower() for file in files}
+        if missing := [name for name in listed if name.lower() not in found]:
+            warnings.warn(
+                f"{folder} lacks {len(missing)} of the {len(listed)} files that its metadata.yaml "
+                f"lists, such as {missing[0]}",
+                stacklevel=2,
+            )
+
+
 def _storage_files(path: Path) -> list[Path]:
     folder = path.parent if path.name == "metadata.yaml" else path
     if not folder.is_dir():
         return [path]
-    files = [f for f in folder.iterdir() if f.name.endswith(STORAGE_ENDINGS) and f.name[0] != "."]
+    files = [f for f in folder.iterdir() if is_storage(f)]
     # While a split is being compressed, both forms of it exist.
     files = [f for f in files if f.with_suffix("") not in files]
     if not files:
         names = ", ".join(sorted(f.name for f in folder.iterdir())[:8]) or "nothing"
         raise InputError(f"holds {names}; a bag's folder has .mcap or .db3 files")
+    _warn_of_missing_splits(folder, files)
     # Split 10 comes after split 9.
     return sorted(files, key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), f.name))
 
@@ -112,13 +131,12 @@ def _open_storage(path: Path) -> Iterator[McapFile | SqliteFile]:
     if magic.startswith(_ZSTD_MAGIC):
         with tempfile.TemporaryDirectory() as folder:
             plain = Path(folder, "unpacked")
-            with (
-                path.open("rb") as source,
-                writing(plain),
-                plain.open("wb") as target,
-                contextlib.suppress(zstandard.ZstdError),  # The storage's reader finds the cut.
-            ):
-                shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(source), target)
+            with path.open("rb") as source, writing(plain), plain.open("wb") as target:
+                try:
+                    shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(source), target)
+                except zstandard.ZstdError as error:  # The storage's reader finds any cut.
+                    if "checksum" in str(error):
+                        raise InputError("fails its checksum, so it was altered") from None
             with _open_storage(plain) as storage:
                 yield storage
     elif magic == SQLITE_MAGIC:

@@ -9,6 +9,7 @@ from pathlib import Path
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.bags.messages import STRING, deserialize
 from fmcw_lidar_ros.formats.bags.reader import BagReader
+from fmcw_lidar_ros.formats.captures.missing_scans import MissingScans
 from fmcw_lidar_ros.formats.captures.sample_file import check_sample_rate
 from fmcw_lidar_ros.formats.iq.stream import IqStream
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
@@ -28,11 +29,12 @@ class BagCapture:
         self._skipped: collections.Counter[str] = collections.Counter()
         self.frame_id: str | None = None
         self.namespace: str | None = self._topics.namespace
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They come again when the frames are read.
+        with warnings.catch_warnings(record=True) as said:  # They come again with the frames.
+            warnings.simplefilter("always")
             first = next(self.frames(), None)
         if first is None:
-            cause = next(iter(self._skipped), f"{self._topics.iq[0]} has no messages")
+            causes = [*self._skipped, *(str(warning.message) for warning in said)]
+            cause = next(iter(causes), f"{self._topics.iq[0]} has no messages")
             raise InputError(f"{path} has no usable I/Q: {cause}")
         self.description = first.description
 
@@ -44,8 +46,12 @@ class BagCapture:
         """The frames as they were recorded, whatever `frame_bytes` is."""
         self._skipped.clear()
         self._amended = None  # So that what the config replaces is said with the frames.
+        missing = MissingScans()
         for frame in self._decode():
+            missing.add(frame)
             yield self._amend(frame)
+        if gaps := missing.describe():
+            warnings.warn(f"{self._bag.path}: {gaps}", stacklevel=2)
         for cause, count in self._skipped.most_common(3):
             warnings.warn(f"{self._bag.path}: skipped {count} messages: {cause}", stacklevel=2)
 

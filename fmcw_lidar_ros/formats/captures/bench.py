@@ -28,7 +28,7 @@ class BenchCapture(SampleCapture):
         with naming(self._names[0]):
             is_array = len(self.files) == 1 and paths[0].suffix.lower() == ".npy"
             is_real = not takes[0].signal.channel.is_iq
-            self.description = describe_samples(config, None, is_real, is_array)
+            self.description = describe_samples(config, self._takes.recorded, is_real, is_array)
             self._first = self._cut(self._names[0], takes)
             super().__init__(self._names[0], self.description, self._to_runs(self._first), {})
 

@@ -82,4 +82,4 @@ def _is_bag(path: Path) -> bool:
     if not path.is_dir():
         return path.name.lower().endswith((*_BAG_ENDINGS, "metadata.yaml"))
     with naming(path):
-        return any(file.name.endswith(_BAG_ENDINGS) for file in path.iterdir())
+        return any(file.name.lower().endswith(_BAG_ENDINGS) for file in path.iterdir())

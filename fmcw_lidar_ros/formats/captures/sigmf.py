@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.formats.captures.readers.raw import GLANCE, check_floats
 from fmcw_lidar_ros.formats.captures.sample_file import (
     Run,
     SampleCapture,
@@ -21,7 +22,12 @@ from fmcw_lidar_ros.formats.captures.sample_file import (
     warn_if_cut,
 )
 from fmcw_lidar_ros.formats.captures.sigmf_channels import choose_channels
-from fmcw_lidar_ros.formats.captures.sigmf_files import Recording, find_recording
+from fmcw_lidar_ros.formats.captures.sigmf_files import (
+    META,
+    Recording,
+    find_recording,
+    matches_hash,
+)
 from fmcw_lidar_ros.formats.channels import take_channel
 from fmcw_lidar_ros.formats.iq.metadata import from_content
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -31,6 +37,7 @@ from fmcw_lidar_ros.sensor.frame import Description
 
 METADATA_KEY = "fmcw_lidar:metadata"
 _SIGMF_VERSION = 1
+_LONGEST_LOSS = 86_400  # Seconds.
 _MAX_CHANNELS = 64  # All of a beam's channels are read to take one.
 
 
@@ -38,7 +45,8 @@ class _Segment(NamedTuple):
     start: int
     """Samples before it in the file."""
     header_bytes: int
-    global_index: int | None
+    skew: int | None
+    """Samples that the device took before it and that are not in the file, if that is stated."""
     stamp_ns: int | None
 
 
@@ -46,6 +54,8 @@ class Stream(NamedTuple):
     """A recording's samples, as its metadata lays them out."""
 
     recording: Recording
+    info: dict[str, Any]
+    """The metadata's global object."""
     dtype: np.dtype[Any]
     is_real: bool
     channels: int
@@ -65,26 +75,42 @@ class Stream(NamedTuple):
         return values.reshape(count, self.channels, *(() if self.is_real else (2,)))
 
 
-def open_stream(path: Path) -> Stream:
+def open_stream(path: Path, config: Config) -> Stream:
     recording = find_recording(path)
-    info = recording.meta["global"]
+    meta = recording.meta or _assume_raw(path, recording, config)
+    info = meta["global"]
     major = re.match(r"v?(\d{1,9})", str(info.get("core:version")))
     check_version(max(1, int(major[1])) if major else None, _SIGMF_VERSION, "its SigMF format")
     count, rate = "core:num_channels", "core:sample_rate"
     return Stream(
         recording,
+        info,
         *_datatype(info.get("core:datatype")),
         channels=convert(count, _number(info, count, 1), 1, Spec("", 1, _MAX_CHANNELS)),
         sample_rate=None if info.get(rate) is None else _number(info, rate, 0.0),
-        segments=_segments(recording.meta.get("captures")),
-        size=recording.size - _number(info, "core:trailing_bytes", 0),
+        segments=_segments(meta.get("captures"), _index(info, "core:offset")),
+        size=recording.size - _index(info, "core:trailing_bytes"),
     )
 
 
+def recorded_description(stream: Stream) -> Description | None:
+    return from_content(stream.info[METADATA_KEY]) if METADATA_KEY in stream.info else None
+
+
+def check_hash(stream: Stream) -> None:
+    recording, sha512 = stream.recording, stream.info.get("core:sha512")
+    if sha512 and not (
+        recording.is_checked or recording.is_cut or matches_hash(recording, str(sha512))
+    ):
+        raise InputError(
+            "its samples do not match core:sha512, so they were altered or cut short; "
+            "to read them as they are, remove that key"
+        )
+
+
 def open_sigmf(path: Path, config: Config) -> SampleCapture:
-    stream = open_stream(path)
-    info = stream.recording.meta["global"]
-    recorded = from_content(info[METADATA_KEY]) if METADATA_KEY in info else None
+    stream = open_stream(path, config)
+    recorded = recorded_description(stream)
     roles = choose_channels(stream.channels, stream.is_real, config, recorded)
     description = describe_samples(config, recorded, stream.is_real and len(roles.signal) == 1)
     if stream.sample_rate is not None:
@@ -93,9 +119,10 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
         config.overrule(recorded, path)
 
     length = description.sensor.samples_per_beam
-    segments, step, size = stream.segments, stream.step, stream.size
+    scan_samples, step = length * description.scan.beams, stream.step
+    losses = _losses(stream.segments, length)
     runs, stamps, end = [], {}, 0
-    for segment, position, offset, samples in _locate(segments, description, step, size):
+    for segment, position, offset, samples in _locate(stream, losses, length):
         lead = -position % length  # The rest of a beam whose start was lost.
         first, beams = (position + lead) // length, max(0, (samples - lead) // length)
         if segment.stamp_ns is not None:
@@ -104,10 +131,48 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
         reference = functools.partial(read, roles.reference) if roles.reference else None
         runs.append(Run(first, beams, functools.partial(read, roles.signal), reference))
         end = position + samples
-    warn_if_cut(path, description, *divmod(end, length))
-    if segments[-1].start * step >= size > 0 and not end % (length * description.scan.beams):
-        warnings.warn(f"{path} was cut short: its last segment has no samples", stacklevel=2)
-    return SampleCapture(path, description, runs, _advancing(stamps))
+    if sum(losses) / scan_samples / description.scan.rate > _LONGEST_LOSS:
+        raise InputError(
+            f"core:global_index jumps by {sum(losses):,} samples, more than a day of scans; "
+            "a segment that omits it counts from 0"
+        )
+    capture = SampleCapture(path, description, runs, _advancing(stamps))
+    if end % scan_samples:  # A cut would fail the hash, and its beams are still good.
+        warn_if_cut(path, description, *divmod(end, length))
+    elif stream.recording.is_cut or stream.segments[-1].start * step >= stream.size:
+        warnings.warn(f"{path} was cut short after {end // scan_samples} scans", stacklevel=2)
+    else:
+        check_hash(stream)
+    if any(losses):
+        scan = _first_loss(stream.segments, losses) // scan_samples
+        warnings.warn(
+            f"{path}: by core:global_index, {sum(losses):,} samples were lost, the first in scan "
+            f"{scan}; later beams keep their places",
+            stacklevel=2,
+        )
+    if _index(stream.info, "core:offset") % scan_samples:
+        warnings.warn(
+            f"{path}: core:offset is not a whole number of scans, but the first sample is taken to "
+            "start one; if this is a later part of a split recording, join the parts",
+            stacklevel=2,
+        )
+    return capture
+
+
+def _assume_raw(path: Path, recording: Recording, config: Config) -> dict[str, Any]:
+    """Samples whose metadata is lost are read as a raw file's are."""
+    number = {"float32": "f32", "int16": "i16"}[config.driver.sample_format]
+    datatype = f"{'r' if config.sensor.real_valued else 'c'}{number}_le"
+    lost = f"is cut short, and its {META} is lost"
+    if not config.sets("sensor"):
+        raise InputError(f"{lost}; give a config file with its sensor, scan and sample_format")
+    try:
+        if number == "f32" and recording.size:
+            check_floats(bytes(recording.read(0, min(GLANCE, recording.size))))
+    except InputError as error:
+        raise InputError(f"{lost}; it {error}") from None
+    warnings.warn(f"{path} {lost}; by the config, it is read as {datatype}", stacklevel=2)
+    return {"global": {"core:datatype": datatype}}
 
 
 def _read_beams(
@@ -123,53 +188,68 @@ def _read_beams(
 def _datatype(name: Any) -> tuple[np.dtype[Any], bool]:
     pattern = "([cr])(f32|f64|[iu]32|[iu]16|[iu]8)(?:_([lb])e)?"
     parts = re.fullmatch(pattern, str(name).strip().lower())
-    if not parts or not (parts[3] or parts[2].endswith("8")):
+    if not parts:
         raise InputError(f"core:datatype is {name!r:.40}, not one such as 'ci16_le' or 'cf32_le'")
-    order = ">" if parts[3] == "b" else "<"
+    order = ">" if parts[3] == "b" else "<"  # Without one, as the sigmf library reads it on a PC.
     return np.dtype(f"{order}{parts[2][0]}{int(parts[2][1:]) // 8}"), parts[1] == "r"
 
 
 def _number(group: dict[str, Any], key: str, default: Any) -> Any:
     value = group.get(key)
-    return default if value is None else convert(key, value, default, Spec("", 0, 2**62))
+    return default if value is None else convert(key, value, default, Spec("", 0, 2**63))
 
 
-def _segments(captures: Any) -> list[_Segment]:
+def _index(group: dict[str, Any], key: str) -> int:
+    """A count that began in 1970 has more digits than a float."""
+    checked: int = _number(group, key, 0)
+    return group[key] if type(group.get(key)) is int else checked
+
+
+def _segments(captures: Any, offset: int) -> list[_Segment]:
     if not isinstance(captures or [], list) or not all(isinstance(c, dict) for c in captures or []):
         raise InputError("'captures' must be a list of objects")
+    starts = [_index(capture, "core:sample_start") for capture in captures or [{}]]
+    # Indices count from `offset`, but some writers count them from the start of the file.
+    offset = offset if min(starts) >= offset else 0
+    key = "core:global_index"
     segments = [
         _Segment(
-            _number(capture, "core:sample_start", 0),
-            _number(capture, "core:header_bytes", 0),
-            _number(capture, "core:global_index", 0) if "core:global_index" in capture else None,
+            start - offset,
+            _index(capture, "core:header_bytes"),
+            None if capture.get(key) is None else _index(capture, key) - start,
             _parse_time(capture.get("core:datetime")),
         )
-        for capture in captures or [{}]
+        for start, capture in zip(starts, captures or [{}], strict=True)
     ]
     return sorted(segments, key=lambda segment: segment.start)
 
 
-def _locate(
-    segments: list[_Segment], description: Description, step: int, size: int
-) -> list[tuple[_Segment, int, int, int]]:
+def _losses(segments: list[_Segment], length: int) -> list[int]:
+    """The samples that were lost just before each segment."""
+    # An omitted index equals the segment's start. After a loss that would turn the count back,
+    # so there it means that nothing more was lost.
+    skews = [segments[0].skew or 0]
+    for segment in segments[1:]:
+        skews.append(skews[-1] if segment.skew is None else segment.skew)
+    losses = [max(0, after - before) for before, after in itertools.pairwise(skews)]
+    # Segments of one length, each after a pause, come from a trigger: that time is idle, not lost.
+    sizes = {b.start - a.start for a, b in itertools.pairwise(segments)}
+    if len(segments) > 2 and all(losses) and len(sizes) == 1 and not sizes.pop() % length:
+        return [0] * len(segments)
+    return [0, *losses]
+
+
+def _first_loss(segments: list[_Segment], losses: list[int]) -> int:
+    return next(itertools.compress(segments, losses)).start - segments[0].start
+
+
+def _locate(stream: Stream, losses: list[int], length: int) -> list[tuple[_Segment, int, int, int]]:
     """Each segment with its place in the sensor's stream, its byte offset and its samples."""
-    length = description.sensor.samples_per_beam
-    # Segments of one length come from a trigger, and the time between them is idle, not lost.
-    gaps = {b.start - a.start for a, b in itertools.pairwise(segments)}
-    triggered = len(segments) > 2 and len(gaps) == 1 and not gaps.pop() % length
+    segments, step, size = stream.segments, stream.step, stream.size
     located: list[tuple[_Segment, int, int, int]] = []
     headers, shift = 0, -segments[0].start
-    for before, segment, after in zip([None, *segments], segments, [*segments[1:], None]):  # noqa: B905
-        lost = 0
-        if before and None not in (before.global_index, segment.global_index):
-            lost = (segment.global_index or 0) - (before.global_index or 0)
-            lost -= segment.start - before.start
-        if (
-            lost > 0
-            and not triggered
-            and (segment.start + shift) % (length * description.scan.beams)
-        ):
-            shift += lost
+    for segment, lost, after in zip(segments, losses, [*segments[1:], None], strict=True):
+        shift += lost
         headers += segment.header_bytes
         position, offset = segment.start + shift, headers + segment.start * step
         samples = (size - offset) // step

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import gzip
+import hashlib
 import io
 import json
 import lzma
@@ -9,7 +11,7 @@ import tarfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -28,44 +30,74 @@ _DAMAGE = (
     RuntimeError,
     OverflowError,
     UnicodeError,
+    gzip.BadGzipFile,
 )
+_BLOCK_BYTES = 1 << 20
 
 
 class Recording(NamedTuple):
-    meta: dict[str, Any]
+    meta: dict[str, Any] | None
+    """None if it was lost with the end of an archive."""
     size: int
     read: Callable[[int, int], Any]
     """Gives so many bytes of the dataset from such an offset."""
+    is_cut: bool = False
+    is_checked: bool = False
+    """By the checksum of a compressed archive."""
 
 
 def find_recording(path: Path) -> Recording:
-    # The sigmf library would unpack a compressed archive into memory, whatever its size.
+    # The sigmf library would unpack a compressed archive into memory, whatever its size, and
+    # refuses one that is cut short.
     if path.name.lower().endswith(ARCHIVES):
         with _unpacking():
             return _from_zip(path) if path.suffix.lower() == ".zip" else _from_tar(path)
-    meta_path = path if path.suffix.lower() == META else path.with_suffix(META)
+    meta_path = path if path.suffix.lower() == META else _in_any_case(path.with_suffix(META))
     with meta_path.open("rb") as file:
         meta = _parse(file)
-    data = path.with_name(_dataset_name(meta, path.name))
+    data = _in_any_case(path.with_name(_dataset_name(meta, path.name)))
     return Recording(meta, data.stat().st_size, functools.partial(map_bytes, data))
+
+
+def matches_hash(recording: Recording, sha512: str) -> bool:
+    digest = hashlib.sha512()
+    for offset in range(0, recording.size, _BLOCK_BYTES):
+        digest.update(recording.read(offset, min(_BLOCK_BYTES, recording.size - offset)))
+    return digest.hexdigest() == sha512.strip().lower()
+
+
+def _in_any_case(path: Path) -> Path:
+    twins = () if path.exists() else path.parent.iterdir()
+    return next((twin for twin in twins if twin.name.lower() == path.name.lower()), path)
 
 
 def _from_tar(path: Path) -> Recording:
     members: dict[str, tarfile.TarInfo] = {}
-    with tarfile.open(path) as archive:
-        with contextlib.suppress(*_DAMAGE):  # What comes before a cut is still good.
+    with tarfile.open(path) as archive, contextlib.ExitStack() as opened:
+        stream: Any = archive.fileobj
+        try:
             for member in archive:
                 if member.isfile():
                     members[member.name] = member
-        name = _meta_member(list(members))
-        meta = _parse(archive.extractfile(members[name]))
-        data = members[_data_member(list(members), meta, name)]
-        is_plain = isinstance(archive.fileobj, io.BufferedReader) and not data.issparse()
-    if is_plain:
-        start = data.offset_data
-        size = min(data.size, path.stat().st_size - start)
-        return Recording(meta, size, lambda offset, count: map_bytes(path, start + offset, count))
-    return Recording(meta, data.size, _Unpacker(tarfile.open(path), data).read)
+        except _DAMAGE:  # What comes before a cut is still good.
+            stream = opened.enter_context(tarfile.open(path)).fileobj  # The first lost its place.
+        is_plain = isinstance(stream, io.BufferedReader)
+        end = path.stat().st_size if is_plain else _unpack_to_end(stream)
+        cut = [m for m in members.values() if m.offset_data + m.size > end and not m.issparse()]
+        whole = [name for name, member in members.items() if member not in cut]
+        if not _ending_in(META, whole) and len(samples := _ending_in(DATA, members)) == 1:
+            meta, data = None, members[samples[0]]  # The sigmf library packs the metadata last.
+        else:
+            name = _meta_member(whole)
+            meta = _parse(archive.extractfile(members[name]))
+            data = members[_data_member(list(members), meta, name)]
+    start = data.offset_data
+    if data in cut:
+        data.size = max(0, end - start)
+    if is_plain and not data.issparse():
+        return Recording(meta, data.size, lambda at, n: map_bytes(path, start + at, n), data in cut)
+    read = _Unpacker(tarfile.open(path), data).read  # noqa: SIM115
+    return Recording(meta, data.size, read, data in cut, is_checked=not is_plain)
 
 
 def _from_zip(path: Path) -> Recording:
@@ -73,7 +105,17 @@ def _from_zip(path: Path) -> Recording:
         name = _meta_member(archive.namelist())
         meta = _parse(archive.open(name))
         data = archive.getinfo(_data_member(archive.namelist(), meta, name))
-    return Recording(meta, data.file_size, _Unpacker(zipfile.ZipFile(path), data).read)
+        size = _unpack_to_end(archive.open(data))
+    return Recording(meta, size, _Unpacker(zipfile.ZipFile(path), data).read, is_checked=True)
+
+
+def _unpack_to_end(stream: Any) -> int:
+    """Its size, up to any cut. A checksum comes at the end, too late to keep back wrong points."""
+    size: int = stream.tell()
+    with contextlib.suppress(EOFError):
+        while block := stream.read1(_BLOCK_BYTES):
+            size += len(block)
+    return size
 
 
 class _Unpacker:
@@ -98,12 +140,16 @@ def _unpacking() -> Iterator[None]:
         yield
     except _DAMAGE as error:
         cause = str(error).partition("\n")[0].rstrip(":")
-        raise InputError(f"not a SigMF archive, or one that is cut short: {cause}") from None
+        raise InputError(f"is cut short, damaged or not a SigMF archive: {cause}") from None
+
+
+def _ending_in(ending: str, names: Iterable[str]) -> list[str]:
+    # macOS packs a hidden twin beside each file.
+    return [n for n in names if n.lower().endswith(ending) and not Path(n).name.startswith("._")]
 
 
 def _meta_member(names: list[str]) -> str:
-    # macOS packs a hidden twin beside each file.
-    found = [n for n in names if n.endswith(META) and not Path(n).name.startswith("._")]
+    found = _ending_in(META, names)
     if len(found) != 1:
         raise InputError(
             f"holds {len(found)} recordings {found[:4]}; unpack it and give one {META} file"
@@ -115,9 +161,9 @@ def _meta_member(names: list[str]) -> str:
 
 def _data_member(names: list[str], meta: dict[str, Any], meta_name: str) -> str:
     name = meta_name.removesuffix(Path(meta_name).name) + _dataset_name(meta, meta_name)
-    if name not in names:
+    if not (found := [each for each in names if each.lower() == name.lower()]):
         raise InputError(f"holds {meta_name}, but not its samples, {name}")
-    return name
+    return name if name in found else found[0]
 
 
 def _dataset_name(meta: dict[str, Any], meta_name: str) -> str:

@@ -12,10 +12,9 @@ from fmcw_lidar_ros.config.capture_settings import names_files
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.cutting.records import Records
 from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
+from fmcw_lidar_ros.formats.captures.readers.sigmf import own_description
 from fmcw_lidar_ros.formats.captures.roles import Contents, Series, pair
-from fmcw_lidar_ros.formats.captures.sample_file import (
-    describe_samples,
-)
+from fmcw_lidar_ros.formats.captures.sample_file import describe_samples
 from fmcw_lidar_ros.formats.captures.series import list_files
 from fmcw_lidar_ros.formats.captures.timebase import check_rate
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -38,18 +37,22 @@ class Takes:
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
         self._config, self._needs_signal = config, needs_signal
         self._keys = {role: key for role, key in dataclasses.asdict(config.capture).items() if key}
-        with naming(paths[0]):
-            if not config.sets("sensor"):
-                read_channels(list_files(paths)[0], config)  # Its faults come first.
+        self._main, self._own = self._find_files(paths)
+        self.files = [*self._main, *itertools.chain(*self._own.values())]
+        self.names = self._own.get("signal") or self._main or self._own["reference"]
+        with naming(self.names[0]):
+            self.recorded = own_description(self.names[0], config)
+            if self.recorded:
+                sensor = config.overrule(self.recorded, self.names[0]).sensor
+                self._config = config = dataclasses.replace(config, sensor=sensor)
+            elif not config.sets("sensor"):
+                read_channels(self.names[0], config)  # Its faults come first.
                 describe_samples(config, None, is_real=True)
             if "reference" in self._keys and not config.sensor.reference_delay:
                 raise InputError(
                     "capture.reference is set, but sensor.reference_delay is not; "
                     "set it to the delay of the reference interferometer, in seconds"
                 )
-        self._main, self._own = self._find_files(paths)
-        self.files = [*self._main, *itertools.chain(*self._own.values())]
-        self.names = self._own.get("signal") or self._main or self._own["reference"]
 
     def _find_files(self, paths: Sequence[Path]) -> tuple[list[Path], dict[str, list[Path]]]:
         """The capture's files, and those of each role that has its own."""
@@ -101,6 +104,8 @@ class Takes:
                 chosen[role] = self._read(files[number]).only(f"capture.{role}")
                 self._check_rates(chosen[role])
         with naming(self.names[number]):
+            if number and own_description(self.names[number], self._config) != self.recorded:
+                raise InputError(f"describes another sensor or scan than {self.names[0].name}")
             if self._main:
                 with naming(self._main[number]):
                     self._choose(self._main[number], chosen)

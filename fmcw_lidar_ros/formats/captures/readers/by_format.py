@@ -1,5 +1,6 @@
 """Choose a file's reader."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from fmcw_lidar_ros.formats.captures.readers.hdf5 import read_hdf5
 from fmcw_lidar_ros.formats.captures.readers.mat import read_mat
 from fmcw_lidar_ros.formats.captures.readers.npy import read_npy, read_npz
 from fmcw_lidar_ros.formats.captures.readers.raw import RAW_ENDINGS, read_raw
-from fmcw_lidar_ros.formats.captures.readers.sigmf import read_sigmf
+from fmcw_lidar_ros.formats.captures.readers.sigmf import SIGMF_ENDINGS, read_sigmf
 from fmcw_lidar_ros.formats.captures.readers.tdms import read_tdms
 from fmcw_lidar_ros.formats.captures.readers.text import read_columns
 from fmcw_lidar_ros.formats.captures.readers.wav import read_wav
@@ -26,7 +27,6 @@ _BY_ENDING: dict[str, Reader] = {
     ".mat": read_mat,
     ".npy": read_npy,
     ".npz": read_npz,
-    **dict.fromkeys((".sigmf", ".sigmf-meta"), read_sigmf),
     ".tdms": read_tdms,
     ".wav": read_wav,
 }
@@ -39,7 +39,7 @@ _BY_START: dict[bytes, Reader] = {
     rb"(RIFF|RF64)....WAVE": read_wav,
 }
 _TEXT = rb"(\xef\xbb\xbf)?[\t\r\n -~\xb0\xb5\xc2]+|\xff\xfe([\t\r\n -~]\0)+"
-ENDINGS = (*_BY_ENDING, *RAW_ENDINGS)
+ENDINGS = (*_BY_ENDING, *SIGMF_ENDINGS, *RAW_ENDINGS)
 FORMATS = "CSV or text, .mat, HDF5, TDMS, WAV, .npy, .npz, raw binary, SigMF or a ROS 2 bag"
 
 
@@ -50,6 +50,8 @@ def read_channels(path: Path, config: Config) -> list[Channel]:
         head = file.read(1024)
     reader = next((r for start, r in _BY_START.items() if re.match(start, head, re.DOTALL)), None)
     reader = reader or _BY_ENDING.get(ending)
+    if reader is None and ending in SIGMF_ENDINGS:
+        reader = functools.partial(read_sigmf, config=config)
     if reader is None and ending and ending not in RAW_ENDINGS:
         raise InputError(f"not a capture; give {FORMATS}")
     if reader is None and is_text(path, head):
@@ -62,5 +64,7 @@ def read_channels(path: Path, config: Config) -> list[Channel]:
 
 def is_text(path: Path, head: bytes) -> bool:
     """An ending such as .dat is used for text and for binary alike."""
+    if path.suffix.lower() in SIGMF_ENDINGS:
+        return False
     reader = _BY_ENDING.get(path.suffix.lower())
     return reader is read_columns if reader else re.fullmatch(_TEXT, head) is not None

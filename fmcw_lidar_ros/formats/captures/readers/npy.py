@@ -21,6 +21,7 @@ from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 
+_BLOCK_BYTES = 1 << 20
 _ZIP_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of two fields that follow it.
 
 
@@ -61,6 +62,9 @@ def read_npz(path: Path) -> list[Channel]:
             if math.prod(shape) == 1 and dtype.kind in "iuf":
                 facts.append((name, load()))
             if member.compress_type == zipfile.ZIP_STORED:
+                with archive.open(member) as file:  # Its checksum is tested at its end.
+                    while file.read(_BLOCK_BYTES):
+                        pass
                 get = map_array(path, _start(path, member) + header, dtype, shape, is_fortran)
             else:
                 check_loadable(packed := packed + size)

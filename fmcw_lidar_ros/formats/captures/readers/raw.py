@@ -21,14 +21,14 @@ RAW_ENDINGS: dict[str, tuple[str | None, bool | None]] = {
 # Oscilloscopes' own formats, whose headers would pass for samples.
 _MAKERS = {b"AG01": "Keysight", b"AG03": "Keysight", b"AG10": "Keysight"}
 _MAKERS |= {b"RG01": "Rigol", b"RG03": "Rigol"}
-_GLANCE = 4096
+GLANCE = 4096
 # Other numbers read as floats have random exponents, so many lie outside any receiver's range.
 _PLAUSIBLE, _MOST_IMPLAUSIBLE = (1e-30, 1e15), 0.1
 
 
 def read_raw(path: Path, config: Config) -> list[Channel]:
     with path.open("rb") as file:
-        head = file.read(_GLANCE)
+        head = file.read(GLANCE)
     if maker := _MAKERS.get(head[:4]):
         raise InputError(f"is in {maker}'s own binary format; save it as CSV or HDF5")
     kind, is_iq = RAW_ENDINGS.get(path.suffix.lower(), (None, None))
@@ -36,13 +36,13 @@ def read_raw(path: Path, config: Config) -> list[Channel]:
         is_iq = not (config.sensor.real_valued or config.capture.quadrature)
     dtype = np.dtype(kind or config.driver.sample_format).newbyteorder("<")
     if kind is None and dtype.kind == "f":
-        _check_floats(head)
+        check_floats(head)
     shape = (path.stat().st_size // (dtype.itemsize * (1 + is_iq)), *([2] if is_iq else []))
     channel = Channel("", shape, map_array(path, 0, dtype, shape))
     return [channel.as_pairs() if is_iq else channel]
 
 
-def _check_floats(head: bytes) -> None:
+def check_floats(head: bytes) -> None:
     with np.errstate(invalid="ignore"):
         size = np.abs(np.frombuffer(head, "<f4", len(head) // 4))
         is_plausible = (size == 0) | ((size > _PLAUSIBLE[0]) & (size < _PLAUSIBLE[1]))

@@ -6,15 +6,24 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index, Rate
-from fmcw_lidar_ros.formats.captures.sigmf import Stream, open_stream
+from fmcw_lidar_ros.formats.captures.sigmf import (
+    Stream,
+    check_hash,
+    open_stream,
+    recorded_description,
+)
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.frame import Description
 
+SIGMF_ENDINGS = (".sigmf", ".sigmf-meta")
 _RATE_TOLERANCE = 1e-6
 
 
-def read_sigmf(path: Path) -> list[Channel]:
-    stream = open_stream(path)
+def read_sigmf(path: Path, config: Config) -> list[Channel]:
+    stream = open_stream(path, config)
+    check_hash(stream)
     first, *later = stream.segments
     if later:
         raise InputError(
@@ -25,10 +34,17 @@ def read_sigmf(path: Path) -> list[Channel]:
     shape = (max(0, (stream.size - offset) // stream.step),)
     rate = Rate(stream.sample_rate, _RATE_TOLERANCE) if stream.sample_rate else None
     get = functools.partial(_get, stream, offset)
+    whole = Channel("", shape, get, not stream.is_real, rate, is_cut=stream.recording.is_cut)
     return [
-        Channel(str(place), shape, functools.partial(get, place), not stream.is_real, rate)
+        whole.but(name=str(place), get=functools.partial(get, place))
         for place in range(stream.channels)
     ]
+
+
+def own_description(path: Path, config: Config) -> Description | None:
+    """What a file says of its sensor. Of a bench's formats, only SigMF can."""
+    is_sigmf = path.suffix.lower() in SIGMF_ENDINGS
+    return recorded_description(open_stream(path, config)) if is_sigmf else None
 
 
 def _get(stream: Stream, offset: int, place: int, index: Index) -> NDArray[Any]:

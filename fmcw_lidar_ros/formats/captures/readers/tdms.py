@@ -24,6 +24,7 @@ def read_tdms(path: Path) -> list[Channel]:
             stream.close()
             raise
         weakref.finalize(file, stream.close)
+        is_cut = file.file_status.incomplete_final_segment
         for group in file.groups():
             for item in group.channels():
                 facts = [*item.properties.items(), *group.properties.items()]
@@ -32,7 +33,7 @@ def read_tdms(path: Path) -> list[Channel]:
                 rate = stated_rate([*facts, *file.properties.items()])
                 name, get = f"{group.name}/{item.name}", functools.partial(_get, file, item)
                 found = to_channels(name, (len(item),), item.dtype, get)
-                channels += [channel.but(rate=rate) for channel in found]
+                channels += [channel.but(rate=rate, is_cut=is_cut) for channel in found]
     return channels
 
 

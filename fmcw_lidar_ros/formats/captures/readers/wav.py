@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index, Rate
 from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
 
+_STREAMED_SIZE = 0x7FFF_0000
+
 
 def read_wav(path: Path) -> list[Channel]:
     with damage_of("WAV"):
@@ -18,10 +20,21 @@ def read_wav(path: Path) -> list[Channel]:
     # The header holds a whole number of samples a second.
     rate = Rate(file.samplerate, 1 / file.samplerate + 1e-6)
     names = ["left", "right"] if file.channels == 2 else map(str, range(file.channels))
+    is_cut = _lacks_end(path)
     return [
-        Channel(name, (file.frames,), functools.partial(_get, file, place), rate=rate)
+        Channel(
+            name, (file.frames,), functools.partial(_get, file, place), rate=rate, is_cut=is_cut
+        )
         for place, name in enumerate(names)
     ]
+
+
+def _lacks_end(path: Path) -> bool:
+    """The library gives the samples that are there, without a word."""
+    with path.open("rb") as file:
+        mark, size = file.read(4), int.from_bytes(file.read(4), "little")
+    # A recorder that streams cannot know the size, and writes one near the highest.
+    return mark == b"RIFF" and path.stat().st_size < size < _STREAMED_SIZE
 
 
 def _get(file: Any, place: int, index: Index) -> NDArray[Any]:
