@@ -27,7 +27,8 @@
       # rings: 32                   # Elevation steps in a column
       # azimuth_deg: [-30.0, 30.0]  # First and last azimuth, positive to the left
       # elevation_deg: [-10.0, 5.5] # First and last elevation, positive upward
-      # directions: ""              # Table of every beam's azimuth and elevation (.csv or .npy), in place of the grid
+      # directions: ""              # Table of every beam's azimuth, elevation and any time, in place of the grid
+      # duty_cycle: 1.0             # Share of a scan's period in which the beams fire; the rest is flyback
 
     # Driver
     source: tcp://127.0.0.1:7360    # tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture
@@ -35,6 +36,7 @@
     playback_rate: 1.0              # Speed of a capture, over its recorded one
     loop: false                     # Start a capture again at its end
     stamp: ros                      # Clock that stamps the scans: ros, device
+    stamp_offset: 0.0               # Added to the stamps if stamp is device, s; -37 for TAI
     # frame_id: fmcw_lidar          # Name of the sensor's frame; launch files name it after the namespace
     autostart: true                 # Configure and activate without a lifecycle manager
     shards: 1                       # Above 1, deal whole scans across iq_1, iq_2 and so on

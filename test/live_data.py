@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import socket
+import struct
 import threading
 
 import numpy as np
@@ -105,3 +106,22 @@ class Device:
             self._server.send(dataclasses.replace(self._first, scan=scan, stamp_ns=stamp_ns))
             if self._stop.wait(period):
                 return
+
+
+def pointed_datagrams(frame, samples_each=300):
+    """Version 3, written from the manual: each beam starts with its direction and time."""
+    channels = [frame.samples] if frame.reference is None else [frame.samples, frame.reference]
+    kind = 9 + (frame.samples.dtype == np.float32) + 2 * (frame.samples.ndim == 2)
+    kind += 4 * (len(channels) - 1)
+    length, pieces = frame.samples.shape[1], []
+    for row, beam in enumerate(frame.beam):
+        pointing = struct.pack("<3f", frame.azimuth[row], frame.elevation[row], frame.time[row])
+        for first, sample in enumerate(np.stack([channel[row] for channel in channels], axis=1)):
+            pieces.append((beam, first, pointing * (first == 0) + sample.tobytes()))
+    packets = []
+    for start in range(0, len(pieces), samples_each):
+        payload = b"".join(piece[2] for piece in pieces[start : start + samples_each])
+        where = frame.scan, *pieces[start][:2], length, frame.stamp_ns
+        header = struct.pack("<4sBB2x6IQ", b"FMCW", 3, kind, len(payload), 0, *where)
+        packets.append(header + payload + b"WCMF")
+    return packets

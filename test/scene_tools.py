@@ -51,7 +51,7 @@ def make_scan(pattern, distance, velocity=0.0, std=0.01, lost=(), skipped=(), nu
     returns = Returns(
         distance * one, velocity * one, valid, 20 * one, std * one, std * one, 99 * one, *flags
     )
-    columns = np.array([pattern.azimuth, pattern.elevation, beam * pattern.beam_interval], "f4")
+    columns = np.array([pattern.azimuth, pattern.elevation, pattern.time], "f4")
     stamp_ns = round(number / pattern.rate * 1e9)
     return Scan(Description(Sensor(), pattern), number, stamp_ns, received, *columns, returns)
 

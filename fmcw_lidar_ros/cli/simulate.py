@@ -70,8 +70,8 @@ def _rows(truth: Truth, pattern: ScanPattern, max_echoes: int) -> Floats:
 
 
 def _ray_rows(truth: Truth, pattern: ScanPattern, ray: int) -> Floats:
-    beam = np.arange(pattern.beams)
-    where = *np.divmod(beam, pattern.rings), pattern.azimuth, pattern.elevation
-    what = truth.range[:, ray], truth.velocity[:, ray], beam * pattern.beam_interval
+    ring, column = np.divmod(np.argsort(pattern.ring_layout.image, axis=None), pattern.columns)
+    where = column, ring, pattern.azimuth, pattern.elevation
+    what = truth.range[:, ray], truth.velocity[:, ray], pattern.time
     more = truth.own_speed[:, ray], truth.snr_db[:, ray]
     return np.column_stack([np.full(pattern.beams, truth.number), *where, *what, *more])

@@ -40,7 +40,7 @@ _READERS = {
     "simulator": ("simulator",),
 }
 _GROUPS = ("sensor", "scan", "capture")
-_TABLES = {"sensor.modulation": read_sweep_table, "scan.directions": read_direction_table}
+_TABLES = ("sensor.modulation", "scan.directions")
 _ROS_KEYS = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
@@ -119,9 +119,7 @@ def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None
     typed = _clean(flatten(overrides or {}), Path())
     given = typed if path is None else read_parameters(path) | typed
     try:
-        for key, read_table in _TABLES.items():
-            if _names_table(key, given.get(key)):
-                given[key] = read_table(given[key])
+        _read_tables(given)
         defaults = Config()
         sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _READERS}
     except InputError as error:
@@ -141,6 +139,16 @@ def read_parameters(path: StrPath) -> dict[str, Any]:
             names = ", ".join(name for name, _ in sections)
             raise InputError(f"has sections for {names}, but none for '/**' or our nodes")
         return _merge([(name, _clean(values, Path(path).parent)) for name, values in ours])
+
+
+def _read_tables(given: dict[str, Any]) -> None:
+    """Put each table in the place of its path."""
+    sweep, directions = _TABLES
+    if _names_table(sweep, given.get(sweep)):
+        given[sweep] = read_sweep_table(given[sweep])
+    if _names_table(directions, given.get(directions)):
+        rate = ScanPattern(given.get("scan.rate", ScanPattern.rate)).rate
+        given[directions] = read_direction_table(given[directions], rate)
 
 
 def _is_ours(name: str, values: dict[str, Any]) -> bool:

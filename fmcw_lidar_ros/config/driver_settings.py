@@ -38,6 +38,9 @@ class DriverSettings:
     autostart: bool = setting(True, "Configure and activate without a lifecycle manager")
     shards: int = setting(1, "Above 1, deal whole scans across iq_1, iq_2 and so on", 1, MAX_SHARDS)
     mount: Mount = dataclasses.field(default_factory=Mount)
+    stamp_offset: float = setting(
+        0.0, "Added to the stamps if stamp is device, s; -37 for TAI", -2e9, 2e9
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)

@@ -1,8 +1,8 @@
 """Turn pieces of scans, which may be lost, doubled or out of order, into frames in scan order."""
 
-import dataclasses
 import math
 
+from fmcw_lidar_ros.device.counters import LinkCounters
 from fmcw_lidar_ros.device.scan_buffer import Layout, ScanBuffer
 from fmcw_lidar_ros.sensor.frame import Frame
 
@@ -12,26 +12,13 @@ _MAX_OPEN_SCANS = 32
 _MAX_OPEN_BYTES = 32 << 20  # Of the oldest scan's unfinished frames; twice that for all scans.
 
 
-@dataclasses.dataclass
-class LinkCounters:
-    lost_beams: int = 0
-    late_packets: int = 0
-    bad_packets: int = 0
-    restarts: int = 0
-    last_fault: str = ""
-
-    def fault(self, reason: object) -> None:
-        self.bad_packets += 1
-        self.last_fault = str(reason)
-
-
 class Assembler:
     """Times are those of any steady clock, in seconds."""
 
     def __init__(self, layout: Layout, counters: LinkCounters) -> None:
         self.layout, self._counters = layout, counters
         pattern = layout.description.scan
-        self._patience = max(0.5, 2 * pattern.beam_interval)
+        self._patience = max(0.5, 2 * pattern.beam_interval, 2 * pattern.longest_pause)
         self._window = max(16, round(pattern.rate))  # How far a scan number may be out of turn.
         self._max_blocks = _MAX_OPEN_BYTES // max(layout.frame_bytes, layout.beam_bytes)
         self._open: list[ScanBuffer] = []
@@ -48,7 +35,7 @@ class Assembler:
             if not self._admit(scan, stamp_ns, now):
                 self._counters.late_packets += 1
                 return
-            buffer = ScanBuffer(self.layout, scan, stamp_ns, now)
+            buffer = ScanBuffer(self.layout, scan, stamp_ns, now, self._counters)
             self._open.append(buffer)
             self._open.sort(key=lambda other: _ahead(other.number, scan))
         blocks = buffer.blocks

@@ -19,6 +19,7 @@ class CaptureSource:
     def __init__(self, config: Config, frame_bytes: int) -> None:
         self.trouble = ""
         self._capture = open_capture(config.driver.source.splitlines(), config)
+        self.description = self._capture.description
         # A bench's beams may be microseconds apart, and each becomes a scan with its messages.
         self._least_step_ns = round(1e9 / config.scan.rate) * lacks_scanner(self._capture, config)
         self._end = "the capture has ended"
@@ -37,7 +38,7 @@ class CaptureSource:
             self.trouble = self._end
             time.sleep(0.05)
             return []
-        due = (frame.stamp_ns * 1e-9 + float(frame.time[-1])) / self._settings.playback_rate
+        due = (frame.stamp_ns * 1e-9 + float(frame.time.max())) / self._settings.playback_rate
         now = time.monotonic()
         if self._origin is None or now - self._origin - due > self._MAX_LAG:
             self._origin = now - due

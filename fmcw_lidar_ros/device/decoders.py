@@ -4,15 +4,11 @@ import zlib
 
 import numpy as np
 
-from fmcw_lidar_ros.device.assembler import Assembler, LinkCounters
-from fmcw_lidar_ros.device.packets import (
-    DESCRIPTION,
-    SAMPLE_TYPES,
-    WITH_REFERENCE,
-    Packet,
-    decode_packet,
-)
+from fmcw_lidar_ros.device.assembler import Assembler
+from fmcw_lidar_ros.device.counters import LinkCounters
+from fmcw_lidar_ros.device.packets import DESCRIPTION, POINTING, Packet, decode_packet
 from fmcw_lidar_ros.device.scan_buffer import Layout
+from fmcw_lidar_ros.device.senders import Sender, Senders
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -20,17 +16,21 @@ from fmcw_lidar_ros.sensor.frame import Description, Frame
 from fmcw_lidar_ros.sensor.sensor import explain_beam_length, is_beam_length
 
 MAX_STAMP_NS = 2**31 * 10**9  # ROS counts seconds in an int32.
+_MAX_DESCRIPTIONS = 4  # So that a second device's does not push out the one in use.
+_LEAST_SILENCE = 0.5  # Seconds, and two scans at least, after which a sender is taken to be gone.
+_LINK: Sender = ("", 0)  # A connection has one sender.
 
 
 class Decoder:
     """Bad input is counted and passed over."""
 
-    def __init__(self, counters: LinkCounters, frame_bytes: int) -> None:
-        self.counters, self._frame_bytes = counters, frame_bytes
+    def __init__(self, configured: Description, counters: LinkCounters, frame_bytes: int) -> None:
+        self.configured, self.counters, self._frame_bytes = configured, counters, frame_bytes
         self._assembler: Assembler | None = None
         self._frames: list[Frame] = []
+        self._senders = Senders(counters)
 
-    def add_datagram(self, data: memoryview, now: float) -> None:
+    def add_datagram(self, data: memoryview, now: float, sender: Sender = _LINK) -> None:
         raise NotImplementedError
 
     def take(self, now: float) -> list[Frame]:
@@ -42,46 +42,75 @@ class Decoder:
         if self._assembler:
             self._frames += self._assembler.flush()
 
+    def _follows_sender(self, sender: Sender, count: int, now: float, layout: Layout) -> bool:
+        patience = max(_LEAST_SILENCE, 2 / layout.description.scan.rate)
+        return self._senders.admit(sender, count, now, patience)
+
 
 class PacketDecoder(Decoder):
     def __init__(
         self, configured: Description, counters: LinkCounters, frame_bytes: int = MESSAGE_BYTES
     ) -> None:
-        super().__init__(counters, frame_bytes)
-        self._descriptions = {0: configured}
+        super().__init__(configured, counters, frame_bytes)
+        self._described: dict[int, Description | str] = {}  # Or why it was refused. By id.
+        self._unreadable = ""
         self._stream = (0, 0, 0)  # The header fields that made the assembler's layout.
 
-    def add_datagram(self, data: memoryview, now: float) -> None:
+    def add_datagram(self, data: memoryview, now: float, sender: Sender = _LINK) -> None:
         try:
             packet = decode_packet(data)
         except InputError as fault:
-            self.counters.fault(fault)
+            self.add_unreadable(fault)
         else:
-            self.add_packet(packet, now)
+            self.add_packet(packet, now, sender)
 
-    def add_packet(self, packet: Packet, now: float) -> None:
+    def add_unreadable(self, fault: InputError) -> None:
+        """Count bytes that are no packet. They may have been meant as a description."""
+        self._unreadable = str(fault)
+        self.counters.fault(fault)
+
+    def add_packet(self, packet: Packet, now: float, sender: Sender = _LINK) -> None:
         try:
             if packet.kind == DESCRIPTION:
                 self._describe(packet)
             else:
-                self._add_samples(packet, now)
+                self._add_samples(packet, now, sender)
         except InputError as fault:
             self.counters.fault(fault)
 
     def _describe(self, packet: Packet) -> None:
-        if packet.description_id != zlib.crc32(packet.payload):
-            raise InputError("a description's id is not the CRC-32 of its text")
-        if packet.description_id not in self._descriptions:
-            description = decode_metadata(str(packet.payload, "utf-8", "replace"))
-            self._descriptions = {0: self._descriptions[0], packet.description_id: description}
+        """A refusal is kept, since the samples that follow would hide its reason."""
+        number, outcome = packet.description_id, self._described.get(packet.description_id)
+        fault = ""
+        try:
+            if number != zlib.crc32(packet.payload):
+                raise InputError("its id is not the CRC-32 of its text")
+            if not isinstance(outcome, Description):
+                outcome = decode_metadata(str(packet.payload, "utf-8", "replace"))
+        except InputError as error:
+            fault = f"the device's description is refused: {error}"
+            self.counters.fault(fault)
+        self._described.pop(number, None)
+        self._described[number] = outcome if isinstance(outcome, Description) else fault
+        if len(self._described) > _MAX_DESCRIPTIONS:
+            del self._described[next(iter(self._described))]
 
-    def _add_samples(self, packet: Packet, now: float) -> None:
+    def _description(self, number: int) -> Description:
+        outcome = self._described.get(number) if number else self.configured
+        if outcome is None:
+            hint = f", unless in an unreadable packet: {self._unreadable}" * bool(self._unreadable)
+            outcome = f"the device has not sent description {number:#010x}{hint}"
+        if isinstance(outcome, str):
+            raise InputError(outcome)
+        return outcome
+
+    def _add_samples(self, packet: Packet, now: float, sender: Sender) -> None:
         stream = (packet.description_id, packet.kind, packet.samples_per_beam)
         assembler = self._assembler if stream == self._stream else None
         layout = assembler.layout if assembler else self._layout(packet)
-        size, length = layout.sample_bytes, len(packet.payload)
-        position = (packet.beam * packet.samples_per_beam + packet.first_sample) * size
-        if not length or length % size or packet.first_sample >= packet.samples_per_beam:
+        position, length = layout.position(packet.beam, packet.first_sample), len(packet.payload)
+        is_whole = length and layout.is_between_samples(position + length)
+        if not is_whole or packet.first_sample >= packet.samples_per_beam:
             raise InputError("a packet does not hold whole samples, or starts outside its beam")
         if position + length > layout.scan_bytes:
             raise InputError(
@@ -90,6 +119,8 @@ class PacketDecoder(Decoder):
             )
         if packet.stamp_ns >= MAX_STAMP_NS:
             raise InputError(f"a packet's stamp, {packet.stamp_ns} ns, is past what ROS can hold")
+        if not self._follows_sender(sender, packet.scan, now, layout):
+            return
         if assembler is None:
             self.end_stream()
             self._assembler = assembler = Assembler(layout, self.counters)
@@ -97,11 +128,8 @@ class PacketDecoder(Decoder):
         assembler.add(packet.scan, packet.stamp_ns, position, packet.payload, now)
 
     def _layout(self, packet: Packet) -> Layout:
-        description = self._descriptions.get(packet.description_id)
-        if description is None:
-            raise InputError(f"the device has not sent description {packet.description_id:#010x}")
+        description, sample_type = self._description(packet.description_id), packet.sample_type
         sensor = description.sensor
-        sample_type = SAMPLE_TYPES[packet.kind - WITH_REFERENCE * packet.has_reference]
         if packet.has_reference != bool(sensor.reference_delay):
             raise InputError(
                 f"the device sends {'a' if packet.has_reference else 'no'} reference channel, but "
@@ -117,7 +145,8 @@ class PacketDecoder(Decoder):
                 f"the device sends {packet.samples_per_beam} samples a beam, but the sensor takes "
                 + explain_beam_length(sensor)
             )
-        return Layout(description, sample_type, packet.samples_per_beam, self._frame_bytes)
+        lead = POINTING.itemsize * packet.has_pointing
+        return Layout(description, sample_type, packet.samples_per_beam, self._frame_bytes, lead)
 
 
 class GnuRadioDecoder(Decoder):
@@ -138,7 +167,7 @@ class GnuRadioDecoder(Decoder):
         counters: LinkCounters,
         frame_bytes: int = MESSAGE_BYTES,
     ) -> None:
-        super().__init__(counters, frame_bytes)
+        super().__init__(description, counters, frame_bytes)
         sensor = description.sensor
         sample_type = np.dtype((number_type, () if sensor.real_valued else (2,)))
         self._layout = Layout(description, sample_type, sensor.samples_per_beam, frame_bytes)
@@ -146,13 +175,23 @@ class GnuRadioDecoder(Decoder):
         self._latest = self._stray = (0, 0)  # The number and size of a datagram.
         self._stray_samples = b""
 
-    def add_datagram(self, data: memoryview, now: float) -> None:
+    def add_datagram(self, data: memoryview, now: float, sender: Sender = _LINK) -> None:
         if not data:
             self.end_stream()
             return
         number, samples = int.from_bytes(data[: self._HEADER], "little"), data[self._HEADER :]
         if not samples or not 0 < number < 2**48:
             self.counters.fault("a datagram has no sequence number; check the sink's header type")
+            return
+        if spare := len(samples) % self._layout.sample_type.itemsize:
+            # The sink then repeats some of its input, which no count reveals.
+            self.counters.fault(
+                f"a datagram of {len(data)} bytes does not hold whole samples, so GNU Radio "
+                f"garbles the stream; set the sink's payload size to {len(data) - spare}, or "
+                "check sample_format"
+            )
+            return
+        if not self._follows_sender(sender, number, now, self._layout):
             return
         if not self._follows(self._latest, number, len(samples)):
             if not self._follows(self._stray, number, len(samples)):

@@ -4,7 +4,7 @@ import itertools
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fmcw_lidar_ros.formats.channels import interleave
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Frame
 
-VERSION = 2  # It adds the kinds with a reference. The others are sent as version 1.
+VERSION = 3  # A packet is sent in the oldest version that has its kind.
 MAGIC = b"FMCW"
 # Without a mark at the end, a wrong length on TCP would shift samples and so give wrong ranges.
 END = b"WCMF"
@@ -31,7 +31,11 @@ SAMPLE_TYPES = {
 _KINDS = {(known.base, known.shape): kind for kind, known in SAMPLE_TYPES.items()}
 WITH_REFERENCE = 4
 """Added to a kind in which each sample is followed by the reference's, of the same type."""
-_LAST_KIND = {1: 4, 2: 8}  # By version.
+WITH_POINTING = 8
+"""Added to a kind in which each beam starts with its `POINTING`."""
+POINTING = np.dtype(("<f4", (3,)))
+"""Azimuth and elevation in radians, and seconds after the stamp."""
+_LAST_KIND = {1: 4, 2: 8, 3: 16}  # By version.
 
 
 class Packet(NamedTuple):
@@ -49,7 +53,15 @@ class Packet(NamedTuple):
 
     @property
     def has_reference(self) -> bool:
-        return self.kind > WITH_REFERENCE
+        return self.kind - WITH_POINTING * self.has_pointing > WITH_REFERENCE
+
+    @property
+    def has_pointing(self) -> bool:
+        return self.kind > WITH_POINTING
+
+    @property
+    def sample_type(self) -> np.dtype[Any]:
+        return SAMPLE_TYPES[(self.kind - 1) % WITH_REFERENCE + 1]
 
 
 def packet_size(header: bytes | memoryview) -> int:
@@ -79,7 +91,7 @@ def decode_packet(data: memoryview) -> Packet:
 
 def packet_parts(packet: Packet) -> tuple[bytes, memoryview, bytes]:
     """The bytes of a packet, with no copy of its payload."""
-    version = VERSION if packet.has_reference else 1
+    version = VERSION if packet.has_pointing else 2 if packet.has_reference else 1
     header = HEADER.pack(MAGIC, version, packet.kind, len(packet.payload), *packet[1:-1])
     return header, packet.payload, END
 

@@ -1,16 +1,21 @@
 """Collect the bytes of one scan, in any order, and give each whole beam once."""
 
 import bisect
+import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.device.counters import LinkCounters
+from fmcw_lidar_ros.device.packets import POINTING
 from fmcw_lidar_ros.formats.channels import take_channel
-from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
+from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame, select_beams
 
 # Past this many holes a block takes no piece that would add one, which bounds its bookkeeping.
 _MAX_RUNS = 1024
+_MAX_PERIODS = 2  # A beam's time may overrun its scan, as a scanner's speed varies.
 
 
 class Layout(NamedTuple):
@@ -20,6 +25,8 @@ class Layout(NamedTuple):
     sample_type: np.dtype[Any]
     samples_per_beam: int
     frame_bytes: int
+    pointing_bytes: int = 0
+    """Before each beam's samples, from a device that measures directions and times."""
 
     @property
     def channels(self) -> int:
@@ -32,11 +39,22 @@ class Layout(NamedTuple):
 
     @property
     def beam_bytes(self) -> int:
-        return self.samples_per_beam * self.sample_bytes
+        return self.pointing_bytes + self.samples_per_beam * self.sample_bytes
 
     @property
     def scan_bytes(self) -> int:
         return self.beam_bytes * self.description.scan.beams
+
+    def position(self, beam: int, sample: int) -> int:
+        """Where in its scan a payload starts. One from sample 0 on begins with any pointing."""
+        return beam * self.beam_bytes + (
+            sample and self.pointing_bytes + sample * self.sample_bytes
+        )
+
+    def is_between_samples(self, position: int) -> bool:
+        within = position % self.beam_bytes
+        samples, rest = divmod(within - self.pointing_bytes, self.sample_bytes)
+        return not within or (samples > 0 and not rest)
 
 
 class _Block:
@@ -58,8 +76,10 @@ class _Block:
 
 
 class ScanBuffer:
-    def __init__(self, layout: Layout, number: int, stamp_ns: int, now: float) -> None:
-        self.number, self.stamp_ns = number, stamp_ns
+    def __init__(
+        self, layout: Layout, number: int, stamp_ns: int, now: float, counters: LinkCounters
+    ) -> None:
+        self.number, self.stamp_ns, self._counters = number, stamp_ns, counters
         self.opened = self.changed = now
         self.missing = layout.description.scan.beams
         self._layout, self._beam_bytes = layout, layout.beam_bytes
@@ -101,15 +121,13 @@ class ScanBuffer:
         return sorted(frames, key=lambda frame: int(frame.beam[0]))
 
     def _whole_beams(self, first: int, block: _Block) -> list[Frame]:
-        _, sample_type, length, _ = self._layout
-        samples = np.frombuffer(block.data, sample_type.base)
-        samples = samples.reshape(-1, length, self._layout.channels, *sample_type.shape)
-        span = slice(first, first + len(samples))
+        beams = np.frombuffer(block.data, np.uint8).reshape(-1, self._beam_bytes)
+        span = slice(first, first + len(beams))
         if block.edges == [0, len(block.data)] and not np.count_nonzero(self._given[span]):
             self._given[span] = True  # The usual case, and a full block is not kept.
-            self.missing -= len(samples)
-            return [self._frame(span, samples)]
-        new = np.zeros(len(samples), bool)
+            self.missing -= len(beams)
+            return self._frames(span, beams)
+        new = np.zeros(len(beams), bool)
         for start, end in zip(block.edges[::2], block.edges[1::2], strict=True):
             new[-(-start // self._beam_bytes) : end // self._beam_bytes] = True
         rows = np.flatnonzero(new & ~self._given[span])
@@ -117,10 +135,35 @@ class ScanBuffer:
             return []
         self._given[first + rows] = True
         self.missing -= len(rows)
-        return [self._frame(first + rows, samples[rows])]
+        return self._frames(first + rows, beams[rows])
 
-    def _frame(self, beam: slice | NDArray[Any], block: NDArray[Any]) -> Frame:
-        where = self._layout.description, self.number, self.stamp_ns, beam
+    def _frames(self, beam: slice | NDArray[Any], data: NDArray[np.uint8]) -> list[Frame]:
+        """The frame of these beams, given as rows of bytes, unless none is usable."""
+        description, sample_type, length, _, lead = self._layout
+        block = data[:, lead:].view(sample_type.base)
+        block = block.reshape(-1, length, self._layout.channels, *sample_type.shape)
+        where = description, self.number, self.stamp_ns, beam
         if block.shape[2] == 1:
-            return pattern_frame(*where, block[:, :, 0])
-        return pattern_frame(*where, take_channel(block, 0), take_channel(block, 1))
+            frame = pattern_frame(*where, block[:, :, 0])
+        else:
+            frame = pattern_frame(*where, take_channel(block, 0), take_channel(block, 1))
+        return self._pointed(frame, data[:, :lead].copy().view(POINTING.base)) if lead else [frame]
+
+    def _pointed(self, frame: Frame, pointing: NDArray[Any]) -> list[Frame]:
+        """The frame with what the device measured. A beam that cannot be placed is lost."""
+        azimuth, elevation, time = pointing.T.copy()
+        frame = dataclasses.replace(frame, azimuth=azimuth, elevation=elevation, time=time)
+        last = _MAX_PERIODS / frame.description.scan.rate
+        limits = np.array([math.tau, math.pi / 2, last], np.float32)
+        with np.errstate(invalid="ignore"):
+            usable = (np.abs(pointing) <= limits).all(axis=1) & (time >= 0)
+        if usable.all():
+            return [frame]
+        row = usable.argmin()
+        self._counters.lost_beams += len(usable) - int(np.count_nonzero(usable))
+        self._counters.fault(
+            f"beam {frame.beam[row]} has azimuth {azimuth[row]:g}, elevation {elevation[row]:g} "
+            f"and time {time[row]:g}; angles must be radians, and times 0 to {last:g} s at this "
+            "scan.rate"
+        )
+        return [select_beams(frame, usable)] if usable.any() else []

@@ -8,11 +8,12 @@ from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.config.driver_settings import Address, parse_address
-from fmcw_lidar_ros.device.assembler import REORDER_TIME, LinkCounters
+from fmcw_lidar_ros.device.assembler import REORDER_TIME
 from fmcw_lidar_ros.device.capture_source import CaptureSource
+from fmcw_lidar_ros.device.counters import LinkCounters
 from fmcw_lidar_ros.device.decoders import Decoder, GnuRadioDecoder, PacketDecoder
 from fmcw_lidar_ros.device.packets import PacketStream
-from fmcw_lidar_ros.device.server import listen_error
+from fmcw_lidar_ros.device.udp_port import UdpPort
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
@@ -24,6 +25,8 @@ class Source(Protocol):
     """Why no frames come, if the source knows."""
     live: bool
     """False if it can wait for a subscriber."""
+    description: Description
+    """What its frames are expected to have. A device may send another."""
 
     def read(self) -> list[Frame]:
         """The frames that are ready, after a short wait if there are none."""
@@ -52,7 +55,7 @@ class TcpSource:
 
     def __init__(self, address: Address, decoder: PacketDecoder) -> None:
         self.trouble = ""
-        self._address, self._decoder = address, decoder
+        self._address, self._decoder, self.description = address, decoder, decoder.configured
         self._socket: socket.socket | None = None
         self._stream, self._awaited = PacketStream(), 1
         self._heard, self._silence = 0.0, self._SILENCE
@@ -100,7 +103,7 @@ class TcpSource:
         self.trouble, self._heard = "", time.monotonic()
         for packet in self._stream.take(count):
             if isinstance(packet, InputError):
-                self._decoder.counters.fault(packet)
+                self._decoder.add_unreadable(packet)
             else:
                 self._decoder.add_packet(packet, self._heard)
         return self._heard
@@ -111,29 +114,22 @@ class UdpSource:
     _BATCH = 256
 
     def __init__(self, address: Address, decoder: Decoder) -> None:
-        _, host, port = address
-        self.trouble = ""
+        self._port = UdpPort(address.host, address.port)
+        self.trouble, self.description = self._port.trouble, decoder.configured
         self._decoder, self._buffer = decoder, memoryview(bytearray(1 << 16))
-        self._socket = socket.socket(
-            socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM
-        )
-        try:
-            self._socket.bind((host, port))
-        except OSError as error:
-            self.close()
-            raise listen_error(host, port, error) from None
-        with contextlib.suppress(OSError):  # Linux grants up to net.core.rmem_max.
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 20)
-        self._socket.setblocking(False)
 
     def read(self) -> list[Frame]:
-        select.select([self._socket], [], [], _POLL_TIME)
+        link, self.trouble = self._port.open(), self._port.trouble
+        if link is None:
+            time.sleep(_POLL_TIME)
+            return []
+        select.select([link], [], [], _POLL_TIME)
         now = time.monotonic()
         with contextlib.suppress(BlockingIOError):
             for _ in range(self._BATCH):
-                count = self._socket.recv_into(self._buffer)
-                self._decoder.add_datagram(self._buffer[:count], now)
+                count, sender = link.recvfrom_into(self._buffer)
+                self._decoder.add_datagram(self._buffer[:count], now, sender)
         return self._decoder.take(now)
 
     def close(self) -> None:
-        self._socket.close()
+        self._port.close()

@@ -51,14 +51,14 @@ def to_cloud(
         for name, values in measured.items():
             cloud[name] = np.where(valid, values, np.nan) if settings.organized else values
     cloud["time"] = time
-    cloud["ring"].reshape(-1, pattern.rings)[...] = np.arange(pattern.rings)
+    cloud["ring"] = scan.by_echo(scan.rings.of_beam)
     if scan.further:
         cloud["echo"] = np.arange(scan.max_echoes).repeat(pattern.beams)
     # Copied as opaque records, because a copy by fields leaves the padding unset.
     records = cloud.view(f"V{point.itemsize}")
     if settings.organized:
-        images = records.reshape(-1, pattern.columns, pattern.rings).transpose(0, 2, 1)
-        return np.ascontiguousarray(images).reshape(-1, pattern.columns).view(point)
+        images = records.reshape(-1, pattern.beams).take(scan.rings.image, axis=1)
+        return images.reshape(-1, pattern.columns).view(point)
     rows = np.flatnonzero(valid)
     ordered = in_time_order(scan, rows)
     if ordered is rows and len(rows) == len(cloud):

@@ -52,9 +52,10 @@ def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelo
     returns, period = scan.echoes, 1 / scan.description.scan.rate
     vaguest = _VAGUEST_SHARE * 2 * scan.description.sensor.max_velocity
     valid = returns.valid & ~(returns.velocity_std > vaguest)
-    stamp_ns = scan.stamp_ns + round(period / 2 * 1e9)
+    middle = scan.duration / 2
+    stamp_ns = scan.stamp_ns + round(middle * 1e9)
     toward = -scan.by_echo(scan.directions).compress(valid, axis=1).T
-    design = np.hstack([toward, toward * (scan.by_echo(scan.time)[valid, None] - period / 2)])
+    design = np.hstack([toward, toward * (scan.by_echo(scan.time)[valid, None] - middle)])
     speed = returns.velocity[valid]
     std = np.nan_to_num(returns.velocity_std[valid], nan=_SLACKS[0])
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.sensor.directions import unit_vectors
 from fmcw_lidar_ros.sensor.frame import Description
+from fmcw_lidar_ros.sensor.rings import Rings, nearest_rings
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 
@@ -51,6 +52,21 @@ class Scan:
     def in_any_echo(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """By beam, from flags that match `echoes`."""
         return np.asarray(flags.reshape(self.max_echoes, -1).any(axis=0))
+
+    @property
+    def duration(self) -> float:
+        """Seconds in which its beams fired."""
+        pattern = self.description.scan
+        if np.array_equal(self.time, pattern.firing[3]):
+            return pattern.duration
+        return float(self.time.max(where=self.received, initial=0.0))
+
+    @functools.cached_property
+    def rings(self) -> Rings:
+        pattern = self.description.scan
+        if np.array_equal(self.elevation, pattern.firing[2]):
+            return pattern.ring_layout
+        return nearest_rings(pattern.ring_layout, pattern.elevation, self.azimuth, self.elevation)
 
     @property
     def directions(self) -> Floats:

@@ -24,10 +24,10 @@ def collect_warnings() -> list[str]:
 
 
 def is_logged(text: str) -> bool:
-    return _subject(text) in _logged
+    return subject(text) in _logged
 
 
-def _subject(text: str) -> str:
+def subject(text: str) -> str:
     """A warning is no news for having other figures."""
     return re.sub(r"\d[\d.,e+-]*", "", text)
 
@@ -35,6 +35,6 @@ def _subject(text: str) -> str:
 def _show(message: Warning | str, *_: object, **__: object) -> None:
     text = str(message)
     if not is_logged(text):
-        _logged.add(_subject(text))
+        _logged.add(subject(text))
         get_logger("fmcw_lidar").warning(text)
     getattr(_thread, "collected", []).append(text)

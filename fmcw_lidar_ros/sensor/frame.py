@@ -52,6 +52,12 @@ def pattern_frame(
     return Frame(scan, stamp_ns, index, azimuth, elevation, time, samples, description, reference)
 
 
+def follows_pattern(frame: Frame) -> bool:
+    """False if the device measured the beams' directions or times."""
+    planned = (column[frame.beam] for column in frame.description.scan.firing[1:])
+    return all(map(np.array_equal, planned, (frame.azimuth, frame.elevation, frame.time)))
+
+
 def sample_bytes(frame: Frame) -> int:
     """The memory that a frame's channels take."""
     return frame.samples.nbytes + (0 if frame.reference is None else frame.reference.nbytes)

@@ -68,7 +68,7 @@ class Simulator:
     def look(self, number: int) -> Truth:
         sensor, pattern, link = self.description.sensor, self.description.scan, self._settings.link
         rng = np.random.default_rng([self._settings.seed, number, 0])
-        time = number / pattern.rate + np.arange(pattern.beams) * pattern.beam_interval
+        time = number / pattern.rate + pattern.time
         states = self.vehicle.states(time)
         heading = np.exp(1j * states[:, YAW])
         arm = _yawed(np.broadcast_to(self.mount, self._axes.shape), heading)
@@ -87,7 +87,7 @@ class Simulator:
             snr *= rng.exponential(size=snr.shape)
         met = (hits.distance < _HORIZON * sensor.max_range) & (snr > 0)
         blank = np.where(met, 1.0, np.nan)
-        middle = slice(pattern.beams // 2, pattern.beams // 2 + 1)
+        middle = [np.abs(pattern.time - pattern.duration / 2).argmin()]
         return Truth(
             number,
             range=hits.distance * blank,

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from decoding import beams_in, every_beam, feed, feed_stream, packet_decoder
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from live_data import LARGE, SMALL, datagrams, encode_packet, gnuradio_datagrams, whole_scan
 
 from fmcw_lidar_ros import InputError, Sensor
-from fmcw_lidar_ros.device.assembler import LinkCounters
-from fmcw_lidar_ros.device.decoders import GnuRadioDecoder, PacketDecoder
+from fmcw_lidar_ros.device.counters import LinkCounters
+from fmcw_lidar_ros.device.decoders import GnuRadioDecoder
 from fmcw_lidar_ros.device.packets import (
     Packet,
-    PacketStream,
     decode_packet,
     description_packet,
     sample_packets,
@@ -25,46 +25,6 @@ from fmcw_lidar_ros.sensor.frame import Description, pattern_frame, select_beams
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 BEAM_BYTES = 3200
-
-
-def packet_decoder(description=SMALL):
-    return PacketDecoder(description, LinkCounters())
-
-
-def feed(decoder, packets, start=0.0, end=True):
-    """Packets come 20 microseconds apart."""
-    frames = []
-    for index, packet in enumerate(packets):
-        decoder.add_datagram(memoryview(packet), start + index * 2e-5)
-        frames += decoder.take(start + index * 2e-5)
-    if end:
-        decoder.end_stream()
-    return frames + decoder.take(start + len(packets) * 2e-5)
-
-
-def feed_stream(decoder, data, chunk):
-    stream = PacketStream()
-    for start in range(0, len(data), chunk):
-        piece = data[start : start + chunk]
-        stream.space()[: len(piece)] = piece
-        for packet in stream.take(len(piece)):
-            if isinstance(packet, InputError):
-                decoder.counters.fault(packet)
-            else:
-                decoder.add_packet(packet, 0.0)
-    return feed(decoder, [])
-
-
-def beams_in(frames):
-    """(scan, beam) of every row, after checking that it holds that beam's own samples."""
-    for frame in frames:
-        sent = whole_scan(0, frame.description).samples
-        np.testing.assert_array_equal(frame.samples, sent[frame.beam])
-    return [(frame.scan, int(beam)) for frame in frames for beam in frame.beam]
-
-
-def every_beam(*scans, description=SMALL):
-    return [(scan, beam) for scan in scans for beam in range(description.scan.beams)]
 
 
 def test_the_frozen_stream_opens():
@@ -82,8 +42,8 @@ def test_the_header_is_as_the_manual_says():
 
 def test_a_newer_version_is_refused_by_name():
     packet = bytearray(datagrams(whole_scan(0))[0])
-    packet[4] = 3
-    with pytest.raises(InputError, match="version 3; this release reads 1 to 2"):
+    packet[4] = 4
+    with pytest.raises(InputError, match="version 4; this release reads 1 to 3"):
         decode_packet(memoryview(packet))
 
 
@@ -104,10 +64,10 @@ def test_every_sample_type_survives(number_type, real):
 @pytest.mark.parametrize("seed", range(5))
 def test_loss_doubles_and_disorder_cost_only_the_beams_they_touch(seed, gnuradio):
     rng, scans = np.random.default_rng(seed), [whole_scan(n, LARGE) for n in range(3)]
-    if gnuradio:  # 1001 bytes cut through samples, as the sink does at such a size.
+    if gnuradio:
         decoder = GnuRadioDecoder(LARGE, "int16", LinkCounters())
-        packets = gnuradio_datagrams(scans, 1001)
-        spans = [(1001 * n, 1001 * n + 1001) for n in range(len(packets))]
+        packets = gnuradio_datagrams(scans, 1004)
+        spans = [(1004 * n, 1004 * n + 1004) for n in range(len(packets))]
     else:
         decoder, packets = packet_decoder(LARGE), [p for s in scans for p in datagrams(s)]
         edges = np.cumsum([0] + [len(packet) - 44 for packet in packets])
@@ -206,14 +166,14 @@ def test_a_stream_recovers_from_garbage_and_a_lying_length(length, garbage, chun
 FIELD = st.integers(0, 3) | st.integers(0, 60) | st.integers(0, 2**32 - 1)
 PACKETS = st.builds(
     Packet,
-    st.integers(0, 5),
+    st.integers(0, 17),
     st.sampled_from([0, 0, 0, 1]),
     FIELD,
     FIELD,
     FIELD,
     st.sampled_from([800, 800, 0, 2**32 - 1]),
     st.integers(0, 2) | st.integers(0, 2**64 - 1),
-    st.sampled_from([0, 3, 8, 3200, 12800]).map(lambda size: memoryview(bytes(size))),
+    st.sampled_from([0, 3, 8, 3200, 3212, 12800]).map(lambda size: memoryview(bytes(size))),
 ).map(encode_packet)
 
 
@@ -244,3 +204,32 @@ def test_a_sample_stream_is_joined_in_the_middle_and_outlives_strays():
     frames = feed(decoder, [*packets[21:60], *strays, *packets[60:], b"", b"", b""], end=False)
     assert beams_in(frames) == every_beam(0, 1)[11:]
     assert decoder.counters.bad_packets >= 2
+
+
+@pytest.mark.parametrize(
+    ("number_type", "size", "advice"), [("float32", 8972, 8968), ("int16", 1470, 1468)]
+)
+def test_a_sample_stream_that_cuts_through_samples_is_refused(number_type, size, advice):
+    decoder = GnuRadioDecoder(SMALL, number_type, LinkCounters())
+    assert feed(decoder, gnuradio_datagrams([whole_scan(0)], size - 8)) == []
+    assert f"set the sink's payload size to {advice}" in decoder.counters.last_fault
+
+
+@pytest.mark.parametrize(
+    ("damage", "reason"),
+    [
+        ("key", "description is refused: metadata has the unknown key sensor.'line_width'"),
+        ("id", "description is refused: its id is not the CRC-32"),
+        ("cut", "unreadable packet: a packet does not end after"),
+    ],
+)
+def test_samples_do_not_hide_why_their_description_was_refused(damage, reason):
+    text = encode_metadata(SMALL)
+    packet = description_packet(
+        text.replace("linewidth", "line_width" if damage == "key" else "linewidth")
+    )
+    packet = packet._replace(description_id=packet.description_id + (damage == "id"))
+    samples = map(encode_packet, sample_packets(whole_scan(0), packet.description_id))
+    decoder = packet_decoder()
+    assert feed(decoder, [encode_packet(packet)[: 99 if damage == "cut" else None], *samples]) == []
+    assert reason in decoder.counters.last_fault

@@ -9,7 +9,7 @@ from live_data import SMALL, Device, whole_scan, write_capture
 from fmcw_lidar_ros import InputError
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.config.driver_settings import DriverSettings
-from fmcw_lidar_ros.device.assembler import LinkCounters
+from fmcw_lidar_ros.device.counters import LinkCounters
 from fmcw_lidar_ros.device.server import DeviceServer
 from fmcw_lidar_ros.device.sources import TcpSource, open_source
 from fmcw_lidar_ros.device.stamps import HostStamps
@@ -35,6 +35,32 @@ def test_stamps_follow_the_host_clock_without_the_networks_jitter(drift, rng):
     arrived = fired + SCAN_NS + rng.exponential(5e6, len(fired)).astype(int)
     found = [stamps.stamp_scan(whole_scan(n), int(now)) for n, now in enumerate(arrived)]
     assert np.abs(np.array(found) - fired)[200:].max() < 2e6
+
+
+@pytest.mark.parametrize("rate", [1, 10, 100])
+@pytest.mark.parametrize("step", [-0.3, -0.08, 0.08, 0.3])
+@pytest.mark.parametrize("clock", ["host", "device"])
+def test_stamps_recover_within_2_s_of_a_step_in_either_clock(clock, step, rate, rng):
+    frame = dataclasses.replace(whole_scan(0), time=np.zeros(48, np.float32))
+    for stepped_at in (3.0, 3.25, 3.5):
+        stamps, seconds = HostStamps(), np.arange(8 * rate) / rate
+        shift = np.where(seconds >= stepped_at, round(step * 1e9), 0)
+        fired = HOST_NS + (seconds * 1e9).astype(int) + shift * (clock == "host")
+        stamped = 10**9 + (seconds * 1e9).astype(int) + shift * (clock == "device")
+        arrived = fired + rng.uniform(0, 3e6, len(fired)).astype(int)
+        found = [
+            stamps.stamp_scan(dataclasses.replace(frame, stamp_ns=int(stamp)), int(now))
+            for stamp, now in zip(stamped, arrived, strict=True)
+        ]
+        assert np.abs(np.array(found) - fired)[seconds >= stepped_at + 2].max() < 3e6
+
+
+def test_a_stall_of_the_driver_is_no_step():
+    stamps, fired = HostStamps(), HOST_NS + np.arange(40) * 10**8
+    arrived = fired + SCAN_NS
+    arrived[20:24] = arrived[24]
+    found = [stamps.stamp_scan(whole_scan(n), int(now)) for n, now in enumerate(arrived)]
+    assert np.abs(np.array(found) - fired).max() < 1e6
 
 
 @pytest.mark.parametrize("device_ns", [0, 10**9, 10**18])

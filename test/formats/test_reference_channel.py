@@ -12,7 +12,7 @@ from stored_iq import START_NS, bag_records, write_bag, write_sigmf
 
 from fmcw_lidar_ros import InputError, Sensor
 from fmcw_lidar_ros.config.config import load_config
-from fmcw_lidar_ros.device.assembler import LinkCounters
+from fmcw_lidar_ros.device.counters import LinkCounters
 from fmcw_lidar_ros.device.decoders import GnuRadioDecoder, PacketDecoder
 from fmcw_lidar_ros.device.packets import PacketStream, description_packet, sample_packets
 from fmcw_lidar_ros.formats.bags.messages import serialize_table

@@ -74,7 +74,7 @@ def test_a_gnuradio_stream_finds_its_beams_again_after_a_loss(ros):
     send_datagrams(port, packets[:10] + packets[17:105])  # Bytes 14,640 to 24,888 are lost.
     ros.wait(lambda: clouds)
     ros.spin(0.1)
-    send_datagrams(port, [*packets[104:], b"", b"", b""])
+    send_datagrams(port, [*packets[105:], b"", b"", b""])
     ros.wait(lambda: len(clouds) >= 2)
     assert beams_of(clouds[0]) == [0, 1, 2, 3, *range(8, 48)]
     assert beams_of(clouds[1])[-47:] == list(range(1, 48))

@@ -15,7 +15,7 @@ from fmcw_lidar_ros.formats.iq.stream import IqStream
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
-from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
+from fmcw_lidar_ros.sensor.frame import Description, Frame, follows_pattern, pattern_frame
 
 # A split may start in mid-scan, so that its first frames come before any metadata.
 _MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES = 256 << 20, 4096
@@ -88,7 +88,7 @@ class BagCapture:
             self._amended = recorded, recorded if same else Description(amended.sensor, scan)
         description = self._amended[1]
         reference = frame.reference if description.sensor.reference_delay else None
-        if description.scan is not recorded.scan:
+        if description.scan is not recorded.scan and follows_pattern(frame):
             where = frame.scan, frame.stamp_ns, frame.beam
             return pattern_frame(description, *where, frame.samples, reference)
         return dataclasses.replace(frame, description=description, reference=reference)

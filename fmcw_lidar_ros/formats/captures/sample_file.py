@@ -92,7 +92,10 @@ class SampleCapture:
         pattern = self.description.scan
         first = scan * pattern.beams
         beam, stamp = self._anchors[max(0, bisect.bisect(self._anchors, (first + 1,)) - 1)]
-        return max(0, stamp + round((first - beam) / pattern.beams * 1e9 / pattern.rate))
+        anchor, place = divmod(beam, pattern.beams)
+        return max(
+            0, stamp + round((scan - anchor) * 1e9 / pattern.rate - pattern.time[place] * 1e9)
+        )
 
 
 def _read(run: Run, first: int, count: int) -> list[NDArray[Any]]:

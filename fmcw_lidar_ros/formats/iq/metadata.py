@@ -12,7 +12,7 @@ from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS
 
-VERSION = 2
+VERSION = 3
 MAX_METADATA_CHARACTERS = 12 << 20
 
 # Without these a default would stand in, and give wrong points that look right.
@@ -43,7 +43,7 @@ def decode_metadata(text: str) -> Description:
             f"metadata has {len(text)} characters; the limit is {MAX_METADATA_CHARACTERS}"
         )
     # A parsed list takes thirty times the memory of its text, so they are counted first.
-    if sum(map(text.count, ",[{")) > 6 * MAX_TABLE_ROWS + 1000:
+    if sum(map(text.count, ",[{")) > 7 * MAX_TABLE_ROWS + 1000:
         raise InputError(f"metadata holds more than two tables of {MAX_TABLE_ROWS} rows")
     try:
         content = json.loads(text)
@@ -54,11 +54,15 @@ def decode_metadata(text: str) -> Description:
 
 def to_content(description: Description) -> dict[str, Any]:
     """What `metadata` holds, before it is turned into JSON, in the oldest version that can."""
-    sensor, version = _values(description.sensor), VERSION
+    sensor, scan = _values(description.sensor), _values(description.scan)
+    if description.scan.has_times or description.scan.duty_cycle < 1:
+        return {"version": VERSION, "sensor": sensor, "scan": scan}
+    del scan["duty_cycle"]
+    version = 2
     is_whole_two_way = sensor["modulation"] != "sawtooth" and sensor["periods"] >= 1
     if is_whole_two_way and not any(sensor[key] for key in _SINCE_VERSION_2):
         sensor, version = {k: v for k, v in sensor.items() if k not in _SINCE_VERSION_2}, 1
-    return {"version": version, "sensor": sensor, "scan": _values(description.scan)}
+    return {"version": version, "sensor": sensor, "scan": scan}
 
 
 def from_content(content: Any) -> Description:
@@ -95,7 +99,7 @@ def _group(content: dict[str, Any], name: str, kind: type) -> dict[str, Any]:
                 f"metadata has the unknown key {name}.{key[:60]!r}; {suggest(key[:60], known)}"
             )
         if isinstance(value, list) and not _is_row_or_table(value):
-            raise InputError(f"{name}.{key} in metadata must hold numbers, or pairs of numbers")
+            raise InputError(f"{name}.{key} in metadata must hold numbers, or rows of numbers")
     for key in _REQUIRED[name]:
         if key not in group:
             raise InputError(f"metadata lacks {name}.{key}")

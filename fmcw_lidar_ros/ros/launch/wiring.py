@@ -103,6 +103,7 @@ def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> lis
         load_scene(given["scene"])  # To refuse a bad one before three processes start.
     # Its clock is the ground truth's, so the device's stamps match clouds to their truth.
     given = {**given, "source": f"tcp://127.0.0.1:{free_port()}", "stamp": "device"}
+    given.pop("stamp_offset", None)
     steering = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))
     followers = {**given, "use_sim_time": True} if given.get("publish_clock") else given
     return [Plan("simulator_node", given, namespace, steering), *plan_sensor(followers, namespace)]

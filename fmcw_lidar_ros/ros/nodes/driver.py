@@ -8,24 +8,27 @@ from collections.abc import Callable, Mapping
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
 from fmcw_lidar_ros.config.config import Config
-from fmcw_lidar_ros.config.driver_settings import parse_address
-from fmcw_lidar_ros.device.assembler import LinkCounters
+from fmcw_lidar_ros.config.driver_settings import DriverSettings, parse_address
+from fmcw_lidar_ros.device.counters import LinkCounters
+from fmcw_lidar_ros.device.decoders import MAX_STAMP_NS
 from fmcw_lidar_ros.device.sources import Source, open_source
 from fmcw_lidar_ros.device.stamps import HostStamps
+from fmcw_lidar_ros.device.timing import TimingWatch
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import FAILURE, INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.ros.nodes.mount import publish_mount
-from fmcw_lidar_ros.ros.nodes.parameters import declare_config
-from fmcw_lidar_ros.ros.runner import run, start_thread
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters
+from fmcw_lidar_ros.ros.runner import every, run, start_thread
 from fmcw_lidar_ros.ros.transport.iq_publisher import IqPublisher
 from fmcw_lidar_ros.sensor.frame import Frame, move_frame
 
 # With no message to fit, frames can be large enough to share among threads. Larger ones leave
 # less time idle, but the last of a scan holds up its cloud for longer.
 _LIVE_FRAME, _STORED_FRAME = 4 << 20, 8 << 20
+_SHOW_TIME = 0.25  # Seconds in which the parameters follow a new description.
 _FIXED = (
     "frame_id",
     "shards",
@@ -41,9 +44,11 @@ class DriverNode(LifecycleNode):
 
     def __init__(self, hand_over: Callable[[Frame, str], None] | None = None) -> None:
         super().__init__("driver", namespace=NAMESPACE)
-        self._config = declare_config(
-            self, "driver", "sensor", "scan", "capture", on_change=self._reconfigure, fixed=_FIXED
-        )
+        parameters = Parameters(self, "driver", "sensor", "scan", "capture")
+        parameters.declare(on_change=self._reconfigure, fixed=_FIXED)
+        self._config = parameters.config
+        self._in_effect = self._config.description
+        self._timing: TimingWatch | None = None
         self._hand_over = hand_over
         self._iq = IqPublisher(self, self._config.driver.shards)
         self._counters, self._stamps = LinkCounters(), HostStamps()
@@ -53,11 +58,13 @@ class DriverNode(LifecycleNode):
         self._failure = ""
         self._last_frame = (0.0, 0.0)  # When it came, and the seconds between scans.
         publish_mount(self, self._config.driver.mount, self._config.driver.frame_id)
-        Diagnostics(self, self._count, self._judge)
+        Diagnostics(self, self._count, self._judge, needs_clock=True)
         if self._config.driver.autostart:
             self.trigger_configure()
             self._start(self._config)  # Here a fault can end the process, with its message.
             self.trigger_activate()
+        parameters.show(self._in_effect)
+        every(self, _SHOW_TIME, lambda: parameters.show(self._in_effect))
 
     def on_activate(self, state: LifecycleState) -> TransitionCallbackReturn:
         try:
@@ -89,13 +96,19 @@ class DriverNode(LifecycleNode):
             except (InputError, OSError):
                 self._start(self._config)
                 raise
+        else:
+            self._in_effect = config.description
         self._config = config
 
     def _start(self, config: Config) -> None:
-        frame_bytes = MESSAGE_BYTES
+        frame_bytes, address = MESSAGE_BYTES, parse_address(config.driver.source)
         if self._hand_over:
-            frame_bytes = _LIVE_FRAME if parse_address(config.driver.source) else _STORED_FRAME
+            frame_bytes = _LIVE_FRAME if address else _STORED_FRAME
         self._source = source = open_source(config, self._counters, frame_bytes)
+        self._in_effect = source.description
+        self._timing = address and TimingWatch(
+            address.scheme != "gnuradio", config.driver.stamp_offset
+        )
         self._failure, stop = "", threading.Event()
         self._reader = start_thread(lambda: self._read(source, config, stop)), stop
         log(self, INFO, f"reading {config.driver.source}")
@@ -118,15 +131,22 @@ class DriverNode(LifecycleNode):
                 started = time.thread_time()
                 for frame in source.read():
                     if scan != (scan := (frame.scan, frame.stamp_ns, frame.description)):
-                        now_ns, stamp_ns = self.get_clock().now().nanoseconds, frame.stamp_ns
-                        if settings.stamp == "ros":
-                            stamp_ns = self._stamps.stamp_scan(frame, now_ns, speed)
+                        stamp_ns = self._stamp_scan(frame, settings, speed)
+                        self._in_effect = frame.description
                         self._iq.start_scan(frame)
                         self._totals["scans"] += 1
                     self._publish(move_frame(frame, frame.scan, stamp_ns), speed)
                 self._totals["busy"] += time.thread_time() - started
         finally:
             source.close()
+
+    def _stamp_scan(self, frame: Frame, settings: DriverSettings, speed: float) -> int:
+        now_ns, is_ros = self.get_clock().now().nanoseconds, settings.stamp == "ros"
+        if self._timing:
+            self._timing.note_scan(frame, time.monotonic(), None if is_ros else now_ns)
+        if is_ros:
+            return self._stamps.stamp_scan(frame, now_ns, speed)
+        return min(max(frame.stamp_ns + round(settings.stamp_offset * 1e9), 0), MAX_STAMP_NS - 1)
 
     def _publish(self, frame: Frame, speed: float) -> None:
         frame_id = self._config.driver.frame_id
@@ -137,9 +157,8 @@ class DriverNode(LifecycleNode):
         self._last_frame = time.monotonic(), 1 / (frame.description.scan.rate * speed)
 
     def _count(self) -> dict[str, float]:
-        counts = dataclasses.asdict(self._counters)
-        del counts["last_fault"]
-        return self._totals | counts
+        counts = dataclasses.asdict(self._counters).items()
+        return self._totals | {key: value for key, value in counts if isinstance(value, int)}
 
     def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
         figures = {"rate": growth["scans"] / seconds, "load": growth["busy"] / seconds}
@@ -148,12 +167,16 @@ class DriverNode(LifecycleNode):
             figures["shards_alive"] = len(self._iq.alive(time.monotonic()))
         if self._source is None:
             return (ERROR, self._failure, figures) if self._failure else (OK, "inactive", figures)
+        if growth["foreign_packets"]:
+            return ERROR, self._counters.last_conflict, figures
         if growth["bad_packets"]:
             return WARN, f"bad packets: {self._counters.last_fault}", figures
         if growth["lost_beams"]:
             return WARN, "beams were lost between the device and the driver", figures
         if time.monotonic() - then > 0.9 + period:
             return WARN, self._source.trouble or "waiting for data from the device", figures
+        if self._timing and self._timing.trouble:
+            return WARN, self._timing.trouble, figures
         if shards > 1 and figures["shards_alive"] < shards:
             return WARN, f"{figures['shards_alive']} of {shards} estimators are alive", figures
         return OK, "streaming", figures

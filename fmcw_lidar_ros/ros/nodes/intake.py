@@ -82,7 +82,7 @@ class Intake:
         if frame.beam.item(frame.beam.argmax()) == pattern.beams - 1:
             return _STRAGGLER_TIME
         # A slow sensor or a slow replay leaves long gaps within a scan, which must not cut it up.
-        duration = len(frame.beam) * pattern.beam_interval
+        duration = len(frame.beam) * pattern.beam_interval + pattern.longest_pause
         return max(self._max_delay / 2, 1.5 * duration, 1.5 * self._gap)
 
     def _shed(self, now: float) -> None:

@@ -16,7 +16,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import INFO, Warner, log
 from fmcw_lidar_ros.ros.nodes.ground_truth import GroundTruth
-from fmcw_lidar_ros.ros.nodes.parameters import declare_config
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters
 from fmcw_lidar_ros.ros.runner import run, start_thread
 from fmcw_lidar_ros.sensor.frame import Frame, move_frame
 
@@ -29,11 +29,13 @@ _MAX_LAG = 0.5
 class SimulatorNode(Node):
     def __init__(self) -> None:
         super().__init__("simulator", namespace=NAMESPACE)
-        config = declare_config(self, "simulator", "sensor", "scan")
+        parameters = Parameters(self, "simulator", "sensor", "scan")
+        config = parameters.config
         address = parse_address(config.driver.source)
         if address is None or address.scheme != "tcp":
             raise InputError(f"source is '{config.driver.source}'; the simulator needs tcp://")
         self._simulator = simulator = build_simulator(config)
+        parameters.declare(simulator.description)  # The scene may bring a scan pattern.
         next(simulator.frames(simulator.look(0), 0))  # Compile before a driver can connect.
         self._server = DeviceServer(simulator.description, address.port, address.host)
         self._truth = GroundTruth(self, config, simulator)

@@ -1,0 +1,19 @@
+"""What went wrong between a device and the driver."""
+
+import dataclasses
+
+
+@dataclasses.dataclass
+class LinkCounters:
+    lost_beams: int = 0
+    late_packets: int = 0
+    bad_packets: int = 0
+    foreign_packets: int = 0
+    """Those of a second device on the port."""
+    restarts: int = 0
+    last_fault: str = ""
+    last_conflict: str = ""
+
+    def fault(self, reason: object) -> None:
+        self.bad_packets += 1
+        self.last_fault = str(reason)

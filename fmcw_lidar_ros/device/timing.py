@@ -1,0 +1,87 @@
+"""Notice a live device whose pace or clock is not what the driver was told."""
+
+import collections
+import itertools
+import statistics
+from typing import NamedTuple
+
+from fmcw_lidar_ros.sensor.frame import Frame
+
+_MARK_TIME = 0.25  # Seconds over which a pace is measured, so that bursts even out.
+_MARKS = 10  # Their median counts, so that a stall or a restart does not.
+_LEAST_MARKS = 4
+# By how much a pace may be off: by the device's own clock, and by when its scans arrive.
+_STAMPED_SHARE, _ARRIVING_SHARE = 0.05, 0.1
+# Seconds by which stamps may differ from ROS time. Transport can only make them seem behind.
+_MAX_AHEAD, _MAX_BEHIND = 0.1, 1.0
+_TAI_LEAD = 37  # Seconds ahead of UTC, since 2017.
+
+
+class _Mark(NamedTuple):
+    scan: int
+    stamp: float
+    arrival: float
+    lead: float | None
+
+
+class TimingWatch:
+    """Fed by one thread; `trouble` may be read from another."""
+
+    def __init__(self, has_clock: bool, stamp_offset: float) -> None:
+        self.trouble = ""
+        self._has_clock, self._offset = has_clock, stamp_offset
+        self._marks: collections.deque[_Mark] = collections.deque(maxlen=_MARKS)
+        self._rate = 0.0
+
+    def note_scan(self, frame: Frame, now: float, ros_ns: int | None) -> None:
+        """Take a scan's first frame at a steady time. Give ROS time if the stamps must match it."""
+        if self._rate != frame.description.scan.rate:
+            self._rate = frame.description.scan.rate
+            self._marks.clear()
+        fired = float(frame.time.max())
+        if self._marks and now - fired - self._marks[-1].arrival < _MARK_TIME:
+            return
+        lead = (frame.stamp_ns - ros_ns) / 1e9 + fired + self._offset if ros_ns else None
+        stamp = frame.stamp_ns / 1e9 * self._has_clock
+        self._marks.append(_Mark(frame.scan, stamp, now - fired, lead))
+        is_known = len(self._marks) >= _LEAST_MARKS
+        self.trouble = (self._judge_pace() or self._judge_clock()) if is_known else ""
+
+    def _judge_pace(self) -> str:
+        pairs = [(a, b) for a, b in itertools.pairwise(self._marks) if b.scan > a.scan]
+        if len(pairs) < _LEAST_MARKS - 1:
+            return ""
+        arriving = statistics.median((b.scan - a.scan) / (b.arrival - a.arrival) for a, b in pairs)
+        period = statistics.median((b.stamp - a.stamp) / (b.scan - a.scan) for a, b in pairs)
+        excess, rate = arriving / self._rate - 1, arriving
+        if period <= 0:
+            is_wrong = abs(excess) > _ARRIVING_SHARE
+        elif abs(period * self._rate - 1) <= _STAMPED_SHARE:
+            is_wrong = excess > _ARRIVING_SHARE  # A simulator or a full link may well be slower.
+        elif abs(period * arriving - 1) <= _ARRIVING_SHARE:
+            is_wrong, rate = True, 1 / period
+        elif abs(excess) <= _ARRIVING_SHARE:
+            return (
+                f"the device's stamps advance by {period * arriving:.3g} s a second; "
+                "they must count nanoseconds"
+            )
+        else:
+            is_wrong = True
+        return is_wrong * (
+            f"the device sends {rate:.3g} scans a second, but scan.rate is {self._rate:g}, "
+            "so the points' times are wrong"
+        )
+
+    def _judge_clock(self) -> str:
+        leads = [mark.lead for mark in self._marks if mark.lead is not None]
+        if len(leads) < _LEAST_MARKS:
+            return ""
+        recent = leads[-_LEAST_MARKS:]
+        if min(recent) <= _MAX_AHEAD and max(recent) >= -_MAX_BEHIND:
+            return ""
+        lead = max(recent)
+        remedy = "synchronize the clocks, or set stamp_offset, or set stamp to ros"
+        if abs(lead - self._offset - _TAI_LEAD) < _MAX_BEHIND / 2:
+            remedy = f"the device seems to keep TAI, so set stamp_offset to {-_TAI_LEAD}"
+        side = "ahead of" if lead > 0 else "behind"
+        return f"the device's stamps are {abs(lead):.1f} s {side} ROS time; {remedy}"
