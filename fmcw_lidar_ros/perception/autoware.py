@@ -33,7 +33,7 @@ def to_autoware_cloud(scan: Scan) -> NDArray[Any]:
     steps = np.nan_to_num((returns.snr_db[rows] - _LOWEST_DB) * _STEPS_PER_DB)
     cloud["intensity"] = np.clip(np.rint(steps), 0, 255)
     cloud["return_type"] = _return_types(scan)[rows] if scan.further else _SINGLE
-    cloud["channel"] = beam % pattern.rings
+    cloud["channel"] = scan.rings.of_beam[beam]
     cloud["azimuth"] = scan.azimuth[beam] % (2 * np.pi)
     cloud["elevation"], cloud["distance"] = scan.elevation[beam], distance
     cloud["time_stamp"] = np.clip(np.rint(scan.time[beam].astype(float) * 1e9), 0, 2**32 - 1)

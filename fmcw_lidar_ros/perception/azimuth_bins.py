@@ -49,6 +49,16 @@ def pattern_bins(pattern: ScanPattern, mount: Mount) -> Bins:
         size = int(size * 0.95)
 
 
+def measured_bins(planned: Bins, azimuth: NDArray[Any]) -> tuple[Bins, NDArray[np.bool_]]:
+    """The same steps for beams that point elsewhere, and which beams fall into any of them."""
+    offset = (azimuth.astype(np.float64) - planned.first + planned.step / 2) % math.tau
+    of_beam = (offset / planned.step).astype(np.intp)
+    within = (of_beam < planned.size) | planned.full_circle
+    of_beam = np.minimum(of_beam, planned.size - 1)
+    in_time_order = bool((np.diff(of_beam[within]) >= 0).all())
+    return planned._replace(of_beam=of_beam, in_time_order=in_time_order), within
+
+
 def _extent(azimuth: NDArray[Any], pattern: ScanPattern, is_grid: bool) -> tuple[float, float, int]:
     """The first azimuth, the span that follows it, and how many azimuths there are."""
     around = np.unique(np.round(azimuth % math.tau, 9) % round(math.tau, 9))

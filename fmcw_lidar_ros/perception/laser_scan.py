@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.perception.azimuth_bins import Bins, level_angles, pattern_bins
+from fmcw_lidar_ros.perception.azimuth_bins import Bins, level_angles, measured_bins, pattern_bins
 from fmcw_lidar_ros.perception.body import ON_BODY
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.settings import LaserScanSettings
 from fmcw_lidar_ros.sensor.mount import Mount
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # Nav2 clears up to range_max - 0.0001, which from 2048 m on is range_max itself in float32.
@@ -52,15 +53,17 @@ def to_laser_scan(
 ) -> FlatScan:
     """REP 117: +inf where the band is seen to be empty, NaN where no beam could tell."""
     pattern, returns = scan.description.scan, scan.echoes
-    bins = pattern_bins(pattern, mount)
-    _, elevation = level_angles(scan.azimuth, scan.elevation, mount)
+    bins, within = pattern_bins(pattern, mount), np.ones(pattern.beams, bool)
+    azimuth, elevation = level_angles(scan.azimuth, scan.elevation, mount)
+    if is_measured := not scan.points_as_planned:
+        bins, within = measured_bins(bins, azimuth)
     height = returns.range * scan.by_echo(np.sin(elevation))
     distance = returns.range * scan.by_echo(np.cos(elevation))
     reach = _reach(elevation, band)
     limits = gate.max_range or math.inf, scan.description.sensor.max_range, _MAX_RANGE
     range_max = min(float(reach.max()), *limits)
 
-    crosses = reach > 0
+    crosses = (reach > 0) & within
     looks = crosses & ~scan.in_any_echo(returns.status == ON_BODY)
     in_view = _count(bins, looks) > 0
     ranges = np.where(in_view, np.inf, np.nan).astype(np.float32)
@@ -68,9 +71,13 @@ def to_laser_scan(
     unreadable = (returns.status == "unusable") | (returns.status == "ambiguous")
     failed = looks & (~scan.received | scan.in_any_echo(unreadable))
     ranges[bins.of_beam[failed | (looks & scan.in_any_echo(returns.skipped))]] = np.nan
+    if is_measured:  # A lost beam may as well have pointed where its neighbours did.
+        ranges[bins.of_beam[looks & ~(np.roll(scan.received, 1) & np.roll(scan.received, -1))]] = (
+            np.nan
+        )
 
     inside = (height >= band.min_height) & (height <= band.max_height) & (distance < range_max)
-    echo = np.flatnonzero(returns.valid & inside)
+    echo = np.flatnonzero(returns.valid & inside & scan.by_echo(within))
     echo = echo[np.argsort(distance[echo])]
     filled, nearest = np.unique(bins.of_beam[echo % pattern.beams], return_index=True)
     ranges[filled], intensities[filled] = distance[echo[nearest]], returns.amplitude[echo[nearest]]
@@ -87,6 +94,8 @@ def to_laser_scan(
     # A far wall in one ring says nothing of a low box in the rings that failed.
     failed_share = _count(bins, failed | (looks & too_near)) / np.maximum(_count(bins, looks), 1)
     unknown = np.where(ranges >= 0, failed_share, in_view)
+    if is_measured:
+        unknown[_passed_over(pattern, band, mount, _count(bins, crosses) > 0)] = 1.0
     blindness = ""
     if band.max_unknown < 1 and in_view.mean() < _LEAST_VIEW:
         blindness = HIDDEN
@@ -99,7 +108,7 @@ def to_laser_scan(
         # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.
         angle_max=bins.first + bins.step * (bins.size - (not bins.full_circle)),
         angle_increment=bins.step,
-        time_increment=1 / (pattern.rate * bins.size) if bins.in_time_order else 0.0,
+        time_increment=_time_increment(scan, bins, within),
         scan_time=1 / pattern.rate,
         range_min=gate.min_range,
         range_max=range_max,
@@ -134,6 +143,24 @@ def _reach(elevation: Floats, band: LaserScanSettings) -> Floats:
     level = math.inf if band.min_height <= 0 <= band.max_height else 0.0
     edge = np.where(slope > 0, band.max_height, band.min_height)
     return np.asarray(np.divide(edge, slope, out=np.full(len(slope), level), where=slope != 0))
+
+
+def _passed_over(
+    pattern: ScanPattern, band: LaserScanSettings, mount: Mount, swept: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """The steps that the pattern sweeps and the scanner did not. Jitter may skip a lone one."""
+    _, elevation = level_angles(pattern.azimuth, pattern.elevation, mount)
+    missed = (_count(pattern_bins(pattern, mount), _reach(elevation, band) > 0) > 0) & ~swept
+    return np.asarray(missed & (np.roll(missed, 1) | np.roll(missed, -1)))
+
+
+def _time_increment(scan: Scan, bins: Bins, within: NDArray[np.bool_]) -> float:
+    """Seconds from one reading to the next; 0 unless each beam fired within a step of that."""
+    increment = scan.duration / bins.size
+    if not bins.in_time_order:
+        return 0.0
+    lag = (scan.time - (bins.of_beam + 0.5) * increment)[within & scan.received]
+    return increment if (np.abs(lag) <= increment).all() else 0.0
 
 
 def _count(bins: Bins, beams: NDArray[np.bool_]) -> NDArray[np.intp]:

@@ -54,6 +54,12 @@ class Scan:
         return np.asarray(flags.reshape(self.max_echoes, -1).any(axis=0))
 
     @property
+    def points_as_planned(self) -> bool:
+        """False if the device measured other directions than the pattern's."""
+        _, azimuth, elevation, _ = self.description.scan.firing
+        return np.array_equal(self.azimuth, azimuth) and np.array_equal(self.elevation, elevation)
+
+    @property
     def duration(self) -> float:
         """Seconds in which its beams fired."""
         pattern = self.description.scan
