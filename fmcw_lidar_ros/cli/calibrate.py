@@ -17,7 +17,8 @@ from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
 from fmcw_lidar_ros.estimation.calibration.result import Calibration, intended_sweep
 from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
-from fmcw_lidar_ros.formats.output_path import make_room
+from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, writing
+from fmcw_lidar_ros.formats.replacing import replacing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_delay
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
@@ -51,26 +52,26 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--range must be a distance in metres, not {args.range:g}")
     if args.output.suffix.lower() not in (".csv", ".npy"):
         raise InputError(f"{args.output}: a sweep table's name must end in .csv or .npy")
-    capture = open_capture(
-        args.capture, load_config(args.config), args.namespace, needs_signal=False
-    )
-    if args.output.resolve() in (path.resolve() for path in args.capture):
-        raise InputError(f"the output {args.output} would replace the capture")
+    config = load_config(args.config)
+    capture = open_capture(args.capture, config, args.namespace, needs_signal=False)
     picture, sensor = args.output.with_suffix(".png"), capture.description.sensor
     warn_of_slips(sensor)
     if args.range is None and not sensor.reference_delay:
         raise InputError("give the target's --range, or sensor.reference_delay for a reference")
     if args.range is not None and sensor.reference_delay:
         warnings.warn("the reference gives the sweep, so --range is not used", stacklevel=2)
-    for path in (args.output, picture):
-        make_room(path, args.overwrite)
-    beams = _read_beams(capture, args.capture[0])
-    if sensor.reference_delay:
-        result = calibrate_reference(sensor, beams)
-    else:
-        result = calibrate(sensor, beams if sensor.real_valued else to_complex(beams), args.range)
-    write_sweep_table(args.output, result.table)
-    _draw(sensor, result, picture)
+    old, inputs = [*map(not_a_folder, (args.output, picture))], (*config.files, *capture.files)
+    with replacing(args.output, old, args.overwrite, inputs) as output:
+        make_room(output, False)
+        beams = _read_beams(capture, args.capture[0])
+        if sensor.reference_delay:
+            result = calibrate_reference(sensor, beams)
+        else:
+            samples = beams if sensor.real_valued else to_complex(beams)
+            result = calibrate(sensor, samples, args.range)
+        write_sweep_table(output, result.table)
+        with writing(picture):
+            _draw(sensor, result, output.with_suffix(".png"))
     _report_sweep(sensor, result)
     if result.range is None:
         print("An error of 1% in sensor.reference_delay scales the table by as much.")

@@ -1,12 +1,17 @@
 """Parse the command line, run one subcommand, and turn bad input into a one-line error."""
 
 import argparse
+import functools
 import importlib
+import os
+import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
 from fmcw_lidar_ros import InputError, __version__
+from fmcw_lidar_ros.cli.signals import as_ctrl_c
 
 # Subcommand: its summary. The module of that name has `add_arguments(parser)` and `run(args)`.
 COMMANDS = {
@@ -24,20 +29,27 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+    words = [_expand_home(word) for word in (sys.argv[1:] if argv is None else argv)]
     try:
         args = _parser(words[0] if words else "").parse_args(words)
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+        with warnings.catch_warnings(), as_ctrl_c():
+            warnings.showwarning = functools.partial(_show_warning, set())
             return args.run(args) or 0
     except InputError as error:
         print(f"fmcw-lidar: error: {error}", file=sys.stderr)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         print(f"fmcw-lidar: error: {where}{error.strerror or error}", file=sys.stderr)
-    except KeyboardInterrupt:
-        return 130
+    except KeyboardInterrupt as error:
+        print(f"fmcw-lidar: interrupted{'; ' * bool(error.args)}{error}", file=sys.stderr)
+        return 128 + getattr(error, "number", signal.SIGINT)
     return 1
+
+
+def _expand_home(word: str) -> str:
+    """A shell leaves the ~ of --output=~/p.csv, and any in quotes."""
+    parts = re.fullmatch(r"(--[\w-]+=|-\w=?)?(~.*)", str(word))
+    return (parts[1] or "") + os.path.expanduser(parts[2]) if parts else word
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:
@@ -53,5 +65,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"fmcw-lidar: warning: {message}", file=sys.stderr)
+def _show_warning(said: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    if str(message) not in said:
+        said.add(str(message))
+        print(f"fmcw-lidar: warning: {message}", file=sys.stderr)

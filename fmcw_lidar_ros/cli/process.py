@@ -14,11 +14,11 @@ from tqdm import tqdm
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.formats.beam_table import open_table, takes_table
-from fmcw_lidar_ros.formats.captures.bench import BenchCapture
 from fmcw_lidar_ros.formats.captures.capture import Capture, lacks_scanner, open_capture
 from fmcw_lidar_ros.formats.captures.readers.by_format import FORMATS
 from fmcw_lidar_ros.formats.conversion import write_points, write_table
-from fmcw_lidar_ros.formats.point_files import PointWriter, open_point_writer
+from fmcw_lidar_ros.formats.point_files import PointWriter, old_points, open_point_writer
+from fmcw_lidar_ros.formats.replacing import replacing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import DARK, Counters, find_trouble
@@ -61,8 +61,6 @@ def run(args: argparse.Namespace) -> None:
     capture = open_capture(args.capture, config, args.namespace)
     for path in args.capture:
         _check_apart(path, args.output)
-    if isinstance(capture, BenchCapture) and args.output.exists():
-        _check_unread(capture.files, args.output)
     is_table = args.table or (lacks_scanner(capture, config) and takes_table(args.output))
     if capture.description.scan is config.scan and not (config.sets("scan") or is_table):
         warnings.warn(
@@ -77,27 +75,27 @@ def run(args: argparse.Namespace) -> None:
         if capture.description.sensor.real_valued:
             raise InputError(f"{args.capture[0]} holds real-valued samples: {error}") from None
         raise
-    start = time.perf_counter()
-    if is_table:
-        table = open_table(args.output, args.overwrite)
-        with contextlib.closing(table), _progress_bar() as show_progress:
-            write_table(capture, pipeline, config, table.add, show_progress)
-    else:
-        writer = _open_writer(args, config, capture)
-        start = time.perf_counter()
-        with contextlib.closing(writer), _progress_bar() as show_progress:
-            write_points(capture, pipeline, config, writer, show_progress)
+    inputs = *config.files, *capture.files
+    with replacing(args.output, old_points(args.output), args.overwrite, inputs) as output:
+        if is_table:
+            table, start = open_table(output, False), time.perf_counter()
+            with contextlib.closing(table), _progress_bar() as show_progress:
+                write_table(capture, pipeline, config, table.add, show_progress)
+        else:
+            writer, start = _open_writer(output, config, capture), time.perf_counter()
+            with contextlib.closing(writer), _progress_bar() as show_progress:
+                write_points(capture, pipeline, config, writer, show_progress)
     _report(pipeline.counters, args.output, time.perf_counter() - start)
     _advise(pipeline, config, is_table or stares(capture.description.scan))
 
 
-def _open_writer(args: argparse.Namespace, config: Config, capture: Capture) -> PointWriter:
+def _open_writer(output: Path, config: Config, capture: Capture) -> PointWriter:
     topic = f"{'/fmcw_lidar' if capture.namespace is None else capture.namespace}/points"
     frame_id = config.driver.frame_id
     if capture.frame_id and not config.sets("frame_id"):
         frame_id = capture.frame_id
     echoes = config.estimator.max_echoes
-    return open_point_writer(args.output, args.overwrite, topic, frame_id, echoes)
+    return open_point_writer(output, False, topic, frame_id, echoes)
 
 
 @contextlib.contextmanager
@@ -119,19 +117,11 @@ def _progress_bar() -> Iterator[Callable[[float], object]]:
 
 
 def _check_apart(capture: Path, output: Path) -> None:
-    source, target = capture.expanduser().resolve(), output.resolve()
-    if source.name == "metadata.yaml":
-        source = source.parent
-    is_same = source.exists() and target.exists() and source.samefile(target)
+    source, target = capture.resolve(), output.resolve()
+    folder = source.parent if source.name == "metadata.yaml" else source
     # A file in a bag's folder would pass for one of its splits.
-    joins_bag = target.parent == source and target.suffix in (".mcap", ".db3")
-    if is_same or joins_bag or source.parent == target:
-        raise InputError(f"the output {output} would replace or change the capture {capture}")
-
-
-def _check_unread(files: list[Path], output: Path) -> None:
-    if any(file.samefile(output) for file in files):
-        raise InputError(f"the output {output} would replace a file of the capture")
+    if target.parent == folder and target.suffix.lower() in (".mcap", ".db3"):
+        raise InputError(f"the output {output} would become part of the capture {capture}")
 
 
 def _report(counters: Counters, output: Path, seconds: float) -> None:

@@ -8,8 +8,9 @@ from tqdm import trange
 
 from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
 from fmcw_lidar_ros.config.simulation import build_simulator
-from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
-from fmcw_lidar_ros.formats.output_path import make_room, writing
+from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter, recording_paths
+from fmcw_lidar_ros.formats.output_path import not_a_folder, writing
+from fmcw_lidar_ros.formats.replacing import replacing
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.simulator import Truth
@@ -42,19 +43,25 @@ def run(args: argparse.Namespace) -> None:
     pattern = simulator.description.scan
     columns = _COLUMNS | ({"echo": "%d"} if config.estimator.max_echoes > 1 else {})
     title = f"Simulated: {Path(config.simulator.scene).stem}, seed {config.simulator.seed}"
-    with SigmfWriter(args.output, args.overwrite, title) as capture:
-        table_path = capture.meta_path.with_name(f"{capture.meta_path.stem}_truth.csv")
-        make_room(table_path, args.overwrite)
-        with writing(table_path), table_path.open("w") as table:
-            print(",".join(columns), file=table)
-            for number in trange(args.scans, unit="scan", disable=None):
-                truth = simulator.look(number)
-                rows = _rows(truth, pattern, config.estimator.max_echoes)
-                np.savetxt(table, rows, list(columns.values()), ",")
-                for frame in simulator.frames(truth, round(number / pattern.rate * 1e9)):
-                    capture.write(frame)
+    meta_path, data_path = recording_paths(args.output)
+    table_path = meta_path.with_name(f"{meta_path.stem}_truth.csv")
+    old = [*map(not_a_folder, (meta_path, data_path, table_path))]
+    inputs = *config.files, Path(config.simulator.scene)
+    with (
+        replacing(meta_path, old, args.overwrite, inputs) as output,
+        SigmfWriter(output, title=title) as capture,
+        writing(table_path),
+        output.with_name(table_path.name).open("w") as table,
+    ):
+        print(",".join(columns), file=table)
+        for number in trange(args.scans, unit="scan", disable=None):
+            truth = simulator.look(number)
+            rows = _rows(truth, pattern, config.estimator.max_echoes)
+            np.savetxt(table, rows, list(columns.values()), ",")
+            for frame in simulator.frames(truth, round(number / pattern.rate * 1e9)):
+                capture.write(frame)
     scans = f"{args.scans} scan{'s' * (args.scans != 1)}"
-    print(f"{scans} of {pattern.beams} beams in {capture.meta_path} and {table_path}")
+    print(f"{scans} of {pattern.beams} beams in {meta_path} and {table_path}")
 
 
 def _rows(truth: Truth, pattern: ScanPattern, max_echoes: int) -> Floats:

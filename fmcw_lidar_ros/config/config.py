@@ -56,6 +56,8 @@ class Config:
     capture: CaptureSettings = dataclasses.field(default_factory=CaptureSettings)
     given: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
     """The values that the user set, by dotted key. None if all count as set."""
+    files: tuple[Path, ...] = dataclasses.field(default=(), compare=False, repr=False)
+    """Those that it was read from: the parameter file and its tables."""
 
     @functools.cached_property
     def description(self) -> Description:
@@ -118,6 +120,7 @@ def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None
     """Read a parameter file, then put `overrides` over it."""
     typed = _clean(flatten(overrides or {}), Path())
     given = typed if path is None else read_parameters(path) | typed
+    files = [path, *(value for key, value in given.items() if _names_table(key, value))]
     try:
         _read_tables(given)
         defaults = Config()
@@ -126,7 +129,7 @@ def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None
         if path is None or str(error).split(" ")[0] in typed:
             raise
         raise InputError(f"{path}: {error}") from None
-    return Config(**sections, given=given)
+    return Config(**sections, given=given, files=tuple(Path(file) for file in files if file))
 
 
 def read_parameters(path: StrPath) -> dict[str, Any]:

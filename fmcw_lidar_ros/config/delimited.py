@@ -6,7 +6,8 @@ import re
 from fmcw_lidar_ros.inputs.errors import InputError
 
 COMMENT = re.compile(r'[ "]*[#%](?!N/A|[A-Z/0]+[!?])')  # Not a spreadsheet's #N/A or #REF!.
-STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"'=]*[-+]?[.,]?\d""")
+STARTS_WITH_CHARACTERS_JUDGED = 10_000  # A row may hold a whole record.
+_NUMBER = re.compile(r"""[\s,;|"'=]*[-+]?[.,]?\d""")
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d?\d?([{others}' ]\d{{3}})+([{mark}]\d*)?")
@@ -15,7 +16,7 @@ _GROUPED = {
 
 
 def find_delimiter(row: str) -> str:
-    sample = row.partition(" #")[0].strip(" ")
+    sample = row[:_CHARACTERS_JUDGED].partition(" #")[0].strip(" ")
     # A comma comes last because it may be a decimal mark.
     mark = next((mark for mark in ";\t|," if len(split_cells(sample, mark)) > 1), " ")
     if mark == "," and re.fullmatch(r'[^\s"]*\d(\s+[-+]?\d\S*(?<!,))+', sample.strip()):
@@ -27,7 +28,8 @@ def split_cells(line: str, mark: str) -> list[str]:
     if mark == " ":  # A unit in brackets belongs to the name before it.
         line = " ".join(line.split()).replace(" (", "(").replace(" [", "[")
     try:
-        cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
+        quoted = csv.reader([line], delimiter=mark, skipinitialspace=True)
+        cells = next(quoted, []) if '"' in line else line.split(mark)
     except csv.Error as error:
         raise InputError(f"not a table: {error}") from None
     cells = [cell.strip(" \t\"'=") for cell in cells]

@@ -11,12 +11,17 @@ from fmcw_lidar_ros.inputs.errors import InputError
 
 def make_room(path: Path, overwrite: bool) -> None:
     """Refuse a file that exists, unless it may be overwritten, and make its folder."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; give the name of a file")
+    not_a_folder(path)
     if path.is_file() and not overwrite:
         raise exists(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def not_a_folder(path: Path) -> Path:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file")
+    return path
 
 
 def exists(path: Path) -> InputError:

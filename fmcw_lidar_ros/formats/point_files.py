@@ -3,6 +3,7 @@
 import abc
 import glob
 import io
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from numpy.lib import format as npy
 from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.output_path import exists, make_room, writing
+from fmcw_lidar_ros.formats.bags.folder import old_bag
+from fmcw_lidar_ros.formats.output_path import exists, make_room, not_a_folder, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.cloud import point_type
 
@@ -22,6 +24,21 @@ class PointWriter(abc.ABC):
 
     @abc.abstractmethod
     def close(self) -> None: ...
+
+
+def old_points(path: Path) -> list[Path]:
+    """What points written to this path would replace."""
+    if path.suffix.lower() == ".pcd":
+        found = path.parent.glob(f"{glob.escape(path.stem)}_{'[0-9]' * 6}*{path.suffix}")
+        return sorted(file for file in found if file.stem[len(path.stem) + 1 :].isdigit())
+    if path.is_char_device() or path.is_fifo():
+        return []
+    is_bag = path.suffix.lower() not in (".csv", ".npy") and _names_bag(path)
+    return [old_bag(path) if is_bag else not_a_folder(path)]
+
+
+def _names_bag(path: Path) -> bool:
+    return path.suffix.lower() in ("", ".mcap", ".db3") or path.is_dir()
 
 
 def open_point_writer(
@@ -35,7 +52,7 @@ def open_point_writer(
         return _PcdWriter(path, overwrite, point)
     if ending == ".csv" or path.is_char_device() or path.is_fifo():
         return _CsvWriter(path, overwrite, point)
-    if path.suffix in ("", ".mcap", ".db3") or path.is_dir():
+    if _names_bag(path):
         return _CloudBagWriter(path, overwrite, topic, frame_id)
     raise InputError(
         f"{path}: no format ends in '{path.suffix}'; give .csv, .npy, .pcd, .mcap, .db3, "
@@ -55,13 +72,13 @@ class OneFile:
             self._file.close()
 
     def _append(self, data: Any) -> None:
-        """Write all of it or, on a full disk, none: half a row would read as a wrong point."""
+        """All of it, or none if the write fails: half a row would read as a wrong point."""
         rest = whole = memoryview(data)
         with writing(self._path):
             try:
                 while rest:
                     rest = rest[self._file.write(rest) :]
-            except OSError:
+            except (OSError, KeyboardInterrupt):
                 if self._path.is_file():
                     self._file.truncate(self._size)
                 raise
@@ -92,11 +109,8 @@ class NpyFile(OneFile):
     def add(self, rows: NDArray[Any]) -> None:
         self._append(rows.view(np.uint8))
         self._rows += len(rows)
-
-    def close(self) -> None:
-        with writing(self._path), self._file:
-            self._file.seek(0)
-            self._file.write(self._header())
+        with writing(self._path):  # At once, so that even a run that is killed leaves its rows.
+            os.pwrite(self._file.fileno(), self._header(), 0)
 
     def _header(self) -> bytes:
         # NumPy pads it so that the row count can grow in place.
@@ -122,7 +136,7 @@ class _PcdWriter(PointWriter):
 
     def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
         self._path, self._point, self._count = path, point, 0
-        older = sorted(path.parent.glob(f"{glob.escape(path.stem)}_{'[0-9]' * 6}{path.suffix}"))
+        older = old_points(path)
         if older and not overwrite:
             raise exists(older[0])
         with writing(path):

@@ -1,6 +1,7 @@
 import os
 import resource
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,9 +28,11 @@ from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.config.tables import write_sweep_table
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, deserialize
+from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.captures.sample_file import SampleCapture
 from fmcw_lidar_ros.formats.csv_rows import format_rows
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.formats.point_files import NpyFile
 from fmcw_lidar_ros.sensor.sensor import sweep_of
 from fmcw_lidar_ros.simulation.echo import synthesize
 from fmcw_lidar_ros.studies.benchmark import process as benchmark
@@ -193,33 +196,109 @@ def test_a_fault_is_one_line_and_leaves_no_file(process, words, message):
     assert code == 1 and message in said and said.count("\n") == 1 and os.listdir() == before
 
 
+def contents(pattern="*"):
+    files = (path for top in Path().glob(pattern) for path in (top, *top.rglob("*")))
+    return {path: path.read_bytes() for path in files if path.is_file()}
+
+
 @pytest.mark.parametrize("name", ["p.csv", "p.npy", "p.pcd", "p", "p.db3"])
-def test_a_write_that_fails_midway_is_named_and_leaves_whole_scans(process, name):
+def test_a_write_that_fails_midway_keeps_the_old_output_and_whole_scans(process, name):
     assert process(f"a.sigmf-meta --config c.yaml -o {name}")[0] == 0
-    room = os.path.getsize(name) - 500 if name in ("p.csv", "p.npy") else 900
+    before, room = contents(), os.path.getsize(name) - 500 if name in ("p.csv", "p.npy") else 900
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
         code, said = process(f"a.sigmf-meta --config c.yaml -o {name} --overwrite")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert code == 1 and "error: cannot write p" in said
+    assert code == 1 and "error: cannot write p" in said and f"the old {name} is kept" in said
+    assert before.items() <= contents().items()
     if name in ("p.csv", "p.npy"):
-        assert_true_points(read_csv(name) if name == "p.csv" else np.load(name), scans=(0, 1))
+        part = Path(said.split()[-1], name)
+        assert_true_points(read_csv(part) if name == "p.csv" else np.load(part), scans=(0, 1))
 
 
-def test_ctrl_c_leaves_the_finished_scans(process, monkeypatch):
-    frames = SampleCapture.frames
+@pytest.fixture
+def in_scan_2(monkeypatch):
+    """Holds what to do when the third scan is read."""
+    frames, steps = SampleCapture.frames, []
 
-    def interrupted(*args):
+    def disturbed(*args):
         for frame in frames(*args):
-            if frame.scan == 2:
-                signal.raise_signal(signal.SIGINT)
+            if frame.scan == 2 and steps:
+                steps.pop()()
             yield frame
 
-    monkeypatch.setattr(SampleCapture, "frames", interrupted)
-    assert process("a.sigmf-meta --config c.yaml -o p.npy")[0] == 130
-    assert_true_points(np.load("p.npy"), scans=(0, 1))
+    monkeypatch.setattr(SampleCapture, "frames", disturbed)
+    return steps
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("name", ["p.npy", "p.db3"])
+def test_a_signal_leaves_the_finished_scans_and_says_so(process, in_scan_2, name, number):
+    words, handler = f"a.sigmf-meta --config c.yaml -o {name}", signal.getsignal(number)
+    in_scan_2 += [lambda: signal.raise_signal(number)] * 2
+    code, said = process(words)
+    assert code == 128 + number and f"interrupted; the output so far is in {name}" in said
+    assert sorted(Path().glob("p*")) == [Path(name)] and signal.getsignal(number) == handler
+    if name == "p.npy":
+        assert_true_points(np.load(name), scans=(0, 1))
+    else:
+        assert len(list(BagReader(name).messages(["/fmcw_lidar/points"]))) == 2
+    before = contents(name)
+    code, said = process(f"{words} --overwrite")
+    assert contents(name) == before and Path(said.split()[-1], name).is_file()
+    assert process(f"{words} --overwrite")[0] == 0 and contents(name) != before
+
+
+def test_npy_loads_even_if_the_run_is_killed(tmp_path):
+    file = NpyFile(tmp_path / "p.npy", False, np.dtype([("x", "<f4")]))
+    file.add(np.ones(3, [("x", "<f4")]))
+    assert np.load(tmp_path / "p.npy").tolist() == [(1.0,)] * 3
+    file.close()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "a.sigmf-meta --config t.yaml -o sweep.csv",
+        "a.sigmf-meta --config t.yaml -o link.csv",
+        "a.sigmf-meta --config t.yaml -o data.npy",
+        "b.npy --config r.yaml -o data.npy",
+        "bag -o bag",
+        "bag/metadata.yaml -o bag",
+    ],
+)
+def test_an_output_never_replaces_an_input(process, tmp_path, words):
+    write_sweep_table("sweep.csv", [(0, 0), (2e-6, 5e8), (4e-6, 0)])
+    write_config(tmp_path / "t.yaml", **{"sensor.modulation": "sweep.csv"})
+    write_bag(tmp_path / "bag", bag_records(make_frames(1)))
+    os.symlink("sweep.csv", "link.csv")
+    os.link("a.sigmf-data", "data.npy")
+    if "r.yaml" in words:
+        for name in ("b.npy", "data.npy"):
+            np.save(name, all_samples(1)[..., 0])
+        write_config(tmp_path / "r.yaml", **{"capture.quadrature": "data.npy"})
+    before = contents()
+    code, said = process(f"{words} --overwrite")
+    assert code == 1 and "an input of this run" in said and contents() == before
+
+
+def test_an_overwritten_link_stays_a_link_and_a_file_keeps_its_mode(process):
+    Path("old.npy").touch(0o600)
+    os.symlink("old.npy", "p.npy")
+    assert process("a.sigmf-meta --config c.yaml -o p.npy --overwrite")[0] == 0
+    assert Path("p.npy").is_symlink() and os.stat("old.npy").st_mode & 0o777 == 0o600
+    assert_true_points(np.load("old.npy"))
+
+
+@pytest.mark.parametrize("output", ["--output=~/p.npy", "-o~/p.npy", "-o ~/p.npy"])
+def test_a_tilde_is_the_home_folder(process, tmp_path, monkeypatch, output):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    (tmp_path / "home").mkdir()
+    os.rename("c.yaml", "home/c.yaml")
+    assert process(f"a.sigmf-meta --config=~/c.yaml {output}")[0] == 0
+    assert os.path.exists("home/p.npy") and not os.path.exists("~")
 
 
 def test_the_benchmark_names_its_figures(monkeypatch):

@@ -249,7 +249,9 @@ def test_a_capture_is_never_read_with_a_guessed_sensor(tmp_path):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("shape", [(-1, 800), (2, BEAMS, 800), (2, 6, 4, 800), (-1,)])
+@pytest.mark.parametrize(
+    "shape", [(-1, 800), (2, BEAMS, 800), (2, 6, 4, 800), (-1,), (1, -1), (-1, 1)]
+)
 @pytest.mark.parametrize("dtype", ["<i2", ">f4", "<c8", ">c16"])
 def test_npy_in_any_layout(tmp_path, dtype, shape, order):
     samples = all_samples(2)

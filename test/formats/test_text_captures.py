@@ -82,6 +82,19 @@ def test_beams_may_be_rows_or_columns(tmp_path, beams, delimiter):
         assert np.array_equal(read_beams(tmp_path / "a.txt"), table)
 
 
+@pytest.mark.parametrize("delimiter", ", ")
+def test_a_whole_record_may_be_one_row(tmp_path, delimiter):
+    np.savetxt(tmp_path / "a.txt", noise(8, LENGTH).reshape(1, -1), delimiter=delimiter)
+    assert np.array_equal(read_beams(tmp_path / "a.txt"), noise(8, LENGTH))
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), ["\t,", ";."])
+def test_thousands_are_never_read_as_decimals(save, delimiter, mark):
+    text = rows(f"{{}}{delimiter}{{:,.0f}}", INDEX, 5 * A).replace(",", mark)
+    with pytest.raises(InputError, match="may mark decimals or thousands"):
+        read_beams(save(text))
+
+
 def test_complex_numbers_as_numpy_and_matlab_write_them(save, tmp_path):
     beams = noise(3, LENGTH, 2) @ [1, 1j] / 8
     for stored in (beams, beams.T, beams.ravel()):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import zstandard
 
+from fmcw_lidar_ros.formats.bags.folder import is_storage
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.formats.bags.storage import (
     MCAP_MAGIC,
@@ -46,18 +47,18 @@ class BagReader:
         self.topics: dict[str, str] = {}
         """Each topic's type."""
         with naming(path):
-            self._files = _storage_files(self.path)
-            for file in self._files:
+            self.files = _storage_files(self.path)
+            for file in self.files:
                 with _open_storage(file) as storage:
                     self.topics |= storage.topics()
 
     def messages(self, topics: Collection[str]) -> Iterator[Record]:
         """The messages of these topics as they were recorded, up to any cut in each file."""
-        for done, file in enumerate(self._files):
+        for done, file in enumerate(self.files):
             with naming(file), _open_storage(file) as storage:
                 try:
                     for record in storage.messages(topics):
-                        self.progress = (done + storage.progress) / len(self._files)
+                        self.progress = (done + storage.progress) / len(self.files)
                         if record.data.startswith(_ZSTD_MAGIC):
                             record = record._replace(data=unzstd(record.data))
                         yield record
@@ -90,10 +91,6 @@ class BagReader:
                 f"{self.path} has no {chosen}/metadata: it holds {found}, but needs {needed}"
             )
         return SensorTopics(chosen, f"{chosen}/metadata", tuple(sensors[chosen]))
-
-
-def is_storage(file: Path) -> bool:
-    return file.name.lower().endswith(STORAGE_ENDINGS) and file.name[0] != "."
 
 
 def _warn_of_missing_splits(folder: Path, files: list[Path]) -> None:

@@ -24,6 +24,7 @@ _MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES = 256 << 20, 4096
 class BagCapture:
     def __init__(self, path: Path, config: Config, namespace: str | None) -> None:
         self._bag, self._config = BagReader(path), config
+        self.files = self._bag.files
         self._topics = self._bag.sensor_topics(namespace)
         self._amended: tuple[Description, Description] | None = None
         self._skipped: collections.Counter[str] = collections.Counter()

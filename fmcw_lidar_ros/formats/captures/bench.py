@@ -23,14 +23,15 @@ class BenchCapture(SampleCapture):
 
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
         self._config, self._takes = config, Takes(paths, config, needs_signal)
-        self.files, self._names = self._takes.files, self._takes.names
+        files, self._names = self._takes.files, self._takes.names
         takes = self._takes.open(0)
         with naming(self._names[0]):
-            is_array = len(self.files) == 1 and paths[0].suffix.lower() == ".npy"
+            is_array = len(files) == 1 and paths[0].suffix.lower() == ".npy"
             is_real = not takes[0].signal.channel.is_iq
             self.description = describe_samples(config, self._takes.recorded, is_real, is_array)
             self._first = self._cut(self._names[0], takes)
-            super().__init__(self._names[0], self.description, self._to_runs(self._first), {})
+            runs = self._to_runs(self._first)
+            super().__init__(self._names[0], files, self.description, runs, {})
 
     def _cut(self, path: Path, takes: list[Take]) -> list[tuple[Take, Cut]]:
         sensor, pattern = self.description.sensor, self.description.scan

@@ -32,6 +32,10 @@ class Capture(Protocol):
         """The namespace of a bag's topics."""
 
     @property
+    def files(self) -> Sequence[Path]:
+        """All that it reads."""
+
+    @property
     def progress(self) -> float:
         """The share of the capture that `frames` has given."""
 

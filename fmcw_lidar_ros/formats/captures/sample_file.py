@@ -46,9 +46,14 @@ class SampleCapture:
     frame_id = namespace = None
 
     def __init__(
-        self, path: Path, description: Description, runs: list[Run], stamps: dict[int, int]
+        self,
+        path: Path,
+        files: list[Path],
+        description: Description,
+        runs: list[Run],
+        stamps: dict[int, int],
     ) -> None:
-        self.description, self.progress = description, 0.0
+        self.files, self.description, self.progress = files, description, 0.0
         self._path, self._runs = path, [run for run in runs if run.beams]
         self._anchors = sorted(stamps.items()) or [(0, 0)]
         if not self._runs:

@@ -136,7 +136,9 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
             f"core:global_index jumps by {sum(losses):,} samples, more than a day of scans; "
             "a segment that omits it counts from 0"
         )
-    capture = SampleCapture(path, description, runs, _advancing(stamps))
+    capture = SampleCapture(
+        path, [path, *stream.recording.files], description, runs, _advancing(stamps)
+    )
     if end % scan_samples:  # A cut would fail the hash, and its beams are still good.
         warn_if_cut(path, description, *divmod(end, length))
     elif stream.recording.is_cut or stream.segments[-1].start * step >= stream.size:

@@ -44,6 +44,8 @@ class Recording(NamedTuple):
     is_cut: bool = False
     is_checked: bool = False
     """By the checksum of a compressed archive."""
+    files: tuple[Path, ...] = ()
+    """Its two parts, if they are no archive."""
 
 
 def find_recording(path: Path) -> Recording:
@@ -56,7 +58,8 @@ def find_recording(path: Path) -> Recording:
     with meta_path.open("rb") as file:
         meta = _parse(file)
     data = _in_any_case(path.with_name(_dataset_name(meta, path.name)))
-    return Recording(meta, data.stat().st_size, functools.partial(map_bytes, data))
+    read = functools.partial(map_bytes, data)
+    return Recording(meta, data.stat().st_size, read, files=(meta_path, data))
 
 
 def matches_hash(recording: Recording, sha512: str) -> bool:

@@ -1,6 +1,7 @@
 """Write frames as a SigMF recording that explains itself."""
 
 import datetime
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,14 +18,19 @@ from fmcw_lidar_ros.inputs.text import StrPath
 from fmcw_lidar_ros.sensor.frame import Frame
 
 
+def recording_paths(path: StrPath) -> tuple[Path, Path]:
+    """Of the metadata and of the samples."""
+    if str(path).lower().endswith((*ARCHIVES, ".npy", ".csv", ".mcap", ".db3")):
+        raise InputError(f"{path}: a capture is written as NAME{META} and NAME{DATA}")
+    stem = re.sub(f"(?i)({META}|{DATA})$", "", str(path))
+    return Path(stem + META), Path(stem + DATA)
+
+
 class SigmfWriter:
     """Takes all beams of one sensor in firing order. `path` may lack its ending."""
 
     def __init__(self, path: StrPath, overwrite: bool = False, title: str = "") -> None:
-        if str(path).lower().endswith((*ARCHIVES, ".npy", ".csv", ".mcap", ".db3")):
-            raise InputError(f"{path}: a capture is written as NAME{META} and NAME{DATA}")
-        stem = str(path).removesuffix(META).removesuffix(DATA)
-        self.meta_path, self._data_path = Path(stem + META), Path(stem + DATA)
+        self.meta_path, self._data_path = recording_paths(path)
         make_room(self.meta_path, overwrite)
         make_room(self._data_path, overwrite)
         self._title = title

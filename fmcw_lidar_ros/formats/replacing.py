@@ -1,0 +1,93 @@
+"""Keep an old output until the new one is whole, and say where a partial one lies."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from fmcw_lidar_ros.formats.output_path import exists, writing
+from fmcw_lidar_ros.inputs.errors import InputError
+
+
+@contextlib.contextmanager
+def replacing(
+    path: Path, old: Sequence[Path], overwrite: bool, inputs: Iterable[Path] = ()
+) -> Iterator[Path]:
+    """Gives the path to write in place of `path`. Other files of the output go beside it.
+
+    `old` are the files or folders beside `path` that the output would replace if they exist.
+    """
+    names = {each.name for each in old}
+    old = [each for each in old if each.is_file() or (each.is_dir() and any(each.iterdir()))]
+    _check_unread(old, inputs)
+    if old and not overwrite:
+        raise exists(old[0])
+    if not old:
+        before = _listing(path.parent) - names
+        try:
+            yield path
+        except (InputError, KeyboardInterrupt) as error:
+            new = _listing(path.parent) - before
+            if any(name == path.name or name.startswith(f"{path.stem}_") for name in new):
+                raise _adding(error, f"the output so far is in {path}") from None
+            raise
+        return
+    path = path.resolve() if path.name in ("", "..") else path
+    with writing(path):  # In a folder, every file has its final name, as a bag's index needs.
+        folder = Path(tempfile.mkdtemp(prefix=f"{path.name}.partial-", dir=path.parent))
+    try:
+        yield folder / path.name
+    except (InputError, KeyboardInterrupt) as error:
+        kept = f"the old {path} is kept"
+        if any(folder.iterdir()):
+            kept += f", and the partial new one is in {path.parent / folder.name}"
+        raise _adding(error, kept) from None
+    else:
+        with writing(path), ThreadPoolExecutor(1) as thread:  # There, Ctrl-C cannot tear it.
+            thread.submit(_move_in, folder, old).result()
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
+def _check_unread(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
+    """Refuse outputs that are, or that hold, one of the run's inputs, by whatever name."""
+    found = {_identity(output): output for output in outputs if output.exists()}
+    for file in filter(Path.exists, inputs if found else ()):
+        for place in (file, *file.resolve().parents):
+            if output := found.get(_identity(place)):
+                raise InputError(f"the output {output} would replace {file}, an input of this run")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _listing(folder: Path) -> set[str]:
+    with contextlib.suppress(OSError):
+        return set(os.listdir(folder))
+    return set()
+
+
+def _adding(error: InputError | KeyboardInterrupt, note: str) -> BaseException:
+    error.args = ("; ".join(filter(None, (str(error), note))),)
+    return error
+
+
+def _move_in(folder: Path, old: Sequence[Path]) -> None:
+    new = sorted(folder.iterdir())
+    for each in new:
+        target = (folder.parent / each.name).resolve()  # A link stays, and leads to the new output.
+        if target.exists():
+            shutil.copymode(target, each)
+        if target.is_dir():
+            shutil.rmtree(target)
+        shutil.move(each, target)
+    names = {each.name for each in new}
+    for each in filter(Path.is_file, old):  # Or they would pass for part of this run.
+        if each.name not in names:
+            each.unlink()
