@@ -6,8 +6,8 @@ import re
 from fmcw_lidar_ros.inputs.errors import InputError
 
 COMMENT = re.compile(r'[ "]*[#%](?!N/A|[A-Z/0]+[!?])')  # Not a spreadsheet's #N/A or #REF!.
-STARTS_WITH_CHARACTERS_JUDGED = 10_000  # A row may hold a whole record.
-_NUMBER = re.compile(r"""[\s,;|"'=]*[-+]?[.,]?\d""")
+_CHARACTERS_JUDGED = 10_000  # A row may hold a whole record.
+STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"'=]*[-+]?[.,]?\d""")
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d?\d?([{others}' ]\d{{3}})+([{mark}]\d*)?")
