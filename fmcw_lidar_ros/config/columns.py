@@ -20,7 +20,7 @@ from fmcw_lidar_ros.config.delimited import (
     to_number,
 )
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.units import Units, plain_spelling
+from fmcw_lidar_ros.inputs.units import Units, plain_spelling, to_base
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS, Floats
 
 _MAX_OTHER_LINES = 1000
@@ -48,7 +48,7 @@ def parse_columns(text: str, columns: Sequence[Column]) -> Floats:
     """The columns in their base units: by their names, or without a header by their order."""
     delimiter, lines = _split(text)
     needed = [column for column in columns if not column.is_optional]
-    titles, header, rows = _find_header(lines, needed)
+    titles, header, rows = _find_header(lines, columns)
     if header:
         columns = [c for c in columns if c in needed or _places(header.cells, c, 0)]
         places = [_place(header, column, len(needed)) for column in columns]
@@ -64,11 +64,19 @@ def parse_columns(text: str, columns: Sequence[Column]) -> Floats:
             "with decimal commas, separate the columns by semicolons"
         )
     sizes = [_unit_size(name, c, titles) for name, c in zip(names, columns, strict=True)]
-    cells = [(row.number, cell) for row in rows for cell in pick(row.cells, places)]
-    mark = decimal_mark([cell for _, cell in cells], delimiter)
-    values = [to_number(line, cell, mark) for line, cell in cells]
-    with np.errstate(over="ignore"):  # The table's own check names an infinite row.
-        return np.reshape(values, (-1, len(places))) * sizes
+    cells = [pick(row.cells, places) for row in rows]
+    mark = decimal_mark([cell for row in cells for cell in row], delimiter)
+
+    def value(line: int, cell: str, column: Column, size: float) -> float:
+        with_unit = None if is_number(cell) else to_base(cell, column.units)
+        return to_number(line, cell, mark) * size if with_unit is None else with_unit
+
+    return np.array(
+        [
+            [value(row.number, *each) for each in zip(found, columns, sizes, strict=True)]
+            for row, found in zip(rows, cells, strict=True)
+        ]
+    )
 
 
 def _split(text: str) -> tuple[str, list[_Line]]:
@@ -98,12 +106,12 @@ def _find_header(
     lines: list[_Line], columns: Sequence[Column]
 ) -> tuple[list[_Line], _Line | None, list[_Line]]:
     """The titles, the header and the rows. Below the titles every line counts, so none is lost."""
-    top = lines[:_MAX_OTHER_LINES]
-    first = next((i for i, line in enumerate(top) if _is_row(line, len(columns))), len(top))
-    named = [i for i in range(first) if _names_all(top[i].cells, columns)]
+    top, needed = lines[:_MAX_OTHER_LINES], [column for column in columns if not column.is_optional]
+    first = next((i for i, line in enumerate(top) if _is_row(line, len(needed))), len(top))
+    named = [i for i in range(first) if _names_all(top[i].cells, needed)]
     if not named and first == len(top):
-        raise InputError(f"holds no rows of {len(columns)} plain numbers")
-    start = named[-1] if named else _first_of_table(top[:first], top[first], columns)
+        raise InputError(f"holds no rows of {len(needed)} plain numbers")
+    start = named[-1] if named else _first_of_table(top[:first], top[first], needed)
     titles, header = lines[:start], lines[start]
     if not named and _has_numbers(header) and not _has_units(lines[start + 1 :], columns):
         return titles, None, [line for line in lines[start:] if not line.is_comment]

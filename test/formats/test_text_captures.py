@@ -142,6 +142,11 @@ def test_a_fault_in_a_row_is_named(save, line, message):
         read_beams(save("".join(lines)))
 
 
+def test_times_are_never_taken_for_samples(save):
+    with pytest.raises(InputError, match=r"has nothing for capture.signal"):
+        read_beams(save("time (s),volts\n" + rows("{},", TIME)))
+
+
 def test_a_faulty_first_row_is_no_title(save):
     with pytest.raises(InputError, match="line 2: 'n/a' is not a number"):
         read_beams(save("time,beat\nn/a,5\n" + rows("{},{}", TIME, A)))

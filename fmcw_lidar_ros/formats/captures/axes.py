@@ -12,7 +12,11 @@ _AXIS_NAME = re.compile(r"\d+|x|n|index|samples?|sequence", re.IGNORECASE)
 def find_axes(channels: list[Channel], sensor: Sensor) -> list[Channel]:
     """Mark the times among the channels, and give the others the sample rate that they tell."""
     channels = [part for channel in channels for part in _split_off_axis(channel, sensor)]
-    for place, channel in enumerate(channels if len(channels) > 1 else []):
+    # A lone array may be called time_signal, and still hold the samples.
+    is_lone = len(channels) == 1 and not re.fullmatch(
+        r"(?i)time( ?[(\[].*|_\w?s)?", channels[0].name
+    )
+    for place, channel in enumerate([] if is_lone else channels):
         # Any other ramp may be the laser's drive.
         may_be_axis = place == 0 or _AXIS_NAME.fullmatch(channel.name) or is_time_name(channel.name)
         if may_be_axis and not channel.is_axis:

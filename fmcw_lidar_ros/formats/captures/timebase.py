@@ -58,7 +58,7 @@ def as_axis(channel: Channel) -> Channel | None:
     if not np.isfinite(times).all():
         times = times[: np.isfinite(times).argmin()]
     if len(times) < 2:
-        return None
+        return channel.but(is_axis=True) if is_named else None
     steps, span = np.diff(times), times[-1] - times[0]
     bend = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
     if steps.min() < 0 or not bend < _MAX_BEND * span:
