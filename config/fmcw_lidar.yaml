@@ -44,6 +44,7 @@
       parent_frame: ""              # Parent of a static transform to frame_id; empty for none
       position: [0.0, 0.0, 0.0]     # x, y and z in the parent frame, m
       rpy_deg: [0.0, 0.0, 0.0]      # Roll, pitch and yaw in the parent frame
+    background: ""                  # Capture taken with the aperture covered; none drops a recorded one
     # capture:                      # Needed only where a file leaves a choice
       # signal: ""                  # Channel of the beat, or of its I: a name, an index or a path
       # quadrature: ""              # Channel of the beat's Q, if it is stored apart from I

@@ -10,6 +10,7 @@ from tqdm import tqdm
 from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.estimation.method import METHODS
+from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.score import STRONG_DB, TRULY_MOVING, Score
@@ -50,7 +51,8 @@ def run(args: argparse.Namespace) -> None:
     simulator = build_simulator(config)
     names = args.method or [config.estimator.method]
     chosen = (dataclasses.replace(config.estimator, method=name) for name in names)
-    pipelines = {settings.method: Pipeline(settings) for settings in chosen}
+    background = BackgroundFile(config)
+    pipelines = {settings.method: Pipeline(settings, background.apply) for settings in chosen}
     scores = {method: Score(config.outputs.moving_speed) for method in pipelines}
     last = {}
     total = args.scans * simulator.description.scan.beams

@@ -10,15 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.fitter import Fitter
 from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES, Fault, measure_sweep
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.estimation.power import Beams, remove_offset
 from fmcw_lidar_ros.estimation.returns import Returns, to_returns
 from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
+from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Frame
+from fmcw_lidar_ros.sensor.packed import unpack
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     exact_beam_length,
@@ -37,6 +40,7 @@ _TITLE_WIDTH = 120
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("capture", type=Path, nargs="+", help="as for 'process'")
     parser.add_argument("--config", type=Path, help="ROS 2 parameter file, as for 'process'")
+    parser.add_argument("--background", metavar="CAPTURE", help="as for 'process'")
     parser.add_argument("--scan", type=int, help="the scan's number (default: the first)")
     parser.add_argument(
         "--beam",
@@ -49,16 +53,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    config = load_config(args.config, {"method": args.method} if args.method else {})
+    typed = {"method": args.method, "background": args.background}
+    config = load_config(args.config, {key: value for key, value in typed.items() if value})
     capture = open_capture(args.capture, config, args.namespace)
     path, settings = picture_path(args, _PICTURE), config.estimator
     frame, row = _find(capture, args)
     sensor, iq = frame.description.sensor, frame.samples[row : row + 1]
     reference = None if frame.reference is None else frame.reference[row : row + 1]
-    returns = to_returns(sensor, settings, Fitter(sensor, settings).fit(iq, reference, None, None))
+    packed = BackgroundFile(config, args.namespace).apply(frame.description).background
+    background = Background.from_arrays(sensor, unpack(packed)) if packed else None
+    fit = Fitter(sensor, settings, background).fit(iq, reference, None, None)
+    returns = to_returns(sensor, settings, fit)
     lines = [f"Scan {frame.scan}, beam {frame.beam[row]}, {settings.method}: {_describe(returns)}"]
     further = enumerate(returns.echoes[1:], 1)
     lines += [f"Echo {number}: {_describe(echo)}" for number, echo in further if echo.valid[0]]
+    if background:
+        lines.append("The background is taken out; '--background none' shows the beam as it came")
+        iq = background.remove(sensor, check_samples(sensor, iq)).beams
     sweep = None
     if reference is not None:
         sweep = measure_sweep(sensor, check_samples(sensor, reference))

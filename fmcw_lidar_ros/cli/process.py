@@ -14,6 +14,7 @@ from tqdm import tqdm
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.formats.beam_table import open_table, takes_table
+from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import Capture, lacks_scanner, open_capture
 from fmcw_lidar_ros.formats.captures.readers.by_format import FORMATS
 from fmcw_lidar_ros.formats.conversion import write_points, write_table
@@ -42,6 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="ROS 2 parameter file; not needed for a bag or a capture from 'simulate'",
     )
+    parser.add_argument(
+        "--background",
+        metavar="CAPTURE",
+        help="one taken with the aperture covered, or none (default: the config's, or the bag's)",
+    )
     parser.add_argument("--method", help=f"{', '.join(METHODS)} (default: the config's, or iff)")
     parser.add_argument(
         "--distance-only", action="store_true", default=None, help="take every target to be still"
@@ -56,10 +62,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    typed = {"method": args.method, "distance_only": args.distance_only}
+    typed = {
+        "method": args.method,
+        "distance_only": args.distance_only,
+        "background": args.background,
+    }
     config = load_config(args.config, {k: v for k, v in typed.items() if v is not None})
     capture = open_capture(args.capture, config, args.namespace)
-    for path in args.capture:
+    background = BackgroundFile(config, args.namespace)
+    for path in (*args.capture, *background.paths):
         _check_apart(path, args.output)
     is_table = args.table or (lacks_scanner(capture, config) and takes_table(args.output))
     if capture.description.scan is config.scan and not (config.sets("scan") or is_table):
@@ -68,14 +79,15 @@ def run(args: argparse.Namespace) -> None:
             "without a scanner, give --table",
             stacklevel=2,
         )
-    pipeline = Pipeline(config.estimator)
+    background.apply(capture.description)  # Its faults are not those of the capture.
+    pipeline = Pipeline(config.estimator, background.apply)
     try:
         pipeline.prepare(capture.description)
     except InputError as error:
         if capture.description.sensor.real_valued:
             raise InputError(f"{args.capture[0]} holds real-valued samples: {error}") from None
         raise
-    inputs = *config.files, *capture.files
+    inputs = *config.files, *capture.files, *background.files
     with replacing(args.output, old_points(args.output), args.overwrite, inputs) as output:
         if is_table:
             table, start = open_table(output, False), time.perf_counter()

@@ -1,4 +1,4 @@
-"""Which of a capture's channels holds what."""
+"""Which of a capture's channels holds what, and which capture is the background."""
 
 import dataclasses
 import glob
@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 
 from fmcw_lidar_ros.inputs.settings import check_settings, setting
+
+NO_BACKGROUND = "none"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +23,18 @@ class CaptureSettings:
 
     def __post_init__(self) -> None:
         check_settings(self, "capture.")
+
+
+@dataclasses.dataclass(frozen=True)
+class CoveredSettings:
+    """Empty leaves a recording or a stream the background that it brings."""
+
+    background: str = setting(
+        "", "Capture taken with the aperture covered; none drops a recorded one", also=list
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self)
 
 
 def names_files(path: Path) -> bool:

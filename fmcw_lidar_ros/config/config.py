@@ -9,7 +9,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from fmcw_lidar_ros.config.capture_settings import CaptureSettings, names_files
+from fmcw_lidar_ros.config.capture_settings import (
+    NO_BACKGROUND,
+    CaptureSettings,
+    CoveredSettings,
+    names_files,
+)
 from fmcw_lidar_ros.config.driver_settings import DriverSettings, IntakeSettings
 from fmcw_lidar_ros.config.parameter_file import flatten, node_sections
 from fmcw_lidar_ros.config.tables import read_direction_table, read_sweep_table
@@ -22,7 +27,7 @@ from fmcw_lidar_ros.inputs.yaml import read_yaml
 from fmcw_lidar_ros.perception.settings import OutputSettings
 from fmcw_lidar_ros.sensor.frame import Description
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
-from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 from fmcw_lidar_ros.simulation.settings import SimulatorSettings
 
 VERSION = 1
@@ -36,7 +41,8 @@ _READERS = {
     "intake": ("estimator",),
     "outputs": ("estimator",),
     "driver": ("driver", "simulator"),
-    "capture": ("driver",),
+    "capture": ("driver", "estimator"),
+    "covered": ("driver", "estimator"),
     "simulator": ("simulator",),
 }
 _GROUPS = ("sensor", "scan", "capture")
@@ -54,6 +60,7 @@ class Config:
     driver: DriverSettings = dataclasses.field(default_factory=DriverSettings)
     simulator: SimulatorSettings = dataclasses.field(default_factory=SimulatorSettings)
     capture: CaptureSettings = dataclasses.field(default_factory=CaptureSettings)
+    covered: CoveredSettings = dataclasses.field(default_factory=CoveredSettings)
     given: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
     """The values that the user set, by dotted key. None if all count as set."""
     files: tuple[Path, ...] = dataclasses.field(default=(), compare=False, repr=False)
@@ -81,9 +88,9 @@ class Config:
     def amend(self, recorded: Description) -> Description:
         """A recording's own description, with the keys that the user set in their place."""
         if self.given is None:
-            return self.description
+            return Description(self.sensor, self.scan, recorded.background)
         sensor = _build(recorded.sensor, "sensor.", self.given)
-        return Description(sensor, _build(recorded.scan, "scan.", self.given))
+        return Description(sensor, _build(recorded.scan, "scan.", self.given), recorded.background)
 
     def overrule(self, recorded: Description, path: StrPath) -> Description:
         """`amend` for a capture, whose own keys are never replaced without a word."""
@@ -97,7 +104,20 @@ class Config:
             warnings.warn(
                 f"{path}: the config replaces its recorded {', '.join(replaced)}", stacklevel=2
             )
+        if recorded.background and not self.covered.background:
+            with naming(path):
+                _check_background_holds(recorded.sensor, amended.sensor)
         return amended
+
+
+def _check_background_holds(recorded: Sensor, amended: Sensor) -> None:
+    """What was learned from a background leaves out the samples that were blanked then."""
+    before, after = (kept_samples(s, s.samples_per_beam) for s in (recorded, amended))
+    if before.shape != after.shape or (before != after).any():
+        raise InputError(
+            "its background was learned from other samples of a beam than the config keeps; "
+            f"set background to that capture again, or to {NO_BACKGROUND}"
+        )
 
 
 def _show(value: Any) -> str:
@@ -184,7 +204,7 @@ def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def locate(key: str, value: Any, folder: Path) -> Any:
     """The absolute path, if the value names a file in `folder`; else the value."""
-    if key == "source" and isinstance(value, list):
+    if key in ("source", "background") and isinstance(value, list):
         return [locate(key, item, folder) for item in value]
     if not isinstance(value, str):
         return value
@@ -194,7 +214,12 @@ def locate(key: str, value: Any, folder: Path) -> Any:
     may_be_file = (key == "scene" and file.suffix) or (
         (key == "source" or is_channel) and value.strip()
     )
-    if _names_table(key, value) or (may_be_file and names_files(file)):
+    is_background = key == "background" and value.strip() not in ("", NO_BACKGROUND)
+    if (
+        _names_table(key, value)
+        or (is_background and "\n" not in value)
+        or (may_be_file and names_files(file))
+    ):
         return os.path.abspath(file)
     return value
 

@@ -26,7 +26,10 @@ class FixedEcho(NamedTuple):
 
     @property
     def advice(self) -> str:
-        remedy = f"set min_range to {_round_up(self.range + self.clearance):g} or more"
+        remedy = (
+            "set background to a fresh capture taken with the aperture covered, or "
+            f"set min_range to {_round_up(self.range + self.clearance):g} or more"
+        )
         if self.tone is not None:
             what = f"a steady tone at {abs(self.tone):.3g} Hz"
             return f"{what} fills most beams and hides weaker echoes; {remedy}"

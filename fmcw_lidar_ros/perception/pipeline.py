@@ -1,7 +1,10 @@
 """Frames in, scans out: the one path that the estimator node and `process` share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.fitter import Fitter
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.returns import Returns
@@ -12,6 +15,7 @@ from fmcw_lidar_ros.perception.open_scan import OpenScan
 from fmcw_lidar_ros.perception.repeats import Repeats
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.frame import Description, Frame, select_beams
+from fmcw_lidar_ros.sensor.packed import Packed, unpack
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -22,16 +26,23 @@ _MAX_OPEN_SCANS = 3
 
 
 class Pipeline:
-    """Estimates frames as they arrive, in any order, and gives each scan once."""
+    """Estimates frames as they arrive, in any order, and gives each scan once.
 
-    def __init__(self, settings: EstimatorSettings) -> None:
+    `with_background` may put another background in the place of a description's own.
+    """
+
+    def __init__(
+        self,
+        settings: EstimatorSettings,
+        with_background: Callable[[Description], Description] | None = None,
+    ) -> None:
         self.counters = Counters()
         self.fixed_echo: FixedEcho | None = None
         """The latest echo or tone to fill most beams of a scan."""
         self.filled_beams = 0
         """The beams of all scans that had one."""
-        self._settings = settings
-        self._prepared: tuple[Sensor, Fitter | InputError] | None = None
+        self._settings, self._with_background = settings, with_background
+        self._prepared: tuple[tuple[Sensor, Packed], Fitter | InputError] | None = None
         self._description: Description | None = None
         self._open: dict[tuple[int, int], OpenScan] = {}
         self._repeats = Repeats()
@@ -43,16 +54,19 @@ class Pipeline:
 
     def prepare(self, description: Description) -> Fitter:
         """Set up for a sensor ahead of its frames, or say why the method cannot serve it."""
-        sensor = description.sensor
+        if self._with_background:
+            description = self._with_background(description)
+        sensor, packed = description.sensor, description.background
         outcome: Fitter | InputError
-        if self._prepared and (self._prepared[0] is sensor or self._prepared[0] == sensor):
+        if self._prepared and self._prepared[0] == (sensor, packed):
             outcome = self._prepared[1]
         else:
             try:
-                outcome = Fitter(sensor, self._settings)
+                background = Background.from_arrays(sensor, unpack(packed)) if packed else None
+                outcome = Fitter(sensor, self._settings, background)
             except InputError as error:
                 outcome = error  # Kept, so that each later frame is refused cheaply.
-        self._prepared = sensor, outcome
+        self._prepared = (sensor, packed), outcome
         if isinstance(outcome, InputError):
             raise InputError(*outcome.args)
         return outcome

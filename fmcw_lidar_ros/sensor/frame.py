@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fmcw_lidar_ros.sensor.packed import Packed
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
 
@@ -16,6 +17,8 @@ class Description:
 
     sensor: Sensor
     scan: ScanPattern
+    background: Packed = dataclasses.field(default=(), repr=False)
+    """What the estimator learned from beams taken with the aperture covered."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +76,9 @@ def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
     return Frame(frame.scan, frame.stamp_ns, *columns, samples, frame.description, reference)
 
 
-def move_frame(frame: Frame, scan: int, stamp_ns: int) -> Frame:
+def move_frame(
+    frame: Frame, scan: int, stamp_ns: int, description: Description | None = None
+) -> Frame:
     """The same beams in another scan. On a stream, `dataclasses.replace` is too slow."""
     columns = frame.beam, frame.azimuth, frame.elevation, frame.time, frame.samples
-    return Frame(scan, stamp_ns, *columns, frame.description, frame.reference)
+    return Frame(scan, stamp_ns, *columns, description or frame.description, frame.reference)

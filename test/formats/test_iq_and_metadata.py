@@ -81,7 +81,7 @@ def test_metadata_reads_back_exactly(description):
         ("}}", "}", "not JSON"),
         ("{", "[" * 100_000, "not JSON"),
         ("{", "[]," * 200_000, "more than two tables"),
-        ("{", " " * 5_000_000, "the limit is"),
+        ("{", " " * 12_000_000, "the limit is"),
     ],
     ids=range(11),
 )

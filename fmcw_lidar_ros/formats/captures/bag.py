@@ -86,7 +86,7 @@ class BagCapture:
                 _check_fits(recorded, amended)
             scan = recorded.scan if amended.scan == recorded.scan else amended.scan
             same = amended == recorded
-            self._amended = recorded, recorded if same else Description(amended.sensor, scan)
+            self._amended = recorded, recorded if same else dataclasses.replace(amended, scan=scan)
         description = self._amended[1]
         reference = frame.reference if description.sensor.reference_delay else None
         if description.scan is not recorded.scan and follows_pattern(frame):

@@ -148,7 +148,7 @@ def describe_samples(
         sensor = dataclasses.replace(sensor, real_valued=True)
     if not (recorded or config.sets_directions or (is_array and _assumes_scanner(config, is_real))):
         scan = config.straight_ahead
-    return Description(sensor, scan)
+    return Description(sensor, scan, description.background)
 
 
 def _assumes_scanner(config: Config, is_real: bool) -> bool:

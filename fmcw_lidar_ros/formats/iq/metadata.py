@@ -1,19 +1,24 @@
-"""The `metadata` message: the sensor and its scan pattern as JSON."""
+"""The `metadata` message: the sensor, its scan pattern and any background as JSON."""
 
 import dataclasses
 import json
 import zlib
 from typing import Any
 
+from fmcw_lidar_ros.estimation.background import Background
+from fmcw_lidar_ros.formats.iq.json_arrays import from_json, to_json
 from fmcw_lidar_ros.inputs.errors import InputError, suggest
 from fmcw_lidar_ros.inputs.versions import check_version
 from fmcw_lidar_ros.sensor.frame import Description
+from fmcw_lidar_ros.sensor.packed import unpack
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS
 
 VERSION = 3
-MAX_METADATA_CHARACTERS = 12 << 20
+MAX_METADATA_CHARACTERS = (
+    32 << 20
+)  # Two of the longest tables, and the background of the longest beam.
 
 # Without these a default would stand in, and give wrong points that look right.
 _REQUIRED = {
@@ -55,6 +60,9 @@ def decode_metadata(text: str) -> Description:
 def to_content(description: Description) -> dict[str, Any]:
     """What `metadata` holds, before it is turned into JSON, in the oldest version that can."""
     sensor, scan = _values(description.sensor), _values(description.scan)
+    if description.background:
+        background = to_json(description.background)
+        return {"version": VERSION, "sensor": sensor, "scan": scan, "background": background}
     if description.scan.has_times or description.scan.duty_cycle < 1:
         return {"version": VERSION, "sensor": sensor, "scan": scan}
     del scan["duty_cycle"]
@@ -70,7 +78,11 @@ def from_content(content: Any) -> Description:
         raise InputError("metadata must be a JSON object with 'sensor' and 'scan'")
     check_version(content.get("version"), VERSION, "metadata")
     sensor, scan = _group(content, "sensor", Sensor), _group(content, "scan", ScanPattern)
-    return Description(Sensor(**sensor), ScanPattern(**scan))
+    background = from_json(content.get("background", {}), "background")
+    description = Description(Sensor(**sensor), ScanPattern(**scan), background)
+    if background:
+        Background.from_arrays(description.sensor, unpack(background))
+    return description
 
 
 def _encoded(description: Description) -> tuple[str, int]:

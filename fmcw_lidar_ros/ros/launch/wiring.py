@@ -87,7 +87,9 @@ def plan_sensor(
     given: Mapping[str, Any], namespace: str = NAMESPACE, one_process: bool = False
 ) -> list[Plan]:
     if not one_process:
-        return [*plan_estimators(given, namespace), Plan("driver_node", given, namespace)]
+        # The driver sends what it learns from the background, also once that is set anew.
+        bare = {key: value for key, value in given.items() if key != "background"}
+        return [*plan_estimators(bare, namespace), Plan("driver_node", given, namespace)]
     if given.get("shards", 1) > 1:
         raise InputError("one process holds one estimator, so shards must be 1")
     return [Plan("combined_node", given, namespace)]

@@ -14,6 +14,7 @@ from fmcw_lidar_ros.device.decoders import MAX_STAMP_NS
 from fmcw_lidar_ros.device.sources import Source, open_source
 from fmcw_lidar_ros.device.stamps import HostStamps
 from fmcw_lidar_ros.device.timing import TimingWatch
+from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
@@ -23,7 +24,7 @@ from fmcw_lidar_ros.ros.nodes.mount import publish_mount
 from fmcw_lidar_ros.ros.nodes.parameters import Parameters
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
 from fmcw_lidar_ros.ros.transport.iq_publisher import IqPublisher
-from fmcw_lidar_ros.sensor.frame import Frame, move_frame
+from fmcw_lidar_ros.sensor.frame import Description, Frame, move_frame
 
 # With no message to fit, frames can be large enough to share among threads. Larger ones leave
 # less time idle, but the last of a scan holds up its cloud for longer.
@@ -44,7 +45,7 @@ class DriverNode(LifecycleNode):
 
     def __init__(self, hand_over: Callable[[Frame, str], None] | None = None) -> None:
         super().__init__("driver", namespace=NAMESPACE)
-        parameters = Parameters(self, "driver", "sensor", "scan", "capture")
+        parameters = Parameters(self, "driver", "sensor", "scan", "capture", "covered")
         parameters.declare(on_change=self._reconfigure, fixed=_FIXED)
         self._config = parameters.config
         self._in_effect = self._config.description
@@ -55,7 +56,7 @@ class DriverNode(LifecycleNode):
         self._totals = {"scans": 0, "beams": 0, "busy": 0.0}
         self._source: Source | None = None
         self._reader: tuple[threading.Thread, threading.Event] | None = None
-        self._failure = ""
+        self._failure = self._background_fault = ""
         self._last_frame = (0.0, 0.0)  # When it came, and the seconds between scans.
         publish_mount(self, self._config.driver.mount, self._config.driver.frame_id)
         Diagnostics(self, self._count, self._judge, needs_clock=True)
@@ -104,13 +105,18 @@ class DriverNode(LifecycleNode):
         frame_bytes, address = MESSAGE_BYTES, parse_address(config.driver.source)
         if self._hand_over:
             frame_bytes = _LIVE_FRAME if address else _STORED_FRAME
-        self._source = source = open_source(config, self._counters, frame_bytes)
-        self._in_effect = source.description
+        background = BackgroundFile(config)
+        source = open_source(config, self._counters, frame_bytes)
+        self._with_background(source.description, background)  # Before data can pile up.
+        if self._background_fault and not source.live:  # A device may yet name another sensor.
+            source.close()
+            raise InputError(self._background_fault)
+        self._source, self._in_effect = source, source.description
         self._timing = address and TimingWatch(
             address.scheme != "gnuradio", config.driver.stamp_offset
         )
         self._failure, stop = "", threading.Event()
-        self._reader = start_thread(lambda: self._read(source, config, stop)), stop
+        self._reader = start_thread(lambda: self._read(source, config, background, stop)), stop
         log(self, INFO, f"reading {config.driver.source}")
 
     def _stop(self) -> None:
@@ -120,8 +126,10 @@ class DriverNode(LifecycleNode):
             thread.join(1.0)  # A name lookup may hang for longer; the thread ends after it.
         self._reader = self._source = None
 
-    def _read(self, source: Source, config: Config, stop: threading.Event) -> None:
-        settings, scan, stamp_ns = config.driver, None, 0
+    def _read(
+        self, source: Source, config: Config, background: BackgroundFile, stop: threading.Event
+    ) -> None:
+        settings, scan, stamp_ns, described = config.driver, None, 0, source.description
         speed = 1.0 if source.live else settings.playback_rate
         try:
             while not (source.live or self._hand_over or self._iq.subscribed() or stop.wait(0.02)):
@@ -133,12 +141,21 @@ class DriverNode(LifecycleNode):
                     if scan != (scan := (frame.scan, frame.stamp_ns, frame.description)):
                         stamp_ns = self._stamp_scan(frame, settings, speed)
                         self._in_effect = frame.description
-                        self._iq.start_scan(frame)
+                        described = self._with_background(frame.description, background)
+                        self._iq.start_scan(described)
                         self._totals["scans"] += 1
-                    self._publish(move_frame(frame, frame.scan, stamp_ns), speed)
+                    self._publish(move_frame(frame, frame.scan, stamp_ns, described), speed)
                 self._totals["busy"] += time.thread_time() - started
         finally:
             source.close()
+
+    def _with_background(self, description: Description, background: BackgroundFile) -> Description:
+        """One that does not fit is left out, so that a recording still gets the samples."""
+        try:
+            description, self._background_fault = background.apply(description), ""
+        except InputError as fault:
+            self._background_fault = str(fault)
+        return description
 
     def _stamp_scan(self, frame: Frame, settings: DriverSettings, speed: float) -> int:
         now_ns, is_ros = self.get_clock().now().nanoseconds, settings.stamp == "ros"
@@ -169,6 +186,8 @@ class DriverNode(LifecycleNode):
             return (ERROR, self._failure, figures) if self._failure else (OK, "inactive", figures)
         if growth["foreign_packets"]:
             return ERROR, self._counters.last_conflict, figures
+        if self._background_fault and then:
+            return ERROR, self._background_fault, figures
         if growth["bad_packets"]:
             return WARN, f"bad packets: {self._counters.last_fault}", figures
         if growth["lost_beams"]:

@@ -10,6 +10,7 @@ from rclpy.node import Node
 from std_msgs.msg import UInt8
 
 from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES
+from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import AMBIGUOUS, BROKEN, Counters, Trouble, find_trouble
@@ -34,8 +35,10 @@ class EstimatorNode(Node):
 
     def __init__(self, subscribe: bool = True) -> None:
         super().__init__("estimator", namespace=NAMESPACE)
-        self._config = config = declare_config(self, "estimator", "intake", "outputs")
-        self._pipeline = Pipeline(config.estimator)
+        # A driver in this process reads the background itself.
+        own = ("capture", "covered") if subscribe else ()
+        self._config = config = declare_config(self, "estimator", "intake", "outputs", *own)
+        self._pipeline = Pipeline(config.estimator, BackgroundFile(config).apply if own else None)
         self._sensor: Sensor | None = None
         self._sensor_warning = self._beam_warning = ""
         self._refused_beams = self._warned_frames = 0

@@ -17,10 +17,13 @@ from fmcw_lidar_ros.formats.iq.table import iq_dtype, split_frame, to_table
 from fmcw_lidar_ros.ros.transport.clouds import to_message
 from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
 from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT, IQ_QOS, LATCHED, iq_shards, iq_topic
-from fmcw_lidar_ros.sensor.frame import Frame
+from fmcw_lidar_ros.sensor.frame import Description, Frame
 
 # DDS takes 20 s to notice that a subscriber has died, and cannot tell it from a recorder.
 _HEARTBEAT_TIMEOUT = 0.5
+# With a background, the metadata may outweigh a scan of few beams. It then waits for this many
+# times its size in I/Q, but no longer than these seconds or messages: a subscriber holds 64.
+_IQ_PER_METADATA, _METADATA_TIME, _METADATA_MESSAGES = 10, 1.0, 24
 
 
 class IqPublisher:
@@ -34,6 +37,8 @@ class IqPublisher:
         # DDS has copied a message once it is published, so the next frame can be written into it.
         self._blank_message = functools.lru_cache(4)(_blank_message)
         self._shard = 0
+        self._described: tuple[Description | None, float] = None, 0.0  # And when.
+        self._bytes_since = self._messages_since = 0
         self._current: Publisher | None = None
         if shards > 1:
             node.create_subscription(UInt8, HEARTBEAT, self._on_heartbeat, 2 * shards)
@@ -44,9 +49,9 @@ class IqPublisher:
     def alive(self, now: float) -> list[int]:
         return [n for n in self.subscribed() if now - self._heard[n] < _HEARTBEAT_TIMEOUT]
 
-    def start_scan(self, frame: Frame) -> None:
-        """Send the description, and choose who gets the scan that this frame opens."""
-        self._metadata.publish(String(data=encode_metadata(frame.description)))
+    def start_scan(self, description: Description) -> None:
+        """Send the description, and choose who gets the scan that follows."""
+        self._describe(description)
         self._current = None
         # Judged against the latest heartbeat, in case it is this process that has stalled.
         if takers := self.alive(max(self._heard.values())) or self.subscribed():
@@ -59,8 +64,22 @@ class IqPublisher:
                 message, data = self._blank_message(iq_dtype(part), len(part.beam), frame_id)
                 set_stamp(message, part.stamp_ns)
                 to_table(part, data)
+                self._bytes_since += len(data)
+                self._messages_since += 1
                 if not publish_serialized(self._current, message):
                     raise OSError(f"cannot publish on {self._current.topic_name}")
+
+    def _describe(self, description: Description) -> None:
+        text, (before, then), now = encode_metadata(description), self._described, time.monotonic()
+        if (
+            not description.background
+            or description is not before
+            or self._bytes_since >= _IQ_PER_METADATA * len(text)
+            or self._messages_since >= _METADATA_MESSAGES
+            or now - then >= _METADATA_TIME
+        ):
+            self._metadata.publish(String(data=text))
+            self._described, self._bytes_since, self._messages_since = (description, now), 0, 0
 
     def _on_heartbeat(self, message: UInt8) -> None:
         if message.data in self._heard:
