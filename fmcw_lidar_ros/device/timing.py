@@ -35,7 +35,8 @@ class TimingWatch:
 
     def note_scan(self, frame: Frame, now: float, ros_ns: int | None) -> None:
         """Take a scan's first frame at a steady time. Give ROS time if the stamps must match it."""
-        if self._rate != frame.description.scan.rate:
+        has_restarted = bool(self._marks) and frame.scan < self._marks[-1].scan
+        if has_restarted or self._rate != frame.description.scan.rate:
             self._rate = frame.description.scan.rate
             self._marks.clear()
         fired = float(frame.time.max())
