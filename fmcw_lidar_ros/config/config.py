@@ -100,6 +100,8 @@ class Config:
             for (key, old, _), (_, new, _) in zip(was, now, strict=True):
                 if old != new and key in (self.given or ()):
                     replaced.append(f"{key} {_show(old)} by {_show(new)}")
+        if recorded.background and self.covered.background:
+            replaced.append(f"background by {self.covered.background.splitlines()[0]}")
         if replaced:
             warnings.warn(
                 f"{path}: the config replaces its recorded {', '.join(replaced)}", stacklevel=2

@@ -1,3 +1,4 @@
+import itertools
 import os
 import shutil
 import sqlite3
@@ -26,6 +27,7 @@ from stored_iq import (
 from fmcw_lidar_ros import InputError
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
+from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.bags.writer import BagWriter
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.captures.missing_scans import MissingScans
@@ -216,6 +218,18 @@ def test_a_damaged_bag_is_read_or_refused(tmp_path, rng, name):
             assert joined_samples(open_bag(path)).shape[1:] == (800, 2)
         except InputError as error:
             assert name in str(error)
+
+
+def test_a_database_whose_rows_lead_back_is_read_to_an_end(tmp_path):
+    records = [(*record[:3], b"row %d" % n) for n, record in enumerate(bag_records(make_frames(1)))]
+    path = write_bag(tmp_path / "a.db3", records)
+    data = bytearray(path.read_bytes())
+    cell = data.rindex(b"\x04\x05\x00\x01", 0, data.index(b"row 3"))  # Row 4's id and header.
+    data[cell] = 1
+    data[data.index(b"\x02\x05\x00\x01", data.index(b"row 2"))] = 9
+    path.write_bytes(data)
+    with pytest.warns(UserWarning, match="cut short or damaged"):
+        assert len(list(itertools.islice(BagReader(path).messages(["/fmcw_lidar/iq"]), 9))) < 4
 
 
 def test_frames_keep_their_own_description_when_metadata_is_early_or_late(tmp_path):

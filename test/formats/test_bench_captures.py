@@ -200,10 +200,10 @@ def test_nothing_is_unpickled():
     assert np.array_equal(read_beams("a.npz"), A) and not os.path.exists("unpickled")
 
 
-@pytest.mark.parametrize("name", ["struct.MAT", "packed.npz"])
+@pytest.mark.parametrize("name", ["struct.MAT", "packed.npz", "a.tdms"])
 def test_what_cannot_be_streamed_has_a_limit(name, monkeypatch):
     monkeypatch.setattr("fmcw_lidar_ros.formats.captures.channel.MAX_LOADED_BYTES", 1 << 20)
-    SAVERS[name](name, beat=np.zeros((200, LENGTH)))
+    SAVERS[name](name, beat=np.zeros((400, LENGTH)))
     with pytest.raises(InputError, match="the limit is 1 MiB"):
         read_beams(name)
 

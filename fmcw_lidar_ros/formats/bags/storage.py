@@ -186,10 +186,12 @@ class SqliteFile:
                 f"AND topic_id IN ({','.join('?' * len(wanted))}) ORDER BY id LIMIT 1"
             )
             # A row at a time: a cursor reads ahead, and would lose the last one before a cut.
-            row = (-1, 0, 0, b"")
-            while row := database.execute(query, (row[0], *wanted)).fetchone():
-                if not isinstance(row[2], int) or not isinstance(row[3], bytes):
+            last = -1
+            while row := database.execute(query, (last, *wanted)).fetchone():
+                # A damaged index may lead back, and so round and round.
+                if tuple(map(type, row)) != (int, int, int, bytes) or row[0] <= last:
                     raise Damaged
+                last = row[0]
                 done += len(row[3])
                 self.progress = min(1.0, done / size)
                 yield Record(names[row[1]], row[2], row[3])
