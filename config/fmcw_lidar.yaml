@@ -35,6 +35,7 @@
     sample_format: float32          # Type of a number in a gnuradio:// stream or raw file: float32, int16
     playback_rate: 1.0              # Speed of a capture, over its recorded one
     loop: false                     # Start a capture again at its end
+    # wait_for_subscribers: 1       # Subscriptions to I/Q that a capture waits for; launch files count their own
     stamp: ros                      # Clock that stamps the scans: ros, device
     stamp_offset: 0.0               # Added to the stamps if stamp is device, s; -37 for TAI
     # frame_id: fmcw_lidar          # Name of the sensor's frame; launch files name it after the namespace

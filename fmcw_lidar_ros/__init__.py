@@ -1,9 +1,31 @@
 """FMCW lidar ranging past the Nyquist limit. These names are the whole public Python API."""
 
-from fmcw_lidar_ros.estimation.estimator import Estimator
-from fmcw_lidar_ros.estimation.returns import Returns
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.sensor import Sensor
+
+if TYPE_CHECKING:
+    from fmcw_lidar_ros.estimation.estimator import Estimator
+    from fmcw_lidar_ros.estimation.returns import Returns
+    from fmcw_lidar_ros.sensor.sensor import Sensor
 
 __all__ = ["Estimator", "InputError", "Returns", "Sensor"]
 __version__ = "0.1.0"
+
+# Loaded on first use, so that a command can catch a Ctrl-C that comes while NumPy loads.
+_MODULES = {
+    "Estimator": "estimation.estimator",
+    "Returns": "estimation.returns",
+    "Sensor": "sensor.sensor",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

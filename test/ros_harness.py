@@ -21,7 +21,8 @@ from pathlib import Path
 
 import pytest
 
-from fmcw_lidar_ros.ros.launch.processes import confine, kill, spawn, stop
+from fmcw_lidar_ros.ros.launch.dds import confine
+from fmcw_lidar_ros.ros.launch.processes import kill, spawn, stop
 
 rclpy = pytest.importorskip("rclpy")
 

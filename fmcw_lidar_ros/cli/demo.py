@@ -46,6 +46,10 @@ def run(args: argparse.Namespace) -> None:
 
         check_picture_path(args.snapshot)
     given = gather(args.config, {"scene": args.scene} if args.scene else {}, NAMESPACE)
+    if "scene" in given:
+        from fmcw_lidar_ros.simulation.scene_file import load_scene  # It loads Numba, slowly.
+
+        load_scene(given["scene"])  # To refuse a bad one before three processes start.
     with contextlib.ExitStack() as stack:
         session = stack.enter_context(Session("demo", plan_simulation(given)))
         from fmcw_lidar_ros.ros.nodes.monitor import Monitor
@@ -56,14 +60,16 @@ def run(args: argparse.Namespace) -> None:
             from fmcw_lidar_ros.ros.transport.bags import Recorder
 
             bag = stack.enter_context(BagWriter(args.record, args.overwrite))
-            recorder = Recorder(session.node, bag, given.get("shards", 1))
         _await_first_cloud(session, monitor)
+        if args.record:  # Only now: the driver streams all the while that the estimator compiles.
+            recorder = Recorder(session.node, bag, given.get("shards", 1))
+            session.wait(math.inf, until=lambda: recorder.has_begun or bool(monitor.reports.error))
         _watch(session, monitor, duration, given.get("cloud.deskew", False))
         if args.record:
             session.interrupted = False  # Only a second Ctrl-C cuts the last scan.
-            session.wait(_LAST_SCAN_TIME, until=recorder.end)
+            session.wait(_LAST_SCAN_TIME + 1 / given.get("scan.rate", math.inf), until=recorder.end)
     if args.record:
-        print(f"recorded {args.record}")
+        print(f"recorded {args.record}" + ("" if recorder.has_begun else ", which holds no scan"))
     if args.snapshot and monitor.latest is not None:
         from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
 

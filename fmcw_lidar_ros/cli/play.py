@@ -1,6 +1,8 @@
 """`fmcw-lidar play`: publish a bag's I/Q, metadata and time, as `ros2 bag play --clock` would."""
 
 import argparse
+import functools
+import math
 import time
 
 from fmcw_lidar_ros.formats.bags.reader import BagReader
@@ -27,10 +29,16 @@ def run(args: argparse.Namespace) -> None:
     bag = BagReader(args.bag)
     topics = bag.sensor_topics(args.namespace)
     with Session("player") as session:
+        from fmcw_lidar_ros.ros.transport.audience import starting_estimators
         from fmcw_lidar_ros.ros.transport.bags import Player
 
         player = Player(session.node, bag, topics)
-        if not session.wait(_SUBSCRIBER_WAIT, until=player.has_subscribers):
+        starting = functools.partial(starting_estimators, session.node, topics.namespace or "/")
+        session.wait(_SUBSCRIBER_WAIT, until=lambda: player.has_subscribers() or bool(starting()))
+        if names := starting():
+            print(f"waiting for {', '.join(names)} to be ready", flush=True)
+            session.wait(math.inf, until=lambda: not starting())
+        if not session.wait(_SUBSCRIBER_WAIT if names else 0.0, until=player.has_subscribers):
             return
         hint = "" if player.has_subscribers() else "; run estimator_node to make clouds of it"
         print(f"playing {', '.join(topics.iq)}{hint}", flush=True)

@@ -71,6 +71,11 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
     os._exit(int(_failure.is_set()))
 
 
+def finish() -> None:
+    """End `run` without an error. Any thread may call this."""
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
 def init_ros(argv: list[str]) -> None:
     """Start rclpy and leave signals to the caller, so that nodes outlive a Ctrl-C."""
     try:

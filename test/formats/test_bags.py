@@ -24,7 +24,7 @@ from stored_iq import (
     write_bag,
 )
 
-from fmcw_lidar_ros import InputError
+from fmcw_lidar_ros import Estimator, InputError
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.formats.bags.reader import BagReader
@@ -68,6 +68,28 @@ def test_a_bag_explains_itself(tmp_path, name, namespace):
     assert np.array_equal(joined_samples(capture), all_samples())
     assert (capture.description, capture.frame_id) == (DESCRIPTION, "front_lidar")
     assert capture.namespace == namespace and os.listdir(tmp_path) == [name]
+
+
+def test_a_cut_of_what_ros2_bag_recorded_opens():
+    capture = open_bag(FROZEN / "by_ros2_bag")
+    (frame,) = capture.frames()
+    assert (frame.scan, frame.samples.shape, capture.namespace) == (36, (32, 800, 2), "/fmcw_lidar")
+    returns = Estimator(capture.description.sensor).estimate(frame.samples[:2])
+    # The lowest rings meet the floor, 0.6 m below the sensor.
+    assert returns.range * np.sin(frame.elevation[:2]) == pytest.approx(-0.6, abs=0.005)
+
+
+def test_a_folders_file_is_numbered_as_ros2_bag_reindex_needs(tmp_path):
+    folder = write_bag(tmp_path / "drive", bag_records(make_frames()))
+    assert sorted(os.listdir(folder)) == ["drive_0.mcap", "metadata.yaml"]
+    with Reader(folder) as reader:
+        assert len(list(reader.messages())) == 12
+
+
+@pytest.mark.parametrize("name", ["drive.mcap", "drive.db3"])
+def test_a_lone_file_names_itself(tmp_path, name):
+    content = write_bag(tmp_path / name, bag_records(make_frames())).read_bytes()
+    assert f"path: {name}\n".encode() in content and b".partial" not in content
 
 
 def test_ctrl_c_leaves_a_complete_bag_with_latched_metadata(tmp_path):

@@ -13,6 +13,7 @@ from live_data import SMALL, beams_of, whole_scan
 from ros_harness import ros  # noqa: F401
 
 # isort: split
+from rclpy import create_node
 from rclpy.qos import qos_profile_sensor_data
 from rosbags.rosbag2 import Reader
 from rosgraph_msgs.msg import Clock
@@ -63,7 +64,9 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     reliable = ros.listen(PointCloud2, POINTS)
     best_effort = ros.listen(PointCloud2, POINTS, qos_profile_sensor_data)
     demo = ros.spawn([*COMMAND, "demo", "--config", config, "--record", bag])
-    ros.wait(lambda: len(reliable) >= 8 and best_effort and "RMSE" in ros.output(demo))
+    ros.wait(lambda: best_effort and "RMSE" in ros.output(demo))
+    before = len(reliable)
+    ros.wait(lambda: len(reliable) >= before + 6)
     children = psutil.Process(demo.pid).children()
     # Fast DDS ignores the whole of a profile that it cannot parse, and then calls out to all.
     assert {link.laddr.ip for child in children for link in child.net_connections()} == {
@@ -85,6 +88,8 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     records = BagReader(output).messages([POINTS])
     offline = [content(deserialize(record.data, POINT_CLOUD)) for record in records]
     assert len(offline) >= 5
+    # Nothing from before the first cloud, which on a first run comes a minute after the I/Q.
+    assert offline[0][0] > stamp_ns(reliable[0].header)
 
     ros.start("estimator_node", namespace="/fmcw_lidar", weak_search="always", max_delay=60.0)
     ros.status("/fmcw_lidar/estimator", lambda s: s["scans"] == 0 and s["message"].endswith("I/Q"))
@@ -120,9 +125,14 @@ def test_play_needs_no_side_file_from_a_cut_second_split(ros, tmp_path):
             bag.write(iq, scan.stamp_ns + 1, serialize_table(table, scan.stamp_ns, "lidar"))
     split.write_bytes(split.read_bytes()[:-50_000])
     clouds = ros.listen(PointCloud2, "points")
-    ros.start("estimator_node")
-    ros.status("estimator")
+    # It stands for an estimator that is still compiling, beside a recorder that is ready.
+    starting = create_node("estimator_1", namespace=ros.namespace, context=ros.node.context)
+    early = ros.listen(PointCloud2, "iq")
     player = ros.spawn([*COMMAND, "play", split])
+    ros.start("estimator_node")
+    ros.wait(lambda: "waiting for estimator" in ros.output(player) and ros.statuses("estimator"))
+    assert not early
+    starting.destroy_node()
     ros.wait(lambda: len(clouds) == 4 and player.poll() == 0)
     assert "cut short" in ros.output(player)
     assert sorted(map(beams_of, clouds)) == [[*range(48)]] * 3 + [[*range(24, 48)]]

@@ -54,3 +54,22 @@ def test_a_reference_counts_toward_the_limit(monkeypatch):
     for frame in np.ravel([halves(number) for number in range(10)]):
         intake.put(dataclasses.replace(frame, reference=frame.samples.copy()), "")
     assert drain(intake) == [9, 9]
+
+
+def test_the_scan_in_hand_and_the_newest_stay_whole_beyond_the_limit(monkeypatch):
+    monkeypatch.setattr(intake_module, "MAX_QUEUE_BYTES", 1000)
+    intake = Intake(max_delay=600)
+    intake.put(halves(0)[0], "")
+    assert intake.get(0).frame.scan == 0
+    for frame in [halves(0)[1], *halves(1), *halves(2)]:
+        intake.put(frame, "")
+    assert drain(intake) == [0, 2, 2]
+    assert intake.dropped_scans == 1
+
+
+def test_a_scan_beyond_all_bounds_is_cut(monkeypatch):
+    monkeypatch.setattr(intake_module, "MAX_KEPT_BYTES", 100_000)
+    intake = Intake(max_delay=600)
+    for frame in halves(0):
+        intake.put(frame, "")
+    assert drain(intake) == [0]

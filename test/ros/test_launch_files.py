@@ -1,34 +1,36 @@
 """These need a ROS 2 install, with this package built and sourced."""
 
+import os
 import re
 import signal
+import socket
+import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import psutil
 import pytest
-from live_data import beams_of, write_capture
+from launching import interrupt, launch, require_launch
+from live_data import beams_of, whole_scan, write_capture
 from ros_harness import ros  # noqa: F401
+from stored_iq import bag_records, write_bag
 
 # isort: split
-from ament_index_python import get_packages_with_prefixes
+import numpy as np
 from sensor_msgs.msg import PointCloud2
 
+from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, serialize_table
+from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.point_cloud import stamp_ns
+from fmcw_lidar_ros.perception.cloud import POINT
+from fmcw_lidar_ros.ros.launch.processes import own_segments
 
-pytest.importorskip("launch_ros", reason="ros2 launch comes only with a ROS 2 install")
-if "fmcw_lidar_ros" not in get_packages_with_prefixes():
-    pytest.skip("the package is not built with colcon and sourced", allow_module_level=True)
-
-
-def launch(ros, name, **arguments):
-    words = [f"{key}:={value}" for key, value in {"namespace": ros.namespace, **arguments}.items()]
-    return ros.spawn(["ros2", "launch", "-n", "fmcw_lidar_ros", f"{name}.launch.py", *words])
+require_launch()
 
 
-def interrupt(process):
-    process.send_signal(signal.SIGINT)
-    assert process.wait(60) == 0
+STORED_BAG = Path(__file__).parents[1] / "stored" / "by_ros2_bag"
+needs_bags = pytest.mark.skipif(not find_spec("ros2bag"), reason="ros2 bag is not installed")
 
 
 def test_the_manuals_subscriber_reads_the_simulation(ros):
@@ -54,19 +56,93 @@ def test_a_sensor_is_launched(ros, tmp_path, arguments):
     assert clouds[-1].header.frame_id == ros.namespace[1:]
 
 
-@pytest.mark.skipif(not find_spec("ros2bag"), reason="ros2 bag is not installed")
-def test_a_recording_replays_to_the_same_clouds(ros, tmp_path):
-    clouds, bag = ros.listen(PointCloud2, "points"), tmp_path / "bag"
-    iq = ros.node.resolve_topic_name("iq")
-    recording = launch(ros, "record", source=write_capture(tmp_path / "long", 200), bag=bag)
-    ros.wait(lambda: ros.node.count_subscribers(iq) == 2)
-    first = len(clouds)
-    ros.wait(lambda: len(clouds) > first + 15)
+def scans_in(bag, namespace):
+    reader = BagReader(bag)
+    return len(list(reader.messages(reader.sensor_topics(namespace).iq)))
+
+
+@needs_bags
+@pytest.mark.parametrize("arguments", [{}, {"shards": 2}, {"one_process": True}])
+def test_a_capture_is_recorded_and_replayed_from_its_first_scan_to_its_last(
+    ros, tmp_path, arguments
+):
+    live, bag, config = ros.listen(PointCloud2, "points"), tmp_path / "bag", tmp_path / "c.yaml"
+    config.write_text("{max_delay: 60, weak_search: always}")
+    source = write_capture(tmp_path / "capture", 12)
+    recording = launch(ros, "record", source=source, bag=bag, config=config, **arguments)
+    ros.wait(lambda: len(live) == 12)
+    ros.status("driver", lambda status: "ended" in status["message"])
     interrupt(recording)
-    live = {stamp_ns(cloud.header): cloud.data for cloud in clouds}
-    replayed = ros.listen(PointCloud2, "points")
-    replay = launch(ros, "replay", bag=bag, rate=2)
+    assert scans_in(bag, ros.namespace) == 12
+    expected = sorted((stamp_ns(cloud.header), cloud.data) for cloud in live)
+    del live[:]
+    replay = launch(ros, "replay", bag=bag, rate=2, config=config)
     ros.wait(lambda: replay.poll() is not None)
-    shared = [cloud for cloud in replayed if stamp_ns(cloud.header) in live]
-    assert len(shared) >= 5
-    assert all(cloud.data == live[stamp_ns(cloud.header)] for cloud in shared)
+    assert replay.returncode == 0
+    assert sorted((stamp_ns(cloud.header), cloud.data) for cloud in live) == expected
+
+
+@needs_bags
+def test_a_reindexed_bag_that_also_holds_clouds_gives_each_once(ros, tmp_path):
+    records = list(bag_records([whole_scan(n) for n in range(4)], ros.namespace))
+    old = serialize_table(np.zeros(1, POINT), 0, "old")
+    records += [(f"{ros.namespace}/points", POINT_CLOUD, records[-1][2], old)]
+    bag = write_bag(tmp_path / "bag", records)
+    (bag / "metadata.yaml").unlink()
+    refused = launch(ros, "replay", bag=bag)
+    assert refused.wait(120) == 1 and "ros2 bag reindex" in ros.output(refused)
+    subprocess.run(["ros2", "bag", "reindex", bag], check=True)
+    clouds = ros.listen(PointCloud2, "points")
+    (tmp_path / "c.yaml").write_text("max_delay: 60")
+    replay = launch(ros, "replay", bag=bag, config=tmp_path / "c.yaml")
+    ros.wait(lambda: replay.poll() is not None)
+    assert replay.returncode == 0
+    assert [beams_of(cloud) for cloud in clouds] == [[*range(48)]] * 4
+
+
+@needs_bags
+@pytest.mark.parametrize(
+    ("name", "arguments", "reason"),
+    [
+        ("replay", {"bag": "."}, "is no bag"),
+        ("replay", {"bag": "junk.mcap"}, "cannot read"),
+        ("replay", {"bag": STORED_BAG}, "give namespace:=/fmcw_lidar"),
+        ("record", {"bag": "new", "source": "absent.npy"}, "absent.npy"),
+        ("simulation", {"scene": "stret"}, "'stret' is neither a file"),
+        ("simulation", {"config": "config/absent.yaml"}, "absent.yaml"),
+    ],
+)
+def test_bad_input_ends_the_launch_with_an_error(
+    ros, tmp_path, monkeypatch, name, arguments, reason
+):
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+    if arguments.get("bag") == "junk.mcap":
+        Path("junk.mcap").write_text("junk")
+    refused = launch(ros, name, **arguments)
+    assert refused.wait(180) == 1 and reason in ros.output(refused)
+
+
+@needs_bags
+@pytest.mark.parametrize("name", ["simulation", "record", "replay"])
+def test_ctrl_c_while_the_processes_start_prints_no_traceback(ros, tmp_path, name):
+    bags = {"record": {"bag": tmp_path / "new"}, "replay": {"bag": STORED_BAG}}
+    started = launch(ros, name, namespace="fmcw_lidar", **bags.get(name, {}))
+    ros.wait(lambda: ros.output(started).count("process started") >= 2)
+    os.killpg(started.pid, signal.SIGINT)  # As a terminal does.
+    assert started.wait(60) == 0
+    assert not re.search("Traceback|KeyboardInterrupt|escalating", ros.output(started))
+
+
+def test_the_nodes_get_room_for_large_messages_and_a_shipped_config(ros, tmp_path, monkeypatch):
+    if any(link != "lo" for _, link in socket.if_nameindex() if psutil.net_if_stats()[link].isup):
+        pytest.skip("this profile reaches the network, so it needs a network namespace")
+    monkeypatch.chdir(tmp_path)
+    for name in [name for name in os.environ if re.search("PROFILES_FILE|QOS_FROM_XML", name)]:
+        monkeypatch.delenv(name)
+    clouds = ros.listen(PointCloud2, "points")
+    simulation = launch(ros, "simulation", config="config/navigation.yaml")
+    ros.wait(lambda: clouds)
+    segments = [own_segments(node.pid) for node in psutil.Process(simulation.pid).children()]
+    assert [max(file.stat().st_size for file in files) >> 20 for files in segments] == [32] * 3
+    interrupt(simulation)

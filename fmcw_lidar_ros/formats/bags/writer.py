@@ -37,7 +37,7 @@ class BagWriter:
         self._failed = False
         # SQLite must stay in one thread, and there Ctrl-C cannot stop a write halfway.
         self._thread = ThreadPoolExecutor(1, "bag")
-        self._do(self._writer.open)
+        self._do(self._open)
 
     def __enter__(self) -> "BagWriter":
         return self
@@ -84,8 +84,18 @@ class BagWriter:
             self._failed = True
             raise
 
+    def _open(self) -> None:
+        """`rosbags` names the file after the folder, and writes that name into the bag."""
+        self._writer.open()
+        storage = self._writer.storage
+        if self._writer.path == self.path:
+            # `ros2 bag reindex` looks only at files that end in the number of a split.
+            self._file = storage.path = storage.path.rename(self.path / f"{self.path.name}_0.mcap")
+        else:
+            self._file, storage.path = storage.path, self.path
+
     def _complete(self) -> None:
-        writer, file = self._writer, self._writer.storage.path
+        writer = self._writer
         try:
             if not self._failed:  # After a failed write, an index would point into a torn record.
                 writer.close()
@@ -93,7 +103,7 @@ class BagWriter:
             with contextlib.suppress(OSError):
                 writer.abort()
             if writer.path != self.path:
-                file.replace(self.path)
+                self._file.replace(self.path)
                 shutil.rmtree(writer.path)
 
 

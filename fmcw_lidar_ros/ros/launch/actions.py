@@ -1,53 +1,62 @@
-"""The launch files' arguments and actions. The files themselves only pick from these."""
+"""The launch files' arguments and actions. The files themselves only pick from these.
 
+`ros2 launch` runs this under the system's Python, so it may import only what ROS ships.
+"""
+
+import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import (
-    DeclareLaunchArgument,
-    ExecuteProcess,
-    OpaqueFunction,
-    RegisterEventHandler,
-    Shutdown,
-    TimerAction,
-)
-from launch.event_handlers import OnProcessIO
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch.launch_context import LaunchContext
 from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
-from launch_ros.parameter_descriptions import ParameterValue
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
+from fmcw_lidar_ros.ros.launch.bag_commands import (
+    play_words,
+    player_name,
+    record_words,
+    recorded_shards,
+)
+from fmcw_lidar_ros.ros.launch.children import PACKAGE, end_with, node, ros2_bag
+from fmcw_lidar_ros.ros.launch.dds import large_messages
 from fmcw_lidar_ros.ros.launch.wiring import (
     ARGUMENTS,
-    ENVIRONMENT,
     NAMESPACE,
-    READY,
     Plan,
+    find_config,
     gather,
-    plan_estimators,
+    plan_estimator,
     plan_sensor,
     plan_simulation,
 )
 
-PACKAGE = "fmcw_lidar_ros"
 SENSOR_ARGUMENTS = ("source", "shards", "estimators", "one_process")
+_PROCESSES_BESIDE_ESTIMATORS = 3  # At most: the driver, RViz, and the simulator or `ros2 bag`.
 
 
 class Choices:
     """The values of a launch file's arguments."""
 
-    def __init__(self, values: Mapping[str, str]) -> None:
+    def __init__(self, values: Mapping[str, str], environment: Mapping[str, str]) -> None:
         self.values = values
         self.namespace = "/" + values["namespace"].strip("/")
+        self.share = Path(get_package_share_directory(PACKAGE))
         overrides = {key: values[key] for key in ("scene", "source", "shards") if values.get(key)}
-        self.parameters = gather(values["config"] or None, overrides, self.namespace)
+        config = find_config(values["config"], self.share) if values["config"] else None
+        self.parameters = gather(config, overrides, self.namespace)
+        processes = self.parameters.get("shards", 1) + _PROCESSES_BESIDE_ESTIMATORS
+        self.dds = large_messages(environment, self.share / "config/fastdds_network.xml", processes)
 
     def flag(self, name: str) -> bool:
         return bool(convert(name, self.values[name], False, Spec("")))
+
+    def start(self, plans: Iterable[Plan], *arguments: str) -> list[Any]:
+        return [action for plan in plans for action in node(plan, self.dds, *arguments)]
 
 
 def describe(names: Iterable[str], build: Callable[[Choices], list[Any]]) -> LaunchDescription:
@@ -55,8 +64,8 @@ def describe(names: Iterable[str], build: Callable[[Choices], list[Any]]) -> Lau
     names = ["config", "namespace", "rviz", *names]
 
     def actions(context: LaunchContext) -> list[Any]:
-        choices = Choices({name: context.launch_configurations[name] for name in names})
-        made = [_node(each) if isinstance(each, Plan) else each for each in build(choices)]
+        choices = Choices({name: context.launch_configurations[name] for name in names}, os.environ)
+        made = build(choices)
         return [*made, _rviz(choices)] if choices.flag("rviz") else made
 
     declared = [
@@ -67,92 +76,71 @@ def describe(names: Iterable[str], build: Callable[[Choices], list[Any]]) -> Lau
 
 
 def simulation(chosen: Choices) -> list[Any]:
-    return plan_simulation(chosen.parameters, chosen.namespace)
+    first, *others = plan_simulation(chosen.parameters, chosen.namespace)
+    simulator = chosen.start([first])  # It is the one to refuse a bad scene.
+    return [end_with(simulator, []), *simulator, *chosen.start(others)]
 
 
-def sensor(chosen: Choices) -> list[Any]:
-    plans = plan_sensor(chosen.parameters, chosen.namespace, chosen.flag("one_process"))
-    return [p for p in plans if chosen.flag("estimators") or p.executable != "estimator_node"]
+def sensor(chosen: Choices, recorders: int = 0) -> list[Any]:
+    one_process = chosen.flag("one_process")
+    estimators = one_process or chosen.flag("estimators")
+    plans = plan_sensor(chosen.parameters, chosen.namespace, one_process, estimators, recorders)
+    return chosen.start(plans)
 
 
-def recorder(chosen: Choices) -> ExecuteProcess:
-    bag = Path(chosen.values["bag"]).expanduser()
-    if bag.exists():
-        raise InputError(f"{bag} exists; give a new folder as bag")
-    topics = f"^{chosen.namespace.rstrip('/')}/(iq(_[0-9]+)?|metadata)$|^/tf_static$"
-    return _ros2_bag("record", "--output", str(bag), "--regex", topics)
+def record(chosen: Choices) -> list[Any]:
+    words = record_words(Path(chosen.values["bag"]).expanduser(), chosen.namespace)
+    nodes, recorder = sensor(chosen, recorders=1), ros2_bag(words, chosen.dds)
+    # Neither a full disk nor a dead driver may go unseen. An estimator's end loses nothing.
+    return [end_with([*recorder, nodes[-1]], recorder), *recorder, *nodes]
 
 
 def replay(chosen: Choices) -> list[Any]:
-    bag = Path(chosen.values["bag"]).expanduser()
+    bag, namespace, given = (
+        Path(chosen.values["bag"]).expanduser(),
+        chosen.namespace,
+        chosen.parameters,
+    )
+    rate = convert("rate", chosen.values["rate"], 1.0, Spec("", 1e-3, 1e4))
+    counts = _count_messages(bag)
+    shards = recorded_shards(bag, namespace, counts)
+    if given.get("shard") in shards[shards[0] == 0 :]:
+        shards = [given["shard"]]
+    # A replay must give the same clouds each time, however busy the machine is.
+    given.setdefault("weak_search", "always")
+    given["use_sim_time"] = chosen.flag("use_sim_time")
+    # In a bag that holds a clock, the stamps are in that clock's time.
+    clock = given["use_sim_time"] and not counts.get("/clock")
+    player = ros2_bag(play_words(bag, namespace, rate, chosen.flag("loop"), clock), chosen.dds)
+    plans = [plan_estimator(given, namespace, n)._replace(executable="replay_node") for n in shards]
+    estimators = chosen.start(plans, str(bag), player_name(namespace), *map(str, shards))
+    return [end_with([*player, *estimators], estimators), *player, *estimators]
+
+
+def _count_messages(bag: Path) -> dict[str, int]:
+    """By topic, as the player will see them."""
+    from rosbag2_py import Info
+
     if not bag.exists():
         raise InputError(f"the bag {bag} does not exist")
-    rate = convert("rate", chosen.values["rate"], 1.0, Spec("", 1e-3, 1e4))
-    # A replay must give the same clouds each time, however busy the machine is.
-    chosen.parameters.setdefault("weak_search", "always")
-    chosen.parameters["use_sim_time"] = chosen.flag("use_sim_time")
-    # The delay is for discovery. The default read-ahead would be a gigabyte of I/Q.
-    words = [
-        "play",
-        str(bag),
-        "--rate",
-        str(rate),
-        "--delay",
-        "1",
-        "--read-ahead-queue-size",
-        "200",
-    ]
-    words += ["--wait-for-all-acked", "2000", *["--loop"] * chosen.flag("loop")]
-    words += ["--clock", "100"] * chosen.flag("use_sim_time")
-    players, waiting = [_ros2_bag(*words)], plan_estimators(chosen.parameters, chosen.namespace)
-    estimators = list(map(_node, waiting))
-
-    def play_once_ready(event: Any) -> ExecuteProcess | None:
-        if waiting and event.action in estimators and READY.encode() in event.text:
-            waiting.pop()
-        return players.pop() if players and not waiting else None
-
-    handler = OnProcessIO(on_stdout=play_once_ready, on_stderr=play_once_ready)
-    return [RegisterEventHandler(handler), *estimators]
-
-
-def _ros2_bag(*words: str) -> ExecuteProcess:
-    """The launch ends soon after `ros2 bag` does, so that a full disk cannot go unseen."""
-    return ExecuteProcess(
-        cmd=["ros2", "bag", *words, "--disable-keyboard-controls"],
-        output="screen",
-        sigterm_timeout="30",  # A long bag's index takes a while to write after Ctrl-C.
-        on_exit=_end_soon,
-    )
-
-
-def _end_soon(event: Any, context: LaunchContext) -> list[Any]:
-    return [] if context.is_shutdown else [TimerAction(period=1.0, actions=[Shutdown()])]
-
-
-def _node(plan: Plan) -> Node:
-    # Typed, or launch would read a text such as "1" or "on" as YAML.
-    parameters = {
-        key: ParameterValue(value, value_type=str) if isinstance(value, str) else value
-        for key, value in plan.parameters.items()
-    }
-    return Node(
-        package=PACKAGE,
-        executable=plan.executable,
-        namespace=plan.namespace,
-        parameters=[parameters],
-        remappings=list(plan.remappings),
-        additional_env=ENVIRONMENT,
-        output="screen",
-    )
+    if bag.is_dir() and not (bag / "metadata.yaml").exists():
+        if not any(file.suffix in (".mcap", ".db3") for file in bag.iterdir()):
+            raise InputError(f"{bag} is no bag: it has no .mcap or .db3 file")
+        raise InputError(f"the bag {bag} has no metadata.yaml; run: ros2 bag reindex {bag}")
+    try:
+        topics = Info().read_metadata(str(bag), "").topics_with_message_count
+    except RuntimeError as error:
+        raise InputError(f"ros2 bag cannot read {bag}: {error}") from None
+    return {topic.topic_metadata.name: topic.message_count for topic in topics}
 
 
 def _rviz(choices: Choices) -> Node:
-    view = Path(get_package_share_directory(PACKAGE), "config", "fmcw_lidar.rviz")
+    view = choices.share / "config" / "fmcw_lidar.rviz"
     return Node(
         package="rviz2",
         executable="rviz2",
         arguments=["-d", str(view), "-f", choices.parameters["frame_id"]],
         parameters=[{"use_sim_time": choices.parameters.get("use_sim_time", False)}],
         remappings=[(f"{NAMESPACE}/points", f"{choices.namespace.rstrip('/')}/points")],
+        additional_env=choices.dds,
     )

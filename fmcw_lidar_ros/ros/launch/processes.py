@@ -1,4 +1,4 @@
-"""Start nodes as child processes that stay on this host and never outlive their parent."""
+"""Start nodes as child processes that never outlive their parent."""
 
 import contextlib
 import ctypes
@@ -8,29 +8,12 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _PR_SET_PDEATHSIG = 1
-_PROFILE = Path(__file__).with_name("fastdds_loopback.xml")
-
-
-def confine(environment: MutableMapping[str, str]) -> None:
-    """Keep the ROS traffic of processes with this environment on this host."""
-    for name in ("ROS_STATIC_PEERS", "ROS_DISCOVERY_SERVER", "ROS_LOCALHOST_ONLY"):
-        environment.pop(name, None)
-    fast_dds = "fastrtps" in (environment.get("RMW_IMPLEMENTATION") or "rmw_fastrtps_cpp")
-    environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SYSTEM_DEFAULT" if fast_dds else "LOCALHOST"
-    environment["FASTDDS_DEFAULT_PROFILES_FILE"] = str(_PROFILE)
-    environment["RMW_FASTRTPS_USE_QOS_FROM_XML"] = "1"
-    # Fast DDS 2, in Jazzy, reads only its old name. Version 3 warns about that name.
-    environment["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(_PROFILE)
-    prefixes = [sys.prefix, *environment.get("AMENT_PREFIX_PATH", "").split(os.pathsep)]
-    found = {path.name for prefix in prefixes for path in Path(prefix, "share").glob("fast*")}
-    if "fastdds" in found and "fastrtps" not in found:
-        del environment["FASTRTPS_DEFAULT_PROFILES_FILE"]
 
 
 def node_command(executable: str) -> list[str]:

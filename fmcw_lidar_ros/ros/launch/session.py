@@ -9,7 +9,8 @@ from importlib.util import find_spec
 from typing import Any
 
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS, confine, spawn, stop
+from fmcw_lidar_ros.ros.launch.dds import confine
+from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS, spawn, stop
 from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NAMESPACE, Plan
 
 

@@ -4,6 +4,7 @@ import json
 import re
 import socket
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from fmcw_lidar_ros.config.config import load_config, parameters, read_parameters
@@ -16,11 +17,10 @@ ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",  # Matrices are tiny, and idle BLAS threads spin on needed cores.
     "MALLOC_ARENA_MAX": "1",  # Only the first gives all its memory back, and imports make more.
 }
-READY = "ready for I/Q"  # The estimator logs this, and a replay waits for it.
 
 # Launch argument: its default and meaning. A default of None makes it required.
 ARGUMENTS: dict[str, tuple[str | None, str]] = {
-    "config": ("", "Parameter file"),
+    "config": ("", "Parameter file: a path, or the name of one in the package's config"),
     "namespace": (NAMESPACE, "Namespace of the nodes and topics"),
     "rviz": ("false", "Show the cloud in RViz"),
     "scene": ("", "street, highway, warehouse, or a scene file; overrides the config"),
@@ -55,6 +55,14 @@ class Plan(NamedTuple):
         return words
 
 
+def find_config(name: str, share: Path) -> str:
+    """The user's own file, or else the shipped one that `name` or `config/name` means."""
+    path = Path(name).expanduser()
+    shipped = share / "config" / path.name
+    is_shipped = str(path.parent) in (".", "config") and shipped.is_file() and not path.exists()
+    return str(shipped if is_shipped else path)
+
+
 def gather(config: str | None, overrides: Mapping[str, Any], namespace: str) -> dict[str, Any]:
     """A config file and overrides as checked ROS parameters.
 
@@ -73,36 +81,34 @@ def gather(config: str | None, overrides: Mapping[str, Any], namespace: str) -> 
     return given
 
 
-def plan_estimators(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[Plan]:
-    shards = given.get("shards", 1)
-    if shards == 1 and not given.get("shard"):
-        return [Plan("estimator_node", given, namespace)]
-    return [
-        Plan("estimator_node", {**given, "shard": n}, namespace, (("__node", f"estimator_{n}"),))
-        for n in ([given["shard"]] if given.get("shard") else range(1, shards + 1))
-    ]
+def plan_estimator(given: Mapping[str, Any], namespace: str, shard: int) -> Plan:
+    name = (("__node", f"estimator_{shard}"),) if shard else ()
+    return Plan("estimator_node", {**given, "shard": shard}, namespace, name)
 
 
 def plan_sensor(
-    given: Mapping[str, Any], namespace: str = NAMESPACE, one_process: bool = False
+    given: Mapping[str, Any],
+    namespace: str = NAMESPACE,
+    one_process: bool = False,
+    estimators: bool = True,
+    recorders: int = 0,
 ) -> list[Plan]:
+    """The driver comes last. A capture waits for all that is started beside it."""
+    topics = given.get("shards", 1)
+    shards = [given["shard"]] if given.get("shard") else range(1, topics + 1) if topics > 1 else [0]
+    # The driver sends what it learns from the background, also once that is set anew.
+    bare = {key: value for key, value in given.items() if key != "background"}
+    plans = [plan_estimator(bare, namespace, shard) for shard in shards if estimators]
+    given = {"wait_for_subscribers": max(len(plans) + recorders * topics, 1), **given}
     if not one_process:
-        # The driver sends what it learns from the background, also once that is set anew.
-        bare = {key: value for key, value in given.items() if key != "background"}
-        return [*plan_estimators(bare, namespace), Plan("driver_node", given, namespace)]
-    if given.get("shards", 1) > 1:
+        return [*plans, Plan("driver_node", given, namespace)]
+    if topics > 1:
         raise InputError("one process holds one estimator, so shards must be 1")
     return [Plan("combined_node", given, namespace)]
 
 
 def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[Plan]:
-    """The simulator stands in for whatever source the config names."""
-    if "scene" in given:
-        from fmcw_lidar_ros.simulation.scene_file import (
-            load_scene,  # It loads Numba, which is slow.
-        )
-
-        load_scene(given["scene"])  # To refuse a bad one before three processes start.
+    """The simulator comes first, and stands in for whatever source the config names."""
     # Its clock is the ground truth's, so the device's stamps match clouds to their truth.
     given = {**given, "source": f"tcp://127.0.0.1:{free_port()}", "stamp": "device"}
     given.pop("stamp_offset", None)

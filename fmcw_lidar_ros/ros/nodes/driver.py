@@ -17,12 +17,14 @@ from fmcw_lidar_ros.device.timing import TimingWatch
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.internals import free_state_machine
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import FAILURE, INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.ros.nodes.mount import publish_mount
 from fmcw_lidar_ros.ros.nodes.parameters import Parameters
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
+from fmcw_lidar_ros.ros.transport.audience import starting_estimators
 from fmcw_lidar_ros.ros.transport.iq_publisher import IqPublisher
 from fmcw_lidar_ros.sensor.frame import Description, Frame, move_frame
 
@@ -86,8 +88,7 @@ class DriverNode(LifecycleNode):
     def destroy_node(self) -> None:
         self._stop()
         super().destroy_node()
-        # rclpy leaves this, which keeps DDS alive and its shared memory in /dev/shm.
-        self._state_machine.destroy_when_not_in_use()
+        free_state_machine(self)
 
     def _reconfigure(self, config: Config) -> None:
         if self._reader:
@@ -132,8 +133,8 @@ class DriverNode(LifecycleNode):
         settings, scan, stamp_ns, described = config.driver, None, 0, source.description
         speed = 1.0 if source.live else settings.playback_rate
         try:
-            while not (source.live or self._hand_over or self._iq.subscribed() or stop.wait(0.02)):
-                source.trouble = "waiting for a subscriber to play the capture to"
+            while not source.live and (absent := self._absent(settings)) and not stop.wait(0.02):
+                source.trouble = f"waiting for {absent} to play the capture to"
             source.trouble = ""
             while not stop.is_set():
                 started = time.thread_time()
@@ -156,6 +157,11 @@ class DriverNode(LifecycleNode):
         except InputError as fault:
             self._background_fault = str(fault)
         return description
+
+    def _absent(self, settings: DriverSettings) -> str:
+        if self._iq.subscriptions() + bool(self._hand_over) < settings.wait_for_subscribers:
+            return "a subscriber"
+        return ", ".join(starting_estimators(self, self.get_namespace()))
 
     def _stamp_scan(self, frame: Frame, settings: DriverSettings, speed: float) -> int:
         now_ns, is_ros = self.get_clock().now().nanoseconds, settings.stamp == "ros"

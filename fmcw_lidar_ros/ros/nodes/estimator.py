@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from rclpy.node import Node
 from std_msgs.msg import UInt8
 
+from fmcw_lidar_ros.config.driver_settings import parse_address
 from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -16,7 +17,7 @@ from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import AMBIGUOUS, BROKEN, Counters, Trouble, find_trouble
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE, READY
+from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.ros.nodes.intake import Intake, Job
@@ -46,11 +47,14 @@ class EstimatorNode(Node):
         self._trouble: Trouble | None = None
         # Load the compiled code before data comes. The real sensor may be another than this.
         with contextlib.suppress(InputError):
-            self._prepare(config.description, collect_warnings())
+            warned = collect_warnings()
+            self._prepare(self._expected(), warned)
         self._outputs = Outputs(self, config.outputs, config.estimator)
         self._intake = Intake(config.intake.max_delay)
         self._frame_id, self._refusal = "", ""
         self._busy = self._delay = 0.0
+        self.idle_since = 0.0
+        """The start of the latest wait that found nothing left to do, by `time.monotonic`."""
         self._last_job = (0.0, 0.0)  # When it ended, and the seconds between scans.
         self._publishing, self._stopped = threading.Lock(), False
         if config.intake.shard:
@@ -59,7 +63,7 @@ class EstimatorNode(Node):
         self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
         Diagnostics(self, self._count, self._judge)
         start_thread(self._work)
-        log(self, INFO, f"{READY}, with the method {config.estimator.method}")
+        log(self, INFO, f"ready for I/Q, with the method {config.estimator.method}")
 
     def take(self, frame: Frame, frame_id: str) -> None:
         self._intake.put(frame, frame_id)
@@ -71,9 +75,20 @@ class EstimatorNode(Node):
             self._stopped = True
         super().destroy_node()
 
+    def _expected(self) -> Description:
+        """A stored source does not wait while its sensor's kernel compiles, so look ahead."""
+        source = self._config.driver.source
+        if parse_address(source) is None:
+            from fmcw_lidar_ros.formats.captures.capture import open_capture
+
+            with contextlib.suppress(InputError, OSError):  # It may be on the driver's host only.
+                return open_capture(source.splitlines(), self._config).description
+        return self._config.description
+
     def _work(self) -> None:
         patience, warned = 0.0, collect_warnings()
         while not self._stopped:
+            asked = time.monotonic()
             job = self._intake.get(patience if self._pipeline.waiting else 1.0)
             started = time.monotonic()
             if job:
@@ -81,6 +96,8 @@ class EstimatorNode(Node):
                 patience = job.patience
             elif self._pipeline.waiting:
                 self._publish(self._pipeline.flush())
+            else:
+                self.idle_since = asked
             self._busy += time.monotonic() - started
 
     def _estimate(self, job: Job, warned: list[str]) -> None:

@@ -1,10 +1,11 @@
 """The installed `*_node` commands. Each says what is missing if there is no ROS."""
 
 import importlib
+import os
+import signal
 import sys
 
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.session import require_rclpy
 
 
 def combined() -> None:
@@ -19,11 +20,20 @@ def estimator() -> None:
     _run("estimator")
 
 
+def replay() -> None:
+    _run("replay")
+
+
 def simulator() -> None:
     _run("simulator")
 
 
 def _run(node: str) -> None:
+    # Until the node has handlers of its own, a Ctrl-C ends it at once and without a traceback.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: os._exit(0))
+    from fmcw_lidar_ros.ros.launch.session import require_rclpy
+
     try:
         require_rclpy()
     except InputError as error:

@@ -8,6 +8,8 @@ import time
 from fmcw_lidar_ros.sensor.frame import Frame, sample_bytes
 
 MAX_QUEUE_BYTES = 96 << 20  # With DDS's own queue, this keeps the node under 500 MB.
+# The scan in hand and the newest are kept beyond that, up to this.
+MAX_KEPT_BYTES = 2 << 30
 _FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
 _STRAGGLER_TIME = 0.05  # How long a scan stays open once its last beam is in, in seconds.
 
@@ -34,7 +36,7 @@ class Job:
 
 
 class Intake:
-    """Drops whole scans, oldest first, that have waited too long or do not fit."""
+    """Drops whole scans that have waited too long or do not fit, but never the newest."""
 
     def __init__(self, max_delay: float) -> None:
         self._max_delay = max_delay
@@ -42,15 +44,13 @@ class Intake:
         self._scans: collections.deque[_WaitingScan] = collections.deque()
         self._bytes = 0
         self._arrived = self._gap = 0.0
-        self._refused: tuple[int, int] | None = None
         self._changed = threading.Condition()
 
     def put(self, frame: Frame, frame_id: str) -> None:
         key, now = (frame.scan, frame.stamp_ns), time.monotonic()
         with self._changed:
-            if key == self._refused:
-                return
-            self._refused = None
+            if self._scans and self._scans[-1].key == key and self._is_full(frame):
+                return  # Its scan is published without these beams, which count as lost.
             if not self._scans or self._scans[-1].key != key:
                 start_time = float(frame.time.min())
                 self._scans.append(_WaitingScan(key, now, start_time, collections.deque()))
@@ -85,22 +85,17 @@ class Intake:
         duration = len(frame.beam) * pattern.beam_interval + pattern.longest_pause
         return max(self._max_delay / 2, 1.5 * duration, 1.5 * self._gap)
 
+    def _is_full(self, frame: Frame) -> bool:
+        return self._bytes + _size(frame) > MAX_KEPT_BYTES
+
     def _shed(self, now: float) -> None:
-        while self._scans:
-            index = int(self._scans[0].begun)
-            if index == len(self._scans):
-                if self._bytes > MAX_QUEUE_BYTES:  # The scan in hand is too big: it ends here.
-                    self._bytes -= _size(self._scans[0].frames.pop()[0])
-                return
-            oldest, is_newest = self._scans[index], index == len(self._scans) - 1
-            stale = now - oldest.arrived > self._max_delay and not is_newest
-            if not stale and self._bytes <= MAX_QUEUE_BYTES:
+        while (index := int(self._scans[0].begun)) < len(self._scans) - 1:
+            oldest = self._scans[index]
+            if now - oldest.arrived <= self._max_delay and self._bytes <= MAX_QUEUE_BYTES:
                 return
             del self._scans[index]
             self._bytes -= sum(_size(frame) for frame, _, _ in oldest.frames)
             self.dropped_scans += 1
-            if is_newest:
-                self._refused = oldest.key
 
 
 def _size(frame: Frame) -> int:

@@ -24,6 +24,7 @@ from fmcw_lidar_ros.config.config import Config, load_config, locate, parameters
 from fmcw_lidar_ros.config.tables import write_direction_table, write_sweep_table
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
+from fmcw_lidar_ros.ros.internals import parameter_overrides
 from fmcw_lidar_ros.ros.log import WARNING, log
 from fmcw_lidar_ros.ros.parameter_files import parameter_files
 from fmcw_lidar_ros.sensor.frame import Description
@@ -44,8 +45,8 @@ class Parameters:
     def __init__(self, node: Node, *sections: str) -> None:
         self._node = node
         self._known = {key: (default, spec) for key, default, spec in parameters(*sections)}
-        # Other nodes' keys come too, as one file serves all. rclpy has no public way to list them.
-        overrides = node._parameter_overrides
+        # Other nodes' keys come too, as one file serves all.
+        overrides = parameter_overrides(node)
         self._given = {key: _locate(key, found.value) for key, found in overrides.items()}
         if not self._given and (files := parameter_files(sys.argv)):
             name = node.get_fully_qualified_name()

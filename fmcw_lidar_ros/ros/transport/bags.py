@@ -29,7 +29,7 @@ class Recorder:
     def __init__(self, node: Node, bag: BagWriter, shards: int) -> None:
         self._node, self._bag, self._tables = node, bag, TableReader()
         self._open: set[str] = set()  # The topics whose current scan is being written.
-        self._ending = False
+        self._ending = self.has_begun = False
         self._subscribe("metadata", String, STRING, LATCHED, self._write)
         for shard in iq_shards(shards):
             self._subscribe(iq_topic(shard), PointCloud2, POINT_CLOUD, IQ_QOS, self._on_iq)
@@ -51,6 +51,7 @@ class Recorder:
             if self._tables.read(memoryview(data))[0]["beam"][0] == 0:
                 (self._open.discard if self._ending else self._open.add)(topic)
         if topic in self._open:
+            self.has_begun = True
             self._write(topic, data)
 
     def _write(self, topic: str, data: bytes) -> None:

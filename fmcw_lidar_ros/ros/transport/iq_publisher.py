@@ -46,6 +46,9 @@ class IqPublisher:
     def subscribed(self) -> list[int]:
         return [n for n, topic in self._publishers.items() if topic.get_subscription_count()]
 
+    def subscriptions(self) -> int:
+        return sum(topic.get_subscription_count() for topic in self._publishers.values())
+
     def alive(self, now: float) -> list[int]:
         return [n for n in self.subscribed() if now - self._heard[n] < _HEARTBEAT_TIMEOUT]
 

@@ -7,11 +7,14 @@ import ctypes
 from typing import Any
 
 import numpy as np
-from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.publisher import Publisher
 from rclpy.subscription import Subscription
 
+from fmcw_lidar_ros.ros.internals import MISSING, fall_back, implementation
+
 _NOTHING_TO_TAKE = 401  # RCL_RET_SUBSCRIPTION_TAKE_FAILED
+_TASK = "to move I/Q"
+_ANY = ctypes.c_void_p
 
 
 class _Allocator(ctypes.Structure):
@@ -37,21 +40,34 @@ def _bind(library: ctypes.CDLL, name: str, *arguments: Any, returns: Any = ctype
     return function
 
 
-# A lookup in rclpy's own library finds the very rcl that it is linked to.
-_slow, _quick = (kind(rclpy_implementation.__file__) for kind in (ctypes.CDLL, ctypes.PyDLL))
-_ANY, _MESSAGE = ctypes.c_void_p, ctypes.POINTER(_Message)
-_publish = _bind(_slow, "rcl_publish_serialized_message", _ANY, _MESSAGE, _ANY)
-_take = _bind(_slow, "rcl_take_serialized_message", _ANY, _MESSAGE, _ANY, _ANY)
-_free = _bind(_quick, "rcutils_uint8_array_fini", _MESSAGE)
-_reset_error = _bind(_quick, "rcutils_reset_error", returns=None)
-_ALLOCATOR = _bind(_quick, "rcutils_get_default_allocator", returns=_Allocator)()
+class _Rcl:
+    def __init__(self, path: str) -> None:
+        slow, quick, message = ctypes.CDLL(path), ctypes.PyDLL(path), ctypes.POINTER(_Message)
+        self.publish = _bind(slow, "rcl_publish_serialized_message", _ANY, message, _ANY)
+        self.take = _bind(slow, "rcl_take_serialized_message", _ANY, message, _ANY, _ANY)
+        self.free = _bind(quick, "rcutils_uint8_array_fini", message)
+        self.reset_error = _bind(quick, "rcutils_reset_error", returns=None)
+        self.allocator = _bind(quick, "rcutils_get_default_allocator", returns=_Allocator)()
+
+
+def _load() -> Any:
+    # A lookup in rclpy's own library finds the very rcl that it is linked to.
+    rclpy = implementation(_TASK, "__file__", "Publisher.pointer", "Subscription.pointer")
+    try:
+        return rclpy and _Rcl(rclpy.__file__)
+    except MISSING as error:
+        return fall_back(_TASK, str(error))
+
+
+_rcl = _load()
+CAN_TAKE = _rcl is not None
 
 
 class _Taken:
     """Memory that rcl allocated, which lives as long as any view of it."""
 
     def __init__(self, message: _Message) -> None:
-        self._message, self._free = message, _free  # At exit, globals may go before this does.
+        self._message, self._free = message, _rcl.free  # At exit, globals may go before this.
         shape, data = (message.length,), (message.buffer, True)
         self.__array_interface__ = {"version": 3, "typestr": "|u1", "shape": shape, "data": data}
 
@@ -61,21 +77,29 @@ class _Taken:
 
 def publish_serialized(publisher: Publisher, data: bytes | bytearray | memoryview) -> bool:
     """False if the middleware refuses the message. `data` can be reused once this returns."""
+    if _rcl is None:
+        try:
+            publisher.publish(bytes(data))
+        except RuntimeError:
+            return False
+        return True
     address = np.frombuffer(data, np.uint8).__array_interface__["data"][0]
     with publisher.handle:
-        failure = _publish(publisher.handle.pointer, _Message(address, len(data), len(data)), None)
+        failure = _rcl.publish(
+            publisher.handle.pointer, _Message(address, len(data), len(data)), None
+        )
     if failure:
-        _reset_error()
+        _rcl.reset_error()
     return not failure
 
 
 def take_serialized(subscription: Subscription) -> memoryview | None:
-    """The next message, if there is one."""
-    message = _Message(None, 0, 0, _ALLOCATOR)
+    """The next message, if there is one. It needs `CAN_TAKE`."""
+    message = _Message(None, 0, 0, _rcl.allocator)
     with subscription.handle:
-        failure = _take(subscription.handle.pointer, message, None, None)
+        failure = _rcl.take(subscription.handle.pointer, message, None, None)
     taken = _Taken(message)
     if failure not in (0, _NOTHING_TO_TAKE):
-        _reset_error()
+        _rcl.reset_error()
         raise OSError(f"cannot take a message from {subscription.topic_name}: rcl error {failure}")
     return None if failure or not message.length else np.asarray(taken).data
