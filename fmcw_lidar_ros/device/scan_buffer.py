@@ -2,8 +2,9 @@
 
 import bisect
 import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +19,9 @@ _MAX_RUNS = 1024
 _MAX_PERIODS = 2  # A beam's time may overrun its scan, as a scanner's speed varies.
 
 
-class Layout(NamedTuple):
-    """How a stream's bytes divide into beams and frames."""
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a stream's bytes divide into beams and frames. Each packet asks, so sizes are kept."""
 
     description: Description
     sample_type: np.dtype[Any]
@@ -28,20 +30,20 @@ class Layout(NamedTuple):
     pointing_bytes: int = 0
     """Before each beam's samples, from a device that measures directions and times."""
 
-    @property
+    @functools.cached_property
     def channels(self) -> int:
         """With a reference, its samples and the echo's take turns."""
         return 2 if self.description.sensor.reference_delay else 1
 
-    @property
+    @functools.cached_property
     def sample_bytes(self) -> int:
         return self.channels * self.sample_type.itemsize
 
-    @property
+    @functools.cached_property
     def beam_bytes(self) -> int:
         return self.pointing_bytes + self.samples_per_beam * self.sample_bytes
 
-    @property
+    @functools.cached_property
     def scan_bytes(self) -> int:
         return self.beam_bytes * self.description.scan.beams
 
@@ -139,10 +141,11 @@ class ScanBuffer:
 
     def _frames(self, beam: slice | NDArray[Any], data: NDArray[np.uint8]) -> list[Frame]:
         """The frame of these beams, given as rows of bytes, unless none is usable."""
-        description, sample_type, length, _, lead = self._layout
+        layout = self._layout
+        lead, sample_type = layout.pointing_bytes, layout.sample_type
         block = data[:, lead:].view(sample_type.base)
-        block = block.reshape(-1, length, self._layout.channels, *sample_type.shape)
-        where = description, self.number, self.stamp_ns, beam
+        block = block.reshape(-1, layout.samples_per_beam, layout.channels, *sample_type.shape)
+        where = layout.description, self.number, self.stamp_ns, beam
         if block.shape[2] == 1:
             frame = pattern_frame(*where, block[:, :, 0])
         else:
