@@ -32,7 +32,7 @@ setup(
         "lz4>=4",
         "matplotlib>=3.6",
         "mcap>=1.1",
-        "nptdms>=1.7",
+        "nptdms>=1.9",
         "numba>=0.60",
         "numpy>=1.26",
         "pillow>=9",
