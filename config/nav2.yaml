@@ -16,18 +16,25 @@ local_costmap:
       obstacle_layer:
         plugin: nav2_costmap_2d::ObstacleLayer
         max_obstacle_height: 3.0        # must be above the sensor
-        observation_sources: fmcw_scan
+        observation_sources: fmcw_scan fmcw_free
         fmcw_scan:
           topic: /fmcw_lidar/scan
           data_type: LaserScan
           marking: true
+          clearing: false
+          expected_update_rate: 0.5     # seconds; a withheld scan then stops the controller
+          min_obstacle_height: -1000.0
+          max_obstacle_height: 1000.0   # by default 0, which drops every reading
+          obstacle_max_range: 8.0       # by default 2.5
+        fmcw_free:
+          topic: /fmcw_lidar/scan_clearing  # the rays of `scan` would miss cells between them
+          data_type: LaserScan
+          marking: false
           clearing: true                # off by default: obstacles would stay for ever
           inf_is_valid: true            # off by default: open space would clear nothing
-          # By default 0, which drops every reading. The limits are this wide because +inf
-          # becomes a point at range_max, which the slightest tilt moves metres up or down.
+          # +inf becomes a point at range_max, which the slightest tilt moves metres up or down.
           min_obstacle_height: -1000.0
           max_obstacle_height: 1000.0
-          obstacle_max_range: 8.0       # by default 2.5; keep it below range_max
           raytrace_max_range: 9.0
       inflation_layer:
         plugin: nav2_costmap_2d::InflationLayer
@@ -39,7 +46,7 @@ global_costmap:
     ros__parameters:
       global_frame: map
       robot_base_frame: base_link
-      update_frequency: 1.0
+      update_frequency: 2.0
       publish_frequency: 1.0
       resolution: 0.05
       robot_radius: 0.3
@@ -51,7 +58,7 @@ global_costmap:
       obstacle_layer:
         plugin: nav2_costmap_2d::ObstacleLayer
         max_obstacle_height: 2.0
-        # Only what stands still is marked, so that no route is planned around a passer-by.
+        # Only what seems to stand still is marked, so that few routes go around a passer-by.
         observation_sources: fmcw_static fmcw_free
         fmcw_static:
           topic: /fmcw_lidar/points_static
@@ -62,7 +69,7 @@ global_costmap:
           max_obstacle_height: 1.6      # the top of the scan's band, which clears it
           obstacle_max_range: 15.0
         fmcw_free:
-          topic: /fmcw_lidar/scan
+          topic: /fmcw_lidar/scan_clearing
           data_type: LaserScan
           marking: false
           clearing: true
@@ -82,7 +89,7 @@ collision_monitor:
     cmd_vel_in_topic: cmd_vel_smoothed
     cmd_vel_out_topic: cmd_vel
     transform_tolerance: 0.2
-    source_timeout: 0.5                 # a scan's stamp is 0.1 s old when it arrives
+    source_timeout: 0.5                 # a blind sensor withholds its scan, and this stops the robot
     polygons: [stop_zone, slow_zone]
     stop_zone:
       type: circle

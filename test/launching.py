@@ -1,15 +1,12 @@
 """Our launch files, through the real `ros2 launch`."""
 
 import signal
+from importlib.util import find_spec
 
-import pytest
 
-
-def require_launch():
-    """Skip the whole module unless this package is built and sourced on a ROS 2 install."""
-    pytest.importorskip("launch_ros", reason="ros2 launch comes only with a ROS 2 install")
-    if not is_installed("fmcw_lidar_ros"):
-        pytest.skip("the package is not built with colcon and sourced", allow_module_level=True)
+def is_built():
+    """Whether this package is built with colcon and sourced, on a ROS 2 install."""
+    return bool(find_spec("launch_ros")) and is_installed("fmcw_lidar_ros")
 
 
 def is_installed(package):

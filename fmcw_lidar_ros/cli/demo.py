@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import math
 import time
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -51,6 +52,12 @@ def run(args: argparse.Namespace) -> None:
 
         load_scene(given["scene"])  # To refuse a bad one before three processes start.
     with contextlib.ExitStack() as stack:
+        if args.record:
+            from fmcw_lidar_ros.formats.bags.folder import old_bag
+            from fmcw_lidar_ros.formats.replacing import replacing
+
+            path = Path(args.record)
+            path = stack.enter_context(replacing(path, [old_bag(path)], args.overwrite))
         session = stack.enter_context(Session("demo", plan_simulation(given)))
         from fmcw_lidar_ros.ros.nodes.monitor import Monitor
 
@@ -59,17 +66,19 @@ def run(args: argparse.Namespace) -> None:
             from fmcw_lidar_ros.formats.bags.writer import BagWriter
             from fmcw_lidar_ros.ros.transport.bags import Recorder
 
-            bag = stack.enter_context(BagWriter(args.record, args.overwrite))
+            bag = stack.enter_context(BagWriter(path))
         _await_first_cloud(session, monitor)
         if args.record:  # Only now: the driver streams all the while that the estimator compiles.
             recorder = Recorder(session.node, bag, given.get("shards", 1))
             session.wait(math.inf, until=lambda: recorder.has_begun or bool(monitor.reports.error))
         _watch(session, monitor, duration, given.get("cloud.deskew", False))
         if args.record:
+            if not recorder.has_begun:
+                raise KeyboardInterrupt  # So that an empty bag replaces no old one.
             session.interrupted = False  # Only a second Ctrl-C cuts the last scan.
             session.wait(_LAST_SCAN_TIME + 1 / given.get("scan.rate", math.inf), until=recorder.end)
     if args.record:
-        print(f"recorded {args.record}" + ("" if recorder.has_begun else ", which holds no scan"))
+        print(f"recorded {args.record}")
     if args.snapshot and monitor.latest is not None:
         from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
 

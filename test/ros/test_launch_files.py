@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from launching import interrupt, launch, require_launch
+from launching import interrupt, is_built, launch
 from live_data import beams_of, whole_scan, write_capture
 from ros_harness import ros  # noqa: F401
 from stored_iq import bag_records, write_bag
@@ -26,7 +26,8 @@ from fmcw_lidar_ros.formats.point_cloud import stamp_ns
 from fmcw_lidar_ros.perception.cloud import POINT
 from fmcw_lidar_ros.ros.launch.processes import own_segments
 
-require_launch()
+if not is_built():
+    pytest.skip("needs ros2 launch, and this package built with colcon", allow_module_level=True)
 
 
 STORED_BAG = Path(__file__).parents[1] / "stored" / "by_ros2_bag"

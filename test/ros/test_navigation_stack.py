@@ -1,0 +1,225 @@
+"""The shipped configs in the real Nav2 and robot_localization, wherever those are installed."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from launching import is_built, is_installed, launch
+from live_data import SMALL
+from ros_harness import ros  # noqa: F401
+
+# isort: split
+from ament_index_python import get_package_prefix
+from geometry_msgs.msg import Twist, Vector3
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState
+from nav_msgs.msg import OccupancyGrid, Odometry
+from rclpy.qos import QoSProfile
+from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import LaserScan, PointCloud2
+from std_msgs.msg import String
+
+from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
+from fmcw_lidar_ros.formats.iq.table import to_table
+from fmcw_lidar_ros.formats.point_cloud import stamp_ns
+from fmcw_lidar_ros.ros.transport.clouds import to_message
+from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED
+from fmcw_lidar_ros.sensor.frame import pattern_frame
+from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.scene_file import load_scene
+
+CONFIGS = Path(__file__).parents[2] / "config"
+LEVEL = dataclasses.replace(SMALL, scan=dataclasses.replace(SMALL.scan, elevation_deg=(0, 0.1)))
+
+
+def needs(package):
+    reason = f"{package} is not installed beside a colcon build of this package"
+    return pytest.mark.skipif(not (is_built() and is_installed(package)), reason=reason)
+
+
+def shipped(ros, file, *keys):
+    """A section of a shipped file, for the test's namespace."""
+    section = yaml.safe_load((CONFIGS / file).read_text().replace("/fmcw_lidar", ros.namespace))
+    for key in (*keys, "ros__parameters"):
+        section = section[key]
+    return section
+
+
+def write(path, parameters):
+    path.write_text(yaml.safe_dump({"/**": {"ros__parameters": parameters}}))
+    return path
+
+
+def start(ros, folder, package, executable, parameters, name):
+    file = write(folder / f"{name}.yaml", parameters)
+    program = Path(get_package_prefix(package), "lib", package, executable)
+    words = ["--params-file", file, "-r", f"__ns:={ros.namespace}/{name}"]
+    ros.spawn([program, "--ros-args", *words])
+
+
+def activate(ros, node):
+    for step in (Transition.TRANSITION_CONFIGURE, Transition.TRANSITION_ACTIVATE):
+        assert ros.call(ChangeState, f"{node}/change_state", transition=Transition(id=step)).success
+
+
+def simulate(ros, folder, **changes):
+    config = write(folder / "simulation.yaml", shipped(ros, "navigation.yaml", "/**") | changes)
+    launch(ros, "simulation", config=config)
+    ros.status("estimator", lambda status: status["scans"])
+
+
+class Sensor:
+    """Sends one scan of a wall at 5 m, or of one of its faults, with the present time."""
+
+    def __init__(self, ros, rng):
+        self._ros, self._numbers = ros, itertools.count()
+        self._iq = ros.node.create_publisher(PointCloud2, "iq", IQ_QOS)
+        self._metadata = ros.node.create_publisher(String, "metadata", LATCHED)
+        wall, nothing = (
+            synthesize(LEVEL.sensor, np.full(48, 5.0), 0.0, db, rng)[..., None].view(np.float32)
+            for db in (20.0, -np.inf)
+        )
+        # At this rate, no host has the time to search an empty beam for a weak echo.
+        hurried = dataclasses.replace(LEVEL, scan=dataclasses.replace(LEVEL.scan, rate=1e4))
+        lossy = np.r_[:16, 32:48]
+        self._kinds = {
+            "well": (LEVEL, slice(None), wall),
+            "overload": (hurried, slice(None), nothing),
+            "lost packets": (LEVEL, lossy, wall[lossy]),
+            "broken receiver": (LEVEL, slice(None), 0 * wall),
+        }
+        self.faults = list(self._kinds)[1:]
+        ros.start("estimator_node", max_delay=60.0)
+        ros.wait(lambda: self._iq.get_subscription_count() and ros.status("estimator"))
+
+    def send(self, kind):
+        description, *beams = self._kinds[kind]
+        now = self._ros.node.get_clock().now().nanoseconds
+        frame = pattern_frame(description, next(self._numbers), now, *beams)
+        self._metadata.publish(String(data=encode_metadata(description)))
+        self._iq.publish(to_message(to_table(frame), now, "base_link"))
+        self._ros.spin(0.1)
+        return now
+
+
+def test_a_blind_sensor_publishes_no_laser_scan_until_it_sees_again(ros, rng):
+    scans, clearing = (ros.listen(LaserScan, topic) for topic in ("scan", "scan_clearing"))
+    sensor, well = Sensor(ros, rng), set()
+
+    def sees_again():
+        stamps = set()
+        ros.wait(
+            lambda: (
+                stamps.add(sensor.send("well")) or stamps & published(scans) & published(clearing)
+            )
+        )
+        well.update(stamps)
+
+    def published(messages):
+        return {stamp_ns(message.header) for message in messages}
+
+    sees_again()
+    for fault in sensor.faults:
+        sensor.send(fault)
+        sees_again()
+    assert published(scans + clearing) <= well
+    ros.status("estimator", lambda status: status["withheld_scans"] == len(sensor.faults))
+
+
+@needs("nav2_collision_monitor")
+def test_the_collision_monitor_stops_the_robot_of_a_blind_sensor(ros, tmp_path, rng):
+    parameters = shipped(ros, "nav2.yaml", "collision_monitor") | {"base_shift_correction": False}
+    start(ros, tmp_path, "nav2_collision_monitor", "collision_monitor", parameters, "nav")
+    activate(ros, "nav/collision_monitor")
+    wanted, given = (
+        ros.node.create_publisher(Twist, "nav/cmd_vel_smoothed", 1),
+        ros.listen(Twist, "nav/cmd_vel"),
+    )
+    sensor = Sensor(ros, rng)
+
+    def speed(kind):
+        sensor.send(kind)
+        wanted.publish(Twist(linear=Vector3(x=0.5)))
+        ros.spin(0.05)
+        return given[-1].linear.x if given else None
+
+    for fault in sensor.faults:
+        ros.wait(lambda: speed("well") == 0.5)
+        ros.wait(lambda: speed(fault) == 0, timeout=30)  # noqa: B023
+        assert [speed(fault) for _ in range(10)] == [0] * 10
+
+
+@needs("nav2_costmap_2d")
+def test_a_worker_leaves_no_trail_in_the_costmaps(ros, tmp_path):
+    simulate(ros, tmp_path)
+    maps = []
+    for name in ("local_costmap", "global_costmap"):
+        parameters = shipped(ros, "nav2.yaml", name, name)
+        parameters |= {"use_sim_time": True, "always_send_full_costmap": True}
+        if "static_layer" in parameters["plugins"]:  # There is no map server here.
+            parameters["plugins"].remove("static_layer")
+            parameters |= {
+                "global_frame": "odom",
+                "rolling_window": True,
+                "width": 32,
+                "height": 32,
+            }
+        start(ros, tmp_path, "nav2_costmap_2d", "nav2_costmap_2d", parameters, name)
+        activate(ros, f"{name}/costmap")
+        maps.append(ros.listen(OccupancyGrid, f"{name}/costmap", LATCHED))
+    workers = load_scene("warehouse").bodies[-2].route
+    began = ros.wait(lambda: maps[0])[-1].header.stamp.sec
+    ros.wait(lambda: all(each and each[-1].header.stamp.sec > began + 35 for each in maps), 900)
+    for grids in maps:
+        marked = 0
+        for grid in grids:
+            info, now = grid.info, stamp_ns(grid.header) * 1e-9
+            row, column = np.divmod(np.flatnonzero(np.array(grid.data) == 100), info.width)
+            corner = complex(info.origin.position.x, info.origin.position.y)
+            lethal = corner + (column + 1j * row + 0.5 + 0.5j) * info.resolution
+            on_aisle = lethal[(abs(lethal.imag + 1.6) < 0.5) & (abs(lethal.real) < 15)]
+            x, y = workers.states(np.linspace(max(now - 2, 0), now, 21))[:, :2].T
+            assert (np.abs(on_aisle[:, None] - (x + 1j * y)).min(axis=1) < 0.5).all()
+            marked += len(on_aisle)
+        assert marked
+
+
+@needs("robot_localization")
+def test_the_ekf_follows_a_tilted_sensor_whose_scan_is_level(ros, tmp_path):
+    from tf2_msgs.msg import TFMessage
+
+    mount = shipped(ros, "navigation.yaml", "/**")["mount"] | {"rpy_deg": [5.0, 15.0, 30.0]}
+    simulate(ros, tmp_path, publish_tf=False, mount=mount)
+    parameters = shipped(ros, "robot_localization.yaml", "ekf_filter_node")
+    del parameters["imu0"]
+    parameters["odom0"] = f"{ros.namespace}/ground_truth/odom"
+    parameters |= {"odom0_config": parameters.pop("imu0_config"), "use_sim_time": True}
+    start(ros, tmp_path, "robot_localization", "ekf_node", parameters, "ekf")
+    filtered, true = (
+        ros.listen(Odometry, "ekf/odometry/filtered"),
+        ros.listen(Odometry, "ground_truth/odom"),
+    )
+    both = QoSProfile(depth=2, durability=LATCHED.durability)
+    fixed, scans = ros.listen(TFMessage, "/tf_static", both), ros.listen(LaserScan, "scan")
+    command = ros.node.create_publisher(Twist, "/cmd_vel", 1)
+    ros.wait(lambda: len(filtered) > 30 and scans and len(fixed) == 2)
+    forward = Twist(linear=Vector3(x=1.0))
+    ros.wait(lambda: command.publish(forward) or true[-1].pose.pose.position.x > 4)
+    ros.wait(
+        lambda: true[-1].twist.twist.linear.x == 0 and abs(filtered[-1].twist.twist.linear.x) < 0.01
+    )
+    ours, real = (odometry[-1].pose.pose.position for odometry in (filtered, true))
+    assert (ours.x, ours.y) == pytest.approx((real.x, real.y), abs=0.3)
+
+    turns = {
+        t.child_frame_id: t.transform.rotation for message in fixed for t in message.transforms
+    }
+    frame = scans[-1].header.frame_id
+    to_sensor, to_level = (
+        Rotation.from_quat([q.x, q.y, q.z, q.w])
+        for q in (turns[frame.removesuffix("_level")], turns[frame])
+    )
+    assert (to_sensor * to_level).as_euler("xyz", degrees=True) == pytest.approx([0, 0, 30])
