@@ -20,7 +20,7 @@ from fmcw_lidar_ros.estimation.background import MAX_BEAMS, Background
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata, encode_metadata
-from fmcw_lidar_ros.ros.launch.wiring import gather, plan_estimators, plan_sensor
+from fmcw_lidar_ros.ros.launch.wiring import gather, plan_estimator, plan_sensor
 from fmcw_lidar_ros.sensor.packed import pack, unpack
 
 FROZEN = Path(__file__).parents[1] / "stored" / "metadata_v3_background.json"
@@ -141,7 +141,7 @@ def test_process_and_inspect_take_it_from_a_config_a_flag_or_a_bag(tmp_path, cap
 def test_a_launch_gives_it_to_the_driver_or_else_to_the_estimator(tmp_path):
     (tmp_path / "c.yaml").write_text("background: dark.npy\n")
     keys = gather(str(tmp_path / "c.yaml"), {}, "/lidar")
-    plans = [*plan_sensor(keys), *plan_estimators(keys)]
+    plans = [*plan_sensor(keys), plan_estimator(keys, "/lidar", 0)]
     path = str(tmp_path / "dark.npy")
     assert [plan.parameters.get("background") for plan in plans] == [None, path, path]
 
