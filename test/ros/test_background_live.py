@@ -1,5 +1,7 @@
 """A background through real nodes."""
 
+import dataclasses
+
 import covered
 import numpy as np
 from live_data import Device
@@ -10,8 +12,26 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import String
 
 from fmcw_lidar_ros.formats.point_cloud import read_table
+from fmcw_lidar_ros.ros.transport.iq_publisher import IqPublisher
+from fmcw_lidar_ros.sensor.frame import select_beams
+from fmcw_lidar_ros.sensor.packed import pack
+
+
+def test_metadata_that_outweighs_a_scan_comes_less_often(ros, monkeypatch):
+    monkeypatch.setattr("fmcw_lidar_ros.ros.transport.iq_publisher._METADATA_TIME", np.inf)
+    publisher, texts = IqPublisher(ros.node, 1), ros.listen(String, "metadata")
+    ros.listen(PointCloud2, "iq")
+    ros.wait(lambda: publisher.subscribed() and ros.node.count_subscribers("metadata"))
+    heavy = dataclasses.replace(covered.DESCRIPTION, background=pack({"a": np.zeros(9999, "f4")}))
+    frame = select_beams(covered.scan(False), slice(1))
+    for description in [heavy] * 60 + [covered.DESCRIPTION]:
+        publisher.start_scan(description)
+        publisher.publish(frame, "lidar")
+    ros.wait(lambda: texts and "background" not in texts[-1].data)
+    assert len(texts) == 3 + 1
 
 
 def test_the_driver_sends_it_and_an_estimator_may_have_its_own(ros, tmp_path):

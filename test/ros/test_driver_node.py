@@ -86,10 +86,19 @@ def test_the_manuals_device_is_understood(ros):
     pattern = {"scan.columns": 16, "scan.rings": 4}
     ros.start("combined_node", source=f"udp://127.0.0.1:{port}", **pattern)
     program = re.search("```python(.*?)```", page, re.S)[1].replace("7360", str(port))
-    ros.spawn([sys.executable, "-c", program])
+    device = ros.spawn([sys.executable, "-c", program])
     points = read_table(ros.wait(lambda: [cloud for cloud in clouds if cloud.width == 64])[0])
     np.testing.assert_allclose(np.linalg.norm([points[a] for a in "xyz"], axis=0), 30, atol=0.01)
     np.testing.assert_allclose(points["velocity"], 0, atol=0.01)
+
+    ros.kill(device)
+    pointed = "struct.pack('<3f', 0.5 - beam / 64, 0, beam // 4 / 1000) + "
+    program = program.replace("payload = ", f"payload = {pointed}").replace(", 1, 1, ", ", 3, 9, ")
+    ros.spawn([sys.executable, "-c", program])
+    ros.wait(lambda: clouds[-1].width == 64 and not (read_table(clouds[-1])["z"]).any())
+    points, beam = read_table(clouds[-1]), np.arange(64)
+    np.testing.assert_allclose(points["y"], 30 * np.sin(0.5 - beam / 64), atol=0.01)
+    np.testing.assert_allclose(points["time"], beam // 4 / 1000, atol=1e-8)
 
 
 def test_a_lifecycle_manager_runs_it_and_parameters_change_it(ros):

@@ -6,6 +6,7 @@ from scene_tools import write_scene
 # isort: split
 from geometry_msgs.msg import Twist, TwistStamped, TwistWithCovarianceStamped, Vector3
 from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import GetParameters
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import LaserScan, PointCloud2
 
@@ -49,6 +50,12 @@ def test_every_output_agrees_with_the_ground_truth(ros, tmp_path):
     assert abs(twist.twist.twist.linear.x) < 0.01
     assert variance[:3].max() < 0.01
     assert variance[3:].min() >= 1e6
+
+    def columns(node):
+        reply = ros.call(GetParameters, f"{node}/get_parameters", names=["scan.columns"])
+        return reply.values[0].integer_value
+
+    ros.wait(lambda: columns("simulator") == columns("driver") == 40)  # The scene's own.
 
 
 def test_the_vehicle_follows_cmd_vel_on_its_own_clock(ros):
