@@ -94,7 +94,8 @@ def test_a_later_config_leaves_a_bag_its_measured_directions(tmp_path):
     planned, other = make_frames(1, parts=2)
     measured = dataclasses.replace(other, azimuth=other.azimuth + np.float32(0.01))
     bag = write_bag(tmp_path / "bag", bag_records([planned, measured]))
-    first, second = open_capture(bag, load_config(None, {"scan.duty_cycle": 0.5})).frames()
+    with pytest.warns(UserWarning, match="scan.duty_cycle"):
+        first, second = open_capture(bag, load_config(None, {"scan.duty_cycle": 0.5})).frames()
     np.testing.assert_allclose(first.time, planned.time / 2)
     np.testing.assert_array_equal(second.azimuth, measured.azimuth)
     np.testing.assert_array_equal(second.time, measured.time)

@@ -75,7 +75,7 @@ def test_stamps_go_on_when_the_devices_clock_jumps_or_is_absent(device_ns):
 @pytest.mark.parametrize(
     ("source", "reason"),
     [
-        ("tpc://host:1", "did you mean 'tcp'"),
+        ("tpc://host:1", "unknown scheme; .*tcp"),
         ("udp://host", "udp://HOST:PORT"),
         ("tcp://host:99999", "1 to 65535"),
         ("tcp://:7360", "tcp://HOST:PORT"),
