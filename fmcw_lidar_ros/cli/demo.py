@@ -144,16 +144,18 @@ def _errors(pairs: list[tuple[NDArray[Any], NDArray[Any]]], deskewed: bool) -> s
 
 
 def _match(cloud: NDArray[Any], truth: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Rows of points and of their true echoes: of the same time, and the nearest in range."""
+    """Rows of points and of their true echoes: of the same time and ring, and the nearest."""
     if not len(truth):
         return np.empty(0, int), np.empty(0, int)
-    # The truth is in time order, and holds at most two echoes of a beam.
+    # The truth is in time order. A beam's echoes share a time, as parallel channels do.
     first = np.searchsorted(truth["time"], cloud["time"], "left")
     last = np.searchsorted(truth["time"], cloud["time"], "right") - 1
-    candidates = np.clip([first, last], 0, len(truth) - 1)
-    error = np.abs(_range(truth)[candidates] - _range(cloud))
-    true = np.where(error[0] <= error[1], *candidates)
-    same_beam = first <= last
+    steps = np.arange((last - first).max(initial=0) + 1)[:, np.newaxis]
+    candidates = np.minimum(first + steps, last).clip(0)
+    error = np.linalg.norm([truth[axis][candidates] - cloud[axis] for axis in "xyz"], axis=0)
+    error[(truth["ring"][candidates] != cloud["ring"]) | (first > last)] = np.inf
+    true = candidates[error.argmin(axis=0), np.arange(len(cloud))]
+    same_beam = np.isfinite(error.min(axis=0))
     ours = np.flatnonzero(same_beam)[np.argsort(error.min(axis=0)[same_beam])]
     true, best = np.unique(true[ours], return_index=True)  # A second point on one echo is wrong.
     return ours[best], true

@@ -144,4 +144,5 @@ def _consensus(toward: Floats, speed: Floats, std: Floats) -> tuple[Floats, floa
 def _inverse(information: Floats) -> Floats:
     """Stays symmetric and positive where some direction is all but unobserved."""
     strength, axes = np.linalg.eigh(information)
+    strength -= np.finfo(float).eps * len(strength) * strength[-1]  # Rounding is no information.
     return np.asarray((axes / np.maximum(strength, 1 / UNKNOWN_VARIANCE)) @ axes.T)

@@ -8,6 +8,7 @@ import pytest
 from scene_tools import make_scan, run_scene, write_scene
 
 from fmcw_lidar_ros import InputError
+from fmcw_lidar_ros.cli.demo import _match
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata, encode_metadata
 from fmcw_lidar_ros.perception.cloud import to_cloud
@@ -115,3 +116,13 @@ def test_channels_that_fire_in_a_fixed_order_keep_their_place_as_their_ring():
     bent = [(az, el + az**2 / 100) for az in range(-20, 21, 10) for el in (-3, 1, -1, 3)]
     pattern = ScanPattern(columns=5, rings=4, directions=bent)
     assert to_cloud(make_scan(pattern, 10.0))["ring"].tolist() == [0, 1, 2, 3] * 5
+
+
+def test_the_demo_scores_channels_that_fire_at_once():
+    rows = [(az + fan, el, az / 100) for az in range(3) for fan in (0, 20) for el in range(4)]
+    pattern, distance = ScanPattern(columns=6, rings=4, directions=rows), np.full(24, 10.0)
+    truth = to_cloud(make_scan(pattern, distance))
+    distance[[2, 13]] = np.nan
+    ours, true = _match(to_cloud(make_scan(pattern, distance + 0.1)), truth)
+    assert ours.tolist() == list(range(22))
+    assert true.tolist() == np.flatnonzero(np.isfinite(distance)).tolist()
