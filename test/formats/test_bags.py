@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zstandard
+from mcap.reader import make_reader
 from mcap.writer import CompressionType
 from mcap.writer import Writer as McapWriter
 from rosbags.interfaces import QosDurability
@@ -168,6 +169,15 @@ def test_an_altered_chunk_is_left_out_and_the_rest_is_read(tmp_path, compression
             joined_samples(open_bag(path)), np.delete(all_samples(), slice(BEAMS, 2 * BEAMS), 0)
         )
     assert "left out 1 chunk" in str(said[0].message) and "scan 1 is miss" in str(said[1].message)
+
+
+def test_our_own_bags_have_checksums(tmp_path):
+    path = write_bag(tmp_path / "A.MCAP", bag_records(make_frames(1)))
+    with path.open("rb") as file:
+        assert len(list(make_reader(file, validate_crcs=True).iter_messages())) == 4
+    alter(path, all_samples()[3, :8])
+    with pytest.raises(InputError, match=r"no usable I/Q: .* failed the checksum"):
+        open_bag(path)
 
 
 def test_a_file_whose_one_checksum_fails_is_refused(tmp_path):

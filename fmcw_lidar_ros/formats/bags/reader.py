@@ -27,7 +27,6 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath, naming
 from fmcw_lidar_ros.inputs.yaml import read_yaml
 
-STORAGE_ENDINGS = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 

@@ -141,7 +141,7 @@ class McapFile:
                 content = _unpack(compression, self._take(file, size), unpacked_size)
                 file, size = io.BytesIO(content), len(content)
             # A chunk that is cut cannot be checked, but its records up to the cut are in the clear.
-            is_whole = compression or file.tell() + size <= self._size
+            is_whole = compression or not _is_cut(file, file.tell() + size)
             if crc and is_whole and _crc(file, size) != crc:
                 raise _Altered
         except _Altered:
@@ -240,6 +240,12 @@ def _unpack(compression: bytes, data: bytes, size: int) -> bytes:
     if len(content) != size:
         raise _Altered
     return content
+
+
+def _is_cut(file: IO[bytes], end: int) -> bool:
+    """Whether the file stops before a record's end, or holds only zeros there, as after a crash."""
+    around = os.pread(file.fileno(), 2 * _RECORD.size, end - _RECORD.size)
+    return len(around) < _RECORD.size or not any(around)
 
 
 def _crc(file: IO[bytes], size: int) -> int:

@@ -1,7 +1,10 @@
 """Write a ROS 2 bag without ROS."""
 
 import contextlib
+import os
+import secrets
 import shutil
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,14 +12,26 @@ from typing import Any
 
 from rosbags import interfaces as ros
 from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.rosbag2.storage_mcap import McapWriter
 
+from fmcw_lidar_ros.formats.bags.folder import old_bag
 from fmcw_lidar_ros.formats.bags.messages import typestore
-from fmcw_lidar_ros.formats.bags.reader import STORAGE_ENDINGS
 from fmcw_lidar_ros.formats.output_path import exists, make_room, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath
 
 _FILES = {".mcap": StoragePlugin.MCAP, ".db3": StoragePlugin.SQLITE3}
+_CRC_OFFSET = 33  # In a chunk: after its opcode, its length, two times and its unpacked size.
+
+
+class _CheckedMcap(McapWriter):
+    """`rosbags` leaves each chunk's checksum at 0, so that altered samples would pass."""
+
+    def close_chunk(self) -> None:
+        start, crc = self.bio.tell(), zlib.crc32(self.chunk.bio.getvalue())
+        super().close_chunk()
+        self.bio.flush()
+        os.pwrite(self.bio.fileno(), crc.to_bytes(4, "little"), start + _CRC_OFFSET)
 
 
 class BagWriter:
@@ -26,13 +41,17 @@ class BagWriter:
     """
 
     def __init__(self, path: StrPath, overwrite: bool = False) -> None:
-        self.path = folder = Path(path)
-        if self.path.suffix in _FILES:
+        self.path = folder = old_bag(Path(path))
+        ending = self.path.suffix.lower()
+        if ending in _FILES:
             make_room(self.path, overwrite)
-            folder = self.path.with_name(f"{self.path.name}.partial")
-        _clear_folder(folder, overwrite)
-        plugin = _FILES.get(self.path.suffix, StoragePlugin.MCAP)
+            # What a killed run leaves must not stand in the next one's way.
+            folder = self.path.with_name(f"{self.path.name}.partial-{secrets.token_hex(4)}")
+        else:
+            _clear_folder(folder, overwrite)
+        plugin = _FILES.get(ending, StoragePlugin.MCAP)
         self._writer: Any = Writer(folder, version=8, storage_plugin=plugin)
+        self._writer.STORAGE_PLUGINS = {**Writer.STORAGE_PLUGINS, StoragePlugin.MCAP: _CheckedMcap}
         self._connections: dict[str, Any] = {}
         self._failed = False
         # SQLite must stay in one thread, and there Ctrl-C cannot stop a write halfway.
@@ -108,14 +127,8 @@ class BagWriter:
 
 
 def _clear_folder(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but a bag of that name would be a folder")
     with writing(folder):
         files = list(folder.iterdir()) if folder.exists() else []
-        endings = (*STORAGE_ENDINGS, "-wal", "-shm", "metadata.yaml", "metadata.yaml.tmp")
-        other = next((f for f in files if f.is_dir() or not f.name.endswith(endings)), None)
-        if other:
-            raise InputError(f"{folder} exists and is no bag: it holds {other.name}")
         if files and not overwrite:
             raise exists(folder)
         if folder.exists():
