@@ -51,6 +51,16 @@ def test_the_frozen_metadata_opens():
     assert np.abs(left.beams).max() < 3
 
 
+@pytest.mark.parametrize(
+    ("name", "metadata"),
+    [("bag_v3.mcap", FROZEN.name), ("capture_v3.sigmf-meta", "metadata_v3.json")],
+)
+def test_the_frozen_recordings_open(name, metadata):
+    (frame,) = open_capture(FROZEN.with_name(name), load_config()).frames()
+    assert frame.description == decode_metadata(FROZEN.with_name(metadata).read_text())
+    np.testing.assert_array_equal(frame.samples.ravel(), np.arange(128))
+
+
 def test_every_format_gives_the_same_background_and_metadata_keeps_it(tmp_path):
     beams = covered.beams(True)
     np.save(tmp_path / "dark.npy", beams)

@@ -1,6 +1,5 @@
 """What a real driver makes of devices that are not as it was told, and what it reports."""
 
-import dataclasses
 import itertools
 import socket
 import time
@@ -21,8 +20,10 @@ from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.point_cloud import stamp_ns
-from fmcw_lidar_ros.sensor.frame import Description, select_beams
+from fmcw_lidar_ros.sensor.frame import Description, move_frame, select_beams
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+
+PERIOD_NS = 50_000_000
 
 
 def set_parameter(ros, key, value):
@@ -44,15 +45,13 @@ def test_diagnostics_name_what_is_wrong_with_a_device_or_the_clock(ros):
     beams = select_beams(whole_scan(0), slice(4))
 
     def send_until(words, *links):
-        """20 scans a second on TAI. A scan that a busy host makes late is skipped."""
-        seen = len(ros.statuses("driver"))
-        for _ in range(4000):
-            tick = time.time_ns() // 50_000_000 - 2
-            for link, lead in zip(links, itertools.count(0, 1000)):
-                sent = dataclasses.replace(
-                    beams, scan=(tick + lead) % 2**31, stamp_ns=(tick + 740) * 50_000_000
-                )
-                link.sendto(datagrams(sent, 1 << 15)[0], ("127.0.0.1", port))
+        """20 scans a second on TAI. Those that a busy host makes late are still sent."""
+        seen, first = len(ros.statuses("driver")), time.time_ns() // PERIOD_NS
+        for _ in range(10_000):
+            ticks = range(first, first := time.time_ns() // PERIOD_NS)
+            for tick, (place, link) in itertools.product(ticks, enumerate(links)):
+                scan = move_frame(beams, tick + 1000 * place, tick * PERIOD_NS + 37 * 10**9)
+                link.sendto(datagrams(scan, 1 << 15)[0], ("127.0.0.1", port))
             ros.spin(0.02)
             if found := [s for s in ros.statuses("driver")[seen:] if words in s["message"]]:
                 return found[0]
