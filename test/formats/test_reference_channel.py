@@ -91,7 +91,8 @@ def through_tcp(frame, _):
 
 def through_gnuradio(frame, _):
     data = np.stack([frame.samples, frame.reference], axis=2).tobytes()
-    pieces = [data[start : start + 801] for start in range(0, len(data), 801)]
+    size = 267 * frame.samples[0, 0].nbytes  # Whole samples, which may part a pair.
+    pieces = [data[start : start + size] for start in range(0, len(data), size)]
     decoder = GnuRadioDecoder(frame.description, frame.samples.dtype.name, LinkCounters())
     packets = [count.to_bytes(8, "little") + piece for count, piece in enumerate(pieces, 1)]
     return decode_datagrams(decoder, packets)

@@ -200,10 +200,10 @@ class DriverNode(LifecycleNode):
             return WARN, "beams were lost between the device and the driver", figures
         if time.monotonic() - then > 0.9 + period:
             return WARN, self._source.trouble or "waiting for data from the device", figures
-        if self._timing and self._timing.trouble:
-            return WARN, self._timing.trouble, figures
         if shards > 1 and figures["shards_alive"] < shards:
             return WARN, f"{figures['shards_alive']} of {shards} estimators are alive", figures
+        if self._timing and self._timing.trouble:
+            return WARN, self._timing.trouble, figures
         return OK, "streaming", figures
 
 
