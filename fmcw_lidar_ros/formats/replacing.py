@@ -82,8 +82,10 @@ def _move_in(folder: Path, old: Sequence[Path]) -> None:
     new = sorted(folder.iterdir())
     for each in new:
         target = (folder.parent / each.name).resolve()  # A link stays, and leads to the new output.
-        if target.exists():
+        if target.is_file() or target.is_dir():
             shutil.copymode(target, each)
+        elif target.exists():  # A device is never replaced.
+            target = folder.parent / each.name
         if target.is_dir():
             shutil.rmtree(target)
         shutil.move(each, target)

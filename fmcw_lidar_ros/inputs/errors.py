@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """Point from a mistyped name to a known one that is near it, or else to them all."""
-    names = list(known)
+    names = list(dict.fromkeys(known))
     if name := nearest(word, names):
         return f"did you mean '{name}'?"
     if len(names) > _MOST_LISTED:

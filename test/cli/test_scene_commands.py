@@ -52,3 +52,18 @@ def test_bad_flags_are_named(flag, value, small, capsys):
 def test_a_cloud_of_next_to_nothing_can_be_drawn(count, tmp_path):
     save_cloud_picture(np.zeros(count, POINT), tmp_path / "cloud.png")
     assert matplotlib.image.imread(tmp_path / "cloud.png").shape[0] > 100
+
+
+def test_an_interrupted_simulation_keeps_the_old_capture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    old = {tmp_path / f"a{end}": b"old" for end in (".sigmf-meta", ".sigmf-data", "_truth.csv")}
+    for path, content in old.items():
+        path.write_bytes(content)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fmcw_lidar_ros.cli.simulate.trange", lambda *_, **__: map(interrupt, [0]))
+    assert main(["simulate", "-o", "a", "--overwrite"]) == 130
+    assert "the old a.sigmf-meta is kept" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in old} == old

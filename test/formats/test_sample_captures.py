@@ -95,6 +95,13 @@ def test_altered_samples_are_refused_where_there_is_a_checksum(tmp_path, ending)
         open_capture(path, CONFIG)
 
 
+def test_a_cut_recording_fails_its_hash_but_gives_its_beams(tmp_path):
+    path = write_sigmf(tmp_path / "a", all_samples(1)[:5], sha512="0" * 128)
+    with pytest.warns(UserWarning, match="core:sha512|ends after 5") as said:
+        assert np.array_equal(joined_samples(open_capture(path, CONFIG)), all_samples(1)[:5])
+    assert len(said) == 2
+
+
 @pytest.mark.parametrize("offset", [SCAN, 5 * SCAN, (2**60 // SCAN) * SCAN])
 @pytest.mark.parametrize("is_absolute", [True, False])
 def test_an_offset_moves_no_sample(tmp_path, offset, is_absolute):

@@ -95,15 +95,15 @@ def recorded_description(stream: Stream) -> Description | None:
     return from_content(stream.info[METADATA_KEY]) if METADATA_KEY in stream.info else None
 
 
-def check_hash(stream: Stream) -> None:
-    recording, sha512 = stream.recording, stream.info.get("core:sha512")
-    if sha512 and not (
-        recording.is_checked or recording.is_cut or matches_hash(recording, str(sha512))
-    ):
-        raise InputError(
-            "its samples do not match core:sha512, so they were altered or cut short; "
-            "to read them as they are, remove that key"
-        )
+def check_hash(stream: Stream, may_be_cut: Path | None = None) -> None:
+    """A file that was cut short fails too, and its beams are still good: that one only warns."""
+    recording, sha512 = stream.recording, str(stream.info.get("core:sha512") or "")
+    if not sha512 or recording.is_checked or recording.is_cut or matches_hash(recording, sha512):
+        return
+    fault = "its samples do not match core:sha512, so they were altered or cut short"
+    if not may_be_cut:
+        raise InputError(f"{fault}; to read them as they are, remove that key")
+    warnings.warn(f"{may_be_cut}: {fault}", stacklevel=2)
 
 
 def open_sigmf(path: Path, config: Config) -> SampleCapture:
@@ -139,12 +139,12 @@ def open_sigmf(path: Path, config: Config) -> SampleCapture:
     capture = SampleCapture(
         path, [path, *stream.recording.files], description, runs, advancing(stamps)
     )
-    if end % scan_samples:  # A cut would fail the hash, and its beams are still good.
+    is_cut = stream.recording.is_cut or stream.segments[-1].start * step >= stream.size
+    check_hash(stream, path if is_cut or end % scan_samples else None)
+    if end % scan_samples:
         warn_if_cut(path, description, *divmod(end, length))
-    elif stream.recording.is_cut or stream.segments[-1].start * step >= stream.size:
+    elif is_cut:
         warnings.warn(f"{path} was cut short after {end // scan_samples} scans", stacklevel=2)
-    else:
-        check_hash(stream)
     if any(losses):
         scan = first_loss(stream.segments, losses) // scan_samples
         warnings.warn(
