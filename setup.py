@@ -39,7 +39,7 @@ setup(
         "pyyaml>=6.0.1",
         "rosbags>=0.11.6",
         "scipy>=1.11.2",
-        "sigmf>=1.2",
+        "sigmf>=1.10",
         "soundfile>=0.12.1",
         "tqdm>=4.60",
         "zstandard>=0.20",
