@@ -46,6 +46,7 @@ setup(
     ],
     extras_require={
         "ros": ROS_WHEELS,
+        "benchmark": ["pyfftw"],
         "test": ["hypothesis", "kiss-icp", "psutil", "pytest", "pytest-xdist"],
         "lint": ["mypy==2.5.0", "ruff==0.17.8", "types-PyYAML"],
     },

@@ -10,19 +10,19 @@ from numpy.typing import ArrayLike, NDArray
 from fmcw_lidar_ros import Estimator, Returns, Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
-from fmcw_lidar_ros.studies.benchmark.kernels import Row, fft_baseline
+from fmcw_lidar_ros.studies.benchmark.beams import SPEED, TOLERANCE
+from fmcw_lidar_ros.studies.benchmark.timing import Row
+from fmcw_lidar_ros.studies.benchmark.yardsticks import fft_baseline, times_a_beam
 
 _SWEEPS = ("triangular", "sinusoidal")
 _BEAMS, _LONG_BEAMS, _NOISE_BEAMS = 2000, 200, 50_000
-_TOLERANCE = 0.4  # In m and m/s: seven deviations of the paper's sensor at its worst.
-_SPEED = 30.0
 
 
 def measure() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     for sweep in _SWEEPS:
         yield from _one_photodiode(Sensor(sweep, real_valued=True), rng)
-    for sweep, speed in (("sawtooth", 0.0), ("triangular", _SPEED)):
+    for sweep, speed in (("sawtooth", 0.0), ("triangular", SPEED)):
         yield from _with_reference(sweep, speed, rng)
     for sweep in _SWEEPS:
         yield from _two_echoes(Sensor(sweep), rng)
@@ -32,7 +32,7 @@ def measure() -> Iterator[Row]:
 def _one_photodiode(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
     estimator, name = Estimator(sensor, max_range=290, threads=1), f"real {sensor.modulation}"
     for snr_db in (0, 20):
-        distance, velocity = _targets(5, 280, _SPEED, (_BEAMS, 1), rng)
+        distance, velocity = _targets(5, 280, SPEED, (_BEAMS, 1), rng)
         returns, cost = _run(estimator, sensor, distance, velocity, snr_db, rng)
         right = _hits(returns, distance, velocity)[:, 0, 0]
         yield Row(f"{name}, {snr_db} dB: right", 100 * right.mean(), "%", cost, at_least=90)
@@ -64,7 +64,7 @@ def _with_reference(sweep: str, speed: float, rng: np.random.Generator) -> Itera
 
 def _two_echoes(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
     estimator, name = Estimator(sensor, max_echoes=2, threads=1), sensor.modulation
-    distance, velocity = _targets(2, 55, _SPEED, (_BEAMS, 2), rng)
+    distance, velocity = _targets(2, 55, SPEED, (_BEAMS, 2), rng)
     velocity[::2, 1] = velocity[::2, 0]
     apart = np.ptp(distance, axis=1) > 3  # Ten cells of range.
     distance, velocity = distance[apart], velocity[apart]
@@ -73,7 +73,7 @@ def _two_echoes(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
     returns, cost = _run(estimator, sensor, distance, velocity, snr_db, rng)
     both = _hits(returns, distance, velocity).max(axis=1).min(axis=1)
     yield Row(f"two echoes, {name}: both found", 100 * both.mean(), "%", cost, at_least=95)
-    distance, velocity = _targets(2, 590, _SPEED, (5 * _BEAMS, 1), rng)
+    distance, velocity = _targets(2, 590, SPEED, (5 * _BEAMS, 1), rng)
     returns, cost = _run(
         estimator, sensor, distance, velocity, rng.uniform(0, 30, distance.shape), rng
     )
@@ -84,7 +84,7 @@ def _two_echoes(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
 
 def _behind_a_reflection(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
     estimator = Estimator(sensor, max_range=150, min_range=3, threads=1)
-    distance, velocity = _targets(8, 140, _SPEED, (_BEAMS // 4, 2), rng)
+    distance, velocity = _targets(8, 140, SPEED, (_BEAMS // 4, 2), rng)
     distance[:, 1], velocity[:, 1] = 1.5, 0.0
     for above_db in (10, 30, 40):
         returns, cost = _run(estimator, sensor, distance, velocity, [0, above_db], rng)
@@ -113,14 +113,14 @@ def _run(
     start = time.process_time()
     returns = estimator.estimate(iq, reference=reference)
     microseconds = 1e6 * (time.process_time() - start) / len(iq)
-    baseline = fft_baseline() * sensor.samples_per_beam / Sensor().samples_per_beam
-    return returns, f"{microseconds:,.0f} us a beam, {microseconds / baseline:.0f} x FFT a sample"
+    (baseline,) = times_a_beam(fft_baseline(sensor))
+    return returns, f"{microseconds:,.0f} us a beam, {microseconds / baseline:.1f} x FFT"
 
 
 def _hits(returns: Returns, distance: Floats, velocity: Floats) -> NDArray[Any]:
     """By beam, reported echo and true echo."""
     found = np.array([(echo.range, echo.velocity) for echo in returns.echoes]).T
     truth = np.stack([distance, velocity], axis=1)
-    return np.asarray(np.abs(found[..., np.newaxis] - truth[:, :, np.newaxis]) < _TOLERANCE).all(
+    return np.asarray(np.abs(found[..., np.newaxis] - truth[:, :, np.newaxis]) < TOLERANCE).all(
         axis=1
     )  # type: ignore[return-value]

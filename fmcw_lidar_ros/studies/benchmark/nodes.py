@@ -4,9 +4,8 @@ import collections
 import os
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,27 +20,27 @@ from fmcw_lidar_ros.ros.launch.wiring import FIRST_CLOUD, Plan, gather, plan_sen
 from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.studies.benchmark.beams import STRONG_DB, Beams, random_beams, scene_beams
 
 _PATTERN = ScanPattern(rate=10.0, columns=250, rings=40)
-_SETTLING_TIME, _SECONDS = 2.0, 20.0
+_SETTLING_TIME, _PLAY_SECONDS, _DEMO_SECONDS = 2.0, 5.0, 15.0
+_SCANS = 2  # Of a capture: 64 MB, too much for a CPU's cache.
+_FRAMES = 20
 _START_LIMIT = 300.0  # It may have to compile.
 
 Figures = dict[str, float]
 
 
-def play_capture(one_process: bool, rates: Iterable[float]) -> Iterator[tuple[float, Figures]]:
-    """Offer a file to the driver and the estimator at each rate in turn, in beams a second."""
-    with tempfile.TemporaryDirectory() as folder:
-        given = {"source": _write_capture(Path(folder)), "loop": True}
-        for rate in rates:
-            speed = rate * _PATTERN.beam_interval
-            plans = plan_sensor(given | {"playback_rate": speed}, _namespace(), one_process)
-            yield rate, _watch(plans, _PATTERN, speed, _SECONDS)
+def play_capture(capture: Path, one_process: bool, rate: float) -> Figures:
+    """Offer a file to the driver and the estimator, at a rate in beams a second."""
+    speed = rate * _PATTERN.beam_interval
+    given = {"source": str(capture), "loop": True, "playback_rate": speed}
+    return _watch(plan_sensor(given, _namespace(), one_process), _PATTERN, speed, _PLAY_SECONDS)
 
 
 def run_demo(every_output: bool) -> Figures:
-    return _watch(plan_simulation({}, _namespace()), ScanPattern(), 1.0, _SECONDS, every_output)
+    plans = plan_simulation({}, _namespace())
+    return _watch(plans, ScanPattern(), 1.0, _DEMO_SECONDS, every_output)
 
 
 def endure(config: str | None, minutes: float = 30.0) -> Figures:
@@ -104,6 +103,7 @@ def _watch(
         "beams_per_s": rate * grew["beams"] / max(grew["scans"], 1),
         "lost_scans": float(np.maximum(np.round(np.diff(stamps) / period_ns) - 1, 0).sum()),
         "lost_beams": grew["lost_beams"],
+        "skipped_beams": grew["skipped_beams"],
         "latency_median_ms": float(np.median(latency)),
         "latency_p99_ms": float(np.percentile(latency, 99)),
         "stolen": stolen / took,
@@ -158,14 +158,23 @@ def time_first_cloud() -> float:
     return times[0]
 
 
-def _write_capture(folder: Path) -> str:
-    """Two scans of strong echoes at the paper's settings: 64 MB, too much for a CPU's cache."""
-    description, rng = Description(Sensor(), _PATTERN), np.random.default_rng(0)
-    with SigmfWriter(folder / "capture.sigmf-meta") as writer:
-        for scan in range(2):
-            for beam in np.split(np.arange(_PATTERN.beams, dtype=np.uint32), 20):
-                distance, velocity = rng.uniform((2, -30), (590, 30), (len(beam), 2)).T
-                iq = 100 * synthesize(description.sensor, distance, velocity, 25.0, rng)
-                samples = np.stack([iq.real, iq.imag], axis=-1).round().astype(np.int16)
-                writer.write(pattern_frame(description, scan, scan * 10**8, beam, samples))
-    return str(writer.meta_path)
+def strong_echoes() -> Beams:
+    return random_beams(Sensor(), _SCANS * _PATTERN.beams, 590, [STRONG_DB])
+
+
+def highway() -> Beams:
+    """The scene's own field of view, with as many beams as all scans of a capture hold."""
+    shape = {"scan.columns": _SCANS * _PATTERN.columns, "scan.rings": _PATTERN.rings}
+    return scene_beams({"scene": "highway", **shape})
+
+
+def write_capture(path: Path, beams: Beams) -> Path:
+    """Scans take the columns in turn, so that each sees all of a scene."""
+    description = Description(beams.sensor, _PATTERN)
+    columns = beams.samples.reshape(-1, _PATTERN.rings, *beams.samples.shape[1:])
+    with SigmfWriter(path) as writer:
+        for scan in range(_SCANS):
+            samples = np.concatenate(columns[scan::_SCANS])
+            for beam in np.split(np.arange(_PATTERN.beams, dtype=np.uint32), _FRAMES):
+                writer.write(pattern_frame(description, scan, scan * 10**8, beam, samples[beam]))
+    return writer.meta_path
