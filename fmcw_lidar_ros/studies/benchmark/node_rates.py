@@ -2,9 +2,7 @@
 
 import functools
 import math
-import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 from fmcw_lidar_ros.studies.benchmark import nodes
 from fmcw_lidar_ros.studies.benchmark.beams import Beams
@@ -18,13 +16,15 @@ _ARRANGEMENTS = {"separate processes": (False, 100_000), "one process": (True, 2
 _MAX_LATENCY_MS = 20
 # Clouds this late show a growing backlog, which a longer run would turn into a loss.
 _BACKLOG_MS = 100
+_FIRST_LOAD = (
+    0.5  # With no target, the first rate takes this share of a core in the bare estimator.
+)
 _RUNS, _STEP = 5, 2.0  # A rate between two steps is then found to 9%.
 
 
 def measure() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        yield from _capture_rows("strong", nodes.strong_echoes(), Path(folder), has_targets=True)
-        yield from _capture_rows("highway", nodes.highway(), Path(folder), has_targets=False)
+    yield from _capture_rows("strong", nodes.strong_echoes(), has_targets=True)
+    yield from _capture_rows("highway", nodes.highway(), has_targets=False)
     yield from _demo_rows("demo", nodes.run_demo(every_output=False))
     yield from _demo_rows("demo, all outputs", nodes.run_demo(every_output=True))
     yield Row("demo: first cloud", nodes.time_first_cloud(), "s", at_most=5)
@@ -49,17 +49,15 @@ def is_carried(found: Figures) -> bool:
     return not missed and found["latency_median_ms"] < _BACKLOG_MS
 
 
-def _capture_rows(scene: str, beams: Beams, folder: Path, has_targets: bool) -> Iterator[Row]:
-    capture, work = nodes.write_capture(folder / scene, beams), estimating(beams)
+def _capture_rows(scene: str, beams: Beams, has_targets: bool) -> Iterator[Row]:
+    work = estimating(beams)
     fit, baseline = times_a_beam([work], fft_baseline(beams.sensor))
     detail = f"{fit:.1f} us a beam; {beams.score(work.run())}"
     yield Row(f"{scene}: bare estimator", fit / baseline, "x FFT", detail)
     for arrangement, (one_process, target) in _ARRANGEMENTS.items():
         name, runs = f"{scene}, {arrangement}", {}
-        first = target if has_targets else target / _STEP
-        for rate, found in search(
-            first, functools.partial(nodes.play_capture, capture, one_process)
-        ):
+        first = target if has_targets else _FIRST_LOAD * 1e6 / fit
+        for rate, found in search(first, functools.partial(nodes.play_capture, beams, one_process)):
             runs[rate] = found
             yield Row(f"{name}: offered", rate, "beams/s", _outcome(found))
         best = max((rate for rate in runs if is_carried(runs[rate])), default=0.0)

@@ -1,9 +1,11 @@
 """Throughput, loss, latency and memory of the nodes, run as real processes."""
 
 import collections
+import math
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -22,32 +24,36 @@ from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.studies.benchmark.beams import STRONG_DB, Beams, random_beams, scene_beams
 
-_PATTERN = ScanPattern(rate=10.0, columns=250, rings=40)
 _SETTLING_TIME, _PLAY_SECONDS, _DEMO_SECONDS = 2.0, 5.0, 15.0
-_SCANS = 2  # Of a capture: 64 MB, too much for a CPU's cache.
-_FRAMES = 20
+_COLUMNS, _RINGS = 500, 40  # Of all scans in a capture: 64 MB, too much for a CPU's cache.
+_LEAST_SCAN_RATE = 10.0
 _START_LIMIT = 300.0  # It may have to compile.
 
 Figures = dict[str, float]
 
 
-def play_capture(capture: Path, one_process: bool, rate: float) -> Figures:
-    """Offer a file to the driver and the estimator, at a rate in beams a second."""
-    speed = rate * _PATTERN.beam_interval
-    given = {"source": str(capture), "loop": True, "playback_rate": speed}
-    return _watch(plan_sensor(given, _namespace(), one_process), _PATTERN, speed, _PLAY_SECONDS)
+def play_capture(beams: Beams, one_process: bool, rate: float) -> Figures:
+    """Offer a file to the driver and the estimator, at a rate in beams a second.
+
+    The file itself has that rate, since the time for a weak echo's search follows its pattern.
+    """
+    columns = min(math.ceil(rate / (_LEAST_SCAN_RATE * _RINGS)), _COLUMNS // 2)
+    pattern = ScanPattern(rate=rate / (columns * _RINGS), columns=columns, rings=_RINGS)
+    with tempfile.TemporaryDirectory() as folder:
+        given = {"source": write_capture(Path(folder, "capture"), beams, pattern), "loop": True}
+        return _watch(plan_sensor(given, _namespace(), one_process), pattern, _PLAY_SECONDS)
 
 
 def run_demo(every_output: bool) -> Figures:
     plans = plan_simulation({}, _namespace())
-    return _watch(plans, ScanPattern(), 1.0, _DEMO_SECONDS, every_output)
+    return _watch(plans, ScanPattern(), _DEMO_SECONDS, every_output)
 
 
 def endure(config: str | None, minutes: float = 30.0) -> Figures:
     """Run the demo's nodes for long, and print their memory and losses each minute."""
     namespace = _namespace()
     plans = plan_simulation(gather(config, {}, namespace), namespace)
-    return _watch(plans, load_config(config).scan, 1.0, 60 * minutes)
+    return _watch(plans, load_config(config).scan, 60 * minutes)
 
 
 def _namespace() -> str:
@@ -57,7 +63,6 @@ def _namespace() -> str:
 def _watch(
     plans: Sequence[Plan],
     pattern: ScanPattern,
-    speed: float,
     seconds: float,
     every_output: bool = False,
 ) -> Figures:
@@ -95,7 +100,7 @@ def _watch(
     if len(stamps) < 2:
         raise InputError(f"only {len(stamps)} clouds came in {seconds:g} s")
     grew = collections.Counter({key: after[key] - before[key] for key in after})
-    period_ns = 1e9 / (pattern.rate * speed)
+    period_ns = 1e9 / pattern.rate
     latency = (np.array(delays) - period_ns * (1 - 1 / pattern.beams)) / 1e6
     rate = (len(stamps) - 1) * 1e9 / (stamps[-1] - stamps[0])
     return {
@@ -159,22 +164,23 @@ def time_first_cloud() -> float:
 
 
 def strong_echoes() -> Beams:
-    return random_beams(Sensor(), _SCANS * _PATTERN.beams, 590, [STRONG_DB])
+    return random_beams(Sensor(), _COLUMNS * _RINGS, 590, [STRONG_DB])
 
 
 def highway() -> Beams:
     """The scene's own field of view, with as many beams as all scans of a capture hold."""
-    shape = {"scan.columns": _SCANS * _PATTERN.columns, "scan.rings": _PATTERN.rings}
+    shape = {"scan.columns": _COLUMNS, "scan.rings": _RINGS}
     return scene_beams({"scene": "highway", **shape})
 
 
-def write_capture(path: Path, beams: Beams) -> Path:
+def write_capture(path: Path, beams: Beams, pattern: ScanPattern) -> str:
     """Scans take the columns in turn, so that each sees all of a scene."""
-    description = Description(beams.sensor, _PATTERN)
-    columns = beams.samples.reshape(-1, _PATTERN.rings, *beams.samples.shape[1:])
+    description, beam = Description(beams.sensor, pattern), np.arange(pattern.beams)
+    columns = beams.samples.reshape(-1, pattern.rings, *beams.samples.shape[1:])
+    scans = len(columns) // pattern.columns
     with SigmfWriter(path) as writer:
-        for scan in range(_SCANS):
-            samples = np.concatenate(columns[scan::_SCANS])
-            for beam in np.split(np.arange(_PATTERN.beams, dtype=np.uint32), _FRAMES):
-                writer.write(pattern_frame(description, scan, scan * 10**8, beam, samples[beam]))
-    return writer.meta_path
+        for scan in range(scans):
+            taken = scan + np.arange(pattern.columns) * len(columns) // pattern.columns
+            stamp, samples = round(1e9 * scan / pattern.rate), np.concatenate(columns[taken])
+            writer.write(pattern_frame(description, scan, stamp, beam, samples))
+    return str(writer.meta_path)
