@@ -1,127 +1,190 @@
 """Power spectra inside a kernel, where no FFT library can be called.
 
-The 16 lanes of a vector hold 16 transforms, so the butterflies need no shuffles.
+The 16 lanes of a vector hold 16 transforms, so the butterflies need no shuffles. A complex vector
+is stored as its real parts, then its imaginary parts.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import inline, stage
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
+    Row,
     Singles,
+    Vector,
     aligned,
-    evens,
-    lane_index,
+    highest,
+    larger,
     load,
-    odds,
+    load_quads,
+    singles,
+    splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import cos_sin
+from fmcw_lidar_ros.compiled.vector_math import TILE, transposed_quads, turned, wrapped_cos_sin
 
-_TILE = LANES * LANES
+PAIR = 2 * LANES
+REPEATED = 4 * LANES  # Bins that follow a short spectrum again, so that no read has to wrap.
 
-
-class Transform(NamedTuple):
-    """Tables and room for transforms of one size, a power of two."""
-
-    twiddles: Singles
-    """Cosines and sines in turn."""
-    reversed: NDArray[np.int32]
-    """Each index with its bits in reverse."""
-    columns: Singles
-    """Real parts, then imaginary."""
-    tiles: Singles
+# `data` takes the input. The others are tables and scratch memory.
+_ROWS = "data", "twiddles", "places", "across", "tile", "spectrum"
+TRANSFORM = np.dtype([("bins", "i8"), *((name, "i8") for name in _ROWS)])
+Transform = Any
 
 
-def make_transform(bins: int, at_once: int) -> Transform:
-    """`at_once` is 1 for `add_power_spectrum`, and LANES for `power_spectra`."""
-    bits, index = bins.bit_length() - 1, np.arange(bins)
-    turned = sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits))
-    twiddles = np.exp(-2j * np.pi * index / bins).view(np.float64)
-    columns = aligned(2 * bins * at_once)
-    return Transform(aligned(2 * bins, twiddles), np.int32(turned), columns, aligned(4 * _TILE))  # type: ignore[arg-type]
+def transform_rows(bins: int, at_once: int) -> dict[str, Singles]:
+    """For a power of two of bins. `at_once` is 1 for `add_spectrum`, or 16 for `short_spectra`."""
+    count = bins * at_once // LANES
+    bits, index = count.bit_length() - 1, np.arange(count)
+    places = sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits))
+    size = max(count, LANES)
+    twiddles = np.exp(2j * np.pi * np.arange(size) / size).view(np.float64)
+    across = np.exp(2j * np.pi * np.outer(index, np.arange(LANES)) / bins)
+    return {
+        "data": aligned(count * PAIR),
+        "twiddles": aligned(2 * size, twiddles),
+        "places": aligned(count, places),
+        "across": aligned(count * PAIR, np.stack([across.real, across.imag], axis=1)),
+        "tile": aligned(4 * TILE),
+        "spectrum": aligned(2 * bins + 2 * LANES),
+    }
 
 
 @stage
-def power_spectra(transform: Transform, real: Singles, imag: Singles, spectra: Singles) -> None:
-    """Of 16 windows in a row, each padded to twice its length.
-
-    Each spectrum is stored twice over, so that any circular shift of it is contiguous.
-    """
-    bins, columns, tiles = len(transform.reversed), transform.columns, transform.tiles
-    half, window = bins * LANES, bins // 2
+def short_spectra(
+    transform: Transform, real: Row, imag: Row, start: int, spectra: Row, to: int
+) -> None:
+    """Of 16 windows in a row, each padded to twice its length, and followed by `REPEATED` bins."""
+    bins, data, tile = transform.bins, transform.data, transform.tile
+    window, width = bins // 2, bins + REPEATED
     for at in range(0, window, LANES):
-        _transpose(real[at:], window, columns[at * LANES :], LANES, tiles)
-        _transpose(imag[at:], window, columns[half + at * LANES :], LANES, tiles)
-    for at in range(half // 2, half, LANES):
-        store(columns, at, 0.0)
-        store(columns, half + at, 0.0)
-    _butterflies(columns, columns[half:], bins, transform.twiddles)
+        _transpose(real, start + at, window, data, at * PAIR, PAIR)
+        _transpose(imag, start + at, window, data, at * PAIR + LANES, PAIR)
+    for at in range(window * PAIR, bins * PAIR, LANES):
+        store(data, at, 0.0)
+    _butterflies(data, bins, transform.twiddles, bins)
     for at in range(0, bins, LANES):
+        first = int(singles(transform.places)[at])
         for row in range(LANES):
-            place = transform.reversed[at + row] * LANES
-            x, y = load(columns, place), load(columns, half + place)
-            store(tiles, 2 * _TILE + row * LANES, x * x + y * y)
-        _transpose(tiles[2 * _TILE :], LANES, spectra[at:], 2 * bins, tiles)
-        for row in range(at, at + 2 * half, 2 * bins):
-            store(spectra, row + bins, load(spectra, row))
+            x, y = _load_pair(data, first + _reversed(row) * (bins >> 4))
+            store(tile, row * LANES, x * x + y * y)
+        _transpose(tile, 0, LANES, spectra, to + at, width)
+    for first in range(to, to + LANES * width, width):
+        for at in range(first, first + REPEATED, LANES):
+            store(spectra, at + bins, load(spectra, at))
 
 
 @stage
-def add_power_spectrum(transform: Transform, spectrum: Singles) -> None:
-    """Of the one signal in `transform.columns`, which has at least 256 bins, and is lost."""
-    bins, columns, tiles = len(transform.reversed), transform.columns, transform.tiles
-    rows, real, imag = bins // LANES, tiles[2 * _TILE :], tiles[3 * _TILE :]
+def add_spectrum(transform: Transform, length: int, scale: float, power: Row, first: bool) -> float:
+    """Add `scale` times the power of each bin, then half way to the next. Return the highest.
+
+    The signal has `length` samples in the middle of `transform.data`, which has 256 bins or more.
+    Two neighbouring bins then give the one between them, nearly as well as padding would.
+    """
+    bins, data, tile, spectrum = transform.bins, transform.data, transform.tile, transform.spectrum
+    rows, imag = bins >> 4, bins + LANES
     # Each lane is every 16th sample. A transform across the lanes then joins them.
-    _butterflies(columns, columns[bins:], rows, transform.twiddles)
+    _butterflies(data, rows, transform.twiddles, rows)
     for at in range(0, rows, LANES):
+        start, across = int(singles(transform.places)[at]), transform.across
         for row in range(LANES):
-            place = transform.reversed[at + row]
-            x, y = load(columns, place), load(columns, bins + place)
-            cos, sin = cos_sin(lane_index() * ((at + row) / bins))
-            store(real, row * LANES, x * cos + y * sin)
-            store(imag, row * LANES, y * cos - x * sin)
-        _transpose(real, LANES, real, LANES, tiles)
-        _transpose(imag, LANES, imag, LANES, tiles)
-        _butterflies(real, imag, LANES, transform.twiddles)
+            x, y = _load_pair(data, start + _reversed(row) * (rows >> 4))
+            cos, sin = _load_pair(across, at + row)
+            _store_pair(tile, LANES + row, *turned(x, y, cos, sin))
+        _transpose(tile, 2 * TILE, PAIR, tile, 0, PAIR)
+        _transpose(tile, 2 * TILE + LANES, PAIR, tile, LANES, PAIR)
+        _butterflies(tile, LANES, transform.twiddles, rows)
         for row in range(LANES):
-            x, y, place = load(real, row * LANES), load(imag, row * LANES), transform.reversed[row]
-            store(spectrum, place + at, load(spectrum, place + at) + x * x + y * y)
+            x, y = _load_pair(tile, _reversed(row))
+            place = at + row * rows
+            store(spectrum, place, x)
+            store(spectrum, imag + place, y)
+    store(spectrum, bins, load(spectrum, 0))
+    store(spectrum, imag + bins, load(spectrum, imag))
+    shared = wrapped_cos_sin(splat(length / (2 * bins)))[1] * (bins / (math.pi * length))
+    gain, top = (
+        0.5 * scale / (1.0 + shared),
+        splat(0.0),
+    )  # The noise of two neighbours has that in common.
+    for at in range(0, bins, LANES):
+        x, y = load(spectrum, at), load(spectrum, imag + at)
+        u, v = load(spectrum, at + 1) - x, load(spectrum, imag + at + 1) - y
+        on, between = (x * x + y * y) * scale, (u * u + v * v) * gain
+        if not first:
+            on, between = on + load(power, at), between + load(power, bins + at)
+        store(power, at, on)
+        store(power, bins + at, between)
+        top = larger(larger(on, between), top)
+    return np.float64(highest(top))
 
 
 @stage
-def _butterflies(real: Singles, imag: Singles, rows: int, twiddles: Singles) -> None:
-    """Transform each lane of so many vectors in place. The results are in bit-reversed order."""
-    half = rows // 2
-    while half:
-        stride = len(twiddles) // (2 * half)
-        for start in range(0, rows, 2 * half):
-            for row in range(half):
-                low, high = (start + row) * LANES, (start + row + half) * LANES
-                cos, sin = twiddles[np.uint64(row * stride)], twiddles[np.uint64(row * stride + 1)]
-                a, b, c, d = load(real, low), load(imag, low), load(real, high), load(imag, high)
-                store(real, low, a + c)
-                store(imag, low, b + d)
-                store(real, high, (a - c) * cos - (b - d) * sin)
-                store(imag, high, (a - c) * sin + (b - d) * cos)
-        half //= 2
+def _butterflies(data: Row, rows: int, twiddles: Row, size: int) -> None:
+    """Transform each lane in place, four rows at a time. The results are in bit-reversed order."""
+    table, quarter, stride = singles(twiddles), rows >> 2, 2 * (size // rows)
+    while quarter:
+        for start in range(0, rows, 4 * quarter):
+            for row in range(start, start + quarter):
+                (a, b), (e, f) = _load_pair(data, row), _load_pair(data, row + 2 * quarter)
+                a, b, e, f = a + e, b + f, a - e, b - f
+                (c, d), (g, h) = (
+                    _load_pair(data, row + quarter),
+                    _load_pair(data, row + 3 * quarter),
+                )
+                c, d, g, h = c + g, d + h, c - g, d - h
+                _store_pair(data, row, a + c, b + d)
+                at = (row - start) * stride
+                if not at:
+                    _store_pair(data, row + quarter, a - c, b - d)
+                    _store_pair(data, row + 2 * quarter, e + h, f - g)
+                    _store_pair(data, row + 3 * quarter, e - h, f + g)
+                    continue
+                x, y = turned(a - c, b - d, table[2 * at], table[2 * at + 1])
+                _store_pair(data, row + quarter, x, y)
+                x, y = turned(e + h, f - g, table[at], table[at + 1])
+                _store_pair(data, row + 2 * quarter, x, y)
+                x, y = turned(e - h, f + g, table[3 * at], table[3 * at + 1])
+                _store_pair(data, row + 3 * quarter, x, y)
+        for row in range(0, rows if quarter == 2 else 0, 2):
+            (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + 1)
+            _store_pair(data, row, a + c, b + d)
+            _store_pair(data, row + 1, a - c, b - d)
+        quarter, stride = quarter >> 2, 4 * stride
 
 
 @stage
-def _transpose(source: Singles, stride: int, target: Singles, step: int, tiles: Singles) -> None:
-    """Of 16 vectors, by four rounds of parting even and odd lanes."""
-    _unzip(source, stride, tiles, LANES)
-    _unzip(tiles, LANES, tiles[_TILE:], LANES)
-    _unzip(tiles[_TILE:], LANES, tiles, LANES)
-    _unzip(tiles, LANES, target, step)
+def _transpose(source: Row, start: int, stride: int, target: Row, to: int, step: int) -> None:
+    """Of 16 vectors that lie `stride` apart, to places `step` apart."""
+    apart = 4 * stride
+    for column in range(0, LANES, 4):
+        at = start + column
+        a, b = load_quads(source, at, apart), load_quads(source, at + stride, apart)
+        c, d = (
+            load_quads(source, at + 2 * stride, apart),
+            load_quads(source, at + 3 * stride, apart),
+        )
+        a, b, c, d = transposed_quads(a, b, c, d)
+        store(target, to + column * step, a)
+        store(target, to + (column + 1) * step, b)
+        store(target, to + (column + 2) * step, c)
+        store(target, to + (column + 3) * step, d)
 
 
 @inline
-def _unzip(source: Singles, stride: int, target: Singles, step: int) -> None:
-    for row in range(LANES // 2):
-        first, second = load(source, 2 * row * stride), load(source, (2 * row + 1) * stride)
-        store(target, row * step, evens(first, second))
-        store(target, (row + LANES // 2) * step, odds(first, second))
+def _reversed(row: int) -> int:
+    """Four bits in reverse. Without a table, no address has to wait for a load."""
+    return row >> 3 | row >> 1 & 2 | row << 1 & 4 | row << 3 & 8
+
+
+@inline
+def _load_pair(data: Row, row: int) -> tuple[Vector, Vector]:
+    return load(data, row * PAIR), load(data, row * PAIR + LANES)
+
+
+@inline
+def _store_pair(data: Row, row: int, real: Vector, imag: Vector) -> None:
+    store(data, row * PAIR, real)
+    store(data, row * PAIR + LANES, imag)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -48,14 +49,12 @@ def stage(function: F) -> F:
 
 
 def outline(function: F) -> F:
-    """For a part with one caller that mostly calls stages. It is compiled with that caller.
-
-    Numba optimises all that a function calls once more with it, so each level of calls costs.
-    """
+    """For a part with one caller that mostly calls stages. It is compiled with that caller."""
     return _internal(function, inline="always")
 
 
 def _internal(function: F, **options: Any) -> F:
+    options.setdefault("pipeline_class", _PartCompiler)
     # Wrappers for calls from Python would double the compile time.
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     # A part is optimised again in each caller, and must round alike in all of them.
@@ -63,7 +62,31 @@ def _internal(function: F, **options: Any) -> F:
     return cast(F, numba.njit(**_OPTIONS | options)(function))
 
 
-class _StageLibrary(JITCodeLibrary):
+class _PartLibrary(JITCodeLibrary):
+    """Numba would optimise and translate each part, and again in each caller up to the kernel.
+
+    Only the kernel ever runs, so a part stays as it was written until the kernel takes it in.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # Numba stores a pointer in each function's environment, so these variables must exist.
+        module = ir.Module()
+        for variable in self._final_module.global_variables:
+            if "NumbaEnv" in variable.name:
+                stand_in = ir.GlobalVariable(module, ir.IntType(64), variable.name)
+                stand_in.linkage = "common"
+                stand_in.initializer = ir.IntType(64)(0)
+        parsed = binding.parse_assembly(str(module))
+        parsed.name, parsed.triple = self.name, self._final_module.triple
+        self._codegen._add_module(parsed)
+        self._codegen._engine.finalize_object()
+        self._finalized = True
+
+
+class _StageLibrary(_PartLibrary):
     def add_ir_module(self, ir_module: Any) -> None:
         for function in ir_module.functions:
             if function.blocks and "alwaysinline" not in function.attributes:
@@ -72,10 +95,16 @@ class _StageLibrary(JITCodeLibrary):
         super().add_ir_module(ir_module)
 
 
-class _StageCompiler(Compiler):
+class _PartCompiler(Compiler):
+    library_type = _PartLibrary
+
     def compile_extra(self, func: Any) -> Any:
-        self.state.library = _StageLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library = self.library_type(self.state.targetctx.codegen(), func.__qualname__)
         return super().compile_extra(func)
+
+
+class _StageCompiler(_PartCompiler):
+    library_type = _StageLibrary
 
 
 def _cached(function: F, **options: Any) -> F:

@@ -20,10 +20,12 @@ LANES = 16
 
 Vector = Any
 Singles = NDArray[np.float32]
+Row = Any
+"""Singles, or their address. Numba passes an array as seven words, and an address as one."""
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_WORDS = ir.VectorType(ir.IntType(16), 2 * LANES)
 _INT = ir.IntType(32)
+_INTEGERS = ir.VectorType(_INT, LANES)
 
 
 class _VectorType(types.Type):
@@ -38,7 +40,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _VECTOR = _VectorType()
-_STORED = (types.float32, types.uint16)
+_SAMPLE_TYPES = (types.int16, types.float32, types.float64)
 
 
 def padded(count: int) -> int:
@@ -102,9 +104,16 @@ _define(operator.gt, lambda builder, a, b: _choose(builder, b, a, _ONE, _ZERO))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
+    if isinstance(signature.args[0], types.Integer):
+        data = builder.inttoptr(values[0], ir.FloatType().as_pointer())
+    else:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
     index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
+
+def _element(row: Any) -> Any:
+    return types.float32 if isinstance(row, types.Integer) else row.dtype
 
 
 def _call(builder: Any, name: str, returns: Any, *values: Any) -> Any:
@@ -115,18 +124,53 @@ def _call(builder: Any, name: str, returns: Any, *values: Any) -> Any:
 @intrinsic
 def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, _FLOATS), align=1)
+        kind = ir.VectorType(context.get_value_type(_element(array)), LANES)
+        stored = builder.load(_address(context, builder, signature, values, kind), align=1)
+        convert = builder.sitofp if _element(array) == types.int16 else builder.fptrunc
+        return convert(stored, _FLOATS)
 
-    return (_VECTOR(array, index), generate) if array.dtype in _STORED else None
+    return (_VECTOR(array, index), generate) if _element(array) in _SAMPLE_TYPES else None
+
+
+@intrinsic
+def _load_quads(_: Any, row: Any, index: Any, stride: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _address(context, builder, signature, values, ir.FloatType())
+        step, quad = (
+            context.cast(builder, values[2], stride, types.intp),
+            ir.VectorType(ir.FloatType(), 4),
+        )
+        places = (builder.gep(first, [builder.mul(step, step.type(k))]) for k in range(4))
+        a, b, c, d = (builder.load(builder.bitcast(p, quad.as_pointer()), align=1) for p in places)
+        halves = _shuffle(builder, a, b, range(8)), _shuffle(builder, c, d, range(8))
+        return _shuffle(builder, *halves, range(LANES))
+
+    return (_VECTOR(row, index, stride), generate) if _element(row) == types.float32 else None
+
+
+@intrinsic
+def _address_of(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.ptrtoint(data, ir.IntType(64))
+
+    return (types.int64(array), generate) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def _singles(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], ir.FloatType().as_pointer())
+
+    return types.CPointer(types.float32)(address), generate
 
 
 @intrinsic
 def _load_pairs(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if array.dtype == types.int16:
-            words = ir.VectorType(_INT, LANES)
-            both = builder.load(_address(context, builder, signature, values, words), align=1)
-            half = words([16] * LANES)
+            both = builder.load(_address(context, builder, signature, values, _INTEGERS), align=1)
+            half = _INTEGERS([16] * LANES)
             parts = [builder.ashr(word, half) for word in (builder.shl(both, half), both)]
             parts = [builder.sitofp(part, _FLOATS) for part in parts]
         else:
@@ -136,7 +180,7 @@ def _load_pairs(_: Any, array: Any, index: Any) -> Any:
             parts = [builder.fptrunc(part, _FLOATS) for part in parts]
         return context.make_tuple(builder, signature.return_type, parts)
 
-    known = array.dtype in (types.int16, types.float32, types.float64)
+    known = array.dtype in _SAMPLE_TYPES
     return (types.UniTuple(_VECTOR, 2)(array, index), generate) if known else None
 
 
@@ -146,7 +190,8 @@ def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         value = _as_vector(context, builder, values[2], vector)
         builder.store(value, _address(context, builder, signature, values, _FLOATS), align=1)
 
-    return (types.void(array, index, vector), generate) if array.dtype in _STORED else None
+    is_singles = _element(array) == types.float32
+    return (types.void(array, index, vector), generate) if is_singles else None
 
 
 @intrinsic
@@ -180,37 +225,35 @@ def _reduction(combine: Callable[..., Any]) -> Any:
     return _unary(emit, types.float32)
 
 
-def _pack(builder: Any, low: Any, high: Any) -> Any:
-    both = _shuffle(builder, low, high, range(2 * LANES))
-    whole = builder.fptosi(both, ir.VectorType(_INT, 2 * LANES))
-    return builder.bitcast(builder.trunc(whole, _WORDS), _FLOATS)
+def _split_exponent(builder: Any, vector: Any) -> Any:
+    bits = builder.bitcast(vector, _INTEGERS)
+    exponent = builder.sub(builder.lshr(bits, _INTEGERS([23] * LANES)), _INTEGERS([127] * LANES))
+    mantissa = builder.sub(bits, builder.shl(exponent, _INTEGERS([23] * LANES)))
+    parts = builder.bitcast(mantissa, _FLOATS), builder.sitofp(exponent, _FLOATS)
+    return cgutils.pack_array(builder, parts)
 
 
-def _unpack(first: int) -> Any:
-    def emit(builder: Any, packed: Any) -> Any:
-        words = builder.bitcast(packed, _WORDS)
-        return builder.uitofp(_shuffle(builder, words, words, range(first, first + LANES)), _FLOATS)
-
-    return _unary(emit)
-
-
-def _add_words(builder: Any, *packed: Any) -> Any:
-    return builder.bitcast(builder.add(*(builder.bitcast(a, _WORDS) for a in packed)), _FLOATS)
+def _within_quads(*lanes: int) -> Any:
+    """Pick the same lanes of every four: 0 to 3 of the first vector, 4 to 7 of the second."""
+    picked = [lane % 4 + LANES * (lane // 4) for lane in lanes]
+    return _pick([quad + lane for quad in range(0, LANES, 4) for lane in picked])
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return _choose(builder, b, a, a, b)
 
 
-load: Any = _load  # (array, index)
+load: Any = _load  # (row, index); also from an array of int16 or doubles
+load_quads: Any = _load_quads  # (row, index, stride): four runs of four, that far apart
+address: Any = _address_of  # (array)
+singles: Any = _singles  # (address): to be indexed like an array
 load_pairs: Any = _load_pairs  # (array, index): interleaved int16 or floats, as two vectors
-store: Any = _store  # (array, index, vector or scalar)
+store: Any = _store  # (row, index, vector or scalar)
 prefetch: Any = _prefetch  # (array, index); the index may lie past the end
 splat = _unary(lambda builder, a: a)
 lane_index: Any = intrinsic(lambda _: (_VECTOR(), lambda *_: _FLOATS([*map(float, range(LANES))])))
 absolute = _unary(lambda builder, a: _call(builder, "llvm.fabs.v16f32", _FLOATS, a))
 root = _unary(lambda builder, a: _call(builder, "llvm.sqrt.v16f32", _FLOATS, a))
-reverse = _unary(lambda builder, a: _shuffle(builder, a, a, range(LANES - 1, -1, -1)))
 larger = _binary(_larger)
 smaller = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))
 with_sign = _binary(lambda builder, a, b: _call(builder, "llvm.copysign.v16f32", _FLOATS, a, b))
@@ -219,7 +262,7 @@ odds = _pick(range(1, 2 * LANES, 2))
 lagged = _pick(range(LANES - 1, 2 * LANES - 1))  # the second of two vectors, one lane earlier
 total = _reduction(_arithmetic("fadd"))
 highest = _reduction(_larger)
-# A vector can also carry 32 unsigned 16-bit words, which load, store and add in half the time.
-pack = _binary(_pack)
-add_words = _binary(_add_words)
-low_words, high_words = _unpack(0), _unpack(LANES)
+# Shuffles that stay within four lanes are single instructions on every CPU.
+zip_low, zip_high = _within_quads(0, 4, 1, 5), _within_quads(2, 6, 3, 7)
+join_low, join_high = _within_quads(0, 1, 4, 5), _within_quads(2, 3, 6, 7)
+split_exponent = _unary(_split_exponent, types.UniTuple(_VECTOR, 2))  # to 1..2, and a power of 2

@@ -2,26 +2,33 @@
 
 import numpy as np
 
-from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.compiled.jit import inline, stage
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
-    Singles,
+    Row,
     Vector,
     absolute,
     evens,
     highest,
+    join_high,
+    join_low,
     lane_index,
     larger,
     load,
+    load_quads,
     odds,
+    singles,
     smaller,
     splat,
     store,
     with_sign,
+    zip_high,
+    zip_low,
 )
 
 # Adding this to a float32 pushes its fraction out of the mantissa.
 _ROUNDER = 1.5 * 2**23
+TILE = LANES * LANES
 
 
 @inline
@@ -64,39 +71,78 @@ def pair_sums(first: Vector, second: Vector) -> Vector:
 
 
 @inline
-def sum_blocks(values: Singles, count: int, block: int) -> None:
-    """Replace `count` values by their sums over blocks, a power of two long, and zeros after.
-
-    Four vectors of zeros must follow the values.
-    """
-    while block > 1:
-        if block > 2:
-            count, block = (count + 3) >> 2, block >> 2
-            for at in range(0, count, LANES):
-                low = pair_sums(load(values, 4 * at), load(values, 4 * at + LANES))
-                high = pair_sums(load(values, 4 * at + 2 * LANES), load(values, 4 * at + 3 * LANES))
-                store(values, at, pair_sums(low, high))
-        else:
-            count, block = (count + 1) >> 1, 1
-            for at in range(0, count, LANES):
-                store(values, at, pair_sums(load(values, 2 * at), load(values, 2 * at + LANES)))
-        clear_after(values, count)
+def turned(x: Vector, y: Vector, cos: Vector, sin: Vector) -> tuple[Vector, Vector]:
+    """The complex number x + iy, less the phase of cos + i sin."""
+    return x * cos + y * sin, y * cos - x * sin
 
 
 @inline
-def find_highest(values: Singles, count: int) -> tuple[float, float]:
-    """The highest of some values that are not negative and that zeros follow, and its index."""
+def transposed_quads(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, ...]:
+    """Transpose each square of four lanes by four vectors."""
+    e, f, g, h = zip_low(a, b), zip_high(a, b), zip_low(c, d), zip_high(c, d)
+    return join_low(e, g), join_high(e, g), join_low(f, h), join_high(f, h)
+
+
+@stage
+def sum_blocks(values: Row, sums: Row, count: int, block: int) -> None:
+    """Sum `count` values over blocks that are a power of two long, and write zeros after.
+
+    Zeros must follow the values, up to a multiple of `TILE`.
+    """
+    for attempt in range(16):
+        source = sums if attempt else values
+        bits = 4 if block >= 16 and not attempt else 2 if block >= 4 else block - 1
+        each = 1 << bits
+        count, block = (count + each - 1) >> bits, block >> bits
+        for at in range(0, count, LANES):
+            if each == 16:
+                a, b = _quarters(source, 16 * at), _quarters(source, 16 * at + 16)
+                c, d = _quarters(source, 16 * at + 32), _quarters(source, 16 * at + 48)
+                store(sums, at, _quad_totals(a, b, c, d))
+            elif each == 4:
+                a, b = load_quads(source, 4 * at, 16), load_quads(source, 4 * at + 4, 16)
+                c, d = load_quads(source, 4 * at + 8, 16), load_quads(source, 4 * at + 12, 16)
+                store(sums, at, _quad_totals(a, b, c, d))
+            elif each == 2:
+                store(sums, at, pair_sums(load(source, 2 * at), load(source, 2 * at + LANES)))
+            else:
+                store(sums, at, load(source, at))
+        clear_after(sums, count)
+        if block == 1:
+            return
+
+
+@inline
+def _quarters(values: Row, at: int) -> Vector:
+    """Of every fourth block of 16, four partial sums."""
+    early = load_quads(values, at, 64) + load_quads(values, at + 4, 64)
+    return early + (load_quads(values, at + 8, 64) + load_quads(values, at + 12, 64))
+
+
+@inline
+def _quad_totals(a: Vector, b: Vector, c: Vector, d: Vector) -> Vector:
+    first, second = zip_low(a, b) + zip_high(a, b), zip_low(c, d) + zip_high(c, d)
+    return join_low(first, second) + join_high(first, second)
+
+
+@stage
+def find_highest(values: Row, count: int) -> tuple[float, float]:
+    """The highest of some values and its index. None is negative, and four vectors of 0 follow."""
     top = where = splat(0.0)
-    for at in range(0, count, LANES):
-        value = load(values, at)
-        where = larger(where, (value > top) * (lane_index() + at))
+    for at in range(0, count, 4 * LANES):
+        early = larger(load(values, at), load(values, at + LANES))
+        value = larger(early, larger(load(values, at + 2 * LANES), load(values, at + 3 * LANES)))
+        where = larger(where, (value > top) * at)
         top = larger(value, top)
     height = highest(top)
-    return np.float64(height), np.float64(highest(where * (1 - (top < height))))
+    place = int(highest((where + lane_index()) * (1 - (top < height))))
+    for _ in range(3):
+        place += LANES * (singles(values)[place] < height)
+    return np.float64(height), np.float64(place)
 
 
 @inline
-def clear_after(values: Singles, count: int) -> None:
+def clear_after(values: Row, count: int) -> None:
     """Write four vectors of zeros after the vectors that hold `count` values."""
     end = (count + LANES - 1) & -LANES
     for at in range(end, end + 4 * LANES, LANES):

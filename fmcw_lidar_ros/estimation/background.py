@@ -34,9 +34,9 @@ _WHITE = 1.25  # Noise that peaks less than 1 dB over its mean is not filtered.
 _MAX_GAIN = 10.0  # Lifting a stop band further would lift rounding errors and aliases.
 # Weighting mirrors an echo, so it is kept for those that the phase noise would hide. Under the
 # second figure, the echo and its mirror image would be too alike.
-_MOST_WEIGHT, _LEAST_WEIGHT = 0.4, 0.08
-_ROUNDING = 1e-5  # Of an energy in single precision.
-_LEAST_AREA = 0.01  # Of the I/Q ellipse, where a circle has 0.25.
+_MOST_WEIGHT, _LEAST_WEIGHT = 0.6, 0.12
+ROUNDING = 1e-5  # Of an energy in single precision.
+LEAST_AREA = 0.01  # Of the I/Q ellipse, where a circle has 0.25.
 
 
 class Cleaned(NamedTuple):
@@ -70,7 +70,7 @@ class Background:
         covered = covered[usable] / np.sqrt(energy[usable, np.newaxis])
         waveforms = _leading_waveforms(covered)
         inside = _energy(covered @ waveforms.conj().T)
-        ratio = float(np.quantile(inside / np.maximum(1 - inside, _ROUNDING), 0.95))
+        ratio = float(np.quantile(inside / np.maximum(1 - inside, ROUNDING), 0.95))
         unfiltered = cls(waveforms, np.zeros(0, np.float32), _TARGET_RATIO * ratio)
         noise = unfiltered._without_waveforms(covered).beams
         return dataclasses.replace(unfiltered, gains=_whitening_gains(noise))
@@ -94,7 +94,7 @@ class Background:
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             factors = beams @ self.waveforms.conj().T
             inside = _energy(factors)
-            rest = np.maximum(_energy(beams) - inside, _ROUNDING * inside)
+            rest = np.maximum(_energy(beams) - inside, ROUNDING * inside)
             factors[inside > self.greatest_ratio * rest] = 0
             fixed = factors @ self.waveforms
             beams = beams - fixed
@@ -152,7 +152,7 @@ def _centred(sensor: Sensor, samples: NDArray[Any]) -> Beams:
             beams *= kept
         if not sensor.real_valued:
             flatness = np.abs(np.einsum("bn,bn->b", beams, beams)) / _energy(beams)
-            beams[1 - flatness**2 < 4 * _LEAST_AREA] = np.nan
+            beams[1 - flatness**2 < 4 * LEAST_AREA] = np.nan
     return beams
 
 
@@ -170,11 +170,13 @@ def _leading_waveforms(beams: Beams) -> Beams:
 def _weight_quadrature(beams: Beams, fixed: Beams) -> NDArray[np.bool_]:
     """A reflection's phase noise lies in quadrature to it. Weight that down in place, if it rules.
 
-    The weight is the ratio of the two variances, and an echo keeps its amplitude. True where done.
+    The weight is the ratio of the two deviations, and an echo keeps its amplitude. True where done.
     """
     carrier = fixed / np.maximum(np.abs(fixed), np.finfo(np.float32).tiny)
     turned = beams * carrier.conj()
-    weight = _energy(turned.real) / _energy(turned.imag)
+    # The beam's mean held some of that noise, so take the offset anew from the quiet part.
+    turned -= 2 * np.mean(turned.real * carrier, axis=1, keepdims=True) * carrier.conj()
+    weight = np.sqrt(_energy(turned.real) / _energy(turned.imag))
     rules = weight < _MOST_WEIGHT
     weight = np.maximum(weight[rules, np.newaxis], _LEAST_WEIGHT)
     weighted = turned.real[rules] + 1j * (weight * turned.imag[rules])

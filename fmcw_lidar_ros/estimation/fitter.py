@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.method import METHODS, Channels, EstimatorSettings, Fit, Method
 from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples, narrow
+from fmcw_lidar_ros.estimation.status import Status
+from fmcw_lidar_ros.estimation.stuck import StuckTest
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity, warn_if_ambiguous
-from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.sensor.sensor import Sensor, exact_beam_length, kept_samples
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
 
 
@@ -40,8 +42,11 @@ class Fitter:
         module, name = METHODS[settings.method]
         method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
         self._sensor = sensor
-        self._method: Method = method(sensor, settings)
-        self._background = background
+        self._stuck = StuckTest(kept_samples(sensor, math.floor(exact_beam_length(sensor))))
+        # `iff` removes a background itself, and only as far as each beam needs it.
+        self._is_iff = settings.method == "iff"
+        self._method: Method = method(sensor, settings, *[background] * self._is_iff)
+        self._background = None if self._is_iff else background
 
     def fit(
         self,
@@ -61,10 +66,20 @@ class Fitter:
                 )
             sum_channel = (sum_channel.T / (1.0 if scale is None else scale)).T
         checked = self._check(reference, samples)
+        cleaned = samples
         if self._background:
-            samples = as_pairs(self._background.remove(self._sensor, samples).beams)
-        fit = self._method.fit(Channels(samples, checked, sum_channel), deadline)
+            cleaned = as_pairs(self._background.remove(self._sensor, samples).beams)
+        fit = self._method.fit(Channels(cleaned, checked, sum_channel), deadline)
+        self._mark_stuck(samples, fit)
         return fit if scale is None else fit._replace(amplitude=(fit.amplitude.T * scale).T)
+
+    def _mark_stuck(self, samples: NDArray[Any], fit: Fit) -> None:
+        """Such a beam must not pass for open space. Only `iff` can still find an echo in it."""
+        status = fit.status if fit.status.ndim == 1 else fit.status[:, 0]
+        is_clear = (status == Status.EMPTY) | (status == Status.TOO_FAR)
+        doubted = np.flatnonzero(is_clear | (not self._is_iff))
+        if len(doubted):
+            fit.status[self._stuck.find(samples, doubted)] = Status.UNUSABLE
 
     def _check(self, reference: ArrayLike | None, samples: NDArray[Any]) -> NDArray[Any] | None:
         delay = self._sensor.reference_delay

@@ -52,7 +52,7 @@ def beam_chirp_rates(sensor: Sensor) -> Floats:
 
 def separates_velocity(sensor: Sensor) -> bool:
     """Whether a beam holds two chirp rates. On one, a Doppler shift looks like a delay."""
-    rates, share = beam_chirp_rates(sensor), _shorter_chirp(sensor)
+    rates, share = beam_chirp_rates(sensor), shorter_chirp(sensor)
     span, ramp = sensor.bandwidth / sensor.sample_rate, np.median(rates)
     if share < _FLYBACK_SHARE:
         flyback = share * samples_per_period(sensor)
@@ -75,7 +75,7 @@ def _is_one_ramp(rates: Floats, ramp: float) -> bool:
     return bool(np.median(np.abs(rates - ramp)) < _STRAIGHT * abs(ramp))
 
 
-def _shorter_chirp(sensor: Sensor) -> float:
+def shorter_chirp(sensor: Sensor) -> float:
     """Its share of a period."""
     low, high = turning_points(sensor) / sweep_period(sensor)
     return float(min((high - low) % 1, (low - high) % 1))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import fmcw_lidar_ros
-from fmcw_lidar_ros.compiled.simd import aligned, load, store
+from fmcw_lidar_ros.compiled.simd import address, aligned, load, store
 from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, sum_blocks
 
 MODULE = """
@@ -56,11 +56,13 @@ def test_vectors_are_as_wide_as_the_cpu_allows():
 
 
 def test_block_sums(rng):
-    compiled = numba.njit(lambda values, count, block: sum_blocks(values, count, block))
+    compiled = numba.njit(
+        lambda values, sums, *sizes: sum_blocks(address(values), address(sums), *sizes)
+    )
     for count, block in [(33, 1), (33, 2), (800, 8), (813, 16), (5000, 128)]:
         values = rng.standard_normal(count)
-        sums, buffer = np.add.reduceat(values, np.arange(0, count, block)), aligned(5200, values)
-        compiled(buffer, count, block)
+        sums, buffer = np.add.reduceat(values, np.arange(0, count, block)), aligned(5200) + 7
+        compiled(aligned(5200, values), buffer, count, block)
         np.testing.assert_allclose(buffer[: len(sums) + 64], np.pad(sums, (0, 64)), atol=1e-4)
 
 

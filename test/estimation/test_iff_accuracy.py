@@ -149,3 +149,8 @@ def test_distance_only(snr_db):
     returns = Estimator(Sensor(), distance_only=True).estimate(echoes.iq)
     assert echoes.right(returns).mean() > 0.98
     assert not returns.velocity[returns.valid].any()
+
+
+def test_nine_in_ten_are_found_at_minus_12_db():
+    echoes = Echoes(Sensor(), 2, 100, -12, count=6000, speed=30)
+    assert echoes.right(estimator("triangular", 150).estimate(echoes.iq), 1.0).mean() >= 0.9

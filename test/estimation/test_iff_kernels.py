@@ -1,4 +1,4 @@
-"""Each stage of the kernel against plain NumPy, read from the workspace that one beam leaves."""
+"""Each stage of the shortcut against plain NumPy, read from the workspace that one beam leaves."""
 
 import numba
 import numpy as np
@@ -6,20 +6,19 @@ import pytest
 from echoes import SWEEPS, Echoes
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.estimation.iff.shortcut.batches import _flatten, _queue
-from fmcw_lidar_ros.estimation.iff.shortcut.beams import VERDICT, fit_beams
+from fmcw_lidar_ros.estimation.iff.shortcut.beams import PRIORITY, Queue, fit_beams
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
-from fmcw_lidar_ros.estimation.iff.shortcut.detection import best_offset
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import make_plan, workspace_for
+from fmcw_lidar_ros.estimation.iff.source import source_of
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, sweep_of, to_delay, to_doppler
 
 
-def run(sensor, beam, weak=False):
-    plan = make_plan(sensor, EstimatorSettings())
+def run(sensor, beam):
+    plan = make_plan(sensor, EstimatorSettings(), None)
     work, pairs = workspace_for(plan), np.stack([beam.real, beam.imag], axis=-1)
-    queue = _queue(np.arange(1), 1, 1)
-    fit_beams(_flatten(pairs[None]), queue, weak, plan, work, np.zeros((VERDICT + 1, 1)))
+    queue = Queue(np.zeros(1, np.intp), 1, 1)
+    fit_beams(source_of(pairs[None]), queue, plan, work, np.zeros((PRIORITY + 1, 1)))
     return plan, work, (work.real + 1j * work.imag)[: len(beam)]
 
 
@@ -30,9 +29,8 @@ def model(sensor, delay, doppler=0.0):
 
 
 @numba.njit
-def dechirp_and_search(plan, work, delay, doppler):
-    guess = dechirp(plan.geometry, plan.laser, work, delay, doppler)
-    return guess, best_offset(plan.geometry, plan.detector, work, 3)
+def dechirp_beam(plan, work, delay, doppler):
+    return dechirp(plan.geometry, plan.laser, work, delay, doppler)
 
 
 def test_conditioning_fits_a_circle_without_the_wild_samples():
@@ -71,7 +69,7 @@ def test_correlation_of_lag_products_in_blocks(sweep):
 
 
 @pytest.mark.parametrize("sweep", SWEEPS)
-def test_dechirped_block_sums_and_the_search_around_them(sweep):
+def test_dechirped_block_sums(sweep):
     sensor = Sensor(sweep, trigger_delay=1e-7)
     echoes = Echoes(sensor, 50, 500, 10, count=1)
     plan, work, beam = run(sensor, echoes.iq[0])
@@ -79,35 +77,10 @@ def test_dechirped_block_sums_and_the_search_around_them(sweep):
         to_delay(sensor, echoes.range[0]) * 2e8 + 0.6,
         to_doppler(sensor, echoes.velocity[0]) / 2e8 - 0.004,
     )
-    (delay, doppler, energy), found = dechirp_and_search(plan, work, *near)
+    delay, doppler, energy = dechirp_beam(plan, work, *near)
     sums = (beam * model(sensor, delay, doppler).conj()).reshape(50, 16).sum(axis=1)
     np.testing.assert_allclose((work.sum_real + 1j * work.sum_imag)[:50], sums, atol=0.02)
     assert energy == pytest.approx(np.sum(np.abs(sums) ** 2) / 16, rel=1e-3)
-
-    def in_spans(offsets):
-        left = beam * model(sensor, delay + offsets[0], doppler + offsets[1]).conj()
-        return np.sum(np.abs(np.add.reduceat(left, np.arange(0, 800, 128))) ** 2) / 128
-
-    steps = plan.detector.delay_step, plan.detector.doppler_step
-    grid = [(i * steps[0], j * steps[1]) for i in range(-3, 4) for j in range(-8, 8)]
-    assert in_spans(found[1:]) > 0.98 * max(map(in_spans, grid))  # Neighbours may tie.
-    assert found[0] == pytest.approx(in_spans(found[1:]), rel=0.06)  # Blocks lose a little.
-
-
-@pytest.mark.parametrize("sweep", SWEEPS)
-def test_short_spectra_and_their_sums_along_tracks(sweep):
-    sensor = Sensor(sweep)
-    plan, work, beam = run(sensor, Echoes(sensor, 1, 2, -np.inf, count=1).iq[0], weak=True)
-    tracks = plan.tracks
-    real, imag = np.split(tracks.shapes.reshape(-1, 64), 2, axis=1)
-    windows = beam[tracks.windows[:, None] + np.arange(32)] * (real + 1j * imag)
-    frequencies = (np.arange(64) + 0.5) / 64 - 0.5
-    power = np.abs(windows @ np.exp(-2j * np.pi * np.outer(np.arange(32), frequencies))) ** 2
-    np.testing.assert_allclose(work.spectra.reshape(-1, 128), np.tile(power, 2), atol=0.51)
-    sums = work.spectra[tracks.cells[:, :, None] + np.arange(64)].sum(axis=1).max(axis=1)
-    left = work.peaks[: tracks.delays] > 0  # The best few were taken as candidates.
-    assert left.mean() > 0.8
-    np.testing.assert_allclose(work.peaks[: tracks.delays][left], sums[left] / tracks.unit, 1e-5)
 
 
 @pytest.mark.parametrize("sweep", SWEEPS)

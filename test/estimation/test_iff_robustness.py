@@ -6,7 +6,7 @@ import scipy.signal
 from echoes import SWEEPS, Echoes, rms
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
 
 SAMPLE = np.arange(800)
 
@@ -137,3 +137,44 @@ def test_a_beat_at_zero_is_not_taken_for_an_offset(rng):
     velocity = -2.5e14 * distance / 299_792_458 * 1.55e-6
     returns = Estimator(Sensor()).estimate(synthesize(Sensor(), distance, velocity, 30, rng) + 500)
     assert rms((returns.range - distance) / returns.range_std) < 1.25
+
+
+@pytest.mark.parametrize("method", ["iff", "periodogram"])
+def test_a_receiver_that_sticks_or_loses_a_channel_is_not_open_space(method, rng):
+    beams = np.rint(30 * noise(rng, 5))
+    beams[0, 300:], beams[1, :250], beams[2, :, 1] = 7, -32768, 0
+    beams[4] = np.rint(beams[4] / 60)  # A coarse ADC repeats itself too.
+    status = Estimator(Sensor(), method).estimate(beams).status
+    assert set(status[:3]) <= {"unusable", "ambiguous"}
+    assert status[3:].tolist() == ["empty", "empty"]
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("snr_db", [-6, 10, 30])
+def test_a_fence_and_a_wall_of_equal_strength_give_one_of_them(real, snr_db, rng):
+    sensor, fence = Sensor(real_valued=real), rng.uniform(3, 25, 300)
+    both = np.c_[fence, fence + rng.uniform(3, 25, 300)]
+    returns = Estimator(sensor, max_range=55).estimate(
+        synthesize_channels(sensor, both, 0.0, snr_db, rng)[0]
+    )
+    right = (np.abs(returns.range[:, None] - both) < 0.4).any(axis=1)
+    assert right.mean() >= 0.9
+    assert (returns.valid & ~right).mean() <= 0.01
+    assert not (returns.status == "empty").any()
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("snr_db", [-6, 20])
+def test_a_lone_echo_inside_min_range_is_never_open_space(real, snr_db):
+    sensor = Sensor(real_valued=real)
+    echoes = Echoes(sensor, 0.4, 2.5, snr_db, count=300, speed=0)
+    returns = Estimator(sensor, min_range=3, max_range=55).estimate(echoes.iq)
+    assert not np.isin(returns.status, ["empty", "too_far"]).any()
+    assert returns.too_near.mean() > 0.95
+
+
+@pytest.mark.parametrize("snr_db", [3, 10, 30])
+def test_an_echo_many_aliases_past_the_gate_stays_out(snr_db):
+    sensor = Sensor("triangular", 3e9, 5e-6, 100e6, linewidth=1e4)
+    returns = Estimator(sensor, max_range=50).estimate(Echoes(sensor, 60, 250, snr_db, speed=30).iq)
+    assert not returns.valid.any()

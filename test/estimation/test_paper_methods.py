@@ -69,7 +69,7 @@ def test_beams_without_an_echo_are_invalid(method, rng):
     estimator = Estimator(sensor, method)
     returns = estimator.estimate(iq)
     assert returns.valid.tolist() == [True] + [False] * 19
-    assert np.flatnonzero(returns.status == "unusable").tolist() == [1, 2, 3, 4, 8]
+    assert np.flatnonzero(returns.status == "unusable").tolist() == [1, 2, 3, 4, 5, 8]
     assert returns.range[0] == pytest.approx(8.0, abs=0.2)
     assert estimator.estimate(iq[:0]).range.shape == (0,)
 

@@ -18,15 +18,19 @@ PEAK_WIDTH = 3  # Bins or tracks on either side of a peak that are part of it: 1
 CANDIDATE_SHARE = 0.5  # Of the best one's excess over noise. Grids cost a peak less than half.
 # Alias and grid may cost a candidate this much of its energy, so it is followed up from here.
 PROMISING = 0.5
+NEARLY = 0.9  # Once refined, a match must have this much to be worth a search past the gate.
 # The sample variance of the power of white noise scatters by 2 / sqrt(samples) of its mean.
 RIPPLE_DEVIATIONS = 4 * 2.0
-BRIEF_TURN = 0.125  # Of a chirp. With longer delays, the turns themselves leave traces.
+SHORTEST_PIECE = 0.2  # Of a chirp. A shorter one at the end of a beam is not worth a transform.
+# Every other anchor is enough for a peak under the first share of the threshold, which is noise, or
+# over the second, which no mismatch can hide. Gates with few anchors get them all.
+FAINT, CLEAR, FEW_ANCHORS = 0.65, 2.5, 2
+GRID_SHARE = 0.25  # An echo keeps this much of its energy on the grid, even if it is a little bent.
+BRIEF_TURN = 0.25  # Of a chirp. With longer delays, the turns themselves leave traces.
 
 # Refinement.
-NEWTON_STEPS = 2
-NEWTON_RIDGE = 1e-4  # Keeps the step finite where delay and Doppler shift look alike.
+STEP_RIDGE = 2e-3  # Shortens a step by 1%, but bounds it where delay and Doppler shift look alike.
 SPAN_RIDGE = 2e-3  # Well over the error of polynomial sines, for a real beat near zero.
-MAX_NEWTON_TURN = 0.12  # RMS cycles over a span: 0.4 from end to end, inside the main lobe.
 COHERENCE_LOST = 0.5  # Spans stop growing once they score less than this share of the best.
 
 # Detection.
@@ -35,6 +39,11 @@ COHERENCE_LOST = 0.5  # Spans stop growing once they score less than this share 
 OBVIOUS_SHARE, SUSPECT_SHARE = 0.3, 0.15
 # On either chirp an echo has this share of its energy on the other, or half the threshold.
 CHIRP_BALANCE = 0.25
+WHITENED_NOISE = 2.0  # Over the mean: a reflection's phase noise lies on one side in each chirp.
+# Noise counts as white beside a line unless it is this many deviations over the beam's mean, in
+# the band of `noise_level` or in one four times as wide.
+NEAR_COLOUR, WIDE_COLOUR = 3.0, 2.0
+EVEN_RIPPLE = 0.4  # An echo that fills half of its spans has 1, and one at 7 dB in each has this.
 STEADY_RIPPLE = 0.3  # The power of noise has a ripple of 1, that of an echo 0.
 STEADY_BEAM = 0.35  # The same for single samples: one real echo has 0.25, and two equal have 0.5.
 STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a billion.
@@ -54,8 +63,19 @@ JITTER_LOSS, MAX_JITTER_LOSS = 48.0, 0.008
 # Two aliases overlap different parts of a measured sweep, and the noise there favours either.
 OVERLAP_DEVIATIONS = 3.0
 MAX_TURN_LOSS = 0.1
+# If the samples in which two aliases differ hold less than this score, a lead is more often an
+# accident of the fit, and must be the second figure. The shorter of unlike ramps needs the third.
+TELLING_SCORE, ALIKE_LEAD, MINOR_CHIRP = 3.0, 12.0, 10.0
+TELLING_SHARE = 0.05  # Of a beam. Aliases that differ in more do so outside any flawed turn too.
+# An echo may fade just at a turn. So the reading of an FFT stands if another leaves this much more.
+FADED_TURN_LOSS = 0.1
+# Its trigger may also be off by so many samples, up to a quarter of the way to an alias.
+MAX_SHIFT, SHIFT_PENALTY = 6, 2.0
 CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by phase noise alone.
 MAX_ALIASES = 160
+# Where a turn holds the first score, all aliases are tried that short spans put within the second.
+UNEVEN, SHORT_MARGIN = 2.0, 6.0
+SPANS_AT_A_TURN = 3.0  # One that is out of phase costs twice its share, and noise adds to that.
 
 # Several echoes.
 EXTRA_COMPONENTS = 8  # Echoes outside the gate, and distortion.
@@ -91,10 +111,15 @@ TRACKING_SNR = 10.0  # In a window, below which its phase begins to slip cycles.
 FIT_PASSES = 5
 MIRROR_RIDGE = 0.05  # Steadies the split of echo and mirror image where the beat is near zero.
 DRIFT_STEP = 4.0  # Between the variances of drift that are tried.
-DRIFT_TRIALS = 6
+DRIFT_TRIALS = 7
+TRIGGER_TURN = 0.5  # Cycles that a late trigger or a slow amplifier may add at each turn.
+NEGLIGIBLE = 10.0  # A model that scores this much less than the best adds nothing to the mean.
+BLOCKS_PER_WINDOW = 4  # At least, where blocks are lengthened to save time.
 DRIFT_EVIDENCE = 3.0  # Passed by chance in under 1% of beams.
 MAX_SNR = 1e7  # Single precision and polynomial sines allow no more.
 SETTLED_TURN = 0.05  # Cycles over a window. A step's own error is of second order in this.
 LONG_WINDOW = 4.0  # An echo's power changes more slowly than its phase.
 DEEPEST_FADE = 0.05  # Below this share, a block's measured power is mostly noise.
 MISFIT_DEVIATIONS = 3.0
+WHOLE_PERIOD = 1.9  # Turns. With fewer, speckle cannot be told from a swing of the laser's power.
+CLEAR_DEVIATIONS = 8.0  # An echo's power is read in the shortest spans that give it to 0.5 dB.

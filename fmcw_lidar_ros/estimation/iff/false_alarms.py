@@ -23,5 +23,6 @@ def noise_share(
     for _ in range(8):
         per_width = (level - sums) / math.sqrt(np.pi * level)
         peaks = (1 + across_delay * per_width) * (1 + across_doppler * per_width)
-        level = freedom * (1 - float(betaincinv(freedom - sums, sums, rate / peaks)))
+        chance = min(rate / peaks, 0.2)  # The formula holds only well above the mean.
+        level = freedom * (1 - float(betaincinv(freedom - sums, sums, chance)))
     return level / freedom

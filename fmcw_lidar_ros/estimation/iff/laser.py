@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.simd import LANES, padded
+from fmcw_lidar_ros.estimation.iff.constants import MAX_SHIFT
 from fmcw_lidar_ros.estimation.iff.scales import Scales
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of, turning_points
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -58,8 +59,8 @@ def _groups(stretch: NDArray[np.int16], kept: Floats) -> NDArray[np.intp]:
 
 
 def _extent(scales: Scales) -> tuple[int, int]:
-    origin = padded(max(0, math.ceil(scales.last + scales.guard)) + 2)
-    after = max(0, math.ceil(scales.guard - scales.first)) + LANES
+    origin = padded(max(0, math.ceil(scales.last + scales.guard)) + 2 + MAX_SHIFT)
+    after = max(0, math.ceil(scales.guard - scales.first)) + LANES + MAX_SHIFT
     return origin, origin + padded(scales.samples) + after
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.iff.general.batches import General
 from fmcw_lidar_ros.estimation.iff.shortcut.batches import Shortcut
 from fmcw_lidar_ros.estimation.iff.threads import Threads
@@ -21,50 +22,58 @@ _CLEAR_SNR = 3.0
 
 
 class Iff:
-    """Only the kernels that the sensor and the settings can need are compiled."""
-
-    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
+    def __init__(
+        self, sensor: Sensor, settings: EstimatorSettings, background: Background | None
+    ) -> None:
         self._echoes, threads = settings.max_echoes, Threads(settings.threads)
         gate = settings.min_range or -math.inf, settings.max_range or math.inf
         self._near, self._far = to_delay(sensor, gate)
+        self._general = General(sensor, settings, background, threads)
         has_shortcut = is_plain_iq(sensor) and separates_velocity(sensor)
-        self._shortcut = Shortcut(sensor, settings, threads) if has_shortcut else None
-        self._general = None
-        if not self._shortcut or self._echoes > 1 or settings.min_range or settings.max_range:
-            self._general = General(sensor, settings, threads, alone=not self._shortcut)
+        self._shortcut = Shortcut(sensor, settings, background, threads) if has_shortcut else None
+        self._can_screen = background is None
 
     def fit(self, channels: Channels, deadline: float) -> Fit:
         if not self._shortcut:
-            assert self._general
-            return self._general.fit(channels, deadline)[0]
-        first = self._shortcut.fit(channels.iq, deadline)
-        if not self._general:
-            return first
-
-        # The shortcut's echo may hide another. Most hide none, which a quick look shows.
-        fit, iq = _with_room(first, self._echoes), channels.iq
+            return self._general.fit(channels, np.arange(len(channels.iq)), deadline)[0]
+        first, priority = self._shortcut.fit(channels.iq)
         outside = (first.delay < self._near) | (first.delay > self._far)
-        hiding = np.flatnonzero((first.status == Status.VALID) & (outside | (self._echoes > 1)))
+        if self._echoes == 1 and not np.count_nonzero(priority + outside):
+            return first
+        fit, found = _with_room(first, self._echoes), first.status == Status.VALID
+        hiding = found & (outside | (self._echoes > 1))
         fit.status[hiding, 1:] = Status.SKIPPED
-        if time.monotonic() >= deadline:
-            return fit
-        crowded = first.status == Status.AMBIGUOUS
-        crowded[hiding] = first.snr[hiding] < _CLEAR_SNR
-        hiding = hiding[~crowded[hiding]]
-        if len(hiding):
-            left = self._shortcut.fit(_without_strongest(iq[hiding]), deadline).status
-            fit.status[hiding[left != Status.SKIPPED], 1:] = Status.EMPTY
-            crowded[hiding] = (left == Status.VALID) | (left == Status.AMBIGUOUS)
-        beams = np.flatnonzero(crowded)
-        if len(beams):
-            again, has_outside = self._general.fit(Channels(iq[beams], None, None), deadline)
-            inside = (again.delay >= self._near) & (again.delay <= self._far)
-            better = (has_outside & inside[:, 0]) | inside[:, 1:].any(axis=1)
-            # Where it finds no more than the shortcut did, the shortcut's echo stands.
-            fit.status[beams, 1:] = again.status[:, 1:]
-            for name in Fit._fields:
-                getattr(fit, name)[beams[better]] = getattr(again, name)[better]
-        return fit
+        which = np.flatnonzero(priority)
+        if len(which) and time.monotonic() < deadline:
+            which = which[np.argsort(-priority[which], kind="stable")]
+            again = self._general.fit(channels, which, deadline)[0]
+            _adopt(fit, again, which, ~found[which] | (again.status[:, 0] == Status.VALID))
+        which = np.flatnonzero(hiding & (priority == 0))
+        if len(which) and time.monotonic() < deadline:
+            self._look_behind(channels, fit, which, deadline)
+        return fit if self._echoes > 1 else Fit._make(values[:, 0] for values in fit)
+
+    def _look_behind(
+        self, channels: Channels, fit: Fit, which: NDArray[np.intp], deadline: float
+    ) -> None:
+        """The shortcut's echo may hide another. Most hide none, which a quick look shows."""
+        clear = (fit.snr[which, 0] > _CLEAR_SNR) & self._can_screen
+        rest = Channels(_without_strongest(channels.iq[which[clear]]), None, None)
+        behind, _ = self._general.fit(rest, np.arange(len(rest.iq)), deadline, advise=False)
+        left = behind.status[:, 0]
+        fit.status[which[clear][left != Status.SKIPPED], 1:] = Status.EMPTY
+        clear[clear] = (left != Status.VALID) & (left != Status.AMBIGUOUS)
+        which = which[~clear]
+        again, has_outside = self._general.fit(channels, which, deadline)
+        inside = (again.delay >= self._near) & (again.delay <= self._far)
+        # Where it finds no more than the shortcut did, the shortcut's echo stands.
+        _adopt(fit, again, which, (has_outside & inside[:, 0]) | inside[:, 1:].any(axis=1))
+
+
+def _adopt(fit: Fit, again: Fit, which: NDArray[np.intp], better: NDArray[np.bool_]) -> None:
+    fit.status[which, 1:] = again.status[:, 1:]
+    for values, others in zip(fit, again, strict=True):
+        values[which[better]] = others[better]
 
 
 def _with_room(first: Fit, echoes: int) -> Fit:

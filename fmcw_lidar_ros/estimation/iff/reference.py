@@ -4,7 +4,8 @@
 
 An echo with delay d and Doppler shift f has the phase p(n) - p(n - d) + f n, where p is the
 laser's phase: the nominal one, or the one that a reference channel measured in this beam.
-docs/algorithm.md gives the reason for each step.
+docs/algorithm.md gives the reason for each step. What only saves the kernel time is left out here,
+and so is all that a background adds.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
 from fmcw_lidar_ros.estimation.iff import constants as c
+from fmcw_lidar_ros.estimation.iff import speckle
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.scales import Scales, Spans
 from fmcw_lidar_ros.estimation.phases import wrap
@@ -36,6 +38,7 @@ class Blocks(NamedTuple):
     slope: Floats
     """The derivative of the phase by the delay."""
     time: Floats
+    beat: Floats
     group: NDArray[np.intp]
     """The phase is continuous only among neighbours of one group."""
     energy: float
@@ -62,6 +65,7 @@ class Alias(NamedTuple):
     delay: float
     doppler: float
     slowest: bool
+    sign: int
 
 
 @dataclasses.dataclass
@@ -96,6 +100,7 @@ class Beam:
         self.residual = samples * kept
         self.echoes: list[Echo] = []
         self.retries = 0
+        self.trigger_shift = 0
 
     def estimate(self) -> list[Result]:
         """Every echo that was found, inside the range gate or not, strongest first."""
@@ -130,39 +135,52 @@ class Beam:
 
     # The model of one echo.
 
-    def phase(self, delay: float, doppler: float) -> tuple[Floats, Floats, Floats]:
-        """An echo's phase, the phase's derivative by the delay, and which samples count."""
+    def phase(self, delay: float, doppler: float) -> tuple[Floats, Floats]:
+        """An echo's phase, and which samples count."""
         laser, whole = self.laser, math.floor(delay)
-        now = laser.origin + np.arange(self.scales.samples)
+        now = laser.origin + self.trigger_shift + np.arange(self.scales.samples)
         late, part = now - whole, delay - whole
         # A parabola between two samples, with the laser's frequency at the later one.
         bend = laser.phase[late - 1] - laser.phase[late] + laser.frequency[late]
         echo = laser.phase[late] - part * (laser.frequency[late] - part * bend)
         phase = laser.phase[now] - echo + (doppler + self.scales.offset) * self.time
         same = (laser.stretch[now] == laser.stretch[late - 1]) & (laser.stretch[now] > 0)
-        return phase, laser.frequency[late] - 2 * part * bend, self.kept * same
+        return phase, self.kept * same
+
+    def frequency(self, time: Floats) -> Floats:
+        table = self.laser.frequency
+        return np.interp(time + self.laser.origin, np.arange(len(table)), table)
 
     def dechirp(self, delay: float, doppler: float, block: int = 0) -> Blocks:
-        return self.sum_blocks(*self.phase(self.fold(delay), doppler), block or self.scales.block)
+        delay = self.fold(delay)
+        return self.sum_blocks(*self.phase(delay, doppler), delay, block or self.scales.block)
 
-    def sum_blocks(self, phase: Floats, slope: Floats, used: Floats, block: int) -> Blocks:
+    def sum_blocks(self, phase: Floats, used: Floats, delay: float, block: int) -> Blocks:
         carrier = np.exp(-2j * np.pi * phase) * used
         starts = np.arange(0, self.scales.samples, block)
+        middle = self.time[starts] + (block - 1) / 2
         count = np.add.reduceat(used, starts)
+        # The middle of a block that is cut short may lie on another ramp.
+        slope = np.add.reduceat(self.frequency(self.time - delay) * used, starts) / (count + 1e-9)
+        slope = np.where(count < block, slope, self.frequency(middle - delay))
         return Blocks(
             np.add.reduceat(self.residual * carrier, starts),
             np.add.reduceat(carrier**2, starts) * self.scales.real,
             count,
-            np.add.reduceat(slope * used, starts) / np.maximum(count, 1),
-            self.time[starts] + (block - 1) / 2,
+            slope,
+            middle,
+            self.frequency(np.floor(middle)) - slope,
             self.laser.group[starts],
             float(np.sum(np.abs(self.residual) ** 2 * used)),
             block,
         )
 
     def in_spans(self, values: Samples, level: int) -> Samples:
-        edges = self.spans.edges[self.spans.starts[level] : self.spans.starts[level + 1]]
-        return np.add.reduceat(values, edges[:-1])
+        """An even number of them, so that they pair up. Some may be empty."""
+        numbers = self.spans.numbers(level)
+        sums = np.zeros(numbers[-1] // 2 * 2 + 2, values.dtype)
+        np.add.at(sums, numbers, values)
+        return sums
 
     def span_energies(self, blocks: Blocks, level: int) -> Floats:
         return self.energies(*(self.in_spans(values, level) for values in blocks[:3]))
@@ -172,37 +190,39 @@ class Beam:
         energy = (_amplitude(sums, mirror, used, c.SPAN_RIDGE).conj() * sums).real
         return np.asarray(energy[used > 0] * (1 + self.scales.real))
 
-    def refine(self, delay: float, doppler: float, first: int, last: int) -> Match:
-        """Climb to the peak of the energy in spans, from level `first` up to at most `last`."""
-        delay = self.fold(delay)
-        blocks, best = self.dechirp(delay, doppler), 0.0
-        for level in range(first, last + 1):
-            for _ in range(c.NEWTON_STEPS if last >= self.scales.line_level else 0):
-                step = self.newton_step(blocks, level)
-                turn = np.exp(-2j * np.pi * (step[0] * blocks.slope + step[1] * blocks.time))
-                blocks = blocks._replace(sums=blocks.sums * turn, mirror=blocks.mirror * turn**2)
-                delay, doppler = delay + step[0], doppler + step[1]
-            score = _score(self.match(delay, doppler, blocks), level)
-            best = max(best, score)
-            if score < c.COHERENCE_LOST * best and level >= self.scales.line_level:
-                break
-        return self.match(delay, wrap(doppler), blocks)
+    def refine(self, delay: float, doppler: float, first: int, last: int = 0) -> Match:
+        """Climb to the peak of the energy in spans, from level `first` up to at most `last`.
 
-    def newton_step(self, blocks: Blocks, level: int) -> Floats:
-        edges = self.spans.edges[self.spans.starts[level] : self.spans.starts[level + 1]]
-        used = np.maximum(self.in_spans(blocks.used, level), 1e-9)
-        mean = np.repeat(self.in_spans(blocks.sums, level) / used, np.diff(edges))
-        columns = np.array([blocks.slope, blocks.time * (not self.scales.still)])
-        for column in columns:
-            column -= np.repeat(self.in_spans(column * blocks.used, level) / used, np.diff(edges))
-        weights = blocks.used * np.abs(mean) ** 2
-        curvature = (columns * weights) @ columns.T
-        gradient = columns @ (mean.conj() * blocks.sums).imag / (2 * np.pi)
-        least = (weights.sum() * blocks.length**2 + 1e-30) * np.array([self.scales.rate**2, 1])
-        curvature += c.NEWTON_RIDGE * np.diag(np.diag(curvature) + least)
-        step = np.linalg.solve(curvature, gradient)
-        turn = math.sqrt(step @ curvature @ step / max(weights.sum(), 1e-30))
-        return np.asarray(step * c.MAX_NEWTON_TURN / max(turn, c.MAX_NEWTON_TURN))
+        Each level steps to where the two halves of each span agree in phase.
+        """
+        s, delay, best, highest = self.scales, self.fold(delay), 0.0, 0.0
+        start = blocks = self.dechirp(delay, doppler)
+        curvature, gradient, moved = np.zeros((2, 2)), np.zeros(2), np.zeros(2)
+        kept = moved
+        for level in range(max(first - 1, 1), (last or len(self.spans.lengths) - 1) + 1):
+            used = self.in_spans(blocks.used, level - 1) + 1e-9
+            early, late = self.in_spans(blocks.sums, level - 1).reshape(-1, 2).T
+            weights = np.abs(early * late) / (used[::2] + used[1::2])
+            means = [self.in_spans(v * blocks.used, level - 1) / used for v in blocks[3:5]]
+            steps = np.diff(means)[:, ::2] * [[1], [not s.still]]
+            curvature += (steps * weights) @ steps.T
+            gradient += (steps * weights) @ np.angle(late * early.conj()) / (2 * np.pi)
+            if level < first:
+                continue
+            least = c.STEP_RIDGE * weights.sum() * min(self.spans.lengths[level], s.chirp) ** 2
+            ridge = np.diag([s.rate**2, 1]) * (least + 1e-30)
+            moved, gradient = moved + np.linalg.solve(curvature + ridge, gradient), np.zeros(2)
+            blocks = _rotated(start, moved)
+            score = _score(self.match(delay, doppler, blocks), level)
+            if level <= s.line_level or score > highest:
+                kept, highest = moved, score
+            best = max(best, score)
+            if score < c.COHERENCE_LOST * best and level >= s.line_level:
+                break
+        return self.match(delay + kept[0], wrap(doppler + kept[1]), _rotated(start, kept))
+
+    def measure(self, delay: float, doppler: float) -> Match:
+        return self.match(self.fold(delay), doppler, self.dechirp(delay, doppler))
 
     def match(self, delay: float, doppler: float, blocks: Blocks) -> Match:
         levels = [self.span_energies(blocks, level) for level in range(len(self.spans.lengths))]
@@ -235,10 +255,9 @@ class Beam:
         s, floor = self.scales, self.least_energy()
         if np.sum(np.abs(self.residual) ** 2) <= floor:
             return False
-        matches = self.follow_up(self.candidates(s.near, s.far), floor)
-        if self.may_hide_outside(matches):
-            outside = [*self.candidates(s.first, s.near), *self.candidates(s.far, s.last)]
-            matches += self.follow_up(outside, floor)
+        matches = self.follow_up(self.candidates(s.first, s.far), floor)
+        if s.far < s.last and self.may_hide_outside(matches):
+            matches += self.follow_up(self.candidates(s.far, s.last), floor)
         matches.sort(key=self.rank, reverse=True)
         leaking = None
         for match in matches:
@@ -264,16 +283,18 @@ class Beam:
     def may_hold_more(self, matches: list[Match]) -> bool:
         """With enough echoes, search again only if another match has outlasted the subtraction."""
         floor, line = self.least_energy(), self.scales.line_level
-        left = (self.match(*m[:2], self.dechirp(m.delay, m.doppler)) for m in matches)
+        left = (self.measure(m.delay, m.doppler) for m in matches)
         return not floor or any(_excess(match, line) > floor for match in left)
 
     def may_hide_outside(self, matches: list[Match]) -> bool:
         """Whether what shows in the gate may be a trace of a stronger echo outside it."""
-        s = self.scales
-        # On a measured sweep that search is dear. Where turns are brief, a trace is on one chirp.
-        brief = s.ramp and s.reference_delay and s.far < c.BRIEF_TURN * s.chirp
-        if matches and not (brief and self.is_on_both_chirps(max(matches, key=self.rank))):
-            return True
+        s, best = self.scales, max(matches, key=self.rank, default=None)
+        if best and self.margin(best) >= c.NEARLY:
+            # On a measured sweep that search is dear, and with brief turns a trace is on one chirp.
+            brief = s.ramp and s.reference_delay and s.far < c.BRIEF_TURN * s.chirp
+            is_even = self.span_ripple(best, s.line_level) < c.EVEN_RIPPLE
+            if self.echoes or not (self.is_on_both_chirps(best) if brief else is_even):
+                return True
         if not self.is_steady():
             return False
         # One echo with a share s of the power lowers the ripple by s squared.
@@ -304,65 +325,78 @@ class Beam:
         s = self.scales
         found: list[tuple[float, float, float]] = []
         anchors = math.ceil((far - near) / s.anchor_spacing)
-        noise = np.mean(np.abs(self.residual) ** 2)
-        for anchor in near + (np.arange(anchors) + 0.5) * (far - near) / max(anchors, 1):
-            phase, slope, used = self.phase(anchor, 0.0)
+        noise, width = np.mean(np.abs(self.residual) ** 2), (far - near) / max(anchors, 1)
+        for anchor in near + (np.arange(anchors) + 0.5) * width:
+            phase, used = self.phase(anchor, 0.0)
             beam = self.residual * used * np.exp(-2j * np.pi * phase) / math.sqrt(noise)
             if s.by_chirp:
                 found += self.pair_peaks(beam, anchor, used)
             else:
-                found += self.sum_tracks(beam, anchor, (far - near) / anchors, slope, used)
-        return [each for each in found if s.first - s.guard <= each[1] <= s.last + s.guard]
+                found += self.sum_tracks(beam, anchor, width, used)
+        low, high = s.first - s.guard, s.last + s.guard
+        best: list[tuple[float, float, float]] = []
+        for height, delay, doppler in sorted(found, reverse=True):
+            is_alias = s.by_chirp and any(self.same_beats(b[1:], (delay, doppler)) for b in best)
+            if height > s.search_floor and low <= delay <= high and not is_alias:
+                best.append((height, delay, doppler))
+        return best[: c.MAX_CANDIDATES]
+
+    def same_beats(self, one: tuple[float, ...], other: tuple[float, ...]) -> bool:
+        s = self.scales
+        ramps = np.array([s.ramp, -s.ramp])[: 2 - s.still]
+        beats = (ramps * self.signed(delay) + shift + s.offset for delay, shift in (one, other))
+        return self.agreement(next(beats), next(beats), 1.0) == 1
 
     def pair_peaks(
         self, beam: Samples, anchor: float, used: Floats
     ) -> Iterator[tuple[float, float, float]]:
         """On straight ramps an echo is one tone while the laser rises, and one while it falls."""
-        s = self.scales
+        s, bins = self.scales, 2 * self.scales.bins
         chirp = np.floor((self.time - anchor - s.first_turn) / s.turn_spacing).astype(int)
-        spectra, frequency = np.zeros((2, s.bins)), np.arange(s.bins) / s.bins
+        spectra, frequency = np.zeros((2, bins)), np.arange(bins) / bins
         for number in np.unique(chirp):
             piece, falling = beam[chirp == number], bool(s.turns) and number % 2 == 1
-            power = np.abs(np.fft.fft(piece.conj() if falling and s.still else piece, s.bins)) ** 2
+            power = np.abs(np.fft.fft(piece.conj() if falling and s.still else piece, bins)) ** 2
             spectra[int(falling and not s.still)] += (power - used[chirp == number].sum()) / s.chirp
         up, down = (_peaks(spectrum, c.PEAKS_PER_CHIRP) for spectrum in spectra)
         if s.still:
             for height, at in up:
                 yield height, self.nearest(anchor + frequency[at] / s.ramp, 0.0, anchor)[0], 0.0
             return
-        for (height, at), (other, to) in itertools.product(up, down):
+        for rank, ((height, at), (other, to)) in enumerate(itertools.product(up, down)):
             delay = anchor + (frequency[at] - frequency[to]) / (2 * s.ramp)
-            yield height + other, *self.nearest(delay, (frequency[at] + frequency[to]) / 2, anchor)
+            doppler = (frequency[at] + frequency[to]) / 2
+            if not rank or min(height, other) > c.CHIRP_BALANCE * max(height, other):
+                yield height + other, *self.nearest(delay, doppler, anchor)
 
     def sum_tracks(
-        self, beam: Samples, anchor: float, width: float, slope: Floats, used: Floats
+        self, beam: Samples, anchor: float, width: float, used: Floats
     ) -> Iterator[tuple[float, float, float]]:
         """Near an anchor, an echo is a tone in each short window. Add the spectra along tracks."""
         s = self.scales
-        windows, slope = (
-            np.pad(values, (0, -s.samples % s.window), mode).reshape(-1, s.window)  # type: ignore[call-overload]
-            for values, mode in ((beam, "constant"), (slope, "edge"))
-        )
+        windows = np.pad(beam, (0, -s.samples % s.window)).reshape(-1, s.window)
         spectra = np.abs(np.fft.fft(windows, s.bins)) ** 2 / s.window
-        lengths = np.minimum(s.samples - s.window * np.arange(len(slope)), s.window)
-        rates = (slope[:, -1] - slope[:, 0]) / np.maximum(lengths - 1, 1)
-        tracks = math.ceil(s.tracks * width / s.anchor_spacing)
+        tracks, starts = math.ceil(s.tracks * width / s.anchor_spacing), self.time[:: s.window]
         offsets = ((np.arange(tracks) + 0.5) / tracks - 0.5) * width
-        shifts = np.rint(offsets[:, None] * rates * s.bins).astype(int)
+        beats = self.frequency(self.time - anchor) - self.frequency(
+            self.time - anchor - offsets[:, None]
+        )
+        beats = np.add.reduceat(beats, starts.astype(int), 1) / np.diff(starts, append=s.samples)
+        shifts = np.rint(beats * s.bins).astype(int)
         columns = (shifts[:, :, None] + np.arange(1 if s.still else s.bins)) % s.bins
-        sums = spectra[np.arange(len(rates))[:, None], columns].sum(axis=1) - used.sum() / s.window
+        sums = spectra[np.arange(len(starts))[:, None], columns].sum(axis=1) - used.sum() / s.window
         heights = np.append(sums.max(axis=1), np.full(c.PEAK_WIDTH, -np.inf))
         for height, at in _peaks(heights, min(c.PEAKS_PER_CHIRP, 1 + tracks // c.TRACKS_PER_PEAK)):
             yield height, anchor + offsets[at], wrap(sums[at].argmax() / s.bins)
 
     def follow_up(self, candidates: list[tuple[float, float, float]], floor: float) -> list[Match]:
         s, matches = self.scales, []
-        best = sorted(candidates, reverse=True)[: c.MAX_CANDIDATES]
-        for height, delay, doppler in best:
-            if height >= c.CANDIDATE_SHARE * best[0][0] or self.echoes:
-                match = self.refine(delay, doppler, s.search_level, len(self.spans.lengths) - 1)
-                loud = _excess(match, s.line_level)
-                if loud >= floor and self.margin(match) >= c.PROMISING:
+        for height, delay, doppler in candidates:
+            if height >= c.CANDIDATE_SHARE * candidates[0][0] or self.echoes:
+                match = self.refine(delay, doppler, s.search_level)
+                is_high = s.by_chirp and height > self.spans.thresholds[s.chirp_level]
+                is_promising = is_high or self.margin(match) >= c.PROMISING
+                if is_promising and _excess(match, s.line_level) >= floor:
                     matches.append(match)
         return matches
 
@@ -376,11 +410,27 @@ class Beam:
 
     def is_detected(self, match: Match) -> bool:
         s = self.scales
-        around = self.noise_around(match) * (c.LEFTOVER_NOISE if self.echoes else 1)
-        around = max(around, self.pedestal(match))
-        if not self.echoes and match.energies[s.chirp_level] > c.OBVIOUS_SHARE * match.energy:
-            around *= not self.is_steady()
+        around, first = self.noise_around(match), self.echoes[0].power if self.echoes else 0.0
+        # Nothing that subtraction leaves is nearly as strong as the first echo.
+        if _excess(match, s.line_level) < c.RIVAL_POWER * first * self.kept.sum():
+            around = max(c.LEFTOVER_NOISE * around, self.pedestal(match))
+        else:
+            is_obvious = match.energies[s.chirp_level] > c.OBVIOUS_SHARE * match.energy
+            around *= not ((is_obvious and self.is_steady()) or self.is_white(match))
         return self.margin(match, around) >= 1 and self.is_on_both_chirps(match)
+
+    def is_white(self, match: Match) -> bool:
+        """Whether the noise beside a line is no higher than chance makes it."""
+        s, line = self.scales, self.scales.line_level
+        length = max(s.block << s.noise_level >> 2, 2 << s.real)
+        wide = self.energies(*self.dechirp(match.delay, match.doppler, length)[:3])
+        near = match.energies[s.noise_level], match.spans[s.noise_level], c.NEAR_COLOUR
+        for energy, spans, limit in (near, (wide.sum(), len(wide), c.WIDE_COLOUR)):
+            freedom = max(spans - match.spans[line], 1.0)
+            beside = (energy - match.energies[line]) / freedom
+            if beside > _noise(match, line) * (1 + limit / math.sqrt(freedom)):
+                return False
+        return True
 
     def is_on_both_chirps(self, match: Match) -> bool:
         """A tone on one chirp, paired with a peak of noise on the other, has energy enough too."""
@@ -388,13 +438,20 @@ class Beam:
         if s.still or not s.ramp or s.samples < s.period - 1:
             return True
         level = min(self.best_level(match, s.line_level), s.chirp_level)
-        blocks = self.dechirp(match.delay, match.doppler)
-        used = self.in_spans(blocks.used, level)
-        middle = (self.in_spans(blocks.time * blocks.used, level) / np.maximum(used, 1))[used > 0]
-        odd = np.floor((middle - s.first_turn) / s.turn_spacing).astype(int) % 2
-        chirps = np.bincount(odd, self.span_energies(blocks, level) / _noise(match, level) - 1, 2)
+        if abs(wrap(match.delay / s.turn_spacing)) > c.BRIEF_TURN / 2:
+            level = s.line_level  # Longer spans would straddle the echo's own turns.
+        chirps = self.chirp_energies(match, level)
         enough = (self.spans.thresholds[level] - match.spans[level]) / 2
         return bool(chirps.min() >= min(c.CHIRP_BALANCE * chirps.max(), enough))
+
+    def chirp_energies(self, match: Match, level: int) -> Floats:
+        """Beyond the noise and in its units, while the echo falls and while it rises."""
+        s, blocks = self.scales, self.dechirp(match.delay, match.doppler)
+        used = self.in_spans(blocks.used, level)
+        middle = self.in_spans(blocks.time * blocks.used, level)[used > 0] / used[used > 0]
+        rises = (middle - match.delay - s.first_turn) / s.period % 1 < s.rise
+        excess = self.span_energies(blocks, level) / _noise(match, level) - 1
+        return np.array([excess[~rises].sum(), excess[rises].sum()])
 
     def noise_around(self, match: Match) -> float:
         """The noise power beside a line, and one deviation more. Receivers' noise is not white."""
@@ -410,21 +467,22 @@ class Beam:
             return False
         if match.energies[level] > c.BROAD_SHARE * match.energy and self.ripple() < c.STEADY_BEAM:
             return True
+        return self.span_ripple(match, level) < c.STEADY_RIPPLE
+
+    def span_ripple(self, match: Match, level: int) -> float:
+        """The variance of the power in a level's spans, over its squared mean."""
         blocks = self.dechirp(match.delay, match.doppler)
-        used = self.in_spans(blocks.used, level)
-        power = self.span_energies(blocks, level) / used[used > 0]
-        return bool(power.var() < c.STEADY_RIPPLE * power.mean() ** 2)
+        used, energies = self.in_spans(blocks.used, level), self.span_energies(blocks, level)
+        return float(np.sum(energies**2 / used[used > 0]) * used.sum() / energies.sum() ** 2 - 1)
 
     # Choose the alias.
 
     def nearest(self, delay: float, doppler: float, to: float) -> tuple[float, float]:
         """Of the aliases on straight ramps, the one nearest to a delay."""
-        s = self.scales
-        beat = 1.0 if s.still else 0.5
-        step = beat / abs(s.ramp)
+        s, step = self.scales, self.scales.alias_step
         count = round((to - delay) / step)
         count += int(delay + count * step < s.first - s.guard) - int(delay + count * step > s.last)
-        return delay + count * step, wrap(doppler + count * beat)
+        return delay + count * step, wrap(doppler + count * s.alias_shift)
 
     def signed(self, delay: float) -> float:
         """On a triangle, beats grow with the delay only up to half a period either way."""
@@ -450,7 +508,7 @@ class Beam:
     def prefer_near(self, match: Match) -> Match:
         s, level = self.scales, self.best_level(match, self.scales.line_level)
         mirror = s.period - match.delay, -match.doppler - 2 * s.offset
-        near = self.refine(*mirror, s.line_level, len(match.spans) - 1)
+        near = self.refine(*mirror, s.line_level)
         close = near.energies[level] > (1 - c.CLOSE_SHARE) * match.energies[level]
         return (
             near if close or _score(match, level) - _score(near, level) < c.SLOWEST_BONUS else match
@@ -459,86 +517,115 @@ class Beam:
     def choose_alias(self, match: Match) -> tuple[Match, bool]:
         """The best reading of the same beats, and whether another in the gate is as good."""
         s = self.scales
-        if not s.ramp:
+        if not s.alias_step:
             return self.prefer_near(match) if self.is_mirrored(match.delay) else match, False
         # Over a span in which the phase wanders, an alias could gain by leaving samples out.
         level = min(self.best_level(match), s.chirp_level)
-        step = (1.0 if s.still else 0.5) / abs(s.ramp)
-        tried: dict[tuple[int, int], Alias] = {}
-        signed = self.signed(match.delay)
-        readings = self.signs(signed, match.doppler)
-        slowest = min(abs(wrap(2 * doppler)) / 2 for _, doppler in readings) + 1 / s.chirp
-
-        def climb(sign: int, start: float, stride: int, low: float, high: float) -> None:
-            delay, doppler = readings[sign]
-            first, last = math.ceil((low - delay) / step), math.floor((high - delay) / step)
-
-            def score(count: int) -> float:
-                if (sign, count) not in tried and len(tried) < c.MAX_ALIASES:
-                    shift = 0.0 if s.still else wrap(doppler + count / 2)
-                    alias = self.refine(delay + count * step, shift, level, level)
-                    slow = (
-                        s.prefers_slow
-                        and abs(shift) < slowest
-                        and not self.is_mirrored(alias.delay)
-                    )
-                    total = _score(alias, level) + c.SLOWEST_BONUS * slow
-                    share = alias.energies[level] / alias.energy
-                    tried[sign, count] = Alias(total, share, alias.delay, alias.doppler, slow)
-                return tried.get((sign, count), (-math.inf,))[0]
-
-            at = min(max(round((start - delay) / step), first), last)
-            while stride and first <= last:
-                best = max(at, max(at - stride, first), min(at + stride, last), key=score)
-                at, stride = best, stride if best != at else stride // 2
-
-        stride = max(1, round(s.anchor_spacing / step / 2))
-        gate, whole = (self.gate_start(), s.far), (s.first - s.guard, s.last)
-        ranges = [whole, gate]
-        if s.turns and s.last > s.period / 2:
-            half = s.period / 2
-            ranges = [(-s.period, s.period), (gate[0], min(s.far, half))]
-            ranges.append((max(gate[0] - s.period, -half), min(s.far - s.period, -s.guard)))
-        for sign in range(len(readings)):
-            for ends in ranges:
-                start = self.signed(max(tried.values())[2]) if tried else signed
-                climb(sign, start, 1 if tried else stride, *ends)
+        tried = self.try_aliases(match, level)
         if not tried:
             return match, False
-
-        def leads(one: Alias, other: Alias, lead: float) -> bool:
-            apart = s.period * abs(wrap((one.delay - other.delay) / s.period))
-            loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
-            loss = max(loss, min(c.JITTER_LOSS * s.turns / s.samples, c.MAX_JITTER_LOSS))
-            if s.reference_delay:
-                unshared = max(s.turns, 1.0) * apart / s.samples
-                chance = c.OVERLAP_DEVIATIONS * math.sqrt(2 * unshared / max(one.score, 1.0))
-                loss = min(max(chance, c.CLOSE_SHARE), c.BROAD_SHARE)
-            elif not s.turns:
-                loss = (
-                    c.BROAD_SHARE
-                )  # On one ramp that is taken to be straight, only its ends could tell.
-            return one.score - other.score >= lead and one.share - other.share >= loss * one.share
-
-        best, inside = max(tried.values()), [a for a in tried.values() if self.in_gate(a.delay)]
-        if inside and not leads(best, max(inside), c.LEAD_FROM_OUTSIDE):
-            best = max(inside)
-        likely = [
-            alias for alias in (inside if best in inside else tried.values()) if alias.slowest
+        best, ambiguous = self.decide(tried)
+        tried = [
+            self.with_best_trigger(a, best, level) if ambiguous or a != best else a for a in tried
         ]
-        if likely and not leads(best, max(likely), 0.0):
-            best = max(likely)
-        ambiguous = best in inside and any(
-            not s.reference_delay and abs(best.score - other.score) < c.SLOWEST_LEAD
-            if best.slowest > other.slowest
-            else not leads(best, other, c.LEAD)
-            for other in tried.values()
-            if self.gate_start() <= self.fold(other.delay) <= s.wanted
-            and self.cells_apart(best[2:], other[2:]) > 1
+        best, ambiguous = self.decide(tried)
+        match = self.refine(best.delay, best.doppler, max(level, s.line_level))
+        # On one ramp alone, any delay fits with some Doppler shift.
+        return match, ambiguous or not (
+            s.ramp or self.chirp_energies(match, 1).min() >= c.MINOR_CHIRP
         )
-        return self.refine(
-            best.delay, best.doppler, max(level, s.line_level), len(self.spans.lengths) - 1
-        ), ambiguous
+
+    def try_aliases(self, match: Match, level: int) -> list[Alias]:
+        """All that are near the match. The kernel climbs to the best instead, from however far."""
+        s, signed = self.scales, self.signed(match.delay)
+        readings = self.signs(signed, match.doppler)
+        slowest = min(abs(wrap(2 * doppler)) / 2 for _, doppler in readings) + 1 / s.chirp
+        low, high = s.first - s.guard, s.last
+        if s.turns and s.last > s.period / 2:
+            low, high = -s.period / 2, s.period / 2
+        lowest, tried = min(s.line_level, level) if s.by_chirp else level, []
+        for sign, (delay, doppler) in enumerate(readings):
+            counts = np.arange(
+                math.ceil((low - delay) / s.alias_step), (high - delay) / s.alias_step
+            )
+            nearest = np.argsort(np.abs(delay + counts * s.alias_step - signed))
+            for count in counts[nearest[: c.MAX_ALIASES // len(readings)]]:
+                place = delay + count * s.alias_step, wrap(doppler + count * s.alias_shift)
+                alias = self.measure(*place)
+                if level >= s.line_level:
+                    alias = self.refine(*place, max(level - s.by_chirp, s.line_level), level)
+                mirrored = self.is_mirrored(alias.delay)
+                slow = s.prefers_slow and abs(place[1]) < slowest and not mirrored
+                score = max(_score(alias, each) for each in range(lowest, level + 1))
+                share = -math.expm1(-score / alias.freedom)
+                score += c.SLOWEST_BONUS * slow - c.LEAD * mirrored
+                tried.append(Alias(score, share, alias.delay, alias.doppler, slow, sign))
+        return tried
+
+    def is_plain(self, alias: Alias) -> bool:
+        """Whether it is the reading that an FFT would give, on a sweep with known turns."""
+        s = self.scales
+        is_near = -s.guard <= self.signed(alias.delay) < s.alias_step
+        return s.turns > 0 and not s.reference_delay and is_near and alias.slowest >= s.real
+
+    def with_best_trigger(self, alias: Alias, best: Alias, level: int) -> Alias:
+        """A late trigger or a slow amplifier costs an echo its turns."""
+        s, most = self.scales, min(c.MAX_SHIFT, int(self.scales.alias_step / 4))
+        lost = 2 * s.turns * (self.signed(alias.delay) + most) / s.samples
+        may_gain = alias.share > (1 - lost) * best.share and lost * alias.score > c.LEAD
+        if s.by_chirp and may_gain and self.is_plain(alias) and self.in_gate(alias.delay):
+            for self.trigger_shift in range(-most, most + 1):
+                match = self.measure(alias.delay, alias.doppler)
+                score = _score(match, level) + c.SLOWEST_BONUS * alias.slowest - c.SHIFT_PENALTY
+                share = -math.expm1(-_score(match, level) / match.freedom)
+                alias = max(alias, alias._replace(score=score, share=share))
+            self.trigger_shift = 0
+        return alias
+
+    def unshared(self, one: Alias, other: Alias, turns: float) -> float:
+        """The share of the beam in which two aliases differ."""
+        s = self.scales
+        return float(turns * s.period * abs(wrap((one.delay - other.delay) / s.period)) / s.samples)
+
+    def leads(self, one: Alias, other: Alias, lead: float) -> bool:
+        s = self.scales
+        loss = min(c.TURN_LOSS * self.unshared(one, other, s.turns), c.MAX_TURN_LOSS)
+        loss = max(loss, min(c.JITTER_LOSS * s.turns / s.samples, c.MAX_JITTER_LOSS))
+        if s.reference_delay:
+            unshared = self.unshared(one, other, max(s.turns, 1.0))
+            chance = c.OVERLAP_DEVIATIONS * math.sqrt(2 * unshared / max(one.score, 1.0))
+            loss = min(max(chance, c.CLOSE_SHARE), c.BROAD_SHARE)
+        elif not s.turns:
+            loss = c.BROAD_SHARE  # On one ramp that is taken to be straight, only its ends tell.
+        loss *= one.share
+        if self.is_plain(one):
+            loss = min(loss, c.FADED_TURN_LOSS * (1 - one.share))
+        return one.score - other.score >= lead and one.share - other.share >= loss
+
+    def decide(self, tried: list[Alias]) -> tuple[Alias, bool]:
+        best, inside = max(tried), [alias for alias in tried if self.in_gate(alias.delay)]
+        if inside and not self.leads(best, max(inside), c.LEAD_FROM_OUTSIDE):
+            best = max(inside)
+        likely = [alias for alias in (inside if best in inside else tried) if alias.slowest]
+        if likely and not self.leads(best, max(likely), 0.0):
+            best = max(likely)
+        return best, best in inside and any(self.is_rival(best, other) for other in tried)
+
+    def is_rival(self, best: Alias, other: Alias) -> bool:
+        s, unshared = self.scales, self.unshared(best, other, self.scales.turns)
+        if not self.gate_start() <= self.fold(other.delay) <= s.wanted:
+            # The gate is the user's word only where the turns hold too little to tell.
+            can_tell = unshared > c.TELLING_SHARE and unshared * best.score > c.LEAD_FROM_OUTSIDE
+            can_tell |= s.far - s.near > 2 * s.alias_step
+            return can_tell and other.score > best.score and not s.reference_delay
+        if self.cells_apart(best[2:], other[2:]) <= 1:
+            return False
+        if best.slowest > other.slowest:
+            return not s.reference_delay and self.leads(other, best, -c.SLOWEST_LEAD)
+        is_alike = unshared * best.score < c.TELLING_SCORE and not s.reference_delay
+        return not self.leads(
+            best, other, c.ALIKE_LEAD if is_alike and best.sign == other.sign else c.LEAD
+        )
 
     def cells_apart(self, one: tuple[float, ...], other: tuple[float, ...]) -> float:
         s = self.scales
@@ -571,7 +658,7 @@ class Beam:
                 echo.ambiguous |= left < c.ALIAS_REMAINDER * rival.energies[level]
 
     def subtract(self, echo: Echo) -> None:
-        phase, _, used = self.phase(echo.delay, echo.doppler)
+        phase, used = self.phase(echo.delay, echo.doppler)
         for attempt in range(c.OFFSET_ROUNDS):
             if attempt:
                 self.restore(echo)
@@ -589,7 +676,7 @@ class Beam:
 
     def subtract_closer(self, echo: Echo) -> None:
         self.restore(echo)
-        match = self.match(echo.delay, echo.doppler, self.dechirp(echo.delay, echo.doppler))
+        match = self.measure(echo.delay, echo.doppler)
         echo.window = min(echo.window, self.spans.lengths[self.best_level(match)]) / 2
         self.subtract(echo)
 
@@ -614,7 +701,7 @@ class Beam:
 
     def beats(self, delay: float, doppler: float) -> Floats:
         """The mean beat frequency in each of 16 parts of the beam."""
-        phase, _, _ = self.phase(self.fold(delay), doppler)
+        phase, _ = self.phase(self.fold(delay), doppler)
         part = int(min(self.scales.samples, self.scales.period) / 17)
         return np.diff(phase[part // 2 :: part][:17]) / part
 
@@ -632,7 +719,7 @@ class Beam:
         excess = match.energies[level] - _noise(match, level) * match.spans[level]
         faint = excess < c.LINE_CONTRAST * self.noise_around(match)
         cells = c.PEDESTAL_CELLS if faint else c.OWN_CELLS
-        own, slope, used = self.phase(self.fold(match.delay), match.doppler)
+        own, used = self.phase(self.fold(match.delay), match.doppler)
         for echo in self.echoes:
             if (
                 self.agreement(beats, self.beats(echo.delay, echo.doppler), cells)
@@ -642,7 +729,7 @@ class Beam:
             if faint:
                 twice = 2 * self.phase(echo.delay, echo.doppler)[0]
                 for twin in [twice - own, twice + own][: 1 + s.real]:
-                    energy = self.span_energies(self.sum_blocks(twin, slope, used, s.block), level)
+                    energy = self.span_energies(self.sum_blocks(twin, used, 0.0, s.block), level)
                     if np.sum(energy - _noise(match, level)) > c.SIDEBAND_MIRROR * excess:
                         return echo
         return None
@@ -680,8 +767,8 @@ class Beam:
         s = self.scales
         for echo in echoes:
             self.restore(echo)
-            match = self.refine(echo.delay, echo.doppler, s.line_level, len(self.spans.lengths) - 1)
-            if s.ramp:
+            match = self.refine(echo.delay, echo.doppler, s.line_level)
+            if s.alias_step:
                 match, echo.ambiguous = self.choose_alias(match)
             echo.delay, echo.doppler = self.fold(match.delay), match.doppler
             self.subtract(echo)
@@ -690,7 +777,7 @@ class Beam:
         """Whether an echo no longer passes the threshold: it was part of one found later."""
         before = self.residual
         self.restore(echo)
-        match = self.match(echo.delay, echo.doppler, self.dechirp(echo.delay, echo.doppler))
+        match = self.measure(echo.delay, echo.doppler)
         self.residual = before
         return len(self.echoes) > 1 and self.margin(match) < 1
 
@@ -760,16 +847,44 @@ class Beam:
             )
             noise = max(white, self.noise_around(match)) if crowded else white
             window = math.sqrt(span * min(c.TRACKING_SNR * noise / power, 2 * span))
-            phase, weights = self.block_phases(blocks, window, noise / (1 + s.real))
+            longest = min(window / c.BLOCKS_PER_WINDOW, s.longest_block)
+            blocks = self.dechirp(
+                delay, doppler, max(blocks.length, 1 << int(math.log2(max(longest, 1))))
+            )
+            phase, weights, powers = self.block_phases(blocks, window, noise / (1 + s.real))
             step, deviation = self.solve(blocks, phase, weights, delay)
             delay, doppler = self.fold(delay + step[0]), doppler + step[1]
             # The step's own error is of second order in the beat that it removes.
             if (abs(step[0]) * s.rate + abs(step[1])) * max(window, blocks.length) < c.SETTLED_TURN:
                 break
         self.residual = before
-        peak = power * (1 + s.real)
+        shift = self.speckle_shift(blocks, powers, delay, power / noise * blocks.length)
+        deviation = (
+            math.hypot(deviation[0], shift / s.rate),
+            math.hypot(deviation[1], shift * (not s.still)),
+        )
+        # Short spans lose the least to phase noise.
+        clear = (
+            match.energies - match.spans * white > c.CLEAR_DEVIATIONS * np.sqrt(match.spans) * white
+        )
+        level = level if crowded else min([level, *np.flatnonzero(clear)])
+        white = _noise(match, level)
+        excess = max(match.energies[level] - white * match.spans[level], white)
+        peak = excess / blocks.used.sum() * (1 + s.real)
         unsure = echo.ambiguous or unresolved
         return Result(delay, wrap(doppler), *deviation, peak / white, math.sqrt(peak), unsure)
+
+    def speckle_shift(self, blocks: Blocks, powers: Floats, delay: float, snr: float) -> float:
+        """The deviation of the beat, from the part of the power that is odd about the turns."""
+        s = self.scales
+        cycles = (blocks.time - s.first_turn - delay / 2) / s.period
+        sines = np.sin(2 * np.pi * np.outer(np.arange(speckle.HARMONICS) + 1, cycles))
+        relative = powers / np.average(powers, weights=blocks.used) - 1
+        squares = np.sum(np.average(sines * relative, 1, blocks.used) ** 2)
+        noise = (1 / snr + 0.5 / snr**2) / len(powers)
+        if s.turns <= c.WHOLE_PERIOD or squares <= speckle.EVIDENCE * noise:
+            return 0.0
+        return speckle.SLOPE / np.pi * math.sqrt(squares - speckle.HARMONICS * noise) / s.period
 
     def best_blocks(
         self, delay: float, doppler: float, lowest: int
@@ -788,8 +903,8 @@ class Beam:
             blocks, match, span = shorter, trial, shorter.length
         return blocks, match, level, span
 
-    def block_phases(self, blocks: Blocks, window: float, noise: float) -> tuple[Floats, Floats]:
-        """Each block's unwrapped phase, and one over its variance from additive noise."""
+    def block_phases(self, blocks: Blocks, window: float, noise: float) -> tuple[Floats, ...]:
+        """Each block's unwrapped phase, one over its variance from noise, and its power."""
         amplitude = self.track(blocks, window)
         sums = blocks.sums - blocks.mirror * amplitude.conj()
         used, mirror = (self.moving_sum(v, blocks, window) for v in (blocks.used, blocks.mirror))
@@ -804,7 +919,8 @@ class Beam:
         smooth = np.unwrap(np.angle(amplitude))
         across = (sums * np.exp(-1j * smooth)).imag / np.maximum(blocks.used, 1.0) / np.sqrt(power)
         clear = np.maximum(1 - np.abs(mirror / used) ** 2, c.DEEPEST_FADE)
-        return (smooth + across) / (2 * np.pi), 8 * np.pi**2 * blocks.used * power * clear / noise
+        weights = 8 * np.pi**2 * blocks.used * power * clear / noise
+        return (smooth + across) / (2 * np.pi), weights, power
 
     def solve(
         self, blocks: Blocks, phase: Floats, weights: Floats, delay: float
@@ -812,10 +928,10 @@ class Beam:
         """The step in delay and Doppler shift, and its deviations."""
         s, index = self.scales, np.arange(len(phase))
         starts = np.flatnonzero(
-            (index * blocks.length % s.segment == 0) | (np.diff(blocks.group, prepend=0) != 0)
+            np.diff(index * blocks.length // s.segment + blocks.group, prepend=-1)
         )
         ends, weight = np.append(starts[1:], len(phase)), np.add.reduceat(weights, starts)
-        means = np.add.reduceat(np.array([blocks.slope, blocks.time, phase]) * weights, starts, 1)
+        means = np.add.reduceat(np.array([*blocks[3:6], phase]) * weights, starts, 1)
         full = weight > 0
         means, weight = means[:, full] / weight[full], weight[full]
         low, high, group = (
@@ -845,36 +961,44 @@ class Beam:
         if freedom < 1:
             return np.zeros(2), (math.inf, math.inf)
 
-        def weigh(amount: float) -> tuple[float, float, Floats, Floats]:
-            factor = cholesky((covariance + amount * drift)[pick], lower=True)
-            white = solve_triangular(factor, steps, lower=True)
+        # A late trigger adds a multiple of the beat to the phase.
+        beat = (
+            steps[:, 2] * c.TRIGGER_TURN * max(s.turns, 1.0) / max(np.abs(steps[:, 2]).sum(), 1e-6)
+        )
+
+        def weigh(amount: float, late: bool) -> tuple[float, float, Floats, Floats]:
+            total = (covariance + amount * drift)[pick] + late * np.outer(beat, beat)
+            factor = cholesky(total, lower=True)
+            white = solve_triangular(factor, steps[:, [0, 1, 3]], lower=True)
             normal = white.T @ white
-            information = normal[:2, :2] * (1 + 1e-12 * np.eye(2)) + np.diag(
-                [1e-30, s.still + 1e-30]
-            )
+            information = normal[:2, :2] * (1 + 1e-12 * np.eye(2)) + np.diag([1e-30, s.still])
             spread = np.linalg.inv(information)
             step = spread @ normal[:2, 2]
             misfit = max(normal[2, 2] - step @ normal[:2, 2], 1e-30) / freedom
             size = np.log(np.diag(factor)).sum() + np.log(np.linalg.det(information)) / 2
             return -size - freedom / 2 * math.log(misfit), misfit, step, np.diag(spread)
 
-        # The model's deviations hold unless the residuals contradict it beyond doubt.
-        likelihood, misfit, step, variance = weigh(0.0)
-        doubt = math.log(misfit) / (c.MISFIT_DEVIATIONS * math.sqrt(2 / freedom))
-        fits = [(likelihood, misfit if abs(doubt) > 1 else 1.0, step, variance)]
-        amount = np.trace(covariance) / np.trace(drift) / len(joined) ** 2
-        for _ in range(c.DRIFT_TRIALS):
-            amount *= c.DRIFT_STEP
-            fits.append(weigh(amount))
+        least = np.trace(covariance[pick]) / np.trace(drift[pick]) / len(joined) ** 2
+        amounts = [0.0, *(least * c.DRIFT_STEP ** np.arange(1, c.DRIFT_TRIALS + 1))]
+        fits = [weigh(amount, late) for late in (False, True) for amount in amounts]
         odds = np.array([fit[0] for fit in fits])
+        # The stated noise holds unless the residuals contradict it beyond doubt.
+        likelihood, misfit, step, variance = fits[0]
+        doubt = math.log(misfit) / (c.MISFIT_DEVIATIONS * math.sqrt(2 / freedom))
         if doubt > 1 or odds.max() > likelihood + c.DRIFT_EVIDENCE:
-            # One beam shows the size of a drift only roughly, so take the mean over all sizes.
+            # One beam shows the size of a drift only roughly, so take the mean over all models.
             odds = np.exp(odds - odds.max())
             step = odds @ [fit[2] for fit in fits] / odds.sum()
             variance = (odds @ [np.sqrt(fit[1] * fit[3]) for fit in fits] / odds.sum()) ** 2
-        else:
-            variance = fits[0][1] * variance
+        elif doubt < -1:
+            variance = misfit * variance
         return step, (math.sqrt(variance[0]), math.sqrt(variance[1]) * (not s.still))
+
+
+def _rotated(blocks: Blocks, step: Floats) -> Blocks:
+    """Without the phase of a further delay and Doppler shift."""
+    turn = np.exp(-2j * np.pi * (step[0] * blocks.slope + step[1] * blocks.time))
+    return blocks._replace(sums=blocks.sums * turn, mirror=blocks.mirror * turn**2)
 
 
 def _amplitude(sums: Samples, mirror: Samples, used: Samples, ridge: float) -> Samples:

@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.ambiguity import beam_chirp_rates, repeat_delay, separates_velocity
+from fmcw_lidar_ros.sensor.ambiguity import (
+    beam_chirp_rates,
+    repeat_delay,
+    separates_velocity,
+    shorter_chirp,
+)
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     exact_beam_length,
@@ -25,6 +30,9 @@ _SPANS_PER_CHIRP = 4  # Of a line: few enough to resolve neighbours, enough to f
 _WINDOWS_PER_CHIRP = 10  # Adding ten spectra costs about 3 dB against one, and bears any bend.
 _SEGMENTS_PER_CHIRP, _SEGMENTS_PER_BEAM = 16, 16
 _ANCHORS_PER_CHIRP = 4  # Between two, the turns cost an echo at most an eighth of its amplitude.
+# Peaks of an empty beam that reach the search's floor between its grid points, and so are followed
+# up: with a transform for each chirp, and with tracks, which lose more of an echo.
+_NOISE_PEAKS, _NOISE_TRACKS = 1.0, 3.0
 _ANCHOR_PHASE_NOISE = 0.3  # rad squared between two anchors: at most 0.65 dB.
 _ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
 # A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.
@@ -64,6 +72,9 @@ class Scales(NamedTuple):
     """The RMS chirp rate."""
     ramp: float
     """The chirp rate of a sweep whose ramps are straight enough to have aliases; else 0."""
+    alias_step: float
+    alias_shift: float
+    """The delay and Doppler shift from one alias to the next, or 0. The ramps may be unlike."""
     first: float
     last: float
     """The delays that are searched."""
@@ -81,6 +92,8 @@ class Scales(NamedTuple):
     first_turn: float
     """A sample, at or before 0, at which a rising chirp starts; or the one ramp."""
     turn_spacing: float
+    rise: float
+    """The share of a period from there to the next turn."""
     window: int
     bins: int
     anchor_spacing: float
@@ -91,26 +104,37 @@ class Scales(NamedTuple):
     """Dechirped samples that are summed before anything else is done with them."""
     segment: int
     """Samples that share a weight in the fit."""
+    longest_block: int
+    """In the fit of a weak echo."""
+    search_floor: float
+    """The search's peaks must have this much more energy than noise to be followed up."""
     search_level: int
+    alias_level: int
     noise_level: int
     line_level: int
     chirp_level: int
-    """The levels of spans: the search's windows, those that show the noise around a line, the
-    shortest that resolve a line, and the longest within a chirp."""
+    """The levels of spans: the search's windows, those well within the step between aliases, those
+    that show the noise around a line, the shortest that resolve a line, and a whole chirp."""
     max_echoes: int
 
 
 class Spans(NamedTuple):
     """Ways to cut a beam's blocks into coherent sums, by level. Each has spans twice as long."""
 
-    edges: NDArray[np.intp]
-    """Block indices, of one level after another."""
-    starts: NDArray[np.intp]
-    """Where each level's edges start, and the last ends."""
+    pieces: NDArray[np.intp]
+    """The block that each quarter of a chirp starts at, and the end. Some may be empty."""
+    stride: int
+    """Each is padded to so many blocks, a power of two. A level's spans are pairs of the last's."""
     lengths: Floats
     """In samples."""
     thresholds: Floats
     """The energy in spans, over the noise power, that an echo must have."""
+
+    def numbers(self, level: int) -> NDArray[np.intp]:
+        """Which span of a level each block is in."""
+        counts = np.diff(self.pieces)
+        first = np.repeat(np.arange(len(counts)) * self.stride - self.pieces[:-1], counts)
+        return (first + np.arange(self.pieces[-1])) >> level
 
 
 def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Spans]:
@@ -133,6 +157,12 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     first_turn = (low if two_way or ramp > 0 else high) % period
     first_turn -= period * (first_turn > 0)
 
+    alias_step, alias_shift = 0.0, 0.0
+    if has_aliases:
+        alias_step, alias_shift = (1 / abs(ramp), 0.0) if still else (0.5 / abs(ramp), 0.5)
+    elif not (still or measured or sensor.real_valued):
+        alias_step, alias_shift = _unlike_ramps(rates)
+
     first, near, far, last = _delays(sensor, settings, ramp, chirp)
     laser_noise = sensor.linewidth / per_second / (2 * np.pi)
     diffusion = 0.0 if measured else laser_noise
@@ -140,7 +170,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     block = max(2, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
     if by_chirp:
         window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1
-        bins = max(256, 2 * _power_of_two(1.5 * window))
+        bins = max(256, 2 * _power_of_two(window - 1))
     else:
         longest = min(chirp / _WINDOWS_PER_CHIRP, 4 * coherence)
         window, spacing, tracks, affordable = _track_grid(sensor, rate, longest, far - near, still)
@@ -149,10 +179,11 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         first, last = max(first, near - spare), min(last, far + spare)
 
     line = max(2.0 * block, min(chirp / _SPANS_PER_CHIRP, 4 * coherence))
-    edges, lengths = _span_edges(samples, block, first_turn if chirp < samples else 0.0, chirp)
+    spans = _spans(samples, block, first_turn if chirp < samples else 0.0, chirp)
+    chirp_level = (_SPANS_PER_CHIRP * spans.stride).bit_length() - 1
 
     def level(length: float) -> int:
-        return max(int(np.searchsorted(lengths, length * (1 + 1e-9), "right")) - 1, 0)
+        return max(int(np.searchsorted(spans.lengths, length * (1 + 1e-9), "right")) - 1, 0)
 
     segment = min(chirp / _SEGMENTS_PER_CHIRP, samples / _SEGMENTS_PER_BEAM)
     scales = Scales(
@@ -167,6 +198,8 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         turns=samples / turn_spacing if two_way else 0.0,
         rate=rate,
         ramp=ramp if has_aliases else 0.0,
+        alias_step=alias_step,
+        alias_shift=alias_shift,
         first=first,
         last=last,
         near=near,
@@ -178,21 +211,37 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         by_chirp=by_chirp,
         first_turn=float(first_turn),
         turn_spacing=turn_spacing,
+        rise=float((high - low) / period % 1),
         window=window,
         bins=bins,
         anchor_spacing=spacing,
         tracks=tracks,
         block=block,
         segment=max(1, round(segment / block)) * block,
+        # A long block must not straddle a break in the phase.
+        longest_block=block if measured or not two_way or sensor.blanking_time else int(segment),
         search_level=level(window),
+        alias_level=level(alias_step / _SPANS_PER_CHIRP),
         noise_level=min(level(line / 8), max(level(line), 1) - 1),
         line_level=max(level(line), 1),
-        chirp_level=level(chirp),
+        chirp_level=chirp_level,
+        search_floor=0.0,
         max_echoes=settings.max_echoes,
     )
-    starts = np.cumsum([0, *map(len, edges)])
-    thresholds = _thresholds(scales, np.diff(starts) - 1, lengths, settings.false_alarm_rate)
-    return scales, Spans(np.concatenate(edges), starts, lengths, thresholds)
+    floor = _search_floor(scales)
+    thresholds = _thresholds(scales, spans, settings.false_alarm_rate)
+    return scales._replace(search_floor=floor), spans._replace(thresholds=thresholds)
+
+
+def _unlike_ramps(rates: Floats) -> tuple[float, float]:
+    """The step and shift that leave the beats of two straight ramps as they are, or zeros."""
+    if not rates.min() < 0 < rates.max():
+        return 0.0, 0.0
+    up, down = float(np.median(rates[rates > 0])), float(np.median(rates[rates < 0]))
+    off_ramp = np.minimum(np.abs(rates / up - 1), np.abs(rates / down - 1))
+    if np.quantile(off_ramp, 0.95) > _STRAIGHT:
+        return 0.0, 0.0
+    return 1 / (up - down), -up / (up - down)
 
 
 def _delays(
@@ -235,13 +284,16 @@ def _track_grid(
     """The window, the anchors' spacing, the tracks about each, and the affordable delays."""
     per_second, samples = sensor.sample_rate, sensor.samples_per_beam
     chirp = sensor.chirp_duration * per_second
+    shortest = (
+        shorter_chirp(sensor) * samples_per_period(sensor) if separates_velocity(sensor) else chirp
+    )
     window = max(_MIN_WINDOW, _power_of_two(longest))
     while True:
         time = np.arange(0, min(samples, 2 * chirp) + window, window / 2) / per_second
         frequency = sweep_of(sensor).frequency(time + sensor.trigger_delay) / per_second
         # A quantile, since sharp turns spoil only the windows that they fall in.
         bend = float(np.quantile(np.abs(np.diff(frequency, 2)), 0.7)) / (window / 2) ** 2
-        spacing = chirp / _ANCHORS_PER_CHIRP / 2
+        spacing = max(shortest, chirp / 4) / _ANCHORS_PER_CHIRP / 2
         if sensor.reference_delay:
             bend += _LASER_BEND * sensor.bandwidth / per_second / chirp**2
             noise = 2 * np.pi * sensor.linewidth / per_second
@@ -256,35 +308,43 @@ def _track_grid(
         window //= 2
 
 
-def _span_edges(
-    samples: int, block: int, first_turn: float, chirp: float
-) -> tuple[list[NDArray[np.intp]], Floats]:
+def _spans(samples: int, block: int, first_turn: float, chirp: float) -> Spans:
     """Spans that are a chirp times a power of two, so that none straddles a turn needlessly."""
-    blocks = math.ceil(samples / block)
-    edges, lengths = [np.arange(blocks + 1)], [float(block)]
-    length = chirp / _power_of_two(chirp / (1.5 * block))
-    while length < 2 * samples - 1:
-        start = first_turn % length if length <= chirp else 0.0
-        inner = np.rint(np.arange(start, samples - length / 8, length) / block).astype(np.intp)
-        edges.append(np.unique([0, *inner[inner * block > length / 8], blocks]))
-        lengths.append(length)
-        length *= 2
-    return edges, np.array(lengths)
+    blocks, quarter = math.ceil(samples / block), chirp / _SPANS_PER_CHIRP
+    start = -(-first_turn % chirp) if -first_turn % chirp < chirp - block / 2 else 0.0
+    count = math.ceil((samples - start - block / 2) / quarter)
+    pieces = (
+        np.rint((start + quarter * np.arange(count + 1)) / block).clip(0, blocks).astype(np.intp)
+    )
+    pieces[0], pieces[-1] = 0, blocks
+    stride = 1 << int(np.diff(pieces).max() - 1).bit_length()
+    levels = np.arange((count * stride - 1).bit_length() + 1)
+    lengths = np.where(1 << levels < stride, block, quarter / stride) * 2.0**levels
+    return Spans(pieces, stride, lengths, lengths)
 
 
-def _thresholds(
-    scales: Scales, sums: NDArray[np.intp], lengths: Floats, false_alarm_rate: float
-) -> Floats:
-    """The levels from a line's up share the false alarms."""
+def _search_floor(scales: Scales) -> float:
+    freedom, sums = scales.samples / (1 + scales.real), math.ceil(scales.samples / scales.window)
+    beats = (scales.far - scales.first) * scales.rate
+    peaks = _NOISE_PEAKS if scales.by_chirp else _NOISE_TRACKS
+    share = noise_share(freedom, sums, scales.window, beats, not scales.still, peaks)
+    return max(share * freedom - sums, 0.0)
+
+
+def _thresholds(scales: Scales, spans: Spans, false_alarm_rate: float) -> Floats:
+    """The levels from a line's up share the false alarms. Neighbours mostly pass together."""
     freedom = scales.samples / 2 if scales.real else scales.samples
-    each = false_alarm_rate / (len(lengths) - scales.line_level)
-    thresholds = np.full(len(lengths), np.inf)
-    for level in range(scales.line_level, len(lengths)):
-        length = min(lengths[level], scales.samples)
+    each = false_alarm_rate / max((len(spans.lengths) - scales.line_level) / 2, 1)
+    thresholds = np.full(len(spans.lengths), np.inf)
+    for level in range(scales.line_level, len(spans.lengths)):
+        length, sums = (
+            min(spans.lengths[level], scales.samples),
+            len(np.unique(spans.numbers(level))),
+        )
         # Past one chirp, a longer span no longer sharpens the delay.
         beats = (scales.far - scales.near) * scales.rate * min(length, scales.chirp) / length
-        share = noise_share(freedom, sums[level], length, beats, not scales.still, each)
-        thresholds[level] = share / (1 - share) * (freedom - sums[level])
+        share = noise_share(freedom, sums, length, beats, not scales.still, each)
+        thresholds[level] = share / (1 - share) * (freedom - sums)
     return thresholds
 
 

@@ -56,7 +56,7 @@ class Bench:
             doppler = min(doppler, self._beat(self.ranges[0]) / 2)
         return min(_WALKING_SPEED, float(to_velocity(self.sensor, doppler)))
 
-    def receivers(self, rng: np.random.Generator, min_range: float = 0.0) -> dict[str, Receiver]:
+    def receivers(self, rng: np.random.Generator) -> dict[str, Receiver]:
         background = self.beams(_BACKGROUND_BEAMS, -math.inf, rng).iq
         return {
             "fft": FftReceiver(self.sensor, background),
@@ -64,7 +64,6 @@ class Bench:
                 self.sensor,
                 "iff",
                 self.max_range,
-                min_range=min_range,
                 threads=1,
                 background=background,
             ),

@@ -24,8 +24,11 @@ from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 class Row(NamedTuple):
     bench: Bench
     snr_db: float = 0.0
-    min_range: float = 0.0
     beams: int = 400
+
+
+def _real(bench: Bench) -> Bench:
+    return replace(bench, sensor=replace(bench.sensor, real_valued=True))
 
 
 SENSORS = {
@@ -33,30 +36,16 @@ SENSORS = {
     "10_ghz_50_us": gated(Sensor("triangular", 10e9, 50e-6, 125e6, linewidth=1e6), 10.0),
     "30_ghz_500_us": gated(Sensor("triangular", 30e9, 500e-6, 20e6, linewidth=3e5), 5.0),
 }
-SENSORS |= {
-    f"{name}_real": replace(bench, sensor=replace(bench.sensor, real_valued=True))
-    for name, bench in SENSORS.items()
-}
+SENSORS |= {f"{name}_real": _real(bench) for name, bench in SENSORS.items()}
 _SWING = Flaws(power_swing=12)
-_PAST_REFLECTION, _PAST_TONE = 2.4, 0.9  # As the estimator node advises.
-_FAR = (120.0, 500.0)
 ROWS = {
     "none": Row(Bench()),
     "reflection_10_db": Row(Bench(flaws=Flaws(reflection_power=10))),
-    "reflection_10_db_min_range": Row(
-        Bench(flaws=Flaws(reflection_power=10)), min_range=_PAST_REFLECTION
-    ),
-    "reflection_30_db": Row(Bench(flaws=Flaws(reflection_power=1000))),
-    "reflection_30_db_min_range": Row(
-        Bench(flaws=Flaws(reflection_power=1000)), min_range=_PAST_REFLECTION
-    ),
-    "reflection_30_db_far_min_range": Row(
-        Bench(flaws=Flaws(reflection_power=1000), ranges=_FAR), min_range=_PAST_REFLECTION
-    ),
+    "reflection_30_db": Row(Bench(flaws=Flaws(reflection_power=1e3))),
+    "reflection_30_db_far": Row(Bench(flaws=Flaws(reflection_power=1e3), ranges=(120.0, 500.0))),
+    "reflection_40_db": Row(Bench(flaws=Flaws(reflection_power=1e4))),
     "tone": Row(Bench(flaws=Flaws(tone_power=10))),
-    "tone_min_range": Row(Bench(flaws=Flaws(tone_power=10)), min_range=_PAST_TONE),
     "low_noise": Row(Bench(flaws=Flaws(low_noise_db=30))),
-    "low_noise_min_range": Row(Bench(flaws=Flaws(low_noise_db=30)), min_range=_PAST_REFLECTION),
     "roll_off": Row(Bench(flaws=Flaws(roll_off=50e6))),
     "speckle_once": Row(Bench(flaws=Flaws(speckle_changes=1)), 10.0),
     "speckle_four_times": Row(Bench(flaws=Flaws(speckle_changes=4)), 10.0),
@@ -65,9 +54,11 @@ ROWS = {
     "trigger_jitter": Row(Bench(flaws=Flaws(trigger_jitter=20e-9))),
     "power_swing": Row(Bench(flaws=_SWING)),
     "power_swing_long_chirp": Row(replace(SENSORS["10_ghz_50_us"], flaws=_SWING), beams=100),
-    "power_swing_long_chirp_real": Row(
-        replace(SENSORS["10_ghz_50_us_real"], flaws=_SWING), beams=100
-    ),
+}
+ROWS |= {
+    f"{name}_real": row._replace(bench=_real(row.bench))
+    for name, row in ROWS.items()
+    if name != "reflection_30_db_far"  # Past half the reach, one photodiode has mirror images.
 }
 RANDOM_SENSORS = 10
 _BEAMS, _RANDOM_BEAMS = 100, 60  # At each SNR.
@@ -95,7 +86,7 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
 
 def _compare(row: Row, factor: float) -> dict[str, dict[str, float]]:
     rng, count = np.random.default_rng(0), times(row.beams, factor)
-    receivers = row.bench.receivers(rng, row.min_range)
+    receivers = row.bench.receivers(rng)
     tallies: dict[str, list[Any]] = {name: [] for name in receivers}
     for first in range(0, count, _BATCH):
         size = min(_BATCH, count - first)

@@ -1,4 +1,4 @@
-"""Choose among the delays and Doppler shifts that give the same beats on straight ramps."""
+"""Score the delays and Doppler shifts that give the same beats on straight ramps."""
 
 import math
 
@@ -7,171 +7,145 @@ import numpy as np
 from fmcw_lidar_ros.compiled.jit import inline, outline, stage
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
-from fmcw_lidar_ros.estimation.iff.general.blocks import best_level, fold, refine, score_of, wrapped
+from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, wrapped
+from fmcw_lidar_ros.estimation.iff.general.delays import (
+    gate_start,
+    in_gate,
+    is_mirrored,
+    signed,
+)
+from fmcw_lidar_ros.estimation.iff.general.spans import measure, refine
 from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 
 
-@inline
-def gate_start(s: Record) -> float:
-    """A target at the window is measured a little behind it half the time."""
-    return s.near - s.guard * (s.near <= max(s.first, 0.0))
-
-
-@stage
-def in_gate(s: Record, delay: float) -> bool:
-    return gate_start(s) <= fold(s, delay) <= s.far
-
-
-@inline
-def signed(s: Record, delay: float) -> float:
-    """On a triangle, beats grow with the delay only up to half a period either way."""
-    return delay - s.period * (s.turns > 0 and delay > s.period / 2)
-
-
-@inline
-def is_mirrored(s: Record, delay: float) -> bool:
-    """To one photodiode, an echo that is almost a period late looks like a near one."""
-    return s.real and signed(s, delay) < -s.guard + min(s.first, 0.0)
-
-
-@inline
-def cells_apart(s: Record, one: Record, other: Record) -> float:
-    delay = s.period * wrapped((one.delay - other.delay) / s.period)
-    return max(abs(delay) * s.rate, abs(wrapped(one.doppler - other.doppler))) * s.chirp
-
-
-@stage
-def choose_alias(work: Work, match: Record) -> bool:
-    """Move the chosen match to its best reading. True if another in the gate is as good."""
-    s, tried, levels = work.state, work.guesses, len(work.levels)
-    if not s.ramp:
-        if is_mirrored(s, match.delay):
-            _prefer_near(work, match)
-        return False
-    # Over a span in which the phase wanders, an alias could gain by leaving samples out.
-    level = min(best_level(match, 0, levels), s.chirp_level)
-    s.guesses = 0
-    _try_aliases(work, signed(s, match.delay), match.doppler, level)
-    if not s.guesses:
-        return False
-    best = _best(work, False, False)
-    for slowest in range(2):
-        inside = not slowest or in_gate(s, tried[best].delay)
-        likely = _best(work, inside, slowest > 0)
-        lead = 0.0 if slowest else c.LEAD_FROM_OUTSIDE
-        if likely >= 0 and not _leads(s, tried[best], tried[likely], lead):
-            best = likely
-    chosen, ambiguous = tried[best], False
-    for entry in range(s.guesses if in_gate(s, chosen.delay) else 0):
-        other = tried[entry]
-        if gate_start(s) <= fold(s, other.delay) <= s.wanted and cells_apart(s, chosen, other) > 1:
-            if chosen.slowest > other.slowest:
-                ambiguous |= (
-                    not s.reference_delay and abs(chosen.score - other.score) < c.SLOWEST_LEAD
-                )
-            else:
-                ambiguous |= not _leads(s, chosen, other, c.LEAD)
-    refine(
-        work, match, tried[best].delay, tried[best].doppler, max(level, s.line_level), levels - 1
-    )
-    return ambiguous
-
-
 @outline
-def _prefer_near(work: Work, match: Record) -> None:
-    s, near, levels = work.state, work.matches[w.TRIAL], len(work.levels)
-    delay, doppler = s.period - match.delay, -match.doppler - 2 * s.offset
-    refine(work, near, delay, doppler, s.line_level, levels - 1)
-    level = best_level(match, s.line_level, levels)
-    close = near.energies[level] > (1 - c.CLOSE_SHARE) * match.energies[level]
-    if close or score_of(match, level) - score_of(near, level) < c.SLOWEST_BONUS:
-        work.matches[w.CHOSEN] = near
-
-
-@outline
-def _try_aliases(work: Work, delay: float, doppler: float, level: int) -> None:
+def try_aliases(work: Work, match: Record, level: int) -> None:
     """For each sign of the beats, climb to the best alias of all, and to the best in the gate."""
-    s, tried, trial = work.state, work.guesses, work.matches[w.TRIAL]
-    step, signs = (1.0 if s.still else 0.5) / abs(s.ramp), (2 if s.still else 4) if s.real else 1
-    slowest = 1.0
+    delay, step = signed(work, match.delay), work.alias_step
+    signs, work.slowest = (2 if work.still else 4) if work.real else 1, 1.0
     for sign in range(signs):
-        slowest = min(
-            slowest, abs(wrapped(2 * _reading(s, delay, doppler, sign)[1])) / 2 + 1 / s.chirp
-        )
-    wraps, half = s.turns > 0 and s.last > s.period / 2, s.period / 2
+        shift = _reading(work, delay, match.doppler, sign)[1]
+        work.slowest = min(work.slowest, abs(wrapped(2 * shift)) / 2 + 1 / work.chirp)
+    # Outside the gate, only an alias that is far enough off can win by enough.
+    change = 2 * max(work.turns, 1.0) * step / work.samples * match.scores[level]
+    longest = max(1, int(np.rint(work.anchor_spacing / step / 2)))
+    shortest = min(math.ceil(c.LEAD_FROM_OUTSIDE / max(change, 1e-3)), longest)
+    delay_of_best = delay
     for search in range(3 * signs):
-        sign, part = search // 3, search % 3
-        if part == 0:
-            low, high = (-s.period, s.period) if wraps else (s.first - s.guard, s.last)
-        elif part == 1:
-            low, high = gate_start(s), min(s.far, half) if wraps else s.far
-        else:
-            low, high = max(gate_start(s) - s.period, -half), min(s.far - s.period, -s.guard)
-        base, shift = _reading(s, delay, doppler, sign)
+        sign, (low, high) = search // 3, _delays_to_try(work, search % 3)
+        base = _reading(work, delay, match.doppler, sign)[0]
         first, last = math.ceil((low - base) / step), math.floor((high - base) / step)
-        start = signed(s, tried[_best(work, False, False)].delay) if s.guesses else delay
-        stride = 1 if s.guesses else max(1, int(np.rint(s.anchor_spacing / step / 2)))
-        at = min(max(int(np.rint((start - base) / step)), first), last)
-        while stride and first <= last and (wraps or part < 2):
+        if first > last:
+            continue
+        if work.guess_count:
+            delay_of_best = signed(work, work.guesses[best_alias(work, False, False)].delay)
+        at = min(max(int(np.rint((delay_of_best - base) / step)), first), last)
+        least = 1 if search % 3 else shortest
+        stride, growing = least if work.by_chirp or work.guess_count else longest, work.by_chirp
+        while stride >= least:
             best, highest = at, -math.inf
             for count in (at, max(at - stride, first), min(at + stride, last)):
-                entry = 0
-                while entry < s.guesses and tried[entry].alias != 4 * count + sign:
-                    entry += 1
-                if entry == c.MAX_ALIASES:
-                    continue
-                alias = tried[entry]
-                if entry == s.guesses:
-                    moved = 0.0 if s.still else wrapped(shift + count / 2)
-                    refine(work, trial, base + count * step, moved, level, level)
-                    alias.slowest = (
-                        s.prefers_slow and abs(moved) < slowest and not is_mirrored(s, trial.delay)
-                    )
-                    alias.score = score_of(trial, level) + c.SLOWEST_BONUS * alias.slowest
-                    alias.share, alias.alias = (
-                        trial.energies[level] / trial.energy,
-                        4 * count + sign,
-                    )
-                    alias.delay, alias.doppler = trial.delay, trial.doppler
-                    s.guesses += 1
-                if alias.score > highest:
-                    best, highest = count, alias.score
-            at, stride = best, stride if best != at else stride // 2
+                score = _try(work, match, level, sign, count)[0]
+                if score > highest:
+                    best, highest = count, score
+            growing &= best != at
+            at, stride = best, 2 * stride if growing else stride if best != at else stride // 2
+        for side in range(-1, 2 if _is_uneven(work, match, level, base + at * step) else -1, 2):
+            for count in range(at + side * least, at + side * (4 * longest + 1), side * least):
+                if not first <= count <= last or not _try(work, match, level, sign, count)[1]:
+                    break
+
+
+@inline
+def _delays_to_try(work: Work, part: int) -> tuple[float, float]:
+    """All that are searched, then the range gate in two parts, as `signed` has them."""
+    wraps, half = work.turns > 0 and work.last > work.period / 2, work.period / 2
+    if part == 0:
+        return (-work.period, work.period) if wraps else (work.first - work.guard, work.last)
+    if part == 1:
+        return gate_start(work), min(work.far, half) if wraps else work.far
+    low, high = max(gate_start(work) - work.period, -half), min(work.far - work.period, -work.guard)
+    return low, high if wraps else low - 1
+
+
+@inline
+def _is_uneven(work: Work, match: Record, level: int, delay: float) -> bool:
+    """A long turn adds to a span in or out of phase, so the aliases' scores rise and fall."""
+    return work.turns * abs(delay) / work.samples * match.scores[level] > c.UNEVEN
 
 
 @stage
-def _reading(s: Record, delay: float, doppler: float, sign: int) -> tuple[float, float]:
+def _try(work: Work, match: Record, level: int, sign: int, count: int) -> tuple[float, bool]:
+    """Score an alias once. Also return whether short spans leave it a chance."""
+    entry = 0
+    while entry < work.guess_count and work.guesses[entry].alias != 4 * count + sign:
+        entry += 1
+    if entry == c.MAX_ALIASES:
+        return -math.inf, False
+    alias = work.guesses[entry]
+    short, line = min(work.alias_level, level), min(work.line_level, level)
+    if entry < work.guess_count:
+        return alias.score, alias.short_score > _least_short_score(work)
+    delay, doppler = _reading(work, signed(work, match.delay), match.doppler, sign)
+    delay, doppler = delay + count * work.alias_step, wrapped(doppler + count * work.alias_shift)
+    trial = work.matches[w.TRIAL] if count or sign or not work.by_chirp else match
+    if count or sign or not work.by_chirp:
+        trial.delay, trial.doppler = fold(work, delay), doppler
+        dechirp(work, delay, doppler, work.block)
+        measure(work, trial, min(short, line), level)
+        # A wrong alias pulls the beats aside, and so do ramps that are not quite straight.
+        is_open = trial.scores[short] > _least_short_score(work)
+        is_off = _is_uneven(work, match, level, max(abs(delay), abs(signed(work, match.delay))))
+        if level >= work.line_level and (not work.by_chirp or (is_open and is_off)):
+            refine(work, trial, delay, doppler, max(level - work.by_chirp, line), level)
+            measure(work, trial, min(short, line), level)
+    best = level
+    for each in range(line if work.by_chirp else level, level):
+        best = each if trial.scores[each] > trial.scores[best] else best
+    mirrored = is_mirrored(work, trial.delay)
+    alias.slowest = work.prefers_slow and abs(doppler) < work.slowest and not mirrored
+    alias.score = trial.scores[best] + c.SLOWEST_BONUS * alias.slowest - c.LEAD * mirrored
+    alias.share, alias.alias = share_of(trial, best), 4 * count + sign
+    alias.delay, alias.doppler, alias.short_score = trial.delay, trial.doppler, trial.scores[short]
+    work.best_short_score = max(work.best_short_score, alias.short_score)
+    work.guess_count += 1
+    return alias.score, alias.short_score > _least_short_score(work)
+
+
+@inline
+def share_of(match: Record, level: int) -> float:
+    """Of the beam's energy, as the score has it: that compares between levels."""
+    return -math.expm1(-match.scores[level] / max(match.freedom, 1.0))
+
+
+@inline
+def _least_short_score(work: Work) -> float:
+    """An alias has no chance below this. Even a short span may lose or gain at each turn."""
+    spans = c.SPANS_AT_A_TURN * work.turns * work.lengths[work.alias_level] / work.samples
+    return work.best_short_score * (1 - spans) - c.SHORT_MARGIN
+
+
+@stage
+def _reading(work: Work, delay: float, doppler: float, sign: int) -> tuple[float, float]:
     """One of the readings of two beats that one photodiode cannot sign."""
-    if s.still:
-        return -delay - 2 * s.offset / s.ramp if sign else delay, 0.0
-    beat, shift = s.ramp * delay, doppler + s.offset
+    if not sign:
+        return delay, doppler * (not work.still)
+    if work.still:
+        return -delay - 2 * work.offset / work.ramp, 0.0
+    beat, shift = work.ramp * delay, doppler + work.offset
     if sign & 2:
         beat, shift = shift, beat
     if sign & 1:
         beat, shift = -beat, -shift
-    return beat / s.ramp, shift - s.offset
+    return beat / work.ramp, shift - work.offset
 
 
 @stage
-def _best(work: Work, inside: bool, slowest: bool) -> int:
+def best_alias(work: Work, inside: bool, slowest: bool) -> int:
     best, highest = -1, -math.inf
-    for entry in range(work.state.guesses):
+    for entry in range(work.guess_count):
         alias = work.guesses[entry]
-        fits = (not inside or in_gate(work.state, alias.delay)) and alias.slowest >= slowest
+        fits = (not inside or in_gate(work, alias.delay)) and alias.slowest >= slowest
         if fits and (best < 0 or alias.score > highest):
             best, highest = entry, alias.score
     return best
-
-
-@stage
-def _leads(s: Record, one: Record, other: Record, lead: float) -> bool:
-    apart = s.period * abs(wrapped((one.delay - other.delay) / s.period))
-    loss = min(c.TURN_LOSS * s.turns * apart / s.samples, c.MAX_TURN_LOSS)
-    loss = max(loss, min(c.JITTER_LOSS * s.turns / s.samples, c.MAX_JITTER_LOSS))
-    if s.reference_delay:
-        unshared = max(s.turns, 1.0) * apart / s.samples
-        chance = c.OVERLAP_DEVIATIONS * math.sqrt(2 * unshared / max(one.score, 1.0))
-        loss = min(max(chance, c.CLOSE_SHARE), c.BROAD_SHARE)
-    elif not s.turns:
-        loss = c.BROAD_SHARE  # On one ramp that is taken to be straight, only its ends could tell.
-    return one.score - other.score >= lead and one.share - other.share >= loss * one.share

@@ -5,14 +5,17 @@ import time
 import warnings
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.iff.general import beams
-from fmcw_lidar_ros.estimation.iff.general.workspace import Room, Work, make_workspace, set_laser
+from fmcw_lidar_ros.estimation.iff.general.workspace import Workspace
 from fmcw_lidar_ros.estimation.iff.laser import measured_laser, nominal_laser
 from fmcw_lidar_ros.estimation.iff.limits import alias_advice, allow_for_any_speed, warn_of_limits
 from fmcw_lidar_ros.estimation.iff.scales import make_scales
+from fmcw_lidar_ros.estimation.iff.source import Source, source_of
 from fmcw_lidar_ros.estimation.iff.threads import Threads
 from fmcw_lidar_ros.estimation.measured_sweep import (
     FAULT_MESSAGES,
@@ -21,44 +24,53 @@ from fmcw_lidar_ros.estimation.measured_sweep import (
     measure_sweep,
 )
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.samples import as_pairs
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-# Samples between two looks at the clock, and for a Ctrl-C: a few milliseconds.
-_BATCH_SAMPLES = 12_000
+# Samples between two looks at the clock, and for a Ctrl-C: a millisecond or two.
+_BATCH_SAMPLES = 32_000
 # Of the valid beams. A few are ambiguous on any sensor, where two echoes share a beat.
 _MANY_AMBIGUOUS = 0.2
 
 
 class General:
     def __init__(
-        self, sensor: Sensor, settings: EstimatorSettings, threads: Threads, alone: bool
+        self,
+        sensor: Sensor,
+        settings: EstimatorSettings,
+        background: Background | None,
+        threads: Threads,
     ) -> None:
-        """`alone` if it takes every beam, and not just those that the shortcut passes on."""
         if sensor.reference_delay:
             check_reference(sensor)
-        self._sensor, self._threads = sensor, threads
+        self._sensor, self._background, self._threads = sensor, background, threads
         self._scales, self._spans = make_scales(sensor, settings)
-        if alone:
-            warn_of_limits(sensor, settings, self._scales)
+        warn_of_limits(sensor, settings, self._scales)
         self._any_speed = self._scales.still and not settings.distance_only
-        self._advice = alias_advice(sensor, self._scales) if alone else ""
+        self._advice = alias_advice(sensor, self._scales)
         self._kept = kept_samples(sensor, self._scales.samples)
         self._laser = nominal_laser(sensor, self._scales, self._kept)
-        self._idle: queue.SimpleQueue[tuple[Work, Room]] = queue.SimpleQueue()
+        self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
         self._named: set[int] = {Fault.NONE}
-        # Compiled before data comes.
+        # Ready before data comes. Called directly, it spares Numba a look at each type.
         space = self._workspace()
-        beams.estimate_beams(*space, np.zeros((0, 1, 1), np.float32), np.zeros((0, 1, 1)))
+        no_beams = source_of(np.zeros((0, 1, 2), np.int16)), np.arange(0), np.zeros(0, bool)
+        arguments = space.record, *no_beams, np.zeros((0, 1, 1))
+        dispatcher: Any = beams.estimate_beams
+        self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
         self._idle.put(space)
 
-    def fit(self, channels: Channels, deadline: float) -> tuple[Fit, NDArray[np.bool_]]:
-        """Each beam's echoes, and whether it has one outside the range gate."""
-        count, batch = len(channels.iq), max(1, _BATCH_SAMPLES // self._scales.samples)
+    def fit(
+        self, channels: Channels, which: NDArray[np.intp], deadline: float, advise: bool = True
+    ) -> tuple[Fit, NDArray[np.bool_]]:
+        """The echoes of some beams, in this order, and whether each has one outside the gate."""
+        count, batch = len(which), max(1, _BATCH_SAMPLES // self._scales.samples)
         results = np.full((count, self._scales.max_echoes, beams.FAR_ECHO + 1), np.nan)
         results[..., beams.STATUS :] = Status.SKIPPED, 0, 0
         faults = np.zeros(count, np.uint8)
+        source = None if self._background else source_of(channels.iq)
         starts = iter(range(0, count, batch))
 
         def run() -> None:
@@ -67,7 +79,7 @@ class General:
                 if start and time.monotonic() >= deadline:
                     break
                 rows = slice(start, start + batch)
-                faults[rows] = self._estimate(space, channels, rows, results[rows])
+                faults[rows] = self._estimate(space, channels, source, which[rows], results[rows])
             self._idle.put(space)
 
         self._threads.run(run, -(-count // batch))
@@ -85,7 +97,8 @@ class General:
             status=columns[beams.STATUS].astype(np.uint8),
             near_echo=columns[beams.NEAR_ECHO] > 0,
         )
-        self._advise(fit.status[:, 0])
+        if advise:
+            self._advise(fit.status[:, 0])
         if self._any_speed:
             fit = allow_for_any_speed(self._sensor, self._scales, fit)
         return fit, results[:, 0, beams.NEAR_ECHO :].sum(axis=1) > 0
@@ -97,26 +110,36 @@ class General:
             self._advice = ""
 
     def _estimate(
-        self, space: tuple[Work, Room], channels: Channels, rows: slice, results: Floats
+        self,
+        space: Workspace,
+        channels: Channels,
+        source: Source | None,
+        which: NDArray[np.intp],
+        results: Floats,
     ) -> Any:
         """Fill the results of some beams, and return the faults of their references."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            samples = np.array(np.atleast_3d(channels.iq[rows]), np.float32, order="C")
+        places, mirrored = which, np.zeros(len(which), bool)
+        if self._background:
+            cleaned, mirrored = self._background.remove(self._sensor, channels.iq[which])
+            source, places = source_of(as_pairs(cleaned)), np.arange(len(which))
         if channels.reference is None:
-            beams.estimate_beams(*space, samples, results)
+            self._kernel(space.record, source, places, mirrored, results)
             return Fault.NONE
-        sweep = measure_sweep(self._sensor, channels.reference[rows])
+        sweep = measure_sweep(self._sensor, channels.reference[which])
         for beam, (frequency, stretch) in enumerate(zip(*sweep[:2], strict=True)):
             # A sweep other than the config's would scale every range.
             if not stretch.any() or sweep.faults[beam] == Fault.WRONG_SPAN:
                 results[beam, :, beams.STATUS] = Status.UNUSABLE
                 continue
-            set_laser(space[0], measured_laser(self._scales, frequency, stretch, self._kept))
-            beams.estimate_beams(*space, samples[beam : beam + 1], results[beam : beam + 1])
+            space.set_laser(measured_laser(self._scales, frequency, stretch, self._kept))
+            one = slice(beam, beam + 1)
+            self._kernel(space.record, source, places[one], mirrored[one], results[one])
         return sweep.faults
 
-    def _workspace(self) -> tuple[Work, Room]:
+    def _workspace(self) -> Workspace:
         try:
             return self._idle.get_nowait()
         except queue.Empty:
-            return make_workspace(self._scales, self._spans, self._laser, self._kept)
+            return Workspace(
+                self._scales, self._spans, self._laser, self._kept, bool(self._background)
+            )

@@ -1,13 +1,16 @@
 """The algorithm for each beam, from samples to its echoes."""
 
 import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel, outline
-from fmcw_lidar_ros.compiled.simd import Singles
 from fmcw_lidar_ros.estimation.iff import constants as c
-from fmcw_lidar_ros.estimation.iff.general.aliases import gate_start, in_gate
 from fmcw_lidar_ros.estimation.iff.general.cleaning import clean
-from fmcw_lidar_ros.estimation.iff.general.detection import is_unresolved
+from fmcw_lidar_ros.estimation.iff.general.delays import gate_start, in_gate, signed
+from fmcw_lidar_ros.estimation.iff.general.detection import is_steady, is_unresolved
 from fmcw_lidar_ros.estimation.iff.general.extraction import (
     drop_spent,
     pair_chirps,
@@ -16,7 +19,8 @@ from fmcw_lidar_ros.estimation.iff.general.extraction import (
 )
 from fmcw_lidar_ros.estimation.iff.general.fit import fit
 from fmcw_lidar_ros.estimation.iff.general.subtraction import add_wave
-from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Room, Work
+from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
+from fmcw_lidar_ros.estimation.iff.source import Source, unpack_pairs, unpack_real
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -26,62 +30,98 @@ DELAY, DOPPLER, DELAY_STD, DOPPLER_STD, SNR, AMPLITUDE, STATUS, NEAR_ECHO, FAR_E
 
 
 @lean_kernel
-def estimate_beams(work: Work, room: Room, beams: Singles, results: Floats) -> None:
-    """Estimate (beams, samples, channels)."""
-    s = work.state
-    for beam in range(len(beams)):
-        s.echoes, s.retries, s.suspect = 0, 0, False
-        unit = clean(work, beams[beam])
-        while unit and s.echoes < s.max_echoes + c.EXTRA_COMPONENTS and take_next_echo(work, room):
+def estimate_beams(
+    record: NDArray[Any],
+    source: Source,
+    which: NDArray[np.intp],
+    mirrored: NDArray[np.bool_],
+    results: Floats,
+) -> None:
+    """Estimate some of the beams. A `mirrored` one gives its strongest echo only."""
+    work = record[0]
+    for place in range(len(which)):
+        if work.real:
+            unpack_real(source, which[place], work.samples, work.real_part)
+        else:
+            unpack_pairs(source, which[place], work.samples, work.real_part, work.imag_part)
+        work.echo_count = work.retries = work.lone = 0
+        work.mirrored, unit = mirrored[place], clean(work)
+        work.suspect = unit > 0 and is_steady(work)  # Whatever the search finds, that is not empty.
+        while (
+            unit and work.echo_count < work.max_echoes + c.EXTRA_COMPONENTS and take_next_echo(work)
+        ):
             pass
-        if s.echoes > 1:
-            settle(work, 0, s.echoes)
-        for one in range(s.echoes if s.ramp and not s.still else 0):
-            for other in range(one + 1, s.echoes):
-                pair_chirps(work, one, other)
-        if s.echoes > 1:
+        if work.echo_count > 1:
+            settle(work, 0, work.echo_count)
+            for one in range(
+                work.echo_count if work.ramp and not (work.still or work.mirrored) else 0
+            ):
+                for other in range(one + 1, work.echo_count):
+                    pair_chirps(work, one, other)
             drop_spent(work)
-        for index in range(s.echoes):
-            add_wave(work, index, 1.0)
-            fit(work, room, work.echoes[index])
-            add_wave(work, index, -1.0)
-            work.echoes[index].ambiguous |= is_unresolved(work, work.echoes[index])
-        _report(work, unit, results[beam])
+        for index in range(work.echo_count):
+            echo = work.echoes[index]
+            if not work.lone:
+                add_wave(work, index, 1.0)
+            fit(work, echo)
+            if work.echo_count > 1:
+                add_wave(work, index, -1.0)
+                echo.ambiguous |= is_unresolved(work, echo)
+        if work.mirrored:
+            _keep_strongest(work)
+        _report(work, unit, results[place])
+
+
+@outline
+def _keep_strongest(work: Work) -> None:
+    highest = 0.0
+    for index in range(work.echo_count):
+        highest = max(highest, work.echoes[index].amplitude * (not work.echoes[index].spent))
+    for index in range(work.echo_count):
+        echo = work.echoes[index]
+        echo.spent |= echo.amplitude < highest
+        # On ramps, the image itself looks almost a period late. With one chirp of it, an echo
+        # looks near and fast.
+        delay = signed(work, echo.delay)
+        is_image = -work.alias_step < delay < 0 or abs(echo.doppler) > abs(work.ramp * delay)
+        echo.ambiguous |= work.ramp != 0 and is_image
 
 
 @outline
 def _report(work: Work, unit: float, rows: Floats) -> None:
     """The strongest echoes in the range gate. If it has none, the nearest outside it."""
-    s, nearest, inside, distorted = work.state, -1, 0, False
+    nearest, inside, distorted = -1, 0, False
     for row in range(len(rows)):
         rows[row, STATUS] = Status.EMPTY.value if unit else Status.UNUSABLE.value
         rows[row, NEAR_ECHO] = rows[row, FAR_ECHO] = 0
-    for index in range(s.echoes):
+    for index in range(work.echo_count):
         echo, place = work.echoes[index], 0
         if echo.spent:
             continue
         if echo.distortion:
-            distorted |= in_gate(s, echo.delay)
-        elif in_gate(s, echo.delay):
-            for other in range(s.echoes):
+            distorted |= in_gate(work, echo.delay)
+        elif in_gate(work, echo.delay):
+            for other in range(work.echo_count):
                 rival = work.echoes[other]
                 before = (rival.amplitude, index) > (echo.amplitude, other)
                 place += (
-                    before and not (rival.distortion or rival.spent) and in_gate(s, rival.delay)
+                    before and not (rival.distortion or rival.spent) and in_gate(work, rival.delay)
                 )
             if place < len(rows):
                 _write(echo, unit, rows[place])
             inside += 1
         else:
-            rows[0, NEAR_ECHO if echo.delay < gate_start(s) else FAR_ECHO] = 1
+            rows[0, NEAR_ECHO if echo.delay < gate_start(work) else FAR_ECHO] = 1
             if nearest < 0 or echo.delay < work.echoes[nearest].delay:
                 nearest = index
     if not inside and nearest >= 0:
         _write(work.echoes[nearest], unit, rows[0])
-        if work.echoes[nearest].delay > s.far:  # The search may end before the user's gate does.
+        if work.echoes[nearest].delay > work.far:  # The search may end before the user's gate does.
             rows[0, STATUS] = Status.TOO_FAR.value
     # What passed for distortion may as well be a weak echo at just that place.
-    if (distorted and not inside) or ((s.suspect or s.echoes) and not inside and nearest < 0):
+    if (distorted and not inside) or (
+        (work.suspect or work.echo_count) and not inside and nearest < 0
+    ):
         rows[0, STATUS] = Status.AMBIGUOUS.value
 
 

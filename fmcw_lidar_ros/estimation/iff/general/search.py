@@ -4,158 +4,287 @@ import math
 
 import numpy as np
 
-from fmcw_lidar_ros.compiled.fft import add_power_spectrum, power_spectra
-from fmcw_lidar_ros.compiled.jit import outline, stage
+from fmcw_lidar_ros.compiled.fft import PAIR, REPEATED, add_spectrum, short_spectra
+from fmcw_lidar_ros.compiled.jit import inline, outline, stage
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
-    Singles,
+    Row,
+    highest,
     lane_index,
+    larger,
     load,
+    singles,
     splat,
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import cos_sin, find_highest
+from fmcw_lidar_ros.compiled.vector_math import find_highest, turned, wrap, wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff import constants as c
-from fmcw_lidar_ros.estimation.iff.general import workspace as w
-from fmcw_lidar_ros.estimation.iff.general.blocks import echo_phase, wrapped
-from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Room, Work
+from fmcw_lidar_ros.estimation.iff.general.blocks import echo_phase, row_of, wrapped
+from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats
+from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
 
 @stage
-def add_candidates(work: Work, room: Room, near: float, far: float, noise: float) -> None:
-    """Add the peaks between two delays to `work.guesses`, which keeps the best, highest first."""
-    s, rows = work.state, work.samples
-    anchors = math.ceil((far - near) / s.anchor_spacing)
-    real, imag = work.blocks[w.SUM_REAL], work.blocks[w.SUM_IMAG]
-    for index in range(anchors):
-        anchor = near + (index + 0.5) * (far - near) / anchors
-        echo_phase(work, anchor, 0.0)
-        for at in range(0, len(real), LANES):
-            gain = load(rows[w.ECHO_USED], at) * (1 / math.sqrt(noise * s.window))
-            cos, sin = cos_sin(load(rows[w.ECHO_PHASE], at))
-            x, y = load(rows[w.REAL], at) * gain, load(rows[w.IMAG], at) * gain
-            store(real, at, x * cos + y * sin)
-            store(imag, at, y * cos - x * sin)
-        if s.by_chirp:
-            _pair_peaks(work, room, anchor)
+def add_candidates(work: Work, near: float, far: float, floor: float) -> None:
+    """Add the peaks between two delays to `work.guesses`, which keeps the best, highest first.
+
+    A peak's height is its energy beyond the noise, in noise powers. It must pass `floor`.
+    """
+    count, between = math.ceil((far - near) / work.anchor_spacing), 0
+    if work.by_chirp and count > c.FEW_ANCHORS:
+        count = (count + 1) // 2
+        between = count + (far - near < work.period)
+    is_gate, width = near == work.first and far == work.far, (far - near) / max(count, 1)
+    for turn in range(count + between):
+        if turn == count and not _is_faint(work):
+            break
+        anchor = near + (turn + 0.5 if turn < count else turn - count) * width
+        slot = min(turn, work.max_carriers) if is_gate else work.max_carriers
+        if slot >= work.carrier_count:
+            _fill_carrier(work, anchor, width, slot)
+            work.carrier_count += slot < work.max_carriers
+        if work.by_chirp:
+            _pair_peaks(work, slot, anchor, floor)
         else:
-            _sum_tracks(work, room, anchor, (far - near) / anchors)
+            _sum_tracks(work, slot, anchor, width, floor)
+
+
+@inline
+def _is_faint(work: Work) -> bool:
+    height = work.guesses[0].score * (work.guess_count > 0) / work.thresholds[work.chirp_level]
+    return height > c.FAINT and (height < c.CLEAR or work.echo_count > 0)
 
 
 @outline
-def _pair_peaks(work: Work, room: Room, anchor: float) -> None:
-    """On straight ramps an echo is one tone while the laser rises, and one while it falls."""
-    s, columns, spectra = work.state, room.transform.columns, room.spectra
-    for at in range(0, 2 * s.bins, LANES):
-        store(spectra, at, 0.0)
-    low, used_up, used_down = 0, 0.0, 0.0
-    number = math.floor((-anchor - s.first_turn) / s.turn_spacing)
-    while low < s.samples:
-        high = min(math.ceil(anchor + s.first_turn + (number + 1) * s.turn_spacing), s.samples)
-        falling, used = s.turns > 0 and number % 2 == 1, splat(0.0)
-        for at in range(0, s.bins, LANES):
-            x = y = splat(0.0)
-            if at < high - low:
-                inside = lane_index() + at < high - low - 0.5
-                x = load(work.blocks[w.SUM_REAL], low + at) * inside
-                y = load(work.blocks[w.SUM_IMAG], low + at) * inside
-                used += load(work.samples[w.ECHO_USED], low + at) * inside
-            store(columns, at, x)
-            store(columns, s.bins + at, y * (-1.0 if falling and s.still else 1.0))
-        if falling and not s.still:
-            add_power_spectrum(room.transform, spectra[s.bins :])
-            used_down += total(used) / s.window
-        else:
-            add_power_spectrum(room.transform, spectra)
-            used_up += total(used) / s.window
-        low, number = high, number + 1
-    down = room.heights
-    for peak in range(0, 2 * c.PEAKS_PER_CHIRP, 2):
-        down[peak], down[peak + 1] = _take_peak(spectra[s.bins :], s.bins)
-    for _ in range(c.PEAKS_PER_CHIRP):
-        height, place = _take_peak(spectra, s.bins)
-        if s.still:
-            delay, _ = nearest_alias(s, anchor + place / s.bins / s.ramp, 0.0, anchor)
-            _offer(work, height - used_up, delay, 0.0)
-            continue
-        for peak in range(0, 2 * c.PEAKS_PER_CHIRP, 2):
-            up, falls = place / s.bins, down[peak + 1] / s.bins
-            delay = anchor + (up - falls) / (2 * s.ramp)
-            delay, doppler = nearest_alias(s, delay, (up + falls) / 2, anchor)
-            _offer(work, height - used_up + down[peak] - used_down, delay, doppler)
-
-
-@outline
-def _sum_tracks(work: Work, room: Room, anchor: float, width: float) -> None:
-    """Near an anchor, an echo is a tone in each short window. Add the spectra along tracks."""
-    s, slope, windows = work.state, work.samples[w.ECHO_SLOPE], len(room.rates)
-    for window in range(0, windows, LANES):
-        at, spectra = window * s.window, room.spectra[2 * s.bins * window :]
-        power_spectra(
-            room.transform, work.blocks[w.SUM_REAL][at:], work.blocks[w.SUM_IMAG][at:], spectra
+def _fill_carrier(work: Work, anchor: float, width: float, slot: int) -> None:
+    """The phasors of a still echo at an anchor, and how fast its beat grows with the delay."""
+    kept, counted = work.kept_part, splat(0.0)
+    work.kept_part, work.dechirped_delay = work.unblanked, math.nan  # Not this beam's wild samples.
+    used, (cosines, sines) = echo_phase(work, anchor, 0.0), _carrier(work, slot)
+    work.kept_part = kept
+    for at in range(0, work.samples, LANES):
+        cos, sin = wrapped_cos_sin(load(work.phase, at))
+        store(cosines, at, cos * load(used, at))
+        store(sines, at, sin * load(used, at))
+        counted += load(used, at)
+    singles(work.carrier_used)[slot] = total(counted)
+    # A parabola through the mean beats of three delays, each window's own.
+    late, frequency, reach = (
+        work.origin - int(np.rint(anchor)),
+        work.laser_frequency,
+        math.floor(width / 2),
+    )
+    reach, rates = max(reach, 1), singles(_rates(work, 2 * slot))
+    for window in range(0 if work.by_chirp else _windows(work)):
+        start, end = window * work.window, min((window + 1) * work.window, work.samples)
+        nearer = farther = splat(0.0)
+        for at in range(late + start, late + end, LANES):
+            middle, inside = load(frequency, at), lane_index() < late + end - at
+            nearer += (middle - load(frequency, at + reach)) * inside
+            farther += (middle - load(frequency, at - reach)) * inside
+        rates[window] = total(farther - nearer) / (2 * reach * (end - start))
+        singles(_rates(work, 2 * slot + 1))[window] = total(farther + nearer) / (
+            2 * reach**2 * (end - start)
         )
-    used = splat(0.0)
-    for at in range(0, s.samples, LANES):
-        used += load(work.samples[w.ECHO_USED], at)
-    for window in range(windows):
-        start, end = window * s.window, min((window + 1) * s.window, s.samples) - 1
-        room.rates[window] = (slope[end] - slope[start]) / max(end - start, 1)
-    tracks = min(math.ceil(s.tracks * width / s.anchor_spacing), s.tracks)
-    for at in range(0, len(room.heights), LANES):
-        store(room.heights, at, 0.0)
+
+
+@inline
+def _carrier(work: Work, slot: int) -> tuple[Row, Row]:
+    cosines = row_of(work.carriers, 2 * slot, work.sample_width)
+    return cosines, row_of(cosines, 1, work.sample_width)
+
+
+@inline
+def _windows(work: Work) -> int:
+    return (work.samples + work.window - 1) // work.window
+
+
+@inline
+def _rates(work: Work, row: int) -> Row:
+    return row_of(work.window_rates, row, (_windows(work) + LANES - 1) & -LANES)
+
+
+@inline
+def _scale(work: Work) -> float:
+    """Gives noise a power of 1 in the spectrum of a whole window."""
+    return work.samples / (work.residual * work.window)
+
+
+@outline
+def _pair_peaks(work: Work, slot: int, anchor: float, floor: float) -> None:
+    """On straight ramps an echo is one tone while the laser rises, and one while it falls."""
+    up, down = work.spectra, row_of(work.spectra, 2, work.bins)
+    low, searched, top_up, top_down = 0, 0, 0.0, 0.0
+    number = math.floor((-anchor - work.first_turn) / work.turn_spacing)
+    # Part of a period may hold no more of one chirp than a short piece.
+    shortest = c.SHORTEST_PIECE * work.chirp if work.still or work.turns > c.WHOLE_PERIOD else 1.0
+    while low < work.samples:
+        high = math.ceil(anchor + work.first_turn + (number + 1) * work.turn_spacing)
+        high, falling = min(high, work.samples), work.turns > 0 and number % 2 == 1
+        if high - low >= shortest:
+            _load_piece(work, slot, low, high, falling and work.still)
+            searched += high - low
+            if falling and not work.still:
+                top_down = add_spectrum(
+                    work.transform, high - low, _scale(work), down, not top_down
+                )
+            else:
+                top_up = add_spectrum(work.transform, high - low, _scale(work), up, not top_up)
+        low, number = high, number + 1
+    noise = singles(work.carrier_used)[slot] * searched / work.samples / work.window
+    floor = _raised(work, floor)
+    if not top_up + top_down - noise > floor or not (top_up and (work.still or top_down)):
+        return
+    # An echo's peak with a sidelobe or with noise is no further echo.
+    least = c.CHIRP_BALANCE * min(top_up, top_down)
+    falls, count = singles(work.lanes), 0
+    while not work.still and count < c.PEAKS_PER_CHIRP:
+        falls[2 * count], falls[2 * count + 1] = _take_beat(work, down)
+        if count and not falls[2 * count] > max(least, floor + noise - top_up):
+            break
+        count += 1
+    for rise in range(c.PEAKS_PER_CHIRP):
+        height, beat = _take_beat(work, up)
+        if rise and not height > max(least, floor + noise - top_down):
+            break
+        if work.still:
+            delay, _ = _nearest_alias(work, anchor + beat / work.ramp, 0.0, anchor)
+            _offer(work, height - noise, delay, 0.0, floor)
+        for peak in range(count):
+            other, fall = np.float64(falls[2 * peak]), np.float64(falls[2 * peak + 1])
+            if rise + peak == 0 or min(height, other) > c.CHIRP_BALANCE * max(height, other):
+                delay = anchor + (beat - fall) / (2 * work.ramp)
+                delay, doppler = _nearest_alias(work, delay, (beat + fall) / 2, anchor)
+                _offer(work, height + other - noise, delay, doppler, floor)
+
+
+@inline
+def _raised(work: Work, floor: float) -> float:
+    """Until an echo is known, a peak must also come near the best so far."""
+    is_first = work.guess_count and not work.echo_count
+    return max(floor, c.CANDIDATE_SHARE * work.guesses[0].score) if is_first else floor
+
+
+@stage
+def _load_piece(work: Work, slot: int, low: int, high: int, conjugate: bool) -> None:
+    """Put some samples, less an anchor's phase, in the middle of the transform's input."""
+    data, real, imag = work.transform.data, work.real_part, work.imag_part
+    cosines, sines = _carrier(work, slot)
+    first = to = (work.bins - (high - low)) // PAIR * PAIR
+    for at in range(low, high, LANES):
+        x, y = turned(load(real, at), load(imag, at), load(cosines, at), load(sines, at))
+        store(data, to, x)
+        store(data, to + LANES, y)
+        to += PAIR
+    inside = lane_index() < (high - low - 1) % LANES + 1
+    for at in range(to - PAIR, to, LANES):
+        store(data, at, load(data, at) * inside)
+    for at in range(first + LANES, to if conjugate else 0, PAIR):
+        store(data, at, 0.0 - load(data, at))
+    for at in range(0, first, LANES):
+        store(data, at, 0.0)
+    for at in range(to, 2 * work.bins, LANES):
+        store(data, at, 0.0)
+
+
+@stage
+def _take_beat(work: Work, power: Row) -> tuple[float, float]:
+    """Remove the highest peak of a spectrum of whole and half bins. Return its height and beat."""
+    height, place = find_highest(power, 2 * work.bins)
+    at, half = int(place) & (work.bins - 1), place >= work.bins
+    for step in range(2 * at + half - c.PEAK_WIDTH, 2 * at + half + c.PEAK_WIDTH + 1):
+        singles(power)[(step & 1) * work.bins + (step >> 1 & (work.bins - 1))] = 0
+    return height, (at + 0.5 * half) / work.bins
+
+
+@outline
+def _sum_tracks(work: Work, slot: int, anchor: float, width: float, floor: float) -> None:
+    """Near an anchor, an echo is a tone in each short window. Add the spectra along tracks."""
+    real, imag = work.products, row_of(work.products, 1, work.sample_width)
+    cosines, sines = _carrier(work, slot)
+    real_part, imag_part, gain = work.real_part, work.imag_part, splat(math.sqrt(_scale(work)))
+    for at in range(0, work.samples, LANES):
+        x, y = turned(load(real_part, at), load(imag_part, at), load(cosines, at), load(sines, at))
+        store(real, at, x * gain)
+        store(imag, at, y * gain)
+    work.dechirped_delay = math.nan
+    for window in range(0, _windows(work), LANES):
+        to = window * (work.bins + REPEATED)
+        short_spectra(work.transform, real, imag, window * work.window, work.spectra, to)
+    tracks, heights = (
+        min(math.ceil(work.tracks * width / work.anchor_spacing), work.tracks),
+        work.heights,
+    )
+    for at in range(0, work.tracks + 4 * LANES, LANES):
+        store(heights, at, 0.0)
     for track in range(tracks):
-        room.heights[track] = _follow(s, room, ((track + 0.5) / tracks - 0.5) * width)[0]
+        singles(heights)[track] = _follow(work, slot, ((track + 0.5) / tracks - 0.5) * width)
+    noise = singles(work.carrier_used)[slot] / work.window
     for _ in range(min(c.PEAKS_PER_CHIRP, 1 + tracks // c.TRACKS_PER_PEAK)):
-        height, place = _take_peak(room.heights, tracks + c.PEAK_WIDTH)
+        height, place = find_highest(heights, tracks)
+        if not height - noise > _raised(work, floor):
+            break
+        for beside in range(max(int(place) - c.PEAK_WIDTH, 0), int(place) + c.PEAK_WIDTH + 1):
+            singles(heights)[beside] = 0
         offset = ((place + 0.5) / tracks - 0.5) * width
-        doppler = wrapped(_follow(s, room, offset)[1] / s.bins)
-        _offer(work, height - total(used) / s.window, anchor + offset, doppler)
+        _follow(work, slot, offset)
+        doppler = 0.0 if work.still else find_highest(work.track_sums, work.bins)[1] / work.bins
+        _offer(work, height - noise, anchor + offset, wrapped(doppler), floor)
 
 
 @stage
-def _follow(s: Record, room: Room, offset: float) -> tuple[float, float]:
-    """The highest sum along the tracks of one delay, and its bin of Doppler shift."""
-    spectra, starts, windows = room.spectra, room.starts, len(room.rates)
-    for window in range(windows):
-        shift = int(np.rint(offset * room.rates[window] * s.bins))
-        starts[window] = 2 * s.bins * window + (shift & (s.bins - 1))
-    sums = room.transform.columns
-    for at in range(0, LANES if s.still else s.bins, 2 * LANES):
-        low = high = splat(0.0)
+def _follow(work: Work, slot: int, offset: float) -> float:
+    """Fill `work.track_sums` for one delay, by Doppler shift. Return the highest."""
+    spectra, shifts, bins, windows = work.spectra, singles(work.shifts), work.bins, _windows(work)
+    sums, width = work.track_sums, work.bins + REPEATED
+    for at in range(0, windows, LANES):
+        rate = load(_rates(work, 2 * slot), at) + load(_rates(work, 2 * slot + 1), at) * offset
+        store(work.shifts, at, (wrap(rate * offset) + 1.0) * bins + 0.5)
+    if work.still:
+        height = 0.0
         for window in range(windows):
-            start = starts[np.uint64(window)] + at
-            low, high = low + load(spectra, start), high + load(spectra, start + LANES)
-        store(sums, at, low)
-        store(sums, at + LANES, high)
-    return (np.float64(sums[0]), 0.0) if s.still else find_highest(sums, s.bins)
+            height += singles(spectra)[window * width + (int(shifts[window]) & (bins - 1))]
+        return height
+    top = splat(0.0)
+    for at in range(0, bins, REPEATED):
+        a = b = d = e = splat(0.0)
+        for window in range(windows):
+            start = window * width + (int(shifts[window]) + at & (bins - 1))
+            a, b = a + load(spectra, start), b + load(spectra, start + LANES)
+            d, e = d + load(spectra, start + 2 * LANES), e + load(spectra, start + 3 * LANES)
+        store(sums, at, a)
+        store(sums, at + LANES, b)
+        store(sums, at + 2 * LANES, d)
+        store(sums, at + 3 * LANES, e)
+        top = larger(top, larger(larger(a, b), larger(d, e)))
+    return np.float64(highest(top))
 
 
 @stage
-def _take_peak(values: Singles, count: int) -> tuple[float, float]:
-    """Remove the highest peak of a circular array, and return its height and place."""
-    height, at = find_highest(values, count)
-    for beside in range(int(at) - c.PEAK_WIDTH, int(at) + c.PEAK_WIDTH + 1):
-        values[beside % count] = 0
-    return height, at
+def _offer(work: Work, height: float, delay: float, doppler: float, floor: float) -> None:
+    guesses, at = work.guesses, work.guess_count
+    if not (height > floor and work.first - work.guard <= delay <= work.last + work.guard):
+        return
+    # Of those with the same beats only the best is kept: its aliases are tried later.
+    for index in range(work.guess_count if work.by_chirp else 0):
+        if has_same_beats(work, guesses[index], delay, doppler):
+            if guesses[index].score >= height:
+                return
+            at = index
+            break
+    work.guess_count = min(work.guess_count + (at == work.guess_count), c.MAX_CANDIDATES)
+    while at and guesses[at - 1].score < height:
+        guesses[at] = guesses[at - 1]
+        at -= 1
+    guesses[at].score, guesses[at].delay, guesses[at].doppler = height, delay, doppler
 
 
 @stage
-def _offer(work: Work, height: float, delay: float, doppler: float) -> None:
-    s, guesses, at = work.state, work.guesses, work.state.guesses
-    if height > 0 and s.first - s.guard <= delay <= s.last + s.guard:
-        while at and guesses[at - 1].score < height:
-            guesses[at] = guesses[at - 1]
-            at -= 1
-        guesses[at].score, guesses[at].delay, guesses[at].doppler = height, delay, doppler
-        s.guesses = min(s.guesses + 1, c.MAX_CANDIDATES)
-
-
-@stage
-def nearest_alias(s: Record, delay: float, doppler: float, to: float) -> tuple[float, float]:
+def _nearest_alias(work: Work, delay: float, doppler: float, to: float) -> tuple[float, float]:
     """Of the aliases on straight ramps, the one nearest to a delay."""
-    beat = 1.0 if s.still else 0.5
-    step = beat / abs(s.ramp)
+    step = work.alias_step
     count = np.rint((to - delay) / step)
-    count += int(delay + count * step < s.first - s.guard) - int(delay + count * step > s.last)
-    return delay + count * step, wrapped(doppler + count * beat)
+    nearest = delay + count * step
+    count += int(nearest < work.first - work.guard) - int(nearest > work.last)
+    return delay + count * step, wrapped(doppler + count * work.alias_shift)

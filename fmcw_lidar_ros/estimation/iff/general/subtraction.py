@@ -1,13 +1,26 @@
 """Follow an echo's amplitude and phase through the beam, and take it out."""
 
+import math
+
 import numpy as np
 
 from fmcw_lidar_ros.compiled.jit import inline, outline, stage
-from fmcw_lidar_ros.compiled.simd import LANES, load, store, total
-from fmcw_lidar_ros.compiled.vector_math import cos_sin
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Row,
+    absolute,
+    lane_index,
+    larger,
+    load,
+    singles,
+    splat,
+    store,
+    total,
+)
+from fmcw_lidar_ros.compiled.vector_math import wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
-from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, echo_phase, solve_amplitude
+from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, echo_phase, row_of
 from fmcw_lidar_ros.estimation.iff.general.detection import fill_beats
 from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
@@ -16,7 +29,7 @@ from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 def subtract(work: Work, index: int) -> None:
     """Measure an echo that is still in the beam, and take it out."""
     echo = work.echoes[index]
-    fill_beats(work, echo.delay, echo.doppler, echo.beats)
+    fill_beats(work, echo.delay, echo.doppler, echo)
     for attempt in range(c.OFFSET_ROUNDS):
         if attempt:
             add_wave(work, index, 1.0)
@@ -26,98 +39,134 @@ def subtract(work: Work, index: int) -> None:
             break
 
 
+@inline
+def wave_of(work: Work, index: int) -> Row:
+    """What was subtracted for an echo: real parts, then imaginary."""
+    return row_of(work.waves, 2 * index, work.sample_width)
+
+
 @outline
 def _measure_wave(work: Work, index: int) -> None:
-    s, rows, echo = work.state, work.samples, work.echoes[index]
-    echo_phase(work, echo.delay, echo.doppler)
-    dechirp(work, s.block)
+    echo, wave, width = work.echoes[index], wave_of(work, index), work.sample_width
+    dechirp(work, echo.delay, echo.doppler, work.block)
     track(work, echo.window, 2)
-    real, imag, amplitude = (
-        work.waves[2 * index],
-        work.waves[2 * index + 1],
-        work.tracked[w.AMPLITUDE],
-    )
-    for sample in range(s.samples):
-        place = min(max((sample - (s.block - 1) / 2) / s.block, 0.0), s.count - 1.0)
-        at = min(int(place), s.count - 2)
-        value = amplitude[at] + (place - at) * (amplitude[at + 1] - amplitude[at])
-        real[sample], imag[sample] = value.real, value.imag
-    energy = 0.0
-    for at in range(0, s.samples, LANES):
-        cos, sin = cos_sin(load(rows[w.ECHO_PHASE], at))
-        gain = load(rows[w.ECHO_USED], at) * (1.0 + s.real)
-        a, b = load(real, at) * gain, load(imag, at) * gain
-        x, y = a * cos - b * sin, (a * sin + b * cos) * (1.0 - s.real)
-        store(real, at, x)
-        store(imag, at, y)
-        energy += total(x * x + y * y)
-    echo.power = energy / s.kept
+    # From the middle of one block to that of the next, the amplitude is a straight line.
+    length, last = work.block, work.count - 1
+    for part in range(2):
+        amplitudes = singles(row_of(work.amplitudes, part, work.width))
+        store(wave, part * width, amplitudes[0])
+        for block in range(work.count):
+            rise = (amplitudes[min(block + 1, last)] - amplitudes[block]) / length
+            line = (lane_index() + 0.5) * rise + amplitudes[block]
+            store(wave, part * width + block * length + length // 2, line)
+    used, energy = echo_phase(work, echo.delay, echo.doppler), splat(0.0)
+    for at in range(0, work.samples, LANES):
+        cos, sin = wrapped_cos_sin(load(work.phase, at))
+        gain = load(used, at) * (1.0 + work.real)
+        a, b = load(wave, at) * gain, load(wave, width + at) * gain
+        x, y = a * cos - b * sin, (a * sin + b * cos) * (1.0 - work.real)
+        store(wave, at, x)
+        store(wave, width + at, y)
+        energy += x * x + y * y
+    echo.power = total(energy) / work.kept
 
 
 @stage
 def add_wave(work: Work, index: int, gain: float) -> None:
     """With a gain of 1, put an echo back into the beam."""
-    for part in range(2):
-        beam, wave = work.samples[w.REAL + part], work.waves[2 * index + part]
-        for at in range(0, work.state.samples, LANES):
-            store(beam, at, load(beam, at) + load(wave, at) * gain)
+    wave = wave_of(work, index)
+    _add(work, wave, gain, row_of(wave, 1, work.sample_width), gain)
 
 
 @stage
 def remove_offset(work: Work) -> bool:
     """A slow beat has a mean too, so this follows each subtraction. True if it was beyond noise."""
-    s, removed, left = work.state, 0.0, 0.0
-    for part in range(2):
-        beam, mean = work.samples[w.REAL + part], 0.0
-        for at in range(0, s.samples, LANES):
-            mean += total(load(beam, at)) / s.kept
-        for at in range(0, s.samples, LANES):
-            centred = load(beam, at) - load(work.samples[w.KEPT], at) * mean
-            store(beam, at, centred)
-            left += total(centred * centred) / s.kept
-        removed += mean**2 * s.kept
-    return removed > left
+    sum_x = sum_y = splat(0.0)
+    for at in range(0, work.samples, LANES):
+        sum_x, sum_y = sum_x + load(work.real_part, at), sum_y + load(work.imag_part, at)
+    x, y = np.float64(total(sum_x)), np.float64(total(sum_y))
+    _add(work, work.kept_part, -x / work.kept, work.kept_part, -y / work.kept)
+    return x * x + y * y > work.residual
+
+
+@stage
+def _add(work: Work, real: Row, real_gain: float, imag: Row, imag_gain: float) -> None:
+    """Change the beam, and measure its energy and the ripple of its power anew."""
+    real_part, imag_part, energy, squares = work.real_part, work.imag_part, splat(0.0), splat(0.0)
+    for at in range(0, work.samples, LANES):
+        x = load(real_part, at) + load(real, at) * real_gain
+        y = load(imag_part, at) + load(imag, at) * imag_gain
+        store(real_part, at, x)
+        store(imag_part, at, y)
+        power = x * x + y * y
+        energy, squares = energy + power, squares + power * power
+    work.residual, work.dechirped_delay = total(energy), math.nan
+    work.ripple = (total(squares) * work.kept / work.residual**2 - 1) / (1 + work.real)
 
 
 @stage
 def track(work: Work, window: float, passes: int) -> None:
-    """The echo's complex amplitude in each block, by least squares over a moving window."""
-    s, blocks, rows = work.state, work.blocks, work.tracked
-    for at in range(s.count):
-        rows[w.AMPLITUDE, at] = 0
+    """Fill `work.amplitudes` for each block, by least squares over a moving window.
+
+    `work.moving` is left with the window's samples and mirror image, in the rows of `work.blocks`.
+    """
+    blocks, moving, amplitudes, width = work.blocks, work.moving, work.amplitudes, work.width
+    mirror = w.MIRROR_REAL * width
+    for at in range(0, work.count, LANES):
+        store(amplitudes, at, 0.0)
+        store(amplitudes, width + at, 0.0)
     # Where a real beat is near zero, only a longer window tells it from its mirror image.
-    for final in range(1 - s.real, 2):
-        for at in range(s.count):
-            known, used = rows[w.AMPLITUDE, at], np.float64(blocks[w.USED, at])
-            sums = complex(blocks[w.SUM_REAL, at], blocks[w.SUM_IMAG, at])
-            mirror = complex(blocks[w.MIRROR_REAL, at], blocks[w.MIRROR_IMAG, at])
-            rows[w.LEFT, at] = sums - used * known - mirror * known.conjugate()
-            rows[w.MIRROR, at], rows[w.WEIGHT, at] = mirror, used
-        for each in range(3 * passes):
-            moving_sum(
-                work, w.LEFT + each % 3, window if final else c.LONG_WINDOW * max(window, s.length)
+    for final in range(1 - work.real, 2):
+        for at in range(0, work.count, LANES):
+            a, b, used = (
+                load(amplitudes, at),
+                load(amplitudes, width + at),
+                load(blocks, w.USED * width + at),
             )
-        for at in range(s.count):
-            left, mirror, used = rows[w.LEFT, at], rows[w.MIRROR, at], rows[w.WEIGHT, at].real
-            rows[w.AMPLITUDE, at] += solve_amplitude(left, mirror, used, c.MIRROR_RIDGE)
+            u, v = load(blocks, mirror + at), load(blocks, mirror + width + at)
+            store(moving, at, load(blocks, at) - used * a - (u * a + v * b))
+            store(moving, width + at, load(blocks, width + at) - used * b - (v * a - u * b))
+            store(moving, w.USED * width + at, used)
+            store(moving, mirror + at, u)
+            store(moving, mirror + width + at, v)
+        length = window if final else c.LONG_WINDOW * max(window, work.length)
+        for row in range(w.MIRROR_IMAG + 1 if work.real else w.USED + 1):
+            for _ in range(0 if w.SLOPE <= row <= w.TIME else passes):
+                moving_sum(work, row_of(moving, row, width), length)
+        for at in range(0, work.count, LANES):
+            # Solve sums = used x amplitude + mirror x conjugate(amplitude).
+            x, y, used = (
+                load(moving, at),
+                load(moving, width + at),
+                load(moving, w.USED * width + at),
+            )
+            u = load(moving, mirror + at) * (1 - c.MIRROR_RIDGE)
+            v = load(moving, mirror + width + at) * (1 - c.MIRROR_RIDGE)
+            scale = (used > 0.5) / larger(absolute(used * used - (u * u + v * v)), 1e-9)
+            a, b = (used * x - (u * x + v * y)) * scale, (used * y - (v * x - u * y)) * scale
+            store(amplitudes, at, load(amplitudes, at) + a)
+            store(amplitudes, width + at, load(amplitudes, width + at) + b)
 
 
 @inline
-def group_of(work: Work, block: int) -> float:
-    return work.laser[w.GROUP, block * work.state.length]
+def group_end(work: Work, group: int) -> int:
+    """The block after those in which the phase is continuous."""
+    return math.ceil(singles(work.breaks)[group] / work.length)
 
 
 @stage
-def moving_sum(work: Work, row: int, window: float) -> None:
+def moving_sum(work: Work, row: Row, window: float) -> None:
     """In place, and never across a break in the phase."""
-    count, half = work.state.count, int(window / work.state.length / 2)
-    values, running = work.tracked[row], work.tracked[w.RUNNING]
-    for at in range(count):
-        running[at + 1] = running[at] + values[at]
-    start = end = 0
-    for at in range(count):
-        if at == end:
-            start = at
-            while end < count and group_of(work, end) == group_of(work, at):
-                end += 1
-        values[at] = running[min(at + half + 1, end)] - running[max(at - half, start)]
+    half, sums, values = int(window / work.length / 2), singles(row), singles(work.unsummed)
+    for at in range(0, work.count if half else 0, LANES):
+        store(work.unsummed, at, load(row, at))
+    start = 0
+    for group in range(work.break_count if half else 0):
+        end, running = group_end(work, group), 0.0
+        for at in range(start, min(start + half, end)):
+            running += values[at]
+        for at in range(start, end):
+            entering = np.float64(values[at + half]) if at + half < end else 0.0
+            running += entering - (np.float64(values[at - half - 1]) if at - half > start else 0.0)
+            sums[at] = running
+        start = end

@@ -1,158 +1,181 @@
 """One thread's tables and scratch memory, so that no beam allocates.
 
-Most arrays have named rows. Every function takes the whole workspace, and each array in it makes
-each call, and the compile, slower.
+Every function of the kernel takes `work`: one record with the `Scales`, the state of the beam in
+hand, and the address of each row. A call then passes one word, which keeps it and the compile fast.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.fft import Transform, make_transform
+from fmcw_lidar_ros.compiled.fft import REPEATED, TRANSFORM, transform_rows
 from fmcw_lidar_ros.compiled.simd import LANES, Singles, aligned, padded
+from fmcw_lidar_ros.compiled.vector_math import TILE
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.scales import Scales, Spans
+from fmcw_lidar_ros.estimation.method import MAX_ECHOES
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-# Rows of `Work.laser`.
-PHASE, FREQUENCY, BEND, STRETCH, GROUP = range(5)
-# Rows of `Work.samples`: the beam less its known echoes, the samples that blanking and cleaning
-# leave, and one echo's phase with its derivative by the delay and the samples that count.
-REAL, IMAG, UNBLANKED, KEPT, ECHO_PHASE, ECHO_SLOPE, ECHO_USED, OTHER_PHASE = range(8)
-# Rows of `Work.blocks`, as in `reference.Blocks`.
-SUM_REAL, SUM_IMAG, MIRROR_REAL, MIRROR_IMAG, USED, SLOPE = range(6)
-# Rows of `Work.tracked`, by block: an echo's amplitude, what moving sums work on, and their room.
-AMPLITUDE, LEFT, MIRROR, WEIGHT, RUNNING = range(5)
+Record = Any
+Work = Any
+
+# Where a real echo's phase is removed, its mirror image remains: `MIRROR` is that for an amplitude
+# of 1. `SLOPE` is the phase's derivative by the delay.
+SUM_REAL, SUM_IMAG, USED, SLOPE, TIME, MIRROR_REAL, MIRROR_IMAG = range(7)
+"""The rows of `blocks` and `spans`, `width` apart. In `spans`, slope and time are sums too."""
+LOW, HIGH, WEIGHT, STEP_SLOPE, STEP_TIME, STEP_BEAT, STEP_PHASE, JOINED = range(8)
+"""The rows of `segments`, which lie `max_segments` apart. A step leads to the next segment."""
 
 _MAX_LEVELS = 20
 # The noise of two segments is correlated over the delay: at most a period, of 32 segments.
 MAX_BAND = 48
+RING = 64  # Rows of the covariance that are kept while it is factored: a power of two over that.
 BEATS = 16
+_MAX_CARRIERS = 1 << 18  # Samples of the anchors' phasors that are kept: 2 MB.
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
 
 _MATCH = np.dtype(
-    [
-        *((name, "f8") for name in ("delay", "doppler", "energy", "freedom", "rank")),
-        ("energies", "f8", _MAX_LEVELS),
-        ("spans", "f8", _MAX_LEVELS),
-    ]
+    _fields("f8", "delay doppler energy freedom rank")
+    + _fields(("f8", _MAX_LEVELS), "energies spans scores")
 )
-# Entries of `Work.matches`, after those of the candidates in the range gate and outside it.
+# Entries of `matches`, after those of the candidates in the range gate and outside it.
 CHOSEN, TRIAL = 2 * c.MAX_CANDIDATES, 2 * c.MAX_CANDIDATES + 1
 
 _ECHO = np.dtype(
-    [
-        *((name, "f8") for name in ("delay", "doppler", "window", "power")),
-        *((name, "f8") for name in ("delay_std", "doppler_std", "snr", "amplitude")),
-        ("beats", "f8", BEATS),
-        ("ambiguous", "?"),
-        ("distortion", "?"),
-        ("spent", "?"),
-    ],
+    _fields("f8", "delay doppler window power delay_std doppler_std snr amplitude")
+    + _fields(("f8", BEATS), "beats")
+    + _fields("?", "ambiguous distortion spent"),
     align=True,
 )
-_LEVEL = np.dtype([("start", "i8"), ("end", "i8"), ("length", "f8"), ("threshold", "f8")])
 _GUESS = np.dtype(
-    [
-        *((name, "f8") for name in ("score", "share", "delay", "doppler")),
-        ("alias", "i8"),
-        ("slowest", "i8"),
-    ]
-)
-_SEGMENT = np.dtype(
-    [
-        *((name, "f8") for name in ("low", "high", "group", "weight")),
-        ("means", "f8", 3),
-        ("steps", "f8", 3),
-        ("whitened", "f8", 3),
-        ("end", "i8"),
-        *((name, "f8", MAX_BAND) for name in ("covariance", "factor")),
-    ]
-)
-_COUNTS = [(name, "i8") for name in ("origin", "echoes", "retries", "guesses", "length", "count")]
-_COUNTS += [("suspect", "?"), ("kept", "f8"), ("energy", "f8")]
-_STATE = np.dtype(
-    [*((name, np.dtype(kind)) for name, kind in Scales.__annotations__.items()), *_COUNTS],
-    align=True,
+    _fields("f8", "score short_score share delay doppler") + _fields("i8", "alias slowest")
 )
 
-Record = Any
+_STATE = [
+    # The index of sample 0 in the laser's rows, whether an echo may lose samples there, and how
+    # many `breaks` the phase has. Whether a background has made the noise white.
+    *_fields("i8", "origin masked break_count whitened"),
+    # The beam: samples that are kept, its first power, and the energy and ripple of what is left.
+    *_fields("f8", "kept power residual ripple"),
+    # What `products` and `blocks` hold, and the energy of their samples.
+    *_fields("f8", "dechirped_delay dechirped_doppler energy"),
+    *_fields("i8", "length count span_count"),
+    # Whether the beam is `suspect` of an echo, whether each echo has a mirror image, and
+    # whether a `lone` echo was left in the beam.
+    *_fields("i8", "echo_count guess_count retries suspect mirrored lone"),
+    # Of the aliases in hand: the highest score in spans of `alias_level`, and the least speed.
+    *_fields("f8", "best_short_score slowest"),
+    # Anchors in the gate whose phasors have room in `carriers`, and those that are there.
+    *_fields("i8", "max_carriers carrier_count"),
+    *_fields("i8", "levels pieces stride width sample_width max_segments"),
+    *_fields(("f8", _MAX_LEVELS), "lengths thresholds"),
+    ("transform", TRANSFORM),
+    ("matches", _MATCH, TRIAL + 1),
+    ("guesses", _GUESS, c.MAX_ALIASES),  # The search's candidates, or the aliases of one.
+    ("echoes", _ECHO, MAX_ECHOES + c.EXTRA_COMPONENTS + 2),  # Two for a trade of chirps.
+]
 
 
-class Work(NamedTuple):
-    state: Record
-    """The `Scales`; the index of sample 0 in `laser`; how many `echoes` and `guesses` there are;
-    whether a refused match was `suspect`; how many samples are `kept`;
-    and the `length`, `count` and `energy` of the blocks."""
-    edges: NDArray[np.intp]
-    levels: NDArray[Any]
-    """By level: the `start` and `end` of its edges, its spans' `length`, and its `threshold`."""
-    laser: Singles
-    samples: Singles
-    blocks: Singles
-    tracked: NDArray[np.complex128]
-    matches: NDArray[Any]
-    guesses: NDArray[Any]
-    """The search's candidates, or the aliases of one."""
-    echoes: NDArray[Any]
-    waves: Singles
-    """What was subtracted for each echo: real part, then imaginary."""
+class Workspace:
+    """Owns the rows whose addresses the one entry of `record` holds."""
+
+    def __init__(
+        self, scales: Scales, spans: Spans, laser: Laser, kept: Floats, whitened: bool
+    ) -> None:
+        samples = math.ceil(scales.samples / TILE) * TILE + 5 * LANES
+        if not scales.by_chirp:
+            samples = max(
+                samples, padded(math.ceil(scales.samples / scales.window)) * scales.window
+            )
+        sizes = {
+            "sample_width": samples,
+            "width": padded(max(scales.samples // 2, spans.stride * len(spans.pieces))) + 9 * LANES,
+            # Each break in the phase starts a segment. A beam with more of them is fitted in part.
+            "max_segments": padded(
+                scales.samples // scales.segment + 256 + 4 * scales.samples // 32
+            ),
+            "max_carriers": min(
+                math.ceil((scales.far - scales.first) / scales.anchor_spacing) + 2,
+                0 if scales.reference_delay else _MAX_CARRIERS // samples,
+            ),
+            "levels": len(spans.lengths),
+            "pieces": len(spans.pieces) - 1,
+            "stride": spans.stride,
+            "origin": laser.origin,
+            "whitened": whitened,
+        }
+        self._rows = _rows(scales, len(laser.phase), sizes)
+        self._rows["unblanked"][: scales.samples] = kept
+        self._rows["piece_starts"] = aligned(len(spans.pieces), spans.pieces)
+        self._transform = transform_rows(scales.bins, 1 if scales.by_chirp else LANES)
+
+        kinds = [(name, np.dtype(kind)) for name, kind in Scales.__annotations__.items()]
+        addresses = [(name, "i8") for name in self._rows]
+        self.record = np.zeros(1, np.dtype([*kinds, *addresses, *_STATE], align=True))
+        for name, value in (scales._asdict() | sizes).items():
+            self.record[name] = value
+        for name, values in (("lengths", spans.lengths), ("thresholds", spans.thresholds)):
+            self.record[name][0, : len(values)] = values
+        self.record["transform"]["bins"] = scales.bins
+        for record, rows in (
+            (self.record, self._rows),
+            (self.record["transform"], self._transform),
+        ):
+            for name, row in rows.items():
+                record[name] = row.ctypes.data
+        self.set_laser(laser)
+
+    def set_laser(self, laser: Laser) -> None:
+        rows, size = self._rows, len(laser.phase)
+        rows["laser_phase"][:size] = laser.phase - np.rint(laser.phase)
+        rows["laser_frequency"][:size], rows["laser_stretch"][:size] = (
+            laser.frequency,
+            laser.stretch,
+        )
+        rows["laser_bend"][1:size] = laser.frequency[1:] - np.diff(laser.phase)
+        breaks = np.append(np.flatnonzero(np.diff(laser.group)) + 1, len(laser.group))
+        rows["breaks"][: len(breaks)] = breaks
+        self.record["break_count"], self.record["masked"] = (
+            len(breaks),
+            (laser.stretch != 1).any(),
+        )
 
 
-class Room(NamedTuple):
-    """What only the search and the fit need."""
-
-    transform: Transform
-    spectra: Singles
-    heights: Singles
-    rates: Floats
-    starts: NDArray[np.intp]
-    """By window: the chirp rate, and where in `spectra` a track starts."""
-    segments: NDArray[Any]
-
-
-def make_workspace(scales: Scales, spans: Spans, laser: Laser, kept: Floats) -> tuple[Work, Room]:
-    state = np.rec.array([(*scales, laser.origin, *[0] * (len(_COUNTS) - 1))], _STATE)[0]
-    columns = spans.starts[:-1], spans.starts[1:] - 1, spans.lengths, spans.thresholds
-    windows = math.ceil(scales.samples / scales.window)
-    searched = scales.samples if scales.by_chirp else padded(windows) * scales.window
-    width = padded(searched) + 8 * LANES  # Block sums want zeros after their values.
-    echoes = scales.max_echoes + c.EXTRA_COMPONENTS + 2  # Two for a trade of chirps.
-    work = Work(
-        state,
-        spans.edges,
-        np.array(list(zip(*columns, strict=True)), _LEVEL),
-        _rows(GROUP + 1, padded(len(laser.phase))),
-        _rows(OTHER_PHASE + 1, width),
-        _rows(SLOPE + 1, width),
-        np.zeros((RUNNING + 1, scales.samples // 2 + 2), complex),
-        np.zeros(TRIAL + 1, _MATCH),
-        np.zeros(c.MAX_ALIASES, _GUESS),
-        np.zeros(echoes, _ECHO),
-        _rows(2 * echoes, padded(scales.samples)),
-    )
-    work.samples[UNBLANKED, : scales.samples] = kept
-    set_laser(work, laser)
-    # Each break in the phase starts a segment. A beam with more of them is fitted in part.
-    breaks = 256 + 4 * math.ceil(scales.samples / scales.period)
-    return work, Room(
-        make_transform(scales.bins, 1 if scales.by_chirp else LANES),
-        aligned(2 * scales.bins * (1 if scales.by_chirp else padded(windows))),
-        aligned(padded(scales.tracks) + LANES),
-        np.zeros(windows),
-        np.zeros(windows, np.intp),
-        np.zeros(scales.samples // scales.segment + breaks, _SEGMENT),
-    )
-
-
-def set_laser(work: Work, laser: Laser) -> None:
-    table = work.laser[:, : len(laser.phase)]
-    table[PHASE], table[FREQUENCY] = laser.phase - np.rint(laser.phase), laser.frequency
-    table[BEND, 1:] = laser.frequency[1:] - np.diff(laser.phase)
-    table[STRETCH], table[GROUP, : len(laser.group)] = laser.stretch, laser.group
-
-
-def _rows(count: int, width: int) -> Singles:
-    return aligned(count * width).reshape(count, width)
+def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Singles]:
+    samples, width = sizes["sample_width"], sizes["width"]
+    windows = padded(math.ceil(scales.samples / scales.window))
+    slots = sizes["max_carriers"] + 1
+    counts = {
+        "laser_phase laser_frequency laser_bend laser_stretch": padded(laser),
+        # The beam less its known echoes, and the samples that blanking, then cleaning, leave.
+        "real_part imag_part unblanked kept_part": samples,
+        # One echo's phase, another's, the samples that count for it, and where the phase may jump.
+        "phase other_phase used breaks": samples,
+        # The beam less that phase; then its mirror image. Real parts, then imaginary.
+        "products mirror_products": 2 * samples,
+        "waves": 2 * samples * (scales.max_echoes + c.EXTRA_COMPONENTS + 2),
+        "blocks spans": (MIRROR_IMAG + 1) * width,
+        # By block: an echo's amplitude, and the moving sums that give it.
+        "amplitudes": 2 * width,
+        "moving": (MIRROR_IMAG + 1) * width,
+        "unsummed": width,
+        # By anchor: cosines, sines, and how the beat in each window grows with the delay.
+        "carriers": 2 * samples * slots,
+        "window_rates": 2 * windows * slots,
+        "carrier_used": slots,
+        "spectra": 4 * scales.bins if scales.by_chirp else windows * (scales.bins + REPEATED),
+        "shifts": windows,
+        "heights": padded(scales.tracks) + 5 * LANES,
+        "track_sums": max(scales.bins, REPEATED),
+        "segments": (JOINED + 1) * sizes["max_segments"],
+        "covariance": (MAX_BAND + LANES) * sizes["max_segments"],
+        "factor": RING * (MAX_BAND + 4) * LANES,
+        "lanes": 8 * LANES,
+    }
+    return {name: aligned(count) for names, count in counts.items() for name in names.split()}

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import (
@@ -14,27 +13,14 @@ from fmcw_lidar_ros.compiled.simd import (
     highest,
     larger,
     load,
-    load_pairs,
-    prefetch,
     splat,
     store,
     total,
 )
-from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
 _WILD_ROUNDS = 4
-
-
-class Source(NamedTuple):
-    """The first beam's values, and how many lie from one beam to the next.
-
-    Two of the arrays are empty, so one kernel takes all types.
-    """
-
-    integers: NDArray[np.int16]
-    singles: Singles
-    doubles: NDArray[np.float64]
-    stride: int
+# A beam in which less of the power is steady holds no strong echo, and is left as it is.
+LEAST_SHARE = 0.55
 
 
 class Beam(NamedTuple):
@@ -47,25 +33,6 @@ class Beam(NamedTuple):
     """The variance of the power over its squared mean: 0 for a lone echo, 1 for noise."""
     unit: float
     """The amplitude, in the input's units, that became 1."""
-
-
-@inline
-def unpack(source: Source, index: int, count: int, work: Workspace) -> None:
-    """Split one beam's interleaved I and Q into the workspace, and ask for the next beam."""
-    for at in range(0, count, LANES):
-        inside = min(at, count - LANES)  # The last vector overlaps rather than overruns.
-        pair = index * source.stride + 2 * inside
-        if len(source.integers):
-            real, imag = load_pairs(source.integers, pair)
-            prefetch(source.integers, pair + source.stride)
-        elif len(source.singles):
-            real, imag = load_pairs(source.singles, pair)
-            prefetch(source.singles, pair + source.stride)
-            prefetch(source.singles, pair + source.stride + LANES)
-        else:
-            real, imag = load_pairs(source.doubles, pair)
-        store(work.real, inside, real)
-        store(work.imag, inside, imag)
 
 
 @routine
@@ -99,6 +66,8 @@ def condition(real: Singles, imag: Singles, kept: Singles, keep: Singles, count:
             store(real, at, 0.0)
             store(imag, at, 0.0)
         return Beam(0.0, 0.0, 1.0, 0.0)
+    if not on_circle and spread > (1 - LEAST_SHARE**2) * power**2:
+        return Beam(used, 1.0, spread / power**2, 0.0)
     if on_circle:
         mean_x, mean_y, power = mean_x + dx / scale, mean_y + dy / scale, radius_squared
     scale /= math.sqrt(power)

@@ -14,6 +14,7 @@ from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Singles,
     absolute,
+    address,
     aligned,
     lagged,
     lane_index,
@@ -24,9 +25,9 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import angle, clear_after, find_highest, sum_blocks
+from fmcw_lidar_ros.compiled.vector_math import angle, find_highest
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import POINTS_PER_CYCLE, Geometry, sent_phase
-from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace, sum_products
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 
 # A parabola through three points of a cosine leans to the middle one by about this much.
@@ -126,7 +127,7 @@ def take_peak(geometry: Geometry, template: Template, work: Workspace) -> tuple[
 @inline
 def take_highest(values: Singles, count: int) -> tuple[int, float]:
     """Zero the highest of some values that zeros follow, and return its index and height."""
-    height, place = find_highest(values, count)
+    height, place = find_highest(address(values), count)
     values[int(place)] = 0
     return int(place), height
 
@@ -139,9 +140,7 @@ def _lag_products(geometry: Geometry, template: Template, work: Workspace) -> No
         past_x, past_y = lagged(last_x, x), lagged(last_y, y)
         real, imag = x * past_x + y * past_y, y * past_x - x * past_y
         cos, sin = load(template.unsend_real, at), load(template.unsend_imag, at)
-        store(work.sum_real, at, real * cos - imag * sin)
-        store(work.sum_imag, at, real * sin + imag * cos)
+        store(work.product_real, at, real * cos - imag * sin)
+        store(work.product_imag, at, real * sin + imag * cos)
         last_x, last_y = x, y
-    for values in (work.sum_real, work.sum_imag):
-        clear_after(values, geometry.samples)
-        sum_blocks(values, geometry.samples, geometry.lag_block)
+    sum_products(work, geometry.samples, geometry.lag_block)

@@ -17,9 +17,9 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import clear_after, sum_blocks, wrap, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import wrap, wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
-from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace, sum_products
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 
 # Frequencies are rounded to this step, so that float32 adds up their phase exactly.
@@ -83,17 +83,15 @@ def dechirp(
     for at in range(0, geometry.samples, LANES):
         midway = load(laser.frequency, late + at) - part * load(laser.curvature, late + at)
         sent = load(laser.phase, laser.origin + at) - load(laser.phase, late + at)
-        store(work.sum_real, at, wrap(part * midway + (sent + ramp)))
+        store(work.phase, at, wrap(part * midway + (sent + ramp)))
         ramp = wrap(ramp + advance)
     # A loop of its own: in one, each step would wait for too long a chain of others.
     for at in range(0, geometry.samples, LANES):
-        cos, sin = wrapped_cos_sin(load(work.sum_real, at))
+        cos, sin = wrapped_cos_sin(load(work.phase, at))
         x, y = load(work.real, at), load(work.imag, at)
-        store(work.sum_real, at, x * cos + y * sin)
-        store(work.sum_imag, at, y * cos - x * sin)
-    for values in (work.sum_real, work.sum_imag):
-        clear_after(values, geometry.samples)
-        sum_blocks(values, geometry.samples, geometry.block)
+        store(work.product_real, at, x * cos + y * sin)
+        store(work.product_imag, at, y * cos - x * sin)
+    sum_products(work, geometry.samples, geometry.block)
     energy = splat(0.0)
     means = (late & (geometry.block - 1)) * laser.means.shape[1] + int(late / geometry.block)
     for at in range(0, block_count(geometry), LANES):

@@ -14,6 +14,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     sweep_of,
     sweep_period,
     to_delay,
+    turning_points,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -28,6 +29,8 @@ _CHEAP_TEMPLATE = 32
 class Geometry(NamedTuple):
     samples: int
     period: float
+    turn: float
+    """A sample at which the sweep turns."""
     rate: float
     """The RMS chirp rate: a delay error of one sample shifts the beat by this much."""
     sharp_rate: float
@@ -50,8 +53,8 @@ class Geometry(NamedTuple):
     """Dechirped samples summed before their phase is taken."""
     segment: int
     """Samples that share a weight in the fit."""
-    span: int
-    """Dechirped samples summed to detect a weak echo."""
+    drift_steps: int
+    """Steps between blocks that make up about a quarter of a chirp."""
     distance_only: bool
 
 
@@ -86,10 +89,10 @@ def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
     segment = max(2, _power_of_two(period / 40))
     # On the steepest part of the sweep, the correlation's error must not turn a block's phase over.
     block = max(2, _power_of_two(min(segment, 16, coherent(last) / 3, 33 * rate / steepest)))
-    span = max(2 * block, _power_of_two(min(128, samples / 4, 3 * coherent(min(far, last)))))
     return Geometry(
         samples,
         period,
+        float(turning_points(sensor)[0] - sensor.trigger_delay) * per_second % period,
         rate,
         sharp_rate,
         diffusion,
@@ -102,7 +105,7 @@ def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
         lag_block,
         block,
         segment,
-        span,
+        _power_of_two(period / 6 / block),
         settings.distance_only,
     )
 

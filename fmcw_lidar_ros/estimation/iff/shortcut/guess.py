@@ -1,4 +1,4 @@
-"""A candidate echo, as the strong and the weak search hand it to the fit."""
+"""A candidate echo, as the search hands it to the fit."""
 
 import math
 from typing import NamedTuple
@@ -8,13 +8,10 @@ import numpy as np
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
 
-# A search's verdict. Between these two the beam is still open: the higher, the more promising.
-EMPTY, FOUND = 0.0, 2.0
-UNUSABLE, AMBIGUOUS = -1.0, -2.0
-
 MAX_CANDIDATES = 6
 # The best candidate must beat every other by this log-likelihood ratio.
 LEAD = 2.0
+_LEAST_BEAT = 0.05  # Of the sample rate. The correlation's peak is ten times as wide.
 
 
 class Guess(NamedTuple):
@@ -39,7 +36,7 @@ def fold(geometry: Geometry, delay: float) -> float:
 
 
 @inline
-def distinct(geometry: Geometry, delay: float, doppler: float) -> bool:
-    """Whether two candidates that differ by this much are different echoes."""
+def distinct(geometry: Geometry, delay: float) -> bool:
+    """Whether two peaks of the correlation that lie this far apart are different echoes."""
     delay -= geometry.period * np.rint(delay / geometry.period)
-    return (abs(delay) * geometry.rate + abs(doppler - np.rint(doppler))) * geometry.span > 1.5
+    return abs(delay) > min(_LEAST_BEAT / geometry.rate, geometry.period / 8)

@@ -5,16 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcw_lidar_ros.compiled.simd import Singles, aligned, padded
+from fmcw_lidar_ros.estimation.background import Background
+from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
 from fmcw_lidar_ros.estimation.iff.shortcut.correlation import Template, make_template
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import Laser, make_laser
-from fmcw_lidar_ros.estimation.iff.shortcut.detection import Detector, make_detector
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, geometry_of
-from fmcw_lidar_ros.estimation.iff.shortcut.tracks import BINS, Tracks, make_tracks
+from fmcw_lidar_ros.estimation.iff.shortcut.projection import Waveforms, make_waveforms
 from fmcw_lidar_ros.estimation.iff.shortcut.weights import Weights, make_weights
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace, make_workspace
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
+
+_FALSE_ALARM_SHARE = 0.01  # Nearly all are left to weak echoes: strong ones pass any threshold.
 
 
 class Plan(NamedTuple):
@@ -26,11 +29,12 @@ class Plan(NamedTuple):
     template: Template
     laser: Laser
     weights: Weights
-    tracks: Tracks
-    detector: Detector
+    waveforms: Waveforms
+    threshold: float
+    """The share of a beam's energy in blocks that noise exceeds rarely enough."""
 
 
-def make_plan(sensor: Sensor, settings: EstimatorSettings) -> Plan:
+def make_plan(sensor: Sensor, settings: EstimatorSettings, background: Background | None) -> Plan:
     geometry = geometry_of(sensor, settings)
     if not geometry.near < geometry.far:
         raise InputError(
@@ -41,7 +45,8 @@ def make_plan(sensor: Sensor, settings: EstimatorSettings) -> Plan:
     blocks = kept[: geometry.samples // geometry.block * geometry.block].reshape(-1, geometry.block)
     faint = float(np.sum(~blocks.all(axis=1)) + max(3 * sensor.periods, 0.02 * len(blocks)))
     faint += geometry.samples % geometry.block > 0
-    tracks = make_tracks(sensor, geometry)
+    count, beats = geometry.samples, (geometry.last - geometry.first) * geometry.rate
+    rate, moving = _FALSE_ALARM_SHARE * settings.false_alarm_rate, not geometry.distance_only
     return Plan(
         geometry,
         kept,
@@ -49,11 +54,10 @@ def make_plan(sensor: Sensor, settings: EstimatorSettings) -> Plan:
         make_template(sensor, geometry),
         make_laser(sensor, geometry),
         make_weights(sensor, geometry),
-        tracks,
-        make_detector(sensor, geometry, tracks, settings.false_alarm_rate),
+        make_waveforms(background, count),
+        noise_share(count, count / geometry.block, geometry.block, beats, moving, rate),
     )
 
 
 def workspace_for(plan: Plan) -> Workspace:
-    delays = max(plan.template.delays, plan.tracks.delays)
-    return make_workspace(plan.geometry.samples, delays, 2 * BINS * len(plan.tracks.windows))
+    return make_workspace(plan.geometry.samples, plan.template.delays)

@@ -10,6 +10,7 @@ from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Singles,
     absolute,
+    address,
     highest,
     larger,
     load,
@@ -17,6 +18,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
+from fmcw_lidar_ros.compiled.vector_math import angle, sum_blocks, turned
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
 from fmcw_lidar_ros.estimation.iff.shortcut.weights import LEVELS_DB, SHOT_VARIANCE, Weights
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
@@ -24,6 +26,7 @@ from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 _LEVEL_EDGES = tuple(10 ** ((decibels + 5) / 10) for decibels in LEVELS_DB[:-1])
 _JUMP_DEVIATIONS = 4.5
 _JUMP_ROUNDS = 4
+_DRIFT_RATIO = 3.5  # Six sums of the expected variance pass this in one beam of a thousand.
 
 
 class Step(NamedTuple):
@@ -35,13 +38,17 @@ class Step(NamedTuple):
     """The variance of the residual phase steps."""
     expected: float
     """What the linewidth and SNR predict for it."""
+    drifts: bool
+    """The residuals add up too far for the deviations to hold, as with a bend or speckle."""
 
 
 @inline
 def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, snr: float) -> Step:
-    """Fit the measured steps for the errors in the guess that they were dechirped with."""
-    slope, length = work.slope, geometry.block
+    """Fit the phase steps between blocks, for the errors of the guess that dechirped them."""
+    slope, length, real, imag = work.slope, geometry.block, work.sum_real, work.sum_imag
     for at in range(0, weights.steps, LANES):
+        x, y = turned(load(real, at + 1), load(imag, at + 1), load(real, at), load(imag, at))
+        store(work.steps, at, angle(x, y))
         store(slope, at, load(slope, at + 1) - load(slope, at))
 
     place = min(max((delay - weights.start) / weights.spacing, 0.0), weights.nodes - 1.001)
@@ -68,6 +75,9 @@ def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, s
     # The model's deviations hold unless the residuals contradict it beyond doubt.
     misfit, doubt = scatter / expected, math.sqrt(30 / weights.steps)
     scale = misfit if abs(misfit - 1) > doubt else 1.0
+    drift = _drift(geometry, weights, work, size, shot)
+    drifts = drift > _DRIFT_RATIO * min(scale, _DRIFT_RATIO)
+    scale = max(scale, drift) if scale > 1 else scale
     table, at = weights.deviations, 4 * entry
     delay_wander, doppler_wander = (
         _between(table, at, 4, growth),
@@ -78,7 +88,23 @@ def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, s
     unknown = limit / geometry.samples if attempt else 0.0
     delay_std = math.sqrt(scale * (delay_wander**2 + delay_shot**2 * shot))
     doppler_std = math.sqrt(scale * (doppler_wander**2 + doppler_shot**2 * shot) + unknown**2)
-    return Step(delay_error, doppler_error, delay_std, doppler_std, scatter, expected)
+    return Step(delay_error, doppler_error, delay_std, doppler_std, scatter, expected, drifts)
+
+
+@inline
+def _drift(
+    geometry: Geometry, weights: Weights, work: Workspace, delay: float, shot: float
+) -> float:
+    """The variance of the residual phase over a quarter of a chirp, over that which is expected."""
+    count = geometry.drift_steps
+    sum_blocks(address(work.residuals) + 4 * LANES, address(work.jumps), weights.steps, count)
+    squares = splat(0.0)
+    for at in range(0, weights.steps // count + 1, LANES):
+        squares += load(work.jumps, at) * load(work.jumps, at)
+    # A block's mean hides part of the phase noise of a short delay.
+    laser = min(delay, count * geometry.block, _sample_variance(delay) / geometry.block)
+    expected = 2 * (geometry.diffusion * laser + SHOT_VARIANCE / geometry.block * shot)
+    return total(squares) * count / weights.steps / expected
 
 
 @inline
@@ -116,7 +142,7 @@ def _residuals(weights: Weights, work: Workspace, delay: float, drift: float) ->
     for at in range(0, weights.steps, LANES):
         used = load(weights.used, at)
         residual = (load(work.steps, at) - load(work.slope, at) * delay - drift) * used
-        store(work.spare, LANES + at, residual)
+        store(work.residuals, LANES + at, residual)
         size = absolute(residual)
         squares, sizes, worst = squares + size * size, sizes + size, larger(worst, size)
         count += used
@@ -127,7 +153,7 @@ def _residuals(weights: Weights, work: Workspace, delay: float, drift: float) ->
 @inline
 def _remove_jumps(weights: Weights, work: Workspace, limit: float, first: bool) -> None:
     """Replace steps that jump, and their neighbours, by what the fit predicts."""
-    residuals = work.spare
+    residuals = work.residuals
     store(residuals, 0, 0.0)
     store(residuals, LANES + len(weights.used), 0.0)
     for at in range(0, weights.steps, LANES):
@@ -137,6 +163,6 @@ def _remove_jumps(weights: Weights, work: Workspace, limit: float, first: bool) 
         )
         jumps = larger(absolute(residual), beside) > limit
         if not first:
-            jumps = larger(jumps, load(work.other, at))
-        store(work.other, at, jumps)
+            jumps = larger(jumps, load(work.jumps, at))
+        store(work.jumps, at, jumps)
         store(work.steps, at, load(work.steps, at) - jumps * residual)

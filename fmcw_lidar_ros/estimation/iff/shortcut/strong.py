@@ -4,11 +4,10 @@ import math
 
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.compiled.simd import LANES, lane_index, load, splat, total
-from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Beam
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import LEAST_SHARE, Beam
 from fmcw_lidar_ros.estimation.iff.shortcut.correlation import correlate, take_peak
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import block_count, dechirp
 from fmcw_lidar_ros.estimation.iff.shortcut.guess import (
-    FOUND,
     LEAD,
     MAX_CANDIDATES,
     NO_GUESS,
@@ -22,23 +21,29 @@ from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 _STRONG_SHARE = 0.62
 # Aliases whose correlation comes this near the best are dechirped too.
 _NEAR_PEAK = 0.94
+_STEADY = 0.9  # Of an echo's share in the blocks: so much of the power must be steady too.
+_LEAST_PRIORITY = 1e-3
 
 
 @inline
 def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
+    """How much of the beam looks like one echo, and that echo if it is clear."""
     geometry, laser = plan.geometry, plan.laser
+    # One echo with a share s of the power lowers the ripple by s squared.
+    share = math.sqrt(max(1 - beam.ripple, 0.0))
+    if not share > LEAST_SHARE:
+        return max(share, _LEAST_PRIORITY), NO_GUESS
     correlate(geometry, plan.template, work)
     peak, delay, doppler = take_peak(geometry, plan.template, work)
-    promise = min(max(peak * geometry.samples / beam.used, 1e-3), 1.0)
-    if not promise > 0.6 * _STRONG_SHARE:
-        return promise, NO_GUESS
+    if not peak * geometry.samples / beam.used > 0.6 * _STRONG_SHARE:
+        return share, NO_GUESS
     delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
     second, rivals = 0.0, 0
     while rivals < MAX_CANDIDATES:
         height, other_delay, other_doppler = take_peak(geometry, plan.template, work)
         if not height > _NEAR_PEAK * peak:
             break
-        if distinct(geometry, other_delay - delay, 0.0):
+        if distinct(geometry, other_delay - delay):
             rivals += 1
             other = dechirp(geometry, laser, work, other_delay, other_doppler)
             second = max(second, min(energy, other[2]))
@@ -48,12 +53,13 @@ def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
         delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
 
     blocks, whole = block_count(geometry), beam.used * beam.power
-    share = math.sqrt(max(1 - beam.ripple, 0.0))
     snr = share / max(1 - share, 1e-9)
-    least = max(blocks + _STRONG_SHARE * (whole - blocks), plan.detector.block_threshold * whole)
+    least = max(blocks + _STRONG_SHARE * (whole - blocks), plan.threshold * whole)
     if energy < least or (energy - second) * snr < 3 * LEAD or _fades(plan, work, energy, snr):
-        return promise, NO_GUESS
-    return FOUND, Guess(delay, doppler, snr, math.sqrt(share * beam.power))
+        return share, NO_GUESS
+    if share * whole < _STEADY * (energy - blocks):  # Narrow noise, or deep speckle.
+        return share, NO_GUESS
+    return share, Guess(delay, doppler, snr, math.sqrt(share * beam.power))
 
 
 @inline

@@ -2,13 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fmcw_lidar_ros.compiled.simd import LANES, Singles, aligned, padded
-
-# Zeros before the block sums, for sums that reach back from the first.
-MARGIN = 4 * LANES
+from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.compiled.simd import LANES, Singles, address, aligned, padded
+from fmcw_lidar_ros.compiled.vector_math import TILE, sum_blocks
 
 
 class Workspace(NamedTuple):
@@ -17,22 +13,33 @@ class Workspace(NamedTuple):
     """The beam, centred and scaled, then zeros."""
     keep: Singles
     """1 for each sample in use."""
+    phase: Singles
+    product_real: Singles
+    product_imag: Singles
+    """Of neighbouring samples, or of the beam and the opposite of that phase; then zeros."""
     sum_real: Singles
     sum_imag: Singles
-    """Products of samples, then their block sums."""
+    """Their block sums."""
     slope: Singles
     """The derivative of each block's phase by the delay."""
     steps: Singles
-    spare: Singles
-    other: Singles
+    residuals: Singles
+    """What the fit leaves of those, after a vector of zeros."""
+    jumps: Singles
+    powers: Singles
     scores: Singles
     """Per delay of a search grid, as are the next two."""
     peaks: Singles
     turns: Singles
-    spectra: NDArray[np.uint16]
 
 
-def make_workspace(samples: int, delays: int, spectra: int) -> Workspace:
-    per_sample = [aligned(padded(samples) + 4 * MARGIN) for _ in range(9)]
-    per_delay = [aligned(2 * padded(delays) + 2 * LANES) for _ in range(3)]
-    return Workspace._make([*per_sample, *per_delay, aligned(spectra // 2).view(np.uint16)])
+def make_workspace(samples: int, delays: int) -> Workspace:
+    per_sample = [aligned(padded(samples) + 2 * TILE) for _ in range(13)]
+    per_delay = [aligned(padded(delays) + 5 * LANES) for _ in range(3)]
+    return Workspace._make([*per_sample, *per_delay])
+
+
+@inline
+def sum_products(work: Workspace, count: int, block: int) -> None:
+    sum_blocks(address(work.product_real), address(work.sum_real), count, block)
+    sum_blocks(address(work.product_imag), address(work.sum_imag), count, block)

@@ -1,0 +1,142 @@
+"""Choose among the aliases of an echo, or find that nothing tells them apart."""
+
+import math
+
+from fmcw_lidar_ros.compiled.jit import inline, outline, stage
+from fmcw_lidar_ros.estimation.iff import constants as c
+from fmcw_lidar_ros.estimation.iff.general import workspace as w
+from fmcw_lidar_ros.estimation.iff.general.aliases import best_alias, share_of, try_aliases
+from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, wrapped
+from fmcw_lidar_ros.estimation.iff.general.delays import (
+    cells_apart,
+    gate_start,
+    in_gate,
+    is_mirrored,
+    signed,
+)
+from fmcw_lidar_ros.estimation.iff.general.detection import chirp_energies
+from fmcw_lidar_ros.estimation.iff.general.spans import best_level, climb, measure
+from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
+
+
+@stage
+def choose_alias(work: Work, match: Record) -> bool:
+    """Move the chosen match to its best reading. True if another in the gate is as good."""
+    tried = work.guesses
+    if not work.alias_step:
+        if is_mirrored(work, match.delay):
+            _prefer_near(work, match)
+        return False
+    # Over a span in which the phase wanders, an alias could gain by leaving samples out.
+    level = min(best_level(work, match, 0), work.chirp_level)
+    work.guess_count, work.best_short_score = 0, 0.0
+    try_aliases(work, match, level)
+    if not work.guess_count:
+        return False
+    best, ambiguous = _decide(work)
+    if _try_other_triggers(work, best, ambiguous, level):
+        best, ambiguous = _decide(work)
+    chosen = tried[best]
+    if chosen.alias or not work.by_chirp:
+        climb(work, match, chosen.delay, chosen.doppler, max(level, work.line_level))
+    # On one ramp alone, any delay fits with some Doppler shift.
+    return ambiguous or (not work.ramp and chirp_energies(work, match, 1)[0] < c.MINOR_CHIRP)
+
+
+@stage
+def _decide(work: Work) -> tuple[int, bool]:
+    """The best of the aliases that were tried, and whether another in the gate is as good."""
+    tried, best = work.guesses, best_alias(work, False, False)
+    for slowest in range(2):
+        inside = not slowest or in_gate(work, tried[best].delay)
+        likely = best_alias(work, inside, slowest > 0)
+        lead = 0.0 if slowest else c.LEAD_FROM_OUTSIDE
+        if likely >= 0 and not _leads(work, tried[best], tried[likely], lead):
+            best = likely
+    chosen, ambiguous = tried[best], False
+    for entry in range(work.guess_count if in_gate(work, chosen.delay) else 0):
+        other = tried[entry]
+        is_wanted = gate_start(work) <= fold(work, other.delay) <= work.wanted
+        if not is_wanted:
+            # The gate is the user's word only where the turns hold too little to tell.
+            unshared = _unshared(work, chosen, other)
+            can_tell = unshared > c.TELLING_SHARE and unshared * chosen.score > c.LEAD_FROM_OUTSIDE
+            can_tell |= work.far - work.near > 2 * work.alias_step  # It was not set to choose.
+            ambiguous |= can_tell and other.score > chosen.score and not work.reference_delay
+        elif cells_apart(work, chosen, other) > 1:
+            if chosen.slowest > other.slowest:
+                ambiguous |= not work.reference_delay and _leads(
+                    work, other, chosen, -c.SLOWEST_LEAD
+                )
+            else:
+                is_alike = _unshared(work, chosen, other) * chosen.score < c.TELLING_SCORE
+                is_alike &= (chosen.alias - other.alias) % 4 == 0 and not work.reference_delay
+                ambiguous |= not _leads(work, chosen, other, c.ALIKE_LEAD if is_alike else c.LEAD)
+    return best, ambiguous
+
+
+@inline
+def _is_plain(work: Work, alias: Record) -> bool:
+    """Whether it is the reading that an FFT would give, on a sweep with known turns."""
+    is_near = -work.guard <= signed(work, alias.delay) < work.alias_step
+    return work.turns > 0 and not work.reference_delay and is_near and alias.slowest >= work.real
+
+
+@outline
+def _try_other_triggers(work: Work, best: int, ambiguous: bool, level: int) -> bool:
+    """A late trigger or a slow amplifier costs an echo its turns. True if any was tried."""
+    most, origin = min(c.MAX_SHIFT, int(work.alias_step / 4)), work.origin
+    for entry in range(work.guess_count if work.by_chirp else 0):
+        alias, trial = work.guesses[entry], work.matches[w.TRIAL]
+        lost = 2 * work.turns * (signed(work, alias.delay) + most) / work.samples
+        is_close = alias.share > (1 - lost) * work.guesses[best].share
+        may_gain = is_close and lost * alias.score > c.LEAD and (ambiguous or entry != best)
+        if may_gain and _is_plain(work, alias) and in_gate(work, alias.delay):
+            for shift in range(-most, most + 1):
+                work.origin, work.dechirped_delay = origin + shift, math.nan
+                dechirp(work, alias.delay, alias.doppler, work.block)
+                measure(work, trial, level, level)
+                score = trial.scores[level] + c.SLOWEST_BONUS * alias.slowest - c.SHIFT_PENALTY
+                if score > alias.score:
+                    alias.score, alias.share = score, share_of(trial, level)
+            work.origin, work.dechirped_delay = origin, math.nan
+            return True
+    return False
+
+
+@outline
+def _prefer_near(work: Work, match: Record) -> None:
+    near = work.matches[w.TRIAL]
+    delay, doppler = work.period - match.delay, -match.doppler - 2 * work.offset
+    climb(work, near, delay, doppler, work.line_level)
+    level = best_level(work, match, work.line_level)
+    close = near.energies[level] > (1 - c.CLOSE_SHARE) * match.energies[level]
+    if close or match.scores[level] - near.scores[level] < c.SLOWEST_BONUS:
+        work.matches[w.CHOSEN] = near
+
+
+@inline
+def _unshared(work: Work, one: Record, other: Record) -> float:
+    """The share of the beam in which two aliases differ."""
+    return work.turns * _apart(work, one, other) / work.samples
+
+
+@inline
+def _apart(work: Work, one: Record, other: Record) -> float:
+    return work.period * abs(wrapped((one.delay - other.delay) / work.period))
+
+
+@stage
+def _leads(work: Work, one: Record, other: Record, lead: float) -> bool:
+    loss = min(c.TURN_LOSS * _unshared(work, one, other), c.MAX_TURN_LOSS)
+    loss = max(loss, min(c.JITTER_LOSS * work.turns / work.samples, c.MAX_JITTER_LOSS))
+    if work.reference_delay:
+        unshared = max(work.turns, 1.0) * _apart(work, one, other) / work.samples
+        chance = c.OVERLAP_DEVIATIONS * math.sqrt(2 * unshared / max(one.score, 1.0))
+        loss = min(max(chance, c.CLOSE_SHARE), c.BROAD_SHARE)
+    elif not work.turns:
+        loss = c.BROAD_SHARE  # On one ramp that is taken to be straight, only its ends could tell.
+    loss *= one.share
+    if _is_plain(work, one):
+        loss = min(loss, c.FADED_TURN_LOSS * (1 - one.share))
+    return one.score - other.score >= lead and one.share - other.share >= loss

@@ -1,0 +1,98 @@
+"""Search to the end of the range gate, and past it where that matters. Refine the best peaks."""
+
+import math
+
+from fmcw_lidar_ros.compiled.jit import outline, stage
+from fmcw_lidar_ros.estimation.iff import constants as c
+from fmcw_lidar_ros.estimation.iff.general import workspace as w
+from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats, in_gate
+from fmcw_lidar_ros.estimation.iff.general.detection import (
+    is_on_both_chirps,
+    is_steady,
+    margin,
+    span_ripple,
+)
+from fmcw_lidar_ros.estimation.iff.general.search import add_candidates
+from fmcw_lidar_ros.estimation.iff.general.spans import best_level, climb, excess_of
+from fmcw_lidar_ros.estimation.iff.general.workspace import Work
+
+
+@outline
+def find_matches(work: Work) -> int:
+    """Fill `work.matches` with the promising ones, best first, and count them."""
+    floor = least_energy(work)
+    if not work.residual > max(floor, work.kept * work.power / c.MAX_SNR):
+        return 0
+    lowest = max(work.search_floor, c.GRID_SHARE * floor * work.samples / work.residual)
+    work.guess_count = 0
+    add_candidates(work, work.first, work.far, lowest)  # A near echo must never pass for none.
+    count = _follow_up(work, 0, floor)
+    if work.far >= work.last or not (_hides_strong_echo(work, count) or _may_be_trace(work, count)):
+        return count
+    work.guess_count = 0
+    add_candidates(work, work.far, work.last, lowest)
+    return _follow_up(work, count, floor)
+
+
+@stage
+def _follow_up(work: Work, count: int, floor: float) -> int:
+    """Add the candidates that hold up to so many matches, and count them all."""
+    known = count
+    for index in range(work.guess_count):
+        guess, match, is_new = work.guesses[index], work.matches[w.TRIAL], True
+        if guess.score < c.CANDIDATE_SHARE * work.guesses[0].score and not work.echo_count:
+            break
+        for other in range(count if known and work.by_chirp else 0):
+            is_new &= not has_same_beats(work, work.matches[other], guess.delay, guess.doppler)
+        if not is_new:
+            continue
+        climb(work, match, guess.delay, guess.doppler, work.search_level)
+        # A wrong alias may spoil a match whose beats are right.
+        is_high = work.by_chirp and guess.score > work.thresholds[work.chirp_level]
+        is_promising = is_high or margin(work, match, 0.0) >= c.PROMISING
+        if is_promising and excess_of(match, work.line_level) >= floor:
+            match.rank = match.scores[best_level(work, match, work.line_level)]
+            match.rank += c.LEAD_FROM_OUTSIDE * in_gate(work, match.delay)
+            at = count
+            while at and work.matches[at - 1].rank < match.rank:
+                work.matches[at] = work.matches[at - 1]
+                at -= 1
+            work.matches[at], count = match, count + 1
+    return count
+
+
+@outline
+def _may_be_trace(work: Work, count: int) -> bool:
+    """Whether the best match may come from an echo past the gate, which fills only part of it."""
+    best = work.matches[0]
+    if not count or margin(work, best, 0.0) < c.NEARLY:
+        return False
+    if work.mirrored or work.echo_count:
+        return True
+    if work.ramp and work.reference_delay and work.far < c.BRIEF_TURN * work.chirp:
+        return not is_on_both_chirps(work, best)  # That search is dear on a measured sweep.
+    return not span_ripple(work, best, work.line_level) < c.EVEN_RIPPLE
+
+
+@outline
+def _hides_strong_echo(work: Work, count: int) -> bool:
+    """Whether the beam is steadier than the matches explain."""
+    found = 0.0
+    for index in range(count):
+        match = work.matches[index]
+        found = max(found, excess_of(match, best_level(work, match, 0)) / match.energy)
+    # One echo with a share s of the power lowers the ripple by s squared.
+    return is_steady(work) and found < c.BROAD_SHARE * math.sqrt(1 - work.ripple)
+
+
+@stage
+def least_energy(work: Work) -> float:
+    """Once there are enough echoes, look only for one that might have traded a chirp."""
+    least = 0.0
+    for index in range(work.echo_count):
+        power, stronger = work.echoes[index].power, 0
+        for other in range(work.echo_count):
+            echo = work.echoes[other]
+            stronger += echo.power >= power and not echo.distortion and in_gate(work, echo.delay)
+        least = max(least, power * (stronger >= work.max_echoes))
+    return c.RIVAL_POWER * least * work.kept

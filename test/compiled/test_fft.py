@@ -1,0 +1,47 @@
+"""The kernels' FFT against NumPy's."""
+
+import numba
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros.compiled import fft
+from fmcw_lidar_ros.compiled.simd import address, aligned
+
+
+def transform_of(bins, at_once):
+    rows = fft.transform_rows(bins, at_once)
+    addresses = (rows[name].ctypes.data for name in fft.TRANSFORM.names[1:])
+    return np.array([(bins, *addresses)], fft.TRANSFORM), rows
+
+
+@numba.njit
+def short_spectra(transform, real, imag, spectra):
+    fft.short_spectra(transform[0], address(real), address(imag), 0, address(spectra), 0)
+
+
+@numba.njit
+def add_spectrum(transform, length, power):
+    return fft.add_spectrum(transform[0], length, 0.5, address(power), False)
+
+
+@pytest.mark.parametrize("bins", [32, 64, 1024])
+def test_spectra_of_sixteen_windows(bins, rng):
+    (real, imag), width = rng.standard_normal((2, 16, bins // 2)), bins + fft.REPEATED
+    (transform, _rows), spectra = transform_of(bins, 16), aligned(16 * width)
+    short_spectra(transform, aligned(real.size, real), aligned(imag.size, imag), spectra)
+    expected = np.tile(np.abs(np.fft.fft(real + 1j * imag, bins)) ** 2, 3)[:, :width]
+    np.testing.assert_allclose(spectra.reshape(16, -1), expected, atol=1e-4 * bins)
+
+
+@pytest.mark.parametrize("bins", [256, 512, 32768])
+def test_the_spectrum_of_one_long_signal_with_its_half_bins(bins, rng):
+    (transform, rows), length = transform_of(bins, 1), 3 * bins // 4
+    parts = np.pad(rng.standard_normal((2, length)), [(0, 0), (bins // 8, bins // 8)])
+    rows["data"][:] = parts.reshape(2, -1, 16).transpose(1, 0, 2).ravel()
+    power = aligned(2 * bins, np.full(2 * bins, 7.0))
+    assert add_spectrum(transform, length, power) == power.max()
+    whole = np.fft.fft(parts[0] + 1j * parts[1])
+    half = (np.roll(whole, -1) - whole) / np.sqrt(2 + 2 * np.sinc(0.75))
+    np.testing.assert_allclose(power, np.abs(np.r_[whole, half]) ** 2 / 2 + 7, atol=1e-3 * bins)
+    padded = np.fft.fft(parts[0] + 1j * parts[1], 2 * bins)[1::2]
+    assert np.corrcoef(np.abs(half), np.abs(padded))[0, 1] > 0.9
