@@ -17,7 +17,7 @@ from fmcw_lidar_ros.estimation.bounds import (
     root_mean_mcrb,
 )
 from fmcw_lidar_ros.estimation.fringes.nominal import typical_beat
-from fmcw_lidar_ros.estimation.measured_sweep import check_reference
+from fmcw_lidar_ros.estimation.measured_sweep import check_readable
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import (
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> None:
     warn_of_slips(sensor)
     near, reach = settings.min_range, unambiguous_space(sensor, "iff").range
     if sensor.reference_delay:
-        check_reference(sensor)
+        check_readable(sensor)
         # The measured sweep tells aliases apart, but does not reach back before the beam.
         shortest = min(sensor.chirp_duration, sensor.samples_per_beam / sensor.sample_rate)
         reach = settings.max_range or min(reach, SPEED_OF_LIGHT / 2 * shortest / 4)

@@ -4,57 +4,38 @@ An interferometer of delay T shows the phase phi(t) - phi(t - T), which is T tim
 frequency over that time. So its unwrapped phase is the sweep, with its bend and its phase noise.
 """
 
-import enum
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation.fringes.analytic import is_clipped, normalized
-from fmcw_lidar_ros.estimation.fringes.nominal import (
-    NominalFringes,
-    nominal_fringes,
-    typical_beat,
-)
-from fmcw_lidar_ros.estimation.fringes.reading import Mask, Reading, block_sums, read_iq, read_real
-from fmcw_lidar_ros.estimation.phases import wrap
+from fmcw_lidar_ros.compiled.simd import LANES
+from fmcw_lidar_ros.estimation.fringes import kernels
+from fmcw_lidar_ros.estimation.fringes.analytic import ROWS_AT_ONCE, given_pair, hilbert_pair
+from fmcw_lidar_ros.estimation.fringes.faults import FAULT_MESSAGES, Fault
+from fmcw_lidar_ros.estimation.fringes.nominal import nominal_fringes, typical_beat
+from fmcw_lidar_ros.estimation.fringes.rows import ROW_COUNT, Guide, make_guide
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, exact_beam_length
 from fmcw_lidar_ros.sensor.sweeps import Floats
+
+__all__ = [
+    "FAULT_MESSAGES",
+    "LEAST_FRINGES",
+    "Fault",
+    "MeasuredSweep",
+    "check_readable",
+    "check_reference",
+    "measure_sweep",
+]
 
 # A real reference loses a fringe at each end of a chirp, and its baseline must lie well below it.
 LEAST_FRINGES = 8
 # Where a sweep reverses within a chirp, trials with fewer fringes between the turns misread it.
 _LEAST_REVERSED_FRINGES = 25
-# A reference is missing unless this share of it can be read.
-_LEAST_SHARE = 0.3
-# Bend changes the span by some percent; this factor takes a wrong setting.
-_SPAN_FACTOR = 2.0
 # Samples worked on at once, so that the arrays stay in the cache.
 _BATCH_SAMPLES = 65_536
-
-
-class Fault(enum.IntEnum):
-    NONE = 0
-    MISSING = 1
-    CLIPPED = 2
-    ALIASED = 3
-    WRONG_SPAN = 4
-
-
-FAULT_MESSAGES = {
-    Fault.MISSING: "the reference is missing: its channel shows no fringes above the noise",
-    Fault.CLIPPED: "the reference is clipped: lower its gain",
-    Fault.ALIASED: (
-        "the reference is aliased: its beat reaches half the sample rate; "
-        "use a shorter interferometer or a slower sweep"
-    ),
-    Fault.WRONG_SPAN: (
-        "the reference shows another sweep than the config: check sensor.reference_delay, "
-        "sensor.bandwidth, sensor.trigger_delay and, for I and Q, sensor.swap_iq"
-    ),
-}
 
 
 class MeasuredSweep(NamedTuple):
@@ -67,6 +48,12 @@ class MeasuredSweep(NamedTuple):
 
 
 def check_reference(sensor: Sensor) -> None:
+    """Like `check_readable`. It also runs the kernels once, so that no beam waits for a compile."""
+    check_readable(sensor)
+    measure_sweep(sensor, np.zeros((1, sensor.samples_per_beam, 2), np.float32))
+
+
+def check_readable(sensor: Sensor) -> None:
     """Refuse a sensor whose reference would be too fast or too slow to read."""
     delay, beat = f"sensor.reference_delay {sensor.reference_delay:g} s", typical_beat(sensor)
     if beat >= 0.5:
@@ -75,7 +62,8 @@ def check_reference(sensor: Sensor) -> None:
             f"Hz, and half the sample rate is {sensor.sample_rate / 2:.4g} Hz; the delay must be "
             f"below {sensor.reference_delay / (2 * beat):.3g} s"
         )
-    fringes = max(nominal.typical * nominal.chirp for nominal in _candidates(sensor))
+    candidates = (nominal_fringes(sensor, with_offset) for with_offset in _shifts(sensor))
+    fringes = max(nominal.typical * nominal.chirp for nominal in candidates)
     if sensor.real_valued and fringes < LEAST_FRINGES * (1 - 1e-6):
         raise InputError(
             f"the reference is too slow to read: {delay} gives at most {fringes:.2g} fringes a "
@@ -96,112 +84,45 @@ def measure_sweep(sensor: Sensor, reference: NDArray[Any], shifted: bool = False
 
     `shifted` says that they surely carry the sensor's frequency offset, as a target's echo does.
     """
-    count, candidates = math.floor(exact_beam_length(sensor)), _candidates(sensor)
-    candidates = candidates[-1:] if shifted else candidates
-    channels = np.atleast_3d(reference)[:, :count].transpose(0, 2, 1)
-    shape = len(reference), count
-    sweep = MeasuredSweep(np.empty(shape), np.empty(shape, np.int16), np.empty(shape[0], np.uint8))
-    batch = max(_BATCH_SAMPLES // count, 1)
+    count = math.floor(exact_beam_length(sensor))
+    guides = [make_guide(sensor, with_offset) for with_offset in _shifts(sensor)]
+    first, *others = guides[-1:] if shifted else guides
+    channels, sweep = np.atleast_3d(reference)[:, :count], _empty_sweep(len(reference), count)
+    if channels.shape[1] < count or (channels.shape[2] != 2 and not sensor.real_valued):
+        raise InputError(f"a reference of shape {reference.shape} does not fit the sensor")
+    batch = max(_BATCH_SAMPLES // (count * ROWS_AT_ONCE), 1) * ROWS_AT_ONCE
     for start in range(0, len(reference), batch):
-        rows = slice(start, start + batch)
-        values = normalized(channels[rows])
-        best, misfit = _measure(sensor, candidates[0], values)
-        for nominal in candidates[1:]:
-            other, other_misfit = _measure(sensor, nominal, values)
-            better = other_misfit < misfit
+        best = MeasuredSweep._make(field[start : start + batch] for field in sweep)
+        values = channels[start : start + batch]
+        misfit = _measure(sensor, first, values, best)
+        for guide in others:
+            other = _empty_sweep(len(values), count)
+            better = _measure(sensor, guide, values, other) < misfit
             best.frequency[better] = other.frequency[better]
             best.stretch[better], best.faults[better] = other.stretch[better], other.faults[better]
-        best.faults[(best.faults == Fault.NONE) & is_clipped(values)] = Fault.CLIPPED
-        sweep.frequency[rows], sweep.stretch[rows], sweep.faults[rows] = best
     return sweep
 
 
-def _candidates(sensor: Sensor) -> list[NominalFringes]:
+def _shifts(sensor: Sensor) -> tuple[bool, ...]:
     """The reference's light may pass the frequency shifter, or not."""
-    shifted = (False, True) if sensor.frequency_offset else (False,)
-    return [nominal_fringes(sensor, with_offset) for with_offset in shifted]
+    return (False, True) if sensor.frequency_offset else (False,)
 
 
-def _measure(
-    sensor: Sensor, nominal: NominalFringes, values: NDArray[np.float32]
-) -> tuple[MeasuredSweep, Floats]:
-    """The sweep, and how far its beat is from the nominal one."""
-    reading = (read_real if sensor.real_valued else read_iq)(nominal, values)
-    beams, starts, stops = _long_runs(reading.trusted, nominal.block // 2)
-    stretch = _number_runs(reading.trusted.shape, beams, starts, stops)
-    faults, misfit = _diagnose(nominal, reading, stretch > 0)
-    stretch[(faults == Fault.MISSING) | (faults == Fault.ALIASED)] = 0
-    phase = _join(nominal, reading, stretch > 0, beams, starts)
-    delay = sensor.reference_delay * sensor.sample_rate
-    return MeasuredSweep(*_advance(phase, stretch, delay), faults), misfit
+def _empty_sweep(beams: int, count: int) -> MeasuredSweep:
+    shape = beams, count
+    return MeasuredSweep(np.empty(shape), np.empty(shape, np.int16), np.empty(beams, np.uint8))
 
 
-def _long_runs(trusted: Mask, least: int) -> tuple[NDArray[np.intp], ...]:
-    """The beam, first step and end of each run of trusted steps. A short one may be chance."""
-    edges = np.flatnonzero(np.diff(trusted, axis=1, prepend=False, append=False))
-    beams, places = np.divmod(edges, trusted.shape[1] + 1)
-    long = places[1::2] - places[::2] >= least
-    return beams[::2][long], places[::2][long], places[1::2][long]
-
-
-def _number_runs(
-    shape: tuple[int, ...],
-    beams: NDArray[np.intp],
-    starts: NDArray[np.intp],
-    stops: NDArray[np.intp],
-) -> NDArray[np.int16]:
-    numbers = np.zeros(2 * len(beams) + 1, dtype=np.int16)
-    numbers[1::2] = np.arange(len(beams)) - np.searchsorted(beams, beams) + 1
-    edges = (beams * shape[1] + np.stack([starts, stops])).T.ravel()
-    return np.repeat(numbers, np.diff(edges, prepend=0, append=math.prod(shape))).reshape(shape)
-
-
-def _diagnose(
-    nominal: NominalFringes, reading: Reading, trusted: Mask
-) -> tuple[NDArray[np.uint8], Floats]:
-    measured = block_sums(nominal, reading.steps * reading.steady)
-    expected = block_sums(nominal, nominal.steps.astype(np.float32) * reading.steady)
-    span, nominal_span = np.abs(measured).sum(axis=1), np.abs(expected).sum(axis=1)
-    wrong = (span > _SPAN_FACTOR * nominal_span) | (_SPAN_FACTOR * span < nominal_span)
-    wrong |= (measured * expected).sum(axis=1) < 0
-    least = _LEAST_SHARE * np.count_nonzero(~nominal.flyback)
-    steady = np.count_nonzero(reading.steady, axis=1)
-    faults = np.select(
-        [reading.aliased, steady < least, wrong, np.count_nonzero(trusted, axis=1) < least],
-        [Fault.ALIASED, Fault.MISSING, Fault.WRONG_SPAN, Fault.MISSING],
-    )
-    misfit = np.square(measured - expected).sum(axis=1) / np.maximum(steady, 1)
-    return faults.astype(np.uint8), np.where(steady < least, np.inf, misfit)
-
-
-def _join(
-    nominal: NominalFringes,
-    reading: Reading,
-    trusted: Mask,
-    beams: NDArray[np.intp],
-    starts: NDArray[np.intp],
-) -> Floats:
-    """Unwrap the phase. Across a gap only the whole cycles are a guess."""
-    steps = np.zeros((len(trusted), trusted.shape[1] + 1))
-    steps[:, 1:] = np.where(trusted | reading.turning, reading.steps, nominal.steps)
-    guess = np.cumsum(steps, axis=1)[beams, starts] + nominal.offset * starts
-    error = reading.phase[beams, starts] - guess
-    later = np.flatnonzero(beams[1:] == beams[:-1]) + 1
-    steps[beams[later], starts[later]] += wrap(error[later] - error[later - 1])
-    return np.cumsum(steps, axis=1, out=steps)
-
-
-def _advance(
-    phase: Floats, stretch: NDArray[np.int16], delay: float
-) -> tuple[Floats, NDArray[np.int16]]:
-    """The frequency and stretch at each sample: the reference shows them half its delay late."""
-    whole, part = int(delay / 2), delay / 2 % 1
-    known = stretch.shape[1] - whole
-    frequency, shifted = np.empty_like(phase), np.zeros(phase.shape, np.int16)
-    frequency[:, :known] = (1 - part) * phase[:, whole:-1] + part * phase[:, whole + 1 :]
-    slope = (phase[:, -1:] - phase[:, -whole - 2 : -whole - 1]) / (whole + 1)
-    frequency[:, known:] = phase[:, -1:] + slope * (np.arange(whole + 1) + part)
-    frequency -= frequency.mean(axis=1, keepdims=True)
-    frequency /= delay
-    shifted[:, :known] = stretch[:, whole:]
-    return frequency, shifted
+def _measure(sensor: Sensor, guide: Guide, values: NDArray[Any], sweep: MeasuredSweep) -> Floats:
+    """Fill in the sweep, and return how far its beat is from the nominal one."""
+    beams, count, _ = values.shape
+    misfit, rows = np.empty(beams), np.zeros((ROW_COUNT, count + 2 * LANES), np.float32)
+    scratch = rows, np.empty(count), np.empty(count + 2 * len(guide.turns), np.intp)
+    if sensor.real_valued:
+        pair, clipped = hilbert_pair(values[..., :1], guide.typical)
+        kernels.measure_real(guide, pair, *scratch, *sweep, misfit)
+    else:
+        pair, clipped = given_pair(values)
+        kernels.measure_iq(guide, pair, *scratch, *sweep, misfit)
+    sweep.faults[clipped & (sweep.faults == Fault.NONE)] = Fault.CLIPPED
+    return misfit

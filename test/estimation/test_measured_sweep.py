@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from laser import Laser
+from plain_sweep import plain_sweep
 
 from fmcw_lidar_ros import InputError, Sensor
+from fmcw_lidar_ros.estimation.fringes import kernels, levels
 from fmcw_lidar_ros.estimation.measured_sweep import (
     FAULT_MESSAGES,
     Fault,
@@ -162,3 +164,52 @@ def test_a_reference_that_cannot_be_read_is_refused():
     with pytest.raises(InputError, match=r"too slow.* 3 fringes"):
         check_reference(replace(BENCH, real_valued=True, reference_delay=0.3e-9))
     check_reference(replace(BENCH, reference_delay=0.3e-9))
+
+
+@RECEIVERS
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"periods": 1.7, "trigger_delay": 71e-6, "frequency_offset": -35e6},
+        {"modulation": "sawtooth", "periods": 2.2, "trigger_delay": 20e-6},
+        {"modulation": "sawtooth", "periods": 0.0051, "reference_delay": 50e-9},
+        {"modulation": RAMP_WITH_FLYBACK, "trigger_delay": 30e-6},
+        {"modulation": "sinusoidal", "linewidth": 1e5},
+        {"modulation": "smooth_stair", "linewidth": 1e5, "bandwidth": 8e9},
+        {"reference_delay": 290e-9, "linewidth": 1e5},
+    ],
+)
+def test_the_kernels_agree_with_plain_numpy(changes, real):
+    sensor = replace(BENCH, real_valued=real, **changes)
+    laser, late = Laser(sensor, bend=0.02), Laser(sensor, 1, bend=0.08, late=2e-6)
+    good, count = laser.reference(), sensor.samples_per_beam
+    dropout = good.copy()
+    dropout[0, count // 5 : count // 4] = laser.reference(-60)[0, : count // 4 - count // 5] / 1e5
+    beams = [good, dropout, good.clip(-0.6, 0.6), np.round(20 * good), 0 * good, late.reference()]
+    beams += [laser.reference(snr_db) for snr_db in (15, 9, 5, -60)]
+    beams += [laser.reference(shift=sensor.frequency_offset)]
+    reference = np.concatenate(beams).astype(np.float32)
+    ours, plain = measure_sweep(sensor, reference), plain_sweep(sensor, reference)
+    np.testing.assert_array_equal(ours.faults, plain.faults)
+    np.testing.assert_array_equal(ours.stretch, plain.stretch)
+    read = plain.stretch.any(axis=1)
+    fringes = (ours.frequency - plain.frequency) * sensor.reference_delay * sensor.sample_rate
+    assert np.abs(fringes[read]).max(initial=0) < 1e-3
+
+
+@RECEIVERS
+def test_no_form_of_samples_compiles_again_or_changes_a_beam(real):
+    sensor = replace(BENCH, real_valued=real)
+    check_reference(sensor)
+    counts = np.round(1000 * Laser(sensor).reference()).astype(np.int16)
+    expected, frozen = measure_sweep(sensor, counts), counts.astype(np.float32)
+    frozen.flags.writeable = False
+    for form in (frozen, counts.astype(">i4"), np.asfortranarray(counts.repeat(7, axis=0))):
+        sweep = measure_sweep(sensor, form)
+        assert (sweep.stretch == expected.stretch).all()
+        assert np.abs(sweep.frequency - expected.frequency).max() < 1e-5
+    for kernel in (levels._level, kernels.measure_real if real else kernels.measure_iq):
+        assert len(kernel.signatures) == 1
+    with pytest.raises(InputError, match="does not fit"):
+        measure_sweep(sensor, counts[:, :-1])
