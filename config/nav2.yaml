@@ -76,7 +76,7 @@ global_costmap:
           inf_is_valid: true
           min_obstacle_height: -1000.0
           max_obstacle_height: 1000.0
-          raytrace_max_range: 16.0
+          raytrace_max_range: 20.0      # far enough to clear a mark that the robot drives away from
       inflation_layer:
         plugin: nav2_costmap_2d::InflationLayer
         inflation_radius: 0.7

@@ -21,7 +21,7 @@ _MAX_RANGE = 2000.0
 _SECTOR = math.radians(45)
 # A robot may hide most of the view from its own sensor. If it hides more, the window is covered.
 _LEAST_VIEW = 0.1
-# Rays this close are half a 5 cm cell apart at 15 m, so that they pass through every cell.
+# Rays this close are less than a 5 cm cell apart at 20 m, so that they pass through every cell.
 _CLEARING_STEP = math.radians(0.1)
 
 UNKNOWN = "too much of the view is unknown or nearer than min_range"

@@ -74,7 +74,7 @@ def watch_points(node: Node, callback: Callable[[PointCloud2], None]) -> None:
 
 
 def drain_outputs(node: Node) -> None:
-    """Subscribe to all that the estimator makes besides `points`, so that it has to make it."""
+    """Subscribe to the split clouds, `scan` and `twist`, so that the estimator has to make them."""
     clouds = dict.fromkeys(("points_moving", "points_static"), PointCloud2)
     for topic, kind in (clouds | {"scan": LaserScan, "twist": TwistWithCovarianceStamped}).items():
         node.create_subscription(kind, topic, lambda _: None, 10, raw=True)
