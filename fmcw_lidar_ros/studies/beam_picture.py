@@ -24,7 +24,14 @@ from fmcw_lidar_ros.sensor.sensor import (
     to_range,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled, thinned
+from fmcw_lidar_ros.studies.figures import (
+    add_legend,
+    finish,
+    new_figure,
+    save_figure,
+    scaled,
+    thinned,
+)
 from fmcw_lidar_ros.studies.range_profile import LaserTrack, range_profile
 
 _DELAYS, _DOPPLERS, _MAX_STEPS = 600, 128, 4000
@@ -59,7 +66,7 @@ def draw_beam(beam: Beam, title: str, path: Path) -> None:
     painters = [painter for painter, is_wanted in wanted.items() if is_wanted]
     rows = 1 + (len(painters) > 3)
     columns = -(-len(painters) // rows)
-    figure, panels = new_figure(rows, columns, (4.3 if columns > 2 else 5.6, 3.7))
+    figure, panels = new_figure(rows, columns, (4.3 if columns > 2 else 5.6, 4.0))
     figure.suptitle(title, fontsize=10)
     for painter, panel in zip(painters, panels.flat, strict=False):
         painter(panel, beam)
@@ -80,14 +87,16 @@ def _draw_signal(panel: Any, beam: Beam) -> None:
     if sensor.real_valued and beam.echoes:
         fastest = max(np.nanquantile(_fitted_beat(beam, echo), 0.95) for echo in beam.echoes)
         top = min(max(2 * float(fastest), 4 * _LEAST_BINS / len(beam.samples)), 0.5)
-    _draw_spectrogram(panel, sensor, beam.samples, top, "Spectrogram, 40 dB")
+    _draw_spectrogram(panel, sensor, beam.samples, top, "Spectrogram, top 40 dB")
     if sensor.real_valued:
         _draw_fits(panel, beam, "--")
 
 
 def _draw_reference(panel: Any, beam: Beam) -> None:
     if beam.reference is not None:
-        _draw_spectrogram(panel, beam.laser.sensor, beam.reference, 0.5, "Reference, 40 dB")
+        _draw_spectrogram(
+            panel, beam.laser.sensor, beam.reference, 0.5, "Reference's spectrogram, top 40 dB"
+        )
 
 
 def _draw_spectrogram(panel: Any, sensor: Sensor, samples: Beams, top: float, title: str) -> None:
@@ -139,8 +148,7 @@ def _draw_fits(panel: Any, beam: Beam, line: str) -> None:
         label = f"fitted, {echo.range[0]:.2f} m" if len(beam.echoes) > 1 else "fitted"
         style = {"color": _COLOURS[number % len(_COLOURS)], "lw": 1, "label": label}
         panel.plot(time, rate * _fitted_beat(beam, echo), line, **style)
-    if beam.echoes:
-        panel.legend(fontsize=8, loc="upper right")
+    add_legend(panel, columns=3)
 
 
 def _draw_sweep(panel: Any, beam: Beam) -> None:
@@ -177,7 +185,7 @@ def _draw_profile(panel: Any, beam: Beam) -> None:
     if settings.max_range:
         panel.axvspan(settings.max_range, distance[-1], color="0.9", lw=0, label="outside the gate")
     for number, place in enumerate(ranges):
-        panel.plot(place, 3, "v", color=_COLOURS[number % len(_COLOURS)])
+        panel.plot(place, 3, "v", color=_COLOURS[number % len(_COLOURS)], label=f"{place:.2f} m")
     floor = max(float(np.median(decibels)) - 15, -_PROFILE_DB)
     panel.set(xlim=(0, distance[-1]), ylim=(floor, 6))
     sweep = "configured" if beam.laser.measured is None else "measured"
@@ -208,8 +216,10 @@ def _draw_likelihood(panel: Any, beam: Beam) -> None:
     likelihood = likelihood_map(sensor, beam.samples, delays)
     extent = (*to_range(sensor, [first, first + span]), -sensor.max_velocity, sensor.max_velocity)
     image = panel.imshow(likelihood.T, origin="lower", aspect="auto", extent=extent, cmap="Blues_r")
-    panel.figure.colorbar(image, ax=panel)
+    panel.figure.colorbar(image, ax=panel, ticks=[], label="worse          better")
     for number, echo in enumerate(beam.echoes):
-        panel.plot(echo.range, echo.velocity, "+", color=_COLOURS[number % len(_COLOURS)], ms=12)
+        colour = _COLOURS[number % len(_COLOURS)]
+        panel.plot(echo.range, echo.velocity, "+", color=colour, ms=12, label="fitted")
     panel.set(xlabel="Range (m)", ylabel="Velocity (m/s)")
-    panel.set_title("Relaxed log-likelihood per sample", fontsize=10)
+    add_legend(panel)
+    panel.set_title("How well each range and velocity fits", fontsize=10)

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.figures import new_figure, save_figure
+from fmcw_lidar_ros.studies.figures import add_legend, as_text, new_figure, save_figure
 
 _NIGHT, _INK, _FAINT, _GHOST = "#0b0f1a", "#e8ecf4", "#39425a", "#ff2d55"
 _APPROACHING = ("#ffa928", "#e5dc4a", "#2fc7ad", "#86dcd8")
 _RECEDING = ("#8fb2ff", "#6b83ff", "#9168ff", "#c95cff")
+_WIDTH_INCHES, _VIEW_INCHES, _LABEL_INCHES = 6.8, 3.6, 1.6
 
 
 class Panel(NamedTuple):
@@ -30,11 +31,13 @@ def save_cloud_picture(cloud: NDArray[Any], path: str | Path, title: str = "") -
 def save_comparison(panels: Sequence[Panel], path: str | Path) -> None:
     """Side by side, all to one scale."""
     stage = _Stage(np.concatenate([panel.cloud.ravel() for panel in panels]), len(panels))
-    heights = [1, 0.8 if stage.all_round else 0.42]
-    figure, axes = new_figure(2, len(panels), (6.8, 3.1), height_ratios=heights)
+    # The top view has equal axes, so it takes the height that its points need.
+    heights = [_VIEW_INCHES, float(np.clip(_WIDTH_INCHES * stage.plan_shape, 0.5, _VIEW_INCHES))]
+    size = _WIDTH_INCHES, (sum(heights) + _LABEL_INCHES) / 2
+    figure, axes = new_figure(2, len(panels), size, height_ratios=heights)
     figure.set_facecolor(_NIGHT)
     for (view, plan), panel in zip(axes.T, panels, strict=True):
-        view.set_title(panel.title, color=_INK, fontsize=12, loc="left")
+        view.set_title(as_text(panel.title), color=_INK, fontsize=12, loc="left")
         stage.draw_view(view, panel)
         dots = stage.draw_plan(plan, panel)
     bar = figure.colorbar(dots, ax=axes, location="bottom", shrink=0.5, aspect=60, pad=0.02)
@@ -63,9 +66,8 @@ class _Stage:
         self._norm = Normalize(-limit, limit)
         self._colours = LinearSegmentedColormap.from_list("", [*_APPROACHING, _INK, *_RECEDING])
         self._size = float(np.clip(300 / math.sqrt(len(points) / panels), 0.6, 9.0))
-        self.all_round = bool(points[:, 0].min() < 0)
         middle, far = np.percentile(np.linalg.norm(points, axis=1), [50, 99]) + 1e-3
-        if self.all_round:
+        if points[:, 0].min() < 0:  # The sensor looks all round.
             self._eye, target = far * np.array([-0.5, -1.5, 0.9]), np.zeros(3)
         else:
             self._eye, target = middle * np.array([-0.12, 0, 0.035]), middle * np.array([3, 0, 0])
@@ -76,6 +78,7 @@ class _Stage:
         self._depth = float(np.median(depth))
         self._view_limits = _limits(np.column_stack(screen), 0.3)
         self._plan_limits = _limits(np.vstack([points[:, :2], np.zeros_like(points[:, :2])]), 0.01)
+        self.plan_shape = np.ptp(self._plan_limits["ylim"]) / np.ptp(self._plan_limits["xlim"])
 
     def draw_view(self, axes: Any, panel: Panel) -> None:
         from matplotlib.colors import to_rgba
@@ -102,10 +105,11 @@ class _Stage:
             axes.scatter(
                 *ghosts[:, :2].T, self._size + 1, _GHOST, linewidths=0, label="wrong point"
             )
-            axes.legend(facecolor=_NIGHT, edgecolor=_GHOST, labelcolor=_GHOST, loc="upper right")
+            add_legend(axes, labelcolor=_GHOST, markerscale=2)
         axes.plot(0, 0, ">", color=_INK, markersize=5, clip_on=False)
         axes.set(**self._plan_limits, axisbelow=True, frame_on=False)
-        axes.set_aspect("equal" if self.all_round else "auto")
+        axes.set_aspect("equal")
+        axes.set_title("From above", color=_INK, fontsize=9, loc="left")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g} m")
         axes.tick_params(colors=_INK, labelsize=8, length=0)

@@ -18,6 +18,16 @@ if TYPE_CHECKING:
 FORMATS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _DOTS_PER_INCH = 110
 _POINTS_PER_LINE = 800
+_AXIS_INCHES = 0.48  # From a panel's lower edge to below its ticks and label.
+_METHOD_NOTES = {
+    "iff": "the default",
+    "iff_paper": "unweighted fit",
+    "periodogram": "FFT peak",
+    "lorentzian": "fit to the FFT",
+    "tsuchida": "unwrapped phase",
+}
+# For the MCRB, the CRB without its trace term, and the CRB.
+BOUND_LABELS = ("limit of an unweighted fit", "limit of a weighted fit", "limit of any method")
 
 
 def check_picture_path(path: str | Path) -> None:
@@ -44,7 +54,28 @@ def new_figure(
 
 def save_figure(figure: "Figure", path: str | Path) -> None:
     check_picture_path(path)
+    for panel in figure.axes:
+        for axis in (panel.xaxis, panel.yaxis):
+            _write_ticks_out(axis)
     figure.savefig(path, dpi=_DOTS_PER_INCH)
+
+
+def _write_ticks_out(axis: Any) -> None:
+    """As plain numbers: no powers of ten, and no factor or offset in a corner."""
+    from matplotlib import ticker
+
+    formatter = axis.get_major_formatter()
+    if isinstance(formatter, ticker.ScalarFormatter):
+        formatter.set_useOffset(False)
+        formatter.set_scientific(False)
+    elif isinstance(formatter, ticker.LogFormatter):
+        low, high = sorted(axis.get_view_interval())
+        if high < 3 * low:
+            axis.set_major_locator(ticker.MaxNLocator(5))
+        elif high < 300 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(lambda x, _: np.format_float_positional(x, 6, True, False, "-"))
+        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def add_picture_arguments(parser: argparse.ArgumentParser, default: str) -> None:
@@ -62,7 +93,8 @@ def picture_path(args: argparse.Namespace, default: str) -> Path:
 
 def method_style(method: str) -> dict[str, Any]:
     """The label and colour of a method, the same in every picture."""
-    return {"label": method, "color": f"C{list(METHODS).index(method)}"}
+    label = f"{method} ({_METHOD_NOTES[method]})" if method in _METHOD_NOTES else method
+    return {"label": label, "color": f"C{list(METHODS).index(method)}"}
 
 
 def finish(panel: Any, x: str, y: str, title: str = "", legend: bool = True) -> None:
@@ -70,8 +102,29 @@ def finish(panel: Any, x: str, y: str, title: str = "", legend: bool = True) -> 
     panel.set_ylabel(y)
     panel.set_title(title, fontsize=10)
     panel.grid(alpha=0.25)
-    if legend and panel.get_legend_handles_labels()[0]:
-        panel.legend(fontsize=8)
+    if legend:
+        add_legend(panel)
+
+
+def add_legend(panel: Any, *others: Any, columns: int = 2, **style: Any) -> None:
+    """Below the panel, where it covers nothing. It also explains what `others` draw."""
+    from matplotlib.transforms import ScaledTranslation
+
+    entries: dict[str, Any] = {}
+    for each in (panel, *others):
+        handles, labels = each.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        drop = _AXIS_INCHES if panel.get_xlabel() else _AXIS_INCHES / 2
+        below = panel.transAxes + ScaledTranslation(0, -drop, panel.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        look = {"fontsize": 8, "frameon": False, "ncols": columns, "columnspacing": 1.2}
+        panel.legend(entries.values(), entries, borderaxespad=0, **place, **look, **style)
+
+
+def as_text(title: str) -> str:
+    """A file's name may hold dollar signs, which would start a formula, or stray bytes."""
+    return title.encode(errors="replace").decode().replace("$", r"\$")
 
 
 def thinned(values: Floats) -> Floats:

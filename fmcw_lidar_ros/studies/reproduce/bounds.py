@@ -10,7 +10,14 @@ from fmcw_lidar_ros.estimation.bounds import approximate_root_mean_mcrb, crb, mc
 from fmcw_lidar_ros.sensor.noise import paper_snr
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.figures import finish, method_style, new_figure, save_figure
+from fmcw_lidar_ros.studies.figures import (
+    BOUND_LABELS,
+    add_legend,
+    finish,
+    method_style,
+    new_figure,
+    save_figure,
+)
 from fmcw_lidar_ros.studies.reproduce.distance import still_trial
 from fmcw_lidar_ros.studies.reproduce.scores import binned, print_table, rms, score
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
@@ -63,7 +70,7 @@ def _curve(bound: Any, sensor: Sensor, distances: Floats, **options: bool) -> Fl
 
 
 def _against_mcrb(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
-    figure, ((carlo, gap, periods),) = new_figure(1, 3, (4.2, 3.6))
+    figure, ((carlo, gap, periods),) = new_figure(1, 3, (4.2, 4.0))
     results, rows = {}, []
     distances = np.linspace(1, 599, int(np.clip(150 * factor, 6, 150)))
     for index, sweep in enumerate(PAPER):
@@ -80,9 +87,12 @@ def _against_mcrb(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, 
         five = 100 * _curve(mcrb, Sensor(sweep, periods=5), distances)[:, 0]
         periods.plot(distances, five, color=colour, label=sweep)
         periods.plot(distances, bound / np.sqrt(5), "--", color=colour, linewidth=1)
-    finish(carlo, "Range (m)", "Deviation (cm)", "MCRB, and iff_paper (dots)")
-    finish(gap, "Range (m)", "", "MCRB, and CRB (dotted)")
-    finish(periods, "Range (m)", "", "Five periods, and five beams averaged (dashed)")
+    carlo.plot([], "o", color="gray", markersize=4, label="iff_paper, simulated")
+    gap.plot([], ":", color="gray", label=BOUND_LABELS[2])
+    periods.plot([], "--", color="gray", label="five single periods, averaged")
+    finish(carlo, "Range (m)", "RMS range error (cm)", "Limit of an unweighted fit, and trials")
+    finish(gap, "Range (m)", "", "The same, and the limit of any method")
+    finish(periods, "Range (m)", "", "The same for a beam of five periods")
     save_figure(figure, folder / "mcrb.png")
     print_table("iff_paper, still targets", ["Sweep", "Beams", "Within 1 m", "RMSE / MCRB"], rows)
     return results
@@ -123,15 +133,16 @@ def _against_crb(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, A
 
 def _draw_curves(pair: Any, sweep: str, curves: dict[str, Floats]) -> None:
     styles: dict[str, dict[str, Any]] = {
-        "mcrb": {"label": "MCRB", "color": "C1"},
-        "crb_weighted_fit": {"label": "CRB, weighted fit", "color": "black", "linewidth": 1},
-        "crb": {"label": "CRB", "color": "gray", "linestyle": ":"},
+        "mcrb": {"label": BOUND_LABELS[0], "color": "C1"},
+        "crb_weighted_fit": {"label": BOUND_LABELS[1], "color": "black", "linewidth": 1},
+        "crb": {"label": BOUND_LABELS[2], "color": "gray", "linestyle": ":"},
         "iff": method_style("iff") | {"linestyle": "", "marker": "o", "markersize": 3.5},
     }
     for column, (panel, label) in enumerate(
-        zip(pair, ("RMSE (cm)", "RMSE (cm/s)"), strict=True), 1
+        zip(pair, ("RMS range error (cm)", "RMS velocity error (cm/s)"), strict=True), 1
     ):
         for name, style in styles.items():
             panel.loglog(curves[name][:, 0], 100 * curves[name][:, column], **style)
-        finish(panel, "Range (m)", label, sweep if column == 1 else "", legend=column == 1)
+        finish(panel, "Range (m)", label, sweep if column == 1 else "", legend=False)
         panel.label_outer()
+    add_legend(pair[1])

@@ -5,7 +5,7 @@ from typing import Any
 
 from fmcw_lidar_ros.sensor.ambiguity import refusal
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.figures import finish, method_style, new_figure, save_figure
+from fmcw_lidar_ros.studies.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.studies.reproduce.scores import binned, print_table, score
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 
@@ -78,12 +78,11 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
         panel.semilogy(*binned(outcome, outcome.range_error, bins), linewidth=1.2, **style)
     for sweep, pair in zip(SWEEPS, panels, strict=True):
         for duration, panel in zip((2, 10), pair, strict=True):
-            finish(
-                panel, "Range (m)", "RMSE of valid beams (m)", f"{sweep}, T = {duration} \u00b5s"
-            )
-            panel.legend(fontsize=8, loc="lower right", ncols=2)
-            panel.set_ylim(bottom=5e-5)
+            title = f"{sweep}, chirps of {duration} \u00b5s"
+            finish(panel, "Range (m)", "RMS range error (m)", title, legend=False)
             panel.label_outer()
+    for upper, lower in panels.T:
+        add_legend(lower, upper)
     save_figure(figure, folder / "distance.png")
     header = ["Setting", "Method", "Beams", "Within 1 m", "RMSE of those", "Paper"]
     print_table("Still targets at 5 to 599 m", header, rows)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.ambiguity import refusal, unambiguous_space
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.figures import new_figure, save_figure
+from fmcw_lidar_ros.studies.figures import method_style, new_figure, save_figure
 from fmcw_lidar_ros.studies.reproduce.scores import print_table
 from fmcw_lidar_ros.studies.reproduce.trials import Outcome, Outcomes, Trial
 
@@ -49,7 +50,7 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
     results: dict[str, Any] = {}
     rows = []
     for name, trials in _trials(factor).items():
-        _draw(trials, outcomes, name, folder / f"joint_{name}.png")
+        _draw(trials, outcomes, folder / f"joint_{name}.png")
         for trial in trials:
             found = results.setdefault(name, {})[trial.method] = _score(trial, outcomes[trial])
             shares = [found[key] for key in ("good", "good_inside", "good_outside")]
@@ -76,7 +77,7 @@ def _score(trial: Trial, outcome: Outcome) -> dict[str, float]:
     }
 
 
-def _draw(trials: list[Trial], outcomes: Outcomes, title: str, path: Path) -> None:
+def _draw(trials: list[Trial], outcomes: Outcomes, path: Path) -> None:
     figure, panels = new_figure(3, len(trials), (2.7, 2.0), sharex=True, sharey=True)
     images = []
     for trial, column in zip(trials, panels.T, strict=True):
@@ -90,12 +91,15 @@ def _draw(trials: list[Trial], outcomes: Outcomes, title: str, path: Path) -> No
         ]
         good = (errors[0] < _GOOD) & (errors[1] < _GOOD)
         column[2].imshow(good, extent=extent, cmap="Greens", vmin=-0.2, vmax=1.1, **place)
-        column[0].set_title(trial.method, fontsize=10)
+        column[0].set_title(method_style(trial.method)["label"], fontsize=10)
         column[2].set_xlabel("Range (m)")
     for row in panels:
         row[0].set_ylabel("Velocity (m/s)")
-    for image, row, label in zip(images, panels[:2], ("RMSE (m)", "RMSE (m/s)"), strict=True):
+    labels = "Range error (m)", "Velocity error (m/s)"
+    for image, row, label in zip(images, panels[:2], labels, strict=True):
         figure.colorbar(image, ax=row, label=label)
-    legend = "white: no valid return; dark green: within 10 m and 10 m/s"
-    figure.suptitle(f"{title} ({legend})", fontsize=10)
+    sensor = trials[0].sensor
+    sweep = f"{with_prefix(sensor.bandwidth, 'Hz')} at {with_prefix(sensor.sample_rate, 'S/s')}"
+    legend = "White: no point. Dark green: within 10 m and 10 m/s."
+    figure.suptitle(f"A {sensor.modulation} sweep of {sweep}. {legend}", fontsize=10)
     save_figure(figure, path)

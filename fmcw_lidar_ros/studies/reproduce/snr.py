@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.figures import finish, method_style, new_figure, save_figure
+from fmcw_lidar_ros.studies.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.studies.reproduce.scores import print_table, score
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 
@@ -36,7 +36,7 @@ def plan(factor: float) -> list[Trial]:
 
 
 def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
-    figure, ((found, wrong, precision),) = new_figure(1, 3, (4.2, 3.6))
+    figure, ((found, wrong, precision),) = new_figure(1, 3, (4.2, 4.2))
     results: dict[str, Any] = {}
     rows = []
     for sweep, method in BEAMS:
@@ -56,9 +56,10 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
         rows.append([sweep, method, "found, %", *(f"{100 * s['within_1_m']:.1f}" for s in scores)])
         rows.append(["", "", "wrong, %", *(f"{100 * s['valid_but_wrong']:.1f}" for s in scores)])
         rows.append(["", "", "RMSE, cm", *("-" if math.isnan(e) else f"{e:.1f}" for e in rmse)])
-    finish(found, "SNR per sample (dB)", "% of beams", "Found within 1 m")
-    finish(wrong, "SNR per sample (dB)", "% of beams", "Valid but wrong", legend=False)
-    finish(precision, "SNR per sample (dB)", "cm", "RMSE of those found", legend=False)
+    finish(found, "SNR per sample (dB)", "% of beams", "Found within 1 m", legend=False)
+    finish(wrong, "SNR per sample (dB)", "% of beams", "A point, but a wrong one", legend=False)
+    add_legend(wrong)
+    finish(precision, "SNR per sample (dB)", "cm", "RMS range error of those found", legend=False)
     wrong.set_ylim(top=max(wrong.get_ylim()[1], 1.0))
     precision.set_ylim(bottom=0)
     save_figure(figure, folder / "snr.png")
