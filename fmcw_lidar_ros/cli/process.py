@@ -5,11 +5,7 @@ import contextlib
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
-
-from tqdm import tqdm
 
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.method import METHODS
@@ -24,6 +20,8 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import DARK, Counters, find_trouble
 from fmcw_lidar_ros.perception.pipeline import Pipeline
+from fmcw_lidar_ros.studies.progress import progress_bar
+from fmcw_lidar_ros.studies.snapshot import Snapshot
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,6 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="write a row for each beam in place of points, as a bench without a scanner gets",
     )
+    parser.add_argument(
+        "--snapshot", type=Path, metavar="PICTURE", help="draw the last whole scan, or the table"
+    )
     parser.add_argument("--namespace", help="which sensor, in a bag of several")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
@@ -87,17 +88,19 @@ def run(args: argparse.Namespace) -> None:
         if capture.description.sensor.real_valued:
             raise InputError(f"{args.capture[0]} holds real-valued samples: {error}") from None
         raise
+    snapshot = Snapshot(args.snapshot, args.overwrite)
     inputs = *config.files, *capture.files, *background.files
     with replacing(args.output, old_points(args.output), args.overwrite, inputs) as output:
         if is_table:
             table, start = open_table(output, False), time.perf_counter()
-            with contextlib.closing(table), _progress_bar() as show_progress:
-                write_table(capture, pipeline, config, table.add, show_progress)
+            with contextlib.closing(table), progress_bar() as show_progress:
+                write_table(capture, pipeline, config, snapshot.of_rows(table.add), show_progress)
         else:
             writer, start = _open_writer(output, config, capture), time.perf_counter()
-            with contextlib.closing(writer), _progress_bar() as show_progress:
-                write_points(capture, pipeline, config, writer, show_progress)
+            with contextlib.closing(writer), progress_bar() as show_progress:
+                write_points(capture, pipeline, config, snapshot.of_clouds(writer), show_progress)
     _report(pipeline.counters, args.output, time.perf_counter() - start)
+    snapshot.draw(args.capture[0].name)
     _advise(pipeline, config, is_table or stares(capture.description.scan))
 
 
@@ -108,24 +111,6 @@ def _open_writer(output: Path, config: Config, capture: Capture) -> PointWriter:
         frame_id = capture.frame_id
     echoes = config.estimator.max_echoes
     return open_point_writer(output, False, topic, frame_id, echoes)
-
-
-@contextlib.contextmanager
-def _progress_bar() -> Iterator[Callable[[float], object]]:
-    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    interval = 0.1 if sys.stderr.isatty() else 10.0  # A log needs few lines.
-    show_warning = warnings.showwarning
-
-    def show_above_bar(*args: Any, **kwargs: Any) -> None:
-        with tqdm.external_write_mode(sys.stderr):
-            show_warning(*args, **kwargs)
-
-    with (
-        tqdm(total=1.0, bar_format=layout, mininterval=interval, miniters=0) as bar,
-        warnings.catch_warnings(),
-    ):
-        warnings.showwarning = show_above_bar
-        yield lambda share: bar.update(min(share, 1.0) - bar.n)
 
 
 def _check_apart(capture: Path, output: Path) -> None:

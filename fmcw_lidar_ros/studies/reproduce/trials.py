@@ -4,12 +4,10 @@ import dataclasses
 import functools
 import multiprocessing
 import signal
-import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from fmcw_lidar_ros.compiled.cores import usable_cores
 from fmcw_lidar_ros.estimation.estimator import Estimator
@@ -17,6 +15,7 @@ from fmcw_lidar_ros.sensor.noise import paper_snr
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.studies.progress import progress_bar
 
 # Rough milliseconds a beam of 800 samples. They only size the pieces of work and pace the bar.
 _COST = {"iff_paper": 30.0, "lorentzian": 8.0, "matched_filter": 1.2, "periodogram": 1.0}
@@ -95,14 +94,10 @@ def _collect(
     pieces: list[tuple[Trial, range]], costs: list[float], results: Iterable[Floats]
 ) -> Outcomes:
     parts: dict[Trial, list[Floats]] = {}
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    interval = 0.2 if sys.stderr.isatty() else 15.0  # A log needs few lines.
-    with tqdm(
-        desc="Trials", total=sum(costs) + 1e-6, bar_format=layout, mininterval=interval, smoothing=0
-    ) as bar:
-        for (trial, _), cost, result in zip(pieces, costs, results, strict=True):
+    with progress_bar("Trials") as show:
+        for (trial, _), done, result in zip(pieces, np.cumsum(costs), results, strict=True):
             parts.setdefault(trial, []).append(result)
-            bar.update(cost)
+            show(done / sum(costs))
     return {trial: Outcome(*np.hstack(found)) for trial, found in parts.items()}
 
 
