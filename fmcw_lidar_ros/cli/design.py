@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.bounds import (
     approximate_root_mean_mcrb,
     crb,
@@ -42,6 +42,7 @@ from fmcw_lidar_ros.sensor.sensor import (
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats
 from fmcw_lidar_ros.studies.figures import (
+    BOUND_LABELS,
     add_picture_arguments,
     finish,
     method_style,
@@ -50,6 +51,8 @@ from fmcw_lidar_ros.studies.figures import (
     save_figure,
     scaled,
 )
+from fmcw_lidar_ros.studies.link_range import FOUND_SHARE, link_range
+from fmcw_lidar_ros.studies.progress import progress_bar
 
 _PICTURE = "design.png"
 # A bound costs about as much as a beam is long, so long beams get fewer ranges.
@@ -64,12 +67,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--config", type=Path, help="ROS 2 parameter file (default: paper's sensor)"
     )
     parser.add_argument("--snr-db", type=float, default=20.0, help="per sample (default: 20)")
+    parser.add_argument(
+        "--reflectivity",
+        type=float,
+        nargs="+",
+        default=[0.1],
+        metavar="SHARE",
+        help="give the range at which such a matte surface is found (default: 0.1)",
+    )
     add_picture_arguments(parser, _PICTURE)
 
 
 def run(args: argparse.Namespace) -> None:
     if not -30 <= args.snr_db <= 90:
         raise InputError(f"--snr-db is {args.snr_db:g}, outside -30 to 90")
+    for share in args.reflectivity:
+        if not 0 < share <= 1:
+            raise InputError(f"--reflectivity is {share:g}, outside 0 to 1; write 10% as 0.1")
     config, snr = load_config(args.config), 10 ** (args.snr_db / 10)
     sensor, settings, path = config.sensor, config.estimator, picture_path(args, _PICTURE)
     warn_of_slips(sensor)
@@ -99,6 +113,7 @@ def run(args: argparse.Namespace) -> None:
         _print_means(model, near, far, snr)
     _print_notes(model, (near + far) / 2, snr)
     _draw(sensor, spaces, distances, bounds, args.snr_db, path)
+    _print_link(config, args.reflectivity, far)
     print(f"\nWrote {path}")
 
 
@@ -211,6 +226,24 @@ def _print_notes(sensor: Sensor, distance: float, snr: float) -> None:
         print("The bounds assume no blanking.")
 
 
+def _print_link(config: Config, reflectivities: list[float], far: float) -> None:
+    link = config.simulator.link
+    print(
+        f"\nRange at which iff finds a still, matte surface in {FOUND_SHARE:.0%} of the beams\n"
+        f"  (link: {_show(link.transmit_power, 'W')}, an aperture of "
+        f"{_show(link.aperture_diameter, 'm')}, efficiency {link.efficiency:g}, "
+        f"{'with' if link.speckle else 'no'} speckle)",
+        flush=True,
+    )
+    for share in reflectivities:
+        with progress_bar("Simulating", delay=2.0) as show:
+            found = link_range(config, share, far, show)
+        where = f"{found.range:.3g}" if found.range < 1000 else f"{found.range:.0f}"
+        text = f"{where} m, at {found.snr_db:.1f} dB a sample" if found.range else "at no range"
+        end = "; the gate or the sweep's reach ends there" * found.is_capped
+        print(f"  Reflectivity {100 * share:g}%: {text}{end}")
+
+
 def _draw(
     sensor: Sensor,
     spaces: dict[str, Space],
@@ -219,7 +252,7 @@ def _draw(
     snr_db: float,
     path: Path,
 ) -> None:
-    figure, ((shape, reach), precision) = new_figure(2, 2)
+    figure, ((shape, reach), precision) = new_figure(2, 2, (5.2, 4.0))
     time = np.linspace(0, sweep_period(sensor), 1000, endpoint=False)
     (second, time_unit), (hertz, unit) = scaled(time[-1], "s"), scaled(sensor.bandwidth, "Hz")
     shape.plot(time / second, sweep_of(sensor).frequency(time) / hertz)
@@ -234,7 +267,7 @@ def _draw(
         if not bounds[..., axis].any():
             panel.remove()
             continue
-        for index, (name, line) in enumerate(zip(_CURVES, ("-", "--", ":"), strict=True)):
+        for index, (name, line) in enumerate(zip(BOUND_LABELS, ("-", "--", ":"), strict=True)):
             panel.semilogy(distances, bounds[:, index, axis], line, label=name)
         finish(panel, "Range (m)", label, f"Standard deviation at {snr_db:g} dB a sample")
     save_figure(figure, path)
@@ -251,4 +284,4 @@ def _draw_spaces(panel: Any, sensor: Sensor, spaces: dict[str, Space]) -> None:
             corners = [(0.0, 0.0), (widest, -top), (far, 0.0), (widest, top)]
         style = method_style(methods[0]) | {"label": ", ".join(methods)}
         panel.fill(*zip(*corners, strict=True), alpha=0.4, lw=1 if top else 4, **style)
-    finish(panel, "Range (m)", "Velocity (m/s)", "Unambiguous space")
+    finish(panel, "Range (m)", "Velocity (m/s)", "What each method tells apart")

@@ -11,6 +11,7 @@ RADAR = "{bandwidth: 250e6, chirp_duration: 1e-3, sample_rate: 50e3, wavelength:
 @pytest.fixture(autouse=True)
 def fewer_ranges(monkeypatch, tmp_path):
     monkeypatch.setattr("fmcw_lidar_ros.cli.design._SAMPLES_IN_ALL", 1000)
+    monkeypatch.setattr("fmcw_lidar_ros.studies.link_range._SAMPLES", 30_000)
     monkeypatch.chdir(tmp_path)
 
 
@@ -59,6 +60,7 @@ def test_a_reference_takes_the_phase_noise_out_of_the_bounds(tmp_path, capsys):
     ("options", "message"),
     [
         (["--snr-db", "nan"], "--snr-db"),
+        (["--reflectivity", "10"], "write 10% as 0.1"),
         (["-o", "a.doc"], "must end in"),
         (["-o", "a.png"], "exists"),
     ],
@@ -67,3 +69,13 @@ def test_bad_options(tmp_path, capsys, options, message):
     (tmp_path / "a.png").touch()
     assert design(tmp_path, "{periods: 1}", *options) == 1
     assert message in capsys.readouterr().err
+
+
+def test_the_range_for_a_reflectivity_follows_the_link_budget(tmp_path, capsys):
+    link = "{periods: 1}\n    link: {transmit_power: 0.002}"
+    assert design(tmp_path, link, "--reflectivity", "0.05", "0.2") == 0
+    lines = capsys.readouterr().out.split("Reflectivity ")[1:]
+    dark, bright = (float(line.split()[1]) for line in lines)
+    assert bright == pytest.approx(2 * dark, rel=0.15)
+    # Speckle leaves a tenth of the beams 10 dB down, and echoes are found from about -10 dB.
+    assert -4 < float(lines[0].split()[4]) < 2
