@@ -145,5 +145,6 @@ def test_the_nodes_get_room_for_large_messages_and_a_shipped_config(ros, tmp_pat
     simulation = launch(ros, "simulation", config="config/navigation.yaml")
     ros.wait(lambda: clouds)
     segments = [own_segments(node.pid) for node in psutil.Process(simulation.pid).children()]
-    assert [max(file.stat().st_size for file in files) >> 20 for files in segments] == [32] * 3
+    # The profile's 32 MiB, and what Fast DDS adds to keep track of them.
+    assert [max(file.stat().st_size for file in files) >> 20 for files in segments] == [33] * 3
     interrupt(simulation)
