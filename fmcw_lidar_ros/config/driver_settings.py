@@ -34,7 +34,7 @@ class DriverSettings:
     playback_rate: float = setting(1.0, "Speed of a capture, over its recorded one", 1e-3, 1e4)
     loop: bool = setting(False, "Start a capture again at its end")
     wait_for_subscribers: int = setting(
-        1, "Subscriptions to I/Q that a capture waits for; launch files count their own", 0, 1024
+        1, "Subscriptions to I/Q that a capture waits for, if a launch starts fewer", 0, 1024
     )
     stamp: str = setting("ros", "Clock that stamps the scans", choices=("ros", "device"))
     frame_id: str = setting("fmcw_lidar", "Name of the sensor's frame")

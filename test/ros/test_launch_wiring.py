@@ -11,7 +11,7 @@ import pytest
 from fmcw_lidar_ros import InputError
 from fmcw_lidar_ros.ros.launch import dds
 from fmcw_lidar_ros.ros.launch.bag_commands import play_words, player_name, recorded_shards
-from fmcw_lidar_ros.ros.launch.wiring import find_config, plan_sensor
+from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED, find_config, plan_sensor
 
 ROOT = Path(__file__).parents[2]
 PROFILE = ROOT / "config" / "fastdds_network.xml"
@@ -93,12 +93,12 @@ def test_our_dds_profile_is_not_used_without_the_shared_memory_for_it(room):
         ({}, {"recorders": 1}, 2),
         ({}, {"recorders": 1, "one_process": True}, 2),
         ({"shards": 3}, {"recorders": 1}, 6),
-        ({"shards": 3}, {"estimators": False}, 1),
-        ({"wait_for_subscribers": 5}, {}, 5),
+        ({"shards": 3}, {"estimators": False}, 0),
+        ({"wait_for_subscribers": 1}, {"recorders": 1}, 2),
     ],
 )
 def test_a_capture_waits_for_all_that_is_launched_beside_it(given, options, expected):
-    assert plan_sensor(given, **options)[-1].parameters["wait_for_subscribers"] == expected
+    assert plan_sensor(given, **options)[-1].parameters[LAUNCHED] == expected
 
 
 def test_a_replay_starts_paused_and_leaves_out_what_the_estimator_publishes():

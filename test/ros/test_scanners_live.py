@@ -20,6 +20,7 @@ from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.point_cloud import stamp_ns
+from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED, plan_sensor
 from fmcw_lidar_ros.sensor.frame import Description, move_frame, select_beams
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
@@ -93,3 +94,15 @@ def test_the_parameters_describe_the_capture_that_plays_and_angles_can_be_set(ro
     assert "outside -90 to 90" in set_parameter(ros, "scan.elevation_deg", [0, 100]).reason
     assert "list of 2 values" in set_parameter(ros, "scan.azimuth_deg", [1.0]).reason
     assert dump(ros)["scan.columns"] == 5
+
+
+def test_a_capture_waits_for_its_recorder_but_a_dump_does_not_make_the_next_run_wait(ros, tmp_path):
+    *_, driver = plan_sensor({"source": write_capture(tmp_path / "one", 1)}, recorders=1)
+    first = ros.listen(PointCloud2, "iq")
+    ros.start("driver_node", **driver.parameters)
+    ros.status("driver", lambda status: "waiting for a subscriber" in status["message"])
+    assert not first
+    dumped = dump(ros)
+    assert dumped["wait_for_subscribers"] == 1 and LAUNCHED not in dumped
+    second = ros.listen(PointCloud2, "iq")
+    ros.wait(lambda: first and second)

@@ -35,6 +35,9 @@ ARGUMENTS: dict[str, tuple[str | None, str]] = {
 }
 # The demo prints this, and the benchmark waits for it.
 FIRST_CLOUD = "clouds are coming"
+# The subscriptions to I/Q that start beside a driver. It is passed like a parameter, but never
+# declared: in a dump, it would stall a run that has fewer.
+LAUNCHED = "launched_subscribers"
 
 
 class Plan(NamedTuple):
@@ -99,7 +102,7 @@ def plan_sensor(
     # The driver sends what it learns from the background, also once that is set anew.
     bare = {key: value for key, value in given.items() if key != "background"}
     plans = [plan_estimator(bare, namespace, shard) for shard in shards if estimators]
-    given = {"wait_for_subscribers": max(len(plans) + recorders * topics, 1), **given}
+    given = {**given, LAUNCHED: len(plans) + recorders * topics}
     if not one_process:
         return [*plans, Plan("driver_node", given, namespace)]
     if topics > 1:

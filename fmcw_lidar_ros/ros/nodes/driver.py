@@ -49,7 +49,7 @@ class DriverNode(LifecycleNode):
         super().__init__("driver", namespace=NAMESPACE)
         parameters = Parameters(self, "driver", "sensor", "scan", "capture", "covered")
         parameters.declare(on_change=self._reconfigure, fixed=_FIXED)
-        self._config = parameters.config
+        self._config, self._launched = parameters.config, parameters.launched
         self._in_effect = self._config.description
         self._timing: TimingWatch | None = None
         self._hand_over = hand_over
@@ -159,7 +159,8 @@ class DriverNode(LifecycleNode):
         return description
 
     def _absent(self, settings: DriverSettings) -> str:
-        if self._iq.subscriptions() + bool(self._hand_over) < settings.wait_for_subscribers:
+        expected = max(settings.wait_for_subscribers, self._launched)
+        if self._iq.subscriptions() + bool(self._hand_over) < expected:
             return "a subscriber"
         return ", ".join(starting_estimators(self, self.get_namespace()))
 

@@ -25,6 +25,7 @@ from fmcw_lidar_ros.config.tables import write_direction_table, write_sweep_tabl
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.internals import parameter_overrides
+from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED
 from fmcw_lidar_ros.ros.log import WARNING, log
 from fmcw_lidar_ros.ros.parameter_files import parameter_files
 from fmcw_lidar_ros.sensor.frame import Description
@@ -48,6 +49,7 @@ class Parameters:
         # Other nodes' keys come too, as one file serves all.
         overrides = parameter_overrides(node)
         self._given = {key: _locate(key, found.value) for key, found in overrides.items()}
+        self.launched: int = convert(LAUNCHED, self._given.pop(LAUNCHED, 0), 0, Spec(""))
         if not self._given and (files := parameter_files(sys.argv)):
             name = node.get_fully_qualified_name()
             log(node, WARNING, f"{', '.join(files)} has nothing for '/**' or '{name}'")
