@@ -40,12 +40,11 @@ def transform_rows(bins: int, at_once: int) -> dict[str, Singles]:
     count = bins * at_once // LANES
     bits, index = count.bit_length() - 1, np.arange(count)
     places = sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits))
-    size = max(count, LANES)
-    twiddles = np.exp(2j * np.pi * np.arange(size) / size).view(np.float64)
+    twiddles = np.exp(2j * np.pi * index / count).view(np.float64)
     across = np.exp(2j * np.pi * np.outer(index, np.arange(LANES)) / bins)
     return {
         "data": aligned(count * PAIR),
-        "twiddles": aligned(2 * size, twiddles),
+        "twiddles": aligned(2 * count, twiddles),
         "places": aligned(count, places),
         "across": aligned(count * PAIR, np.stack([across.real, across.imag], axis=1)),
         "tile": aligned(4 * TILE),
@@ -65,7 +64,7 @@ def short_spectra(
         _transpose(imag, start + at, window, data, at * PAIR + LANES, PAIR)
     for at in range(window * PAIR, bins * PAIR, LANES):
         store(data, at, 0.0)
-    _butterflies(data, bins, transform.twiddles, bins)
+    _butterflies(data, bins, transform.twiddles)
     for at in range(0, bins, LANES):
         first = int(singles(transform.places)[at])
         for row in range(LANES):
@@ -87,7 +86,7 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
     bins, data, tile, spectrum = transform.bins, transform.data, transform.tile, transform.spectrum
     rows, imag = bins >> 4, bins + LANES
     # Each lane is every 16th sample. A transform across the lanes then joins them.
-    _butterflies(data, rows, transform.twiddles, rows)
+    _butterflies(data, rows, transform.twiddles)
     for at in range(0, rows, LANES):
         start, across = int(singles(transform.places)[at]), transform.across
         for row in range(LANES):
@@ -96,12 +95,7 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
             _store_pair(tile, LANES + row, *turned(x, y, cos, sin))
         _transpose(tile, 2 * TILE, PAIR, tile, 0, PAIR)
         _transpose(tile, 2 * TILE + LANES, PAIR, tile, LANES, PAIR)
-        _butterflies(tile, LANES, transform.twiddles, rows)
-        for row in range(LANES):
-            x, y = _load_pair(tile, _reversed(row))
-            place = at + row * rows
-            store(spectrum, place, x)
-            store(spectrum, imag + place, y)
+        _last_butterflies(tile, transform.twiddles, rows, spectrum, at, imag)
     store(spectrum, bins, load(spectrum, 0))
     store(spectrum, imag + bins, load(spectrum, imag))
     shared = wrapped_cos_sin(splat(length / (2 * bins)))[1] * (bins / (math.pi * length))
@@ -122,37 +116,62 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
 
 
 @stage
-def _butterflies(data: Row, rows: int, twiddles: Row, size: int) -> None:
+def _butterflies(data: Row, rows: int, twiddles: Row) -> None:
     """Transform each lane in place, four rows at a time. The results are in bit-reversed order."""
-    table, quarter, stride = singles(twiddles), rows >> 2, 2 * (size // rows)
+    quarter, stride = rows >> 2, 2
     while quarter:
         for start in range(0, rows, 4 * quarter):
             for row in range(start, start + quarter):
-                (a, b), (e, f) = _load_pair(data, row), _load_pair(data, row + 2 * quarter)
-                a, b, e, f = a + e, b + f, a - e, b - f
-                (c, d), (g, h) = (
-                    _load_pair(data, row + quarter),
-                    _load_pair(data, row + 3 * quarter),
-                )
-                c, d, g, h = c + g, d + h, c - g, d - h
-                _store_pair(data, row, a + c, b + d)
-                at = (row - start) * stride
-                if not at:
-                    _store_pair(data, row + quarter, a - c, b - d)
-                    _store_pair(data, row + 2 * quarter, e + h, f - g)
-                    _store_pair(data, row + 3 * quarter, e - h, f + g)
-                    continue
-                x, y = turned(a - c, b - d, table[2 * at], table[2 * at + 1])
-                _store_pair(data, row + quarter, x, y)
-                x, y = turned(e + h, f - g, table[at], table[at + 1])
-                _store_pair(data, row + 2 * quarter, x, y)
-                x, y = turned(e - h, f + g, table[3 * at], table[3 * at + 1])
-                _store_pair(data, row + 3 * quarter, x, y)
+                _butterfly(data, row, quarter, twiddles, (row - start) * stride)
         for row in range(0, rows if quarter == 2 else 0, 2):
             (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + 1)
             _store_pair(data, row, a + c, b + d)
             _store_pair(data, row + 1, a - c, b - d)
         quarter, stride = quarter >> 2, 4 * stride
+
+
+@inline
+def _last_butterflies(
+    tile: Row, twiddles: Row, rows: int, spectrum: Row, to: int, imag: int
+) -> None:
+    """Transform the 16 rows of a tile into bins that lie `rows` apart."""
+    for row in range(4):
+        _butterfly(tile, row, 4, twiddles, row * (rows >> 3))
+    for group in range(4):
+        a, b, c, d, e, f, g, h = _sums(tile, 4 * group, 1)
+        at = to + (group >> 1 | group << 1 & 2) * rows
+        store(spectrum, at, a)
+        store(spectrum, imag + at, b)
+        store(spectrum, at + 8 * rows, c)
+        store(spectrum, imag + at + 8 * rows, d)
+        store(spectrum, at + 4 * rows, e)
+        store(spectrum, imag + at + 4 * rows, f)
+        store(spectrum, at + 12 * rows, g)
+        store(spectrum, imag + at + 12 * rows, h)
+
+
+@inline
+def _sums(data: Row, row: int, apart: int) -> tuple[Vector, ...]:
+    """Bins 0, 2, 1 and 3 of four rows."""
+    (a, b), (e, f) = _load_pair(data, row), _load_pair(data, row + 2 * apart)
+    a, b, e, f = a + e, b + f, a - e, b - f
+    (c, d), (g, h) = _load_pair(data, row + apart), _load_pair(data, row + 3 * apart)
+    c, d, g, h = c + g, d + h, c - g, d - h
+    return a + c, b + d, a - c, b - d, e + h, f - g, e - h, f + g
+
+
+@inline
+def _butterfly(data: Row, row: int, apart: int, twiddles: Row, at: int) -> None:
+    a, b, c, d, e, f, g, h = _sums(data, row, apart)
+    _store_pair(data, row, a, b)
+    if at:
+        table = singles(twiddles)
+        c, d = turned(c, d, table[2 * at], table[2 * at + 1])
+        e, f = turned(e, f, table[at], table[at + 1])
+        g, h = turned(g, h, table[3 * at], table[3 * at + 1])
+    _store_pair(data, row + apart, c, d)
+    _store_pair(data, row + 2 * apart, e, f)
+    _store_pair(data, row + 3 * apart, g, h)
 
 
 @stage

@@ -72,6 +72,9 @@ FADED_TURN_LOSS = 0.1
 # Its trigger may also be off by so many samples, up to a quarter of the way to an alias.
 MAX_SHIFT, SHIFT_PENALTY = 6, 2.0
 CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by phase noise alone.
+# A match that has this share of its power on either side of its turns, and this much energy there,
+# leads its aliases by far more than `LEAD`. They are not tried.
+FILLED_SHARE, FILLED_ENERGY = 0.6, 20.0
 MAX_ALIASES = 160
 # Where a turn holds the first score, all aliases are tried that short spans put within the second.
 UNEVEN, SHORT_MARGIN = 2.0, 6.0

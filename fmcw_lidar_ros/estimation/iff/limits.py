@@ -29,6 +29,13 @@ def warn_of_limits(sensor: Sensor, settings: EstimatorSettings, scales: Scales) 
             f"missed or misplaced{advice}",
             stacklevel=_CALLER,
         )
+    elif scales.is_cut:
+        last = float(to_range(sensor, scales.last / sensor.sample_rate))
+        warnings.warn(
+            f"with this sweep the search ends at {last:.4g} m, past max_range but short of the "
+            "sensor's reach, so an echo from beyond may be misplaced",
+            stacklevel=_CALLER,
+        )
 
 
 def alias_advice(sensor: Sensor, scales: Scales) -> str:

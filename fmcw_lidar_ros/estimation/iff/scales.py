@@ -78,6 +78,8 @@ class Scales(NamedTuple):
     first: float
     last: float
     """The delays that are searched."""
+    is_cut: bool
+    """They end short of the sensor's reach, because more would take too long."""
     near: float
     far: float
     """The range gate, within those."""
@@ -168,6 +170,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     diffusion = 0.0 if measured else laser_noise
     coherence = _COHERENT / diffusion if diffusion * far > _INCOHERENT else math.inf
     block = max(2, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
+    is_cut = False
     if by_chirp:
         window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1
         bins = max(256, 2 * _power_of_two(window - 1))
@@ -176,6 +179,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         window, spacing, tracks, affordable = _track_grid(sensor, rate, longest, far - near, still)
         bins, far = 2 * window, min(far, near + affordable)
         spare = max(affordable * _SMALL_WORK / _MAX_WORK, min(far - near, affordable / 2))
+        is_cut = far + spare < last
         first, last = max(first, near - spare), min(last, far + spare)
 
     line = max(2.0 * block, min(chirp / _SPANS_PER_CHIRP, 4 * coherence))
@@ -202,6 +206,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         alias_shift=alias_shift,
         first=first,
         last=last,
+        is_cut=is_cut,
         near=near,
         far=far,
         wanted=float(to_delay(sensor, settings.max_range or math.inf)) * per_second,

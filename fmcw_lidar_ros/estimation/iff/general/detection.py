@@ -29,6 +29,7 @@ from fmcw_lidar_ros.estimation.iff.general.blocks import (
 from fmcw_lidar_ros.estimation.iff.general.spans import (
     best_level,
     energies_at,
+    excess_of,
     fill_spans,
     measure,
     measure_level,
@@ -88,13 +89,13 @@ def is_broad(work: Work, match: Record) -> bool:
         return False
     if match.energies[level] > c.BROAD_SHARE * match.energy and work.ripple < c.STEADY_BEAM:
         return True
-    return span_ripple(work, match, level) < c.STEADY_RIPPLE
+    dechirp(work, match.delay, match.doppler, work.block)
+    return span_ripple(work, level) < c.STEADY_RIPPLE
 
 
 @stage
-def span_ripple(work: Work, match: Record, level: int) -> float:
-    """The variance of the power in a level's spans, over its squared mean."""
-    dechirp(work, match.delay, match.doppler, work.block)
+def span_ripple(work: Work, level: int) -> float:
+    """The variance of the blocks' power in a level's spans, over its squared mean."""
     fill_spans(work, level, False)
     samples = energy = squares = splat(0.0)
     for at in range(0, work.span_count, LANES):
@@ -105,6 +106,31 @@ def span_ripple(work: Work, match: Record, level: int) -> float:
             squares + each * each / (used + 1e-9),
         )
     return total(squares) * total(samples) / total(energy) ** 2 - 1.0
+
+
+@stage
+def fills_its_turns(work: Work, match: Record) -> bool:
+    """Whether the blocks hold the echo on both sides of its turns, where its aliases would not."""
+    blocks, width, noise = work.blocks, work.width, noise_of(match, work.line_level)
+    power = excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
+    reach, first = (
+        min(work.alias_step, work.lengths[work.line_level]),
+        match.delay + work.first_turn,
+    )
+    for side in range(-1, 1):
+        start = first % work.turn_spacing + side * reach - work.turn_spacing
+        excess = samples = 0.0
+        while start < work.samples:
+            x = y = used = 0.0
+            end = min(math.floor((start + reach) / work.block), work.count)
+            for at in range(max(math.ceil(start / work.block), 0), end):
+                x, y = x + singles(blocks)[at], y + singles(blocks)[width + at]
+                used += singles(blocks)[w.USED * width + at]
+            excess += (x * x + y * y) / used - noise if used else 0.0
+            start, samples = start + work.turn_spacing, samples + used
+        if not excess > max(c.FILLED_SHARE * power * samples, c.FILLED_ENERGY * noise):
+            return False
+    return True
 
 
 @stage

@@ -52,7 +52,7 @@ def take_next_echo(work: Work) -> bool:
         if not _stands_out(work, work.matches[index]):
             continue
         work.matches[w.CHOSEN] = work.matches[index]
-        ambiguous = choose_alias(work, chosen)
+        ambiguous = not chosen.is_whole and choose_alias(work, chosen)
         carrier = carrier_of(work, chosen) if work.echo_count else -1
         if carrier >= 0:
             leaking = carrier if leaking < 0 else leaking

@@ -7,6 +7,7 @@ from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats, in_gate
 from fmcw_lidar_ros.estimation.iff.general.detection import (
+    fills_its_turns,
     is_on_both_chirps,
     is_steady,
     margin,
@@ -51,6 +52,9 @@ def _follow_up(work: Work, count: int, floor: float) -> int:
         is_high = work.by_chirp and guess.score > work.thresholds[work.chirp_level]
         is_promising = is_high or margin(work, match, 0.0) >= c.PROMISING
         if is_promising and excess_of(match, work.line_level) >= floor:
+            match.ripple = span_ripple(work, work.line_level)
+            is_plain = work.by_chirp and work.turns and not (work.real or work.echo_count)
+            match.is_whole = is_plain and fills_its_turns(work, match)
             match.rank = match.scores[best_level(work, match, work.line_level)]
             match.rank += c.LEAD_FROM_OUTSIDE * in_gate(work, match.delay)
             at = count
@@ -71,7 +75,7 @@ def _may_be_trace(work: Work, count: int) -> bool:
         return True
     if work.ramp and work.reference_delay and work.far < c.BRIEF_TURN * work.chirp:
         return not is_on_both_chirps(work, best)  # That search is dear on a measured sweep.
-    return not span_ripple(work, best, work.line_level) < c.EVEN_RIPPLE
+    return not best.ripple < c.EVEN_RIPPLE
 
 
 @outline

@@ -41,7 +41,7 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 
 _MATCH = np.dtype(
-    _fields("f8", "delay doppler energy freedom rank")
+    _fields("f8", "delay doppler energy freedom rank ripple is_whole")
     + _fields(("f8", _MAX_LEVELS), "energies spans scores")
 )
 # Entries of `matches`, after those of the candidates in the range gate and outside it.
