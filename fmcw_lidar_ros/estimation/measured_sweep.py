@@ -14,6 +14,7 @@ from fmcw_lidar_ros.compiled.simd import LANES
 from fmcw_lidar_ros.estimation.fringes import kernels
 from fmcw_lidar_ros.estimation.fringes.analytic import ROWS_AT_ONCE, given_pair, hilbert_pair
 from fmcw_lidar_ros.estimation.fringes.faults import FAULT_MESSAGES, Fault
+from fmcw_lidar_ros.estimation.fringes.laser_phase import integrate_sweep
 from fmcw_lidar_ros.estimation.fringes.nominal import nominal_fringes, typical_beat
 from fmcw_lidar_ros.estimation.fringes.rows import ROW_COUNT, Guide, make_guide
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -50,7 +51,8 @@ class MeasuredSweep(NamedTuple):
 def check_reference(sensor: Sensor) -> None:
     """Like `check_readable`. It also runs the kernels once, so that no beam waits for a compile."""
     check_readable(sensor)
-    measure_sweep(sensor, np.zeros((1, sensor.samples_per_beam, 2), np.float32))
+    sweep = measure_sweep(sensor, np.zeros((1, sensor.samples_per_beam, 2), np.float32))
+    integrate_sweep(sweep.frequency[0], sweep.stretch[0], 1.0, 0, sensor.samples_per_beam)
 
 
 def check_readable(sensor: Sensor) -> None:

@@ -9,6 +9,7 @@ from plain_sweep import plain_sweep
 
 from fmcw_lidar_ros import InputError, Sensor
 from fmcw_lidar_ros.estimation.fringes import kernels, levels
+from fmcw_lidar_ros.estimation.fringes.laser_phase import integrate_sweep
 from fmcw_lidar_ros.estimation.measured_sweep import (
     FAULT_MESSAGES,
     Fault,
@@ -213,3 +214,13 @@ def test_no_form_of_samples_compiles_again_or_changes_a_beam(real):
         assert len(kernel.signatures) == 1
     with pytest.raises(InputError, match="does not fit"):
         measure_sweep(sensor, counts[:, :-1])
+
+
+def test_the_phase_is_the_sum_of_the_frequency_with_its_curvature_restored(rng):
+    measured, stretch = rng.normal(size=300), np.repeat(np.int16([0, 1, 0, 2, 3]), 60)
+    curvature = (measured[:-22] - 2 * measured[11:-11] + measured[22:]) / 11**2
+    curvature *= (stretch[:-22] == stretch[22:]) & (stretch[:-22] > 0)
+    expected = np.pad(measured - np.pad(curvature, 11) * 10.4**2 / 24, (32, 68), "edge")
+    phase, frequency = integrate_sweep(measured, stretch, 10.4, 32, 400)
+    np.testing.assert_allclose(frequency, expected, atol=1e-12)
+    np.testing.assert_allclose(phase, np.cumsum(expected) - expected / 2, atol=1e-10)

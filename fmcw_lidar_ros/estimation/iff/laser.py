@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.simd import LANES, padded
+from fmcw_lidar_ros.estimation.fringes.laser_phase import integrate_sweep
 from fmcw_lidar_ros.estimation.iff.constants import MAX_SHIFT
 from fmcw_lidar_ros.estimation.iff.scales import Scales
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of, turning_points
@@ -40,22 +41,18 @@ def measured_laser(
     scales: Scales, frequency: Floats, stretch: NDArray[np.int16], kept: Floats
 ) -> Laser:
     """From one beam's measured sweep. Nothing is known outside the beam."""
-    # The interferometer averages over its delay, which flattens a curved sweep by parts in 1e5.
-    step = math.ceil(scales.reference_delay)
-    before, middle, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
-    curvature = (frequency[before] - 2 * frequency[middle] + frequency[after]) / step**2
-    curvature *= (stretch[before] == stretch[after]) & (stretch[before] > 0)
-    frequency = frequency - np.pad(curvature, step) * (scales.reference_delay**2 / 24)
     origin, size = _extent(scales)
-    around = origin, size - origin - scales.samples
-    frequency = np.pad(frequency, around, "edge")
-    phase = np.cumsum(frequency) - frequency / 2
-    return Laser(phase, frequency, np.pad(stretch, around), _groups(stretch, kept), origin)
+    phase, frequency = integrate_sweep(frequency, stretch, scales.reference_delay, origin, size)
+    around = np.zeros(size, np.int16)
+    around[origin : origin + len(stretch)] = stretch
+    return Laser(phase, frequency, around, _groups(stretch, kept), origin)
 
 
 def _groups(stretch: NDArray[np.int16], kept: Floats) -> NDArray[np.intp]:
-    known = stretch * kept
-    return np.cumsum(np.append(False, (known[1:] != known[:-1]) & (known[:-1] > 0)))
+    known = stretch * (kept > 0)
+    starts = np.flatnonzero((known[1:] != known[:-1]) & (known[:-1] > 0)) + 1
+    edges = np.concatenate(([0], starts, [len(known)]))
+    return np.repeat(np.arange(len(edges) - 1), edges[1:] - edges[:-1])
 
 
 def _extent(scales: Scales) -> tuple[int, int]:

@@ -133,18 +133,16 @@ class Workspace:
 
     def set_laser(self, laser: Laser) -> None:
         rows, size = self._rows, len(laser.phase)
-        rows["laser_phase"][:size] = laser.phase - np.rint(laser.phase)
-        rows["laser_frequency"][:size], rows["laser_stretch"][:size] = (
-            laser.frequency,
-            laser.stretch,
-        )
-        rows["laser_bend"][1:size] = laser.frequency[1:] - np.diff(laser.phase)
-        breaks = np.append(np.flatnonzero(np.diff(laser.group)) + 1, len(laser.group))
-        rows["breaks"][: len(breaks)] = breaks
-        self.record["break_count"], self.record["masked"] = (
-            len(breaks),
-            (laser.stretch != 1).any(),
-        )
+        spare = np.rint(laser.phase)
+        rows["laser_phase"][:size] = np.subtract(laser.phase, spare, out=spare)
+        rows["laser_frequency"][:size] = laser.frequency
+        rows["laser_stretch"][:size] = laser.stretch
+        steps = np.subtract(laser.phase[1:], laser.phase[:-1], out=spare[1:])
+        rows["laser_bend"][1:size] = np.subtract(laser.frequency[1:], steps, out=steps)
+        breaks = np.flatnonzero(laser.group[1:] != laser.group[:-1]) + 1
+        rows["breaks"][: len(breaks)], rows["breaks"][len(breaks)] = breaks, len(laser.group)
+        self.record["break_count"] = len(breaks) + 1
+        self.record["masked"] = (laser.stretch != 1).any()
 
 
 def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Singles]:
