@@ -18,6 +18,8 @@ PEAK_WIDTH = 3  # Bins or tracks on either side of a peak that are part of it: 1
 CANDIDATE_SHARE = 0.5  # Of the best one's excess over noise. Grids cost a peak less than half.
 # Alias and grid may cost a candidate this much of its energy, so it is followed up from here.
 PROMISING = 0.5
+# Noise shortens each step of a climb from short windows. A match under this margin climbs again.
+SAFE_MARGIN = 2.0
 NEARLY = 0.9  # Once refined, a match must have this much to be worth a search past the gate.
 # The sample variance of the power of white noise scatters by 2 / sqrt(samples) of its mean.
 RIPPLE_DEVIATIONS = 4 * 2.0

@@ -211,7 +211,9 @@ class Beam:
                 continue
             least = c.STEP_RIDGE * weights.sum() * min(self.spans.lengths[level], s.chirp) ** 2
             ridge = np.diag([s.rate**2, 1]) * (least + 1e-30)
-            moved, gradient = moved + np.linalg.solve(curvature + ridge, gradient), np.zeros(2)
+            if weights.any():  # An echo may be so late that no sample of a measured sweep counts.
+                moved = moved + np.linalg.solve(curvature + ridge, gradient)
+            gradient = np.zeros(2)
             blocks = _rotated(start, moved)
             score = _score(self.match(delay, doppler, blocks), level)
             if level <= s.line_level or score > highest:
@@ -394,6 +396,8 @@ class Beam:
         for height, delay, doppler in candidates:
             if height >= c.CANDIDATE_SHARE * candidates[0][0] or self.echoes:
                 match = self.refine(delay, doppler, s.search_level)
+                if not s.by_chirp and c.PROMISING <= self.margin(match) < c.SAFE_MARGIN:
+                    match = self.refine(match.delay, match.doppler, s.search_level)
                 is_high = s.by_chirp and height > self.spans.thresholds[s.chirp_level]
                 is_promising = is_high or self.margin(match) >= c.PROMISING
                 if is_promising and _excess(match, s.line_level) >= floor:

@@ -32,7 +32,7 @@ _SEGMENTS_PER_CHIRP, _SEGMENTS_PER_BEAM = 16, 16
 _ANCHORS_PER_CHIRP = 4  # Between two, the turns cost an echo at most an eighth of its amplitude.
 # Peaks of an empty beam that reach the search's floor between its grid points, and so are followed
 # up: with a transform for each chirp, and with tracks, which lose more of an echo.
-_NOISE_PEAKS, _NOISE_TRACKS = 1.0, 3.0
+_NOISE_PEAKS, _NOISE_TRACKS = 1.0, 6.0
 _ANCHOR_PHASE_NOISE = 0.3  # rad squared between two anchors: at most 0.65 dB.
 _ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
 # A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.

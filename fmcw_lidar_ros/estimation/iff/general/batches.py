@@ -33,6 +33,8 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 _BATCH_SAMPLES = 32_000
 # Of the valid beams. A few are ambiguous on any sensor, where two echoes share a beat.
 _MANY_AMBIGUOUS = 0.2
+# Beams, and a share of all that were searched. Fewer may be chance, or false alarms.
+_FEW_BEAMS, _FEW_SHARE = 4, 0.02
 
 
 class General:
@@ -50,6 +52,7 @@ class General:
         warn_of_limits(sensor, settings, self._scales)
         self._any_speed = self._scales.still and not settings.distance_only
         self._advice = alias_advice(sensor, self._scales)
+        self._seen = np.zeros(len(Status), np.intp)
         self._kept = kept_samples(sensor, self._scales.samples)
         self._laser = nominal_laser(sensor, self._scales, self._kept)
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
@@ -97,15 +100,19 @@ class General:
             status=columns[beams.STATUS].astype(np.uint8),
             near_echo=columns[beams.NEAR_ECHO] > 0,
         )
-        if advise:
-            self._advise(fit.status[:, 0])
+        if advise and self._advice:
+            self._advise(fit.status[:, 0], fit.delay[:, 0])
         if self._any_speed:
             fit = allow_for_any_speed(self._sensor, self._scales, fit)
         return fit, results[:, 0, beams.NEAR_ECHO :].sum(axis=1) > 0
 
-    def _advise(self, status: NDArray[np.uint8]) -> None:
-        ambiguous, valid = (np.count_nonzero(status == s) for s in (Status.AMBIGUOUS, Status.VALID))
-        if self._advice and ambiguous > _MANY_AMBIGUOUS * valid:
+    def _advise(self, status: NDArray[np.uint8], delay: Floats) -> None:
+        """Say once which gate would settle the aliases. No gate helps a beam without a match."""
+        is_open = (status == Status.SKIPPED) | (status == Status.UNUSABLE)
+        matched = np.where(np.isnan(delay), Status.EMPTY, status)[~is_open]
+        seen = self._seen = self._seen + np.bincount(matched, minlength=len(Status))
+        few = max(_FEW_BEAMS, _FEW_SHARE * seen.sum(), _MANY_AMBIGUOUS * seen[Status.VALID])
+        if seen[Status.AMBIGUOUS] > few:
             warnings.warn(self._advice, stacklevel=6)
             self._advice = ""
 

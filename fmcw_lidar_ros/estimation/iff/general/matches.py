@@ -48,6 +48,8 @@ def _follow_up(work: Work, count: int, floor: float) -> int:
         if not is_new:
             continue
         climb(work, match, guess.delay, guess.doppler, work.search_level)
+        if not work.by_chirp and c.PROMISING <= margin(work, match, 0.0) < c.SAFE_MARGIN:
+            climb(work, match, match.delay, match.doppler, work.search_level)
         # A wrong alias may spoil a match whose beats are right.
         is_high = work.by_chirp and guess.score > work.thresholds[work.chirp_level]
         is_promising = is_high or margin(work, match, 0.0) >= c.PROMISING
