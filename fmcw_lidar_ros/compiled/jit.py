@@ -91,7 +91,6 @@ class _StageLibrary(_PartLibrary):
         for function in ir_module.functions:
             if function.blocks and "alwaysinline" not in function.attributes:
                 function.attributes.add("noinline")
-                function.attributes.add("optsize")
         super().add_ir_module(ir_module)
 
 
