@@ -16,11 +16,12 @@ from fmcw_lidar_ros.cli.signals import as_ctrl_c
 # Subcommand: its summary. The module of that name has `add_arguments(parser)` and `run(args)`.
 COMMANDS = {
     "demo": "run the simulator, driver and estimator nodes on this host",
+    "init": "write a config, or measure one from a capture",
     "process": "turn a capture or bag into points, without ROS",
     "play": "replay a bag of I/Q on ROS topics",
     "simulate": "write a SigMF capture of a scene",
     "evaluate": "score the estimator on a scene against ground truth",
-    "inspect": "draw one beam of a capture",
+    "inspect": "explain and draw one beam of a capture, or all of it",
     "design": "print and plot the reach and precision of a sensor",
     "calibrate": "measure the sweep from a reference, or a still target at a known range",
     "reproduce": "reproduce the paper's figures and tables",

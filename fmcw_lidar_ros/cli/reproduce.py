@@ -14,6 +14,7 @@ from fmcw_lidar_ros.studies.reproduce import (
     calibration,
     distance,
     flaws,
+    hidden,
     joint,
     snr,
     timing,
@@ -30,6 +31,7 @@ STUDIES: dict[str, Any] = {
     "snr": snr,
     "calibration": calibration,
     "flaws": flaws,
+    "init": hidden,
     "timing": timing,
 }
 

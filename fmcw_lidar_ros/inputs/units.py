@@ -58,7 +58,7 @@ def to_base(text: str, units: Units) -> float | None:
         return None
 
 
-def with_prefix(value: float, unit: str) -> str:
+def with_prefix(value: float, unit: str, digits: int = 6) -> str:
     """As in '905 nm'."""
     thousands = min(max(math.floor(math.log10(abs(value)) / 3), -4), 4)
-    return f"{value / 1000.0**thousands:g} {'pnum kMGT'[thousands + 4].strip()}{unit}"
+    return f"{value / 1000.0**thousands:.{digits}g} {'pnum kMGT'[thousands + 4].strip()}{unit}"

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.bench import BenchCapture
-from fmcw_lidar_ros.formats.captures.sigmf import open_sigmf
+from fmcw_lidar_ros.formats.captures.sigmf import open_sigmf, open_stream, recorded_description
 from fmcw_lidar_ros.formats.captures.sigmf_channels import picks_by_index
 from fmcw_lidar_ros.formats.captures.sigmf_files import ARCHIVES, DATA, META
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
@@ -71,6 +71,15 @@ def open_capture(
     from fmcw_lidar_ros.formats.captures.bag import BagCapture  # Its libraries take long to load.
 
     return BagCapture(whole[0], config, namespace)
+
+
+def describes_itself(paths: Sequence[Path]) -> bool:
+    """Whether a capture can be opened without a config."""
+    path = next(p for p in (Path(f"{paths[0]}{META}"), paths[0]) if p.exists() or p is paths[0])
+    if not _is_sigmf(path):
+        return _is_bag(path)
+    with naming(path):
+        return recorded_description(open_stream(path, Config())) is not None
 
 
 def lacks_scanner(capture: Capture, config: Config) -> bool:

@@ -25,7 +25,7 @@ from fmcw_lidar_ros.sensor.sensor import (
 _REFERENCE_NAMES = ("reference", "ref")
 _BEAM_NAME = re.compile(r"(beam|chirp|frame|ramp|record|seg|segment|shot|sweep)[ _-]?\d+")
 _CHANNEL_NAME = re.compile(r"(?<![a-z])(?:ai|c|ch|chan|channel)[ _]?\d+")
-_MOST_CHANNELS = 8  # Of an oscilloscope. More rows or columns than this are beams.
+MOST_CHANNELS = 8  # Of an oscilloscope. More rows or columns than this are beams.
 
 Series = list[Channel]
 """Mostly one channel; several if a file keeps each beam under a name of its own."""
@@ -171,7 +171,7 @@ class Contents:
         shape = channel.shape
         if len(shape) < 2 or min(shape) >= MIN_SAMPLES_PER_BEAM:
             return []
-        axis = len(shape) - 1 if shape[-1] <= _MOST_CHANNELS else shape.index(min(shape))
+        axis = len(shape) - 1 if shape[-1] <= MOST_CHANNELS else shape.index(min(shape))
         return [channel.take(axis, part) for part in range(shape[axis])]
 
     def _is_rows_of_beams(self, channel: Channel) -> bool:
@@ -185,7 +185,7 @@ class Contents:
     def _may_be_channels(self, channel: Channel) -> bool:
         """Whether the few rows or columns of an array may as well be channels as beams."""
         shape = channel.squeezed().shape
-        if self._is_pairs(channel) or len(shape) < 2 or not 0 < min(shape) <= _MOST_CHANNELS:
+        if self._is_pairs(channel) or len(shape) < 2 or not 0 < min(shape) <= MOST_CHANNELS:
             return False
         if shape[-1] == 2 and not channel.is_iq:
             return True
@@ -198,7 +198,7 @@ class Contents:
             return False
         is_called_so = len({_BEAM_NAME.sub("", name) for name in names}) == 1
         channels = {tuple(_CHANNEL_NAME.findall(name)) for name in names}
-        return is_called_so or (len(places) > _MOST_CHANNELS and len(channels) == 1)
+        return is_called_so or (len(places) > MOST_CHANNELS and len(channels) == 1)
 
     def _differ_by_numbers(self, places: list[int]) -> bool:
         names = [self._channels[place].name for place in places]

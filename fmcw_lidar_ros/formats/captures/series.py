@@ -19,7 +19,7 @@ _OURS = ("beam,time,range,", "scan,x,y,z,", "# version: 1")
 _NOTES = re.compile(r"\.|~\$|readme|licen[cs]e|notes?\b", re.IGNORECASE)
 _SMALL_BYTES = 1 << 14  # A larger text is no note.
 # LeCroy and Tektronix save a file for each channel: C1--Trace--00007.csv, F0007CH1.CSV.
-_SCOPE_CHANNEL = re.compile(r"^c(\d)(?=\D)|(?<![a-z])ch(?:annel)?[ _]?(\d)(?!\d)", re.IGNORECASE)
+SCOPE_CHANNEL = re.compile(r"^c(\d)(?=\D)|(?<![a-z])ch(?:annel)?[ _]?(\d)(?!\d)", re.IGNORECASE)
 
 
 def list_files(paths: Sequence[Path], but: Collection[Path] = ()) -> list[Path]:
@@ -35,7 +35,7 @@ def list_files(paths: Sequence[Path], but: Collection[Path] = ()) -> list[Path]:
             else:
                 files += [file for file in map(Path, matches) if file.is_file()]
     files = [file for file in dict.fromkeys(files) if file.resolve() not in but]
-    channels = {m[1] or m[2]: file for file in files if (m := _SCOPE_CHANNEL.search(file.stem))}
+    channels = {m[1] or m[2]: file for file in files if (m := SCOPE_CHANNEL.search(file.stem))}
     if len(channels) > 1:
         first, second, *_ = sorted(file.name for file in channels.values())
         raise InputError(

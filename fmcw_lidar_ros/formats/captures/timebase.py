@@ -19,7 +19,7 @@ _INTERVAL = r"dt|delta_?t|[xt]_?inc(r|rement)?|(wf_)?increment|t_?interval|sampl
 _TIME = r"(time|zeit|temps|tiempo|seconds?)(?![a-z]).*|x-axis.*|t( ?[(\[_].*)?"
 _STATED_TOLERANCE = 5e-5  # Instruments print an interval with five digits or more.
 _LEAST_TOLERANCE = 1e-5
-_FASTEST_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples than this in one.
+FASTEST_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples than this in one.
 _TIMES_READ = 1 << 20
 _GLANCE = 64  # So many values tell a beat from a ramp.
 _MAX_BEND = 0.05  # Times printed with two digits leave the straight line by this share.
@@ -92,7 +92,7 @@ def _check_gaps(steps: Floats) -> None:
 def check_rate(rate: Rate | None, configured: float) -> None:
     if rate is None:
         return
-    is_seconds = rate.has_unit or rate.hertz > _FASTEST_IN_OTHER_UNITS
+    is_seconds = rate.has_unit or rate.hertz > FASTEST_IN_OTHER_UNITS
     scales = [1.0] if is_seconds else [1.0, 1e3, 1e6, 1e9, 1e12]
     if not any(abs(rate.hertz * scale / configured - 1) <= rate.tolerance for scale in scales):
         digits = max(3, math.ceil(-math.log10(rate.tolerance)) + 1)

@@ -11,12 +11,12 @@ from fmcw_lidar_ros.formats.captures.channel import Channel
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, explain_beam_length, is_beam_length
 
-_LONGER = 1.05  # A digitizer rounds a record up, as from 65,000 samples to 65,536.
+LONGER = 1.05  # A digitizer rounds a record up, as from 65,000 samples to 65,536.
 _MOST_BLANK = 0.25  # A beam with a larger share of empty cells stays unusable.
 
 
 def fits_beam(sensor: Sensor, length: int) -> bool:
-    return is_beam_length(sensor, length) or 1 < length / sensor.samples_per_beam <= _LONGER
+    return is_beam_length(sensor, length) or 1 < length / sensor.samples_per_beam <= LONGER
 
 
 class Records:

@@ -1,0 +1,109 @@
+"""`init` on benches with hidden settings, beside the config that their builder would write."""
+
+import math
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fmcw_lidar_ros.config.config import Config, load_config
+from fmcw_lidar_ros.formats.captures.capture import open_capture
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, to_velocity
+from fmcw_lidar_ros.studies.progress import progress_bar
+from fmcw_lidar_ros.studies.reproduce.hidden_bench import HiddenBench, build_bench
+from fmcw_lidar_ros.studies.reproduce.scores import print_table
+from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.survey.findings import Basis, to_config
+from fmcw_lidar_ros.survey.survey import survey
+from fmcw_lidar_ros.survey.trial import estimate, read_beams
+
+BENCHES = 30
+GOOD_SHARE = 0.9
+
+
+def plan(factor: float) -> list[Trial]:
+    return []
+
+
+def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+    count, results = times(BENCHES, factor), []
+    with progress_bar("Hidden benches") as show:
+        for seed in range(count):
+            results.append(try_bench(seed))
+            show(len(results) / count)
+    rows = [
+        [r["bench"], *(str(r[k]) for k in ("true_config", "init", "wrong")), r["verdict"]]
+        for r in results
+    ]
+    header = ["Bench", "True config", "init", "Wrong", "Verdict"]
+    print_table("Beams with the right range and speed", header, rows)
+    good = sum(r["verdict"] == "good" for r in results)
+    asked = sum("sensor.chirp_duration" in r["asked"] for r in results)
+    print(f"{good} of {count} are good. The chirp's duration was asked for on {asked}.")
+    return {"hidden_benches": results}
+
+
+def try_bench(seed: int) -> dict[str, Any]:
+    """`init` is told only what it asks for."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        bench = build_bench(seed, Path(folder))
+        given: dict[str, Any] = {}
+        while needed := (found := survey([bench.capture], given)).findings.keys_that_are(
+            Basis.NEEDED
+        ):
+            # It measures more once it knows the sample rate.
+            asked = [key for key in needed if key == "sensor.sample_rate"] or needed
+            given |= {key: bench.truth[key] for key in asked}
+        path = Path(folder, "init.yaml")
+        path.write_text(to_config(found.findings, ""))
+        config = load_config(path)
+        best, ours = _score(bench, load_config(None, bench.truth)), _score(bench, config)
+    values = found.findings.settings()
+    guessed = found.findings.keys_that_are(Basis.GUESSED)
+    # Only a guess that is wrong, and that a range depends on, excuses a miss.
+    named = [k for k in guessed if k != "sensor.linewidth" and _is_wrong(bench, k, values[k])]
+    verdict = f"named {', '.join(named)}" if named else "missed"
+    return {
+        "bench": bench.summary,
+        "asked": list(given),
+        "true_config": best[0],
+        "init": ours[0],
+        "wrong": ours[1],
+        "velocity_is_negated": ours[2],
+        "linewidth_ratio": None
+        if "sensor.linewidth" in guessed
+        else config.sensor.linewidth / bench.sensor.linewidth,
+        "verdict": "good" if ours[0] >= GOOD_SHARE * best[0] else verdict,
+    }
+
+
+def _is_wrong(bench: HiddenBench, key: str, value: Any) -> bool:
+    truth = bench.truth.get(key)
+    if isinstance(value, float) and isinstance(truth, float):
+        slack = (key == "sensor.trigger_delay") / bench.sensor.sample_rate
+        return not math.isclose(value, truth, rel_tol=1e-4, abs_tol=slack)
+    return bool(value != truth)
+
+
+def _score(bench: HiddenBench, config: Config) -> tuple[int, int, bool]:
+    """Beams within a resolution cell, those with a point elsewhere, and whether speeds flip."""
+    capture, gate = open_capture(bench.capture, config), config.estimator
+    returns = estimate(
+        capture.description.sensor,
+        read_beams(capture),
+        min_range=gate.min_range,
+        max_range=gate.max_range,
+        distance_only=gate.distance_only,
+    )
+    if len(bench.range) not in (1, len(returns.range)):
+        return 0, int(returns.valid.sum()), False
+    is_near = np.abs(returns.range - bench.range) < SPEED_OF_LIGHT / 2 / bench.sensor.bandwidth
+    cell = to_velocity(bench.sensor, 1 / bench.sensor.chirp_duration)
+    same, negated = (
+        int(np.sum(is_near & (np.abs(sign * returns.velocity - bench.velocity) < cell)))
+        for sign in (1, -1)
+    )
+    return max(same, negated), int(returns.valid.sum()) - max(same, negated), negated > same

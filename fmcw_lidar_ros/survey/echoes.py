@@ -1,0 +1,106 @@
+"""What the beams hold once the sensor is known: clipping, a fixed reflection, further echoes."""
+
+import math
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation.fringes.analytic import given_pair
+from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
+from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_delay
+from fmcw_lidar_ros.survey.findings import Basis, Findings
+from fmcw_lidar_ros.survey.spectra import Records
+from fmcw_lidar_ros.survey.trial import Beams, estimate, unaliased_range
+
+_ECHOES = 4
+_MANY = 0.1  # Of the beams.
+_LINE_WIDTHS = 2  # So far from its peak, a Lorentzian line is 12 dB down.
+
+
+def clipped_share(records: Records) -> float:
+    """Of the beams."""
+    parts = [records.real, records.imag] if np.iscomplexobj(records) else [records]
+    return float(given_pair(np.stack(parts, axis=-1))[1].mean())
+
+
+def find_clipping(beams: Beams, findings: Findings) -> None:
+    for name, records in zip(beams._fields, beams, strict=True):
+        if records is not None and (share := clipped_share(records)) > _MANY:
+            findings.remarks.append(
+                f"The {name} is clipped in {share:.0%} of the beams, which makes harmonics and "
+                "hides weak echoes. Lower its gain."
+            )
+
+
+def find_gate(sensor: Sensor, beams: Beams, findings: Findings) -> Returns:
+    """A gate may put a far echo at a near alias, so it is set only if beams need it."""
+    returns = estimate(sensor, beams, max_echoes=_ECHOES)
+    if _are_one_line(sensor, returns):
+        findings.add("max_echoes", 1, Basis.MEASURED, "more would split this broad laser's echo")
+        returns = estimate(sensor, beams)
+    if np.mean(returns.status == "ambiguous") > _MANY:
+        reach = unaliased_range(sensor)
+        gated = estimate(sensor, beams, max_range=reach, max_echoes=len(returns.echoes))
+        if gated.valid.sum() > returns.valid.sum():
+            reason = "m; these echoes do not tell their aliases apart, and farther beats alias"
+            findings.add("max_range", reach, Basis.GUESSED, reason)
+            return gated
+    return returns
+
+
+def _are_one_line(sensor: Sensor, returns: Returns) -> bool:
+    """Whether second echoes lie within the first one's own width.
+
+    Beyond the coherence length, a beat is twice as wide as the laser's line.
+    """
+    first, second = returns.echoes[:2]
+    if sensor.reference_delay:
+        return False
+    is_broad = 2 * np.pi * sensor.linewidth * to_delay(sensor, first.range) > 1
+    width = SPEED_OF_LIGHT * sensor.linewidth * sensor.chirp_duration / sensor.bandwidth
+    is_inside = np.abs(second.range - first.range) < _LINE_WIDTHS * width
+    return bool(np.mean(is_broad & is_inside) > _MANY)
+
+
+def find_echoes(sensor: Sensor, returns: Returns, findings: Findings) -> None:
+    count, cell = len(returns.valid), SPEED_OF_LIGHT / 2 / sensor.bandwidth
+    ranges = np.array([echo.range for echo in returns.echoes])
+    fixed = find_fixed_echo(sensor, _nearest(returns), count)
+    if fixed:
+        clear = fixed.range + fixed.clearance
+        with np.errstate(invalid="ignore"):
+            behind = np.where(ranges > clear, ranges, np.nan)
+        targets = np.fmin.reduce(behind)
+        targets = targets[np.isfinite(targets)]
+        is_varied = (
+            len(targets) > _MANY * count and np.subtract(*np.percentile(targets, [75, 25])) > cell
+        )
+        what = f"echo at {fixed.range:.2f} m" if fixed.tone is None else "steady tone"
+        if is_varied or fixed.tone is not None:
+            reason = f"m; most beams share one {what}, so it lies in the sensor"
+            findings.add("min_range", math.ceil(100 * clear) / 100, Basis.MEASURED, reason)
+            findings.remarks.append(
+                "A fixed reflection hides weak echoes. Record some beams with the aperture "
+                "covered, and name that capture as background."
+            )
+            if sensor.real_valued and "max_range" not in findings and separates_velocity(sensor):
+                reason = "m; beyond it lie the mirror images of near echoes"
+                findings.add("max_range", round(0.49 * sensor.max_range, 1), Basis.GUESSED, reason)
+            ranges = behind
+        else:
+            findings.remarks.append(
+                f"Most beams share one {what}. If that is no target but a reflection in the "
+                f"sensor, set min_range to {clear:.2f}."
+            )
+    if (usual := int(np.median(np.isfinite(ranges).sum(axis=0)))) > 1:
+        findings.add("max_echoes", usual, Basis.MEASURED, "most beams hold so many")
+
+
+def _nearest(returns: Returns) -> Returns:
+    """Of each beam's echoes. A reflection in the sensor may be the weaker one."""
+    echoes = returns.echoes
+    first = np.argmin([np.where(echo.valid, echo.range, np.inf) for echo in echoes], axis=0)
+    fields = [name for name in vars(returns) if not name.startswith("_")]
+    beams = np.arange(len(first))
+    return Returns(**{f: np.array([getattr(e, f) for e in echoes])[first, beams] for f in fields})
