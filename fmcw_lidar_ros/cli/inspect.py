@@ -1,4 +1,4 @@
-"""fmcw-lidar inspect: one beam's spectrogram, fit, and reference."""
+"""fmcw-lidar inspect: one beam's spectrogram, fit and reference, or all beams' ranges."""
 
 import argparse
 import math
@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.fitter import Fitter
 from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES, Fault, measure_sweep
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.estimation.power import Beams, remove_offset
 from fmcw_lidar_ros.estimation.returns import Returns, to_returns
-from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
+from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples, to_complex
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
+from fmcw_lidar_ros.formats.conversion import write_table
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.sensor.frame import Frame
 from fmcw_lidar_ros.sensor.packed import unpack
 from fmcw_lidar_ros.sensor.sensor import (
@@ -31,9 +33,14 @@ from fmcw_lidar_ros.studies.figures import (
     add_picture_arguments,
     picture_path,
 )
+from fmcw_lidar_ros.studies.history_picture import History, draw_history
+from fmcw_lidar_ros.studies.progress import progress_bar
 from fmcw_lidar_ros.studies.range_profile import track_laser
+from fmcw_lidar_ros.survey import trial
+from fmcw_lidar_ros.survey.causes import doubt_of, likeliest_cause
+from fmcw_lidar_ros.survey.trial import to_records
 
-_PICTURE = "beam.png"
+_PICTURE, _WHOLE_PICTURE = "beam.png", "capture.png"
 _TITLE_WIDTH = 120
 
 
@@ -47,24 +54,76 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="index in the scan (default: the strongest), or in a bench's series",
     )
+    parser.add_argument(
+        "--all", action="store_true", help="draw range against time, and the share of each status"
+    )
     parser.add_argument("--method", help=f"{', '.join(METHODS)} (default: the config's, or iff)")
     parser.add_argument("--namespace", help="which sensor, in a bag of several")
-    add_picture_arguments(parser, _PICTURE)
+    add_picture_arguments(parser, f"{_PICTURE}, or {_WHOLE_PICTURE} with --all")
 
 
 def run(args: argparse.Namespace) -> None:
     typed = {"method": args.method, "background": args.background}
     config = load_config(args.config, {key: value for key, value in typed.items() if value})
     capture = open_capture(args.capture, config, args.namespace)
+    if args.all and (args.scan, args.beam) != (None, None):
+        raise InputError("--all draws every beam, so it takes no --scan or --beam")
+    (_inspect_all if args.all else _inspect_beam)(capture, config, args)
+
+
+def _inspect_all(capture: Capture, config: Config, args: argparse.Namespace) -> None:
+    path, history = picture_path(args, _WHOLE_PICTURE), History()
+    pipeline = Pipeline(config.estimator, BackgroundFile(config, args.namespace).apply)
+    with progress_bar(delay=1.0) as show:
+        write_table(capture, pipeline, config, history.add, show)
+    draw_history(history, args.capture[0].name, path)
+    print(f"Beams: {history.counts.total():,}; {', '.join(history.shares.values())}")
+    for status in (status for status in history.shares if status != "valid"):
+        frame, row = _nth_beam(capture, history.examples[status])
+        where = f"--scan {frame.scan} --beam {frame.beam[row]}"
+        beam = _cleaned(frame, row, _background(frame, config, args))
+        cause = likeliest_cause(frame.description.sensor, config.estimator, beam, status)
+        print(f"The first that is {status.replace('_', ' ')} ({where}): {cause}.")
+    print(f"Wrote {path}")
+
+
+def _nth_beam(capture: Capture, number: int) -> tuple[Frame, int]:
+    for frame in capture.frames():
+        if number < len(frame.beam):
+            return frame, number
+        number -= len(frame.beam)
+    raise InputError("the capture became shorter while it was read")
+
+
+def _background(frame: Frame, config: Config, args: argparse.Namespace) -> Background | None:
+    packed = BackgroundFile(config, args.namespace).apply(frame.description).background
+    return Background.from_arrays(frame.description.sensor, unpack(packed)) if packed else None
+
+
+def _cleaned(frame: Frame, row: int, background: Background | None) -> trial.Beams:
+    sensor, iq = frame.description.sensor, frame.samples[row : row + 1]
+    if background and np.isfinite(iq).all():
+        iq = as_pairs(background.remove(sensor, check_samples(sensor, iq)).beams)
+        iq = iq[..., ::-1] if sensor.swap_iq and not sensor.real_valued else iq  # As it came.
+    reference = None if frame.reference is None else to_records(sensor, frame.reference[[row]])
+    return trial.Beams(to_records(sensor, iq), reference)
+
+
+def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) -> None:
     path, settings = picture_path(args, _PICTURE), config.estimator
     frame, row = _find(capture, args)
     sensor, iq = frame.description.sensor, frame.samples[row : row + 1]
     reference = None if frame.reference is None else frame.reference[row : row + 1]
-    packed = BackgroundFile(config, args.namespace).apply(frame.description).background
-    background = Background.from_arrays(sensor, unpack(packed)) if packed else None
+    background = _background(frame, config, args)
     fit = Fitter(sensor, settings, background).fit(iq, reference, None, None)
     returns = to_returns(sensor, settings, fit)
     lines = [f"Scan {frame.scan}, beam {frame.beam[row]}, {settings.method}: {_describe(returns)}"]
+    cleaned = _cleaned(frame, row, background)
+    if not returns.valid[0]:
+        cause = likeliest_cause(sensor, settings, cleaned, returns.status[0])
+        lines.append(f"Likeliest cause: {cause}.")
+    elif doubt := doubt_of(sensor, cleaned, returns):
+        lines.append(f"This point fits badly. Likeliest cause: {doubt}.")
     further = enumerate(returns.echoes[1:], 1)
     lines += [f"Echo {number}: {_describe(echo)}" for number, echo in further if echo.valid[0]]
     if background:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -83,3 +85,51 @@ def test_the_range_profile_peaks_at_each_echo(delay, bend, rng):
     near, far = (np.argmax(power * side) for side in (distance < 20, distance > 20))
     assert distance[[near, far]] == pytest.approx([7.0, 31.0], abs=0.02)
     assert 10 * np.log10(power[near] / power[far]) == pytest.approx(10.0, abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("laser", "snr_db", "keys", "cause"),
+    [
+        ({}, -np.inf, "", "only noise"),
+        ({}, 15.0, "max_range: 30.0", "is beyond max_range, 30"),
+        ({}, 15.0, "min_range: 50.0", "is nearer than min_range, 50"),
+        ({"modulation": "sinusoidal"}, 15.0, "", "With sensor.modulation sinusoidal"),
+        (
+            {"trigger_delay": 8e-7},
+            15.0,
+            "max_range: 99.0",
+            r"With sensor.trigger_delay (79[6-9]|80[0-4]) ",
+        ),
+        (
+            {"swap_iq": True},
+            15.0,
+            "max_range: 99.0",
+            "With sensor.swap_iq true it has an echo at 40",
+        ),
+    ],
+)
+def test_names_the_likeliest_cause(inspect, monkeypatch, capsys, rng, laser, snr_db, keys, cause):
+    monkeypatch.setattr("fmcw_lidar_ros.cli.inspect.draw_beam", lambda *_: None)
+    iq = synthesize(Sensor(**laser), [40.0] * 3, 3.0, snr_db, rng)
+    np.save("beams.npy", iq.conj() if laser.get("swap_iq") else iq)
+    with open("sensor.yaml", "a") as config:
+        config.write(f"    {keys}\n")
+    assert inspect() == 0
+    assert re.search(cause, capsys.readouterr().out)
+
+
+def test_a_right_point_far_out_is_not_doubted(inspect, monkeypatch, capsys, rng):
+    monkeypatch.setattr("fmcw_lidar_ros.cli.inspect.draw_beam", lambda *_: None)
+    np.save("beams.npy", synthesize(Sensor(linewidth=5e5), [450.0] * 3, 3.0, 15.0, rng))
+    assert inspect() == 0
+    text = capsys.readouterr().out
+    assert re.search(r"iff: 4(49|50)\.", text)
+    assert "cause" not in text
+
+
+def test_draws_a_whole_capture(inspect, tmp_path, capsys):
+    assert inspect("--all") == 0
+    text = capsys.readouterr().out
+    assert "Beams: 3; valid 66.7%, unusable 33.3%" in text
+    assert "(--scan 0 --beam 2): 800 of the signal's 800 samples are missing" in text
+    assert (tmp_path / "capture.png").stat().st_size > 10_000
