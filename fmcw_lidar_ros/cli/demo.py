@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.launch.wiring import FIRST_CLOUD
+from fmcw_lidar_ros.view.address import add_view_arguments, view_address
+from fmcw_lidar_ros.view.beside import beside
 
 if TYPE_CHECKING:
     from fmcw_lidar_ros.ros.launch.session import Session
@@ -33,11 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--snapshot", metavar="FILE.png", help="draw the last cloud, by velocity")
     parser.add_argument("--record", metavar="BAG", help="record the raw I/Q to a new bag")
     parser.add_argument("--overwrite", action="store_true", help="replace the bag if it exists")
+    add_view_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from fmcw_lidar_ros.ros.launch.session import Session
-    from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE, gather, plan_simulation
+    from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE, gather, plan_simulation, plan_viewer
 
     duration = math.inf
     if args.duration is not None:
@@ -46,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
         from fmcw_lidar_ros.studies.figures import check_picture_path
 
         check_picture_path(args.snapshot)
+    address = view_address(args)
     given = gather(args.config, {"scene": args.scene} if args.scene else {}, NAMESPACE)
     if "scene" in given:
         from fmcw_lidar_ros.simulation.scene_file import load_scene  # It loads Numba, slowly.
@@ -59,6 +63,8 @@ def run(args: argparse.Namespace) -> None:
             path = Path(args.record)
             path = stack.enter_context(replacing(path, [old_bag(path)], args.overwrite))
         session = stack.enter_context(Session("demo", plan_simulation(given)))
+        if address is not None:
+            stack.enter_context(beside(plan_viewer(address).command()))
         from fmcw_lidar_ros.ros.nodes.monitor import Monitor
 
         monitor = Monitor(session.node)

@@ -1,13 +1,17 @@
 """`fmcw-lidar play`: publish a bag's I/Q, metadata and time, as `ros2 bag play --clock` would."""
 
 import argparse
+import contextlib
 import functools
 import math
+import sys
 import time
 
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
+from fmcw_lidar_ros.view.address import add_view_arguments, view_address
+from fmcw_lidar_ros.view.beside import beside
 
 _SUBSCRIBER_WAIT = 5.0
 _LOOP_PAUSE = 0.3  # Lets a scan that the bag's end cuts short go out before time turns back.
@@ -19,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--loop", action="store_true", help="play again and again")
     parser.add_argument("--start", default=0.0, metavar="SECONDS", help="skip this much of the bag")
     parser.add_argument("--namespace", help="which sensor to play, from a bag of several")
+    add_view_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -28,7 +33,12 @@ def run(args: argparse.Namespace) -> None:
     start = convert("--start", args.start, 0.0, Spec("", 0.0, 1e9))
     bag = BagReader(args.bag)
     topics = bag.sensor_topics(args.namespace)
-    with Session("player") as session:
+    address, viewer = view_address(args), None
+    with Session("player") as session, contextlib.ExitStack() as stack:
+        if address is not None:
+            words = args.bag, topics.namespace, address, str(start), str(rate)
+            command = [sys.executable, "-m", "fmcw_lidar_ros.view.stored", *words]
+            viewer = stack.enter_context(beside(command))
         from fmcw_lidar_ros.ros.transport.audience import starting_estimators
         from fmcw_lidar_ros.ros.transport.bags import Player
 
@@ -40,7 +50,8 @@ def run(args: argparse.Namespace) -> None:
             session.wait(math.inf, until=lambda: not starting())
         if not session.wait(_SUBSCRIBER_WAIT if names else 0.0, until=player.has_subscribers):
             return
-        hint = "" if player.has_subscribers() else "; run estimator_node to make clouds of it"
+        is_seen = player.has_subscribers() or viewer
+        hint = "" if is_seen else "; run estimator_node to make clouds of it"
         print(f"playing {', '.join(topics.iq)}{hint}", flush=True)
         while True:
             for _ in player.play(rate, start):
@@ -52,4 +63,6 @@ def run(args: argparse.Namespace) -> None:
                 break
             time.sleep(_LOOP_PAUSE)
         player.finish()
-        print(f"played {player.messages} I/Q messages")
+        print(f"played {player.messages} I/Q messages", flush=True)
+        if viewer:
+            session.wait(math.inf, until=lambda: viewer.poll() is not None)

@@ -22,6 +22,7 @@ from fmcw_lidar_ros.perception.health import DARK, Counters, find_trouble
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.studies.progress import progress_bar
 from fmcw_lidar_ros.studies.snapshot import Snapshot
+from fmcw_lidar_ros.view.address import add_view_arguments, view_address
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,9 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         type=Path,
-        required=True,
         help="NAME.csv, NAME.npy, NAME.pcd (a numbered file a scan), or a bag of clouds: "
-        "NAME for a folder, NAME.mcap or NAME.db3",
+        "NAME for a folder, NAME.mcap or NAME.db3; not needed with --view",
     )
     parser.add_argument(
         "--config",
@@ -60,15 +60,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--namespace", help="which sensor, in a bag of several")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    add_view_arguments(parser)
+    parser.set_defaults(refuse=parser.error)
 
 
 def run(args: argparse.Namespace) -> None:
+    address = view_address(args)
+    if args.output is None and (address is None or args.snapshot):
+        args.refuse("give -o/--output; only --view by itself needs none")
     typed = {
         "method": args.method,
         "distance_only": args.distance_only,
         "background": args.background,
     }
     config = load_config(args.config, {k: v for k, v in typed.items() if v is not None})
+    if args.output:
+        _convert(args, config)
+    if address is not None:
+        from fmcw_lidar_ros.view.stored import view_capture
+
+        view_capture(args.capture, config, args.namespace, address)
+
+
+def _convert(args: argparse.Namespace, config: Config) -> None:
     capture = open_capture(args.capture, config, args.namespace)
     background = BackgroundFile(config, args.namespace)
     for path in (*args.capture, *background.paths):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,6 +70,14 @@ class Counters:
 class Trouble(NamedTuple):
     message: str
     is_error: bool = False
+
+
+class Report(NamedTuple):
+    """The health of a node, a scan or a file."""
+
+    name: str
+    level: Literal["ok", "warn", "error"]
+    message: str
 
 
 def find_trouble(counts: Counters, false_alarm_rate: float) -> Trouble | None:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from browsing import tab, wait_for  # noqa: F401
 from launching import interrupt, is_built, launch
 from live_data import beams_of, whole_scan, write_capture
 from ros_harness import ros  # noqa: F401
@@ -148,3 +149,16 @@ def test_the_nodes_get_room_for_large_messages_and_a_shipped_config(ros, tmp_pat
     # The profile's 32 MiB, and what Fast DDS adds to keep track of them.
     assert [max(file.stat().st_size for file in files) >> 20 for files in segments] == [33] * 3
     interrupt(simulation)
+
+
+def test_the_view_is_launched_in_the_sensors_namespace(tab, ros, tmp_path):
+    pytest.importorskip("viser")
+    config = tmp_path / "config.yaml"
+    config.write_text("/**:\n  ros__parameters: {method: periodogram, scan.columns: 4}\n")
+    simulation = launch(ros, "simulation", config=config, view=True, view_address=0)
+    tab.goto(ros.wait(lambda: re.search(r"view is at (http://[\d.:]+)", ros.output(simulation)))[1])
+    wait_for(tab, "summary", f"in {ros.namespace[1:]}")
+    wait_for(tab, "health", "driver streaming")
+    tab.close()
+    interrupt(simulation)
+    assert ros.output(simulation).count("finished cleanly") == 4

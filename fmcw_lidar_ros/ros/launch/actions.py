@@ -33,10 +33,11 @@ from fmcw_lidar_ros.ros.launch.wiring import (
     plan_estimator,
     plan_sensor,
     plan_simulation,
+    plan_viewer,
 )
 
 SENSOR_ARGUMENTS = ("source", "shards", "estimators", "one_process")
-_PROCESSES_BESIDE_ESTIMATORS = 3  # At most: the driver, RViz, and the simulator or `ros2 bag`.
+_PROCESSES_BESIDE_ESTIMATORS = 4  # The driver, RViz, the view, and the simulator or `ros2 bag`.
 
 
 class Choices:
@@ -61,11 +62,13 @@ class Choices:
 
 def describe(names: Iterable[str], build: Callable[[Choices], list[Any]]) -> LaunchDescription:
     """Declare these arguments and the common ones, then launch what `build` makes of them."""
-    names = ["config", "namespace", "rviz", *names]
+    names = ["config", "namespace", "rviz", "view", "view_address", *names]
 
     def actions(context: LaunchContext) -> list[Any]:
         choices = Choices({name: context.launch_configurations[name] for name in names}, os.environ)
-        made = build(choices)
+        made, address = build(choices), choices.values["view_address"]
+        if choices.flag("view") or address:
+            made += choices.start([plan_viewer(address, choices.namespace)])
         return [*made, _rviz(choices)] if choices.flag("rviz") else made
 
     declared = [

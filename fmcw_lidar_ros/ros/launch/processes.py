@@ -18,7 +18,11 @@ _PR_SET_PDEATHSIG = 1
 
 def node_command(executable: str) -> list[str]:
     """How to run `driver_node` and the like, wherever pip or colcon put the scripts."""
-    return [sys.executable, "-m", f"fmcw_lidar_ros.ros.nodes.{executable.removesuffix('_node')}"]
+    return [sys.executable, "-m", node_module(executable.removesuffix("_node"))]
+
+
+def node_module(node: str) -> str:
+    return "fmcw_lidar_ros." + ("view.live" if node == "viewer" else f"ros.nodes.{node}")
 
 
 def spawn(

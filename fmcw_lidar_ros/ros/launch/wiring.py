@@ -23,6 +23,8 @@ ARGUMENTS: dict[str, tuple[str | None, str]] = {
     "config": ("", "Parameter file: a path, or the name of one in the package's config"),
     "namespace": (NAMESPACE, "Namespace of the nodes and topics"),
     "rviz": ("false", "Show the cloud in RViz"),
+    "view": ("false", "Show the cloud and a beam's scope in a browser"),
+    "view_address": ("", "HOST:PORT of that page, in place of 127.0.0.1:8080; implies view"),
     "scene": ("", "street, highway, warehouse, or a scene file; overrides the config"),
     "source": ("", "Address of the device, or path of a capture; overrides the config"),
     "shards": ("", "Number of I/Q topics to deal scans across; overrides the config"),
@@ -118,6 +120,10 @@ def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> lis
     steering = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))
     followers = {**given, "use_sim_time": True} if given.get("publish_clock") else given
     return [Plan("simulator_node", given, namespace, steering), *plan_sensor(followers, namespace)]
+
+
+def plan_viewer(address: str, namespace: str = NAMESPACE) -> Plan:
+    return Plan("viewer_node", {"view_address": address}, namespace)
 
 
 def free_port() -> int:

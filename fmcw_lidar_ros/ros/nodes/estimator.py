@@ -23,6 +23,7 @@ from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, V
 from fmcw_lidar_ros.ros.nodes.intake import Intake, Job
 from fmcw_lidar_ros.ros.nodes.outputs import Outputs
 from fmcw_lidar_ros.ros.nodes.parameters import declare_config
+from fmcw_lidar_ros.ros.nodes.probe import Probe
 from fmcw_lidar_ros.ros.notices import collect_warnings
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
 from fmcw_lidar_ros.ros.transport.iq_subscriber import IqSubscriber
@@ -39,7 +40,8 @@ class EstimatorNode(Node):
         # A driver in this process reads the background itself.
         own = ("capture", "covered") if subscribe else ()
         self._config = config = declare_config(self, "estimator", "intake", "outputs", *own)
-        self._pipeline = Pipeline(config.estimator, BackgroundFile(config).apply if own else None)
+        background = BackgroundFile(config) if own else None
+        self._pipeline = Pipeline(config.estimator, background.apply if background else None)
         self._sensor: Sensor | None = None
         self._sensor_warning = self._beam_warning = ""
         self._refused_beams = self._warned_frames = 0
@@ -50,6 +52,7 @@ class EstimatorNode(Node):
             warned = collect_warnings()
             self._prepare(self._expected(), warned)
         self._outputs = Outputs(self, config.outputs, config.estimator)
+        self._probe = Probe(self, config, background)
         self._intake = Intake(config.intake.max_delay)
         self._frame_id, self._refusal = "", ""
         self._busy = self._delay = 0.0
@@ -111,6 +114,7 @@ class EstimatorNode(Node):
             self._refused_beams += len(job.frame.beam)
         else:
             self._refusal = ""
+            self._probe.note(job.frame)
             if warned:
                 self._beam_warning = warned[-1]
                 self._warned_frames += 1
@@ -134,6 +138,7 @@ class EstimatorNode(Node):
         with self._publishing:
             for scan in [] if self._stopped else scans:
                 self._outputs.publish(scan, self._frame_id)
+                self._probe.offer(scan, self._frame_id)
 
     def _count(self) -> dict[str, float]:
         counters = self._pipeline.counters

@@ -28,14 +28,19 @@ def simulator() -> None:
     _run("simulator")
 
 
+def viewer() -> None:
+    _run("viewer")
+
+
 def _run(node: str) -> None:
     # Until the node has handlers of its own, a Ctrl-C ends it at once and without a traceback.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(0))
+    from fmcw_lidar_ros.ros.launch.processes import node_module
     from fmcw_lidar_ros.ros.launch.session import require_rclpy
 
     try:
         require_rclpy()
     except InputError as error:
         sys.exit(f"{node}_node: error: {error}")
-    importlib.import_module(f"{__package__}.{node}").main()
+    importlib.import_module(node_module(node)).main()

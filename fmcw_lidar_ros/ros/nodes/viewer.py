@@ -1,0 +1,82 @@
+"""What a live view takes from ROS: the estimators' scans, and every node's health."""
+
+import contextlib
+import time
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.node import Node
+from std_msgs.msg import UInt8MultiArray, UInt32
+
+from fmcw_lidar_ros.formats.iq.decoder import IqDecoder
+from fmcw_lidar_ros.formats.scan_packet import Shot, unpack_shot
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.health import Report
+from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
+from fmcw_lidar_ros.ros.log import Warner
+from fmcw_lidar_ros.ros.nodes.diagnostics import OK, WARN
+from fmcw_lidar_ros.ros.runner import every
+from fmcw_lidar_ros.ros.transport.topics import VIEW_LEASE, VIEW_REQUEST, VIEW_SCAN
+
+_SILENCE = 4.0  # Seconds; a node reports each second.
+_MAX_NODES = 80  # A driver, and the estimators of all shards.
+_LOSSES = ("lost_beams", "lost_scans", "dropped_scans")
+
+
+class ViewerNode(Node):
+    def __init__(self) -> None:
+        super().__init__("viewer", namespace=NAMESPACE)
+        about = "HOST:PORT, HOST or PORT of the page; empty for 127.0.0.1:8080"
+        descriptor = ParameterDescriptor(description=about, read_only=True, dynamic_typing=True)
+        self.address = str(self.declare_parameter("view_address", "", descriptor).value)
+        self.wanted: int | None = None
+        """The beam whose samples to ask for. With None, no scan is asked for at all."""
+        self.latest: tuple[Shot, float] | None = None
+        """With the `time.monotonic` at which it came."""
+        self._reports: dict[str, tuple[Report, float]] = {}
+        self._decoder, self._warner, self._fault = IqDecoder(), Warner(self), ""
+        self._request = self.create_publisher(UInt32, VIEW_REQUEST, 1)
+        self.create_subscription(UInt8MultiArray, VIEW_SCAN, self._on_scan, 1)
+        self.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 100)
+        every(self, VIEW_LEASE / 8, self._ask)
+
+    def reports(self) -> list[Report]:
+        now, listed = time.monotonic(), []
+        for name, (report, then) in sorted(self._reports.copy().items()):
+            silent = Report(name, "error", f"silent for {now - then:.0f} s")
+            listed.append(report if now - then < _SILENCE else silent)
+        if not any(report.name.startswith("estimator") for report in listed):
+            listed.append(Report("estimator", "warn", "none has reported; a first start compiles"))
+        return [*listed, Report("viewer", "error", self._fault)] if self._fault else listed
+
+    def _ask(self) -> None:
+        if (beam := self.wanted) is not None:
+            self._request.publish(UInt32(data=beam))
+
+    def _on_scan(self, message: UInt8MultiArray) -> None:
+        try:
+            shot = unpack_shot(bytes(message.data), self._decoder.describe)
+        except InputError as error:
+            self._fault = f"bad messages: {error}"
+            self._warner.warn(self._fault, "bad messages")
+        else:
+            self.latest, self._fault = (shot, time.monotonic()), ""
+
+    def _on_report(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            name = status.name.rpartition("/")[2]
+            has_room = name in self._reports or len(self._reports) < _MAX_NODES
+            if status.hardware_id == self.get_namespace() and has_room:
+                values = {pair.key: pair.value for pair in status.values}
+                figures = []
+                with contextlib.suppress(KeyError, ValueError):
+                    figures.append(f"{float(values['rate']):.1f} Hz")
+                figures += [
+                    f"{values[key]} {key.replace('_', ' ')}"
+                    for key in _LOSSES
+                    if values.get(key, "0") != "0"
+                ]
+                level: Any = {OK: "ok", WARN: "warn"}.get(status.level, "error")
+                text = "; ".join([status.message, *figures])
+                self._reports[name] = Report(name, level, text), time.monotonic()

@@ -1,0 +1,59 @@
+"""`viewer_node`: the page for running nodes, in a process of its own."""
+
+import time
+from typing import TYPE_CHECKING
+
+from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot
+from fmcw_lidar_ros.perception.health import Report
+from fmcw_lidar_ros.view.address import find_address
+from fmcw_lidar_ros.view.beside import give_way
+
+if TYPE_CHECKING:
+    from fmcw_lidar_ros.ros.nodes.viewer import ViewerNode
+    from fmcw_lidar_ros.view.page import Page
+
+# A cloud is stale once it is this many seconds older than two periods of the scan.
+_STALE = 2.0
+
+
+def follow(node: "ViewerNode", page: "Page") -> None:
+    while page.wait():
+        node.wanted = page.beam if page.is_open else None
+        if page.is_open:
+            page.show_health([*_show_latest(node, page), *node.reports()])
+
+
+def _show_latest(node: "ViewerNode", page: "Page") -> list[Report]:
+    if node.latest is None:
+        return []
+    shot, arrived = node.latest
+    age = time.monotonic() - arrived
+    is_stale = age > _STALE + 2 / shot.scan.description.scan.rate
+    page.show(shot, lambda beam: _samples(shot, beam), is_stale)
+    return [Report("cloud", "error", f"is {age:.0f} s old, and so grey")] * is_stale
+
+
+def _samples(shot: Shot, beam: int) -> RawBeam | None:
+    return shot.raw if shot.raw and shot.raw.number == beam else None
+
+
+def main() -> None:
+    give_way()
+    from fmcw_lidar_ros.ros.nodes.viewer import ViewerNode
+    from fmcw_lidar_ros.ros.runner import run, start_thread
+
+    def make() -> ViewerNode:
+        node = ViewerNode()
+        address = find_address(node.address)
+        from fmcw_lidar_ros.view.page import Page
+
+        page = Page(address, f"Live from {node.get_namespace()}")
+        start_thread(lambda: follow(node, page))
+        print(page.greeting, flush=True)
+        return node
+
+    run(make)
+
+
+if __name__ == "__main__":
+    main()

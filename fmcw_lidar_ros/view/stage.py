@@ -1,0 +1,134 @@
+"""The 3D scene: the cloud, rings of range, the sensor's velocity, the chosen beam, the camera."""
+
+import math
+from typing import Any
+
+import numpy as np
+import viser
+from matplotlib.colors import to_rgb
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.view.colours import ARROW, ECHO_COLOURS, FAINT, NIGHT, round_up
+from fmcw_lidar_ros.view.points import VAGUE, Points
+
+CAMERAS = ("Behind", "Above")
+
+# Beams spread with range, but viser has one size for a cloud. So each octave of range is a cloud.
+_OCTAVES = np.arange(-1, 5)
+_DOT_ANGLE, _USUAL_BEAMS = 0.0036, 4096  # Radians that a dot spans, in a scan of so many beams.
+_MAX_POINTS = 200_000  # Past this a browser lags, and dots overlap anyway.
+_RINGS, _RING_STEPS = 5, 96
+_ARROW_TIME = 1.0  # The arrow ends where the sensor will be after these seconds.
+_REFIT = 4.0  # The stage is laid out anew once the usual range has changed by this factor.
+_SURE_POINTS, _LEAST_SIZE = 30, 0.01
+
+
+class Stage:
+    def __init__(self, server: viser.ViserServer) -> None:
+        self._server, scene = server, server.scene
+        self._middle = self._far = 1.0  # The median range, and that of nearly all points.
+        self._centre, self._is_laid_out = np.array([1.0, 0, 0]), False
+        scene.configure_default_lights(False, False)
+        scene.configure_environment_map(None)
+        scene.set_background_image(np.full((2, 2, 3), _bytes(NIGHT), np.uint8), "png")
+        self._clouds = [
+            scene.add_point_cloud(
+                f"/cloud/{number}",
+                np.zeros((1, 3), np.float32),
+                np.zeros((1, 3), np.uint8),
+                visible=False,
+                point_shape="circle",
+                point_shading="flat",
+                precision="float32",
+            )
+            for number in range(len(_OCTAVES))
+        ]
+        self._rings = self._add_lines("/rings", _bytes(FAINT), 1.0)
+        self._beam = self._add_lines("/beam", _bytes(ECHO_COLOURS[0]), 1.5)
+        self._arrow = self._add_lines("/velocity", _bytes(ARROW), 5.0)
+
+    @property
+    def ring_step(self) -> float:
+        return round_up(self._far / _RINGS)
+
+    def draw(self, scan: Scan, points: Points, colours: NDArray[np.uint8], size: float) -> None:
+        distance = points.values["range"]
+        if len(distance):
+            self._lay_out(points, len(scan.received))
+        octave = np.log2(np.maximum(distance, _LEAST_SIZE) / self._middle).round()
+        octave = octave.clip(_OCTAVES[0], _OCTAVES[-1])
+        dot = size * _DOT_ANGLE * np.clip((_USUAL_BEAMS / len(scan.received)) ** 0.5, 0.3, 4.0)
+        every = -(-len(distance) // _MAX_POINTS) or 1
+        for cloud, level in zip(self._clouds, _OCTAVES, strict=True):
+            rows = np.flatnonzero(octave == level)[::every]
+            cloud.visible = bool(len(rows))
+            if not len(rows):  # viser's page takes an empty cloud for an error.
+                continue
+            cloud.points, cloud.colors = points.position[rows].astype(np.float32), colours[rows]
+            cloud.point_size = float(dot * self._middle * (0.5 + 0.7 * 2.0**level))
+        self._draw_velocity(points)
+
+    def mark(self, scan: Scan, points: Points, beam: int) -> None:
+        """A ray to the beam's farthest echo and a cross at each, or a ray right through."""
+        ends = points.position[points.beam == beam]
+        reach = max(points.values["range"][points.beam == beam], default=self._far)
+        lines = [np.array([np.zeros(3), reach * scan.directions[:, beam]])]
+        for end in ends:
+            arms = 0.015 * max(float(np.linalg.norm(end)), self._middle) * np.eye(3)
+            lines += [np.array([end - arm, end + arm]) for arm in arms]
+        self._beam.points = np.array(lines, np.float32)
+
+    def look(self, name: str, cameras: list[Any]) -> None:
+        target = self._middle * self._centre
+        eye = self._middle * (np.array([0, 0, 0.2]) - 0.45 * self._centre)
+        if name == "Above":
+            target = 0.45 * self._far * self._centre
+            eye = target + self._far * np.array([-0.01, 0, 1.3])
+        elif np.linalg.norm(self._centre[:2]) < 0.5:  # The beams go all round.
+            eye = self._far * np.array([-1.0, -0.4, 0.8])
+        for camera in cameras:
+            camera.position, camera.look_at, camera.fov = eye, target, math.radians(45)
+            camera.near, camera.far = self._middle / 100, self._far * 100
+
+    def _lay_out(self, points: Points, beams: int) -> None:
+        distance = np.maximum(points.values["range"], _LEAST_SIZE)
+        middle, far = np.percentile(distance, [50, 95])
+        # A few ghosts in a dark view must not throw the camera about.
+        is_sure = len(distance) >= min(_SURE_POINTS, beams)
+        if self._is_laid_out and (not is_sure or 1 / _REFIT < middle / self._middle < _REFIT):
+            return
+        self._middle, self._far = float(middle), float(far)
+        self._centre = (points.position / distance[:, np.newaxis]).mean(axis=0)
+        self._draw_rings()
+        if not self._is_laid_out:  # Later, the camera is the user's.
+            clients = self._server.get_clients().values()
+            self.look(CAMERAS[0], [client.camera for client in clients])
+        self.look(CAMERAS[0], [self._server.initial_camera])
+        self._is_laid_out = True
+
+    def _draw_rings(self) -> None:
+        radii = self.ring_step * np.arange(1, _RINGS + 1)
+        turn = np.linspace(0, 2 * np.pi, _RING_STEPS + 1)
+        circle = np.column_stack([np.cos(turn), np.sin(turn), np.zeros_like(turn)])
+        steps = np.stack([circle[:-1], circle[1:]], axis=1)
+        self._rings.points = np.concatenate([r * steps for r in radii]).astype(np.float32)
+
+    def _draw_velocity(self, points: Points) -> None:
+        tip: Floats = np.zeros(3)
+        if points.ego:
+            tip = _ARROW_TIME * points.ego.velocity * (np.diag(points.ego.covariance) < VAGUE**2)
+        side = 0.05 * np.cross(tip, [0, 0, 1])
+        lines = [[0 * tip, tip], [tip, 0.9 * tip + side], [tip, 0.9 * tip - side]]
+        self._arrow.points, self._arrow.visible = np.array(lines, np.float32), bool(tip.any())
+
+    def _add_lines(self, name: str, colour: Any, pixels: float) -> viser.LineSegmentsHandle:
+        nothing = np.zeros((1, 2, 3), np.float32)
+        return self._server.scene.add_line_segments(
+            name, nothing, colour, thickness=pixels, thickness_units="screen"
+        )
+
+
+def _bytes(colour: str) -> tuple[int, ...]:
+    return tuple(round(255 * part) for part in to_rgb(colour))

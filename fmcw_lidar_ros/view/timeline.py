@@ -1,0 +1,129 @@
+"""A capture's scans, in any order. They are estimated once, and wait in a temporary file."""
+
+import bisect
+import dataclasses
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.formats.captures.background import BackgroundFile
+from fmcw_lidar_ros.formats.captures.capture import Capture
+from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot, pack_shot, raw_beam, unpack_shot
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.body import mask_body
+from fmcw_lidar_ros.perception.pipeline import Pipeline
+from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.sensor.frame import Description, Frame, sample_bytes
+
+# The scan in the scope stays in memory up to this size, so that another beam of it comes at once.
+_MAX_HELD_BYTES = 128 << 20
+_LONGEST_GAP = 10.0  # Seconds. A longer pause between scans is a jump of the clock.
+
+
+class _Entry(NamedTuple):
+    offset: int
+    size: int
+    key: tuple[int, int]
+    frames: range
+    """Which of the capture's frames, counted from its start, may hold its beams."""
+
+
+class Timeline:
+    """`read` fills it on one thread, while others take what is there so far."""
+
+    def __init__(
+        self, open_capture: Callable[[], Capture], config: Config, background: BackgroundFile
+    ) -> None:
+        self._open, self._config, self._background = open_capture, config, background
+        self._capture = open_capture()
+        self._pipeline = Pipeline(config.estimator, background.apply)
+        self.guesses = self._capture.description.scan is config.scan and not config.sets("scan")
+        """Whether the default pattern stands in for one that nobody gave."""
+        self.times: list[float] = []
+        """Of each scan, in seconds after the first. They always rise."""
+        self.is_whole, self.fault = False, ""
+        self._entries: list[_Entry] = []
+        self._descriptions: list[Description] = []
+        self._spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        self._ending = threading.Event()
+        self._cursor: Iterator[tuple[int, Frame]] = iter(())
+        self._next = 0
+        self._held: tuple[int, list[Frame]] = -1, []
+
+    @property
+    def progress(self) -> float:
+        return self._capture.progress
+
+    def end(self) -> None:
+        self._ending.set()
+
+    def read(self) -> None:
+        """A fault ends it early. The scans before that stay."""
+        began: dict[tuple[int, int], int] = {}
+        count = 0
+        try:
+            for count, frame in enumerate(self._capture.frames(), 1):
+                if self._ending.is_set():
+                    return
+                began.setdefault((frame.scan, frame.stamp_ns), count - 1)
+                for scan in self._pipeline.add(frame):
+                    self._keep(scan, range(began.pop((scan.number, scan.stamp_ns), 0), count))
+            for scan in self._pipeline.flush():
+                self._keep(scan, range(began.pop((scan.number, scan.stamp_ns), 0), count))
+        except (InputError, OSError) as error:
+            self.fault = str(error)
+        self.is_whole = True
+
+    def at(self, seconds: float) -> int:
+        """The index of the last scan to begin by then."""
+        return max(bisect.bisect(self.times, seconds) - 1, 0)
+
+    def shot(self, index: int) -> Shot:
+        entry = self._entries[index]
+        data = os.pread(self._spool.fileno(), entry.size, entry.offset)
+        return unpack_shot(data, lambda place: self._descriptions[int(place)])
+
+    def raw(self, index: int, beam: int) -> RawBeam | None:
+        """For one thread only. Going back reads the capture again from its start."""
+        if self._held[0] != index:
+            frames, size = [], 0
+            for frame in self._frames_of(self._entries[index]):
+                size += sample_bytes(frame)
+                if size <= _MAX_HELD_BYTES or beam in frame.beam:
+                    frames.append(frame)
+            self._held = index if size <= _MAX_HELD_BYTES else -1, frames
+        return next(filter(None, (raw_beam(frame, beam) for frame in self._held[1])), None)
+
+    def _frames_of(self, entry: _Entry) -> Iterator[Frame]:
+        if not 0 < self._next <= entry.frames.start:
+            self._cursor = enumerate(self._open().frames())
+        self._next = 0  # After a fault, it starts over.
+        for place, frame in self._cursor:
+            if place in entry.frames and (frame.scan, frame.stamp_ns) == entry.key:
+                yield frame
+            if place + 1 >= entry.frames.stop:
+                self._next = place + 1
+                return
+        raise InputError("the capture has changed since it was read")
+
+    def _keep(self, scan: Scan, frames: range) -> None:
+        config, description = self._config, self._background.apply(scan.description)
+        if not self._descriptions or self._descriptions[-1] is not description:
+            self._descriptions.append(description)
+        scan = mask_body(scan, config.outputs, config.estimator.min_range)
+        frame_id = (
+            not config.sets("frame_id") and self._capture.frame_id
+        ) or config.driver.frame_id
+        shot = Shot(dataclasses.replace(scan, description=description), frame_id, config.estimator)
+        data, offset = pack_shot(shot, str(len(self._descriptions) - 1)), self._spool.tell()
+        if self._spool.write(data) != len(data):
+            raise InputError(f"{tempfile.gettempdir()} is full; set TMPDIR to another folder")
+        seconds, period = 0.0, 1 / description.scan.rate
+        if self._entries:
+            gap = (scan.stamp_ns - self._entries[-1].key[1]) / 1e9
+            seconds = self.times[-1] + (gap if 0 < gap < _LONGEST_GAP + period else period)
+        self._entries.append(_Entry(offset, len(data), (scan.number, scan.stamp_ns), frames))
+        self.times.append(seconds)

@@ -1,0 +1,152 @@
+"""What the view shows of a scan and of a file, without a browser."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pytest
+from shots import (
+    DEAD,
+    DRIVE,
+    EMPTY,
+    FAR,
+    MOVER,
+    OWN_SPEED,
+    RANGES,
+    SETTINGS,
+    SPEED,
+    drive_frame,
+    to_shot,
+)
+
+from fmcw_lidar_ros import Sensor
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.formats.captures.background import BackgroundFile
+from fmcw_lidar_ros.formats.captures.capture import open_capture
+from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
+from fmcw_lidar_ros.perception.health import Report
+from fmcw_lidar_ros.sensor.frame import Description
+from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.studies.beam_signal import fitted_beat, read_signal, spectrogram, spectrum
+from fmcw_lidar_ros.view import text
+from fmcw_lidar_ros.view.colours import QUANTITIES, UNKNOWN, Scale
+from fmcw_lidar_ros.view.points import clicked_beam, to_points
+from fmcw_lidar_ros.view.scope import Scope
+from fmcw_lidar_ros.view.timeline import Timeline
+
+MARKUP = "<img src=x>"
+
+
+@pytest.fixture(scope="module")
+def shot():
+    return to_shot(drive_frame(beams=slice(1, None)), MOVER, frame_id=MARKUP)
+
+
+def test_points_lie_at_their_ranges_and_only_the_mover_has_a_speed_of_its_own(shot):
+    points = to_points(shot)
+    assert set(range(96)) - set(points.beam) == {0, EMPTY, DEAD, FAR}
+    assert set(points.values) == set(QUANTITIES)
+    np.testing.assert_allclose(
+        np.linalg.norm(points.position, axis=1), RANGES[points.beam], atol=0.3
+    )
+    np.testing.assert_allclose(points.ego.velocity, [SPEED, 0, 0], atol=0.1)
+    own = OWN_SPEED * (points.beam == MOVER)
+    np.testing.assert_allclose(points.values["own speed"], own, atol=0.3)
+
+
+def test_a_velocity_that_is_not_measured_is_grey_and_never_zero():
+    shot = to_shot(drive_frame(), settings=dataclasses.replace(SETTINGS, distance_only=True))
+    points = to_points(shot)
+    colours = Scale(QUANTITIES["velocity"]).paint(points.values["velocity"])
+    assert len(colours) and (colours == UNKNOWN).all()
+    assert "is not measured" in text.summary(shot, points.ego)
+    assert "m/s" not in "".join(text.beam_lines(shot, int(points.beam[0])))
+
+
+@pytest.mark.parametrize("name", QUANTITIES)
+def test_a_scale_holds_still_ignores_a_ghost_and_matches_its_legend(name, rng):
+    scale = Scale(QUANTITIES[name])
+    scale.paint(rng.uniform(3, 17, 1000))
+    ends = scale.low, scale.high
+    scale.paint(np.append(rng.uniform(4, 16, 1000), 1e4))
+    assert (scale.low, scale.high) == ends and scale.low <= 3 and 17 <= scale.high <= 20
+    colours = scale.paint(np.linspace(*ends, len(scale.stops())))
+    assert [f"#{colour.tobytes().hex()}" for colour in colours[::12]] == scale.stops()[::12]
+
+
+@pytest.mark.parametrize(
+    ("beam", "words"),
+    [
+        (0, r"\(lost\): its samples never"),
+        (EMPTY, r"\(empty\): nothing stands out"),
+        (DEAD, r"\(unusable\): .* dead"),
+        (FAR, r"\(too far\): .* max_range, 199 m"),
+        (MOVER, r"Echo</b> (29\.9|30\.0)\d* . 0\.\d+ m, -\d\.\d+ . 0\.\d+ m/s, \d\d\.\d dB"),
+    ],
+)
+def test_a_beam_gives_its_echo_or_the_reason_for_none(shot, beam, words):
+    assert re.search(words, text.beam_lines(shot, beam)[-1])
+
+
+def test_names_and_messages_stay_text(shot):
+    summary = text.summary(shot, None)
+    assert "92 points from 96 beams" in summary
+    assert "1 empty, 1 lost, 1 too far, 1 unusable" in summary
+    for shown in (summary, text.health([Report(MARKUP, "warn", MARKUP)])):
+        assert "<img" not in shown and "&lt;img src=x&gt;" in shown
+    assert text.plain("a\udcff") == "a?"
+
+
+@pytest.mark.parametrize("beam", [MOVER, 50, EMPTY])
+def test_a_click_picks_a_point_or_the_beam_in_a_gap(shot, beam):
+    eye = np.array([-1.0, 0.0, 0.5])
+    sight = RANGES[beam] * shot.scan.directions[:, beam] - eye
+    assert clicked_beam(shot.scan, to_points(shot), eye, sight / np.linalg.norm(sight)) == beam
+
+
+@pytest.mark.parametrize("is_real", [False, True])
+def test_the_fitted_frequency_runs_along_the_spectrograms_ridge(is_real, rng):
+    sensor = Sensor(real_valued=is_real)
+    iq = synthesize(Sensor(), np.array([20.0]), 5.0, 30.0, rng)
+    signal = read_signal(Description(sensor, DRIVE.scan), iq.real if is_real else iq, None)
+    decibels, fitted = spectrogram(sensor, signal.samples, 0.5), fitted_beat(signal.laser, 20, 5)
+    ridge = decibels.argmax(axis=0) / len(decibels) - 0.5
+    frequency, power = spectrum(signal.samples)
+    peak = frequency[power.argmax()]
+    if is_real:
+        ridge, peak = np.abs(ridge), abs(peak)
+    for chirp in (slice(50, 380), slice(450, 780)):
+        assert np.median(ridge[chirp]) == pytest.approx(np.median(fitted[chirp]), abs=0.005)
+    assert np.abs(fitted[[200, 600]] - peak).min() < 0.005
+
+
+def test_the_scope_leaves_nothing_of_one_beam_in_the_next(shot):
+    def draw(scope, beam):
+        samples = drive_frame().samples[[beam]]
+        return scope.draw(shot.scan, beam, read_signal(DRIVE, samples, None))
+
+    def has_fit(picture):
+        return bool(((picture[..., 0] > 200) & (picture[..., 1] < 100)).any())
+
+    scope = Scope()
+    first, *blank, again = (draw(scope, beam) for beam in (MOVER, EMPTY, DEAD, MOVER))
+    assert has_fit(first) and not any(map(has_fit, blank))
+    np.testing.assert_array_equal(first, again)
+
+
+def test_a_files_scans_and_samples_come_in_any_order(tmp_path):
+    with SigmfWriter(tmp_path / "drive") as writer:
+        for number in range(3):
+            writer.write(drive_frame(number))
+    config = load_config()
+    timeline = Timeline(
+        lambda: open_capture(writer.meta_path, config), config, BackgroundFile(config)
+    )
+    timeline.read()
+    assert timeline.times == pytest.approx([0.0, 0.1, 0.2]) and not timeline.fault
+    assert [timeline.at(seconds) for seconds in (-1.0, 0.15, 9.0)] == [0, 1, 2]
+    for index in (2, 0, 1, 1):
+        distance = timeline.shot(index).scan.returns.range[MOVER]
+        assert distance == pytest.approx(RANGES[MOVER] - index, abs=0.2)
+        expected = drive_frame(index).samples[[MOVER]]
+        np.testing.assert_array_equal(timeline.raw(index, MOVER).samples, expected)
