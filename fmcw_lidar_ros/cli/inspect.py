@@ -1,22 +1,17 @@
 """fmcw-lidar inspect: one beam's spectrogram, fit and reference, or all beams' ranges."""
 
 import argparse
-import math
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.fitter import Fitter
-from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES, Fault, measure_sweep
 from fmcw_lidar_ros.estimation.method import METHODS
-from fmcw_lidar_ros.estimation.power import Beams, remove_offset
 from fmcw_lidar_ros.estimation.returns import Returns, to_returns
-from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples, to_complex
+from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.formats.conversion import write_table
@@ -24,18 +19,14 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.sensor.frame import Frame
 from fmcw_lidar_ros.sensor.packed import unpack
-from fmcw_lidar_ros.sensor.sensor import (
-    Sensor,
-    exact_beam_length,
-)
 from fmcw_lidar_ros.studies.beam_picture import Beam, draw_beam
+from fmcw_lidar_ros.studies.beam_signal import read_signal
 from fmcw_lidar_ros.studies.figures import (
     add_picture_arguments,
     picture_path,
 )
 from fmcw_lidar_ros.studies.history_picture import History, draw_history
 from fmcw_lidar_ros.studies.progress import progress_bar
-from fmcw_lidar_ros.studies.range_profile import track_laser
 from fmcw_lidar_ros.survey import trial
 from fmcw_lidar_ros.survey.causes import doubt_of, likeliest_cause
 from fmcw_lidar_ros.survey.trial import to_records
@@ -128,20 +119,11 @@ def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) ->
     lines += [f"Echo {number}: {_describe(echo)}" for number, echo in further if echo.valid[0]]
     if background:
         lines.append("The background is taken out; '--background none' shows the beam as it came")
-        iq = background.remove(sensor, check_samples(sensor, iq)).beams
-    sweep = None
-    if reference is not None:
-        sweep = measure_sweep(sensor, check_samples(sensor, reference))
-        if sweep.faults[0]:
-            lines.append(f"In this beam {FAULT_MESSAGES[Fault(sweep.faults[0])]}")
-    count = math.floor(exact_beam_length(sensor))
-    beam = Beam(
-        track_laser(sensor, count, sweep),
-        settings,
-        _to_beam(sensor, iq)[:count],
-        None if reference is None else _to_beam(sensor, reference)[:count],
-        [echo for echo in returns.echoes if echo.valid[0]],
-    )
+    signal = read_signal(sensor, iq, reference, background)
+    if signal.fault:
+        lines.append(f"In this beam {signal.fault}")
+    echoes = [echo for echo in returns.echoes if echo.valid[0]]
+    beam = Beam(signal.laser, settings, signal.samples, signal.reference, echoes)
     draw_beam(beam, "\n".join(textwrap.fill(line, _TITLE_WIDTH) for line in lines), path)
     print(*lines, f"Wrote {path}", sep="\n")
 
@@ -183,10 +165,3 @@ def _describe(returns: Returns) -> str:
         f"{returns.velocity[0]:.3f} +- {returns.velocity_std[0]:.3f} m/s, "
         f"{returns.snr_db[0]:.1f} dB"
     )
-
-
-def _to_beam(sensor: Sensor, iq: NDArray[Any]) -> Beams:
-    samples = check_samples(sensor, iq)
-    beams = samples.astype(np.float64) if sensor.real_valued else to_complex(samples)
-    beams = np.where(np.isfinite(beams), beams, 0.0)
-    return np.asarray(remove_offset(beams / (np.abs(beams).max() or 1.0))[0])

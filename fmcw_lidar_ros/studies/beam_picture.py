@@ -4,13 +4,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from fmcw_lidar_ros.estimation.baselines.beamwise import search_window
 from fmcw_lidar_ros.estimation.baselines.iff_paper import RELAXED_VARIANCE
 from fmcw_lidar_ros.estimation.fringes.nominal import nominal_frequency
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.estimation.phases import phase_steps, wrap
+from fmcw_lidar_ros.estimation.phases import phase_steps
 from fmcw_lidar_ros.estimation.power import Beams
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.sensor.ambiguity import nyquist_delay, separates_velocity
@@ -18,12 +17,12 @@ from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     beat_phase,
     sample_times,
-    samples_per_period,
     to_delay,
     to_doppler,
     to_range,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.studies.beam_signal import beat_top, fitted_beat, spectrogram
 from fmcw_lidar_ros.studies.figures import (
     add_legend,
     finish,
@@ -36,8 +35,6 @@ from fmcw_lidar_ros.studies.range_profile import LaserTrack, range_profile
 
 _DELAYS, _DOPPLERS, _MAX_STEPS = 600, 128, 4000
 _COLOURS = ("red", "darkorange", "magenta", "saddlebrown")
-# A spectrogram has about so many bins up to the top of its axis, and so many columns.
-_LEAST_BINS, _COLUMNS = 48, 800
 _PROFILE_POINTS, _PROFILE_DB = 1200, 70
 # Axes reach this far past the farthest echo or the gate.
 _ROOM = 1.25
@@ -83,10 +80,7 @@ def _axes(sensor: Sensor) -> tuple[float, float, str, str]:
 
 
 def _draw_signal(panel: Any, beam: Beam) -> None:
-    sensor, top = beam.laser.sensor, 0.5
-    if sensor.real_valued and beam.echoes:
-        fastest = max(np.nanquantile(_fitted_beat(beam, echo), 0.95) for echo in beam.echoes)
-        top = min(max(2 * float(fastest), 4 * _LEAST_BINS / len(beam.samples)), 0.5)
+    sensor, top = beam.laser.sensor, beat_top(beam.laser, _fitted_beats(beam))
     _draw_spectrogram(panel, sensor, beam.samples, top, "Spectrogram, top 40 dB")
     if sensor.real_valued:
         _draw_fits(panel, beam, "--")
@@ -101,17 +95,11 @@ def _draw_reference(panel: Any, beam: Beam) -> None:
 
 def _draw_spectrogram(panel: Any, sensor: Sensor, samples: Beams, top: float, title: str) -> None:
     """`top` is the end of the frequency axis, in cycles a sample."""
-    width = int(np.clip(np.sqrt(samples_per_period(sensor)), 8, 512))
-    if top < 0.5:
-        width = max(width, min(int(_LEAST_BINS / top), len(samples) // 16, 4096))
-    hop, size = max(len(samples) // _COLUMNS, 1), max(512, 2 * width)
-    windows = sliding_window_view(np.pad(samples, width // 2), width)[::hop]
-    power = np.abs(np.fft.fftshift(np.fft.fft(windows * np.hanning(width), size), axes=1)) ** 2
-    decibels = 10 * np.log10(power / (power.max() or 1.0) + 1e-9)
+    decibels = spectrogram(sensor, samples, top)
     second, rate, across, up = _axes(sensor)
     time = sample_times(sensor, len(samples)) / second
-    extent = (time[0], time[-1], *(rate * (np.array([-0.5, 0.5]) - 0.5 / size)))
-    panel.imshow(decibels.T, origin="lower", aspect="auto", extent=extent, vmin=-40, vmax=0)
+    extent = (time[0], time[-1], *(rate * (np.array([-0.5, 0.5]) - 0.5 / len(decibels))))
+    panel.imshow(decibels, origin="lower", aspect="auto", extent=extent, vmin=-40, vmax=0)
     panel.set(xlabel=across, ylabel=up, ylim=(0 if sensor.real_valued else -rate * top, rate * top))
     panel.set_title(title, fontsize=10)
 
@@ -128,26 +116,17 @@ def _draw_steps(panel: Any, beam: Beam) -> None:
     _draw_fits(panel, beam, "-")
 
 
-def _fitted_beat(beam: Beam, echo: Returns) -> Floats:
-    """In cycles a sample, aliased as the receiver sees it, at the thinned times of the steps."""
-    laser, sensor = beam.laser, beam.laser.sensor
-    delay = float(to_delay(sensor, echo.range[0]))
-    shift = (to_doppler(sensor, echo.velocity[0]) + sensor.frequency_offset) / sensor.sample_rate
-    steps = np.diff(laser.phase(0.0) - laser.phase(delay)) + shift
-    fitted = wrap(thinned(np.where(laser.known(delay)[1:], steps, np.nan)))
-    if sensor.real_valued:
-        return np.asarray(np.abs(fitted))
-    fitted[1:][np.abs(np.diff(fitted)) > 0.5] = np.nan  # Lifts the pen where the beat aliases.
-    return np.asarray(fitted)
+def _fitted_beats(beam: Beam) -> list[Floats]:
+    return [fitted_beat(beam.laser, echo.range[0], echo.velocity[0]) for echo in beam.echoes]
 
 
 def _draw_fits(panel: Any, beam: Beam, line: str) -> None:
     second, rate, _, _ = _axes(beam.laser.sensor)
     time = thinned((beam.laser.time[1:] + beam.laser.time[:-1]) / 2) / second
-    for number, echo in enumerate(beam.echoes):
+    for number, (echo, beat) in enumerate(zip(beam.echoes, _fitted_beats(beam), strict=True)):
         label = f"fitted, {echo.range[0]:.2f} m" if len(beam.echoes) > 1 else "fitted"
         style = {"color": _COLOURS[number % len(_COLOURS)], "lw": 1, "label": label}
-        panel.plot(time, rate * _fitted_beat(beam, echo), line, **style)
+        panel.plot(time, rate * beat, line, **style)
     add_legend(panel, columns=3)
 
 

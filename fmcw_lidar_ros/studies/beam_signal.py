@@ -13,8 +13,6 @@ from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES, Fault, meas
 from fmcw_lidar_ros.estimation.phases import wrap
 from fmcw_lidar_ros.estimation.power import Beams, remove_offset
 from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
-from fmcw_lidar_ros.sensor.frame import Description
-from fmcw_lidar_ros.sensor.packed import unpack
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     exact_beam_length,
@@ -40,13 +38,12 @@ class Signal(NamedTuple):
 
 
 def read_signal(
-    description: Description, iq: NDArray[Any], reference: NDArray[Any] | None
+    sensor: Sensor, iq: NDArray[Any], reference: NDArray[Any] | None, background: Background | None
 ) -> Signal:
     """The arrays are one row of a frame's."""
-    sensor, sweep, fault = description.sensor, None, ""
+    sweep, fault = None, ""
     count = math.floor(exact_beam_length(sensor))
-    if description.background:
-        background = Background.from_arrays(sensor, unpack(description.background))
+    if background:
         iq = background.remove(sensor, check_samples(sensor, iq)).beams
     if reference is not None:
         sweep = measure_sweep(sensor, check_samples(sensor, reference))

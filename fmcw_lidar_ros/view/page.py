@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import viser
 
+from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.health import Report
+from fmcw_lidar_ros.sensor.packed import unpack
 from fmcw_lidar_ros.studies.beam_signal import read_signal
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.address import Address
@@ -156,10 +158,12 @@ class Page:
         lines, picture = text.beam_lines(shot, beam), None
         try:
             if shot.scan.received[beam] and (raw := find_beam(beam)):
-                signal = read_signal(shot.scan.description, raw.samples, raw.reference)
+                sensor, packed = shot.scan.description.sensor, shot.scan.description.background
+                background = Background.from_arrays(sensor, unpack(packed)) if packed else None
+                signal = read_signal(sensor, raw.samples, raw.reference, background)
                 picture = scope.draw(shot.scan, beam, signal)
                 lines += [f"In this beam {text.plain(signal.fault)}"] * bool(signal.fault)
-                lines += ["The background is taken out"] * bool(shot.scan.description.background)
+                lines += ["The background is taken out"] * bool(packed)
             elif shot.scan.received[beam]:
                 lines.append("Its samples come with the next scan")
         except (InputError, OSError) as error:

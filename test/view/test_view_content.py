@@ -25,7 +25,6 @@ from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
 from fmcw_lidar_ros.perception.health import Report
-from fmcw_lidar_ros.sensor.frame import Description
 from fmcw_lidar_ros.simulation.echo import synthesize
 from fmcw_lidar_ros.studies.beam_signal import fitted_beat, read_signal, spectrogram, spectrum
 from fmcw_lidar_ros.view import text
@@ -108,7 +107,7 @@ def test_a_click_picks_a_point_or_the_beam_in_a_gap(shot, beam):
 def test_the_fitted_frequency_runs_along_the_spectrograms_ridge(is_real, rng):
     sensor = Sensor(real_valued=is_real)
     iq = synthesize(Sensor(), np.array([20.0]), 5.0, 30.0, rng)
-    signal = read_signal(Description(sensor, DRIVE.scan), iq.real if is_real else iq, None)
+    signal = read_signal(sensor, iq.real if is_real else iq, None, None)
     decibels, fitted = spectrogram(sensor, signal.samples, 0.5), fitted_beat(signal.laser, 20, 5)
     ridge = decibels.argmax(axis=0) / len(decibels) - 0.5
     frequency, power = spectrum(signal.samples)
@@ -123,7 +122,7 @@ def test_the_fitted_frequency_runs_along_the_spectrograms_ridge(is_real, rng):
 def test_the_scope_leaves_nothing_of_one_beam_in_the_next(shot):
     def draw(scope, beam):
         samples = drive_frame().samples[[beam]]
-        return scope.draw(shot.scan, beam, read_signal(DRIVE, samples, None))
+        return scope.draw(shot.scan, beam, read_signal(DRIVE.sensor, samples, None, None))
 
     def has_fit(picture):
         return bool(((picture[..., 0] > 200) & (picture[..., 1] < 100)).any())
