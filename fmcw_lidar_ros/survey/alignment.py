@@ -38,7 +38,7 @@ _ROUNDS = 3
 _PARTS = 4  # Of a sample, to which a trigger is found.
 _AS_GOOD = 0.995  # A trigger at 0 is kept if it explains this share of what the best does.
 _SLOWING = 0.2  # The beat's first harmonic over a chirp is 1/3 for a sinusoid, and 0 for a ramp.
-_MOST_TEETH, _COMBED_BEAMS = 200, 6  # They keep the fine search to a few seconds.
+_MOST_TEETH, _COMBED_BEAMS = 400, 6  # They keep the fine search to a few seconds.
 _FAR = 0.125  # Of a chirp. A later echo spends much of a beam in its turns.
 _NEAR_TURN = 0.015  # Of a chirp.
 
@@ -81,7 +81,7 @@ def align(
         near = try_out(best.sensor, few, swap_iq=swap, trigger_delay=start)
         best = max(best, _refine(near, few) if near.score > best.score / 2 else near, key=_score)
     best = _other_aliases(best, few)
-    if best.score < enough and _is_far(best):
+    if best.score < enough and _is_far(best) and _teeth(sensor) <= _MOST_TEETH:
         best = max(best, _comb(best.sensor, few, swaps), key=_score)
     at_zero = try_out(best.sensor, few, trigger_delay=0.0)
     # A flyback changes so little of a beam that noise may favour any place for it.
@@ -107,11 +107,15 @@ def _is_far(trial: Trial) -> bool:
     return bool(len(delays) and np.median(delays) > _FAR * trial.sensor.chirp_duration)
 
 
+def _teeth(sensor: Sensor) -> int:
+    """A trigger that is a tooth off turns the phase by about a cycle within a sum of the score."""
+    return math.ceil(sensor.bandwidth * sensor.chirp_duration / SUMS_IN_A_CHIRP)
+
+
 def _comb(sensor: Sensor, beams: Beams, swaps: Sequence[bool]) -> Trial:
     """A far echo's range makes up for most of a wrong trigger, so only a fine search finds it."""
     chirp, fewer = sensor.chirp_duration, beams.some(_COMBED_BEAMS)
-    # A trigger that is a step off turns the phase by about a cycle within one of the score's sums.
-    count = min(math.ceil(sensor.bandwidth * chirp / SUMS_IN_A_CHIRP), _MOST_TEETH)
+    count = _teeth(sensor)
     starts = _about_zero(np.arange(count) / count * chirp, chirp).tolist()
     trials = (try_out(sensor, fewer, swap_iq=s, trigger_delay=t) for s in swaps for t in starts)
     best = try_out(max(trials, key=_score).sensor, beams)
