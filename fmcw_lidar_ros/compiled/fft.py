@@ -62,14 +62,18 @@ def short_spectra(
     for at in range(0, window, LANES):
         _transpose(real, start + at, window, data, at * PAIR, PAIR)
         _transpose(imag, start + at, window, data, at * PAIR + LANES, PAIR)
-    for at in range(window * PAIR, bins * PAIR, LANES):
-        store(data, at, 0.0)
-    _butterflies(data, bins, transform.twiddles)
+    quarter = bins >> 2
+    for row in range(quarter):  # The first butterflies, less the half of their rows that is zero.
+        (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + quarter)
+        sums = a + c, b + d, a - c, b - d, a + d, b - c, a - d, b + c
+        _store_turned(data, row, quarter, transform.twiddles, 2 * row, sums)
+    _butterflies(data, bins, transform.twiddles, 4)
     for at in range(0, bins, LANES):
         first = int(singles(transform.places)[at])
-        for row in range(LANES):
-            x, y = _load_pair(data, first + _reversed(row) * (bins >> 4))
-            store(tile, row * LANES, x * x + y * y)
+        for group in range(4):
+            for row in range(4):
+                x, y = _load_pair(data, first + _reversed(group, row) * (bins >> 4))
+                store(tile, (4 * group + row) * LANES, x * x + y * y)
         _transpose(tile, 0, LANES, spectra, to + at, width)
     for first in range(to, to + LANES * width, width):
         for at in range(first, first + REPEATED, LANES):
@@ -86,13 +90,14 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
     bins, data, tile, spectrum = transform.bins, transform.data, transform.tile, transform.spectrum
     rows, imag = bins >> 4, bins + LANES
     # Each lane is every 16th sample. A transform across the lanes then joins them.
-    _butterflies(data, rows, transform.twiddles)
+    _butterflies(data, rows, transform.twiddles, 1)
     for at in range(0, rows, LANES):
         start, across = int(singles(transform.places)[at]), transform.across
-        for row in range(LANES):
-            x, y = _load_pair(data, start + _reversed(row) * (rows >> 4))
-            cos, sin = _load_pair(across, at + row)
-            _store_pair(tile, LANES + row, *turned(x, y, cos, sin))
+        for group in range(4):
+            for row in range(4):
+                x, y = _load_pair(data, start + _reversed(group, row) * (rows >> 4))
+                cos, sin = _load_pair(across, at + 4 * group + row)
+                _store_pair(tile, LANES + 4 * group + row, *turned(x, y, cos, sin))
         _transpose(tile, 2 * TILE, PAIR, tile, 0, PAIR)
         _transpose(tile, 2 * TILE + LANES, PAIR, tile, LANES, PAIR)
         _last_butterflies(tile, transform.twiddles, rows, spectrum, at, imag)
@@ -116,9 +121,9 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
 
 
 @stage
-def _butterflies(data: Row, rows: int, twiddles: Row) -> None:
-    """Transform each lane in place, four rows at a time. The results are in bit-reversed order."""
-    quarter, stride = rows >> 2, 2
+def _butterflies(data: Row, rows: int, twiddles: Row, parts: int) -> None:
+    """Transform each lane in place, in so many parts. The results are in bit-reversed order."""
+    quarter, stride = rows // parts >> 2, 2 * parts
     while quarter:
         for start in range(0, rows, 4 * quarter):
             for row in range(start, start + quarter):
@@ -162,7 +167,14 @@ def _sums(data: Row, row: int, apart: int) -> tuple[Vector, ...]:
 
 @inline
 def _butterfly(data: Row, row: int, apart: int, twiddles: Row, at: int) -> None:
-    a, b, c, d, e, f, g, h = _sums(data, row, apart)
+    _store_turned(data, row, apart, twiddles, at, _sums(data, row, apart))
+
+
+@inline
+def _store_turned(
+    data: Row, row: int, apart: int, twiddles: Row, at: int, sums: tuple[Vector, ...]
+) -> None:
+    a, b, c, d, e, f, g, h = sums
     _store_pair(data, row, a, b)
     if at:
         table = singles(twiddles)
@@ -193,9 +205,9 @@ def _transpose(source: Row, start: int, stride: int, target: Row, to: int, step:
 
 
 @inline
-def _reversed(row: int) -> int:
-    """Four bits in reverse. Without a table, no address has to wait for a load."""
-    return row >> 3 | row >> 1 & 2 | row << 1 & 4 | row << 3 & 8
+def _reversed(group: int, row: int) -> int:
+    """The bits of 4 x `group` + `row` in reverse. With no table, no address waits for a load."""
+    return group >> 1 | group << 1 & 2 | row << 1 & 4 | row << 3 & 8
 
 
 @inline

@@ -47,6 +47,9 @@ class Bench:
     flaws: ReceiverSettings = dataclasses.field(default_factory=ReceiverSettings)
     ranges: tuple[float, float] = (8.0, 52.0)
     max_range: float | None = None
+    min_range: float = 0.0
+    has_background: bool = True
+    """Whether `iff` is given one. The FFT receiver always is."""
 
     @property
     def speed(self) -> float:
@@ -65,7 +68,8 @@ class Bench:
                 "iff",
                 self.max_range,
                 threads=1,
-                background=background,
+                min_range=self.min_range,
+                background=background if self.has_background else None,
             ),
         }
 

@@ -60,6 +60,18 @@ ROWS |= {
     for name, row in ROWS.items()
     if name != "reflection_30_db_far"  # Past half the reach, one photodiode has mirror images.
 }
+ROWS |= {
+    f"{name}_no_background": Row(replace(ROWS[name].bench, has_background=False, min_range=nearest))
+    for name, nearest in (("reflection_30_db", 2.4), ("tone", 0.9), ("low_noise", 2.4))
+}
+# Every point on these is a ghost.
+BEYOND_GATE = {
+    "3_ghz_5_us": Bench(
+        Sensor("triangular", 3e9, 5e-6, 100e6, linewidth=1e4), ranges=(60.0, 250.0), max_range=50.0
+    ),
+    "paper": Bench(ranges=(75.0, 590.0), max_range=70.0),
+}
+_BEYOND_SNR_DB, _BEYOND_BEAMS = (30, 10, 0, -6, -12), 400
 RANDOM_SENSORS = 10
 _BEAMS, _RANDOM_BEAMS = 100, 60  # At each SNR.
 _BATCH = 100
@@ -79,9 +91,12 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
     }
     seeds = range(times(RANDOM_SENSORS, factor))
     drawn = [_random_sensor(seed) for seed in _progress("Random sensors", seeds)]
+    ghosts = {name: _ghosts(bench, factor) for name, bench in BEYOND_GATE.items()}
     _print_flaws(flawed)
     _print_sensitivity(named | {_describe(sensor): sensor for sensor in drawn})
-    return {"flaws": {"benches": flawed, "sensors": named, "random_sensors": drawn}}
+    _print_ghosts(ghosts)
+    results = {"benches": flawed, "sensors": named, "random_sensors": drawn, "beyond_gate": ghosts}
+    return {"flaws": results}
 
 
 def _compare(row: Row, factor: float) -> dict[str, dict[str, float]]:
@@ -92,12 +107,12 @@ def _compare(row: Row, factor: float) -> dict[str, dict[str, float]]:
         size = min(_BATCH, count - first)
         lit, empty = (row.bench.beams(size, snr_db, rng) for snr_db in (row.snr_db, -math.inf))
         for name, receiver in receivers.items():
-            tallies[name].append([*row.bench.judge(receiver, lit), _alarms(receiver, empty)])
+            tallies[name].append([*row.bench.judge(receiver, lit), _has_point(receiver, empty)])
     return {name: _score(*np.hstack(parts)) for name, parts in tallies.items()}
 
 
-def _alarms(receiver: Receiver, empty: Beams) -> Any:
-    return ~np.isnan(receiver.estimate(empty.iq).range)
+def _has_point(receiver: Receiver, beams: Beams) -> Any:
+    return ~np.isnan(receiver.estimate(beams.iq).range)
 
 
 def _score(found: Any, wrong: Any, error: Any, ratio: Any, alarms: Any) -> dict[str, float]:
@@ -109,6 +124,15 @@ def _score(found: Any, wrong: Any, error: Any, ratio: Any, alarms: Any) -> dict[
         "rmse": rms(error[found > 0]),
         "error_over_deviation": rms(ratio[found > 0]),
     }
+
+
+def _ghosts(bench: Bench, factor: float) -> list[dict[str, float]]:
+    rng, count = np.random.default_rng(0), times(_BEYOND_BEAMS, factor)
+    iff = bench.receivers(rng)["iff"]
+    return [
+        {"snr_db": snr_db, "wrong": _has_point(iff, bench.beams(count, snr_db, rng)).mean()}
+        for snr_db in _BEYOND_SNR_DB
+    ]
 
 
 def _random_sensor(seed: int) -> dict[str, Any]:
@@ -139,6 +163,12 @@ def _print_sensitivity(sensors: dict[str, Any]) -> None:
     rows = [[name, _pair(s, "snr_db", 1), _pair(s, "wrong", 100)] for name, s in sensors.items()]
     title = f"SNR, up to {HIGHEST_SNR_DB} dB, at which 95% are found: FFT receiver / iff"
     print_table(title, ["Sensor", "dB a sample", "Wrong on the way, %"], rows)
+
+
+def _print_ghosts(ghosts: dict[str, list[dict[str, float]]]) -> None:
+    rows = [[name, *(_show(100 * s["wrong"]) for s in scores)] for name, scores in ghosts.items()]
+    header = ["SNR, dB", *map(str, _BEYOND_SNR_DB)]
+    print_table("Echoes beyond max_range that iff puts inside it, in %", header, rows)
 
 
 def _pair(scores: dict[str, Any], key: str, scale: float) -> str:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel, outline
 from fmcw_lidar_ros.estimation.iff import constants as c
+from fmcw_lidar_ros.estimation.iff.general.blocks import wrapped
 from fmcw_lidar_ros.estimation.iff.general.cleaning import clean
 from fmcw_lidar_ros.estimation.iff.general.delays import gate_start, in_gate, signed
 from fmcw_lidar_ros.estimation.iff.general.detection import is_steady, is_unresolved
@@ -64,12 +65,21 @@ def estimate_beams(
             if not work.lone:
                 add_wave(work, index, 1.0)
             fit(work, echo)
+            echo.ambiguous |= _may_be_at_window(work, echo)
             if work.echo_count > 1:
                 add_wave(work, index, -1.0)
                 echo.ambiguous |= is_unresolved(work, echo)
         if work.mirrored:
             _keep_strongest(work)
         _report(work, unit, results[place])
+
+
+@inline
+def _may_be_at_window(work: Work, echo: Record) -> bool:
+    """Less its mean, a still echo at the window looks the same as one just short of a period."""
+    early = (work.period - echo.delay) * work.rate * work.chirp
+    is_still = abs(wrapped(echo.doppler + work.offset)) * work.chirp < c.OWN_CELLS
+    return work.turns > 0 and abs(early) < c.OWN_CELLS and is_still
 
 
 @outline
