@@ -29,6 +29,7 @@ def test_false_alarms_stay_under_the_stated_rate(sweep, least, rng):
 
 
 @pytest.mark.parametrize("passband", [0.8, 0.4])
+@pytest.mark.filterwarnings("error:many echoes are ambiguous")
 def test_filtered_noise_gives_no_points(passband, rng):
     filtered = scipy.signal.lfilter(scipy.signal.firwin(31, passband), 1, noise(rng, 2000), axis=1)
     assert Estimator(Sensor()).estimate(filtered).valid.sum() <= 1
@@ -178,3 +179,19 @@ def test_an_echo_many_aliases_past_the_gate_stays_out(snr_db):
     sensor = Sensor("triangular", 3e9, 5e-6, 100e6, linewidth=1e4)
     returns = Estimator(sensor, max_range=50).estimate(Echoes(sensor, 60, 250, snr_db, speed=30).iq)
     assert not returns.valid.any()
+
+
+def test_a_weak_echo_past_the_gate_is_not_left_at_a_worse_alias():
+    sensor = Sensor("triangular", 3e9, 5e-6, 100e6, linewidth=1e4)
+    echoes = Echoes(sensor, 66, 125, -6, count=2000, speed=5)
+    assert Estimator(sensor, max_range=50).estimate(echoes.iq).valid.mean() < 0.005
+
+
+@pytest.mark.parametrize("window", [0.0, 0.1])
+def test_a_wall_stays_behind_a_window_at_zero_range(window, rng):
+    wall = rng.uniform(8, 52, 300)
+    both, speeds = np.c_[np.full(300, window), wall], [20.0, 0.0]
+    iq = synthesize_channels(Sensor(), both, speeds, [20.0, 10.0], rng)[0]
+    returns = Estimator(Sensor(), min_range=1).estimate(iq)
+    assert (np.abs(returns.range - wall) < 0.4).mean() > 0.95
+    assert returns.too_near.mean() > 0.95

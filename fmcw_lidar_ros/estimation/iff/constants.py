@@ -80,6 +80,8 @@ FILLED_SHARE, FILLED_ENERGY = 0.6, 20.0
 MAX_ALIASES = 160
 # Where a turn holds the first score, all aliases are tried that short spans put within the second.
 UNEVEN, SHORT_MARGIN = 2.0, 6.0
+UNEVEN_STEPS = 4  # Finer than a climb's, since the right alias may then stand alone.
+MAX_MISSES = 2  # Aliases in a row that have no chance. Noise closes a single one now and then.
 SPANS_AT_A_TURN = 3.0  # One that is out of phase costs twice its share, and noise adds to that.
 
 # Several echoes.

@@ -47,7 +47,11 @@ class Iff:
         if len(which) and time.monotonic() < deadline:
             which = which[np.argsort(-priority[which], kind="stable")]
             again = self._general.fit(channels, which, deadline)[0]
-            _adopt(fit, again, which, ~found[which] | (again.status[:, 0] == Status.VALID))
+            status, delay = first.status[which], again.delay[:, 0]
+            is_point = again.status[:, 0] == Status.VALID
+            is_point &= (status != Status.AMBIGUOUS) | (delay > self._shortcut.window_delay)
+            is_hidden = outside[which] & (delay >= self._near) & (delay <= self._far)
+            _adopt(fit, again, which, (status == Status.SKIPPED) | is_point | is_hidden)
         which = np.flatnonzero(hiding & (priority == 0))
         if len(which) and time.monotonic() < deadline:
             self._look_behind(channels, fit, which, deadline)

@@ -12,6 +12,7 @@ from fmcw_lidar_ros.estimation.iff.general.delays import (
     gate_start,
     in_gate,
     is_mirrored,
+    is_wide,
     signed,
 )
 from fmcw_lidar_ros.estimation.iff.general.spans import measure, refine
@@ -50,10 +51,15 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
                     best, highest = count, score
             growing &= best != at
             at, stride = best, 2 * stride if growing else stride if best != at else stride // 2
-        for side in range(-1, 2 if _is_uneven(work, match, level, base + at * step) else -1, 2):
-            for count in range(at + side * least, at + side * (4 * longest + 1), side * least):
-                if not first <= count <= last or not _try(work, match, level, sign, count)[1]:
+        # A climb stops at the first dip. Go on to either side while short spans leave a chance.
+        goes_on = is_wide(work) or _is_uneven(work, match, level, base + at * step)
+        stride = math.ceil(least / c.UNEVEN_STEPS)
+        for side in range(-1, 2 if goes_on else -1, 2):
+            misses = 0
+            for count in range(at + side * stride, at + side * (4 * longest + 1), side * stride):
+                if not first <= count <= last or misses == min(longest, c.MAX_MISSES):
                     break
+                misses = 0 if _try(work, match, level, sign, count)[1] else misses + 1
 
 
 @inline

@@ -12,6 +12,7 @@ from fmcw_lidar_ros.estimation.iff.general.delays import (
     gate_start,
     in_gate,
     is_mirrored,
+    is_wide,
     signed,
 )
 from fmcw_lidar_ros.estimation.iff.general.detection import chirp_energies
@@ -61,7 +62,7 @@ def _decide(work: Work) -> tuple[int, bool]:
             # The gate is the user's word only where the turns hold too little to tell.
             unshared = _unshared(work, chosen, other)
             can_tell = unshared > c.TELLING_SHARE and unshared * chosen.score > c.LEAD_FROM_OUTSIDE
-            can_tell |= work.far - work.near > 2 * work.alias_step  # It was not set to choose.
+            can_tell |= is_wide(work)
             ambiguous |= can_tell and other.score > chosen.score and not work.reference_delay
         elif cells_apart(work, chosen, other) > 1:
             if chosen.slowest > other.slowest:

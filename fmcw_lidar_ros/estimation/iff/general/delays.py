@@ -17,6 +17,12 @@ def in_gate(work: Work, delay: float) -> bool:
 
 
 @inline
+def is_wide(work: Work) -> bool:
+    """Whether the range gate holds so many aliases that it was not set to choose among them."""
+    return work.far - work.near > 2 * work.alias_step
+
+
+@inline
 def signed(work: Work, delay: float) -> float:
     """On a triangle, beats grow with the delay only up to half a period either way."""
     return delay - work.period * (work.turns > 0 and delay > work.period / 2)

@@ -38,6 +38,8 @@ class Shortcut:
         self._units[[beams.DOPPLER, beams.DOPPLER_STD]] = sensor.sample_rate
         self._plan = make_plan(sensor, settings, background)
         self._threads = threads
+        self.window_delay = 2 * self._plan.geometry.guard / sensor.sample_rate
+        """An echo that is `AMBIGUOUS` lies within this of zero, or a whole period later."""
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
         # Ready before data comes. Called directly, it spares Numba a look at each type.
         no_beams = source_of(np.zeros((0, 1, 2), np.int16)), beams.Queue(np.zeros(1, np.intp), 1, 1)

@@ -84,11 +84,11 @@ def _fit(plan: Plan, work: Workspace, guess: Guess, results: Floats, index: int)
         bias = 1.5 * geometry.rate * step.delay**2 / geometry.samples
         if delay == moved and (geometry.distance_only or bias < 0.25 * step.doppler_std):
             break
-    # Zero delay and a whole period differ only in their phase noise.
+    # Zero delay and a whole period differ only in their phase noise. A second echo looks like that.
     far_scatter = plan.weights.wander[plan.weights.nodes - 1] ** 2
     late = step.scatter > max(0.3 * far_scatter, 3 * step.expected)
     if geometry.periodic and abs(delay) < geometry.guard and late:
-        results[STATUS, index], results[PRIORITY, index] = Status.AMBIGUOUS.value, 0.0
+        results[STATUS, index], results[PRIORITY, index] = Status.AMBIGUOUS.value, DOUBTFUL
         return
     results[DELAY, index], results[DOPPLER, index] = delay, doppler - np.rint(doppler)
     shift = _speckle(plan, work, delay, snr)
