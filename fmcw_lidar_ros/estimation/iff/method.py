@@ -76,8 +76,8 @@ class Iff:
 
 def _adopt(fit: Fit, again: Fit, which: NDArray[np.intp], better: NDArray[np.bool_]) -> None:
     fit.status[which, 1:] = again.status[:, 1:]
-    for values, others in zip(fit, again, strict=True):
-        values[which[better]] = others[better]
+    for name in Fit._fields:
+        getattr(fit, name)[which[better]] = getattr(again, name)[better]
 
 
 def _with_room(first: Fit, echoes: int) -> Fit:
