@@ -68,7 +68,8 @@ def test_a_ramp_with_its_reference_in_two_text_files_gives_a_row_an_echo(process
     more = {"capture.reference": "mzi.txt", "distance_only": True, "max_echoes": 3, "max_range": 20}
     (tmp_path / "c.yaml").write_text(yaml.safe_dump({"sensor": keys} | more))
     code, said = process("beat.txt --config c.yaml -o t.csv")
-    assert code == 0 and "2 points from 1 beam " in said and "warning" not in said
+    assert code == 0 and "2 points from 1 beam " in said
+    assert said.count("warning") == 1 and "past max_range but short of the sensor's reach" in said
     table = read_table("t.csv")
     assert table[["beam", "echo"]].tolist() == [(0, 0), (0, 1)]
     assert table["range"] == pytest.approx([1.8, 9.8], abs=0.01)

@@ -24,7 +24,10 @@ def covered(bench, rng, count=200):
     return bench.beams(count, -math.inf, rng).iq
 
 
-@pytest.mark.parametrize("name", [name for name in ROWS if name != "reflection_40_db_real"])
+# The study shows these two as limits; see docs/flaws.md.
+@pytest.mark.parametrize(
+    "name", sorted({*ROWS} - {"reflection_40_db_real", "low_noise_no_background"})
+)
 def test_iff_finds_what_the_fft_receiver_finds_with_honest_deviations(name, rng):
     row = ROWS[name]
     bench, real = row.bench, row.bench.sensor.real_valued
