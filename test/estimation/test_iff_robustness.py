@@ -7,6 +7,7 @@ from echoes import SWEEPS, Echoes, rms
 
 from fmcw_lidar_ros import Estimator, Sensor
 from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
+from fmcw_lidar_ros.studies.reproduce.flaws import SENSORS
 
 SAMPLE = np.arange(800)
 
@@ -195,3 +196,9 @@ def test_a_wall_stays_behind_a_window_at_zero_range(window, rng):
     returns = Estimator(Sensor(), min_range=1).estimate(iq)
     assert (np.abs(returns.range - wall) < 0.4).mean() > 0.95
     assert returns.too_near.mean() > 0.95
+
+
+def test_one_photodiode_with_hundreds_of_aliases_has_each_sign_tried(rng):
+    bench = SENSORS["30_ghz_500_us_real"]
+    verdicts = bench.judge(bench.receivers(rng)["iff"], bench.beams(100, -19, rng))
+    assert verdicts.found.mean() >= 0.95 and verdicts.wrong.mean() <= 0.01

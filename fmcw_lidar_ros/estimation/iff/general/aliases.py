@@ -32,8 +32,9 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
     longest = max(1, int(np.rint(work.anchor_spacing / step / 2)))
     shortest = min(math.ceil(c.LEAD_FROM_OUTSIDE / max(change, 1e-3)), longest)
     delay_of_best = delay
-    for search in range(3 * signs):
-        sign, (low, high) = search // 3, _delays_to_try(work, search % 3)
+    # Every climb comes before any walk, since a walk can use up the room for aliases.
+    for search in range(6 * signs):
+        sign, (low, high) = search // 3 % signs, _delays_to_try(work, search % 3)
         base = _reading(work, delay, match.doppler, sign)[0]
         first, last = math.ceil((low - base) / step), math.floor((high - base) / step)
         if first > last:
@@ -53,11 +54,14 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
             at, stride = best, 2 * stride if growing else stride if best != at else stride // 2
         # A climb stops at the first dip. Go on to either side while short spans leave a chance.
         goes_on = is_wide(work) or _is_uneven(work, match, level, base + at * step)
-        stride = math.ceil(least / c.UNEVEN_STEPS)
+        goes_on &= search >= 3 * signs
+        # A narrow gate has chosen, and each further try would give noise a chance to overrule it.
+        stride = math.ceil(least / c.UNEVEN_STEPS) if is_wide(work) else least
+        patience = min(longest, c.MAX_MISSES) if is_wide(work) else 1
         for side in range(-1, 2 if goes_on else -1, 2):
             misses = 0
             for count in range(at + side * stride, at + side * (4 * longest + 1), side * stride):
-                if not first <= count <= last or misses == min(longest, c.MAX_MISSES):
+                if not first <= count <= last or misses == patience:
                     break
                 misses = 0 if _try(work, match, level, sign, count)[1] else misses + 1
 
