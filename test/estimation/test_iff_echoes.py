@@ -5,6 +5,7 @@ import pytest
 from echoes import Echoes
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
 
 TWO_SWEEPS = ["triangular", "sinusoidal"]
@@ -32,6 +33,22 @@ def test_two_echoes_are_both_found_strongest_first(sweep, together, rng):
     assert right.any(axis=1).all(axis=1).mean() >= 0.95
     assert (np.c_[first.valid, second.valid] & ~right.any(axis=2)).mean() <= 0.01
     assert (first.amplitude >= second.amplitude)[first.valid & second.valid].all()
+
+
+@pytest.mark.parametrize("linewidth", [20e6, 40e6, 100e6])
+def test_a_broad_lasers_echo_is_one_echo_with_a_steady_snr(linewidth, rng):
+    """The laser's frequency also wanders, as a real one's does."""
+    keys = {"linewidth": linewidth, "periods": 0.2, "real_valued": True}
+    sensor = Sensor("sawtooth", 100e9, 10e-6, 5e9, **keys)
+    time = np.arange(sensor.samples_per_beam) / sensor.sample_rate
+    beat = 2 * 5.0 / SPEED_OF_LIGHT * sensor.bandwidth / sensor.chirp_duration
+    wander = 1.3 * linewidth * np.sin(2 * np.pi * (3e6 * time + rng.uniform(size=(20, 1))))
+    beams = np.cos(2 * np.pi * np.cumsum(beat + wander, axis=1) / sensor.sample_rate)
+    beams += rng.normal(0, 0.05, beams.shape)
+    returns = Estimator(sensor, max_range=20, distance_only=True, max_echoes=2).estimate(beams)
+    np.testing.assert_allclose(returns.range, 5, atol=0.2)
+    assert not returns.echoes[1].valid.any()
+    assert np.ptp(returns.snr_db) < 6
 
 
 @pytest.mark.parametrize("real", [False, True])

@@ -91,6 +91,8 @@ SAME_VELOCITY_BONUS = 6.0  # Two velocities agree by chance in one cell of some 
 ALIAS_REMAINDER = 0.3  # Subtracting an echo leaves less than this of its alias.
 BROAD_SHARE = 0.5  # An echo with less of its energy in its line is broad.
 PEDESTAL_CELLS = 7.0  # The wings of a broad line have peaks out to here, which have no twin.
+INCOHERENT = 0.075  # Cycles squared of phase noise over the delay: a twentieth stays coherent.
+OWN_LINEWIDTHS = 4.0  # An incoherent echo's line has fallen by 12 dB this far from its centre.
 UNRESOLVED_CELLS = 1.5  # Two beats this close on one chirp cannot be measured apart.
 LEFTOVER_NOISE = (
     1.5  # Subtraction leaves a dip amid humps of phase noise, this far over their mean.

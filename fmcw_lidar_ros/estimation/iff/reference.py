@@ -643,9 +643,8 @@ class Beam:
 
     def take(self, match: Match, ambiguous: bool, rivals: list[Match]) -> None:
         s = self.scales
-        window = (
-            self.spans.lengths[self.best_level(match)] / 2 if self.is_broad(match) else self.line()
-        )
+        broad = self.is_broad(match) or self.line_cells(match.delay) > 0
+        window = self.spans.lengths[self.best_level(match)] / 2 if broad else self.line()
         echo = Echo(self.fold(match.delay), match.doppler, window, ambiguous)
         self.subtract(echo)
         echo.distortion = self.is_distortion(echo)
@@ -725,10 +724,11 @@ class Beam:
         cells = c.PEDESTAL_CELLS if faint else c.OWN_CELLS
         own, used = self.phase(self.fold(match.delay), match.doppler)
         for echo in self.echoes:
-            if (
-                self.agreement(beats, self.beats(echo.delay, echo.doppler), cells)
-                > c.AGREEING_SHARE
-            ):
+            known, within = (
+                self.beats(echo.delay, echo.doppler),
+                max(cells, self.line_cells(echo.delay)),
+            )
+            if self.agreement(beats, known, within) > c.AGREEING_SHARE:
                 return echo
             if faint:
                 twice = 2 * self.phase(echo.delay, echo.doppler)[0]
@@ -737,6 +737,12 @@ class Beam:
                     if np.sum(energy - _noise(match, level)) > c.SIDEBAND_MIRROR * excess:
                         return echo
         return None
+
+    def line_cells(self, delay: float) -> float:
+        """How far the linewidth spreads an echo from well beyond the coherence length; else 0."""
+        s = self.scales
+        is_incoherent = s.diffusion * abs(self.signed(self.fold(delay))) > c.INCOHERENT
+        return is_incoherent * c.OWN_LINEWIDTHS * 2 * np.pi * s.diffusion * s.chirp
 
     def pedestal(self, match: Match) -> float:
         """The noise power that the known echoes' phase noise has left along a match's beats."""
@@ -751,18 +757,19 @@ class Beam:
         """Whether its beat is a multiple of a far stronger echo's, or the sum of two."""
         beats = self.beats(echo.delay, echo.doppler)
         strong = [
-            self.beats(other.delay, other.doppler)
+            (self.beats(other.delay, other.doppler), self.line_cells(other.delay))
             for other in self.echoes
             if echo.power < c.DISTORTION_POWER * other.power and not other.distortion
         ]
         orders = c.REAL_HARMONICS if self.scales.real else c.IQ_HARMONICS
-        products = [order * each for each in strong for order in orders]
-        products += [a + sign * b for a, b in itertools.permutations(strong, 2) for sign in (1, -1)]
-        return any(
-            self.agreement(beats, each, c.DISTORTION_CELLS if each.any() else c.OWN_CELLS)
-            > c.AGREEING_SHARE
-            for each in products
-        )
+        products = [
+            (order * each, max(c.DISTORTION_CELLS, abs(order) * line) if order else c.OWN_CELLS)
+            for each, line in strong
+            for order in orders
+        ]
+        for (a, _), (b, _) in itertools.permutations(strong, 2):
+            products += [(a + b, c.DISTORTION_CELLS), (a - b, c.DISTORTION_CELLS)]
+        return any(self.agreement(beats, *product) > c.AGREEING_SHARE for product in products)
 
     # Again.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.estimation.iff.constants import INCOHERENT
 from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -37,9 +38,9 @@ _ANCHOR_PHASE_NOISE = 0.3  # rad squared between two anchors: at most 0.65 dB.
 _ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
 # A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.
 _LASER_BEND = 0.02 * 2 * (2 * math.pi) ** 2
-# In cycles squared. Phase noise stops growing once a sum outlasts the delay, so a twentieth of an
-# echo is coherent throughout a beam even at the second figure. Past that, sums end at the first.
-_COHERENT, _INCOHERENT = 0.012, 0.075
+# Phase noise stops growing once a sum outlasts the delay. If an echo may be incoherent by then,
+# sums end at this many cycles squared.
+_COHERENT = 0.012
 _NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate.
 # Additions that the search of one beam may take, and those that are too few to matter.
 _MAX_WORK, _SMALL_WORK = 2e9, 2e7
@@ -168,8 +169,10 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     first, near, far, last = _delays(sensor, settings, ramp, chirp)
     laser_noise = sensor.linewidth / per_second / (2 * np.pi)
     diffusion = 0.0 if measured else laser_noise
-    coherence = _COHERENT / diffusion if diffusion * far > _INCOHERENT else math.inf
-    block = max(2, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
+    coherence = _COHERENT / diffusion if diffusion * far > INCOHERENT else math.inf
+    # Two real samples fit any echo, and leave nothing to measure the noise by.
+    fewest = 4 if sensor.real_valued else 2
+    block = max(fewest, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
     is_cut = False
     if by_chirp:
         window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1

@@ -26,6 +26,7 @@ from fmcw_lidar_ros.estimation.iff.general.blocks import (
     remove_phase,
     wrapped,
 )
+from fmcw_lidar_ros.estimation.iff.general.delays import signed
 from fmcw_lidar_ros.estimation.iff.general.spans import (
     best_level,
     energies_at,
@@ -200,15 +201,8 @@ def carrier_of(work: Work, match: Record) -> int:
     fill_beats(work, match.delay, match.doppler, work.echoes[work.echo_count])
     for index in range(work.echo_count):
         echo = work.echoes[index]
-        if _agree(
-            work,
-            beats,
-            echo.beats,
-            1.0,
-            echo.beats,
-            0.0,
-            c.PEDESTAL_CELLS if faint else c.OWN_CELLS,
-        ):
+        cells = max(c.PEDESTAL_CELLS if faint else c.OWN_CELLS, _line_cells(work, echo))
+        if _agree(work, beats, echo.beats, 1.0, echo.beats, 0.0, cells):
             return index
         for side in range(1 + work.real if faint else 0):
             echo_phase(work, echo.delay, echo.doppler)
@@ -224,6 +218,18 @@ def carrier_of(work: Work, match: Record) -> int:
             if twin.energies[level] - noise * twin.spans[level] > c.SIDEBAND_MIRROR * excess:
                 return index
     return -1
+
+
+@inline
+def is_incoherent(work: Work, echo: Record) -> bool:
+    """Whether it comes from well beyond the laser's coherence length."""
+    return work.diffusion * abs(signed(work, echo.delay)) > c.INCOHERENT
+
+
+@inline
+def _line_cells(work: Work, echo: Record) -> float:
+    """How far the laser's linewidth spreads an incoherent echo."""
+    return is_incoherent(work, echo) * c.OWN_LINEWIDTHS * 2 * math.pi * work.diffusion * work.chirp
 
 
 @stage
@@ -249,6 +255,7 @@ def is_distortion(work: Work, echo: Record) -> bool:
             continue
         for order in c.REAL_HARMONICS if work.real else c.IQ_HARMONICS:
             cells = c.DISTORTION_CELLS if order else c.OWN_CELLS
+            cells = max(cells, abs(order) * _line_cells(work, one))
             if _agree(work, echo.beats, one.beats, float(order), one.beats, 0.0, cells):
                 return True
         for second in range(work.echo_count):

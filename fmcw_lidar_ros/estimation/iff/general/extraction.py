@@ -19,6 +19,7 @@ from fmcw_lidar_ros.estimation.iff.general.detection import (
     fill_beats,
     is_broad,
     is_distortion,
+    is_incoherent,
     is_on_both_chirps,
     is_steady,
     is_white,
@@ -120,6 +121,7 @@ def _take(work: Work, match: Record, ambiguous: bool, broad: bool, count: int) -
     """Add an echo. False if it is known to be the only one that matters."""
     echo = work.echoes[work.echo_count]
     echo.delay, echo.doppler, echo.ambiguous = fold(work, match.delay), match.doppler, ambiguous
+    broad |= is_incoherent(work, echo)
     echo.window = work.lengths[best_level(work, match, 0) if broad else work.line_level] / (
         1 + broad
     )
