@@ -202,3 +202,9 @@ def test_one_photodiode_with_hundreds_of_aliases_has_each_sign_tried(rng):
     bench = SENSORS["30_ghz_500_us_real"]
     verdicts = bench.judge(bench.receivers(rng)["iff"], bench.beams(100, -19, rng))
     assert verdicts.found.mean() >= 0.95 and verdicts.wrong.mean() <= 0.01
+
+
+def test_a_far_alias_that_leads_by_chance_seldom_passes_for_open_space(rng):
+    bench = SENSORS["30_ghz_500_us_real"]
+    status = bench.receivers(rng)["iff"].estimate(bench.beams(600, -15, rng).iq).status
+    assert np.isin(status, ["valid", "ambiguous"]).mean() >= 0.995

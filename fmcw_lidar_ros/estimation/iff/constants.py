@@ -53,6 +53,8 @@ STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a b
 # Choice among aliases.
 LEAD = 4.0  # Odds of 50 to 1.
 LEAD_FROM_OUTSIDE = 6.0  # The range gate is the user's word, so it takes 400 to 1 to overrule it.
+# One of hundreds of aliases may lead by that much by chance. Open space needs more.
+LEAD_TO_CLEAR = 2 * LEAD_FROM_OUTSIDE
 # One photodiode cannot sign a beat. Where the turns do not either, the slowest reading wins,
 # and a near echo wins over one that is almost a period late.
 SLOWEST_BONUS, SLOWEST_LEAD = 4.0, 2.0

@@ -613,7 +613,9 @@ class Beam:
         likely = [alias for alias in (inside if best in inside else tried) if alias.slowest]
         if likely and not self.leads(best, max(likely), 0.0):
             best = max(likely)
-        return best, best in inside and any(self.is_rival(best, other) for other in tried)
+        if best not in inside:
+            return best, bool(inside) and best.score - max(inside).score < c.LEAD_TO_CLEAR
+        return best, any(self.is_rival(best, other) for other in tried)
 
     def is_rival(self, best: Alias, other: Alias) -> bool:
         s, unshared = self.scales, self.unshared(best, other, self.scales.turns)

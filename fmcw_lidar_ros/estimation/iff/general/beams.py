@@ -126,7 +126,8 @@ def _report(work: Work, unit: float, rows: Floats) -> None:
                 nearest = index
     if not inside and nearest >= 0:
         _write(work.echoes[nearest], unit, rows[0])
-        if work.echoes[nearest].delay > work.far:  # The search may end before the user's gate does.
+        # The search may end before the user's gate does.
+        if work.echoes[nearest].delay > work.far and not work.echoes[nearest].ambiguous:
             rows[0, STATUS] = Status.TOO_FAR.value
     # What passed for distortion may as well be a weak echo at just that place.
     if (distorted and not inside) or (

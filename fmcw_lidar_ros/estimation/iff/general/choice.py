@@ -55,7 +55,10 @@ def _decide(work: Work) -> tuple[int, bool]:
         if likely >= 0 and not _leads(work, tried[best], tried[likely], lead):
             best = likely
     chosen, ambiguous = tried[best], False
-    for entry in range(work.guess_count if in_gate(work, chosen.delay) else 0):
+    if not in_gate(work, chosen.delay):
+        likely = best_alias(work, True, False)
+        return best, likely >= 0 and chosen.score - tried[likely].score < c.LEAD_TO_CLEAR
+    for entry in range(work.guess_count):
         other = tried[entry]
         is_wanted = gate_start(work) <= fold(work, other.delay) <= work.wanted
         if not is_wanted:
