@@ -24,7 +24,7 @@ from std_msgs.msg import String
 
 from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
 from fmcw_lidar_ros.formats.iq.table import to_table
-from fmcw_lidar_ros.formats.point_cloud import stamp_ns
+from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.ros.transport.clouds import to_message
 from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED
 from fmcw_lidar_ros.sensor.frame import pattern_frame
@@ -74,7 +74,7 @@ def simulate(ros, folder, **changes):
 class Sensor:
     """Sends one scan of a wall at 5 m, or of one of its faults, with the present time."""
 
-    def __init__(self, ros, rng):
+    def __init__(self, ros, rng, **parameters):
         self._ros, self._numbers = ros, itertools.count()
         self._iq = ros.node.create_publisher(PointCloud2, "iq", IQ_QOS)
         self._metadata = ros.node.create_publisher(String, "metadata", LATCHED)
@@ -92,7 +92,7 @@ class Sensor:
             "broken receiver": (LEVEL, slice(None), 0 * wall),
         }
         self.faults = list(self._kinds)[1:]
-        ros.start("estimator_node", max_delay=60.0)
+        ros.start("estimator_node", max_delay=60.0, **parameters)
         ros.wait(lambda: self._iq.get_subscription_count() and ros.status("estimator"))
 
     def send(self, kind):
@@ -127,6 +127,17 @@ def test_a_blind_sensor_publishes_no_laser_scan_until_it_sees_again(ros, rng):
         sees_again()
     assert published(scans + clearing) <= well
     ros.status("estimator", lambda status: status["withheld_scans"] == len(sensor.faults))
+
+
+def test_the_body_is_left_out_of_autowares_cloud_too(ros, rng):
+    topics = [ros.listen(PointCloud2, topic) for topic in ("points", "points_autoware")]
+    left_half = {"body.min_corner": [-6, 0, -1], "body.max_corner": [6, 6, 1]}
+    sensor = Sensor(ros, rng, **left_half)
+    ros.wait(lambda: sensor.send("well") and all(topics))
+    ours, autowares = (read_table(clouds[0]) for clouds in topics)
+    assert len(ours) == 24 and (ours["y"] < 0).all()
+    np.testing.assert_allclose(autowares["y"], ours["y"], atol=1e-6)
+    np.testing.assert_allclose(autowares["distance"], 5, atol=0.05)
 
 
 @needs("nav2_collision_monitor")
