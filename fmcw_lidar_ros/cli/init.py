@@ -11,7 +11,8 @@ import numpy as np
 
 from fmcw_lidar_ros.config.config import parameters
 from fmcw_lidar_ros.estimation.returns import Returns
-from fmcw_lidar_ros.formats.output_path import make_room, writing
+from fmcw_lidar_ros.formats.output_path import make_room
+from fmcw_lidar_ros.formats.replacing import whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import convert
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS
@@ -116,8 +117,8 @@ def _make_relative(findings: Findings, folder: Path) -> None:
 
 
 def _write(path: Path, findings: Findings, title: str) -> None:
-    with writing(path):
-        path.write_text(to_config(findings, f"{title} {_UNITS_NOTE}"), "utf-8", "replace")
+    with whole_file(path) as new:
+        new.write_text(to_config(findings, f"{title} {_UNITS_NOTE}"), "utf-8", "replace")
 
 
 def _report(found: Survey, path: Path) -> None:

@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fmcw_lidar_ros.formats.output_path import make_room, writing
+from fmcw_lidar_ros.formats.output_path import make_room
+from fmcw_lidar_ros.formats.replacing import whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming, read_text
 from fmcw_lidar_ros.inputs.versions import check_version
@@ -84,5 +85,5 @@ def read_results(path: Path) -> dict[str, Any]:
 def _write(path: Path, results: dict[str, Any]) -> None:
     # JSON has no NaN, so a figure that no trial gave is null.
     plain = json.loads(json.dumps(results), parse_constant=lambda _: None)
-    with writing(path):
-        path.write_text(json.dumps(plain, indent=1) + "\n")
+    with whole_file(path) as new:
+        new.write_text(json.dumps(plain, indent=1) + "\n")

@@ -53,6 +53,22 @@ def replacing(
             folder.rmdir()
 
 
+@contextlib.contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """The same for one file of which a part is of no use: a failed write leaves nothing new."""
+    with writing(path):
+        if path.exists() and not path.is_file():  # A pipe or a device is never replaced.
+            yield path
+            return
+        target = path.resolve()
+        with tempfile.TemporaryDirectory(prefix=f"{path.name}.partial-", dir=target.parent) as name:
+            new = Path(name, path.name)
+            yield new
+            if target.exists():
+                shutil.copymode(target, new)
+            new.replace(target)
+
+
 def _check_unread(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
     """Refuse outputs that are, or that hold, one of the run's inputs, by whatever name."""
     found = {_identity(output): output for output in outputs if output.exists()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.formats.output_path import make_room
+from fmcw_lidar_ros.formats.replacing import whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -57,7 +58,8 @@ def save_figure(figure: "Figure", path: str | Path) -> None:
     for panel in figure.axes:
         for axis in (panel.xaxis, panel.yaxis):
             _write_ticks_out(axis)
-    figure.savefig(path, dpi=_DOTS_PER_INCH)
+    with whole_file(Path(path)) as new:
+        figure.savefig(new, dpi=_DOTS_PER_INCH)
 
 
 def _write_ticks_out(axis: Any) -> None:
