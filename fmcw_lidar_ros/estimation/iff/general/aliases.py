@@ -33,7 +33,8 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
     shortest = min(math.ceil(c.LEAD_FROM_OUTSIDE / max(change, 1e-3)), longest)
     delay_of_best = delay
     # Every climb comes before any walk, since a walk can use up the room for aliases.
-    for search in range(6 * signs):
+    climbs = 3 * signs
+    for search in range(2 * climbs):
         sign, (low, high) = search // 3 % signs, _delays_to_try(work, search % 3)
         base = _reading(work, delay, match.doppler, sign)[0]
         first, last = math.ceil((low - base) / step), math.floor((high - base) / step)
@@ -52,13 +53,15 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
                     best, highest = count, score
             growing &= best != at
             at, stride = best, 2 * stride if growing else stride if best != at else stride // 2
+        if search < climbs:
+            continue
         # A climb stops at the first dip. Go on to either side while short spans leave a chance.
-        goes_on = is_wide(work) or _is_uneven(work, match, level, base + at * step)
-        goes_on &= search >= 3 * signs
+        if not (is_wide(work) or _is_uneven(work, match, level, base + at * step)):
+            continue
         # A narrow gate has chosen, and each further try would give noise a chance to overrule it.
         stride = math.ceil(least / c.UNEVEN_STEPS) if is_wide(work) else least
         patience = min(longest, c.MAX_MISSES) if is_wide(work) else 1
-        for side in range(-1, 2 if goes_on else -1, 2):
+        for side in (-1, 1):
             misses = 0
             for count in range(at + side * stride, at + side * (4 * longest + 1), side * stride):
                 if not first <= count <= last or misses == patience:
