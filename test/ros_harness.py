@@ -30,7 +30,7 @@ from diagnostic_msgs.msg import DiagnosticArray  # noqa: E402
 from rclpy.executors import SingleThreadedExecutor  # noqa: E402
 from rclpy.signals import SignalHandlerOptions  # noqa: E402
 
-from fmcw_lidar_ros.ros.launch.wiring import Plan  # noqa: E402
+from fmcw_lidar_ros.ros.launch.wiring import NodeProcess  # noqa: E402
 
 PATIENCE = 240.0  # The first run compiles, perhaps on a busy machine.
 _numbers = itertools.count()
@@ -72,7 +72,7 @@ class Ros:
 
     def start(self, executable, *arguments, namespace=None, **parameters):
         """Run one of our nodes. Give dotted parameters as `**{"scan.rings": 4}`."""
-        plan = Plan(executable, parameters, namespace or self.namespace)
+        plan = NodeProcess(executable, parameters, namespace or self.namespace)
         return self.spawn([*plan.command(), *map(str, arguments)])
 
     def spawn(self, command):

@@ -10,7 +10,7 @@ import pytest
 from live_data import LARGE, write_capture
 from ros_harness import ros  # noqa: F401
 
-from fmcw_lidar_ros.ros.launch.wiring import Plan
+from fmcw_lidar_ros.ros.launch.wiring import NodeProcess
 
 PROFILE = Path(__file__).parents[2] / "config" / "fastdds_network.xml"
 PRINT_SCANS = """
@@ -71,12 +71,12 @@ def test_each_scan_arrives_once_and_a_dead_hosts_share_is_taken_over(hosts, ros,
 
     listener = start(hosts[0], [sys.executable, "-c", PRINT_SCANS])
     estimators = [
-        start(hosts[n], Plan("estimator_node", {"shard": n, "max_delay": 60.0}).command())
+        start(hosts[n], NodeProcess("estimator_node", {"shard": n, "max_delay": 60.0}).command())
         for n in (1, 2)
     ]
     capture = write_capture(tmp_path / "one", 1, LARGE)
     settings = {"source": capture, "loop": True, "shards": 2, "stamp": "device"}
-    start(hosts[0], Plan("driver_node", settings).command())
+    start(hosts[0], NodeProcess("driver_node", settings).command())
     ros.wait(lambda: min(map(received, hosts[1:])) > 3e6)  # The I/Q does cross the links.
     wait_for_ten_in_a_row()
     ros.kill(estimators[0])

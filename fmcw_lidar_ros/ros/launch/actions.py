@@ -27,7 +27,7 @@ from fmcw_lidar_ros.ros.launch.dds import large_messages
 from fmcw_lidar_ros.ros.launch.wiring import (
     ARGUMENTS,
     NAMESPACE,
-    Plan,
+    NodeProcess,
     find_config,
     gather,
     plan_estimator,
@@ -56,7 +56,7 @@ class Choices:
     def flag(self, name: str) -> bool:
         return bool(convert(name, self.values[name], False, Spec("")))
 
-    def start(self, plans: Iterable[Plan], *arguments: str) -> list[Any]:
+    def start(self, plans: Iterable[NodeProcess], *arguments: str) -> list[Any]:
         return [action for plan in plans for action in node(plan, self.dds, *arguments)]
 
 

@@ -14,7 +14,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, Plan
+from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NodeProcess
 
 PACKAGE = "fmcw_lidar_ros"
 # Python prints a traceback for a SIGINT that comes while it starts, but none for a SIGTERM.
@@ -23,7 +23,7 @@ _DEAF = """sh -c 'trap "" INT; exec "$@"' sh """
 _INDEX_TIME = "30"  # A long bag's index takes a while to write after Ctrl-C.
 
 
-def node(plan: Plan, environment: Mapping[str, str], *arguments: str) -> list[Any]:
+def node(plan: NodeProcess, environment: Mapping[str, str], *arguments: str) -> list[Any]:
     # Typed, or launch would read a text such as "1" or "on" as YAML.
     parameters = {
         key: ParameterValue(value, value_type=str) if isinstance(value, str) else value

@@ -11,7 +11,7 @@ from typing import Any
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.dds import confine
 from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS, spawn, stop
-from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NAMESPACE, Plan
+from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NAMESPACE, NodeProcess
 
 
 def require_rclpy() -> None:
@@ -24,10 +24,12 @@ def require_rclpy() -> None:
 class Session:
     """A context manager. In it, Ctrl-C only makes `wait` false, so that files get finished."""
 
-    def __init__(self, name: str, plans: Sequence[Plan] = (), namespace: str = NAMESPACE) -> None:
+    def __init__(
+        self, name: str, plans: Sequence[NodeProcess] = (), namespace: str = NAMESPACE
+    ) -> None:
         require_rclpy()
         self._name, self._plans, self._namespace = name, plans, namespace
-        self.children: dict[subprocess.Popen[bytes], Plan] = {}
+        self.children: dict[subprocess.Popen[bytes], NodeProcess] = {}
         self.interrupted = False
         self.node: Any = None
 

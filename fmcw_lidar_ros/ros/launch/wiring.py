@@ -42,8 +42,8 @@ FIRST_CLOUD = "clouds are coming"
 LAUNCHED = "launched_subscribers"
 
 
-class Plan(NamedTuple):
-    """One process."""
+class NodeProcess(NamedTuple):
+    """How to start one of our executables."""
 
     executable: str
     parameters: Mapping[str, Any]
@@ -86,9 +86,9 @@ def gather(config: str | None, overrides: Mapping[str, Any], namespace: str) -> 
     return given
 
 
-def plan_estimator(given: Mapping[str, Any], namespace: str, shard: int) -> Plan:
+def plan_estimator(given: Mapping[str, Any], namespace: str, shard: int) -> NodeProcess:
     name = (("__node", f"estimator_{shard}"),) if shard else ()
-    return Plan("estimator_node", {**given, "shard": shard}, namespace, name)
+    return NodeProcess("estimator_node", {**given, "shard": shard}, namespace, name)
 
 
 def plan_sensor(
@@ -97,7 +97,7 @@ def plan_sensor(
     one_process: bool = False,
     estimators: bool = True,
     recorders: int = 0,
-) -> list[Plan]:
+) -> list[NodeProcess]:
     """The driver comes last. A capture waits for all that is started beside it."""
     topics = given.get("shards", 1)
     shards = [given["shard"]] if given.get("shard") else range(1, topics + 1) if topics > 1 else [0]
@@ -106,24 +106,27 @@ def plan_sensor(
     plans = [plan_estimator(bare, namespace, shard) for shard in shards if estimators]
     given = {**given, LAUNCHED: len(plans) + recorders * topics}
     if not one_process:
-        return [*plans, Plan("driver_node", given, namespace)]
+        return [*plans, NodeProcess("driver_node", given, namespace)]
     if topics > 1:
         raise InputError("one process holds one estimator, so shards must be 1")
-    return [Plan("combined_node", given, namespace)]
+    return [NodeProcess("combined_node", given, namespace)]
 
 
-def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[Plan]:
+def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[NodeProcess]:
     """The simulator comes first, and stands in for whatever source the config names."""
     # Its clock is the ground truth's, so the device's stamps match clouds to their truth.
     given = {**given, "source": f"tcp://127.0.0.1:{free_port()}", "stamp": "device"}
     given.pop("stamp_offset", None)
     steering = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))
     followers = {**given, "use_sim_time": True} if given.get("publish_clock") else given
-    return [Plan("simulator_node", given, namespace, steering), *plan_sensor(followers, namespace)]
+    return [
+        NodeProcess("simulator_node", given, namespace, steering),
+        *plan_sensor(followers, namespace),
+    ]
 
 
-def plan_viewer(address: str, namespace: str = NAMESPACE) -> Plan:
-    return Plan("viewer_node", {"view_address": address}, namespace)
+def plan_viewer(address: str, namespace: str = NAMESPACE) -> NodeProcess:
+    return NodeProcess("viewer_node", {"view_address": address}, namespace)
 
 
 def free_port() -> int:

@@ -18,7 +18,13 @@ from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
 from fmcw_lidar_ros.formats.point_cloud import stamp_ns
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.session import Session
-from fmcw_lidar_ros.ros.launch.wiring import FIRST_CLOUD, Plan, gather, plan_sensor, plan_simulation
+from fmcw_lidar_ros.ros.launch.wiring import (
+    FIRST_CLOUD,
+    NodeProcess,
+    gather,
+    plan_sensor,
+    plan_simulation,
+)
 from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
@@ -61,7 +67,7 @@ def _namespace() -> str:
 
 
 def _watch(
-    plans: Sequence[Plan],
+    plans: Sequence[NodeProcess],
     pattern: ScanPattern,
     seconds: float,
     every_output: bool = False,
