@@ -3,12 +3,18 @@
 import math
 
 from fmcw_lidar_ros.device.counters import LinkCounters
-from fmcw_lidar_ros.device.scan_buffer import Layout, ScanBuffer
+from fmcw_lidar_ros.device.layout import Layout
+from fmcw_lidar_ros.device.scan_buffer import ScanBuffer
+from fmcw_lidar_ros.perception.scan_rules import (
+    MAX_OPEN_IN_DRIVER,
+    REORDER_TIME,
+    is_restart,
+    packet_timeout,
+    reorder_window,
+    scans_ahead,
+)
 from fmcw_lidar_ros.sensor.frame import Frame
 
-REORDER_TIME = 0.02
-"""Seconds for which a missing piece may hold up what came after it."""
-_MAX_OPEN_SCANS = 32
 _MAX_OPEN_BYTES = 32 << 20  # Of the oldest scan's unfinished frames; twice that for all scans.
 
 
@@ -17,13 +23,12 @@ class Assembler:
 
     def __init__(self, layout: Layout, counters: LinkCounters) -> None:
         self.layout, self._counters = layout, counters
-        pattern = layout.description.scan
-        self._patience = max(0.5, 2 * pattern.beam_interval, 2 * pattern.longest_pause)
-        self._window = max(16, round(pattern.rate))  # How far a scan number may be out of turn.
+        self._pattern = pattern = layout.description.scan
+        self._timeout, self._window = packet_timeout(pattern), reorder_window(pattern)
         self._max_blocks = _MAX_OPEN_BYTES // max(layout.frame_bytes, layout.beam_bytes)
         self._open: list[ScanBuffer] = []
-        self._last: ScanBuffer | None = None
-        self._stamps: dict[int, int] = {}
+        self._closed: ScanBuffer | None = None  # The latest.
+        self._stamps: dict[int, int] = {}  # Of recent scans, by number.
         self._frames: list[Frame] = []
 
     def add(self, scan: int, stamp_ns: int, position: int, payload: memoryview, now: float) -> None:
@@ -37,7 +42,7 @@ class Assembler:
                 return
             buffer = ScanBuffer(self.layout, scan, stamp_ns, now, self._counters)
             self._open.append(buffer)
-            self._open.sort(key=lambda other: _ahead(other.number, scan))
+            self._open.sort(key=lambda other: scans_ahead(other.number, scan))
         blocks = buffer.blocks
         buffer.add(position, payload, now)
         if buffer.blocks > blocks:
@@ -48,12 +53,14 @@ class Assembler:
         quiet_since = now - REORDER_TIME
         while self._open:
             oldest = self._open[0]
-            in_turn = self._last is not None and _ahead(oldest.number, self._last.number) == 1
-            if not in_turn and oldest.opened > quiet_since:
+            is_next = (
+                self._closed is not None and scans_ahead(oldest.number, self._closed.number) == 1
+            )
+            if not is_next and oldest.opened > quiet_since:
                 break
             self._frames += oldest.take(quiet_since, self._max_blocks)
             overtaken = len(self._open) > 1 and oldest.changed <= quiet_since
-            if oldest.missing and not overtaken and now - oldest.changed < self._patience:
+            if oldest.missing and not overtaken and now - oldest.changed < self._timeout:
                 break
             self._close_oldest()
         frames, self._frames = self._frames, []
@@ -65,28 +72,27 @@ class Assembler:
         return self.take(math.inf)
 
     def _admit(self, scan: int, stamp_ns: int, now: float) -> bool:
-        """Tell a new scan from a straggler, and start afresh if the device did."""
-        if newest := self._open[-1] if self._open else self._last:
+        """Tell a new scan from a late packet, and start afresh if the device did."""
+        if newest := self._open[-1] if self._open else self._closed:
             quiet = now - max(buffer.changed for buffer in (newest, *self._open))
-            reach = self._window + 2 * quiet * self.layout.description.scan.rate
-            behind = self._last is not None and _ahead(scan, self._last.number) <= 0
+            is_late = self._closed is not None and scans_ahead(scan, self._closed.number) <= 0
             if (
-                not -self._window <= _ahead(scan, newest.number) <= reach
+                is_restart(self._pattern, scans_ahead(scan, newest.number), quiet, self._window)
                 or self._stamps.get(scan, stamp_ns) != stamp_ns
-                or (behind and quiet >= self._patience)
+                or (is_late and quiet >= self._timeout)
             ):
                 self._close_all()
                 self._counters.restarts += 1
-            elif behind:
+            elif is_late:
                 return False
         self._stamps[scan] = stamp_ns
-        if len(self._stamps) > self._window + _MAX_OPEN_SCANS:
+        if len(self._stamps) > self._window + MAX_OPEN_IN_DRIVER:
             del self._stamps[next(iter(self._stamps))]
         return True
 
     def _make_room(self) -> None:
         while len(self._open) > 1 and (
-            len(self._open) > _MAX_OPEN_SCANS
+            len(self._open) > MAX_OPEN_IN_DRIVER
             or sum(buffer.blocks for buffer in self._open) > 2 * self._max_blocks
         ):
             self._close_oldest()
@@ -96,17 +102,12 @@ class Assembler:
     def _close_oldest(self) -> None:
         oldest = self._open.pop(0)
         self._frames += oldest.take(math.inf, 0)
-        unseen = _ahead(oldest.number, self._last.number) - 1 if self._last else 0
-        self._counters.lost_beams += oldest.missing + unseen * self.layout.description.scan.beams
-        self._last = oldest
+        unseen = scans_ahead(oldest.number, self._closed.number) - 1 if self._closed else 0
+        self._counters.lost_beams += oldest.missing + unseen * self._pattern.beams
+        self._closed = oldest
 
     def _close_all(self) -> None:
         while self._open:
             self._close_oldest()
-        self._last = None
+        self._closed = None
         self._stamps.clear()
-
-
-def _ahead(scan: int, other: int) -> int:
-    """The difference of two 32-bit counters that wrap."""
-    return (scan - other + 2**31) % 2**32 - 2**31

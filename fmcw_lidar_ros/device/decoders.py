@@ -6,18 +6,18 @@ import numpy as np
 
 from fmcw_lidar_ros.device.assembler import Assembler
 from fmcw_lidar_ros.device.counters import LinkCounters
+from fmcw_lidar_ros.device.layout import Layout
 from fmcw_lidar_ros.device.packets import DESCRIPTION, POINTING, Packet, decode_packet
-from fmcw_lidar_ros.device.scan_buffer import Layout
 from fmcw_lidar_ros.device.senders import Sender, Senders
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.scan_rules import sender_timeout
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 from fmcw_lidar_ros.sensor.sensor import explain_beam_length, is_beam_length
 
 MAX_STAMP_NS = 2**31 * 10**9  # ROS counts seconds in an int32.
 _MAX_DESCRIPTIONS = 4  # So that a second device's does not push out the one in use.
-_LEAST_SILENCE = 0.5  # Seconds, and two scans at least, after which a sender is taken to be gone.
 _LINK: Sender = ("", 0)  # A connection has one sender.
 
 
@@ -43,8 +43,7 @@ class Decoder:
             self._frames += self._assembler.flush()
 
     def _follows_sender(self, sender: Sender, count: int, now: float, layout: Layout) -> bool:
-        patience = max(_LEAST_SILENCE, 2 / layout.description.scan.rate)
-        return self._senders.admit(sender, count, now, patience)
+        return self._senders.admit(sender, count, now, sender_timeout(layout.description.scan))
 
 
 class PacketDecoder(Decoder):

@@ -23,13 +23,13 @@ class Senders:
         self._former: list[Sender] = []
         self._contested = self._is_new = False
 
-    def admit(self, sender: Sender, count: int, now: float, patience: float) -> bool:
-        """`count` numbers the sender's scans or datagrams. It may pause for `patience` seconds."""
+    def admit(self, sender: Sender, count: int, now: float, timeout: float) -> bool:
+        """`count` numbers the sender's scans or datagrams. It may pause for `timeout` seconds."""
         gap, self._heard = now - self._heard, now
         if sender != self._sender:
             # A gap in both streams may be a stall of the driver, which must not swap them.
-            self._silence += min(gap, patience / 2) if self._contested else gap
-            if self._sender is None or self._silence > patience:
+            self._silence += min(gap, timeout / 2) if self._contested else gap
+            if self._sender is None or self._silence > timeout:
                 self._former, self._contested = [], False
             elif sender in self._former:
                 self._former, self._contested = [], True

@@ -8,13 +8,13 @@ from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.config.driver_settings import Address, parse_address
-from fmcw_lidar_ros.device.assembler import REORDER_TIME
 from fmcw_lidar_ros.device.capture_source import CaptureSource
 from fmcw_lidar_ros.device.counters import LinkCounters
 from fmcw_lidar_ros.device.decoders import Decoder, GnuRadioDecoder, PacketDecoder
 from fmcw_lidar_ros.device.packets import PacketStream
 from fmcw_lidar_ros.device.udp_port import UdpPort
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.scan_rules import REORDER_TIME
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
 _POLL_TIME = REORDER_TIME / 2

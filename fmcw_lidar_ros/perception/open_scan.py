@@ -9,18 +9,18 @@ from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.returns import to_returns
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.sensor.frame import Frame
+from fmcw_lidar_ros.perception.scan_rules import is_overtaken, is_straggler
+from fmcw_lidar_ros.sensor.frame import Frame, select_beams
 
 _LOST = {"status": Status.UNUSABLE, "near_echo": False}
 
 
 class OpenScan:
     def __init__(self, first: Frame) -> None:
-        self.description, self.number, self.stamp_ns = first.description, first.scan, first.stamp_ns
+        self.description, self.key, self.stamp_ns = first.description, first.key, first.stamp_ns
         self.received = np.zeros(first.description.scan.beams, bool)
         self.missing = len(self.received)
-        self.overtaken_frames = self.overtaken_beams = 0
-        """What later scans have brought since this one last had a frame."""
+        self._later_frames = self._later_beams = 0  # Since this scan last had a frame.
         # Not the frames themselves, which would keep their samples alive.
         self._parts: list[tuple[NDArray[Any], ...]] = []
 
@@ -28,12 +28,29 @@ class OpenScan:
         """How many of the frame's beams this scan has already."""
         return int(np.count_nonzero(self.received.take(frame.beam)))
 
+    def new_beams(self, frame: Frame) -> Frame:
+        """The frame's beams that this scan lacks, each once."""
+        beam = frame.beam
+        if not (np.count_nonzero(beam[1:] <= beam[:-1]) or self.count_known(frame)):
+            return frame
+        rows = np.unique(beam, return_index=True)[1]
+        return select_beams(frame, rows[~self.received[beam[rows]]])
+
     def add(self, frame: Frame, fit: Fit) -> None:
         """Take the estimates of beams that this scan does not have yet."""
         self.received.put(frame.beam, True)
         self.missing -= len(frame.beam)
-        self.overtaken_frames = self.overtaken_beams = 0
+        self._later_frames = self._later_beams = 0
         self._parts.append((frame.beam, frame.azimuth, frame.elevation, frame.time, *fit))
+
+    def note_other(self, other: "OpenScan", beams: int) -> bool:
+        """Note that another scan has gained `beams`, and say whether it has overtaken this one."""
+        pattern = self.description.scan
+        if is_straggler(pattern, other.stamp_ns, self.stamp_ns):
+            return False
+        self._later_frames += 1
+        self._later_beams += beams
+        return other.missing == 0 or is_overtaken(pattern, self._later_frames, self._later_beams)
 
     def close(self, settings: EstimatorSettings) -> Scan:
         """The scan as it stands. Lost beams point where the pattern says."""
@@ -45,17 +62,8 @@ class OpenScan:
             columns = blanks
         azimuth, elevation, time, *fit = columns
         first, *further = to_returns(self.description.sensor, settings, Fit(*fit)).echoes
-        return Scan(
-            self.description,
-            self.number,
-            self.stamp_ns,
-            self.received,
-            azimuth,
-            elevation,
-            time,
-            first,
-            tuple(further),
-        )
+        geometry = azimuth, elevation, time
+        return Scan(self.description, *self.key, self.received, *geometry, first, tuple(further))
 
     def _blanks(self, like: Fit) -> list[NDArray[Any]]:
         pattern = self.description.scan

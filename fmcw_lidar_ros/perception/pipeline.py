@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.fitter import Fitter
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
@@ -12,17 +10,13 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import FixedEcho, find_fixed_echo
 from fmcw_lidar_ros.perception.health import Counters
 from fmcw_lidar_ros.perception.open_scan import OpenScan
-from fmcw_lidar_ros.perception.repeats import Repeats
+from fmcw_lidar_ros.perception.replays import ReplayDetector
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.sensor.frame import Description, Frame, select_beams
+from fmcw_lidar_ros.perception.scan_rules import MAX_OPEN_IN_PIPELINE
+from fmcw_lidar_ros.sensor.frame import Description, Frame, ScanKey
 from fmcw_lidar_ros.sensor.packed import Packed, unpack
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
-
-# A scan stops waiting for its missing beams once later scans have brought both of these.
-_OVERTAKING_FRAMES = 3
-_OVERTAKING_SHARE = 0.25
-_MAX_OPEN_SCANS = 3
 
 
 class Pipeline:
@@ -44,8 +38,8 @@ class Pipeline:
         self._settings, self._with_background = settings, with_background
         self._prepared: tuple[tuple[Sensor, Packed], Fitter | InputError] | None = None
         self._description: Description | None = None
-        self._open: dict[tuple[int, int], OpenScan] = {}
-        self._repeats = Repeats()
+        self._open: dict[ScanKey, OpenScan] = {}
+        self._replays = ReplayDetector()
 
     @property
     def waiting(self) -> bool:
@@ -81,13 +75,12 @@ class Pipeline:
         if frame.description is not self._description and frame.description != self._description:
             finished += self._start_over()
         self._description = frame.description
-        frames = [frame]
-        scan = self._open.get((frame.scan, frame.stamp_ns))
-        if scan.count_known(frame) == len(frame.beam) if scan else self._repeats.is_finished(frame):
-            self.counters.discarded_beams += len(frame.beam)
-            frames = self._repeats.hold(frame, scan.received if scan else None)
+        frames, scan = [frame], self._open.get(frame.key)
+        if scan.count_known(frame) == len(frame.beam) if scan else self._replays.is_late(frame):
+            frames = self._replays.hold(frame, scan.received if scan else None)
+            # A held frame counts as discarded until it proves to be part of a replay.
+            self.counters.discarded_beams += len(frame.beam) - sum(len(f.beam) for f in frames)
             if frames:
-                self.counters.discarded_beams -= sum(len(held.beam) for held in frames)
                 finished += self._start_over()
         for each in frames:
             finished += self._take(each, fitter, time_budget)
@@ -95,7 +88,7 @@ class Pipeline:
 
     def flush(self) -> list[Scan]:
         """Finish the scans that lack beams. Call it when the stream ends or falls silent."""
-        self._repeats.paused = True
+        self._replays.paused = True
         return [self._finish(scan) for scan in list(self._open.values())]
 
     def count(self, sensor: Sensor, returns: Returns) -> None:
@@ -112,56 +105,34 @@ class Pipeline:
 
     def _start_over(self) -> list[Scan]:
         finished = self.flush()
-        self._repeats.forget()
+        self._replays.reset()
         return finished
 
     def _take(self, frame: Frame, fitter: Fitter, time_budget: float | None) -> list[Scan]:
-        key = frame.scan, frame.stamp_ns
-        scan = self._open.get(key) or OpenScan(frame)
-        frame = self._fresh_beams(frame, scan)
-        if len(frame.beam) == 0:
+        scan = self._open.get(frame.key) or OpenScan(frame)
+        new = scan.new_beams(frame)
+        beams = len(new.beam)
+        self.counters.discarded_beams += len(frame.beam) - beams
+        if beams == 0:
             return []
-        scan.add(frame, fitter.fit(frame.samples, frame.reference, None, time_budget))
-        self._open[key] = scan
-        self._repeats.drop()
+        scan.add(new, fitter.fit(new.samples, new.reference, None, time_budget))
+        self._open[scan.key] = scan
+        self._replays.release()
         others = [other for other in self._open.values() if other is not scan]
-        due = [other for other in others if _overtakes(scan, len(frame.beam), other)]
+        due = [other for other in others if other.note_other(scan, beams)]
         if scan.missing == 0:
             due.append(scan)
-        elif not due and len(self._open) > _MAX_OPEN_SCANS:
+        elif not due and len(self._open) > MAX_OPEN_IN_PIPELINE:
             due.append(others[0])
         return [self._finish(each) for each in due]
 
-    def _fresh_beams(self, frame: Frame, scan: OpenScan) -> Frame:
-        beam = frame.beam
-        if not (np.count_nonzero(beam[1:] <= beam[:-1]) or scan.count_known(frame)):
-            return frame
-        rows = np.unique(beam, return_index=True)[1]
-        rows = rows[~scan.received[beam[rows]]]
-        self.counters.discarded_beams += len(beam) - len(rows)
-        return select_beams(frame, rows)
-
     def _finish(self, open_scan: OpenScan) -> Scan:
-        del self._open[open_scan.number, open_scan.stamp_ns]
+        del self._open[open_scan.key]
         scan, counters = open_scan.close(self._settings), self.counters
-        self._repeats.remember(scan)
+        self._replays.remember(scan)
         counters.scans += 1
         counters.lost_beams += open_scan.missing
         counters.add((scan.returns, *scan.further), scan.received)
         beams = len(scan.received) - open_scan.missing
         self._watch(scan.description.sensor, scan.returns, beams, scan.directions)
         return scan
-
-
-def _overtakes(scan: OpenScan, beams: int, other: OpenScan) -> bool:
-    """Note that `scan` gained `beams`, and say whether `other` has now waited long enough."""
-    pattern = scan.description.scan
-    # A straggler is a little older than `other`; after a restart the clock is far behind.
-    if 0 < other.stamp_ns - scan.stamp_ns <= _MAX_OPEN_SCANS * 1e9 / pattern.rate:
-        return False
-    other.overtaken_frames += 1
-    other.overtaken_beams += beams
-    return scan.missing == 0 or (
-        other.overtaken_frames >= _OVERTAKING_FRAMES
-        and other.overtaken_beams >= _OVERTAKING_SHARE * pattern.beams
-    )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.sensor.directions import unit_vectors
-from fmcw_lidar_ros.sensor.frame import Description
+from fmcw_lidar_ros.sensor.frame import Description, ScanKey
 from fmcw_lidar_ros.sensor.rings import Rings, nearest_rings
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -32,6 +32,10 @@ class Scan:
     """The strongest echo of each beam."""
     further: tuple[Returns, ...] = ()
     """The next strongest, up to `max_echoes` in all."""
+
+    @property
+    def key(self) -> ScanKey:
+        return self.number, self.stamp_ns
 
     @property
     def max_echoes(self) -> int:

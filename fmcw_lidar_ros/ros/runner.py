@@ -21,7 +21,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS
 from fmcw_lidar_ros.ros.notices import route_warnings
 from fmcw_lidar_ros.ros.parameter_files import explain_refusal
-from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, take_turns, tune_process
+from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, tune_process, use_batch_scheduling
 
 _TRIM_INTERVAL = 10.0
 
@@ -108,7 +108,7 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
     for node in nodes:
         executor.add_node(node)
     every(nodes[0], _TRIM_INTERVAL, give_back_memory)
-    take_turns()
+    use_batch_scheduling()
     gc.freeze()  # A full collection over all that was imported would hold up a cloud.
 
     def spin() -> None:

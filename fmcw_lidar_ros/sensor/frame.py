@@ -10,6 +10,9 @@ from fmcw_lidar_ros.sensor.packed import Packed
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
 
+ScanKey = tuple[int, int]
+"""A scan's number and stamp. The number alone comes again when a device restarts."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Description:
@@ -40,6 +43,10 @@ class Frame:
     reference: NDArray[Any] | None = None
     """The reference interferometer, shaped and typed like `samples`, if the sensor has one."""
 
+    @property
+    def key(self) -> ScanKey:
+        return self.scan, self.stamp_ns
+
 
 def pattern_frame(
     description: Description,
@@ -69,10 +76,8 @@ def sample_bytes(frame: Frame) -> int:
 def select_beams(frame: Frame, rows: slice | NDArray[Any]) -> Frame:
     """Some rows of a frame. A slice copies nothing."""
     columns = frame.beam[rows], frame.azimuth[rows], frame.elevation[rows], frame.time[rows]
-    samples, reference = (
-        frame.samples[rows],
-        None if frame.reference is None else frame.reference[rows],
-    )
+    samples = frame.samples[rows]
+    reference = None if frame.reference is None else frame.reference[rows]
     return Frame(frame.scan, frame.stamp_ns, *columns, samples, frame.description, reference)
 
 

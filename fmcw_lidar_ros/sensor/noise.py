@@ -15,6 +15,7 @@ Covariance = dict[int, float]
 _ELECTRON_CHARGE = 1.602176634e-19
 # Below the table the steps are uniform; above it two terms of the asymptote are exact to 0.02%.
 _TABLE_DB = np.linspace(-40.0, 20.0, 241)
+_FOURIER_TERMS = 96  # The last is below 1e-9 of the first, even at the table's highest SNR.
 
 
 def paper_snr(distance: ArrayLike) -> Floats:
@@ -22,8 +23,8 @@ def paper_snr(distance: ArrayLike) -> Floats:
 
     As in the paper, shot noise lacks the noise bandwidth, so real links are far weaker.
     """
-    sent = 1e-3
-    received = sent * 1e-6 * 0.01 / (np.pi * np.asarray(distance, np.float64) ** 2)
+    sent, aperture, reflectivity = 1e-3, 1e-6, 0.01
+    received = sent * aperture * reflectivity / (np.pi * np.asarray(distance, np.float64) ** 2)
     return np.asarray(2 * sent * received / (_ELECTRON_CHARGE * (sent + received)))
 
 
@@ -43,12 +44,11 @@ def _shot_table() -> tuple[Floats, Floats]:
     """Sum the Fourier series of a wrapped difference of projected normal angles."""
     from scipy.special import ive
 
-    terms = 96
-    snr, order = 10 ** (_TABLE_DB[:, None] / 10), np.arange(2 * terms + 1)
+    snr, order = 10 ** (_TABLE_DB[:, None] / 10), np.arange(2 * _FOURIER_TERMS + 1)
     bessel = ive((order - 1) / 2, snr / 2) + ive((order + 1) / 2, snr / 2)
     cosine = np.sqrt(np.pi * snr) / 2 * bessel  # The mean of cos(order * angle).
     cosine[:, 0] = 1.0
-    k = order[1 : terms + 1]
+    k = order[1 : _FOURIER_TERMS + 1]
     sawtooth = (-1.0) ** k * cosine[:, k] / (np.pi * k)
     variance = 1 / 12 + ((-1.0) ** k * sawtooth**2).sum(axis=1)
     sines = (cosine[:, np.abs(k - k[:, None])] - cosine[:, k + k[:, None]]) / 2

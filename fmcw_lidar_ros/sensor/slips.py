@@ -17,6 +17,7 @@ _LEAST_SAMPLE_RATE = 1e3  # Far below a sound card's.
 _LONGEST_CHIRP = 1.0  # Seconds. The slowest tunable lasers take about this long.
 _LEAST_OFFSET = 1e3  # An IF lies above the flicker noise.
 _MOST_PERIODS_LATE = 100  # A trigger belongs to the sweep that it starts, or to one near it.
+_MOST_PREFIXES = 4  # From tera or pico to none: a slip of unit goes no further.
 # Key: its unit, and a usual value. The likely slip is the power of 1000 that comes nearest to it.
 _USUAL = {
     "wavelength": ("m", 1.5e-6),
@@ -40,7 +41,7 @@ def find_slips(sensor: "Sensor") -> Iterator[str]:
         thousands = round((math.log10(usual) - math.log10(abs(value))) / 3)
         if key == "bandwidth" and not isinstance(sensor.modulation, str):
             advice = "; it is the sweep table's span, so name the unit in that table's header"
-        elif 0 < abs(thousands) <= 4:
+        elif 0 < abs(thousands) <= _MOST_PREFIXES:
             advice = f"; if you meant {with_prefix(value * 1000.0**thousands, unit)}, write that"
         else:
             advice = ""

@@ -12,6 +12,10 @@ from fmcw_lidar_ros.inputs.errors import InputError
 Floats = NDArray[np.float64]
 
 MAX_TABLE_ROWS = 100_000
+_ROUNDING = 1e-6  # The share by which a table's times, as text, may miss its period.
+_LAST_GAP = 1.5  # A table may end this many of its longest steps before the period does.
+# Beyond any real frequency or time, and such that a chirp rate cannot overflow.
+_LARGEST_ENTRY, _SHORTEST_STEP = 1e18, 1e-18
 
 
 class Sweep(abc.ABC):
@@ -89,8 +93,8 @@ class Sinusoidal(_MirroredSweep):
 class SmoothStair(_MirroredSweep):
     """A ramp with a ripple between parabolic ends. It is odd about x = 1/2."""
 
-    _JOINT = 0.1
-    _RATE = 30.0
+    _JOINT = 0.1  # The share of a chirp that each parabola takes.
+    _RATE = 30.0  # Radians of the ripple in a chirp.
     # Value and slope are continuous at the joint.
     _CURVE, _RIPPLE = np.linalg.solve(
         [
@@ -149,13 +153,13 @@ class TabulatedSweep(Sweep):
     def __init__(self, rows: Floats, period: float) -> None:
         time, frequency = rows.T
         span, gap = time[-1] - time[0], np.diff(time).max()
-        if not period - 1.5 * gap <= span <= period * (1 + 1e-6):
+        if not period - _LAST_GAP * gap <= span <= period * (1 + _ROUNDING):
             raise InputError(
                 f"the sweep table spans {span:g} s, but one period, twice "
                 f"sensor.chirp_duration, is {period:g} s; a table of one ramp takes half its span "
                 "as sensor.chirp_duration"
             )
-        if span < period * (1 - 1e-6):
+        if span < period * (1 - _ROUNDING):
             time, frequency = np.append(time, time[0] + period), np.append(frequency, frequency[0])
         self._start, self._period = time[0], period
         self._time = time - time[0]
@@ -206,10 +210,10 @@ def check_table(table: Any) -> Floats:
         raise InputError(wanted) from None
     if rows.ndim != 2 or rows.shape[1] != 2:
         raise InputError(f"{wanted}, not an array of shape {rows.shape}")
-    usable = (np.abs(rows) < 1e18).all(axis=1)
+    usable = (np.abs(rows) < _LARGEST_ENTRY).all(axis=1)
     if not usable.all():
         raise InputError(f"row {usable.argmin() + 1} of the sweep table is not a finite number")
-    rising = np.diff(rows[:, 0]) > 1e-18
+    rising = np.diff(rows[:, 0]) > _SHORTEST_STEP
     if not rising.all():
         raise InputError(f"time does not increase at row {rising.argmin() + 2} of the sweep table")
     if np.ptp(rows[:, 1]) == 0:

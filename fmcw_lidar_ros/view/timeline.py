@@ -16,7 +16,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.sensor.frame import Description, Frame, sample_bytes
+from fmcw_lidar_ros.sensor.frame import Description, Frame, ScanKey, sample_bytes
 
 # The scan in the scope stays in memory up to this size, so that another beam of it comes at once.
 _MAX_HELD_BYTES = 128 << 20
@@ -26,7 +26,7 @@ _LONGEST_GAP = 10.0  # Seconds. A longer pause between scans is a jump of the cl
 class _Entry(NamedTuple):
     offset: int
     size: int
-    key: tuple[int, int]
+    key: ScanKey
     frames: range
     """Which of the capture's frames, counted from its start, may hold its beams."""
 
@@ -62,17 +62,17 @@ class Timeline:
 
     def read(self) -> None:
         """A fault ends it early. The scans before that stay."""
-        began: dict[tuple[int, int], int] = {}
+        began: dict[ScanKey, int] = {}
         count = 0
         try:
             for count, frame in enumerate(self._capture.frames(), 1):
                 if self._ending.is_set():
                     return
-                began.setdefault((frame.scan, frame.stamp_ns), count - 1)
+                began.setdefault(frame.key, count - 1)
                 for scan in self._pipeline.add(frame):
-                    self._keep(scan, range(began.pop((scan.number, scan.stamp_ns), 0), count))
+                    self._keep(scan, range(began.pop(scan.key, 0), count))
             for scan in self._pipeline.flush():
-                self._keep(scan, range(began.pop((scan.number, scan.stamp_ns), 0), count))
+                self._keep(scan, range(began.pop(scan.key, 0), count))
         except (InputError, OSError) as error:
             self.fault = str(error)
         self.is_whole = True
@@ -102,7 +102,7 @@ class Timeline:
             self._cursor = enumerate(self._open().frames())
         self._next = 0  # After a fault, it starts over.
         for place, frame in self._cursor:
-            if place in entry.frames and (frame.scan, frame.stamp_ns) == entry.key:
+            if place in entry.frames and frame.key == entry.key:
                 yield frame
             if place + 1 >= entry.frames.stop:
                 self._next = place + 1
@@ -125,5 +125,5 @@ class Timeline:
         if self._entries:
             gap = (scan.stamp_ns - self._entries[-1].key[1]) / 1e9
             seconds = self.times[-1] + (gap if 0 < gap < _LONGEST_GAP + period else period)
-        self._entries.append(_Entry(offset, len(data), (scan.number, scan.stamp_ns), frames))
+        self._entries.append(_Entry(offset, len(data), scan.key, frames))
         self.times.append(seconds)

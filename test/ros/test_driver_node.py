@@ -233,7 +233,7 @@ def test_what_a_node_cannot_start_with_is_named_in_one_line(ros, tmp_path):
 @pytest.mark.parametrize(
     ("segment", "policy"), [(1 << 19, os.SCHED_OTHER), (32 << 20, os.SCHED_BATCH)]
 )
-def test_threads_take_turns_only_if_dds_has_room(ros, tmp_path, monkeypatch, segment, policy):
+def test_batch_scheduling_is_used_only_if_dds_has_room(ros, tmp_path, monkeypatch, segment, policy):
     if os.sched_getscheduler(0) != os.SCHED_OTHER:
         pytest.skip("a node keeps the scheduling policy that the tests were given")
     loopback, profile = os.environ["FASTDDS_DEFAULT_PROFILES_FILE"], tmp_path / "profile.xml"

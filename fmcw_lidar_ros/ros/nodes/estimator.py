@@ -89,14 +89,14 @@ class EstimatorNode(Node):
         return self._config.description
 
     def _work(self) -> None:
-        patience, warned = 0.0, collect_warnings()
+        timeout, warned = 0.0, collect_warnings()
         while not self._stopped:
             asked = time.monotonic()
-            job = self._intake.get(patience if self._pipeline.waiting else 1.0)
+            job = self._intake.get(timeout if self._pipeline.waiting else 1.0)
             started = time.monotonic()
             if job:
                 self._estimate(job, warned)
-                patience = job.patience
+                timeout = job.timeout
             elif self._pipeline.waiting:
                 self._publish(self._pipeline.flush())
             else:

@@ -5,18 +5,25 @@ import dataclasses
 import threading
 import time
 
-from fmcw_lidar_ros.sensor.frame import Frame, sample_bytes
+from fmcw_lidar_ros.device.layout import COLUMN_BYTES
+from fmcw_lidar_ros.perception.scan_rules import frame_timeout
+from fmcw_lidar_ros.sensor.frame import Frame, ScanKey, sample_bytes
 
 MAX_QUEUE_BYTES = 96 << 20  # With DDS's own queue, this keeps the node under 500 MB.
 # The scan in hand and the newest are kept beyond that, up to this.
 MAX_KEPT_BYTES = 2 << 30
 _FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
-_STRAGGLER_TIME = 0.05  # How long a scan stays open once its last beam is in, in seconds.
+# The longest recent gap between a scan's frames fades by this factor with each frame. One of more
+# than these seconds is a pause of the stream, not its pace.
+_GAP_DECAY, _LONGEST_GAP = 0.9, 5.0
+# Shares of the time that a frame's beams took to fire: what is left for the node's other
+# work, and what even a late frame gets.
+_RESERVE, _LEAST_BUDGET = 0.4, 0.5
 
 
 @dataclasses.dataclass
 class _WaitingScan:
-    key: tuple[int, int]
+    key: ScanKey
     arrived: float
     start_time: float
     """The `time` of the first beam that came."""
@@ -31,7 +38,7 @@ class Job:
     arrived: float
     time_budget: float
     """The seconds left until the estimator is needed for the frames that follow."""
-    patience: float
+    timeout: float
     """The seconds of silence after which the rest of the scan is given up."""
 
 
@@ -47,19 +54,19 @@ class Intake:
         self._changed = threading.Condition()
 
     def put(self, frame: Frame, frame_id: str) -> None:
-        key, now = (frame.scan, frame.stamp_ns), time.monotonic()
+        key, size, now = frame.key, _size(frame), time.monotonic()
         with self._changed:
-            if self._scans and self._scans[-1].key == key and self._is_full(frame):
-                return  # Its scan is published without these beams, which count as lost.
             if not self._scans or self._scans[-1].key != key:
                 start_time = float(frame.time.min())
                 self._scans.append(_WaitingScan(key, now, start_time, collections.deque()))
+            elif self._bytes + size > MAX_KEPT_BYTES:
+                return  # Its scan is published without these beams, which count as lost.
             else:
-                self._gap = max(0.9 * self._gap, min(now - self._arrived, 5.0))
+                self._gap = max(_GAP_DECAY * self._gap, min(now - self._arrived, _LONGEST_GAP))
             self._arrived = now
             self._scans[-1].frames.append((frame, frame_id, now))
-            self._bytes += _size(frame)
-            self._shed(now)
+            self._bytes += size
+            self._drop_stale(now)
             self._changed.notify()
 
     def get(self, timeout: float) -> Job | None:
@@ -67,7 +74,7 @@ class Intake:
             if not self._changed.wait_for(lambda: self._bytes, timeout):
                 return None
             now = time.monotonic()
-            self._shed(now)
+            self._drop_stale(now)
             while not self._scans[0].frames:
                 self._scans.popleft()
             scan = self._scans[0]
@@ -75,20 +82,10 @@ class Intake:
             frame, frame_id, arrived = scan.frames.popleft()
             self._bytes -= _size(frame)
             budget = 0.0 if len(self._scans) > 1 else _deadline(scan, frame, arrived) - now
-            return Job(frame, frame_id, arrived, max(0.0, budget), self._patience(frame))
+            silence = frame_timeout(frame, self._gap, least=self._max_delay / 2)
+            return Job(frame, frame_id, arrived, max(0.0, budget), silence)
 
-    def _patience(self, frame: Frame) -> float:
-        pattern = frame.description.scan
-        if frame.beam.item(frame.beam.argmax()) == pattern.beams - 1:
-            return _STRAGGLER_TIME
-        # A slow sensor or a slow replay leaves long gaps within a scan, which must not cut it up.
-        duration = len(frame.beam) * pattern.beam_interval + pattern.longest_pause
-        return max(self._max_delay / 2, 1.5 * duration, 1.5 * self._gap)
-
-    def _is_full(self, frame: Frame) -> bool:
-        return self._bytes + _size(frame) > MAX_KEPT_BYTES
-
-    def _shed(self, now: float) -> None:
+    def _drop_stale(self, now: float) -> None:
         while (index := int(self._scans[0].begun)) < len(self._scans) - 1:
             oldest = self._scans[index]
             if now - oldest.arrived <= self._max_delay and self._bytes <= MAX_QUEUE_BYTES:
@@ -99,7 +96,7 @@ class Intake:
 
 
 def _size(frame: Frame) -> int:
-    return sample_bytes(frame) + 32 * len(frame.beam) + _FRAME_OVERHEAD
+    return sample_bytes(frame) + COLUMN_BYTES * len(frame.beam) + _FRAME_OVERHEAD
 
 
 def _deadline(scan: _WaitingScan, frame: Frame, arrived: float) -> float:
@@ -110,4 +107,4 @@ def _deadline(scan: _WaitingScan, frame: Frame, arrived: float) -> float:
     pattern = frame.description.scan
     duration = len(frame.beam) * pattern.beam_interval
     fired = min(frame.time.item(frame.time.argmax()) - scan.start_time, 1 / pattern.rate)
-    return max(scan.arrived + fired - 0.4 * duration, arrived + 0.5 * duration)
+    return max(scan.arrived + fired - _RESERVE * duration, arrived + _LEAST_BUDGET * duration)

@@ -14,12 +14,13 @@ from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
 from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot, pack_shot, raw_beam
 from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.perception.scan_rules import MAX_OPEN_IN_PIPELINE
 from fmcw_lidar_ros.ros.transport.topics import VIEW_LEASE, VIEW_REQUEST, VIEW_SCAN
-from fmcw_lidar_ros.sensor.frame import Description, Frame
+from fmcw_lidar_ros.sensor.frame import Description, Frame, ScanKey
 
 _MAX_RATE = 30.0  # Scans a second; no eye needs more.
 _MAX_LOAD = 0.05  # Of one core. Large scans are sent less often, to stay within it.
-_MAX_KEPT = 4  # One more than the scans that a pipeline holds open.
+_MAX_KEPT = MAX_OPEN_IN_PIPELINE + 1
 
 
 class Probe:
@@ -31,7 +32,7 @@ class Probe:
     def __init__(self, node: Node, config: Config, background: BackgroundFile | None) -> None:
         self._config, self._background = config, background
         self._beam, self._asked_until, self._rests_until = 0, 0.0, 0.0
-        self._kept: dict[tuple[int, int], tuple[RawBeam, Description]] = {}
+        self._kept: dict[ScanKey, tuple[RawBeam, Description]] = {}
         self._unsent: tuple[Shot, float] | None = None  # With the time until which it is news.
         self._lock = threading.Lock()
         self._publisher = node.create_publisher(UInt8MultiArray, VIEW_SCAN, 1)
@@ -43,13 +44,13 @@ class Probe:
             used = (
                 self._background.apply(frame.description) if self._background else frame.description
             )
-            self._kept.setdefault((frame.scan, frame.stamp_ns), (raw, used))
+            self._kept.setdefault(frame.key, (raw, used))
             if len(self._kept) > _MAX_KEPT:
                 del self._kept[next(iter(self._kept))]
 
     def offer(self, scan: Scan, frame_id: str) -> None:
         """The latest scan is held, so that a view which opens between two need not wait."""
-        raw, used = self._kept.pop((scan.number, scan.stamp_ns), (None, scan.description))
+        raw, used = self._kept.pop(scan.key, (None, scan.description))
         if used is not scan.description:
             scan = dataclasses.replace(scan, description=used)
         shot, now = Shot(scan, frame_id, self._config.estimator, raw), time.monotonic()

@@ -8,11 +8,15 @@ from std_msgs.msg import String
 
 from fmcw_lidar_ros.formats.iq.stream import IqStream
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.perception.scan_rules import is_restart
 from fmcw_lidar_ros.ros.transport.receiver import Receiver
 from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_topic
 from fmcw_lidar_ros.sensor.frame import Frame
 
-_MAX_HELD_BYTES, _MAX_HELD_MESSAGES = 32 << 20, 64
+# Of I/Q that waits for its metadata: as many messages as DDS queues.
+_MAX_HELD_BYTES, _MAX_HELD_MESSAGES = 32 << 20, IQ_QOS.depth
+_LOSS_WINDOW = 100  # Scans that may go missing at once, whatever the stamps say.
+_METADATA_DEPTH = 4
 
 
 class IqSubscriber:
@@ -26,7 +30,7 @@ class IqSubscriber:
         self._newest: Frame | None = None
         self._receiver = Receiver(node)
         # A latched subscription does not match a publisher that is not, such as some bag players.
-        for qos in (LATCHED, 4):
+        for qos in (LATCHED, _METADATA_DEPTH):
             self._receiver.subscribe(String, "metadata", self._on_metadata, qos)
         self._receiver.subscribe(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS, raw=True)
         self._receiver.start()
@@ -51,9 +55,9 @@ class IqSubscriber:
         if last is None:
             self.joined_at = int(frame.beam.min())
         elif not self._sharded and frame.scan > last.scan + 1:
-            periods = (frame.stamp_ns - last.stamp_ns) * 1e-9 * frame.description.scan.rate
-            if frame.scan - last.scan < 100 + 2 * periods:  # Else it is another stream.
-                self.lost_scans += frame.scan - last.scan - 1
+            ahead, seconds = frame.scan - last.scan, (frame.stamp_ns - last.stamp_ns) * 1e-9
+            if not is_restart(frame.description.scan, ahead, seconds, _LOSS_WINDOW):
+                self.lost_scans += ahead - 1
 
     def _count(self, fault: InputError) -> None:
         self.bad_messages += 1

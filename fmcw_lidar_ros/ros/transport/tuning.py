@@ -29,7 +29,7 @@ def give_back_memory() -> None:
         trim(ctypes.c_size_t(0))
 
 
-def take_turns() -> None:
+def use_batch_scheduling() -> None:
     """Let a woken thread wait for the running one to pause, unless the user chose a policy.
 
     Otherwise every 64 kB fragment of a message interrupts the work on the one before. But DDS

@@ -8,37 +8,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.sensor.frame import Frame, sample_bytes
+from fmcw_lidar_ros.sensor.frame import Frame, ScanKey, sample_bytes
 
-REMEMBERED_SCANS = 32
-MAX_HELD_BYTES = 128 << 20
-
-_Key = tuple[int, int]
+_REMEMBERED_SCANS = 32  # A frame from further back is taken for a new scan.
+_MAX_HELD_BYTES = 128 << 20  # So many doubles in a row can only be a replay.
 
 
-class Repeats:
+class ReplayDetector:
     def __init__(self) -> None:
-        self._finished: dict[_Key, NDArray[np.bool_]] = {}
-        self._awaited: dict[_Key, NDArray[np.bool_]] = {}
-        self._held: dict[tuple[_Key, bytes], Frame] = {}
+        self._finished: dict[ScanKey, NDArray[np.bool_]] = {}
+        self._awaited: dict[ScanKey, NDArray[np.bool_]] = {}  # The beams that a replay must bring.
+        self._held: dict[tuple[ScanKey, bytes], Frame] = {}
         self._held_bytes = 0
         self.paused = False
         """The stream fell silent after its last fresh beam."""
 
     def remember(self, scan: Scan) -> None:
-        self._finished[scan.number, scan.stamp_ns] = scan.received
-        if len(self._finished) > REMEMBERED_SCANS:
+        self._finished[scan.key] = scan.received
+        if len(self._finished) > _REMEMBERED_SCANS:
             del self._finished[next(iter(self._finished))]
 
-    def is_finished(self, frame: Frame) -> bool:
-        return (frame.scan, frame.stamp_ns) in self._finished
+    def is_late(self, frame: Frame) -> bool:
+        return frame.key in self._finished
 
     def hold(self, frame: Frame, open_beams: NDArray[np.bool_] | None) -> list[Frame]:
         """Hold a frame that brings nothing new. Return all held frames once they prove a replay.
 
         `open_beams` are those that its scan has, if that is not finished yet.
         """
-        key = frame.scan, frame.stamp_ns
+        key = frame.key
         seen = self._finished[key] if open_beams is None else open_beams
         if key not in self._awaited:
             self._awaited[key] = seen.copy()
@@ -53,12 +51,12 @@ class Repeats:
             # One frame that holds a whole scan may be a double, unless the stream had stopped.
             several = len(self._held) > 1 or (self.paused and len(frame.beam) == len(seen))
             is_replay = several and not self._awaited[key].any()
-        return list(self._held.values()) if is_replay or self._held_bytes > MAX_HELD_BYTES else []
+        return list(self._held.values()) if is_replay or self._held_bytes > _MAX_HELD_BYTES else []
 
-    def drop(self) -> None:
+    def release(self) -> None:
         """Let go of the held frames."""
         self._awaited, self._held, self._held_bytes, self.paused = {}, {}, 0, False
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self._finished.clear()
-        self.drop()
+        self.release()
