@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
-from fmcw_lidar_ros.ros.launch.wiring import FIRST_CLOUD
+from fmcw_lidar_ros.ros.launch import wiring
 from fmcw_lidar_ros.view.address import add_view_arguments, view_address
 from fmcw_lidar_ros.view.beside import beside
 
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 # Farther than this from the truth, in metres, a point counts as wrong and not as noisy.
 _WRONG = 1.0
-_SLOW_START = 8.0
-_LAST_SCAN_TIME = 1.0
+_SLOW_START = 8.0  # Seconds without a cloud, after which the kernels must be compiling.
+_LAST_SCAN_TIME = 1.0  # Seconds past a scan's period, for a recording to get its last beams.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from fmcw_lidar_ros.ros.launch.session import Session
-    from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE, gather, plan_simulation, plan_viewer
 
     duration = math.inf
     if args.duration is not None:
@@ -50,7 +49,9 @@ def run(args: argparse.Namespace) -> None:
 
         check_picture_path(args.snapshot)
     address = view_address(args)
-    given = gather(args.config, {"scene": args.scene} if args.scene else {}, NAMESPACE)
+    given = wiring.gather(
+        args.config, {"scene": args.scene} if args.scene else {}, wiring.NAMESPACE
+    )
     if "scene" in given:
         from fmcw_lidar_ros.simulation.scene_file import load_scene  # It loads Numba, slowly.
 
@@ -62,9 +63,9 @@ def run(args: argparse.Namespace) -> None:
 
             path = Path(args.record)
             path = stack.enter_context(replacing(path, [old_bag(path)], args.overwrite))
-        session = stack.enter_context(Session("demo", plan_simulation(given)))
+        session = stack.enter_context(Session("demo", wiring.plan_simulation(given)))
         if address is not None:
-            stack.enter_context(beside(plan_viewer(address).command()))
+            stack.enter_context(beside(wiring.plan_viewer(address).command()))
         from fmcw_lidar_ros.ros.nodes.monitor import Monitor
 
         monitor = Monitor(session.node)
@@ -93,18 +94,18 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _await_first_cloud(session: "Session", monitor: "Monitor") -> None:
-    def has_news() -> bool:
+    def has_cloud_or_error() -> bool:
         return bool(monitor.clouds or monitor.reports.error)
 
     print("starting the simulator, driver and estimator", flush=True)
-    if session.wait(_SLOW_START, until=has_news) and not has_news():
+    if session.wait(_SLOW_START, until=has_cloud_or_error) and not has_cloud_or_error():
         print(
             "no cloud yet: the first run compiles for a minute, and nodes may warn until then",
             flush=True,
         )
-        session.wait(math.inf, until=has_news)
+        session.wait(math.inf, until=has_cloud_or_error)
     if monitor.clouds:
-        print(f"{FIRST_CLOUD} on {session.node.get_namespace()}/points; Ctrl-C stops", flush=True)
+        print(f"{wiring.FIRST_CLOUD} on {wiring.NAMESPACE}/points; Ctrl-C stops", flush=True)
 
 
 def _watch(session: "Session", monitor: "Monitor", duration: float, deskewed: bool) -> None:

@@ -14,7 +14,9 @@ from fmcw_lidar_ros.view.address import add_view_arguments, view_address
 from fmcw_lidar_ros.view.beside import beside
 
 _SUBSCRIBER_WAIT = 5.0
-_NAME_WAIT = 1.0  # DDS may tell of a subscription before it tells the names of the nodes.
+# DDS never says that discovery is over. Even with one estimator ready, it may find a recorder or
+# another estimator most of a second later, and those would miss the start of the bag.
+_DISCOVERY_WAIT = 1.0
 _LOOP_PAUSE = 0.3  # Lets a scan that the bag's end cuts short go out before time turns back.
 
 
@@ -46,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         player = Player(session.node, bag, topics)
         starting = functools.partial(starting_estimators, session.node, topics.namespace or "/")
         session.wait(_SUBSCRIBER_WAIT, until=lambda: player.has_subscribers() or bool(starting()))
-        session.wait(_NAME_WAIT, until=lambda: bool(starting()))
+        session.wait(_DISCOVERY_WAIT, until=lambda: bool(starting()))
         if names := starting():
             print(f"waiting for {', '.join(names)} to be ready", flush=True)
             session.wait(math.inf, until=lambda: not starting())

@@ -10,7 +10,7 @@ import pytest
 
 from fmcw_lidar_ros import InputError
 from fmcw_lidar_ros.ros.launch import dds
-from fmcw_lidar_ros.ros.launch.bag_commands import play_words, player_name, recorded_shards
+from fmcw_lidar_ros.ros.launch.bag_commands import play_command, player_name, recorded_shards
 from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED, find_config, plan_sensor
 
 ROOT = Path(__file__).parents[2]
@@ -106,7 +106,7 @@ def test_a_replay_starts_paused_and_leaves_out_what_the_estimator_publishes():
     table = page.partition("## Topics")[2].partition("\n## ")[0]
     rows = [line.split("|") for line in table.splitlines() if line.count("|") == 5]
     topics = [t for row in rows if row[3].strip() == "estimator" for t in row[1].split(",")]
-    words = play_words(Path("bag"), "/front", 1.0, loop=False, clock=True)
+    words = play_command(Path("bag"), "/front", 1.0, loop=False, clock=True)
     assert len(topics) > 5 and {f"/front/{topic.strip(' `')}" for topic in topics} <= set(words)
     assert "--start-paused" in words and "--delay" not in words
     assert "__ns:=/front" in words and player_name("/front") == "/front/rosbag2_player"

@@ -17,12 +17,12 @@ from launch_ros.actions import Node
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.launch.bag_commands import (
-    play_words,
+    play_command,
     player_name,
-    record_words,
+    record_command,
     recorded_shards,
 )
-from fmcw_lidar_ros.ros.launch.children import PACKAGE, end_with, node, ros2_bag
+from fmcw_lidar_ros.ros.launch.children import PACKAGE, exit_handler, node, ros2_bag
 from fmcw_lidar_ros.ros.launch.dds import large_messages
 from fmcw_lidar_ros.ros.launch.wiring import (
     ARGUMENTS,
@@ -40,7 +40,7 @@ SENSOR_ARGUMENTS = ("source", "shards", "estimators", "one_process")
 _PROCESSES_BESIDE_ESTIMATORS = 4  # The driver, RViz, the view, and the simulator or `ros2 bag`.
 
 
-class Choices:
+class Arguments:
     """The values of a launch file's arguments."""
 
     def __init__(self, values: Mapping[str, str], environment: Mapping[str, str]) -> None:
@@ -56,20 +56,20 @@ class Choices:
     def flag(self, name: str) -> bool:
         return bool(convert(name, self.values[name], False, Spec("")))
 
-    def start(self, plans: Iterable[NodeProcess], *arguments: str) -> list[Any]:
-        return [action for plan in plans for action in node(plan, self.dds, *arguments)]
+    def start(self, nodes: Iterable[NodeProcess], *argv: str) -> list[Any]:
+        return [action for each in nodes for action in node(each, self.dds, *argv)]
 
 
-def describe(names: Iterable[str], build: Callable[[Choices], list[Any]]) -> LaunchDescription:
+def describe(names: Iterable[str], build: Callable[[Arguments], list[Any]]) -> LaunchDescription:
     """Declare these arguments and the common ones, then launch what `build` makes of them."""
     names = ["config", "namespace", "rviz", "view", "view_address", *names]
 
     def actions(context: LaunchContext) -> list[Any]:
-        choices = Choices({name: context.launch_configurations[name] for name in names}, os.environ)
-        made, address = build(choices), choices.values["view_address"]
-        if choices.flag("view") or address:
-            made += choices.start([plan_viewer(address, choices.namespace)])
-        return [*made, _rviz(choices)] if choices.flag("rviz") else made
+        args = Arguments({name: context.launch_configurations[name] for name in names}, os.environ)
+        started, address = build(args), args.values["view_address"]
+        if args.flag("view") or address:
+            started += args.start([plan_viewer(address, args.namespace)])
+        return [*started, _rviz(args)] if args.flag("rviz") else started
 
     declared = [
         DeclareLaunchArgument(n, default_value=ARGUMENTS[n][0], description=ARGUMENTS[n][1])
@@ -78,46 +78,44 @@ def describe(names: Iterable[str], build: Callable[[Choices], list[Any]]) -> Lau
     return LaunchDescription([*declared, OpaqueFunction(function=actions)])
 
 
-def simulation(chosen: Choices) -> list[Any]:
-    first, *others = plan_simulation(chosen.parameters, chosen.namespace)
-    simulator = chosen.start([first])  # It is the one to refuse a bad scene.
-    return [end_with(simulator, []), *simulator, *chosen.start(others)]
+def simulation(args: Arguments) -> list[Any]:
+    first, *others = plan_simulation(args.parameters, args.namespace)
+    simulator = args.start([first])  # It checks the scene, so its failure must end the launch.
+    return [exit_handler(simulator, []), *simulator, *args.start(others)]
 
 
-def sensor(chosen: Choices, recorders: int = 0) -> list[Any]:
-    one_process = chosen.flag("one_process")
-    estimators = one_process or chosen.flag("estimators")
-    plans = plan_sensor(chosen.parameters, chosen.namespace, one_process, estimators, recorders)
-    return chosen.start(plans)
+def sensor(args: Arguments, recorders: int = 0) -> list[Any]:
+    one_process = args.flag("one_process")
+    estimators = one_process or args.flag("estimators")
+    nodes = plan_sensor(args.parameters, args.namespace, one_process, estimators, recorders)
+    return args.start(nodes)
 
 
-def record(chosen: Choices) -> list[Any]:
-    words = record_words(Path(chosen.values["bag"]).expanduser(), chosen.namespace)
-    nodes, recorder = sensor(chosen, recorders=1), ros2_bag(words, chosen.dds)
+def record(args: Arguments) -> list[Any]:
+    command = record_command(Path(args.values["bag"]).expanduser(), args.namespace)
+    nodes, recorder = sensor(args, recorders=1), ros2_bag(command, args.dds)
+    driver = nodes[-1]
     # Neither a full disk nor a dead driver may go unseen. An estimator's end loses nothing.
-    return [end_with([*recorder, nodes[-1]], recorder), *recorder, *nodes]
+    return [exit_handler([*recorder, driver], recorder), *recorder, *nodes]
 
 
-def replay(chosen: Choices) -> list[Any]:
-    bag, namespace, given = (
-        Path(chosen.values["bag"]).expanduser(),
-        chosen.namespace,
-        chosen.parameters,
-    )
-    rate = convert("rate", chosen.values["rate"], 1.0, Spec("", 1e-3, 1e4))
+def replay(args: Arguments) -> list[Any]:
+    bag = Path(args.values["bag"]).expanduser()
+    namespace, given = args.namespace, args.parameters
+    rate = convert("rate", args.values["rate"], 1.0, Spec("", 1e-3, 1e4))
     counts = _count_messages(bag)
     shards = recorded_shards(bag, namespace, counts)
-    if given.get("shard") in shards[shards[0] == 0 :]:
+    if given.get("shard") and given["shard"] in shards:
         shards = [given["shard"]]
     # A replay must give the same clouds each time, however busy the machine is.
     given.setdefault("weak_search", "always")
-    given["use_sim_time"] = chosen.flag("use_sim_time")
+    given["use_sim_time"] = args.flag("use_sim_time")
     # In a bag that holds a clock, the stamps are in that clock's time.
     clock = given["use_sim_time"] and not counts.get("/clock")
-    player = ros2_bag(play_words(bag, namespace, rate, chosen.flag("loop"), clock), chosen.dds)
-    plans = [plan_estimator(given, namespace, n)._replace(executable="replay_node") for n in shards]
-    estimators = chosen.start(plans, str(bag), player_name(namespace), *map(str, shards))
-    return [end_with([*player, *estimators], estimators), *player, *estimators]
+    player = ros2_bag(play_command(bag, namespace, rate, args.flag("loop"), clock), args.dds)
+    nodes = [plan_estimator(given, namespace, n)._replace(executable="replay_node") for n in shards]
+    estimators = args.start(nodes, str(bag), player_name(namespace), *map(str, shards))
+    return [exit_handler([*player, *estimators], estimators), *player, *estimators]
 
 
 def _count_messages(bag: Path) -> dict[str, int]:
@@ -137,13 +135,13 @@ def _count_messages(bag: Path) -> dict[str, int]:
     return {topic.topic_metadata.name: topic.message_count for topic in topics}
 
 
-def _rviz(choices: Choices) -> Node:
-    view = choices.share / "config" / "fmcw_lidar.rviz"
+def _rviz(args: Arguments) -> Node:
+    view = args.share / "config/fmcw_lidar.rviz"
     return Node(
         package="rviz2",
         executable="rviz2",
-        arguments=["-d", str(view), "-f", choices.parameters["frame_id"]],
-        parameters=[{"use_sim_time": choices.parameters.get("use_sim_time", False)}],
-        remappings=[(f"{NAMESPACE}/points", f"{choices.namespace.rstrip('/')}/points")],
-        additional_env=choices.dds,
+        arguments=["-d", str(view), "-f", args.parameters["frame_id"]],
+        parameters=[{"use_sim_time": args.parameters.get("use_sim_time", False)}],
+        remappings=[(f"{NAMESPACE}/points", f"{args.namespace.rstrip('/')}/points")],
+        additional_env=args.dds,
     )

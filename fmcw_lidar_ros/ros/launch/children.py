@@ -18,43 +18,43 @@ from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NodeProcess
 
 PACKAGE = "fmcw_lidar_ros"
 # Python prints a traceback for a SIGINT that comes while it starts, but none for a SIGTERM.
-# So a process starts deaf to the first, and is sent the second.
-_DEAF = """sh -c 'trap "" INT; exec "$@"' sh """
+# So a process starts with SIGINT ignored, and is sent SIGTERM at shutdown.
+_IGNORE_SIGINT = """sh -c 'trap "" INT; exec "$@"' sh """
 _INDEX_TIME = "30"  # A long bag's index takes a while to write after Ctrl-C.
 
 
-def node(plan: NodeProcess, environment: Mapping[str, str], *arguments: str) -> list[Any]:
+def node(process: NodeProcess, environment: Mapping[str, str], *arguments: str) -> list[Any]:
     # Typed, or launch would read a text such as "1" or "on" as YAML.
     parameters = {
         key: ParameterValue(value, value_type=str) if isinstance(value, str) else value
-        for key, value in plan.parameters.items()
+        for key, value in process.parameters.items()
     }
     return _process(
         Node,
         package=PACKAGE,
-        executable=plan.executable,
-        exec_name=plan.executable,
-        namespace=plan.namespace,
+        executable=process.executable,
+        exec_name=process.executable,
+        namespace=process.namespace,
         arguments=list(arguments),
         parameters=[parameters],
-        remappings=list(plan.remappings),
+        remappings=list(process.remappings),
         additional_env={**ENVIRONMENT, **environment},
     )
 
 
-def ros2_bag(words: list[str], environment: Mapping[str, str]) -> list[Any]:
+def ros2_bag(command: list[str], environment: Mapping[str, str]) -> list[Any]:
     return _process(
         ExecuteProcess,
-        cmd=["ros2", "bag", *words, "--disable-keyboard-controls"],
-        name=f"bag_{words[0]}",
+        cmd=["ros2", "bag", *command, "--disable-keyboard-controls"],
+        name=f"bag_{command[0]}",
         sigterm_timeout=_INDEX_TIME,
         additional_env=dict(environment),
     )
 
 
-def end_with(needed: list[Any], last: list[Any]) -> RegisterEventHandler:
-    """Fail the launch if one of `needed` fails, and end it once all of `last` have ended."""
-    running = [action for action in last if isinstance(action, ExecuteProcess)]
+def exit_handler(needed: list[Any], awaited: list[Any]) -> RegisterEventHandler:
+    """Fail the launch if one of `needed` fails, and end it once all of `awaited` have ended."""
+    running = [action for action in awaited if isinstance(action, ExecuteProcess)]
 
     def on_exit(event: Any, context: LaunchContext) -> Shutdown | None:
         if context.is_shutdown:
@@ -71,7 +71,7 @@ def end_with(needed: list[Any], last: list[Any]) -> RegisterEventHandler:
 
 
 def _process(kind: Callable[..., Any], **options: Any) -> list[Any]:
-    prefix = [_DEAF, LaunchConfiguration("launch-prefix", default="")]
+    prefix = [_IGNORE_SIGINT, LaunchConfiguration("launch-prefix", default="")]
     process = kind(prefix=prefix, output="screen", **options)
 
     def terminate(*_: object) -> EmitEvent | None:

@@ -25,10 +25,10 @@ class Session:
     """A context manager. In it, Ctrl-C only makes `wait` false, so that files get finished."""
 
     def __init__(
-        self, name: str, plans: Sequence[NodeProcess] = (), namespace: str = NAMESPACE
+        self, name: str, nodes: Sequence[NodeProcess] = (), namespace: str = NAMESPACE
     ) -> None:
         require_rclpy()
-        self._name, self._plans, self._namespace = name, plans, namespace
+        self._name, self._nodes, self._namespace = name, nodes, namespace
         self.children: dict[subprocess.Popen[bytes], NodeProcess] = {}
         self.interrupted = False
         self.node: Any = None
@@ -37,9 +37,9 @@ class Session:
         self._handlers = {n: signal.signal(n, self._interrupt) for n in STOP_SIGNALS}
         confine(os.environ)
         try:
-            for plan in self._plans:  # First, so that they start while ROS loads here.
-                command = [*plan.command(), "--log-level", "warn"]
-                self.children[spawn(command, {**os.environ, **ENVIRONMENT})] = plan
+            for node in self._nodes:  # First, so that they start while ROS loads here.
+                command = [*node.command(), "--log-level", "warn"]
+                self.children[spawn(command, {**os.environ, **ENVIRONMENT})] = node
             self._start_ros()
         except BaseException:
             self.__exit__()
@@ -62,9 +62,9 @@ class Session:
         deadline = time.monotonic() + seconds
         while not self.interrupted and not until() and (left := deadline - time.monotonic()) > 0:
             self._executor.spin_once(min(left, 0.05))
-            for child, plan in self.children.items():
+            for child, node in self.children.items():
                 if child.poll() is not None and not self.interrupted:
-                    raise InputError(f"{plan.executable} has ended, with status {child.returncode}")
+                    raise InputError(f"{node.executable} has ended, with status {child.returncode}")
         return not self.interrupted
 
     def _start_ros(self) -> None:

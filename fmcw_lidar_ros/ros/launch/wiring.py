@@ -15,7 +15,7 @@ from fmcw_lidar_ros.ros.launch.processes import node_command
 NAMESPACE = "/fmcw_lidar"
 ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",  # Matrices are tiny, and idle BLAS threads spin on needed cores.
-    "MALLOC_ARENA_MAX": "1",  # Only the first gives all its memory back, and imports make more.
+    "MALLOC_ARENA_MAX": "1",  # Only malloc's first arena gives all its memory back.
 }
 
 # Launch argument: its default and meaning. A default of None makes it required.
@@ -37,8 +37,8 @@ ARGUMENTS: dict[str, tuple[str | None, str]] = {
 }
 # The demo prints this, and the benchmark waits for it.
 FIRST_CLOUD = "clouds are coming"
-# The subscriptions to I/Q that start beside a driver. It is passed like a parameter, but never
-# declared: in a dump, it would stall a run that has fewer.
+# How many subscribers to I/Q are launched with a driver, for a capture to wait for. It is passed
+# like a parameter, but never declared: from `ros2 param dump`, it would stall a run with fewer.
 LAUNCHED = "launched_subscribers"
 
 
@@ -100,36 +100,36 @@ def plan_sensor(
 ) -> list[NodeProcess]:
     """The driver comes last. A capture waits for all that is started beside it."""
     topics = given.get("shards", 1)
-    shards = [given["shard"]] if given.get("shard") else range(1, topics + 1) if topics > 1 else [0]
-    # The driver sends what it learns from the background, also once that is set anew.
-    bare = {key: value for key, value in given.items() if key != "background"}
-    plans = [plan_estimator(bare, namespace, shard) for shard in shards if estimators]
-    given = {**given, LAUNCHED: len(plans) + recorders * topics}
-    if not one_process:
-        return [*plans, NodeProcess("driver_node", given, namespace)]
-    if topics > 1:
+    if one_process and topics > 1:
         raise InputError("one process holds one estimator, so shards must be 1")
-    return [NodeProcess("combined_node", given, namespace)]
+    every_shard = range(1, topics + 1) if topics > 1 else [0]
+    shards = [given["shard"]] if given.get("shard") else every_shard
+    # The driver sends what it learns from the background, also once that is set anew.
+    no_background = {key: value for key, value in given.items() if key != "background"}
+    nodes = [plan_estimator(no_background, namespace, shard) for shard in shards if estimators]
+    given = {**given, LAUNCHED: len(nodes) + recorders * topics}
+    if one_process:
+        return [NodeProcess("combined_node", given, namespace)]
+    return [*nodes, NodeProcess("driver_node", given, namespace)]
 
 
 def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> list[NodeProcess]:
     """The simulator comes first, and stands in for whatever source the config names."""
     # Its clock is the ground truth's, so the device's stamps match clouds to their truth.
-    given = {**given, "source": f"tcp://127.0.0.1:{free_port()}", "stamp": "device"}
+    given = {**given, "source": f"tcp://127.0.0.1:{_free_port()}", "stamp": "device"}
     given.pop("stamp_offset", None)
-    steering = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))
-    followers = {**given, "use_sim_time": True} if given.get("publish_clock") else given
-    return [
-        NodeProcess("simulator_node", given, namespace, steering),
-        *plan_sensor(followers, namespace),
-    ]
+    remappings = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))
+    simulator = NodeProcess("simulator_node", given, namespace, remappings)
+    if given.get("publish_clock"):
+        given = {**given, "use_sim_time": True}
+    return [simulator, *plan_sensor(given, namespace)]
 
 
 def plan_viewer(address: str, namespace: str = NAMESPACE) -> NodeProcess:
     return NodeProcess("viewer_node", {"view_address": address}, namespace)
 
 
-def free_port() -> int:
+def _free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port: int = probe.getsockname()[1]
     return port

@@ -34,24 +34,24 @@ class ReplayNode(EstimatorNode):
         self._is_paused: Any = self.create_client(IsPaused, f"{player}/is_paused")
         self._resume: Any = self.create_client(Resume, f"{player}/resume")
         self._announcer = self.create_publisher(UInt8, _CONNECTED, LATCHED)
-        self._shard, self._unheard = self._config.intake.shard, set(shards)
+        self._shard, self._awaited = self._config.intake.shard, set(shards)
         self._must_resume, self._connected = self._shard == shards[0], False
         self._player_left = math.inf
         qos = QoSProfile(depth=len(shards), durability=LATCHED.durability)
-        self.create_subscription(UInt8, _CONNECTED, lambda m: self._unheard.discard(m.data), qos)
+        self.create_subscription(UInt8, _CONNECTED, lambda m: self._awaited.discard(m.data), qos)
         every(self, _POLL_TIME, self._poll)
 
     def _expected(self) -> Description:
         return open_capture(self._bag, load_config(), self.get_namespace()).description
 
     def _poll(self) -> None:
-        """A request is sent until it is answered, since DDS may drop one between strangers."""
+        """A request is sent until it is answered, since DDS may drop one during discovery."""
         if not self._is_paused.service_is_ready():
             if self._connected:
                 self._player_left = min(self._player_left, time.monotonic())
         elif not self._connected:
             self._is_paused.call_async(IsPaused.Request()).add_done_callback(self._on_answer)
-        elif self._must_resume and not self._unheard:
+        elif self._must_resume and not self._awaited:
             self._resume.call_async(Resume.Request()).add_done_callback(self._on_resumed)
         if self.idle_since > self._player_left:
             finish()
