@@ -1,6 +1,7 @@
 """What the launch files decide, as far as that needs no `ros2 launch`."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -10,8 +11,13 @@ import pytest
 
 from fmcw_lidar_ros import InputError
 from fmcw_lidar_ros.ros.launch import dds
-from fmcw_lidar_ros.ros.launch.bag_commands import play_command, player_name, recorded_shards
-from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED, find_config, plan_sensor
+from fmcw_lidar_ros.ros.launch.bag_commands import (
+    play_command,
+    player_name,
+    record_command,
+    recorded_shards,
+)
+from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED, find_config, plan_sensor, plan_simulation
 
 ROOT = Path(__file__).parents[2]
 PROFILE = ROOT / "config" / "fastdds_network.xml"
@@ -84,6 +90,35 @@ def test_our_dds_profile_is_used_unless_the_user_has_set_dds_up(room):
 def test_our_dds_profile_is_not_used_without_the_shared_memory_for_it(room):
     with pytest.warns(UserWarning, match="--shm-size"):
         assert dds.large_messages({}, PROFILE, room >> 20) == {}
+
+
+def test_a_command_calls_no_other_host_whatever_the_user_has_set():
+    peers = {"ROS_STATIC_PEERS": "127.0.0.2", "ROS_DISCOVERY_SERVER": "127.0.0.2:11811"}
+    environment = {
+        **peers,
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET",
+        "RMW_IMPLEMENTATION": "other",
+    }
+    dds.confine(environment)
+    assert not peers.keys() & environment.keys()
+    assert environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] == "LOCALHOST"
+
+
+def test_a_simulation_keeps_the_simulators_time_whatever_the_real_device_needs():
+    given = {"stamp": "ros", "stamp_offset": -37.0, "publish_clock": True}
+    simulator, estimator, driver = (node.parameters for node in plan_simulation(given))
+    assert driver["stamp"] == "device" and "stamp_offset" not in driver
+    assert driver["use_sim_time"] and estimator["use_sim_time"] and "use_sim_time" not in simulator
+    assert not any("use_sim_time" in node.parameters for node in plan_simulation({}))
+
+
+def test_a_recording_takes_every_shard_of_one_sensor_and_no_output(tmp_path):
+    pattern = record_command(tmp_path / "new", "/a")[-1]
+    wanted = ["/a/iq", "/a/iq_12", "/a/metadata", "/tf_static"]
+    others = ["/a/points", "/a/iq_old", "/b/iq", "/b/a/iq", "/tf"]
+    assert [topic for topic in wanted + others if re.search(pattern, topic)] == wanted
+    with pytest.raises(InputError, match="exists"):
+        record_command(tmp_path, "/a")
 
 
 @pytest.mark.parametrize(
