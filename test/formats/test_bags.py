@@ -194,7 +194,7 @@ def test_a_file_whose_one_checksum_fails_is_refused(tmp_path):
 
 
 def test_a_chunk_past_the_limit_is_an_error_that_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr("fmcw_lidar_ros.formats.bags.storage.MAX_RECORD_BYTES", 70_000)
+    monkeypatch.setattr("fmcw_lidar_ros.formats.bags.mcap_file.MAX_RECORD_BYTES", 70_000)
     records = bag_records(make_frames(1) + make_frames(3, parts=1)[1:])
     path = write_mcap(tmp_path / "a.mcap", records, compression=CompressionType.ZSTD)
     with pytest.raises(InputError, match=r"a.mcap: has a compressed chunk of .* the limit is"):

@@ -2,7 +2,7 @@
 
 import functools
 import struct
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,17 @@ from fmcw_lidar_ros.inputs.errors import InputError
 
 POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
 STRING = "std_msgs/msg/String"
+
+
+class BagMessage(NamedTuple):
+    topic: str
+    time_ns: int
+    """When it was recorded."""
+    data: bytes
+
+
+class Damaged(Exception):
+    """A bag's file ends early, or makes no sense from here on."""
 
 
 @functools.cache

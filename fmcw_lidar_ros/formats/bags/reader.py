@@ -12,22 +12,13 @@ from typing import NamedTuple
 import zstandard
 
 from fmcw_lidar_ros.formats.bags.folder import is_storage
-from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
-from fmcw_lidar_ros.formats.bags.storage import (
-    MCAP_MAGIC,
-    SQLITE_MAGIC,
-    Damaged,
-    McapFile,
-    Record,
-    SqliteFile,
-    unzstd,
-)
+from fmcw_lidar_ros.formats.bags.mcap_file import MCAP_MAGIC, McapFile, decompress_zstd
+from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING, BagMessage, Damaged
+from fmcw_lidar_ros.formats.bags.sqlite_file import SQLITE_MAGIC, SqliteFile
 from fmcw_lidar_ros.formats.output_path import writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath, naming
 from fmcw_lidar_ros.inputs.yaml import read_yaml
-
-_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 class SensorTopics(NamedTuple):
@@ -51,16 +42,16 @@ class BagReader:
                 with _open_storage(file) as storage:
                     self.topics |= storage.topics()
 
-    def messages(self, topics: Collection[str]) -> Iterator[Record]:
+    def messages(self, topics: Collection[str]) -> Iterator[BagMessage]:
         """The messages of these topics as they were recorded, up to any cut in each file."""
         for done, file in enumerate(self.files):
             with naming(file), _open_storage(file) as storage:
                 try:
-                    for record in storage.messages(topics):
+                    for message in storage.messages(topics):
                         self.progress = (done + storage.progress) / len(self.files)
-                        if record.data.startswith(_ZSTD_MAGIC):
-                            record = record._replace(data=unzstd(record.data))
-                        yield record
+                        if message.data.startswith(zstandard.FRAME_HEADER):
+                            message = message._replace(data=decompress_zstd(message.data))
+                        yield message
                 except (Damaged, zstandard.ZstdError):
                     warnings.warn(
                         f"{file} is cut short or damaged; its messages up to there are used",
@@ -124,7 +115,7 @@ def _storage_files(path: Path) -> list[Path]:
 def _open_storage(path: Path) -> Iterator[McapFile | SqliteFile]:
     with path.open("rb") as file:
         magic = file.read(len(MCAP_MAGIC))
-    if magic.startswith(_ZSTD_MAGIC):
+    if magic.startswith(zstandard.FRAME_HEADER):
         with tempfile.TemporaryDirectory() as folder:
             plain = Path(folder, "unpacked")
             with path.open("rb") as source, writing(plain), plain.open("wb") as target:
