@@ -29,7 +29,7 @@ from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.config.tables import write_sweep_table
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, deserialize
 from fmcw_lidar_ros.formats.bags.reader import BagReader
-from fmcw_lidar_ros.formats.captures.sample_file import SampleCapture
+from fmcw_lidar_ros.formats.captures.sample_capture import SampleCapture
 from fmcw_lidar_ros.formats.csv_rows import format_rows
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.formats.point_files import NpyFile

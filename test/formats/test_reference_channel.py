@@ -239,16 +239,25 @@ def test_the_config_picks_the_channels_of_any_sigmf_recording(tmp_path, keys, si
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({}, "4 channels, 0 to 3; set capture.signal"),
+        ({"reference": "0"}, "4 channels, 0 to 3, .* set capture.signal"),
+        ({}, "set capture.reference .* 4 channels, 0 to 3"),
         ({"signal": "0"}, "set capture.reference"),
-        ({"signal": "4"}, "capture.signal is '4', but this holds 4 channels"),
-        ({"signal": "1", "reference": "1"}, "other channels"),
-        ({"signal": "0,1", "reference": "2"}, "as many"),
+        ({"signal": "4"}, "capture.signal is '4', which is neither .* this holds 4 channels"),
+        ({"signal": "1", "reference": "1"}, "name the same channel"),
+        ({"signal": "0,1", "reference": "2"}, "both must be real, or both I/Q"),
     ],
 )
 def test_a_choice_among_sigmf_channels_is_not_guessed(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         open_foreign(tmp_path, **keys)
+
+
+def test_a_reference_that_is_not_used_may_be_taken_as_the_signal(tmp_path):
+    path = write_sigmf(tmp_path / "a", np.stack([~COUNTS, COUNTS], axis=2), num_channels=2)
+    keys = {"sensor.chirp_duration": 8e-8, "scan.columns": 2, "scan.rings": 1}
+    for roles in ({"capture.reference": 0}, {"capture.signal": 1, "capture.reference": 1}):
+        (frame,) = open_capture(path, load_config(None, keys | roles)).frames()
+        assert frame.reference is None and np.array_equal(frame.samples, COUNTS)
 
 
 def test_a_reference_may_be_a_sigmf_recording_of_its_own(tmp_path):

@@ -1,3 +1,4 @@
+import gzip
 import json
 import os
 import tarfile
@@ -93,6 +94,20 @@ def test_altered_samples_are_refused_where_there_is_a_checksum(tmp_path, ending)
     path.write_bytes(data)
     with pytest.raises(InputError, match=r"do not match core:sha512|damaged"):
         open_capture(path, CONFIG)
+
+
+def test_the_channels_of_a_compressed_archive_are_unpacked_together(tmp_path, monkeypatch):
+    write_sigmf(tmp_path / "a", all_samples(), "ri16_le", num_channels=2)
+    with tarfile.open(tmp_path / "b.sigmf.gz", "w:gz") as archive:
+        for part in tmp_path.glob("a.*"):
+            archive.add(part, part.name)
+    keys = {"capture.signal": 0, "capture.quadrature": 1}
+    config = load_config(write_config(tmp_path / "c.yaml", **keys))
+    capture, places, seek = open_capture(tmp_path / "b.sigmf.gz", config), [], gzip.GzipFile.seek
+    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.runs._READ_BYTES", 1)
+    monkeypatch.setattr(gzip.GzipFile, "seek", lambda f, at: places.append(at) or seek(f, at))
+    assert np.array_equal(joined_samples(capture), all_samples())
+    assert len(places) > 5 and places == sorted(set(places))
 
 
 def test_a_cut_recording_fails_its_hash_but_gives_its_beams(tmp_path):
@@ -210,12 +225,27 @@ def test_idle_time_between_triggers_is_no_loss(tmp_path):
 
 @pytest.mark.parametrize(
     ("second", "stamps"),
-    [("1970-01-01T01:00:07.25+01:00", [5, 7.25, 7.35]), ("1970-01-01T00:00:05Z", [5, 5.1, 5.2])],
+    [("1970-01-01T05:30:07.25+05:30", [5, 7.25, 7.35]), ("1970-01-01T00:00:05Z", [5, 5.1, 5.2])],
 )
 def test_stamps_follow_the_segments_times_if_they_advance(tmp_path, second, stamps):
     captures = [{"datetime": "1970-01-01T00:00:05Z"}, {"sample_start": SCAN, "datetime": second}]
     capture = open_capture(write_sigmf(tmp_path / "a", all_samples(), captures=captures), CONFIG)
     assert [frame.stamp_ns / 1e9 for frame in capture.frames()] == stamps
+
+
+def test_a_time_in_mid_scan_is_counted_back_to_the_start_of_the_scan(tmp_path):
+    captures = [{}, {"sample_start": SCAN + SCAN // 2, "datetime": "1970-01-01T00:00:05Z"}]
+    capture = open_capture(write_sigmf(tmp_path / "a", all_samples(), captures=captures), CONFIG)
+    stamps = {frame.scan: frame.stamp_ns / 1e9 for frame in capture.frames()}
+    assert stamps == pytest.approx({0: 4.85, 1: 4.95, 2: 5.05}, abs=1e-6)
+
+
+def test_a_beam_that_a_header_parts_is_left_out(tmp_path):
+    data, captures = all_samples(1).tobytes(), [{}, {"sample_start": 1000, "header_bytes": 4}]
+    path = write_sigmf(tmp_path / "a", data[:4000] + b"head" + data[4000:], captures=captures)
+    assert np.array_equal(
+        joined_samples(open_capture(path, CONFIG)), np.delete(all_samples(1), 1, 0)
+    )
 
 
 @pytest.mark.parametrize("name", ["a.sigmf-data", "a.npy"])
@@ -235,6 +265,7 @@ def test_a_cut_capture_gives_its_whole_beams_and_warns(tmp_path, name):
         ({"datatype": "ci12"}, "'ci12', not one such as"),
         ({"captures": [{}, {"sample_start": 9, "global_index": 10**18}]}, "more than a day"),
         ({"num_channels": 2}, "2 channels"),
+        ({"num_channels": 12}, "12 channels; set capture.signal"),
         ({"version": "2.0.0"}, "version 2"),
         ({"dataset": "gone.bin"}, "gone.bin: No such file"),
         ({"trailing_bytes": 10**9}, "less than one beam"),

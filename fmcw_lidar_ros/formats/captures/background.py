@@ -13,7 +13,7 @@ from fmcw_lidar_ros.config.capture_settings import NO_BACKGROUND, CaptureSetting
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.estimation.background import MAX_BEAMS, Background
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
-from fmcw_lidar_ros.formats.captures.sigmf_files import META
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import META
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.frame import Description

@@ -10,7 +10,7 @@ from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.bags.messages import STRING, deserialize
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.captures.missing_scans import MissingScans
-from fmcw_lidar_ros.formats.captures.sample_file import check_sample_rate
+from fmcw_lidar_ros.formats.captures.timebase import check_sample_rate
 from fmcw_lidar_ros.formats.iq.stream import IqStream
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError

@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
-from fmcw_lidar_ros.formats.captures.bench import BenchCapture
-from fmcw_lidar_ros.formats.captures.sigmf import open_sigmf, open_stream, recorded_description
-from fmcw_lidar_ros.formats.captures.sigmf_channels import picks_by_index
-from fmcw_lidar_ros.formats.captures.sigmf_files import ARCHIVES, DATA, META
+from fmcw_lidar_ros.formats.captures.readers.sigmf import Recording
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import META, is_sigmf
+from fmcw_lidar_ros.formats.captures.sample_capture import SampleCapture
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath, naming
@@ -56,30 +55,25 @@ def open_capture(
     """
     names = [path] if isinstance(path, str | os.PathLike) else path
     paths = [Path(name).expanduser() for name in names]
-    if len(paths) == 1 and not paths[0].exists() and Path(f"{paths[0]}{META}").exists():
-        paths = [Path(f"{paths[0]}{META}")]
-    is_lone = len(paths) == 1 and "*" not in paths[0].name and picks_by_index(config.capture)
-    whole = [file for file in paths if (is_lone and _is_sigmf(file)) or _is_bag(file)]
-    if not whole:
-        return BenchCapture(paths, config, needs_signal)
-    with naming(whole[0]):
+    if not (bag := next(filter(_is_bag, paths), None)):
+        paths = [_with_sigmf_ending(paths[0])] if len(paths) == 1 else paths
+        return SampleCapture(paths, config, needs_signal)
+    with naming(bag):
         if len(paths) > 1:
             raise InputError("bags are read one at a time")
-        whole[0].stat()
-        if _is_sigmf(whole[0]):
-            return open_sigmf(whole[0], config)
+        bag.stat()
     from fmcw_lidar_ros.formats.captures.bag import BagCapture  # Its libraries take long to load.
 
-    return BagCapture(whole[0], config, namespace)
+    return BagCapture(bag, config, namespace)
 
 
 def describes_itself(paths: Sequence[Path]) -> bool:
     """Whether a capture can be opened without a config."""
-    path = next(p for p in (Path(f"{paths[0]}{META}"), paths[0]) if p.exists() or p is paths[0])
-    if not _is_sigmf(path):
+    path = _with_sigmf_ending(paths[0])
+    if not is_sigmf(path):
         return _is_bag(path)
     with naming(path):
-        return recorded_description(open_stream(path, Config())) is not None
+        return Recording(path, Config()).description is not None
 
 
 def lacks_scanner(capture: Capture, config: Config) -> bool:
@@ -87,8 +81,10 @@ def lacks_scanner(capture: Capture, config: Config) -> bool:
     return capture.description.scan is config.straight_ahead
 
 
-def _is_sigmf(path: Path) -> bool:
-    return path.name.lower().endswith((META, DATA, *ARCHIVES))
+def _with_sigmf_ending(path: Path) -> Path:
+    """A recording may be named as `simulate` takes it, without an ending."""
+    meta = Path(f"{path}{META}")
+    return meta if meta.exists() and not path.exists() else path
 
 
 def _is_bag(path: Path) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import mmap
 import re
 from collections.abc import Callable
 from itertools import pairwise
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.sample_file import map_bytes
 from fmcw_lidar_ros.inputs.errors import InputError
 
 # For formats that must be unpacked whole.
@@ -19,6 +19,8 @@ MAX_LOADED_BYTES = 1 << 30
 MAX_CHANNELS = 100_000
 # With more between its values, a part is gathered from mappings of at most so many bytes.
 _MOST_INTERLEAVED, _MOST_MAPPED = 8, 8 << 20
+# Mapping all pages at once is far cheaper than a fault for each.
+_MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 
 IQ_NAMES = (("i", "q"), ("real", "imag"), ("re", "im"), ("r", "i"))
 
@@ -156,6 +158,30 @@ def map_array(
     return get
 
 
+def map_bytes(path: Path, offset: int, size: int) -> memoryview:
+    """Part of a file, with no copy. Its pages are given back with the last view of them."""
+    start = offset - offset % mmap.ALLOCATIONGRANULARITY
+    with path.open("rb", buffering=0) as file:
+        try:
+            size += offset - start
+            pages = mmap.mmap(file.fileno(), size, _MAP_FLAGS, mmap.PROT_READ, offset=start)
+        except ValueError:
+            raise InputError("the file became shorter while it was read") from None
+    return memoryview(pages)[offset - start :]
+
+
+def to_native(samples: NDArray[Any]) -> NDArray[Any]:
+    """Samples as int16 or float32. Unsigned ones are offset binary, so their middle is zero."""
+    kind, size = samples.dtype.kind, samples.dtype.itemsize
+    if kind == "u":
+        samples = (samples ^ np.array(1 << 8 * size - 1, f"u{size}")).view(f"i{size}")
+    native = np.int16 if kind != "f" and size <= 2 else np.float32
+    if samples.dtype == native and samples.flags.aligned and samples.flags.c_contiguous:
+        return samples
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array(samples, native, order="C")
+
+
 def check_loadable(size: int) -> None:
     if size > MAX_LOADED_BYTES:
         raise InputError(
@@ -171,6 +197,9 @@ def natural_order(name: str) -> list[Any]:
 
 
 def list_channels(channels: list[Channel], most: int = 12) -> str:
+    unnamed = {channel.but(name="").summary for channel in channels}
+    if len(channels) > len(unnamed) == 1 and all(c.name == str(n) for n, c in enumerate(channels)):
+        return f"{len(channels)} channels, 0 to {len(channels) - 1}, each {unnamed.pop()}"
     listed = [f"{place}: {channel.summary}" for place, channel in enumerate(channels[:most])]
     more = f" and {len(channels) - most} more" if len(channels) > most else ""
     return ", ".join(listed) + more if listed else "no arrays of samples"

@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Callable
 
-from fmcw_lidar_ros.formats.captures.axes import find_axes
 from fmcw_lidar_ros.formats.captures.channel import (
     IQ_NAMES,
     Channel,
@@ -35,8 +34,7 @@ class Contents:
     """The channels of one file. Each can be given out once."""
 
     def __init__(self, channels: list[Channel], sensor: Sensor) -> None:
-        self._sensor = sensor
-        self._channels = find_axes(channels, sensor)
+        self._channels, self._sensor = channels, sensor
         self._given: dict[tuple[int, int | None], str] = {}
 
     def __str__(self) -> str:

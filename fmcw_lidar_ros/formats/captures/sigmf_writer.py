@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import sigmf
 
-from fmcw_lidar_ros.formats.captures.sigmf import METADATA_KEY
-from fmcw_lidar_ros.formats.captures.sigmf_files import ARCHIVES, DATA, META
+from fmcw_lidar_ros.formats.captures.readers.sigmf import METADATA_KEY
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import ARCHIVES, DATA, META
 from fmcw_lidar_ros.formats.channels import interleave
 from fmcw_lidar_ros.formats.iq.metadata import to_content
 from fmcw_lidar_ros.formats.output_path import make_room, writing
@@ -47,9 +47,7 @@ class SigmfWriter:
     def write(self, frame: Frame) -> None:
         samples = interleave(frame)
         if self._data is None:
-            self._write_meta(
-                frame, samples.dtype
-            )  # First, so that a capture that is cut short has it.
+            self._write_meta(frame, samples.dtype)  # First, so that a cut capture has it.
         with writing(self._data_path):
             self._data = self._data or self._data_path.open("wb")
             self._data.write(samples.data)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from fmcw_lidar_ros.formats.captures.channel import Channel, Rate
-from fmcw_lidar_ros.formats.captures.sample_file import check_sample_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -17,6 +16,7 @@ _MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
 _RATE = r"fs|sr|f_?samp(le)?|samp(le|ling)?_?(rate|freq(uency)?)"
 _INTERVAL = r"dt|delta_?t|[xt]_?inc(r|rement)?|(wf_)?increment|t_?interval|sampl(e|ing)_?interval"
 _TIME = r"(time|zeit|temps|tiempo|seconds?)(?![a-z]).*|x-axis.*|t( ?[(\[_].*)?"
+RATE_TOLERANCE = 1e-6  # For a rate that is stored with all its digits.
 _STATED_TOLERANCE = 5e-5  # Instruments print an interval with five digits or more.
 _LEAST_TOLERANCE = 1e-5
 FASTEST_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples than this in one.
@@ -97,3 +97,13 @@ def check_rate(rate: Rate | None, configured: float) -> None:
     if not any(abs(rate.hertz * scale / configured - 1) <= rate.tolerance for scale in scales):
         digits = max(3, math.ceil(-math.log10(rate.tolerance)) + 1)
         check_sample_rate(float(f"{rate.hertz:.{digits}g}"), configured, 0.0)
+
+
+def check_sample_rate(
+    recorded: float, configured: float, tolerance: float = RATE_TOLERANCE
+) -> None:
+    if not abs(recorded - configured) <= tolerance * configured:
+        raise InputError(
+            f"was recorded at a sample rate of {recorded:.10g}, "
+            f"but the config's sensor.sample_rate is {configured:.10g}"
+        )

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.formats.captures.channel import to_native
 from fmcw_lidar_ros.formats.captures.cutting.records import Records, fill_blanks, fits_beam
 from fmcw_lidar_ros.formats.captures.cutting.sync import WANDER, find_edges
-from fmcw_lidar_ros.formats.captures.sample_file import Read, to_native
+from fmcw_lidar_ros.formats.captures.runs import Read
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description
 from fmcw_lidar_ros.sensor.sensor import (
@@ -33,6 +34,8 @@ class Cut(NamedTuple):
     starts: Starts = range(0)
     spare: int = 0
     """Samples left over after beams that lie back to back."""
+    lost_beams: int = 0
+    """Just before these."""
 
     def reader(self, records: Records, sensor: Sensor) -> Read:
         length = min(sensor.samples_per_beam, records.length)

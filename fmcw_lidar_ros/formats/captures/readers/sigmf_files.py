@@ -1,4 +1,8 @@
-"""Where a SigMF recording's two parts are: side by side, or in an archive."""
+"""Where a SigMF recording's metadata and dataset are: side by side, or in an archive.
+
+The `sigmf` library refuses an archive that is cut short, and loads a compressed one whole: 300 MiB
+of samples take 340 MiB there, against 50 here.
+"""
 
 import contextlib
 import functools
@@ -15,7 +19,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from fmcw_lidar_ros.formats.captures.sample_file import map_bytes
+from fmcw_lidar_ros.formats.captures.channel import map_bytes
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import MAX_TEXT_BYTES, decode_text
 
@@ -35,7 +39,7 @@ _DAMAGE = (
 _BLOCK_BYTES = 1 << 20
 
 
-class Recording(NamedTuple):
+class Dataset(NamedTuple):
     meta: dict[str, Any] | None
     """None if it was lost with the end of an archive."""
     size: int
@@ -45,12 +49,14 @@ class Recording(NamedTuple):
     is_checked: bool = False
     """By the checksum of a compressed archive."""
     files: tuple[Path, ...] = ()
-    """Its two parts, if they are no archive."""
+    """Its own and the metadata's, unless they are in an archive."""
 
 
-def find_recording(path: Path) -> Recording:
-    # The sigmf library would unpack a compressed archive into memory, whatever its size, and
-    # refuses one that is cut short.
+def is_sigmf(path: Path) -> bool:
+    return path.name.lower().endswith((META, DATA, *ARCHIVES))
+
+
+def find_dataset(path: Path) -> Dataset:
     if path.name.lower().endswith(ARCHIVES):
         with _unpacking():
             return _from_zip(path) if path.suffix.lower() == ".zip" else _from_tar(path)
@@ -59,13 +65,13 @@ def find_recording(path: Path) -> Recording:
         meta = _parse(file)
     data = _in_any_case(path.with_name(_dataset_name(meta, path.name)))
     read = functools.partial(map_bytes, data)
-    return Recording(meta, data.stat().st_size, read, files=(meta_path, data))
+    return Dataset(meta, data.stat().st_size, read, files=(meta_path, data))
 
 
-def matches_hash(recording: Recording, sha512: str) -> bool:
+def matches_hash(dataset: Dataset, sha512: str) -> bool:
     digest = hashlib.sha512()
-    for offset in range(0, recording.size, _BLOCK_BYTES):
-        digest.update(recording.read(offset, min(_BLOCK_BYTES, recording.size - offset)))
+    for offset in range(0, dataset.size, _BLOCK_BYTES):
+        digest.update(dataset.read(offset, min(_BLOCK_BYTES, dataset.size - offset)))
     return digest.hexdigest() == sha512.strip().lower()
 
 
@@ -74,7 +80,7 @@ def _in_any_case(path: Path) -> Path:
     return next((twin for twin in twins if twin.name.lower() == path.name.lower()), path)
 
 
-def _from_tar(path: Path) -> Recording:
+def _from_tar(path: Path) -> Dataset:
     members: dict[str, tarfile.TarInfo] = {}
     with tarfile.open(path) as archive, contextlib.ExitStack() as opened:
         stream: Any = archive.fileobj
@@ -98,18 +104,18 @@ def _from_tar(path: Path) -> Recording:
     if data in cut:
         data.size = max(0, end - start)
     if is_plain and not data.issparse():
-        return Recording(meta, data.size, lambda at, n: map_bytes(path, start + at, n), data in cut)
+        return Dataset(meta, data.size, lambda at, n: map_bytes(path, start + at, n), data in cut)
     read = _Unpacker(tarfile.open(path), data).read  # noqa: SIM115
-    return Recording(meta, data.size, read, data in cut, is_checked=not is_plain)
+    return Dataset(meta, data.size, read, data in cut, is_checked=not is_plain)
 
 
-def _from_zip(path: Path) -> Recording:
+def _from_zip(path: Path) -> Dataset:
     with zipfile.ZipFile(path) as archive:
         name = _meta_member(archive.namelist())
         meta = _parse(archive.open(name))
         data = archive.getinfo(_data_member(archive.namelist(), meta, name))
         size = _unpack_to_end(archive.open(data))
-    return Recording(meta, size, _Unpacker(zipfile.ZipFile(path), data).read, is_checked=True)
+    return Dataset(meta, size, _Unpacker(zipfile.ZipFile(path), data).read, is_checked=True)
 
 
 def _unpack_to_end(stream: Any) -> int:
@@ -126,15 +132,18 @@ class _Unpacker:
 
     def __init__(self, archive: Any, member: Any) -> None:
         self._file = getattr(archive, "extractfile", archive.open)(member)
+        self._offset, self._block = 0, b""
         weakref.finalize(self, archive.close)
 
     def read(self, offset: int, count: int) -> bytes:
-        with _unpacking():
-            self._file.seek(offset)
-            data: bytes = self._file.read(count)
-            if len(data) < count:
-                raise EOFError("the dataset ends early")
-        return data
+        # Each channel asks for the same block, and a seek back would unpack all from the start.
+        if (offset, count) != (self._offset, len(self._block)):
+            with _unpacking():
+                self._file.seek(offset)
+                self._offset, self._block = offset, self._file.read(count)
+                if len(self._block) < count:
+                    raise EOFError("the dataset ends early")
+        return self._block
 
 
 @contextlib.contextmanager

@@ -4,34 +4,38 @@ import contextlib
 import dataclasses
 import itertools
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from fmcw_lidar_ros.config.capture_settings import names_files
 from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.formats.captures.axes import find_axes
 from fmcw_lidar_ros.formats.captures.cutting.records import Records
+from fmcw_lidar_ros.formats.captures.description import describe_samples
 from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
-from fmcw_lidar_ros.formats.captures.readers.sigmf import own_description
+from fmcw_lidar_ros.formats.captures.readers.sigmf import Recording, recorded_description
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import is_sigmf
 from fmcw_lidar_ros.formats.captures.roles import Contents, Series, pair
-from fmcw_lidar_ros.formats.captures.sample_file import describe_samples
 from fmcw_lidar_ros.formats.captures.series import list_files
 from fmcw_lidar_ros.formats.captures.timebase import check_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
 
-_MOST_APART = 0.05  # Recorders that write a file each may stop this share apart.
+_LENGTH_TOLERANCE = 0.05  # Recorders that write a file each may stop this share apart.
+_INDICES = re.compile(r"[0-9]{1,9}(, *[0-9]{1,9})?")  # One channel, or I and Q.
 
 
-class Take(NamedTuple):
-    """The channels of one acquisition."""
+class Acquisition(NamedTuple):
+    """Channels that were sampled together."""
 
     signal: Records
     reference: Records | None
     sync: Records | None
 
 
-class Takes:
+class Acquisitions:
     """`names` has a file for each step of the series, and `files` all that are read."""
 
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
@@ -40,19 +44,48 @@ class Takes:
         self._main, self._own = self._find_files(paths)
         self.files = [*self._main, *itertools.chain(*self._own.values())]
         self.names = self._own.get("signal") or self._main or self._own["reference"]
-        with naming(self.names[0]):
-            self.recorded = own_description(self.names[0], config)
-            if self.recorded:
-                sensor = config.overrule(self.recorded, self.names[0]).sensor
-                self._config = config = dataclasses.replace(config, sensor=sensor)
-            elif not config.sets("sensor"):
-                read_channels(self.names[0], config)  # Its faults come first.
-                describe_samples(config, None, is_real=True)
-            if "reference" in self._keys and not config.sensor.reference_delay:
-                raise InputError(
-                    "capture.reference is set, but sensor.reference_delay is not; "
-                    "set it to the delay of the reference interferometer, in seconds"
-                )
+        self.recording: Recording | None = None
+        """Set if the capture is one SigMF recording, whose segments say where its beams lie."""
+        with naming(first := self.names[0]):
+            if self._is_one_recording(paths):
+                self.recording, self._needs_signal = Recording(first, config), True
+                self.files += self.recording.dataset.files
+                self.recorded = self.recording.description
+                self._find_recorded_reference(len(self.recording.channels()))
+            else:
+                self.recorded = recorded_description(first, config)
+            self._apply_config(first)
+
+    def _is_one_recording(self, paths: Sequence[Path]) -> bool:
+        is_one_file = len(paths) == 1 and "*" not in paths[0].name and paths[0].is_file()
+        are_indices = all(map(_INDICES.fullmatch, self._keys.values()))
+        return is_one_file and is_sigmf(paths[0]) and are_indices and "sync" not in self._keys
+
+    def _apply_config(self, first: Path) -> None:
+        config = self._config
+        if self.recorded:
+            sensor = config.overrule(self.recorded, first).sensor
+            self._config = config = dataclasses.replace(config, sensor=sensor)
+        elif not config.sets("sensor"):
+            if not self.recording:
+                read_channels(first, config)  # Its faults come first.
+            describe_samples(config, None, is_real=True)
+        if "reference" in self._keys and not (config.sensor.reference_delay or self.recording):
+            raise InputError(
+                "capture.reference is set, but sensor.reference_delay is not; "
+                "set it to the delay of the reference interferometer, in seconds"
+            )
+
+    def _find_recorded_reference(self, channels: int) -> None:
+        """A recording that describes a sensor with a reference has the signal first, then that."""
+        sensor = (self._config.amend(self.recorded) if self.recorded else self._config).sensor
+        delay = sensor.reference_delay
+        if not delay and "signal" in self._keys:  # Then it may be the unused reference itself.
+            self._keys.pop("reference", None)
+        if delay and channels == 1:
+            raise InputError(f"holds no reference channel, but sensor.reference_delay is {delay:g}")
+        if channels == 2 and self.recorded and self.recorded.sensor.reference_delay:
+            self._keys = self._keys or {"signal": "0", "reference": "1"}
 
     def _find_files(self, paths: Sequence[Path]) -> tuple[list[Path], dict[str, list[Path]]]:
         """The capture's files, and those of each role that has its own."""
@@ -96,7 +129,7 @@ class Takes:
             self._keys = {r: name if k == key else k for r, k in self._keys.items()}
         return name is not None
 
-    def open(self, number: int) -> list[Take]:
+    def open(self, number: int) -> list[Acquisition]:
         """The channels in that file of the series, and in the files that go with it."""
         chosen: dict[str, Series] = {}
         for role, files in self._own.items():
@@ -104,20 +137,25 @@ class Takes:
                 chosen[role] = self._read(files[number]).only(f"capture.{role}")
                 self._check_rates(chosen[role])
         with naming(self.names[number]):
-            if number and own_description(self.names[number], self._config) != self.recorded:
+            if number and recorded_description(self.names[number], self._config) != self.recorded:
                 raise InputError(f"describes another sensor or scan than {self.names[0].name}")
             if self._main:
                 with naming(self._main[number]):
                     self._choose(self._main[number], chosen)
-            if self._config.sensor.reference_delay and "reference" not in chosen:
+            if not self._config.sensor.reference_delay:
+                chosen.pop("reference", None)
+            elif "reference" not in chosen:
                 raise self._no_reference("")
             chosen.setdefault("signal", chosen.get("reference", []))
             if "quadrature" in chosen:
                 chosen["signal"] = pair(chosen["signal"], chosen.pop("quadrature"))
-            return self._to_takes(chosen)
+            return self._to_acquisitions(chosen)
 
     def _read(self, file: Path) -> Contents:
-        return Contents(read_channels(file, self._config), self._config.sensor)
+        sensor = self._config.sensor
+        if self.recording:
+            return Contents(self.recording.channels(), sensor)
+        return Contents(find_axes(read_channels(file, self._config), sensor), sensor)
 
     def _choose(self, file: Path, chosen: dict[str, Series]) -> None:
         contents = self._read(file)
@@ -149,8 +187,10 @@ class Takes:
         for channel in series:
             check_rate(channel.rate, self._config.sensor.sample_rate)
 
-    def _to_takes(self, chosen: dict[str, Series]) -> list[Take]:
+    def _to_acquisitions(self, chosen: dict[str, Series]) -> list[Acquisition]:
         signal = chosen["signal"]
+        if self.recording and len(signal) > 1:  # So many would otherwise pass for beams.
+            raise InputError(f"holds {len(signal)} channels; set capture.signal to one of them")
         may_be_long = len(chosen) > 1 or signal[0].rate is not None
         records = {
             role: [Records(channel, self._config.sensor, may_be_long) for channel in series]
@@ -162,13 +202,13 @@ class Takes:
             for ours, theirs in zip(records["signal"], found, strict=True):
                 self._check_alike(ours, theirs, role)
         missing = [None] * len(signal)
-        return list(map(Take, *(records.get(role, missing) for role in Take._fields)))
+        return list(map(Acquisition, *(records.get(role, missing) for role in Acquisition._fields)))
 
     def _check_alike(self, signal: Records, other: Records, role: str) -> None:
         pair = f"the signal is {signal.channel.summary} and the {role} {other.channel.summary}"
         if other.channel.is_iq != (signal.channel.is_iq and role != "sync"):
             wanted = "sync must be real" if role == "sync" else "both must be real, or both I/Q"
             raise InputError(f"{pair}; {wanted}. A key takes I and Q as two channels, as in '2,3'")
-        is_as_long = abs(signal.length - other.length) <= _MOST_APART * signal.length
+        is_as_long = abs(signal.length - other.length) <= _LENGTH_TOLERANCE * signal.length
         if signal.count != other.count or not is_as_long:
             raise InputError(f"{pair}; they must hold the same beams")

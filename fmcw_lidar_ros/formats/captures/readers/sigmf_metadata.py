@@ -1,23 +1,42 @@
-"""A SigMF recording's segments: their places, their times, and what was lost between them."""
+"""The values in a SigMF recording's metadata.
+
+The `sigmf` library would add 0.13 s and 11 MB to every start, and still need these checks: it takes
+any text with a 16 in it for a datatype, cuts a time to microseconds, and refuses a time zone.
+"""
 
 import contextlib
 import datetime
-import itertools
 import re
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 
+_MAX_STAMP_SECONDS = 2**31  # What a ROS stamp can hold.
+
 
 class Segment(NamedTuple):
+    """An entry of `captures`."""
+
     start: int
     """Samples before it in the file."""
     header_bytes: int
-    skew: int | None
+    unrecorded: int | None
     """Samples that the device took before it and that are not in the file, if that is stated."""
     stamp_ns: int | None
+
+
+def read_datatype(name: Any) -> tuple[np.dtype[Any], bool]:
+    """The type of a number, and whether the samples are real."""
+    pattern = "([cr])(f32|f64|[iu]32|[iu]16|[iu]8)(?:_([lb])e)?"
+    parts = re.fullmatch(pattern, str(name).strip().lower())
+    if not parts:
+        raise InputError(f"core:datatype is {name!r:.40}, not one such as 'ci16_le' or 'cf32_le'")
+    order = ">" if parts[3] == "b" else "<"  # Without one, as the sigmf library reads it on a PC.
+    return np.dtype(f"{order}{parts[2][0]}{int(parts[2][1:]) // 8}"), parts[1] == "r"
 
 
 def read_number(group: dict[str, Any], key: str, default: Any) -> Any:
@@ -50,48 +69,6 @@ def read_segments(captures: Any, offset: int) -> list[Segment]:
     return sorted(segments, key=lambda segment: segment.start)
 
 
-def find_losses(segments: list[Segment], length: int) -> list[int]:
-    """The samples that were lost just before each segment."""
-    # An omitted index equals the segment's start. After a loss that would turn the count back,
-    # so there it means that nothing more was lost.
-    skews = [segments[0].skew or 0]
-    for segment in segments[1:]:
-        skews.append(skews[-1] if segment.skew is None else segment.skew)
-    losses = [max(0, after - before) for before, after in itertools.pairwise(skews)]
-    # Segments of one length, each after a pause, come from a trigger: that time is idle, not lost.
-    sizes = {b.start - a.start for a, b in itertools.pairwise(segments)}
-    if len(segments) > 2 and all(losses) and len(sizes) == 1 and not sizes.pop() % length:
-        return [0] * len(segments)
-    return [0, *losses]
-
-
-def first_loss(segments: list[Segment], losses: list[int]) -> int:
-    return next(itertools.compress(segments, losses)).start - segments[0].start
-
-
-def locate(
-    segments: list[Segment], losses: list[int], length: int, step: int, size: int
-) -> list[tuple[Segment, int, int, int]]:
-    """Each segment with its place in the sensor's stream, its byte offset and its samples."""
-    located: list[tuple[Segment, int, int, int]] = []
-    headers, shift = 0, -segments[0].start
-    for segment, lost, after in zip(segments, losses, [*segments[1:], None], strict=True):
-        shift += lost
-        headers += segment.header_bytes
-        position, offset = segment.start + shift, headers + segment.start * step
-        samples = (size - offset) // step
-        samples = min(samples, after.start - segment.start) if after else samples
-        if samples <= 0:
-            continue
-        if located and position % length:
-            earlier, start, at, count = located[-1]
-            if (start + count, at + count * step) == (position, offset):  # One beam spans both.
-                located[-1] = earlier, start, at, count + samples
-                continue
-        located.append((segment, position, offset, samples))
-    return located
-
-
 def _parse_time(text: Any) -> int | None:
     """Nanoseconds since 1970, which `datetime` alone would round to microseconds."""
     if text is None:
@@ -101,7 +78,7 @@ def _parse_time(text: Any) -> int | None:
         if parts := re.fullmatch(pattern, str(text).strip().upper()):
             zone = f"{parts[4] or '+00'}:{parts[5] or '00'}"
             seconds = datetime.datetime.fromisoformat(f"{parts[1]}T{parts[2]}{zone}").timestamp()
-            if 0 <= seconds < 2**31:  # What a ROS stamp can hold.
+            if 0 <= seconds < _MAX_STAMP_SECONDS:
                 return int(seconds) * 10**9 + int((parts[3] or "").ljust(9, "0")[:9])
     warnings.warn(
         f"core:datetime {text!r:.40} is ignored: it is not a time like 2025-01-31T12:00:00.5Z "
@@ -109,10 +86,3 @@ def _parse_time(text: Any) -> int | None:
         stacklevel=2,
     )
     return None
-
-
-def advancing(stamps: dict[int, int]) -> dict[int, int]:
-    """A clock too coarse to tell segments apart is used for the first alone."""
-    if all(a < b for a, b in itertools.pairwise(stamps.values())):
-        return stamps
-    return dict(itertools.islice(stamps.items(), 1))

@@ -1,0 +1,102 @@
+"""Runs of beams, read a frame at a time."""
+
+import bisect
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.formats.captures.channel import to_native
+from fmcw_lidar_ros.formats.iq.table import beams_per_message
+from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+
+_READ_BYTES = 4 << 20  # Each mapping of a file has a fixed cost, so small frames share one.
+
+Read = Callable[[int, int], NDArray[Any]]
+Stamps = Sequence[tuple[int, int]]
+"""The beams whose times are known, in order, each with its time in ns."""
+
+
+class Run(NamedTuple):
+    """Beams that follow each other in a file."""
+
+    first: int
+    """Counted from the first beam of the first scan."""
+    beams: int
+    read: Read
+    """Gives so many beams from such a place in the run, as (beams, samples[, 2])."""
+    reference: Read | None
+    seconds: Callable[[int], float] | None
+    """When each beam was taken, on a bench without a scanner."""
+
+
+def read_frames(
+    run: Run, description: Description, stamps: Stamps, frame_bytes: int
+) -> Iterator[tuple[int, Frame]]:
+    """Each frame, with the count of the run's beams up to its end."""
+    scan_beams = description.scan.beams
+    channel_bytes = frame_bytes // (2 if run.reference else 1)
+    frame_beams = beams_per_message(_read(run, 0, 1)[0], channel_bytes)
+    block_beams = frame_beams * max(1, _READ_BYTES // frame_bytes)
+    for first, count in _blocks(run, scan_beams, block_beams):
+        channels, in_scan = _read(run, first, count), min(count, scan_beams)
+        step = _even_part(in_scan, frame_beams)
+        for start in range(0, count, scan_beams):
+            scan, beam = divmod(run.first + first + start, scan_beams)
+            if run.seconds:
+                stamp_ns = round(run.seconds(first + start) * 1e9)
+            else:
+                stamp_ns = _scan_stamp(scan, description.scan, stamps)
+            for low in range(0, in_scan, step):
+                high = min(low + step, in_scan)
+                parts = [channel[start + low : start + high] for channel in channels]
+                rows = slice(beam + low, beam + high)
+                yield first + start + high, pattern_frame(description, scan, stamp_ns, rows, *parts)
+
+
+def _scan_stamp(scan: int, pattern: ScanPattern, stamps: Stamps) -> int:
+    """The time of its beam 0, from the last known time up to there, or else the first."""
+    known = bisect.bisect(stamps, (scan * pattern.beams + 1,))
+    beam, stamp_ns = stamps[max(0, known - 1)] if stamps else (0, 0)
+    known_scan, place = divmod(beam, pattern.beams)
+    later_ns = (scan - known_scan) * 1e9 / pattern.rate - pattern.time[place] * 1e9
+    return max(0, stamp_ns + round(later_ns))
+
+
+def _read(run: Run, first: int, count: int) -> list[NDArray[Any]]:
+    """The samples, and any reference in the same type."""
+    channels = [to_native(read(first, count)) for read in (run.read, run.reference) if read]
+    if channels[0].dtype != channels[-1].dtype:
+        return [channel.astype(np.float32, copy=False) for channel in channels]
+    return channels
+
+
+def _blocks(run: Run, scan_beams: int, most: int) -> Iterator[tuple[int, int]]:
+    """The place in the run and the count of up to `most` beams: of one scan, or whole scans."""
+    done = 0
+    while done < run.beams:
+        left = min(run.beams - done, scan_beams - (run.first + done) % scan_beams)
+        count = _even_part(left, most)
+        if count == scan_beams:
+            count *= min(run.beams - done, most) // scan_beams
+        yield done, count
+        done += count
+
+
+def _even_part(count: int, most: int) -> int:
+    """The size of the fewest equal parts of at most `most`, so that none is tiny."""
+    return -(-count // -(-count // most))
+
+
+def warn_if_cut(path: Path, description: Description, beams: int, spare_samples: int) -> None:
+    scan, beam = divmod(beams, description.scan.beams)
+    if beams and (beam or spare_samples):
+        warnings.warn(
+            f"{path} ends after {beam} of the {description.scan.beams} beams of scan {scan}: "
+            "it was cut short, or the scan pattern is not the one that took it",
+            stacklevel=2,
+        )

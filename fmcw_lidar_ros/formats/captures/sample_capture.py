@@ -1,0 +1,108 @@
+"""Any capture but a bag: list the files, pick the channels, cut the beams, and read the frames."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.formats.captures.acquisitions import Acquisition, Acquisitions
+from fmcw_lidar_ros.formats.captures.cutting.beams import Cut, cut_records
+from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
+from fmcw_lidar_ros.formats.captures.cutting.segments import cut_segments
+from fmcw_lidar_ros.formats.captures.description import describe_samples
+from fmcw_lidar_ros.formats.captures.runs import Run, Stamps, read_frames, warn_if_cut
+from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.text import naming
+from fmcw_lidar_ros.sensor.frame import Frame
+
+_Cuts = list[tuple[Acquisition, Cut]]
+
+
+class SampleCapture:
+    """Only the first file is opened at once; each of the others when its turn comes."""
+
+    frame_id = namespace = None
+
+    def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
+        self._series = series = Acquisitions(paths, config, needs_signal)
+        self.files, self.progress = series.files, 0.0
+        self._stamps: Stamps = ()
+        first = series.open(0)
+        with naming(series.names[0]):
+            is_npy = len(self.files) == 1 and paths[0].suffix.lower() == ".npy"
+            is_real, is_array = not first[0].signal.channel.is_iq, is_npy or bool(series.recording)
+            self.description = describe_samples(config, series.recorded, is_real, is_array)
+            if series.recording:
+                cuts, self._stamps = cut_segments(series.recording, self.description)
+                self._first_cuts = [(first[0], cut) for cut in cuts]
+            else:
+                self._first_cuts = self._cut(series.names[0], first)
+        self._times_beams = self.description.scan is config.straight_ahead and not series.recording
+
+    def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
+        names, next_beam, now = self._series.names, 0, 0.0
+        for number, path in enumerate(names):
+            acquisitions = self._series.open(number) if number else []
+            with naming(path):
+                cuts = self._cut(path, acquisitions) if number else self._first_cuts
+                runs, now = self._to_runs(cuts, next_beam, now)
+                start, next_beam = next_beam, runs[-1].first + runs[-1].beams
+                for run in runs:
+                    for done, frame in read_frames(
+                        run, self.description, self._stamps, frame_bytes
+                    ):
+                        share = (run.first + done - start) / (next_beam - start)
+                        self.progress = (number + share) / len(names)
+                        yield frame
+        if len(names) > 1:
+            warn_if_cut(path, self.description, next_beam, 0)
+
+    def _cut(self, path: Path, acquisitions: list[Acquisition]) -> _Cuts:
+        sensor, pattern = self.description.sensor, self.description.scan
+        for signal, _, _ in acquisitions:
+            if signal.channel.is_iq == sensor.real_valued:
+                raise InputError(f"holds {signal.channel.summary}, unlike the capture's first beam")
+            sizes = signal.count, signal.count // max([*signal.outer[:1], 1])
+            if len(signal.outer) > 1 and pattern.beams > 1 and pattern.beams not in sizes:
+                raise InputError(
+                    f"holds {signal.channel.summary}, but a scan of the config has "
+                    f"{pattern.beams} beams"
+                )
+        cuts = [
+            (each, cut) for each in acquisitions for cut in cut_records(self.description, *each)
+        ]
+        beams, ((signal, _, _), last) = sum(cut.beams for _, cut in cuts), cuts[-1]
+        is_whole = len(self._series.names) == 1 and pattern.beams > 1
+        if is_whole and (last.spare or beams % pattern.beams):
+            warn_if_cut(path, self.description, beams, last.spare)
+        elif signal.channel.is_cut:
+            warnings.warn(f"{path} was cut short after {beams} beams", stacklevel=2)
+        elif last.spare and not fits_beam(sensor, sensor.samples_per_beam + last.spare):
+            warnings.warn(
+                f"{last.spare} samples are left over after {last.beams} "
+                f"beam{'s' * (last.beams != 1)} of {sensor.samples_per_beam}",
+                stacklevel=2,
+            )
+        return cuts
+
+    def _to_runs(self, cuts: _Cuts, first: int, now: float) -> tuple[list[Run], float]:
+        """Records follow each other at `scan.rate`; the beams of one record keep their times.
+
+        `first` and `now` are the number and the time of the next beam. Also gives the next `now`.
+        """
+        sensor, runs = self.description.sensor, []
+        step = 1 / self.description.scan.rate
+        for (signal, reference, _), cut in cuts:
+
+            def seconds(beam: int, cut: Cut = cut, now: float = now) -> float:
+                if cut.record is None:
+                    return now + beam * step
+                return now + int(cut.starts[beam]) / sensor.sample_rate
+
+            first += cut.lost_beams
+            read = cut.reader(signal, sensor)
+            other = cut.reader(reference, sensor) if reference else None
+            runs.append(Run(first, cut.beams, read, other, seconds if self._times_beams else None))
+            first, now = first + cut.beams, seconds(cut.beams - 1) + step
+        return runs, now
