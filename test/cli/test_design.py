@@ -46,6 +46,17 @@ def test_one_ramp_gives_bounds_for_still_targets_only(tmp_path, capsys):
     assert "m/s" not in text.split("Standard deviations")[1]
 
 
+def test_real_samples_have_the_bounds_of_iq_at_half_the_snr(tmp_path, capsys, monkeypatch):
+    def table(sensor, snr):
+        options = "--snr-db", str(10 * np.log10(snr))
+        assert design(tmp_path, f"{sensor}\n    max_range: 70.0", *options) == 0
+        return capsys.readouterr().out.split("Standard deviations")[1].splitlines()[1:6]
+
+    for slow in ("_draw", "_print_means", "_print_link"):
+        monkeypatch.setattr(f"fmcw_lidar_ros.cli.design.{slow}", lambda *_: None)
+    assert table("{real_valued: true}", 20) == table("{periods: 1}", 10)
+
+
 def test_a_reference_takes_the_phase_noise_out_of_the_bounds(tmp_path, capsys):
     def table(sensor):
         assert design(tmp_path, f"{sensor}\n    max_range: 70.0") == 0

@@ -125,6 +125,14 @@ def test_a_bag_whose_sensor_changes_gives_true_points_throughout(process, tmp_pa
     assert_true_points(np.load("p.npy"), scans=(0, 1, 0))
 
 
+def test_a_bag_of_clouds_keeps_their_order_when_the_clock_goes_back(process, tmp_path):
+    write_bag(tmp_path / "iq", bag_records(make_frames(2) + make_frames(1, start_ns=0)))
+    assert process("iq -o clouds")[0] == 0
+    with Reader(tmp_path / "clouds") as reader:  # It sorts by the time of recording.
+        clouds = [deserialize(data, POINT_CLOUD) for _, _, data in reader.messages()]
+    assert [stamp_ns(cloud.header) for cloud in clouds] == [START_NS, START_NS + 10**8, 0]
+
+
 def test_tables_of_sweep_and_directions_are_used(process, tmp_path, rng):
     time = np.linspace(0, 4e-6, 401)
     sweep = np.column_stack([time, sweep_of(Sensor("smooth_stair")).frequency(time)])

@@ -77,6 +77,7 @@ def test_npy_in_any_layout(tmp_path, table):
         ("time,frequency\n0,\n1,2\n2,1\n3,1\n", "line 2"),
         ("time,frequency\nO,1\n1,2\n2,1\n3,1\n", "line 2"),
         ("time,frequency\n0,0,1,5\n1,0,2,5\n2,0,1,5\n", "decimal commas"),
+        ("time,frequency\n0,1\n1,2,5\n2,1\n", "line 3 has 3 columns, not 2"),
         ("0,1,2\n1,2,3\n2,1,4\n", "3 columns; give two, or name time and frequency"),
         ("0,1\n2,2\n1,1\n", "does not increase at row 3"),
         ("time,frequency\nn/a,1\n1,2\n2,1\n3,1\n", "line 2: 'n/a'"),

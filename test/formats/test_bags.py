@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import os
 import shutil
@@ -153,6 +154,21 @@ def test_a_cut_bag_gives_all_its_whole_scans(tmp_path, ending, tail):
         assert np.array_equal(joined_samples(open_bag(path)), all_samples(2))
 
 
+def test_a_database_that_lacks_only_its_last_page_is_said_to_be_cut(tmp_path):
+    path = write_bag(tmp_path / "a.db3", bag_records(make_frames(1)))
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        database.execute("CREATE TABLE last_page (nothing_needs_it)")
+    os.truncate(path, path.stat().st_size - 100)
+    with pytest.warns(UserWarning, match="cut short"):
+        assert np.array_equal(joined_samples(open_bag(path)), all_samples(1))
+
+
+def test_a_split_that_is_being_compressed_is_read_once(tmp_path):
+    path = write_bag(tmp_path / "a_0.mcap", bag_records(make_frames(1)))
+    (tmp_path / "a_0.mcap.zstd").write_bytes(zstandard.compress(path.read_bytes()))
+    assert np.array_equal(joined_samples(open_bag(tmp_path)), all_samples(1))
+
+
 def alter(path, samples):
     data = bytearray(path.read_bytes())
     data[data.index(samples.tobytes()) if samples.tobytes() in data else len(data) // 2] ^= 0x40
@@ -199,6 +215,13 @@ def test_a_chunk_past_the_limit_is_an_error_that_says_so(tmp_path, monkeypatch):
     path = write_mcap(tmp_path / "a.mcap", records, compression=CompressionType.ZSTD)
     with pytest.raises(InputError, match=r"a.mcap: has a compressed chunk of .* the limit is"):
         joined_samples(open_bag(path))
+
+
+def test_an_uncompressed_chunk_may_be_past_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("fmcw_lidar_ros.formats.bags.mcap_file.MAX_RECORD_BYTES", 30_000)
+    records = bag_records(make_frames())
+    path = write_mcap(tmp_path / "a.mcap", records, compression=CompressionType.NONE)
+    assert np.array_equal(joined_samples(open_bag(path)), all_samples())
 
 
 @pytest.mark.parametrize(

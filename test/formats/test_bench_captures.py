@@ -275,6 +275,12 @@ def test_a_reference_and_its_delay_go_together():
         read_beams("a.npz", signal="b", reference=1, **DELAY)
 
 
+def test_a_reference_that_is_much_shorter_than_the_signal_is_refused():
+    np.savez("a.npz", a=A.ravel(), b=B[:4].ravel())
+    with pytest.raises(InputError, match="they must hold the same beams"):
+        read_beams("a.npz", signal="a", reference="b", **DELAY)
+
+
 @pytest.mark.parametrize("keys", [{}, {"reference": "a.txt"}, {"reference": 0}])
 def test_a_calibration_needs_only_the_reference(keys):
     np.savetxt("a.txt", A[0])
