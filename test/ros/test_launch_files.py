@@ -136,6 +136,25 @@ def test_ctrl_c_while_the_processes_start_prints_no_traceback(ros, tmp_path, nam
     assert not re.search("Traceback|KeyboardInterrupt|escalating", ros.output(started))
 
 
+INTERRUPTED_IN_A_CALLBACK = """
+import signal, weakref
+from fmcw_lidar_ros.ros.launch.actions import SENSOR_ARGUMENTS, describe, sensor
+
+def generate_launch_description():
+    weakref.finalize(set(), signal.raise_signal, signal.SIGINT)
+    return describe(SENSOR_ARGUMENTS, sensor)
+"""
+
+
+def test_ctrl_c_in_a_weakref_callback_prints_no_traceback(ros, tmp_path):
+    """Python cannot raise from there, so it would print. Each import runs such a callback."""
+    (tmp_path / "own.launch.py").write_text(INTERRUPTED_IN_A_CALLBACK)
+    source = write_capture(tmp_path / "one", 1)
+    started = ros.spawn(["ros2", "launch", tmp_path / "own.launch.py", f"source:={source}"])
+    assert started.wait(60) == 0
+    assert "ctrl-c" in ros.output(started) and "KeyboardInterrupt" not in ros.output(started)
+
+
 def test_the_nodes_get_room_for_large_messages_and_a_shipped_config(ros, tmp_path, monkeypatch):
     if any(link != "lo" for _, link in socket.if_nameindex() if psutil.net_if_stats()[link].isup):
         pytest.skip("this profile reaches the network, so it needs a network namespace")

@@ -1,8 +1,12 @@
 """What the launch files decide, as far as that needs no `ros2 launch`."""
 
 import ast
+import asyncio
+import contextlib
 import re
 import shutil
+import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +21,7 @@ from fmcw_lidar_ros.ros.launch.bag_commands import (
     record_command,
     recorded_shards,
 )
+from fmcw_lidar_ros.ros.launch.ctrl_c import leave_ctrl_c_to_launch
 from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED, find_config, plan_sensor, plan_simulation
 
 ROOT = Path(__file__).parents[2]
@@ -58,6 +63,29 @@ def test_the_launch_process_imports_only_what_ros_ships():
     configs = [path for path in ROOT.glob("config/*.yaml") if "/**" in path.read_text()]
     configs.append(ROOT / "test" / "stored" / "config_v1.yaml")  # It names tables.
     subprocess.run([sys.executable, "-c", BARE_PYTHON, others, *configs], check=True)
+
+
+def test_ctrl_c_wakes_a_running_launch_and_raises_only_outside_one():
+    async def launch():
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            pytest.fail("Ctrl-C raised inside the event loop")
+
+    (reader, writer), loop = socket.socketpair(), asyncio.new_event_loop()
+    writer.setblocking(False)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    wakeup = signal.set_wakeup_fd(writer.fileno())
+    with reader, writer, contextlib.closing(loop):
+        try:
+            leave_ctrl_c_to_launch()
+            loop.run_until_complete(launch())
+            assert list(reader.recv(8, socket.MSG_DONTWAIT)) == [signal.SIGINT]
+            with pytest.raises(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+        finally:
+            signal.set_wakeup_fd(wakeup)
+            signal.signal(signal.SIGINT, handler)
 
 
 def test_a_shipped_config_is_found_from_anywhere_unless_the_user_has_one(tmp_path, monkeypatch):

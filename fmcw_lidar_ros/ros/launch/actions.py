@@ -3,6 +3,11 @@
 `ros2 launch` runs this under the system's Python, so it may import only what ROS ships.
 """
 
+# ruff: noqa: E402
+from fmcw_lidar_ros.ros.launch.ctrl_c import leave_ctrl_c_to_launch
+
+leave_ctrl_c_to_launch()  # First, since the imports below take a while.
+
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
