@@ -14,7 +14,7 @@ from fmcw_lidar_ros.compiled.simd import LANES, Singles, Vector, absolute, load,
 SPARE = 2 * LANES
 """`fill_gaussian` may write this far past its count."""
 
-_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment.
 _ROOT_HALF = 0x3F3504F3  # The bits of sqrt(1/2) as a float32.
 
 
@@ -29,7 +29,7 @@ def fill_gaussian(key: np.uint64, values: Singles, count: int, scratch: Singles)
     half = (count + SPARE - 1) // SPARE * LANES
     radii, angles = values[:half], values[half : 2 * half]
     for n in range(half):
-        key += _STRIDE
+        key += _GOLDEN_GAMMA
         bits = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         bits ^= bits >> np.uint64(31)
@@ -50,7 +50,11 @@ def fill_gaussian(key: np.uint64, values: Singles, count: int, scratch: Singles)
 
 @inline
 def phasor(cycles: Vector) -> tuple[Vector, Vector]:
-    """Cosine and sine for -1/2 to 1/2, within 2e-6: series for half the angle, then doubled."""
+    """Cosine and sine for -1/2 to 1/2, within 2e-6: series for half the angle, then doubled.
+
+    The estimator's `wrapped_cos_sin` is quicker, but has harmonics at -95 dB. Those would rise out
+    of the noise beside a strong reflection, and the estimator would be tested on its own errors.
+    """
     x = cycles * math.pi
     y = x * x
     sine = 1 / 120 + y * (-1 / 5040 + y * (1 / 362880 - y * (1 / 39916800)))

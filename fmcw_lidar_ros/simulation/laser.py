@@ -1,18 +1,28 @@
-"""The phase that the laser sends: its sweep, and a bend that differs in each beam."""
+"""The phase that the laser sends: its sweep, a fixed error, and a bend for each beam."""
 
+import dataclasses
 import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, samples_per_period, sweep_of
+from fmcw_lidar_ros.sensor.sensor import (
+    Sensor,
+    chirps_per_period,
+    sample_times,
+    samples_per_period,
+    sweep_of,
+)
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _PHASE_TOLERANCE = 2e-6  # Cycles, from interpolating the sweep's phase.
 _MAX_TABLE_ENTRIES = 1 << 22
 _LEAST_TABULATED_PERIODS = 1 / 8  # A table spans a period, so it would dwarf a shorter beam.
 _BEND_HARMONICS = np.arange(1, 4)  # Half-cycles in a chirp: thermal errors are slow.
+_BEND_POINTS = 256  # In which a bend's peak is sought.
+_ERROR_ROWS = 4096  # Of the table of a sweep with a fixed error.
+_FLYBACK_SHARE = 1e-8  # Of a chirp. A table's times must increase.
 
 
 def is_tabulated(sensor: Sensor) -> bool:
@@ -41,12 +51,32 @@ def sweep_beat(sensor: Sensor, delay: Floats) -> Floats:
     return sweep.phase(time) - sweep.phase(time - delay[..., np.newaxis])
 
 
+def nonlinear_laser(sensor: Sensor, nonlinearity: float) -> Sensor:
+    """The sensor as it really sweeps: off by up to this share of the bandwidth."""
+    if not nonlinearity:
+        return sensor
+    is_one_way = chirps_per_period(sensor) == 1
+    angle = np.linspace(0, 2 * np.pi, _ERROR_ROWS, endpoint=False)
+    if is_one_way:
+        angle = np.append(angle[angle < np.pi], np.pi * (1 - _FLYBACK_SHARE))
+    time = angle / np.pi * sensor.chirp_duration
+    # Harmonics out of step with the sweep, so that up and down differ, as with thermal lag.
+    error = np.sin(2 * angle + 0.7) + 0.5 * np.sin(3 * angle + 2.0) + 0.2 * np.sin(5 * angle)
+    error *= nonlinearity * sensor.bandwidth / np.abs(error).max()
+    table = np.column_stack([time, sweep_of(sensor).frequency(time) + error])
+    if not is_one_way:
+        return dataclasses.replace(sensor, modulation=table)
+    # A table's period is two chirps, so it holds the ramp twice.
+    twice = np.vstack([table, np.add(table, [sensor.chirp_duration, 0.0])])
+    return dataclasses.replace(sensor, modulation=twice, periods=sensor.periods / 2)
+
+
 def draw_bends(
     sensor: Sensor, share: float, beams: int, rng: np.random.Generator
 ) -> NDArray[np.complex128]:
     """(beams, harmonics) of a frequency error in Hz, whose peak is this share of the bandwidth."""
     bends = rng.standard_normal((beams, len(_BEND_HARMONICS), 2)) @ [1, 1j] / _BEND_HARMONICS
-    waves = np.exp(1j * np.outer(_BEND_HARMONICS, np.linspace(0, 2 * np.pi, 256)))
+    waves = np.exp(1j * np.outer(_BEND_HARMONICS, np.linspace(0, 2 * np.pi, _BEND_POINTS)))
     peak = np.abs(np.einsum("bh,ht->bt", bends, waves).real).max(axis=1, keepdims=True)
     return np.asarray(bends * (share * sensor.bandwidth / peak))
 

@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.amplifier import roll_off
+from fmcw_lidar_ros.simulation.echo_kernel import AMPLITUDE, LAG, SHIFT
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 # 1/f noise is drawn over this many times a beam and its delay. What is slower shifts all of the
 # beam's phase alike. A delay counts as at most this many beams, which bounds the memory.
 _FLICKER_SPAN = 4
-# Speckle is a sum of bells. They stand this close, and this far past the beam's ends, in
+# Speckle is a sum of Gaussian pulses. They stand this close, and this far past the beam's ends, in
 # correlation times, so that its statistics are the same at every sample.
-_BELL_SPACING, _BELL_MARGIN = 1 / 3, 2.0
-_POINTS_PER_PERIOD = 1024
+_PULSE_SPACING, _PULSE_MARGIN = 1 / 3, 2.0
+_POINTS_PER_PERIOD = 1024  # From which the laser's mean power is taken.
 
 
 def distorts(faults: ReceiverSettings) -> bool:
@@ -40,7 +41,8 @@ def distort(
 
     Each beam's trigger is `late` seconds late. Its first `surfaces` paths end on a rough surface.
     """
-    lag, turns = (np.where(paths[..., 2:] > 0, paths[..., n : n + 1], 0.0) for n in (0, 1))
+    is_lit = paths[..., [AMPLITUDE]] > 0
+    lag, shift = (np.where(is_lit, paths[..., [column]], 0.0) for column in (LAG, SHIFT))
     sweep, delay, nominal = sweep_of(sensor), lag / sensor.sample_rate, sample_times(sensor)
     time = nominal + late[rows, np.newaxis, np.newaxis]
     cycles = np.zeros((*paths.shape[:2], len(nominal)))
@@ -58,7 +60,7 @@ def distort(
     if faults.roll_off:
         # The filter comes before the ADC, but `amplify` sees only the alias of a fast beat.
         rate = sensor.sample_rate
-        beat = sweep.frequency(time) - sweep.frequency(time - delay) + turns * rate
+        beat = sweep.frequency(time) - sweep.frequency(time - delay) + shift * rate
         alias = beat - rate * np.rint(beat / rate)
         gain *= roll_off(beat, faults.roll_off) / roll_off(alias, faults.roll_off)
     return cycles + np.angle(gain) / (2 * np.pi), np.abs(gain)
@@ -72,12 +74,12 @@ def _flicker(sensor: Sensor, corner: float, lag: Floats, rng: np.random.Generato
     count = sensor.samples_per_beam
     lag = np.clip(lag, -_FLICKER_SPAN * count, _FLICKER_SPAN * count)
     size = 1 << int(np.ceil(np.log2(_FLICKER_SPAN * (count + np.abs(lag).max()))))
-    turns = np.fft.rfftfreq(size)[1:]
-    frequency = turns * sensor.sample_rate
+    per_sample = np.fft.rfftfreq(size)[1:]
+    frequency = per_sample * sensor.sample_rate
     density = sensor.linewidth / np.pi * corner / frequency / (2 * np.pi * frequency) ** 2
-    phase = rng.standard_normal((len(lag), 1, len(turns), 2)).view(complex)[..., 0]
+    phase = rng.standard_normal((len(lag), 1, len(per_sample), 2)).view(complex)[..., 0]
     phase *= np.sqrt(density * sensor.sample_rate * size) / 2
-    beat = np.pad(phase * -np.expm1(-2j * np.pi * turns * lag), ((0, 0), (0, 0), (1, 0)))
+    beat = np.pad(phase * -np.expm1(-2j * np.pi * per_sample * lag), ((0, 0), (0, 0), (1, 0)))
     return np.fft.irfft(beat, size)[..., :count]
 
 
@@ -97,14 +99,14 @@ def _speckle(
 
     Its mean power is 1 in each beam, so that the echo keeps the SNR that the link gave it.
     """
-    bells = _bells(changes, shape[-1])
-    weights = rng.standard_normal((2, *shape[:-1], len(bells)), np.float32)
-    real, imag = np.einsum("cbpk,kt->cbpt", weights, bells)
+    pulses = _gaussian_pulses(changes, shape[-1])
+    weights = rng.standard_normal((2, *shape[:-1], len(pulses)), np.float32)
+    real, imag = np.einsum("cbpk,kt->cbpt", weights, pulses)
     return np.asarray((real + 1j * imag) / np.sqrt(np.mean(real**2 + imag**2, -1, keepdims=True)))
 
 
 @functools.lru_cache(maxsize=1)
-def _bells(changes: float, count: int) -> NDArray[np.float32]:
-    centres = np.arange(-_BELL_MARGIN, changes + _BELL_MARGIN, _BELL_SPACING, dtype=np.float32)
+def _gaussian_pulses(changes: float, count: int) -> NDArray[np.float32]:
+    centres = np.arange(-_PULSE_MARGIN, changes + _PULSE_MARGIN, _PULSE_SPACING, dtype=np.float32)
     time = np.linspace(0, changes, count, endpoint=False, dtype=np.float32)
     return np.asarray(np.exp(-2 * (time - centres[:, np.newaxis]) ** 2))

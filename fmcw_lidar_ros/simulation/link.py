@@ -9,7 +9,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.settings import LinkSettings
 
 _PLANCK = 6.62607015e-34
-_THERMAL_ENERGY = 1.380649e-23 * 290
+_THERMAL_ENERGY = 1.380649e-23 * 290  # kT at the standard noise temperature.
 
 
 def mean_snr(sensor: Sensor, link: LinkSettings, distance: Floats, brightness: Floats) -> Floats:

@@ -13,11 +13,14 @@ from fmcw_lidar_ros.compiled.jit import lean_kernel, routine
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 POSITION, VELOCITY, YAW, YAW_RATE = slice(0, 3), slice(3, 6), 6, 7
+STATE_SIZE = 8
 
 # The columns of a corner. _POINT, _BEFORE and _AFTER (velocities) each start three.
 _TIME, _HALF_TURN, _POINT, _BEFORE, _AFTER, _HEADING, _YAW, _SPIN, _PERIOD = (
     0, 1, 2, 5, 8, 11, 12, 13, 14,
 )  # fmt: skip
+CORNER_SIZE = 15
+_STANDSTILL = 1e-6  # m/s. A slower body faces along its leg, as its velocity points nowhere.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Route:
         return float(np.linalg.norm(self.corners[:, _AFTER : _AFTER + 3], axis=1).max())
 
     def states(self, time: Floats) -> Floats:
-        states = np.empty((len(time), 8))
+        states = np.empty((len(time), STATE_SIZE))
         _fill_states(self.corners, time, states)
         return states
 
@@ -85,7 +88,7 @@ class Steered:
         turned = self.yaw_rate * elapsed
         velocity = complex(self.forward, self.left) * np.exp(1j * (self.start[YAW] + turned))
         chord = velocity * np.exp(-0.5j * turned) * elapsed * np.sinc(turned / (2 * np.pi))
-        states = np.zeros((len(time), 8))
+        states = np.zeros((len(time), STATE_SIZE))
         states[:, POSITION] = self.start[POSITION]
         states[:, :2] += np.column_stack([chord.real, chord.imag])
         states[:, 3:5] = np.column_stack([velocity.real, velocity.imag])
@@ -116,7 +119,7 @@ def find_state(corners: Floats, time: float, state: Floats) -> None:
     if math.isnan(corner[_HEADING]):
         return
     squared_speed = state[3] ** 2 + state[4] ** 2
-    if squared_speed < 1e-12:
+    if squared_speed < _STANDSTILL**2:
         state[YAW] += corner[_HEADING]
         return
     bend = corner[_BEFORE] * corner[_AFTER + 1] - corner[_BEFORE + 1] * corner[_AFTER]

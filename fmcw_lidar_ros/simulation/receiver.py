@@ -1,13 +1,12 @@
 """From ideal I/Q to what real hardware delivers."""
 
-import dataclasses
 import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, sample_times, sweep_of
+from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.adc import FULL_SCALE, quantize
 from fmcw_lidar_ros.simulation.amplifier import add_interference, amplify
@@ -16,7 +15,6 @@ from fmcw_lidar_ros.simulation.light import distort, distorts
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 _RINGING_CYCLES, _RINGING_DECAY = 3.0, 4.0  # Within `ringing_share` of a chirp.
-_FLYBACK_SHARE = 1e-8  # Of a chirp. A table's times must increase.
 
 
 def receive(
@@ -95,26 +93,6 @@ def _read_out(
     return np.ascontiguousarray(counts[..., ::-1]) if sensor.swap_iq else counts
 
 
-def nonlinear_laser(sensor: Sensor, nonlinearity: float) -> Sensor:
-    """The sensor as it really sweeps: off by up to this share of the bandwidth."""
-    if not nonlinearity:
-        return sensor
-    is_one_way = chirps_per_period(sensor) == 1
-    angle = np.linspace(0, 2 * np.pi, 4096, endpoint=False)
-    if is_one_way:
-        angle = np.append(angle[angle < np.pi], np.pi * (1 - _FLYBACK_SHARE))
-    time = angle / np.pi * sensor.chirp_duration
-    # Harmonics out of step with the sweep, so that up and down differ, as with thermal lag.
-    error = np.sin(2 * angle + 0.7) + 0.5 * np.sin(3 * angle + 2.0) + 0.2 * np.sin(5 * angle)
-    error *= nonlinearity * sensor.bandwidth / np.abs(error).max()
-    table = np.column_stack([time, sweep_of(sensor).frequency(time) + error])
-    if not is_one_way:
-        return dataclasses.replace(sensor, modulation=table)
-    # A table's period is two chirps, so it holds the ramp twice.
-    twice = np.vstack([table, np.add(table, [sensor.chirp_duration, 0.0])])
-    return dataclasses.replace(sensor, modulation=twice, periods=sensor.periods / 2)
-
-
 def _turning_point_error(
     sensor: Sensor,
     faults: ReceiverSettings,
@@ -125,9 +103,8 @@ def _turning_point_error(
     time = sample_times(sensor) + (np.zeros(1) if late is None else late)[:, np.newaxis]
     chirp, since = np.divmod(np.round(time / sensor.chirp_duration, 9), 1)
     chirp, since = (chirp - chirp[:, :1]).astype(int), since / faults.ringing_share
-    jumps = rng.uniform(-1, 1, (beams, chirp[:, -1].max() + 1)) * math.radians(
-        faults.phase_jump_deg
-    )
+    jumps = rng.uniform(-1, 1, (beams, chirp[:, -1].max() + 1))
+    jumps *= math.radians(faults.phase_jump_deg)
     ringing = np.exp(-_RINGING_DECAY * since) * np.sin(2 * np.pi * _RINGING_CYCLES * since)
     error = np.take_along_axis(np.exp(1j * jumps.cumsum(axis=1)).astype(np.complex64), chirp, 1)
     error *= np.exp(1j * math.radians(faults.ringing_deg) * ringing).astype(np.complex64)

@@ -21,6 +21,8 @@ MAX_PARTS, MAX_WAYPOINTS = 10_000, 100_000
 _SHIPPED = Path(__file__).with_name("scenes")
 
 _ZERO = (0.0, 0.0, 0.0)
+# Of any number, so that no square or quotient in the ray caster overflows.
+_SMALLEST, _LARGEST = 1e-6, 1e7
 _SCENE_KEYS = ("version", "ground_reflectivity", "repeat", "scan", "vehicle", "models", "objects")
 _SCAN_KEYS = ("rate", "columns", "rings", "azimuth_deg", "elevation_deg")
 _PART_KEYS = ("shape", "size", "reflectivity", "position", "yaw_deg")
@@ -59,9 +61,9 @@ class _Entry:
                 word = str(key)[:80]
                 raise InputError(f"unknown key '{where}{word}'; {suggest(word, known)}")
 
-    def get(self, key: str, default: Any, low: float = -1e7, high: float = 1e7) -> Any:
-        value = self.values.get(key, default)
-        return convert(self.where + key, value, default, Spec(_MEANINGS.get(key, ""), low, high))
+    def get(self, key: str, default: Any, low: float = -_LARGEST) -> Any:
+        spec = Spec(_MEANINGS.get(key, ""), low, _LARGEST)
+        return convert(self.where + key, self.values.get(key, default), default, spec)
 
     def entries(self, key: str, known: tuple[str, ...]) -> Iterator["_Entry"]:
         items = self.values.get(key) or []
@@ -123,7 +125,8 @@ def _part(entry: _Entry, models: tuple[str, ...] = ()) -> Part:
     if "size" not in entry.values:
         raise InputError(f"{entry.where}size is missing")
     is_list = isinstance(entry.values["size"], list)
-    size = entry.get("size", _ZERO, 1e-6) if is_list else (entry.get("size", 0.0, 1e-6),) * 3
+    size = entry.get("size", _ZERO if is_list else 0.0, _SMALLEST)
+    size = size if is_list else (size,) * 3
     yaw = math.radians(entry.get("yaw_deg", 0.0))
     return Part(shape, size, entry.get("position", _ZERO), yaw, entry.get("reflectivity", 0.4, 0.0))
 
@@ -140,20 +143,18 @@ def _route(entry: _Entry) -> Route:
     points = np.array([_waypoint(f"{entry.where}path[{n}]", p) for n, p in enumerate(path)])
     if loop and len(points) > 2 and (points[0] == points[-1]).all():
         points = points[:-1]
-    repeated = np.linalg.norm(np.diff(points, axis=0), axis=1) < 1e-6
+    repeated = np.linalg.norm(np.diff(points, axis=0), axis=1) < _SMALLEST
     if repeated.any():
         raise InputError(f"{entry.where}path[{repeated.argmax() + 1}] repeats the point before it")
     if "speed" not in entry.values:
         raise InputError(f"{entry.where}path needs a speed")
     legs = len(points) - (not loop)
-    speed = entry.get(
-        "speed", (0.0,) * legs if isinstance(entry.values["speed"], list) else 0.0, 1e-6
-    )
+    is_list = isinstance(entry.values["speed"], list)
+    speed = entry.get("speed", (0.0,) * legs if is_list else 0.0, _SMALLEST)
     return Route.through(points, speed, loop, entry.get("turn_time", 2.0, 1e-3), yaw, spin)
 
 
 def _waypoint(key: str, point: Any) -> Any:
     is_flat = isinstance(point, list) and len(point) == 2
-    return convert(
-        key, [*point, 0.0] if is_flat else point, _ZERO, Spec(_MEANINGS["path"], -1e7, 1e7)
-    )
+    spec = Spec(_MEANINGS["path"], -_LARGEST, _LARGEST)
+    return convert(key, [*point, 0.0] if is_flat else point, _ZERO, spec)

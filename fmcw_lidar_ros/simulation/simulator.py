@@ -12,14 +12,16 @@ from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
 from fmcw_lidar_ros.sensor.mount import rotation
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.simulation.link import mean_snr
 from fmcw_lidar_ros.simulation.motion import POSITION, VELOCITY, YAW, YAW_RATE, Route, Steered
 from fmcw_lidar_ros.simulation.ray_caster import Hits, RayCaster
-from fmcw_lidar_ros.simulation.receiver import nonlinear_laser, receive
+from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.scene import Scene, Triple
 from fmcw_lidar_ros.simulation.settings import SimulatorSettings
 
-_SAMPLES_PER_FRAME = 1 << 18
+_SAMPLES_PER_FRAME = 1 << 18  # A megabyte of 16-bit I/Q.
+_SCENE_NOISE, _RECEIVER_NOISE = range(2)  # Independent random streams.
 _HORIZON = 4  # In units of the sensor's reach. Echoes from between 1 and this alias.
 
 
@@ -67,7 +69,7 @@ class Simulator:
 
     def look(self, number: int) -> Truth:
         sensor, pattern, link = self.description.sensor, self.description.scan, self._settings.link
-        rng = np.random.default_rng([self._settings.seed, number, 0])
+        rng = np.random.default_rng([self._settings.seed, number, _SCENE_NOISE])
         time = number / pattern.rate + pattern.time
         states = self.vehicle.states(time)
         heading = np.exp(1j * states[:, YAW])
@@ -100,7 +102,7 @@ class Simulator:
     def frames(self, truth: Truth, stamp_ns: int) -> Iterator[Frame]:
         """The scan's samples, about a megabyte at a time."""
         sensor, beams = self.description.sensor, self.description.scan.beams
-        rng = np.random.default_rng([self._settings.seed, truth.number, 1])
+        rng = np.random.default_rng([self._settings.seed, truth.number, _RECEIVER_NOISE])
         count = math.ceil(beams / max(1, _SAMPLES_PER_FRAME // sensor.samples_per_beam))
         echoes = tabulate_echoes(self._laser, truth.range, truth.velocity, truth.snr_db)
         size, longer = divmod(beams, count)

@@ -6,7 +6,7 @@ from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.sensor.sensor import sweep_of
 from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
-from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 
 LASER = nonlinear_laser(Sensor(), 0.05)
 CONFIG = "/**:\n  ros__parameters:\n    sensor: {swap_iq: true}\n    scan: {columns: 200, rings: 1}"

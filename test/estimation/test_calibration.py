@@ -8,7 +8,8 @@ from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
 from fmcw_lidar_ros.estimation.samples import to_complex
 from fmcw_lidar_ros.sensor.sensor import sweep_of
 from fmcw_lidar_ros.simulation.echo import synthesize
-from fmcw_lidar_ros.simulation.receiver import digitize, nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
+from fmcw_lidar_ros.simulation.receiver import digitize
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -11,7 +11,7 @@ from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
 from fmcw_lidar_ros.estimation.samples import check_samples
 from fmcw_lidar_ros.sensor.sensor import sample_times, sweep_of, sweep_period
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
-from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -13,7 +13,7 @@ from fmcw_lidar_ros.estimation.phases import phase_steps
 from fmcw_lidar_ros.sensor.noise import paper_snr
 from fmcw_lidar_ros.sensor.sensor import sample_times, to_range, to_velocity
 from fmcw_lidar_ros.simulation.echo import synthesize
-from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

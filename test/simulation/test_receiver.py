@@ -5,8 +5,9 @@ from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.sensor.sensor import sample_times, sweep_of
 from fmcw_lidar_ros.simulation import receiver
 from fmcw_lidar_ros.simulation.echo import synthesize, tabulate_echoes
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.simulation.link import mean_snr
-from fmcw_lidar_ros.simulation.receiver import digitize, nonlinear_laser
+from fmcw_lidar_ros.simulation.receiver import digitize
 from fmcw_lidar_ros.simulation.settings import LinkSettings, ReceiverSettings
 
 ANGLE = 2 * np.pi * np.arange(800) / 50

@@ -11,7 +11,8 @@ from fmcw_lidar_ros.estimation.estimator import Estimator
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_delay, to_velocity
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
-from fmcw_lidar_ros.simulation.receiver import nonlinear_laser, receive
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
+from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 from fmcw_lidar_ros.studies.reproduce.fft_receiver import FftReceiver
 

@@ -10,7 +10,7 @@ import numpy as np
 from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.echo import synthesize
-from fmcw_lidar_ros.simulation.receiver import nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms, score
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 
