@@ -9,12 +9,14 @@ from fmcw_lidar_ros.formats.captures.capture import lacks_scanner, open_capture
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Frame, move_frame
 
+_MAX_LAG = 1.0  # Seconds. Further behind, it stops trying to catch up.
+_MAX_WAIT = 0.05  # Seconds in one `read`, so that the driver can stop.
+
 
 class CaptureSource:
     """Gives each frame when its last beam would have been fired."""
 
     live = False
-    _MAX_LAG = 1.0  # Further behind, it stops trying to catch up.
 
     def __init__(self, config: Config, frame_bytes: int) -> None:
         self.trouble = ""
@@ -36,16 +38,16 @@ class CaptureSource:
             frame, self._end = None, str(error)
         if frame is None:
             self.trouble = self._end
-            time.sleep(0.05)
+            time.sleep(_MAX_WAIT)
             return []
         due = (frame.stamp_ns * 1e-9 + float(frame.time.max())) / self._settings.playback_rate
         now = time.monotonic()
-        if self._origin is None or now - self._origin - due > self._MAX_LAG:
+        if self._origin is None or now - self._origin - due > _MAX_LAG:
             self._origin = now - due
         wait = self._origin + due - now
         if wait > 0:
-            time.sleep(min(wait, 0.05))
-        if wait > 0.05:
+            time.sleep(min(wait, _MAX_WAIT))
+        if wait > _MAX_WAIT:
             return []
         self._next = None
         return [frame]
@@ -68,7 +70,7 @@ class CaptureSource:
         while True:
             first = last = None
             for last in self._spaced(self._capture.frames(frame_bytes)):
-                first = first or (last.scan, last.stamp_ns)
+                first = first or last.key
                 scan, stamp_ns = (last.scan + scans) % 2**32, last.stamp_ns + nanoseconds
                 yield move_frame(last, scan, stamp_ns)
             if not (self._settings.loop and first and last):

@@ -42,7 +42,7 @@ class Decoder:
         if self._assembler:
             self._frames += self._assembler.flush()
 
-    def _follows_sender(self, sender: Sender, count: int, now: float, layout: Layout) -> bool:
+    def _admit_sender(self, sender: Sender, count: int, now: float, layout: Layout) -> bool:
         return self._senders.admit(sender, count, now, sender_timeout(layout.description.scan))
 
 
@@ -118,7 +118,7 @@ class PacketDecoder(Decoder):
             )
         if packet.stamp_ns >= MAX_STAMP_NS:
             raise InputError(f"a packet's stamp, {packet.stamp_ns} ns, is past what ROS can hold")
-        if not self._follows_sender(sender, packet.scan, now, layout):
+        if not self._admit_sender(sender, packet.scan, now, layout):
             return
         if assembler is None:
             self.end_stream()
@@ -157,6 +157,7 @@ class GnuRadioDecoder(Decoder):
     """
 
     _HEADER = 8
+    _MAX_NUMBER = 2**48  # No stream counts so far, but samples read as a header mostly do.
     _MAX_STEP = 4096  # A longer jump in the count is believed once a second datagram bears it out.
 
     def __init__(
@@ -179,7 +180,7 @@ class GnuRadioDecoder(Decoder):
             self.end_stream()
             return
         number, samples = int.from_bytes(data[: self._HEADER], "little"), data[self._HEADER :]
-        if not samples or not 0 < number < 2**48:
+        if not samples or not 0 < number < self._MAX_NUMBER:
             self.counters.fault("a datagram has no sequence number; check the sink's header type")
             return
         if spare := len(samples) % self._layout.sample_type.itemsize:
@@ -190,10 +191,10 @@ class GnuRadioDecoder(Decoder):
                 "check sample_format"
             )
             return
-        if not self._follows_sender(sender, number, now, self._layout):
+        if not self._admit_sender(sender, number, now, self._layout):
             return
-        if not self._follows(self._latest, number, len(samples)):
-            if not self._follows(self._stray, number, len(samples)):
+        if not self._continues(self._latest, number, len(samples)):
+            if not self._continues(self._stray, number, len(samples)):
                 if self._stray_samples:
                     self.counters.fault("a datagram's sequence number or size is out of line")
                 self._stray, self._stray_samples = (number, len(samples)), bytes(samples)
@@ -203,7 +204,7 @@ class GnuRadioDecoder(Decoder):
         self._latest = (number, len(samples))
         self._place(number, samples, now)
 
-    def _follows(self, earlier: tuple[int, int], number: int, size: int) -> bool:
+    def _continues(self, earlier: tuple[int, int], number: int, size: int) -> bool:
         return size == earlier[1] and abs(number - earlier[0]) <= self._MAX_STEP
 
     def _place(self, number: int, samples: memoryview, now: float) -> None:

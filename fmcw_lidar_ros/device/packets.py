@@ -18,7 +18,7 @@ MAGIC = b"FMCW"
 END = b"WCMF"
 HEADER = struct.Struct("<4sBBxxIIIIIIQ")
 OVERHEAD = HEADER.size + len(END)
-MAX_PAYLOAD = 4 << 20
+MAX_PAYLOAD = 4 << 20  # A false length must not make the driver wait for gigabytes.
 
 DESCRIPTION = 0
 # The other kinds of packet: the type of one sample.
@@ -104,7 +104,7 @@ def description_packet(metadata: str) -> Packet:
 
 
 def sample_packets(
-    frame: Frame, description_id: int = 0, max_payload: int = 2 << 20
+    frame: Frame, description_id: int = 0, max_payload: int = MAX_PAYLOAD // 2
 ) -> Iterator[Packet]:
     """Cut a frame into packets. Directions and times are left to the scan pattern."""
     samples = interleave(frame)

@@ -10,7 +10,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
 # A client that takes nothing for this many seconds is cut off, so that it cannot stall the rest.
-_PATIENCE = 1.0
+_SEND_TIMEOUT = 1.0
 _MORE = getattr(socket, "MSG_MORE", 0)  # The rest of the packet follows.
 
 
@@ -34,7 +34,7 @@ class DeviceServer:
         with contextlib.suppress(BlockingIOError, ConnectionError):
             while True:
                 client, _ = self._listener.accept()
-                client.settimeout(_PATIENCE)
+                client.settimeout(_SEND_TIMEOUT)
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._newcomers.append(client)
         return bool(self._clients or self._newcomers)

@@ -17,7 +17,10 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.scan_rules import REORDER_TIME
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
-_POLL_TIME = REORDER_TIME / 2
+_POLL_TIME = REORDER_TIME / 2  # So that a scan with a hole is given on time.
+_CONNECT_TIME, _RETRY_TIME = 0.5, 0.1  # Seconds; short, as the driver cannot stop meanwhile.
+_MAX_DATAGRAM = 1 << 16
+_BATCH = 256  # Datagrams read at once. Then the frames that are ready go out.
 
 
 class Source(Protocol):
@@ -50,14 +53,13 @@ class TcpSource:
     """Connects to a device, and again whenever it hangs up or falls silent."""
 
     live = True
-    _RETRY_TIME = 0.1
     _SILENCE = 2.5  # A device that loses power sends no word of it.
 
     def __init__(self, address: Address, decoder: PacketDecoder) -> None:
         self.trouble = ""
         self._address, self._decoder, self.description = address, decoder, decoder.configured
         self._socket: socket.socket | None = None
-        self._stream, self._awaited = PacketStream(), 1
+        self._stream, self._low_water = PacketStream(), 1
         self._heard, self._silence = 0.0, self._SILENCE
 
     def read(self) -> list[Frame]:
@@ -67,7 +69,7 @@ class TcpSource:
             host, port = self._address[1:]
             self.trouble = f"waiting for the device at {host}:{port}: {error.strerror or error}"
             if self._socket is None:
-                time.sleep(self._RETRY_TIME)
+                time.sleep(_RETRY_TIME)
             self.close()
             self._decoder.end_stream()
             now = time.monotonic()
@@ -81,16 +83,16 @@ class TcpSource:
             self._socket = None
 
     def _connect(self) -> socket.socket:
-        self._socket = socket.create_connection(self._address[1:], timeout=0.5)
+        self._socket = socket.create_connection(self._address[1:], timeout=_CONNECT_TIME)
         self._socket.settimeout(_POLL_TIME)
-        self._stream, self._awaited, self._heard = PacketStream(), 1, time.monotonic()
+        self._stream, self._low_water, self._heard = PacketStream(), 1, time.monotonic()
         return self._socket
 
     def _receive(self, link: socket.socket) -> float:
         before = time.monotonic()
-        if self._awaited != self._stream.needed:  # To wake once a packet, not once a segment.
-            self._awaited = self._stream.needed
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, self._awaited)
+        if self._low_water != self._stream.needed:  # To wake once a packet, not once a segment.
+            self._low_water = self._stream.needed
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, self._low_water)
         try:
             count = link.recv_into(self._stream.space())
         except TimeoutError:
@@ -111,12 +113,11 @@ class TcpSource:
 
 class UdpSource:
     live = True
-    _BATCH = 256
 
     def __init__(self, address: Address, decoder: Decoder) -> None:
         self._port = UdpPort(address.host, address.port)
         self.trouble, self.description = self._port.trouble, decoder.configured
-        self._decoder, self._buffer = decoder, memoryview(bytearray(1 << 16))
+        self._decoder, self._buffer = decoder, memoryview(bytearray(_MAX_DATAGRAM))
 
     def read(self) -> list[Frame]:
         link, self.trouble = self._port.open(), self._port.trouble
@@ -126,7 +127,7 @@ class UdpSource:
         select.select([link], [], [], _POLL_TIME)
         now = time.monotonic()
         with contextlib.suppress(BlockingIOError):
-            for _ in range(self._BATCH):
+            for _ in range(_BATCH):
                 count, sender = link.recvfrom_into(self._buffer)
                 self._decoder.add_datagram(self._buffer[:count], now, sender)
         return self._decoder.take(now)

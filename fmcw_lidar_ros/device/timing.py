@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from fmcw_lidar_ros.sensor.frame import Frame
 
-_MARK_TIME = 0.25  # Seconds over which a pace is measured, so that bursts even out.
-_MARKS = 10  # Their median counts, so that a stall or a restart does not.
-_LEAST_MARKS = 4
+_INTERVAL = 0.25  # Seconds over which a pace is measured, so that bursts even out.
+_CHECKPOINTS = 10  # Their median counts, so that a stall or a restart does not.
+_LEAST_CHECKPOINTS = 4
 # By how much a pace may be off: by the device's own clock, and by when its scans arrive.
 _STAMPED_SHARE, _ARRIVING_SHARE = 0.05, 0.1
 # Seconds by which stamps may differ from ROS time. Transport can only make them seem behind.
@@ -17,11 +17,12 @@ _MAX_AHEAD, _MAX_BEHIND = 0.1, 1.0
 _TAI_LEAD = 37  # Seconds ahead of UTC, since 2017.
 
 
-class _Mark(NamedTuple):
+class _Checkpoint(NamedTuple):
     scan: int
     stamp: float
     arrival: float
     lead: float | None
+    """Seconds by which the stamp is ahead of ROS time."""
 
 
 class TimingWatch:
@@ -30,27 +31,27 @@ class TimingWatch:
     def __init__(self, has_clock: bool, stamp_offset: float) -> None:
         self.trouble = ""
         self._has_clock, self._offset = has_clock, stamp_offset
-        self._marks: collections.deque[_Mark] = collections.deque(maxlen=_MARKS)
+        self._checkpoints: collections.deque[_Checkpoint] = collections.deque(maxlen=_CHECKPOINTS)
         self._rate = 0.0
 
     def note_scan(self, frame: Frame, now: float, ros_ns: int | None) -> None:
         """Take a scan's first frame at a steady time. Give ROS time if the stamps must match it."""
-        has_restarted = bool(self._marks) and frame.scan < self._marks[-1].scan
+        has_restarted = bool(self._checkpoints) and frame.scan < self._checkpoints[-1].scan
         if has_restarted or self._rate != frame.description.scan.rate:
             self._rate = frame.description.scan.rate
-            self._marks.clear()
+            self._checkpoints.clear()
         fired = float(frame.time.max())
-        if self._marks and now - fired - self._marks[-1].arrival < _MARK_TIME:
+        if self._checkpoints and now - fired - self._checkpoints[-1].arrival < _INTERVAL:
             return
         lead = (frame.stamp_ns - ros_ns) / 1e9 + fired + self._offset if ros_ns else None
         stamp = frame.stamp_ns / 1e9 * self._has_clock
-        self._marks.append(_Mark(frame.scan, stamp, now - fired, lead))
-        is_known = len(self._marks) >= _LEAST_MARKS
+        self._checkpoints.append(_Checkpoint(frame.scan, stamp, now - fired, lead))
+        is_known = len(self._checkpoints) >= _LEAST_CHECKPOINTS
         self.trouble = (self._judge_pace() or self._judge_clock()) if is_known else ""
 
     def _judge_pace(self) -> str:
-        pairs = [(a, b) for a, b in itertools.pairwise(self._marks) if b.scan > a.scan]
-        if len(pairs) < _LEAST_MARKS - 1:
+        pairs = [(a, b) for a, b in itertools.pairwise(self._checkpoints) if b.scan > a.scan]
+        if len(pairs) < _LEAST_CHECKPOINTS - 1:
             return ""
         arriving = statistics.median((b.scan - a.scan) / (b.arrival - a.arrival) for a, b in pairs)
         period = statistics.median((b.stamp - a.stamp) / (b.scan - a.scan) for a, b in pairs)
@@ -68,16 +69,18 @@ class TimingWatch:
             )
         else:
             is_wrong = True
-        return is_wrong * (
+        if not is_wrong:
+            return ""
+        return (
             f"the device sends {rate:.3g} scans a second, but scan.rate is {self._rate:g}, "
             "so the points' times are wrong"
         )
 
     def _judge_clock(self) -> str:
-        leads = [mark.lead for mark in self._marks if mark.lead is not None]
-        if len(leads) < _LEAST_MARKS:
+        leads = [each.lead for each in self._checkpoints if each.lead is not None]
+        if len(leads) < _LEAST_CHECKPOINTS:
             return ""
-        recent = leads[-_LEAST_MARKS:]
+        recent = leads[-_LEAST_CHECKPOINTS:]
         if min(recent) <= _MAX_AHEAD and max(recent) >= -_MAX_BEHIND:
             return ""
         lead = max(recent)

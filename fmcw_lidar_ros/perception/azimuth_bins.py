@@ -11,6 +11,11 @@ from fmcw_lidar_ros.sensor.directions import unit_vectors
 from fmcw_lidar_ros.sensor.mount import Mount, rotation
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
+_ROUNDING = 1e-6  # Radians. The first azimuth must not wrap round to the last.
+_LONE_STEP = 1e-3  # Radians, for a single azimuth: a LaserScan's step may not be 0.
+_SHRINK = 0.95  # The number of steps falls by this factor until none is empty.
+_SEAM_GAP = 1.5  # A table is no full circle if its widest gap is this many times the next.
+
 
 class Bins(NamedTuple):
     first: float
@@ -39,14 +44,14 @@ def pattern_bins(pattern: ScanPattern, mount: Mount) -> Bins:
     if not mount.is_level:  # A tilt gives each ring its own azimuths, and a step needs all rings.
         size = min(size, max(pattern.columns, 2))
     full_circle = span == math.tau
-    offset = (azimuth - first + 1e-6) % math.tau
+    offset = (azimuth - first + _ROUNDING) % math.tau
     while True:
-        step = span / (size - (not full_circle)) if size > 1 else 1e-3
+        step = span / (size - (not full_circle)) if size > 1 else _LONE_STEP
         of_beam = np.rint(offset / step).astype(np.intp) % size
         if size <= 2 or np.bincount(of_beam, minlength=size).all():
             in_time_order = bool((np.diff(of_beam) >= 0).all()) and size == pattern.columns
             return Bins(first, step, size, full_circle, in_time_order, of_beam)
-        size = int(size * 0.95)
+        size = int(size * _SHRINK)
 
 
 def measured_bins(planned: Bins, azimuth: NDArray[Any]) -> tuple[Bins, NDArray[np.bool_]]:
@@ -69,7 +74,7 @@ def _extent(azimuth: NDArray[Any], pattern: ScanPattern, is_grid: bool) -> tuple
         is_circle = abs(pattern.azimuth_deg[1] - pattern.azimuth_deg[0]) >= 360
         return first, math.tau if is_circle else span, len(around)
     gaps = np.diff(around, append=around[0] + math.tau)
-    if gaps.max() < 1.5 * np.partition(gaps, -2)[-2]:
+    if gaps.max() < _SEAM_GAP * np.partition(gaps, -2)[-2]:
         return first, math.tau, len(around)
     # A table that looks backward may pass from 180 to -180 degrees.
     first = math.remainder(around[(gaps.argmax() + 1) % len(around)], math.tau)

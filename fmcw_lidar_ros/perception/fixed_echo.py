@@ -10,7 +10,7 @@ from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_doppler, to_range
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_LEAST_BEAMS = 8
+_LEAST_BEAMS = 8  # Fewer may agree by chance.
 # Two points are alike within these deviations, and this share of a resolution cell for the pull
 # of the echoes that they hide.
 _DEVIATIONS, _CELL_SHARE = 4.0, 0.1
@@ -38,6 +38,9 @@ class FixedEcho(NamedTuple):
             f"a reflection in the sensor or its window, {remedy}"
         )
 
+    def may_be_target(self, pattern: ScanPattern) -> bool:
+        return self.tone is None and stares(pattern)
+
 
 def find_fixed_echo(
     sensor: Sensor, returns: Returns, beams: int, directions: Floats | None = None
@@ -48,12 +51,12 @@ def find_fixed_echo(
     if len(valid) <= least:
         return None
     cell = SPEED_OF_LIGHT / 2 / sensor.bandwidth
-    distance, alike = _middle(returns.range[valid], returns.range_std[valid], cell)
+    distance, alike = _near_median(returns.range[valid], returns.range_std[valid], cell)
     same = valid[alike]
     if len(same) <= least:
         return None
     speed_cell = sensor.wavelength / 2 * sensor.sample_rate / sensor.samples_per_beam
-    speed, alike = _middle(returns.velocity[same], returns.velocity_std[same], speed_cell)
+    speed, alike = _near_median(returns.velocity[same], returns.velocity_std[same], speed_cell)
     same = same[alike]
     if len(same) <= least:
         return None
@@ -73,7 +76,7 @@ def stares(pattern: ScanPattern) -> bool:
     return not (np.ptp(pattern.azimuth) or np.ptp(pattern.elevation))
 
 
-def _middle(values: Floats, deviations: Floats, cell: float) -> tuple[float, np.ndarray]:
+def _near_median(values: Floats, deviations: Floats, cell: float) -> tuple[float, np.ndarray]:
     """The median, and which values agree with it. One that knows nothing agrees within a cell."""
     middle = float(np.partition(values, len(values) // 2)[len(values) // 2])
     room = np.fmin(_DEVIATIONS * deviations + _CELL_SHARE * cell, cell)

@@ -28,6 +28,8 @@ UNKNOWN = "too much of the view is unknown or nearer than min_range"
 HIDDEN = "the band is out of view, or hidden by what lies in the body's box"
 NO_ECHOES = "fewer beams give a point than laser_scan.min_valid_share"
 
+_Flags = NDArray[np.bool_]
+
 
 class FlatScan(NamedTuple):
     """The fields of a LaserScan, and whether a robot may drive by it."""
@@ -64,45 +66,43 @@ def to_laser_scan(
     range_max = min(float(reach.max()), *limits)
 
     crosses = (reach > 0) & within
-    looks = crosses & ~scan.in_any_echo(returns.status == ON_BODY)
-    in_view = _count(bins, looks) > 0
-    ranges = np.where(in_view, np.inf, np.nan).astype(np.float32)
-    intensities = np.zeros(bins.size, np.float32)
+    unmasked = crosses & ~scan.in_any_echo(returns.status == ON_BODY)
     unreadable = (returns.status == "unusable") | (returns.status == "ambiguous")
-    failed = looks & (~scan.received | scan.in_any_echo(unreadable))
-    ranges[bins.of_beam[failed | (looks & scan.in_any_echo(returns.skipped))]] = np.nan
-    if is_measured:  # A lost beam may as well have pointed where its neighbours did.
-        ranges[bins.of_beam[looks & ~(np.roll(scan.received, 1) & np.roll(scan.received, -1))]] = (
-            np.nan
-        )
+    failed = unmasked & (~scan.received | scan.in_any_echo(unreadable))
+    too_near = crosses & scan.in_any_echo(returns.too_near)
+    has_point = scan.in_any_echo(returns.valid)
 
+    # A step that some beam sweeps is open space, unless one of its beams could not tell.
+    in_view = _count(bins, unmasked) > 0
+    ranges = np.where(in_view, np.inf, np.nan).astype(np.float32)
+    ranges[bins.of_beam[failed | (unmasked & scan.in_any_echo(returns.skipped))]] = np.nan
+    if is_measured:  # A lost beam may as well have pointed where its neighbours did.
+        beside_lost = ~(np.roll(scan.received, 1) & np.roll(scan.received, -1))
+        ranges[bins.of_beam[unmasked & beside_lost]] = np.nan
+
+    # The nearest point in the band takes the place of either.
     inside = (height >= band.min_height) & (height <= band.max_height) & (distance < range_max)
     echo = np.flatnonzero(returns.valid & inside & scan.by_echo(within))
     echo = echo[np.argsort(distance[echo])]
     filled, nearest = np.unique(bins.of_beam[echo % pattern.beams], return_index=True)
+    intensities = np.zeros(bins.size, np.float32)
     ranges[filled], intensities[filled] = distance[echo[nearest]], returns.amplitude[echo[nearest]]
     ranges[ranges < gate.min_range] = -np.inf
+
     # An echo inside `min_range` has no height, and must not pass for open space.
-    too_near = scan.in_any_echo(returns.too_near) & crosses
     blocked = bins.of_beam[too_near]
     ranges[blocked[~np.isfinite(ranges[blocked])]] = -np.inf
     # Nor may what the same beam sees behind it pass for the nearest obstacle.
-    has_point = scan.in_any_echo(returns.valid)
-    veiled = bins.of_beam[too_near & has_point]
-    ranges[veiled], intensities[veiled] = -np.inf, 0.0
+    behind = bins.of_beam[too_near & has_point]
+    ranges[behind], intensities[behind] = -np.inf, 0.0
 
     # A far wall in one ring says nothing of a low box in the rings that failed.
-    failed_share = _count(bins, failed | (looks & too_near)) / np.maximum(_count(bins, looks), 1)
+    failed_share = _count(bins, failed | (unmasked & too_near)) / np.maximum(
+        _count(bins, unmasked), 1
+    )
     unknown = np.where(ranges >= 0, failed_share, in_view)
     if is_measured:
         unknown[_passed_over(pattern, band, mount, _count(bins, crosses) > 0)] = 1.0
-    blindness = ""
-    if band.max_unknown < 1 and in_view.mean() < _LEAST_VIEW:
-        blindness = HIDDEN
-    elif _worst_sector(bins, unknown) > band.max_unknown:
-        blindness = UNKNOWN
-    elif has_point.mean() < band.min_valid_share:
-        blindness = NO_ECHOES
     return FlatScan(
         angle_min=bins.first,
         # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.
@@ -114,7 +114,7 @@ def to_laser_scan(
         range_max=range_max,
         ranges=ranges,
         intensities=intensities,
-        blindness=blindness,
+        blindness=_blindness(band, bins, in_view, unknown, has_point),
     )
 
 
@@ -137,6 +137,17 @@ def for_clearing(flat: FlatScan) -> FlatScan:
     )
 
 
+def _blindness(
+    band: LaserScanSettings, bins: Bins, in_view: _Flags, unknown: Floats, has_point: _Flags
+) -> str:
+    """`in_view` and the share that is `unknown` are by step, and `has_point` by beam."""
+    if band.max_unknown < 1 and in_view.mean() < _LEAST_VIEW:
+        return HIDDEN
+    if _worst_sector(bins, unknown) > band.max_unknown:
+        return UNKNOWN
+    return NO_ECHOES if has_point.mean() < band.min_valid_share else ""
+
+
 def _reach(elevation: Floats, band: LaserScanSettings) -> Floats:
     """The level distance at which each beam leaves the band; not positive if it never is in it."""
     slope = np.tan(elevation)
@@ -146,15 +157,15 @@ def _reach(elevation: Floats, band: LaserScanSettings) -> Floats:
 
 
 def _passed_over(
-    pattern: ScanPattern, band: LaserScanSettings, mount: Mount, swept: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
+    pattern: ScanPattern, band: LaserScanSettings, mount: Mount, swept: _Flags
+) -> _Flags:
     """The steps that the pattern sweeps and the scanner did not. Jitter may skip a lone one."""
     _, elevation = level_angles(pattern.azimuth, pattern.elevation, mount)
     missed = (_count(pattern_bins(pattern, mount), _reach(elevation, band) > 0) > 0) & ~swept
     return np.asarray(missed & (np.roll(missed, 1) | np.roll(missed, -1)))
 
 
-def _time_increment(scan: Scan, bins: Bins, within: NDArray[np.bool_]) -> float:
+def _time_increment(scan: Scan, bins: Bins, within: _Flags) -> float:
     """Seconds from one reading to the next; 0 unless each beam fired within a step of that."""
     increment = scan.duration / bins.size
     if not bins.in_time_order:
@@ -163,7 +174,7 @@ def _time_increment(scan: Scan, bins: Bins, within: NDArray[np.bool_]) -> float:
     return increment if (np.abs(lag) <= increment).all() else 0.0
 
 
-def _count(bins: Bins, beams: NDArray[np.bool_]) -> NDArray[np.intp]:
+def _count(bins: Bins, beams: _Flags) -> NDArray[np.intp]:
     return np.bincount(bins.of_beam[beams], minlength=bins.size)
 
 

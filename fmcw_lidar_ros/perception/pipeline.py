@@ -94,9 +94,9 @@ class Pipeline:
     def count(self, sensor: Sensor, returns: Returns) -> None:
         """Take note of beams that belong to no scan."""
         self.counters.add(returns.echoes)
-        self._watch(sensor, returns, len(returns.valid), None)
+        self._note_fixed_echo(sensor, returns, len(returns.valid), None)
 
-    def _watch(
+    def _note_fixed_echo(
         self, sensor: Sensor, returns: Returns, beams: int, directions: Floats | None
     ) -> None:
         if echo := find_fixed_echo(sensor, returns, beams, directions):
@@ -134,5 +134,5 @@ class Pipeline:
         counters.lost_beams += open_scan.missing
         counters.add((scan.returns, *scan.further), scan.received)
         beams = len(scan.received) - open_scan.missing
-        self._watch(scan.description.sensor, scan.returns, beams, scan.directions)
+        self._note_fixed_echo(scan.description.sensor, scan.returns, beams, scan.directions)
         return scan

@@ -14,6 +14,9 @@ from fmcw_lidar_ros.simulation.simulator import Truth
 
 STRONG_DB = 3.0
 TRULY_MOVING = 0.3  # m/s along the beam
+# A point is right within 1 m and 1 m/s, or three resolution cells if those are coarser.
+_LEAST_TOLERANCE, _CELLS = 1.0, 3
+_OBSERVED_VARIANCE = UNKNOWN_VARIANCE / 1e3  # Below this, the points have outweighed the prior.
 
 
 class Score:
@@ -31,11 +34,10 @@ class Score:
         beam = scan.by_echo(np.arange(len(truth.range)))
         range_error = found.range[:, np.newaxis] - truth.range[beam]
         velocity_error = found.velocity[:, np.newaxis] - truth.velocity[beam]
-        # Within 1 m and 1 m/s, or three resolution cells if those are coarser.
-        matches = np.abs(range_error) <= max(1, 1.5 * SPEED_OF_LIGHT / sensor.bandwidth)
-        matches &= np.abs(velocity_error) <= max(
-            1, 0.75 * sensor.wavelength / sensor.chirp_duration
-        )
+        range_cell = SPEED_OF_LIGHT / (2 * sensor.bandwidth)
+        velocity_cell = sensor.wavelength / (4 * sensor.chirp_duration)
+        matches = np.abs(range_error) <= max(_LEAST_TOLERANCE, _CELLS * range_cell)
+        matches &= np.abs(velocity_error) <= max(_LEAST_TOLERANCE, _CELLS * velocity_cell)
         nearest = np.where(matches, np.abs(range_error), np.inf).argmin(axis=1)
         echo = np.arange(len(beam)), nearest
         right = _first_claims(matches.any(axis=1), beam * truth.range.shape[1] + nearest)
@@ -45,7 +47,7 @@ class Score:
         self._farthest = max(self._farthest, found.range[right].max(initial=0.0))
 
         self._ego = ego = fit_ego_velocity(scan, self._ego)
-        observed = np.diag(ego.covariance) < UNKNOWN_VARIANCE / 1e3
+        observed = np.diag(ego.covariance) < _OBSERVED_VARIANCE
         ego_error = (ego.velocity - truth.ego_velocity)[observed]
         flagged = ego.moving(self._moving_speed)
         moving = right & (np.abs(truth.own_speed[beam, nearest]) > TRULY_MOVING)

@@ -14,17 +14,8 @@ def true_scan(truth: Truth, description: Description, stamp_ns: int, max_echoes:
     pattern = description.scan
     first, *further = (_returns(truth, ray) for ray in range(truth.range.shape[1])[:max_echoes])
     _, azimuth, elevation, time = pattern.firing
-    return Scan(
-        description,
-        truth.number,
-        stamp_ns,
-        received=np.ones(pattern.beams, bool),
-        azimuth=azimuth,
-        elevation=elevation,
-        time=time,
-        returns=first,
-        further=tuple(further),
-    )
+    beams = np.ones(pattern.beams, bool), azimuth, elevation, time
+    return Scan(description, truth.number, stamp_ns, *beams, first, tuple(further))
 
 
 def _returns(truth: Truth, ray: int) -> Returns:

@@ -22,7 +22,7 @@ def beside(command: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
         stop([child])
 
 
-def give_way() -> None:
+def lower_priority() -> None:
     """Call it before any thread starts."""
     os.nice(_NICENESS)
     if os.getsid(0) == os.getpid():  # Linux may share the CPU by session first.

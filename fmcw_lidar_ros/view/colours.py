@@ -20,6 +20,7 @@ _SIGNED = LinearSegmentedColormap.from_list(
 _RISING = LinearSegmentedColormap.from_list("", colormaps["turbo"](np.linspace(0.1, 0.92, 32)))
 _OUTLIERS = 0.5  # Percent at each end. A few ghosts must not stretch a scale.
 _LEAST_USE = 0.3  # A scale narrows once the points span less of it than this.
+_LEGEND_STOPS = 25  # A browser blends between them.
 
 
 class Quantity(NamedTuple):
@@ -57,7 +58,8 @@ class Scale:
 
     def stops(self) -> list[str]:
         """The colours at even steps from `low` to `high`."""
-        return [to_hex(colour / 255) for colour in self._colours(np.linspace(0.0, 1.0, 25))]
+        colours = self._colours(np.linspace(0.0, 1.0, _LEGEND_STOPS))
+        return [to_hex(colour / 255) for colour in colours]
 
     def _colours(self, share: Floats) -> NDArray[np.uint8]:
         bent = share.clip(0.0, 1.0) ** self.quantity.exponent

@@ -28,9 +28,8 @@ from fmcw_lidar_ros.view.scope import Scope
 from fmcw_lidar_ros.view.server import Server
 from fmcw_lidar_ros.view.stage import CAMERAS, Stage
 
-TICK = 0.02
-"""Seconds between two looks at the controls."""
-_IDLE_TICK = 0.1
+_TICK = 0.02  # Seconds between two looks at the controls.
+_IDLE_TICK = 0.1  # While no browser looks.
 _SCOPE_INTERVAL = 0.4  # Figures that change faster cannot be read.
 _PANEL_WIDTH, _SCOPE_WIDTH = 300, 400
 
@@ -102,7 +101,7 @@ class Page:
 
     def wait(self) -> bool:
         """Pause until the next look at the controls. False once the page has been shut down."""
-        return not self._closed.wait(TICK if self.is_open else _IDLE_TICK)
+        return not self._closed.wait(_TICK if self.is_open else _IDLE_TICK)
 
     def show(self, shot: Shot, find_beam: FindBeam, is_stale: bool = False) -> None:
         """Draw what has changed. `find_beam` gives this scan's samples, and may take long."""
@@ -148,10 +147,8 @@ class Page:
             is_due = beam != chosen or (scoped is not drawn and time.monotonic() >= due)
             if scoped and is_due and beam < len(scoped[0].scan.received):
                 drawn, chosen = scoped, beam
-                if self._draw_scope(scope, *scoped, beam):
-                    due = time.monotonic() + _SCOPE_INTERVAL
-                else:
-                    due = 0.0
+                has_picture = self._draw_scope(scope, *scoped, beam)
+                due = time.monotonic() + _SCOPE_INTERVAL if has_picture else 0.0
 
     def _draw_scope(self, scope: Scope, shot: Shot, find_beam: FindBeam, beam: int) -> bool:
         """The words and the picture are always of one beam of one scan. False without samples."""

@@ -14,6 +14,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 VAGUE = 1.0
 """A speed with a larger deviation, in m/s, is shown as unknown."""
 _CLICK_ANGLE = 0.02  # Radians from a point within which a click means it.
+_STRONG_QUANTILE = 0.75
 
 
 class Points(NamedTuple):
@@ -45,7 +46,7 @@ def to_points(shot: Shot, previous: EgoVelocity | None = None) -> Points:
 def beam_ahead(scan: Scan) -> int:
     """Of the stronger echoes the one most nearly forward, so that the scope first shows a beat."""
     valid, snr = scan.returns.valid, scan.returns.snr_db
-    is_strong = valid & (snr >= np.quantile(snr[valid], 0.75)) if valid.any() else valid
+    is_strong = valid & (snr >= np.quantile(snr[valid], _STRONG_QUANTILE)) if valid.any() else valid
     return int(np.argmax(scan.directions[0] + 2 * is_strong))
 
 

@@ -23,8 +23,8 @@ from fmcw_lidar_ros.studies.figures import scaled, thinned
 from fmcw_lidar_ros.view.colours import ECHO_COLOURS, FAINT, INK, NIGHT, round_up
 
 _INCHES, _DOTS_PER_INCH = (4.2, 4.6), 130
-_SPECTROGRAM_DB, _SPECTRUM_DB = 40, 70
-_POINTS = 600
+_SPECTROGRAM_DB, _SPECTRUM_DB = 40, 70  # Shown below the peak.
+_POINTS = 1200  # Of the spectrum: two or three to a pixel.
 _TEAL = "#2fc7ad"
 # Without a warm colour, so that the fitted lines stand out.
 _GLOW = LinearSegmentedColormap.from_list("", [NIGHT, "#10283c", "#17636b", _TEAL, "#d8fff5"])
@@ -96,7 +96,7 @@ class Scope:
         shown = np.abs(frequency) <= top
         frequency, decibels = frequency[shown], decibels[shown]
         # The highest of each group, so that no peak falls between two pixels.
-        starts = np.arange(0, len(frequency), math.ceil(len(frequency) / (2 * _POINTS)))
+        starts = np.arange(0, len(frequency), math.ceil(len(frequency) / _POINTS))
         self._trace.set_data(rate * frequency[starts], np.maximum.reduceat(decibels, starts))
         self._spectrum.draw_artist(self._trace)
 

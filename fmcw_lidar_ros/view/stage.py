@@ -22,7 +22,8 @@ _MAX_POINTS = 200_000  # Past this a browser lags, and dots overlap anyway.
 _RINGS, _RING_STEPS = 5, 96
 _ARROW_TIME = 1.0  # The arrow ends where the sensor will be after these seconds.
 _REFIT = 4.0  # The stage is laid out anew once the usual range has changed by this factor.
-_SURE_POINTS, _LEAST_SIZE = 30, 0.01
+_SURE_POINTS = 30  # Fewer may be ghosts in a dark view, which must not throw the camera about.
+_LEAST_SIZE = 0.01  # Metres. A range of 0 has no octave.
 
 
 class Stage:
@@ -95,7 +96,6 @@ class Stage:
     def _lay_out(self, points: Points, beams: int) -> None:
         distance = np.maximum(points.values["range"], _LEAST_SIZE)
         middle, far = np.percentile(distance, [50, 95])
-        # A few ghosts in a dark view must not throw the camera about.
         is_sure = len(distance) >= min(_SURE_POINTS, beams)
         if self._is_laid_out and (not is_sure or 1 / _REFIT < middle / self._middle < _REFIT):
             return

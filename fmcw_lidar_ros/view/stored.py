@@ -15,11 +15,11 @@ from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.scan_packet import Shot
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo, stares
+from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
 from fmcw_lidar_ros.perception.health import Counters, Report, find_trouble
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.address import find_address
-from fmcw_lidar_ros.view.beside import give_way
+from fmcw_lidar_ros.view.beside import lower_priority
 from fmcw_lidar_ros.view.page import Control, Page, whole_number
 from fmcw_lidar_ros.view.timeline import Timeline
 
@@ -96,7 +96,8 @@ class Player:
         share = f"{timeline.progress:.0%} is estimated"
         share += "; a first start compiles for a minute or two" * (not timeline.times)
         guess = Report("config", "warn", "sets no scan pattern, so the directions are assumed")
-        return [Report("file", "ok", share)] * (not timeline.is_whole) + [guess] * timeline.guesses
+        reports = [] if timeline.is_whole else [Report("file", "ok", share)]
+        return [*reports, guess] if timeline.assumes_pattern else reports
 
     async def _on_slide(self, event: Any) -> None:
         """A coroutine, so that the moves of one drag keep their order."""
@@ -112,13 +113,11 @@ def judge(shot: Shot) -> list[Report]:
     if counts.beams == 1:  # One beam says nothing of a sensor, and the scope explains it.
         return []
     reports = []
+    echo = find_fixed_echo(scan.description.sensor, scan.returns, counts.beams, scan.directions)
     if trouble := find_trouble(counts, shot.settings.false_alarm_rate):
         reports.append(Report("scan", "error" if trouble.is_error else "warn", trouble.message))
-    elif echo := find_fixed_echo(
-        scan.description.sensor, scan.returns, counts.beams, scan.directions
-    ):
-        is_target = echo.tone is None and stares(scan.description.scan)
-        reports += [Report("scan", "warn", echo.advice)] * (not is_target)
+    elif echo and not echo.may_be_target(scan.description.scan):
+        reports.append(Report("scan", "warn", echo.advice))
     if not scan.received.all():
         reports.append(Report("scan", "warn", "some of its beams are not in the file"))
     return reports or [Report("scan", "ok", "shows no fault")]
@@ -154,7 +153,7 @@ def view_capture(
 
 def main() -> None:
     """What `play --view` starts: BAG NAMESPACE ADDRESS START RATE."""
-    give_way()
+    lower_priority()
     bag, namespace, address, start, rate = sys.argv[1:]
     try:
         view_capture([Path(bag)], load_config(), namespace, address, float(start), float(rate))

@@ -40,7 +40,8 @@ class Timeline:
         self._open, self._config, self._background = open_capture, config, background
         self._capture = open_capture()
         self._pipeline = Pipeline(config.estimator, background.apply)
-        self.guesses = self._capture.description.scan is config.scan and not config.sets("scan")
+        is_configured = self._capture.description.scan is config.scan
+        self.assumes_pattern = is_configured and not config.sets("scan")
         """Whether the default pattern stands in for one that nobody gave."""
         self.times: list[float] = []
         """Of each scan, in seconds after the first. They always rise."""
@@ -50,7 +51,7 @@ class Timeline:
         self._spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._ending = threading.Event()
         self._cursor: Iterator[tuple[int, Frame]] = iter(())
-        self._next = 0
+        self._next = 0  # The place of the cursor's next frame; 0 if it must start over.
         self._held: tuple[int, list[Frame]] = -1, []
 
     @property
@@ -114,9 +115,8 @@ class Timeline:
         if not self._descriptions or self._descriptions[-1] is not description:
             self._descriptions.append(description)
         scan = mask_body(scan, config.outputs, config.estimator.min_range)
-        frame_id = (
-            not config.sets("frame_id") and self._capture.frame_id
-        ) or config.driver.frame_id
+        stored_id = None if config.sets("frame_id") else self._capture.frame_id
+        frame_id = stored_id or config.driver.frame_id
         shot = Shot(dataclasses.replace(scan, description=description), frame_id, config.estimator)
         data, offset = pack_shot(shot, str(len(self._descriptions) - 1)), self._spool.tell()
         if self._spool.write(data) != len(data):

@@ -20,6 +20,7 @@ Verdict = tuple[bytes, str, Mapping[str, float]]
 class Diagnostics:
     """Publishes running totals, and what `judge` makes of their growth and the seconds it took.
 
+    A total whose name starts with an underscore is for `judge` alone.
     A node that `needs_clock` reports a simulated time that stops; any other, one that never began.
     """
 
@@ -47,7 +48,7 @@ class Diagnostics:
         self._ros_ns = ros_time.nanoseconds
         if stands and (level == OK or (level == WARN and growth["scans"])):
             level, message = WARN, _NO_CLOCK
-        counts = {key: value for key, value in totals.items() if isinstance(value, int)}
+        counts = {key: value for key, value in totals.items() if not key.startswith("_")}
         status = DiagnosticStatus(
             level=level,
             name=self._node.get_fully_qualified_name(),

@@ -32,6 +32,9 @@ from fmcw_lidar_ros.sensor.frame import Description, Frame, move_frame
 # less time idle, but the last of a scan holds up its cloud for longer.
 _LIVE_FRAME, _STORED_FRAME = 4 << 20, 8 << 20
 _SHOW_TIME = 0.25  # Seconds in which the parameters follow a new description.
+_POLL_TIME = 0.02  # Seconds between two looks for a capture's subscribers.
+_JOIN_TIME = 1.0  # A name lookup may hang for longer; the reader then ends after it.
+_SILENCE = 0.9  # Seconds beyond a scan's period; under a second, so that the next report says so.
 _FIXED = (
     "frame_id",
     "shards",
@@ -55,7 +58,7 @@ class DriverNode(LifecycleNode):
         self._hand_over = hand_over
         self._iq = IqPublisher(self, self._config.driver.shards)
         self._counters, self._stamps = LinkCounters(), HostStamps()
-        self._totals = {"scans": 0, "beams": 0, "busy": 0.0}
+        self._totals = {"scans": 0, "beams": 0, "_busy": 0.0}
         self._source: Source | None = None
         self._reader: tuple[threading.Thread, threading.Event] | None = None
         self._failure = self._background_fault = ""
@@ -124,7 +127,7 @@ class DriverNode(LifecycleNode):
         if self._reader:
             thread, stop = self._reader
             stop.set()
-            thread.join(1.0)  # A name lookup may hang for longer; the thread ends after it.
+            thread.join(_JOIN_TIME)
         self._reader = self._source = None
 
     def _read(
@@ -133,20 +136,22 @@ class DriverNode(LifecycleNode):
         settings, scan, stamp_ns, described = config.driver, None, 0, source.description
         speed = 1.0 if source.live else settings.playback_rate
         try:
-            while not source.live and (absent := self._absent(settings)) and not stop.wait(0.02):
-                source.trouble = f"waiting for {absent} to play the capture to"
+            if not source.live:
+                while (absent := self._absent(settings)) and not stop.wait(_POLL_TIME):
+                    source.trouble = f"waiting for {absent} to play the capture to"
             source.trouble = ""
             while not stop.is_set():
                 started = time.thread_time()
                 for frame in source.read():
-                    if scan != (scan := (frame.scan, frame.stamp_ns, frame.description)):
+                    if scan != (frame.key, frame.description):
+                        scan = frame.key, frame.description
                         stamp_ns = self._stamp_scan(frame, settings, speed)
                         self._in_effect = frame.description
                         described = self._with_background(frame.description, background)
                         self._iq.start_scan(described)
                         self._totals["scans"] += 1
                     self._publish(move_frame(frame, frame.scan, stamp_ns, described), speed)
-                self._totals["busy"] += time.thread_time() - started
+                self._totals["_busy"] += time.thread_time() - started
         finally:
             source.close()
 
@@ -185,7 +190,7 @@ class DriverNode(LifecycleNode):
         return self._totals | {key: value for key, value in counts if isinstance(value, int)}
 
     def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
-        figures = {"rate": growth["scans"] / seconds, "load": growth["busy"] / seconds}
+        figures = {"rate": growth["scans"] / seconds, "load": growth["_busy"] / seconds}
         shards, (then, period) = self._config.driver.shards, self._last_frame
         if shards > 1:
             figures["shards_alive"] = len(self._iq.alive(time.monotonic()))
@@ -199,7 +204,7 @@ class DriverNode(LifecycleNode):
             return WARN, f"bad packets: {self._counters.last_fault}", figures
         if growth["lost_beams"]:
             return WARN, "beams were lost between the device and the driver", figures
-        if time.monotonic() - then > 0.9 + period:
+        if time.monotonic() - then > _SILENCE + period:
             return WARN, self._source.trouble or "waiting for data from the device", figures
         if shards > 1 and figures["shards_alive"] < shards:
             return WARN, f"{figures['shards_alive']} of {shards} estimators are alive", figures

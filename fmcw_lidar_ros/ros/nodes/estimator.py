@@ -13,7 +13,6 @@ from fmcw_lidar_ros.config.driver_settings import parse_address
 from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import AMBIGUOUS, BROKEN, Counters, Trouble, find_trouble
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
@@ -27,9 +26,12 @@ from fmcw_lidar_ros.ros.nodes.probe import Probe
 from fmcw_lidar_ros.ros.notices import collect_warnings
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
 from fmcw_lidar_ros.ros.transport.iq_subscriber import IqSubscriber
-from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT
+from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT, HEARTBEAT_PERIOD
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 from fmcw_lidar_ros.sensor.sensor import Sensor
+
+_IDLE_WAIT = 1.0  # Seconds between two looks at whether the node has stopped.
+_SILENCE = 2.0  # Seconds without I/Q, beyond a scan's period, that are reported.
 
 
 class EstimatorNode(Node):
@@ -62,7 +64,8 @@ class EstimatorNode(Node):
         self._publishing, self._stopped = threading.Lock(), False
         if config.intake.shard:
             heartbeat = self.create_publisher(UInt8, HEARTBEAT, 1)
-            every(self, 0.1, lambda: heartbeat.publish(UInt8(data=config.intake.shard)))
+            beat = UInt8(data=config.intake.shard)
+            every(self, HEARTBEAT_PERIOD, lambda: heartbeat.publish(beat))
         self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
         Diagnostics(self, self._count, self._judge)
         start_thread(self._work)
@@ -92,7 +95,7 @@ class EstimatorNode(Node):
         timeout, warned = 0.0, collect_warnings()
         while not self._stopped:
             asked = time.monotonic()
-            job = self._intake.get(timeout if self._pipeline.waiting else 1.0)
+            job = self._intake.get(timeout if self._pipeline.waiting else _IDLE_WAIT)
             started = time.monotonic()
             if job:
                 self._estimate(job, warned)
@@ -104,11 +107,11 @@ class EstimatorNode(Node):
             self._busy += time.monotonic() - started
 
     def _estimate(self, job: Job, warned: list[str]) -> None:
-        hurried = self._config.intake.weak_search == "spare_time"
+        has_budget = self._config.intake.weak_search == "spare_time"
         self._frame_id = job.frame_id
         try:
             self._prepare(job.frame.description, warned)
-            scans = self._pipeline.add(job.frame, job.time_budget if hurried else None)
+            scans = self._pipeline.add(job.frame, job.time_budget if has_budget else None)
         except InputError as error:
             self._refusal = str(error)
             self._refused_beams += len(job.frame.beam)
@@ -150,20 +153,20 @@ class EstimatorNode(Node):
             "lost_scans": self._subscriber.lost_scans if self._subscriber else 0,
             "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,
             "refused_beams": self._refused_beams,
-            "warned_frames": float(self._warned_frames),  # A float is not published.
-            "filled_beams": float(self._pipeline.filled_beams),
-            "busy": self._busy,
+            "_warned_frames": self._warned_frames,
+            "_filled_beams": self._pipeline.filled_beams,
+            "_busy": self._busy,
         }
 
     def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
         figures = {
             "rate": growth["scans"] / seconds,
             "valid_share": growth["valid_beams"] / max(growth["beams"], 1),
-            "load": min(1.0, growth["busy"] / seconds),
+            "load": min(1.0, growth["_busy"] / seconds),
             "delay": self._delay,
         }
         self._delay, (then, period) = 0.0, self._last_job
-        is_waiting = time.monotonic() - then > 2 + period
+        is_waiting = time.monotonic() - then > _SILENCE + period
         if growth["beams"] or is_waiting:  # Else it stands until a slow scanner's next scan.
             self._trouble = self._find_trouble(growth)
         if self._refusal:
@@ -172,7 +175,7 @@ class EstimatorNode(Node):
             return ERROR, self._trouble.message, figures
         if self._subscriber and growth["bad_messages"]:
             return WARN, f"bad messages: {self._subscriber.last_fault}", figures
-        if growth["warned_frames"] or growth["unusable_beams"]:
+        if growth["_warned_frames"] or growth["unusable_beams"]:
             return WARN, self._beam_warning or "some beams' samples are unusable", figures
         if growth["dropped_scans"]:
             return WARN, "overloaded: dropping whole scans, the oldest first", figures
@@ -196,9 +199,9 @@ class EstimatorNode(Node):
         if trouble and trouble.message == cause and self._beam_warning:
             return trouble._replace(message=self._beam_warning)
         echo = self._pipeline.fixed_echo
-        if trouble or not echo or growth["filled_beams"] <= counts.beams / 2:
+        if trouble or not echo or growth["_filled_beams"] <= counts.beams / 2:
             return trouble
-        return None if echo.tone is None and stares(self._pattern) else Trouble(echo.advice)
+        return None if echo.may_be_target(self._pattern) else Trouble(echo.advice)
 
 
 def main() -> None:

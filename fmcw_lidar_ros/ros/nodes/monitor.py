@@ -13,7 +13,7 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR
 
-_MAX_UNMATCHED = 50
+_MAX_UNMATCHED = 50  # Clouds that wait for their truth, or the reverse: 5 s at 10 Hz.
 
 
 class Reports:

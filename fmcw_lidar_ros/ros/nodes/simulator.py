@@ -22,8 +22,9 @@ from fmcw_lidar_ros.sensor.frame import Frame, move_frame
 
 _MOTION_RATE = 50.0  # Of odometry, TF and /clock, at least, in Hz.
 _COMMAND_TIMEOUT = 0.5  # Seconds of silence on cmd_vel after which the vehicle stops.
-_MAX_COMMAND = 1e3
-_MAX_LAG = 0.5
+_MAX_COMMAND = 1e3  # m/s or rad/s. No vehicle does more, and the ray caster must stay finite.
+_MAX_LAG = 0.5  # Seconds behind real time that are still made up for.
+_JOIN_TIME = 1.5  # Longer than a stalled driver can hold up a send.
 
 
 class SimulatorNode(Node):
@@ -39,10 +40,8 @@ class SimulatorNode(Node):
         next(simulator.frames(simulator.look(0), 0))  # Compile before a driver can connect.
         self._server = DeviceServer(simulator.description, address.port, address.host)
         self._truth = GroundTruth(self, config, simulator)
-        self._rate, self._own_clock = (
-            simulator.description.scan.rate,
-            config.simulator.publish_clock,
-        )
+        self._rate = simulator.description.scan.rate
+        self._own_clock = config.simulator.publish_clock
         self._command: tuple[float, float, float] | None = None
         self._commanded = self._now = 0.0  # In the scene's time.
         self._command_warner, self._lag_warner = Warner(self), Warner(self)  # A thread each.
@@ -58,7 +57,7 @@ class SimulatorNode(Node):
 
     def destroy_node(self) -> None:
         self._stopping.set()
-        self._thread.join(1.5)
+        self._thread.join(_JOIN_TIME)
         self._server.close()
         super().destroy_node()
 

@@ -20,6 +20,7 @@ from fmcw_lidar_ros.ros.runner import every
 from fmcw_lidar_ros.ros.transport.topics import VIEW_LEASE, VIEW_REQUEST, VIEW_SCAN
 
 _SILENCE = 4.0  # Seconds; a node reports each second.
+_ASK_INTERVAL = VIEW_LEASE / 8  # A newly chosen beam waits this long to be asked for.
 _MAX_NODES = 80  # A driver, and the estimators of all shards.
 _LOSSES = ("lost_beams", "lost_scans", "dropped_scans")
 
@@ -39,7 +40,7 @@ class ViewerNode(Node):
         self._request = self.create_publisher(UInt32, VIEW_REQUEST, 1)
         self.create_subscription(UInt8MultiArray, VIEW_SCAN, self._on_scan, 1)
         self.create_subscription(DiagnosticArray, "/diagnostics", self._on_report, 100)
-        every(self, VIEW_LEASE / 8, self._ask)
+        every(self, _ASK_INTERVAL, self._ask)
 
     def reports(self) -> list[Report]:
         now, listed = time.monotonic(), []

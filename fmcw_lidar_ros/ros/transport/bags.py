@@ -20,7 +20,7 @@ from fmcw_lidar_ros.ros.transport.clouds import to_time
 from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
 from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_shards, iq_topic
 
-_CLOCK_INTERVAL = 0.01
+_CLOCK_INTERVAL = 0.01  # Seconds between two messages on /clock.
 
 
 class Recorder:

@@ -16,11 +16,18 @@ from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
 from fmcw_lidar_ros.formats.iq.table import iq_dtype, split_frame, to_table
 from fmcw_lidar_ros.ros.transport.clouds import to_message
 from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
-from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT, IQ_QOS, LATCHED, iq_shards, iq_topic
+from fmcw_lidar_ros.ros.transport.topics import (
+    HEARTBEAT,
+    HEARTBEAT_PERIOD,
+    IQ_QOS,
+    LATCHED,
+    iq_shards,
+    iq_topic,
+)
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
 # DDS takes 20 s to notice that a subscriber has died, and cannot tell it from a recorder.
-_HEARTBEAT_TIMEOUT = 0.5
+_HEARTBEAT_TIMEOUT = 5 * HEARTBEAT_PERIOD
 # With a background, the metadata may outweigh a scan of few beams. It then waits for this many
 # times its size in I/Q, but no longer than these seconds or messages: a subscriber holds 64.
 _IQ_PER_METADATA, _METADATA_TIME, _METADATA_MESSAGES = 10, 1.0, 24

@@ -17,7 +17,7 @@ from fmcw_lidar_ros.ros.internals import MISSING, fall_back, implementation
 from fmcw_lidar_ros.ros.runner import start_thread
 from fmcw_lidar_ros.ros.transport.serialized import CAN_TAKE, take_serialized
 
-_WAIT_NS = 50_000_000
+_WAIT_NS = 50_000_000  # The longest that `stop` has to wait.
 _TASK = "to wait for I/Q"
 _rclpy = implementation(_TASK, "WaitSet", "Subscription.take_message")
 

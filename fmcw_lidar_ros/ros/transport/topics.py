@@ -7,7 +7,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 IQ_QOS = QoSProfile(depth=64)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # Hidden by its underscore. Each estimator that takes a shard sends its number here.
-HEARTBEAT = "_shard_heartbeat"
+HEARTBEAT, HEARTBEAT_PERIOD = "_shard_heartbeat", 0.1
 # Hidden too. An open view names a beam again and again, and each time gets scans for these seconds.
 VIEW_REQUEST, VIEW_SCAN, VIEW_LEASE = "_view_request", "_view_scan", 2.0
 

@@ -14,12 +14,12 @@ _ROOMY_SEGMENT = 16 << 20  # Fast DDS's default is half a megabyte.
 def tune_process() -> None:
     """Suit the allocator and the interpreter to a stream of 1 MB messages."""
     # By default glibc gives each such buffer back to the kernel, and faults the next one in.
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # From malloc.h.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(mmap_threshold, 16 << 20)
         mallopt(trim_threshold, 64 << 20)
         mallopt(arena_max, 1)
-    sys.setswitchinterval(0.001)
+    sys.setswitchinterval(0.001)  # The default of 5 ms is longer than between two messages.
     gc.set_threshold(20_000)  # Collections would take a good part of the time to load Numba.
 
 
