@@ -85,7 +85,9 @@ def test_loss_doubles_and_disorder_cost_only_the_beams_they_touch(seed, gnuradio
     whole = [divmod(beam, 400) for beam in range(1200) if beam not in touched]
     assert sorted(beams_in(frames)) == whole
     assert [frame.scan for frame in frames] == sorted(frame.scan for frame in frames)
-    assert decoder.counters.lost_beams % 400 == (1200 - len(whole)) % 400
+    # The padding of a sample stream's last datagram opens a fourth scan, which is all lost.
+    sent = 1200 + 400 * bool(gnuradio and copies[-1])
+    assert decoder.counters.lost_beams == sent - len(whole)
 
 
 def test_a_scan_with_a_hole_is_given_without_waiting_for_the_next():
@@ -118,6 +120,24 @@ def test_a_device_may_start_again_from_scan_zero(before, pause):
     assert (decoder.counters.restarts, decoder.counters.lost_beams) == (1, 0)
 
 
+def test_a_scan_number_with_another_stamp_is_a_restart_and_no_late_packet():
+    decoder, first = packet_decoder(), whole_scan(0)
+    again = dataclasses.replace(first, stamp_ns=first.stamp_ns + 1)
+    frames = feed(decoder, datagrams(first), end=False) + decoder.take(0.05)
+    frames += feed(decoder, datagrams(again), start=0.06)
+    assert beams_in(frames) == every_beam(0, 0)
+    assert [frame.stamp_ns for frame in frames] == [first.stamp_ns, again.stamp_ns]
+    assert decoder.counters == LinkCounters(restarts=1)
+
+
+def test_a_packet_of_the_scan_just_given_is_late():
+    decoder, packets = packet_decoder(), datagrams(whole_scan(0), BEAM_BYTES)
+    frames = feed(decoder, packets, end=False) + decoder.take(0.05)
+    frames += feed(decoder, packets[:1], start=0.06)
+    assert beams_in(frames) == every_beam(0)
+    assert decoder.counters == LinkCounters(late_packets=1)
+
+
 def test_samples_wait_for_no_description_but_their_own():
     decoder, other = packet_decoder(), Description(Sensor(modulation="sinusoidal"), SMALL.scan)
     announcement = description_packet(encode_metadata(other))
@@ -141,7 +161,7 @@ def test_samples_wait_for_no_description_but_their_own():
         ({"first_sample": 800}, "outside its beam"),
         ({"kind": 3}, "real samples, but sensor.real_valued is false"),
         ({"kind": 0}, "CRC-32"),
-        ({"stamp_ns": 2**63}, "past what ROS can hold"),
+        ({"stamp_ns": 2**31 * 10**9}, "past what ROS can hold"),
         ({"payload": memoryview(b"abc")}, "whole samples"),
     ],
 )

@@ -13,6 +13,7 @@ from fmcw_lidar_ros.device.counters import LinkCounters
 from fmcw_lidar_ros.device.server import DeviceServer
 from fmcw_lidar_ros.device.sources import TcpSource, open_source
 from fmcw_lidar_ros.device.stamps import HostStamps
+from fmcw_lidar_ros.sensor.frame import select_beams
 
 HOST_NS = 1_700_000_000 * 10**9
 SCAN_NS = round(float(whole_scan(0).time[-1]) * 1e9)
@@ -53,6 +54,22 @@ def test_stamps_recover_within_2_s_of_a_step_in_either_clock(clock, step, rate, 
             for stamp, now in zip(stamped, arrived, strict=True)
         ]
         assert np.abs(np.array(found) - fired)[seconds >= stepped_at + 2].max() < 3e6
+
+
+@pytest.mark.parametrize("speed", [0.5, 4.0])
+def test_stamps_of_a_replay_run_at_its_speed(speed):
+    stamps, fired = HostStamps(), HOST_NS + np.arange(4) * round(1e8 / speed)
+    arrived = fired + round(SCAN_NS / speed) + [0, 5 * 10**6, 9 * 10**6, 0]
+    found = [stamps.stamp_scan(whole_scan(n), int(now), speed) for n, now in enumerate(arrived)]
+    assert np.abs(np.array(found) - fired).max() < 1e5
+
+
+def test_stamps_go_back_only_with_the_hosts_clock():
+    stamps, first_beam = HostStamps(), select_beams(whole_scan(0), slice(1))
+    first = stamps.stamp_scan(first_beam, HOST_NS)
+    # By its last beam, a whole scan that comes 1 ms later began a period before.
+    assert stamps.stamp_scan(whole_scan(1), HOST_NS + 10**6) > first
+    assert stamps.stamp_scan(whole_scan(2), HOST_NS - 10**10) == HOST_NS - 10**10 - SCAN_NS
 
 
 def test_a_stall_of_the_driver_is_no_step():

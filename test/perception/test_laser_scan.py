@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import example, given
@@ -31,6 +33,21 @@ def test_rep_117_values():
     expected = [np.cos(np.radians(10)), 7, np.inf, np.nan, np.nan, 7, np.inf]
     assert np.allclose(flatten(scan).ranges, expected, equal_nan=True)
     assert flatten(scan, min_range=0.99).ranges[0] == -np.inf
+
+
+@pytest.mark.parametrize(("slope", "edge"), [(0.1, 10.0), (-0.1, 2.5)])
+def test_a_point_above_or_below_the_band_is_no_obstacle(slope, edge):
+    # The level ring keeps range_max far beyond where the other leaves the band.
+    pattern = ScanPattern(columns=2, rings=2, elevation_deg=(0, np.degrees(np.arctan(slope))))
+    distance = np.array([np.nan, 0.99 * edge, np.nan, 1.01 * edge]) * np.hypot(1, slope)
+    assert flatten(make_scan(pattern, distance)).ranges == pytest.approx([0.99 * edge, np.inf])
+
+
+def test_a_point_behind_an_echo_inside_min_range_is_not_the_nearest_obstacle():
+    scan = make_scan(ScanPattern(columns=2, rings=1, elevation_deg=(0, 0)), 7.0)
+    returns = dataclasses.replace(scan.returns, too_near=np.array([True, False]))
+    flat = flatten(dataclasses.replace(scan, returns=returns))
+    assert (flat.ranges.tolist(), flat.intensities.tolist()) == ([-np.inf, 7], [0, 99])
 
 
 @given(

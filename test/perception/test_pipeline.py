@@ -53,6 +53,12 @@ def test_a_partial_scan_is_given_early_in_the_next():
     assert pipeline.counters.lost_beams == 2
 
 
+def test_a_late_scan_does_not_close_the_one_after_it():
+    frames = make_frames(2)
+    found = run(fresh(), [frames[3], *frames[:3], *frames[4:]])
+    assert [(scan.number, scan.received.sum()) for scan in found] == [(0, BEAMS), (1, BEAMS)]
+
+
 def test_flush_gives_a_partial_scan_and_its_straggler_gives_no_second_cloud():
     pipeline, frames = fresh(), make_frames(2)
     assert pipeline.add(frames[0]) == [] and pipeline.waiting

@@ -29,6 +29,12 @@ def elevations(cloud):
     return np.degrees(np.arctan2(cloud["z"], np.hypot(cloud["x"], cloud["y"])))
 
 
+@pytest.mark.parametrize(("last", "step"), [(360, 90), (-360, -90), (300, 100)])
+def test_only_a_full_circle_leaves_out_its_last_azimuth(last, step):
+    pattern = ScanPattern(columns=4, rings=1, azimuth_deg=(0, last))
+    assert np.degrees(pattern.azimuth) == pytest.approx(step * np.arange(4))
+
+
 def test_a_zigzag_keeps_its_times_and_one_elevation_a_ring(tmp_path):
     pattern = pattern_of(tmp_path, ZIGZAG, **{"scan.columns": 2, "scan.rings": 2})
     cloud = to_cloud(make_scan(pattern, 10.0))

@@ -6,7 +6,7 @@ import pytest
 from echoes import SWEEPS
 
 from fmcw_lidar_ros import InputError, Sensor
-from fmcw_lidar_ros.sensor.sensor import kept_samples, sweep_of
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, kept_samples, sweep_of, to_delay, to_range
 
 TIME = np.linspace(0, 4e-6, 801)
 TRIANGLE = np.c_[TIME, 193e12 + 5e8 * (1 - np.abs(1 - TIME / 2e-6))]
@@ -36,6 +36,12 @@ def test_spellings_and_reach():
     assert sensor == Sensor("smooth_stair")
     assert (sensor.samples_per_beam, sensor.max_velocity) == (800, pytest.approx(77.5))
     assert sensor.max_range == pytest.approx(599.585, abs=1e-3)
+
+
+def test_half_of_the_internal_path_comes_off_each_range():
+    sensor, delay = Sensor(internal_path_length=4.0), 24 / SPEED_OF_LIGHT
+    assert to_range(sensor, delay) == pytest.approx(10)
+    assert to_delay(sensor, 10) == pytest.approx(delay)
 
 
 def test_blanking_follows_each_turning_point():

@@ -18,6 +18,7 @@ from shots import (
     drive_frame,
     to_shot,
 )
+from stored_iq import bag_records, write_bag
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.config.config import load_config
@@ -71,6 +72,12 @@ def test_a_scale_holds_still_ignores_a_ghost_and_matches_its_legend(name, rng):
     assert (scale.low, scale.high) == ends and scale.low <= 3 and 17 <= scale.high <= 20
     colours = scale.paint(np.linspace(*ends, len(scale.stops())))
     assert [f"#{colour.tobytes().hex()}" for colour in colours[::12]] == scale.stops()[::12]
+
+
+def test_a_signed_scale_spans_what_only_approaches():
+    scale = Scale(QUANTITIES["velocity"])
+    scale.paint(np.linspace(-9, -3, 100))
+    assert (scale.low, scale.high) == (-10, 10)
 
 
 @pytest.mark.parametrize(
@@ -133,15 +140,25 @@ def test_the_scope_leaves_nothing_of_one_beam_in_the_next(shot):
     np.testing.assert_array_equal(first, again)
 
 
+def timeline_of(path):
+    config = load_config()
+    timeline = Timeline(lambda: open_capture(path, config), config, BackgroundFile(config))
+    timeline.read()
+    return timeline
+
+
+def test_a_pause_is_played_but_a_jump_of_the_clock_is_not(tmp_path):
+    stamps = enumerate((10**9, 3 * 10**9, 10**12))
+    frames = [dataclasses.replace(drive_frame(n), stamp_ns=stamp) for n, stamp in stamps]
+    bag = write_bag(tmp_path / "drive", bag_records(frames))
+    assert timeline_of(bag).times == pytest.approx([0.0, 2.0, 2.1])
+
+
 def test_a_files_scans_and_samples_come_in_any_order(tmp_path):
     with SigmfWriter(tmp_path / "drive") as writer:
         for number in range(3):
             writer.write(drive_frame(number))
-    config = load_config()
-    timeline = Timeline(
-        lambda: open_capture(writer.meta_path, config), config, BackgroundFile(config)
-    )
-    timeline.read()
+    timeline = timeline_of(writer.meta_path)
     assert timeline.times == pytest.approx([0.0, 0.1, 0.2]) and not timeline.fault
     assert [timeline.at(seconds) for seconds in (-1.0, 0.15, 9.0)] == [0, 1, 2]
     for index in (2, 0, 1, 1):
