@@ -1,4 +1,8 @@
-"""Keep an old output until the new one is whole, and say where a partial one lies."""
+"""Keep an old output until the new one is whole.
+
+Part of a recording or of a run's points is worth keeping, so `replacing` writes in place where it
+can, and says where a partial output lies. Part of a picture is not, so `whole_file` leaves none.
+"""
 
 import contextlib
 import os
@@ -55,18 +59,16 @@ def replacing(
 
 @contextlib.contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
-    """The same for one file of which a part is of no use: a failed write leaves nothing new."""
+    """Gives the path to write in place of `path`."""
     with writing(path):
         if path.exists() and not path.is_file():  # A pipe or a device is never replaced.
             yield path
             return
-        target = path.resolve()
-        with tempfile.TemporaryDirectory(prefix=f"{path.name}.partial-", dir=target.parent) as name:
+        beside = path.resolve().parent
+        with tempfile.TemporaryDirectory(prefix=f"{path.name}.partial-", dir=beside) as name:
             new = Path(name, path.name)
             yield new
-            if target.exists():
-                shutil.copymode(target, new)
-            new.replace(target)
+            _replace(new, path)
 
 
 def _check_unread(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
@@ -97,15 +99,19 @@ def _adding(error: InputError | KeyboardInterrupt, note: str) -> BaseException:
 def _move_in(folder: Path, old: Sequence[Path]) -> None:
     new = sorted(folder.iterdir())
     for each in new:
-        target = (folder.parent / each.name).resolve()  # A link stays, and leads to the new output.
-        if target.is_file() or target.is_dir():
-            shutil.copymode(target, each)
-        elif target.exists():  # A device is never replaced.
-            target = folder.parent / each.name
-        if target.is_dir():
-            shutil.rmtree(target)
-        shutil.move(each, target)
+        _replace(each, folder.parent / each.name)
     names = {each.name for each in new}
     for each in filter(Path.is_file, old):  # Or they would pass for part of this run.
         if each.name not in names:
             each.unlink()
+
+
+def _replace(new: Path, path: Path) -> None:
+    target = path.resolve()  # A link stays, and leads to the new output.
+    if target.is_file() or target.is_dir():
+        shutil.copymode(target, new)
+    elif target.exists():  # A device is never replaced.
+        target = path
+    if target.is_dir():
+        shutil.rmtree(target)
+    shutil.move(new, target)

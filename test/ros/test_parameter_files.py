@@ -21,6 +21,10 @@ HEAD = "/**:\n  ros__parameters:\n"
         (f"{HEAD}    sensor: {{modulation: [[0, 0], [1, 1]]}}\n".encode(), "nested list"),
         (f"{HEAD}    min_range: &a 1.0\n    max_delay: *a\n".encode(), "alias *a"),
         (f"# 1.55 µm\n{HEAD}    loop: true\n".encode("cp1252"), "not UTF-8"),
+        (HEAD.encode(), "'/**' has no keys"),
+        (b"ros__parameters:\n  loop: true\n", "under '/**:' and then"),
+        (f"{HEAD}    loop: true\n  min_range: 1.0\n".encode(), "check its indentation"),
+        (b"/**:\n  ros_parameters:\n    loop: true\n", "should be 'ros__parameters'"),
         (None, "No such file"),
     ],
 )
