@@ -25,7 +25,8 @@ from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled, thinned
 
 MAX_SAMPLES = 1 << 22
-_LEAST_BEAMS_READ = 32
+_MIN_BEAMS_READ = 32
+_STILL_SHARE = 1e-3  # Of the sensor's highest velocity. A target that seems faster is reported.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
 def _read_beams(capture: Capture, path: Path) -> NDArray[np.float64]:
     """The references if the sensor has one, and the echoes if not."""
     sensor, parts = capture.description.sensor, []
-    wanted = max(MAX_SAMPLES // sensor.samples_per_beam, _LEAST_BEAMS_READ)
+    wanted = max(MAX_SAMPLES // sensor.samples_per_beam, _MIN_BEAMS_READ)
     for frame in capture.frames():
         if wanted <= 0 or frame.description.sensor != sensor:
             break
@@ -144,7 +145,7 @@ def _report_target(sensor: Sensor, result: Calibration, used: float, stated: flo
             f"{sensor.internal_path_length + 2 * (used - stated):.3f}",
             stacklevel=2,
         )
-    if abs(result.velocity) > 1e-3 * sensor.max_velocity:
+    if abs(result.velocity) > _STILL_SHARE * sensor.max_velocity:
         warnings.warn(
             f"the beat is shifted as if the target moved at {result.velocity:.3g} m/s; the table "
             "leaves that out, so it will show in every velocity unless the target did move",

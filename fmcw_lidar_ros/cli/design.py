@@ -57,8 +57,11 @@ from fmcw_lidar_ros.studies.progress import progress_bar
 _PICTURE = "design.png"
 # A bound costs about as much as a beam is long, so long beams get fewer ranges.
 _SAMPLES_IN_ALL = 100_000
+_MIN_SNR_DB, _MAX_SNR_DB = -30, 90
+_TABLE_ROWS = 7
+_THRESHOLD_SNR = 3  # 5 dB.
 # With a beat of 16 linewidths a real reference lost 0.1 dB to I and Q, and with 4 it lost 7 dB.
-_LINEWIDTHS = 10
+_MIN_BEAT_LINEWIDTHS = 10
 _CURVES = ("MCRB", "CRB, weighted fit", "CRB")
 
 
@@ -79,8 +82,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if not -30 <= args.snr_db <= 90:
-        raise InputError(f"--snr-db is {args.snr_db:g}, outside -30 to 90")
+    if not _MIN_SNR_DB <= args.snr_db <= _MAX_SNR_DB:
+        raise InputError(f"--snr-db is {args.snr_db:g}, outside {_MIN_SNR_DB} to {_MAX_SNR_DB}")
     for share in args.reflectivity:
         if not 0 < share <= 1:
             raise InputError(f"--reflectivity is {share:g}, outside 0 to 1; write 10% as 0.1")
@@ -170,10 +173,13 @@ def _print_limits(sensor: Sensor) -> None:
             f"The reference beats at {_show(beat * sensor.sample_rate, 'Hz')}, {2 * beat:.0%} of "
             "half the sample rate. With it iff may tell aliases apart, and reach farther."
         )
-        if sensor.real_valued and beat * sensor.sample_rate < _LINEWIDTHS * sensor.linewidth:
+        if (
+            sensor.real_valued
+            and beat * sensor.sample_rate < _MIN_BEAT_LINEWIDTHS * sensor.linewidth
+        ):
             warnings.warn(
-                f"a real reference should beat at {_LINEWIDTHS} times the linewidth or more, or "
-                "phase noise hides its fringes; use a longer interferometer",
+                f"a real reference should beat at {_MIN_BEAT_LINEWIDTHS} times the linewidth or "
+                "more, or phase noise hides its fringes; use a longer interferometer",
                 stacklevel=2,
             )
 
@@ -183,7 +189,7 @@ def _print_bounds(sensor: Sensor, distances: Floats, bounds: Floats, snr_db: flo
     unknown = "with range and velocity both unknown" if joint else "of a still target"
     print(f"\nStandard deviations at {snr_db:g} dB a sample, {unknown}")
     print(f"  {'Range':>9}" + "".join(f"{name:>26}" for name in _CURVES))
-    for row in np.unique(np.linspace(0, len(distances) - 1, 7).round().astype(int)):
+    for row in np.unique(np.linspace(0, len(distances) - 1, _TABLE_ROWS).round().astype(int)):
         cells = (_show(d, "m") + f", {_show(v, 'm/s')}" * joint for d, v in bounds[row])
         print(f"  {distances[row]:>7.4g} m" + "".join(f"{cell:>26}" for cell in cells))
     if sensor.reference_delay:
@@ -218,7 +224,7 @@ def _print_notes(sensor: Sensor, distance: float, snr: float) -> None:
     lags = sorted(step_covariance(sensor, float(to_delay(sensor, distance)), snr).items())
     entries = ", ".join(f"lag {lag}: {value:.3g}" for lag, value in lags if value)
     print(f"Covariance of the phase steps at {distance:.4g} m, cycles squared: {entries}")
-    if snr < 3:
+    if snr < _THRESHOLD_SNR:
         print("Below 5 dB phase steps lose information, and a coherent search beats these bounds.")
     if sensor.real_valued:
         print("Real samples count as I and Q at half the SNR, which holds away from aliasing.")

@@ -21,15 +21,11 @@ from fmcw_lidar_ros.sensor.frame import Frame
 from fmcw_lidar_ros.sensor.packed import unpack
 from fmcw_lidar_ros.studies.beam_picture import Beam, draw_beam
 from fmcw_lidar_ros.studies.beam_signal import read_signal
-from fmcw_lidar_ros.studies.figures import (
-    add_picture_arguments,
-    picture_path,
-)
+from fmcw_lidar_ros.studies.figures import add_picture_arguments, picture_path
 from fmcw_lidar_ros.studies.history_picture import History, draw_history
 from fmcw_lidar_ros.studies.progress import progress_bar
-from fmcw_lidar_ros.survey import trial
-from fmcw_lidar_ros.survey.causes import doubt_of, likeliest_cause
-from fmcw_lidar_ros.survey.trial import to_records
+from fmcw_lidar_ros.survey.causes import cause_of_bad_fit, likeliest_cause
+from fmcw_lidar_ros.survey.trial import Beams, to_records
 
 _PICTURE, _WHOLE_PICTURE = "beam.png", "capture.png"
 _TITLE_WIDTH = 120
@@ -91,13 +87,13 @@ def _background(frame: Frame, config: Config, args: argparse.Namespace) -> Backg
     return Background.from_arrays(frame.description.sensor, unpack(packed)) if packed else None
 
 
-def _cleaned(frame: Frame, row: int, background: Background | None) -> trial.Beams:
+def _cleaned(frame: Frame, row: int, background: Background | None) -> Beams:
     sensor, iq = frame.description.sensor, frame.samples[row : row + 1]
     if background and np.isfinite(iq).all():
         iq = as_pairs(background.remove(sensor, check_samples(sensor, iq)).beams)
         iq = iq[..., ::-1] if sensor.swap_iq and not sensor.real_valued else iq  # As it came.
     reference = None if frame.reference is None else to_records(sensor, frame.reference[[row]])
-    return trial.Beams(to_records(sensor, iq), reference)
+    return Beams(to_records(sensor, iq), reference)
 
 
 def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) -> None:
@@ -113,8 +109,8 @@ def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) ->
     if not returns.valid[0]:
         cause = likeliest_cause(sensor, settings, cleaned, returns.status[0])
         lines.append(f"Likeliest cause: {cause}.")
-    elif doubt := doubt_of(sensor, cleaned, returns):
-        lines.append(f"This point fits badly. Likeliest cause: {doubt}.")
+    elif cause := cause_of_bad_fit(sensor, cleaned, returns):
+        lines.append(f"This point fits badly. Likeliest cause: {cause}.")
     further = enumerate(returns.echoes[1:], 1)
     lines += [f"Echo {number}: {_describe(echo)}" for number, echo in further if echo.valid[0]]
     if background:

@@ -32,7 +32,7 @@ _FILLERS = {"angle", "axis", "deviation", "in", "offset", "shift", "stamp", "val
 class Column:
     names: tuple[str, ...]
     units: Units
-    stand_ins: tuple[str, ...] = ()
+    fallback_names: tuple[str, ...] = ()
     """Vaguer names, which count only in a table that has no other columns."""
     is_optional: bool = False
     """Read only if a header names it."""
@@ -168,11 +168,11 @@ def _words(cell: str) -> list[str]:
 
 
 def _places(header: list[str], column: Column, needed: int) -> list[int]:
-    """The cells that name a column. In a header of just the `needed` ones, a stand-in will do."""
+    """The cells that name a column. In a header of just the `needed` ones, a fallback will do."""
     found = [i for i, cell in enumerate(header) if set(_words(cell)) & set(column.names)]
     if found or sum(map(bool, header)) != needed:
         return found
-    return [i for i, cell in enumerate(header) if set(_words(cell)) & set(column.stand_ins)]
+    return [i for i, cell in enumerate(header) if set(_words(cell)) & set(column.fallback_names)]
 
 
 def _names_all(header: list[str], columns: Sequence[Column]) -> bool:
@@ -210,7 +210,7 @@ def _unit_size(cell: str, column: Column, titles: list[_Line]) -> float:
     if bracketed := re.findall(r"[(\[]([^()\[\]]+)", cell):
         words = _words(bracketed[-1])
     else:
-        names = {*column.names, *column.stand_ins} - set(column.units)
+        names = {*column.names, *column.fallback_names} - set(column.units)
         after = max((i + 1 for i, word in enumerate(words) if word in names), default=0)
         words = [word for word in words[:after] if word in column.units] + words[after:]
     if unit := " ".join(word for word in words if word not in _FILLERS):

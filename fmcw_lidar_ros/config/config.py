@@ -34,7 +34,7 @@ VERSION = 1
 
 _NODES = ("driver", "estimator", "simulator")
 # Section: the nodes that read it. Those of `_GROUPS` are dotted; the rest are top-level.
-_READERS = {
+_NODES_BY_SECTION = {
     "sensor": _NODES,
     "scan": _NODES,
     "estimator": ("estimator",),
@@ -134,7 +134,9 @@ def _show(value: Any) -> str:
 def parameters(*sections: str) -> list[tuple[str, Any, Spec]]:
     """The dotted key, default and meaning of every setting in these sections, or in all."""
     defaults = Config()
-    found = (p for s in sections or _READERS for p in _walk(getattr(defaults, s), _prefix(s)))
+    found = (
+        p for s in sections or _NODES_BY_SECTION for p in _walk(getattr(defaults, s), _prefix(s))
+    )
     return list({key: (key, default, spec) for key, default, spec in found}.values())
 
 
@@ -146,7 +148,7 @@ def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None
     try:
         _read_tables(given)
         defaults = Config()
-        sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _READERS}
+        sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _NODES_BY_SECTION}
     except InputError as error:
         if path is None or str(error).split(" ")[0] in typed:
             raise
@@ -182,14 +184,14 @@ def _is_ours(name: str, values: dict[str, Any]) -> bool:
         name.endswith("*")
         or "fmcw" in name
         or re.search("/(driver|estimator|simulator)(_node)?$", name) is not None
-        or any("." in key and key in _readers_by_key() for key in values)
+        or any("." in key and key in _nodes_by_key() for key in values)
     )
 
 
 def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Check the keys, drop those of ROS itself, and locate the files that values name."""
     check_version(values.get("version"), VERSION, "the config")
-    known, cleaned = _readers_by_key(), {}
+    known, cleaned = _nodes_by_key(), {}
     for key, value in values.items():
         is_empty_group = value is None and any(k.startswith(f"{key}.") for k in known)
         if key == "version" or key.split(".")[0] in _ROS_KEYS or is_empty_group:
@@ -239,7 +241,7 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
     for name, values in sections:
         role = re.search("(driver|estimator|simulator)[^/]*$", name)
         for key, value in values.items():
-            if role and role[1] not in _readers_by_key()[key]:
+            if role and role[1] not in _nodes_by_key()[key]:
                 warnings.warn(f"{key} is ignored: the node '{name}' does not read it", stacklevel=2)
                 continue
             other, theirs = (name, value) if name == "/**" else named.setdefault(key, (name, value))
@@ -253,12 +255,12 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
 
 
 @functools.cache
-def _readers_by_key() -> dict[str, tuple[str, ...]]:
-    readers: dict[str, tuple[str, ...]] = {}
-    for section, nodes in _READERS.items():
+def _nodes_by_key() -> dict[str, tuple[str, ...]]:
+    by_key: dict[str, tuple[str, ...]] = {}
+    for section, nodes in _NODES_BY_SECTION.items():
         for key, _, _ in parameters(section):
-            readers[key] = readers.get(key, ()) + nodes
-    return readers
+            by_key[key] = by_key.get(key, ()) + nodes
+    return by_key
 
 
 def _prefix(section: str) -> str:

@@ -22,8 +22,8 @@ VERSION = 1
 _TIME = ("time", "t", "times", "timestamp", "zeit", "temps", "tiempo")
 _FREQUENCY = ("frequency", "f", "freq", "frequencies", "frequenz", "fr\u00e9quence", "frecuencia")
 _SWEEP = (
-    Column(_TIME, SECONDS, stand_ins=("x", *SECONDS)),
-    Column(_FREQUENCY, HERTZ, stand_ins=("y", "ampl", "value", *HERTZ)),
+    Column(_TIME, SECONDS, fallback_names=("x", *SECONDS)),
+    Column(_FREQUENCY, HERTZ, fallback_names=("y", "ampl", "value", *HERTZ)),
 )
 _DIRECTIONS = (
     Column(("azimuth", "az", "azi", "azim", "azimut", "azimuths"), DEGREES, ("pan", "horizontal")),

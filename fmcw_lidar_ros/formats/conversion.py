@@ -21,8 +21,7 @@ from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.frame import Frame
 
 # Large frames spread the cost of a call; the slow methods get small ones, so that the bar moves.
-_FRAME_BYTES = {"iff": 16 << 20}
-_SLOW_FRAME_BYTES = 1 << 18
+_FRAME_BYTES, _SLOW_FRAME_BYTES = 16 << 20, 1 << 18
 _MAX_UNWRITTEN_SCANS = 4
 
 
@@ -36,7 +35,7 @@ def write_points(
     """Write in a second thread while the next scan is estimated. Ctrl-C cannot tear a write."""
 
     def scans() -> Iterator[Scan]:
-        for frame in capture.frames(_FRAME_BYTES.get(config.estimator.method, _SLOW_FRAME_BYTES)):
+        for frame in capture.frames(_frame_bytes(config)):
             yield from pipeline.add(frame)
             show_progress(capture.progress)
         yield from pipeline.flush()
@@ -66,7 +65,7 @@ def write_table(
     show_progress: Callable[[float], object],
 ) -> None:
     """Beams are estimated many at a time, whichever scans they belong to."""
-    size = _FRAME_BYTES.get(config.estimator.method, _SLOW_FRAME_BYTES)
+    size = _frame_bytes(config)
     counters, origin_ns = pipeline.counters, None
     for frames in _batches(capture.frames(size), size):
         description = frames[0].description
@@ -83,6 +82,10 @@ def write_table(
         pipeline.count(description.sensor, returns)
         show_progress(capture.progress)
     show_progress(1.0)
+
+
+def _frame_bytes(config: Config) -> int:
+    return _FRAME_BYTES if config.estimator.method == "iff" else _SLOW_FRAME_BYTES
 
 
 def _batches(frames: Iterator[Frame], size: int) -> Iterator[list[Frame]]:

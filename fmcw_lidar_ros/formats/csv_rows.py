@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 
 _DIGITS = 9  # Enough to read every float32 back exactly.
-_CELL_BYTES = 17
-_LEAST_EXPONENT = -46
-_POWERS = 10.0 ** np.arange(_LEAST_EXPONENT, 60)
+_CELL_BYTES = 17  # As in -0.0000123456789, and a comma.
+_MIN_EXPONENT = -46  # Below the least float32, 1.4e-45.
+_POWERS = 10.0 ** np.arange(_MIN_EXPONENT, 60)
 _TRIPLES = np.array([list(f"{n:03d} ".encode()) for n in range(1000)], np.uint8)
 _ZERO, _POINT, _MINUS, _PLUS, _E, _COMMA, _NEWLINE = b"0.-+e,\n"
 _NAN, _INF = (np.frombuffer(word, np.uint8) for word in (b"nan", b"inf"))
@@ -88,7 +88,7 @@ def _put_number(text: Any, at: int, value: Any, bits: Any) -> int:
 
 @inline
 def _power(exponent: int) -> Any:
-    return _POWERS[np.uint64(exponent - _LEAST_EXPONENT)]
+    return _POWERS[np.uint64(exponent - _MIN_EXPONENT)]
 
 
 @inline

@@ -3,9 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
-_NEAR = 0.75  # One wrong letter in four.
-_LEAST_START = 4  # Letters that stand for a longer name, as in 'chirp'.
-_MOST_LISTED = 20
+_MIN_SIMILARITY = 0.75  # One wrong letter in four.
+_MIN_PREFIX = 4  # Letters that stand for a longer name, as in 'chirp'.
+_MAX_LISTED = 20
 
 
 class InputError(ValueError):
@@ -17,7 +17,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     names = list(dict.fromkeys(known))
     if name := nearest(word, names):
         return f"did you mean '{name}'?"
-    if len(names) > _MOST_LISTED:
+    if len(names) > _MAX_LISTED:
         return "docs/interfaces.md lists the known ones"
     return f"the known ones are {', '.join(names)}"
 
@@ -27,12 +27,14 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     word, scores = word.lower(), {}
     for name in known:
         ours, theirs = word.rpartition(".")[2], name.rpartition(".")[2]
-        is_start = len(ours) >= _LEAST_START and name.startswith(word)
-        likeness = max(_likeness(ours, theirs), _likeness(word.replace("_", ".", 1), name) == 1)
-        if is_start or likeness >= _NEAR:
-            scores[name] = likeness, _likeness(word, name)
+        is_prefix = len(ours) >= _MIN_PREFIX and name.startswith(word)
+        similarity = max(
+            _similarity(ours, theirs), _similarity(word.replace("_", ".", 1), name) == 1
+        )
+        if is_prefix or similarity >= _MIN_SIMILARITY:
+            scores[name] = similarity, _similarity(word, name)
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def _likeness(first: str, second: str) -> float:
+def _similarity(first: str, second: str) -> float:
     return difflib.SequenceMatcher(None, first, second).ratio()

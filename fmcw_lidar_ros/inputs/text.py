@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from fmcw_lidar_ros.inputs.errors import InputError
 
@@ -16,7 +17,7 @@ MAX_LINE_CHARACTERS = 16_000_000
 _BLOCK_CHARACTERS, _HEAD_BYTES = 2 << 20, 1 << 16
 
 # The mark of UTF-32 starts with that of UTF-16, so it is tried first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -65,7 +66,9 @@ def read_line_blocks(path: StrPath) -> Iterator[list[str]]:
 
 
 def _marked_encoding(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8"
+    )
     if encoding == "utf-8" and b"\0" in raw[:2]:
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return encoding
@@ -84,3 +87,9 @@ def decode_text(raw: bytes) -> str:
     if "\0" in text:
         raise InputError("not a text file")
     return text
+
+
+def natural_order(name: str) -> list[Any]:
+    """A key that sorts scope_9 before scope_10."""
+    parts = re.split(r"([0-9]{1,30})", name.lower())
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]

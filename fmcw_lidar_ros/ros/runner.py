@@ -23,7 +23,8 @@ from fmcw_lidar_ros.ros.notices import route_warnings
 from fmcw_lidar_ros.ros.parameter_files import explain_refusal
 from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, tune_process, use_batch_scheduling
 
-_TRIM_INTERVAL = 10.0
+_TRIM_INTERVAL = 10.0  # Seconds between returns of free memory to the system.
+_POLL_INTERVAL = 0.05  # Seconds: no delay that a person notices after Ctrl-C.
 
 _failure = threading.Event()
 
@@ -44,7 +45,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
             sys.__unraisablehook__(event)
             return
         unwinding.clear()  # A callback of the compiler swallowed the interrupt, so send another.
-        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+        threading.Timer(_POLL_INTERVAL, signal.raise_signal, [signal.SIGINT]).start()
 
     sys.unraisablehook = on_unraisable
     route_warnings()
@@ -119,7 +120,7 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
     thread = start_thread(spin)
     try:
         while not stopping.is_set() and not _failure.is_set():
-            time.sleep(0.05)
+            time.sleep(_POLL_INTERVAL)
     finally:
         stopping.set()
         executor.create_task(lambda: None)  # A mere wake would not end `spin_once`.

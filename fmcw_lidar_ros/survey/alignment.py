@@ -33,12 +33,13 @@ TURNING_SHAPES = ("triangular", "sinusoidal", "smooth_stair")
 # An echo shows a turn half its delay late. These are tried, in delays at which a beat aliases.
 _LAGS = (0.25, 0.8, 2.0)
 _BLIND_STARTS = 12  # Tried over a chirp, and as many about a dip, if the likely ones fail.
-_ENOUGH = 0.7  # Of the power that stands over the noise. Settings that explain it end the search.
-_ROUNDS = 3
-_PARTS = 4  # Of a sample, to which a trigger is found.
+_ENOUGH_EXPLAINED = 0.7  # Of the power over the noise. Settings that reach it end the search.
+_MAX_ROUNDS = 3  # Of each refinement; every round estimates the beams again.
+_SUBSAMPLES = 4  # A trigger is found to a quarter of a sample.
 _AS_GOOD = 0.995  # A trigger at 0 is kept if it explains this share of what the best does.
-_SLOWING = 0.2  # The beat's first harmonic over a chirp is 1/3 for a sinusoid, and 0 for a ramp.
-_MOST_TEETH, _COMBED_BEAMS = 400, 6  # They keep the fine search to a few seconds.
+# The beat's first harmonic over a chirp is 1/3 for a sinusoid, and 0 for a ramp.
+_MIN_SINUSOID_HARMONIC = 0.2
+_MAX_GRID_SIZE, _GRID_BEAMS = 400, 6  # They keep the fine search to a few seconds.
 _FAR = 0.125  # Of a chirp. A later echo spends much of a beam in its turns.
 _NEAR_TURN = 0.015  # Of a chirp.
 
@@ -63,13 +64,13 @@ def align(
     if chirps_per_period(sensor) == 1:  # Backwards, a ramp fits as well at another range.
         swaps = [is_backwards(sensor, beams.signal)]
         sensor = dataclasses.replace(sensor, swap_iq=swaps[0])
-    enough, best = _ENOUGH * signal_share(few.signal), try_out(sensor, few)
+    enough, best = _ENOUGH_EXPLAINED * signal_share(few.signal), try_out(sensor, few)
     rounds = list(itertools.product((likely, others), shapes))
     for done, (starts, shape) in enumerate(rounds, 1):
         trials = (
             try_out(sensor, few, modulation=shape, swap_iq=swap, trigger_delay=float(start))
             for swap in swaps
-            for start in _about_zero(starts, chirp)
+            for start in _wrap(starts, chirp)
         )
         best = max(best, _refine(max(trials, key=_score), few), key=_score)
         show(done / len(rounds))
@@ -81,8 +82,8 @@ def align(
         near = try_out(best.sensor, few, swap_iq=swap, trigger_delay=start)
         best = max(best, _refine(near, few) if near.score > best.score / 2 else near, key=_score)
     best = _other_aliases(best, few)
-    if best.score < enough and _is_far(best) and _teeth(sensor) <= _MOST_TEETH:
-        best = max(best, _comb(best.sensor, few, swaps), key=_score)
+    if best.score < enough and _is_far(best) and _grid_size(sensor) <= _MAX_GRID_SIZE:
+        best = max(best, _grid_search(best.sensor, few, swaps), key=_score)
     at_zero = try_out(best.sensor, few, trigger_delay=0.0)
     # A flyback changes so little of a beam that noise may favour any place for it.
     is_chance = chirps_per_period(sensor) == 1 and dip is None and best.score < enough
@@ -92,7 +93,7 @@ def align(
 def _other_aliases(best: Trial, beams: Beams) -> Trial:
     """The next alias shows its turns a Nyquist delay later, which a trigger can make up for."""
     chirp, delay = best.sensor.chirp_duration, nyquist_delay(best.sensor)
-    for _ in range(_ROUNDS * (delay < chirp)):
+    for _ in range(_MAX_ROUNDS * (delay < chirp)):
         starts = best.sensor.trigger_delay + np.array([-delay, delay])
         trials = (try_out(best.sensor, beams, trigger_delay=float(start)) for start in starts)
         other = _refine(max(trials, key=_score), beams)
@@ -107,19 +108,19 @@ def _is_far(trial: Trial) -> bool:
     return bool(len(delays) and np.median(delays) > _FAR * trial.sensor.chirp_duration)
 
 
-def _teeth(sensor: Sensor) -> int:
-    """A trigger that is a tooth off turns the phase by about a cycle within a sum of the score."""
+def _grid_size(sensor: Sensor) -> int:
+    """A trigger that is a step off turns the phase by about a cycle within a coherent sum."""
     return math.ceil(sensor.bandwidth * sensor.chirp_duration / SUMS_IN_A_CHIRP)
 
 
-def _comb(sensor: Sensor, beams: Beams, swaps: Sequence[bool]) -> Trial:
+def _grid_search(sensor: Sensor, beams: Beams, swaps: Sequence[bool]) -> Trial:
     """A far echo's range makes up for most of a wrong trigger, so only a fine search finds it."""
-    chirp, fewer = sensor.chirp_duration, beams.some(_COMBED_BEAMS)
-    count = _teeth(sensor)
-    starts = _about_zero(np.arange(count) / count * chirp, chirp).tolist()
+    chirp, fewer = sensor.chirp_duration, beams.some(_GRID_BEAMS)
+    count = _grid_size(sensor)
+    starts = _wrap(np.arange(count) / count * chirp, chirp).tolist()
     trials = (try_out(sensor, fewer, swap_iq=s, trigger_delay=t) for s in swaps for t in starts)
     best = try_out(max(trials, key=_score).sensor, beams)
-    for step in chirp / count / 2 ** np.arange(1, _ROUNDS + 1):
+    for step in chirp / count / 2 ** np.arange(1, _MAX_ROUNDS + 1):
         near = (best.sensor.trigger_delay + side * float(step) for side in (-1, 1))
         best = max(best, *(try_out(best.sensor, beams, trigger_delay=t) for t in near), key=_score)
     return _refine(best, beams)
@@ -129,17 +130,19 @@ def _score(trial: Trial) -> float:
     return trial.score
 
 
-def _about_zero(times: Records, chirp: float) -> Records:
+def _wrap(times: Records, chirp: float) -> Records:
     return np.asarray((times + chirp / 2) % chirp - chirp / 2)
 
 
 def _refine(trial: Trial, beams: Beams) -> Trial:
     """Move the turns to where these echoes explain most, and fit the echoes again."""
-    for _ in range(_ROUNDS * bool(trial.score)):
+    for _ in range(_MAX_ROUNDS * bool(trial.score)):
         sensor = trial.sensor
         start = sensor.trigger_delay * sensor.sample_rate + _best_shift(trial, beams.signal)
         better = try_out(
-            sensor, beams, trigger_delay=round(start * _PARTS) / _PARTS / sensor.sample_rate
+            sensor,
+            beams,
+            trigger_delay=round(start * _SUBSAMPLES) / _SUBSAMPLES / sensor.sample_rate,
         )
         if better.score <= trial.score:
             break
@@ -156,14 +159,15 @@ def _best_shift(trial: Trial, signal: Records) -> float:
     blocks = sliding_window_view(values, span, axis=1)[:, :: span // 3] * np.hanning(span)
     # The model is conjugated, and so are swapped samples.
     reverse = (blocks.conj() if sensor.swap_iq else blocks)[..., ::-1].astype(np.complex64)
-    for part in range(_PARTS):
+    for part in range(_SUBSAMPLES):
         time = (
-            sample_times(sensor, length + 2 * reach) + (part / _PARTS - reach) / sensor.sample_rate
+            sample_times(sensor, length + 2 * reach)
+            + (part / _SUBSAMPLES - reach) / sensor.sample_rate
         )
         model = turn(-echo_phase(sensor, trial.returns, time)).astype(np.complex64)
         wider = sliding_window_view(model, span + 2 * reach, axis=1)[:, :: span // 3]
         energy.append(power_of(fftconvolve(wider, reverse, "valid", axes=-1)).sum(axis=(0, 1)))
-    return float(np.transpose(energy).argmax() / _PARTS - reach)
+    return float(np.transpose(energy).argmax() / _SUBSAMPLES - reach)
 
 
 def align_by_reference(sensor: Sensor, reference: Records, shapes: Sequence[str]) -> Sensor:
@@ -175,13 +179,13 @@ def align_by_reference(sensor: Sensor, reference: Records, shapes: Sequence[str]
     dip, speed = None, np.abs(beat[: int(len(beat) / chirp + 0.01) * int(chirp)])
     if chirps_per_period(sensor) == 2 and len(speed):
         swing = speed @ np.exp(2j * np.pi * np.arange(len(speed)) / chirp) / speed.sum()
-        if abs(swing) > _SLOWING:
+        if abs(swing) > _MIN_SINUSOID_HARMONIC:
             dip = float(np.angle(-swing)) / (2 * np.pi) * chirp
             sensor = dataclasses.replace(sensor, modulation=shapes[len(shapes) > 1])
     if dip is None and len(reference) * sensor.periods > 1:
         dip = first_turn(find_dips(reference), chirp)
     if dip is not None and sensor.periods >= 1:
-        start = _about_zero(np.array(sensor.reference_delay * rate / 2 - dip), chirp)
+        start = _wrap(np.array(sensor.reference_delay * rate / 2 - dip), chirp)
         # The estimator finds the turns of each beam itself, if they are near.
         if abs(start) > _NEAR_TURN * chirp:
             sensor = dataclasses.replace(sensor, trigger_delay=round(float(start)) / rate)

@@ -32,12 +32,12 @@ from fmcw_lidar_ros.survey.trial import (
     unaliased_range,
 )
 
-_CHANCE = 1e-4  # That noise alone passes for a signal.
-_LEAST_EXPLAINED = 0.3  # Of the power that stands over the noise, by settings worth naming.
-_LEAD = 1.15  # Of other settings over the config's, in the power that they explain.
-_DEAD = 1e-3  # The swing of I over that of Q, or the other way round.
-_BROADER = 30
-_INIT = "'fmcw-lidar init' measures the settings on many beams"
+_FALSE_ALARM_RATE = 1e-4  # That noise alone passes for a signal.
+_MIN_EXPLAINED = 0.3  # Of the power that stands over the noise, by settings worth naming.
+_MIN_GAIN = 1.15  # Of other settings over the config's, in the power that they explain.
+_DEAD_RATIO = 1e-3  # The swing of I over that of Q, or the other way round.
+_LINEWIDTH_FACTOR = 30  # A laser so many times broader than the config's is tried too.
+_INIT_HINT = "'fmcw-lidar init' measures the settings on many beams"
 
 
 def likeliest_cause(sensor: Sensor, settings: EstimatorSettings, beam: Beams, status: str) -> str:
@@ -62,7 +62,7 @@ def likeliest_cause(sensor: Sensor, settings: EstimatorSettings, beam: Beams, st
                 f"max_range {reach:.3g} it lies at {gated.range[0]:.3f} m"
             )
     if status in ("too_near", "too_far"):
-        return f"its echo lies outside min_range to max_range; {_INIT}"
+        return f"its echo lies outside min_range to max_range; {_INIT_HINT}"
     return _what_it_holds(sensor, beam)
 
 
@@ -75,10 +75,10 @@ def _why_unusable(beam: Beams) -> str:
         swings = np.ptp(records.real), np.ptp(records.imag)
         if not max(swings):
             return f"the {name} is constant: check its power and cable, and the capture keys"
-        if np.iscomplexobj(records) and min(swings) < _DEAD * max(swings):
+        if np.iscomplexobj(records) and min(swings) < _DEAD_RATIO * max(swings):
             return f"the {name}'s I or Q is dead: check it, or take the other alone as real samples"
     if beam.reference is not None:
-        return f"the reference cannot be read; {_INIT}"
+        return f"the reference cannot be read; {_INIT_HINT}"
     return "I and Q are copies of one channel, or take too few values"
 
 
@@ -87,17 +87,20 @@ def _holds_signal(signal: Records) -> bool:
     for width in widths(signal.shape[1], 2):
         power = power_of(short_spectra(signal, width, 1))[0, :, 1:-1]
         power /= power.mean()
-        steady = gamma.isf(_CHANCE / width, len(power)) / len(power)
-        if power.max() > math.log(power.size / _CHANCE) or power.mean(axis=0).max() > steady:
+        steady = gamma.isf(_FALSE_ALARM_RATE / width, len(power)) / len(power)
+        if (
+            power.max() > math.log(power.size / _FALSE_ALARM_RATE)
+            or power.mean(axis=0).max() > steady
+        ):
             return True
     return False
 
 
-def doubt_of(sensor: Sensor, beam: Beams, returns: Returns) -> str | None:
+def cause_of_bad_fit(sensor: Sensor, beam: Beams, returns: Returns) -> str | None:
     """Wrong settings may give a point too. It then explains less of the beam than others do."""
     is_far = returns.range[0] > unaliased_range(sensor)  # A near echo has little phase noise.
     expected = signal_share(beam.signal) * (coherent_share(sensor) if is_far else 1.0)
-    if explained(sensor, beam.signal, returns) * _LEAD > expected:
+    if explained(sensor, beam.signal, returns) * _MIN_GAIN > expected:
         return None
     return _other_sweep(sensor, beam, returns)
 
@@ -107,10 +110,10 @@ def _other_sweep(sensor: Sensor, beam: Beams, found: Returns) -> str | None:
         return None
     shapes = TURNING_SHAPES if chirps_per_period(sensor) == 2 else (sensor.modulation,)
     other, returns, score = align(sensor, beam, shapes, lambda share: None)
-    least = _LEAST_EXPLAINED * max(signal_share(beam.signal), 0.1)
+    least = _MIN_EXPLAINED * max(signal_share(beam.signal), 0.1)
     # A sweep that runs the other way fits as well, at almost the whole reach.
     is_backwards = other.swap_iq != sensor.swap_iq and found.range[0] > sensor.max_range / 2
-    if score <= max(_LEAD * explained(sensor, beam.signal, found) * (not is_backwards), least):
+    if score <= max(_MIN_GAIN * explained(sensor, beam.signal, found) * (not is_backwards), least):
         return None
     named = [f"sensor.modulation {other.modulation}"] * (other.modulation != sensor.modulation)
     named += [f"sensor.swap_iq {str(other.swap_iq).lower()}"] * (other.swap_iq != sensor.swap_iq)
@@ -119,17 +122,19 @@ def _other_sweep(sensor: Sensor, beam: Beams, found: Returns) -> str | None:
         start = other.trigger_delay and with_prefix(other.trigger_delay, "s", 3)
         named.append(f"sensor.trigger_delay {start}")
     echo = f"it has an echo at {returns.range[0]:.1f} m"
-    return f"a wrong setting. With {' and '.join(named)} {echo}; {_INIT}" if named else None
+    return f"a wrong setting. With {' and '.join(named)} {echo}; {_INIT_HINT}" if named else None
 
 
 def _other_search(
     sensor: Sensor, settings: EstimatorSettings, beam: Beams, plain: Returns
 ) -> str | None:
     if not plain.valid[0]:
-        broad = dataclasses.replace(sensor, linewidth=min(_BROADER * sensor.linewidth, 1e10))
+        broad = dataclasses.replace(
+            sensor, linewidth=min(_LINEWIDTH_FACTOR * sensor.linewidth, 1e10)
+        )
         with contextlib.suppress(InputError):
             if estimate(broad, beam, max_range=near_gate(sensor)).valid[0]:
-                return f"the laser may be broader than sensor.linewidth says; {_INIT}"
+                return f"the laser may be broader than sensor.linewidth says; {_INIT_HINT}"
         return None
     distance, velocity = plain.range[0], plain.velocity[0]
     if distance < settings.min_range:
@@ -154,5 +159,5 @@ def _what_it_holds(sensor: Sensor, beam: Beams) -> str:
     return (
         f"it holds a signal{where} that fits no echo of this sweep. If that stays with the "
         "aperture covered, it is interference: give a background. If not, the sweep is bent or "
-        f"another than the config's; {_INIT}"
+        f"another than the config's; {_INIT_HINT}"
     )

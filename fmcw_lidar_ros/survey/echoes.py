@@ -13,8 +13,9 @@ from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import Records
 from fmcw_lidar_ros.survey.trial import Beams, estimate, unaliased_range
 
-_ECHOES = 4
-_MANY = 0.1  # Of the beams.
+_ECHOES = 4  # Sought in each beam.
+_NOTABLE_SHARE = 0.1  # Of the beams.
+_BELOW_MIRROR = 0.49  # Of the reach. Real samples mirror an echo about half of it.
 _LINE_WIDTHS = 2  # So far from its peak, a Lorentzian line is 12 dB down.
 
 
@@ -26,7 +27,7 @@ def clipped_share(records: Records) -> float:
 
 def find_clipping(beams: Beams, findings: Findings) -> None:
     for name, records in zip(beams._fields, beams, strict=True):
-        if records is not None and (share := clipped_share(records)) > _MANY:
+        if records is not None and (share := clipped_share(records)) > _NOTABLE_SHARE:
             findings.remarks.append(
                 f"The {name} is clipped in {share:.0%} of the beams, which makes harmonics and "
                 "hides weak echoes. Lower its gain."
@@ -39,7 +40,7 @@ def find_gate(sensor: Sensor, beams: Beams, findings: Findings) -> Returns:
     if _are_one_line(sensor, returns):
         findings.add("max_echoes", 1, Basis.MEASURED, "more would split this broad laser's echo")
         returns = estimate(sensor, beams)
-    if np.mean(returns.status == "ambiguous") > _MANY:
+    if np.mean(returns.status == "ambiguous") > _NOTABLE_SHARE:
         reach = unaliased_range(sensor)
         gated = estimate(sensor, beams, max_range=reach, max_echoes=len(returns.echoes))
         if gated.valid.sum() > returns.valid.sum():
@@ -60,11 +61,11 @@ def _are_one_line(sensor: Sensor, returns: Returns) -> bool:
     is_broad = 2 * np.pi * sensor.linewidth * to_delay(sensor, first.range) > 1
     width = SPEED_OF_LIGHT * sensor.linewidth * sensor.chirp_duration / sensor.bandwidth
     is_inside = np.abs(second.range - first.range) < _LINE_WIDTHS * width
-    return bool(np.mean(is_broad & is_inside) > _MANY)
+    return bool(np.mean(is_broad & is_inside) > _NOTABLE_SHARE)
 
 
 def find_echoes(sensor: Sensor, returns: Returns, findings: Findings) -> None:
-    count, cell = len(returns.valid), SPEED_OF_LIGHT / 2 / sensor.bandwidth
+    count, resolution = len(returns.valid), SPEED_OF_LIGHT / 2 / sensor.bandwidth
     ranges = np.array([echo.range for echo in returns.echoes])
     fixed = find_fixed_echo(sensor, _nearest(returns), count)
     if fixed:
@@ -74,7 +75,8 @@ def find_echoes(sensor: Sensor, returns: Returns, findings: Findings) -> None:
         targets = np.fmin.reduce(behind)
         targets = targets[np.isfinite(targets)]
         is_varied = (
-            len(targets) > _MANY * count and np.subtract(*np.percentile(targets, [75, 25])) > cell
+            len(targets) > _NOTABLE_SHARE * count
+            and np.subtract(*np.percentile(targets, [75, 25])) > resolution
         )
         what = f"echo at {fixed.range:.2f} m" if fixed.tone is None else "steady tone"
         if is_varied or fixed.tone is not None:
@@ -86,7 +88,9 @@ def find_echoes(sensor: Sensor, returns: Returns, findings: Findings) -> None:
             )
             if sensor.real_valued and "max_range" not in findings and separates_velocity(sensor):
                 reason = "m; beyond it lie the mirror images of near echoes"
-                findings.add("max_range", round(0.49 * sensor.max_range, 1), Basis.GUESSED, reason)
+                findings.add(
+                    "max_range", round(_BELOW_MIRROR * sensor.max_range, 1), Basis.GUESSED, reason
+                )
             ranges = behind
         else:
             findings.remarks.append(

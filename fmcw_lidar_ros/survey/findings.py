@@ -40,7 +40,7 @@ class Basis(enum.Enum):
 
 class Finding(NamedTuple):
     value: Any
-    """A stand-in if it is needed."""
+    """A placeholder, if the basis is NEEDED."""
     basis: Basis
     reason: str = ""
 
@@ -54,7 +54,7 @@ class Findings(dict[str, Finding]):
         """What no key can say."""
 
     def add(self, key: str, value: Any, basis: Basis, reason: str = "") -> None:
-        """The user's word stands."""
+        """A value that the user gave is kept."""
         if not self.is_given(key):
             self[key] = Finding(value, basis, reason)
 

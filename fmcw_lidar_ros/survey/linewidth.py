@@ -1,7 +1,7 @@
 """The laser's linewidth, from how fast a beat loses its phase.
 
 Two samples that lie s apart, with s below the echo's delay, keep a share exp(-2 pi linewidth s) of
-their likeness. White noise adds nothing to that at any lag but 0.
+their correlation. White noise adds nothing to that at any lag but 0.
 """
 
 import math
@@ -10,16 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA
 from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.survey.spectra import Records, analytic
+from fmcw_lidar_ros.survey.spectra import TINY, Records, analytic
 from fmcw_lidar_ros.survey.trial import Beams, dechirped
 
 _FIRST_LAG = 2  # At odd lags the noise of a real signal's analytic form is not white.
-_LEAST_LIKENESS = 0.4  # Lags end before so little is left, as noise then takes over.
-_MOST_PHASE_LAG = 8
+_MIN_CORRELATION = 0.4  # Lags end before so little is left, as noise then takes over.
+_MAX_PHASE_LAG = 8
 _BLOCKS = 8  # Of a beam; each gives an estimate.
-_LEAST_ESTIMATES = 8
+_MIN_ESTIMATES = 8
+_MEDIAN_ERROR = 1.25  # The standard error of a median over that of a mean: the root of pi / 2.
 
 
 class Linewidth(NamedTuple):
@@ -40,17 +42,17 @@ def measure_linewidth(sensor: Sensor, beams: Beams, returns: Returns) -> Linewid
             for beam, lag in zip(values, lags, strict=True)
             for rate in _decay(beam, size, min(int(lag), size // 8) // 2 * 2)
         ]
-    if len(rates) < _LEAST_ESTIMATES:
+    if len(rates) < _MIN_ESTIMATES:
         return None
     hertz = np.array(rates) * sensor.sample_rate / (2 * np.pi)
     middle = float(np.median(hertz))
-    spread = np.median(np.abs(hertz - middle)) / 0.6745
-    return Linewidth(middle, float(1.25 * spread / math.sqrt(len(hertz))))
+    spread = np.median(np.abs(hertz - middle)) / MAD_PER_SIGMA
+    return Linewidth(middle, float(_MEDIAN_ERROR * spread / math.sqrt(len(hertz))))
 
 
 def _by_phase(reference: Records, delay: float) -> list[float]:
     """A strong beat's phase can be followed. Its second differences know nothing of the sweep."""
-    lag = min(int(delay / 4) * 2, _MOST_PHASE_LAG)
+    lag = min(int(delay / 4) * 2, _MAX_PHASE_LAG)
     if lag <= _FIRST_LAG:
         return []
     values = analytic(reference)
@@ -59,7 +61,7 @@ def _by_phase(reference: Records, delay: float) -> list[float]:
         steps = values[:, apart:] * values[:, :-apart].conj()
         bends = np.abs(np.angle(steps[:, apart:] * steps[:, :-apart].conj()))
         medians = [np.median(part, axis=1) for part in np.array_split(bends, _BLOCKS, axis=1)]
-        return np.square(np.ravel(medians) / 0.6745)
+        return np.square(np.ravel(medians) / MAD_PER_SIGMA)
 
     return list((variance(lag) - variance(_FIRST_LAG)) / (4 * (lag - _FIRST_LAG)))
 
@@ -67,15 +69,16 @@ def _by_phase(reference: Records, delay: float) -> list[float]:
 def _decay(beam: Records, size: int, lag: int) -> list[float]:
     """For each block, in nepers a sample."""
 
-    def likeness(apart: int) -> Floats:
+    def correlation(apart: int) -> Floats:
         products = beam[apart:] * beam[:-apart].conj()
         blocks = products[: (len(beam) - lag) // size * size].reshape(-1, size)
-        return np.asarray(np.abs(blocks.mean(axis=1)) + 1e-30)
+        return np.asarray(np.abs(blocks.mean(axis=1)) + TINY)
 
     if lag <= _FIRST_LAG:
         return []
     while (
-        lag > 4 * _FIRST_LAG and likeness(lag).sum() < _LEAST_LIKENESS * likeness(_FIRST_LAG).sum()
+        lag > 4 * _FIRST_LAG
+        and correlation(lag).sum() < _MIN_CORRELATION * correlation(_FIRST_LAG).sum()
     ):
         lag = lag // 4 * 2
-    return list(np.log(likeness(_FIRST_LAG) / likeness(lag)) / (lag - _FIRST_LAG))
+    return list(np.log(correlation(_FIRST_LAG) / correlation(lag)) / (lag - _FIRST_LAG))

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_PERIOD
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import (
+    TINY,
     Records,
     analytic,
     centred,
@@ -24,15 +26,17 @@ from fmcw_lidar_ros.survey.spectra import (
 from fmcw_lidar_ros.survey.traces import Trace
 
 _REFERENCE_NAME = re.compile(r"(?<![a-z])(ref|reference|mzi|aux|k.?clock)(?![a-z])", re.IGNORECASE)
-_GLANCE = 1 << 17  # Samples that tell what a channel is.
+_HEAD_SAMPLES = 1 << 17  # Samples that tell what a channel is.
 # A sync spends this share of its time within a fifth of its swing from either level; a sine 59%.
-_AT_LEVELS = 0.9
-_LEAST_CROSSINGS = 16  # In a period or record. A drive has two.
+_AT_LEVELS, _LEVEL_WIDTH = 0.9, 0.2
+_HYSTERESIS = 0.25  # Of the swing, to each side of the middle.
+_SPIKE_SHARE = 1e-4  # Of the samples at either extreme, which do not count for the levels.
+_MIN_CROSSINGS = 16  # In a period or record. A drive has two.
 # Of two channels' strongest cells. It is 1 for I and Q, and 0.5 for two noises.
-_LEAST_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
-# The envelope's flutter is 0.52 for noise, and 0.33 for a tone at 6 dB, the least for a reference.
-_MOST_FLUTTER = 0.35
-_CLEAR_LEAD = 1.5  # The next beat flutters so many times as much as a clear reference.
+_MIN_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
+# The envelope's ripple is 0.52 for noise, and 0.33 for a tone at 6 dB, the least for a reference.
+_MAX_RIPPLE = 0.35
+_CLEAR_RATIO = 1.5  # The next beat's ripple over that of a clear reference.
 _LOGIC_LEVELS = 8  # A comparator or a counter that was saved beside the beats has no more.
 
 
@@ -56,8 +60,8 @@ def find_roles(traces: list[Trace], findings: Findings) -> Roles:
     syncs = [(trace, edges) for trace in live if (edges := _rising_edges(trace.records))]
     sync, edges = min(syncs, key=lambda found: sum(map(len, found[1])), default=(None, []))
     periods = max(sum(map(len, edges)), len(traces[0].records))
-    fast = [t for t in live if t is not sync and _crossings(t.records) > _LEAST_CROSSINGS * periods]
-    analog = [trace for trace in fast if len(np.unique(_glance(trace.records))) > _LOGIC_LEVELS]
+    fast = [t for t in live if t is not sync and _crossings(t.records) > _MIN_CROSSINGS * periods]
+    analog = [trace for trace in fast if len(np.unique(_head(trace.records))) > _LOGIC_LEVELS]
     beats = _pair_up(analog or fast or [trace for trace in live if trace is not sync])
     if not beats:
         raise InputError(f"{traces[0].source}: no channel holds a beat; each is constant or a sync")
@@ -76,7 +80,7 @@ def find_roles(traces: list[Trace], findings: Findings) -> Roles:
         reason = "a quarter of a cycle from the signal"
         findings.add("capture.quadrature", _key(signal.parts[1], main), Basis.MEASURED, reason)
     if reference:
-        reference = _turning_like(reference, signal)
+        reference = _order_iq_like(reference, signal)
         key = ",".join(_key(part, main) for part in reference.parts)
         findings.add("capture.reference", key, basis, "the steadiest beat")
     if sync and (
@@ -91,11 +95,11 @@ def find_roles(traces: list[Trace], findings: Findings) -> Roles:
     return Roles(signal, reference, edges)
 
 
-def _turning_like(reference: Beat, signal: Beat) -> Beat:
+def _order_iq_like(reference: Beat, signal: Beat) -> Beat:
     """Two channels do not say which is I. Both beats must turn the same way on each chirp."""
     if len(reference.parts) == 1:
         return reference
-    values = (centred(_glance(beat.records)) for beat in (reference, signal))
+    values = (centred(_head(beat.records)) for beat in (reference, signal))
     ours, theirs = ((each[:, 1:] * each[:, :-1].conj()).imag for each in values)
     if np.sum(ours * theirs) >= 0:
         return reference
@@ -117,40 +121,40 @@ def _choose(beats: list[Beat], findings: Findings) -> tuple[Beat, Beat | None, B
     """A reference is strong, steady and the same in each beam. An echo is seldom all three."""
     if len(beats) == 1:
         return beats[0], None, Basis.MEASURED
-    flutters = [_flutter(beat.records) for beat in beats]
-    order = [int(place) for place in np.argsort(flutters)]
+    ripples = [_ripple(beat.records) for beat in beats]
+    order = [int(place) for place in np.argsort(ripples)]
     named = [n for n in order if _REFERENCE_NAME.search(beats[n].parts[0].name)]
     best = (named or order)[0]
     rest = [beats[n] for n in order if n != best]
     delay = findings.get("sensor.reference_delay")
-    is_reference = delay.value > 0 if delay else named or flutters[best] < _MOST_FLUTTER
+    is_reference = delay.value > 0 if delay else named or ripples[best] < _MAX_RIPPLE
     if not is_reference:
-        return max(rest if named else beats, key=_strength), None, Basis.GUESSED
+        return max(rest if named else beats, key=_peak_to_median), None, Basis.GUESSED
     alike = [b for b in rest if b.records.dtype == beats[best].records.dtype]
     if not alike:
         findings.remarks.append("A reference must be real, or I and Q, as the signal is.")
         return rest[0], None, Basis.GUESSED
-    is_clear = named or flutters[order[1]] > _CLEAR_LEAD * flutters[best]
+    is_clear = named or ripples[order[1]] > _CLEAR_RATIO * ripples[best]
     basis = Basis.MEASURED if is_clear and len(rest) == 1 else Basis.GUESSED
-    return max(alike, key=_strength), beats[best], basis
+    return max(alike, key=_peak_to_median), beats[best], basis
 
 
-def _glance(records: Records) -> Records:
-    return records[: _GLANCE // records.shape[1] + 1, :_GLANCE]
+def _head(records: Records) -> Records:
+    return records[: _HEAD_SAMPLES // records.shape[1] + 1, :_HEAD_SAMPLES]
 
 
-def _strength(beat: Beat) -> float:
+def _peak_to_median(beat: Beat) -> float:
     power = power_of(
-        short_spectra(_glance(beat.records), min(widths(beat.records.shape[1])[-1], 256), 1)
+        short_spectra(_head(beat.records), min(widths(beat.records.shape[1])[-1], 256), 1)
     )
-    return float(np.mean(power.max(axis=-1) / (np.median(power, axis=-1) + 1e-30)))
+    return float(np.mean(power.max(axis=-1) / (np.median(power, axis=-1) + TINY)))
 
 
-def _flutter(records: Records) -> float:
-    """How far the envelope strays from its own slow course, as a deviation."""
-    envelope = np.abs(analytic(_glance(records)))
+def _ripple(records: Records) -> float:
+    """How far the envelope strays from its own moving average, as a deviation."""
+    envelope = np.abs(analytic(_head(records)))
     slow = uniform_filter1d(envelope, min(envelope.shape[1] // 8, 4096), mode="reflect")
-    return float(np.median(np.abs(envelope / (slow + 1e-30) - 1)) / 0.6745)
+    return float(np.median(np.abs(envelope / (slow + TINY) - 1)) / MAD_PER_SIGMA)
 
 
 def _pair_up(traces: list[Trace]) -> list[Beat]:
@@ -163,7 +167,7 @@ def _pair_up(traces: list[Trace]) -> list[Beat]:
     for i, q in sorted(scores, key=scores.__getitem__, reverse=True):
         names = [traces[n].key.lower() for n in (i, q)]
         is_free = not {i, q} & {*partner, *partner.values()}
-        if is_free and (scores[i, q] > _LEAST_QUADRATURE or sorted(names) == ["i", "q"]):
+        if is_free and (scores[i, q] > _MIN_QUADRATURE or sorted(names) == ["i", "q"]):
             partner |= {q: i} if names == ["q", "i"] else {i: q}
     return [
         Beat((trace, traces[partner[n]]), trace.records + 1j * traces[partner[n]].records)
@@ -178,7 +182,7 @@ def quadrature(first: Records, second: Records) -> float:
     """1 if the two hold the same beats, a quarter of a cycle apart."""
     scores = []
     for width in widths(first.shape[1])[1::2] or widths(first.shape[1]):
-        i, q = (short_spectra(_glance(each), width, 1)[..., 1:-1] for each in (first, second))
+        i, q = (short_spectra(_head(each), width, 1)[..., 1:-1] for each in (first, second))
         i, q = (each / (np.sqrt(power_of(each).mean()) or 1.0) for each in (i, q))
         power = power_of(i) + power_of(q)
         top = power >= np.quantile(power, 1 - max(_STRONGEST_SHARE, min(64 / power.size, 0.1)))
@@ -187,18 +191,18 @@ def quadrature(first: Records, second: Records) -> float:
 
 
 def is_quadrature(first: Records, second: Records) -> bool:
-    return quadrature(first, second) > _LEAST_QUADRATURE
+    return quadrature(first, second) > _MIN_QUADRATURE
 
 
 def _states(records: Records) -> tuple[Floats, list[Floats]]:
     """The samples from 0 to 1 between their levels, and where each record goes from low to high."""
-    low, high = np.quantile(records, [1e-4, 1 - 1e-4])
+    low, high = np.quantile(records, [_SPIKE_SHARE, 1 - _SPIKE_SHARE])
     upper = records > (low + high) / 2
     if upper.any() and not upper.all():
         low, high = np.median(records[~upper]), np.median(records[upper])
     scaled, edges = (records - low) / (high - low or 1.0), []
     for record in scaled:
-        decided = np.flatnonzero(np.abs(record - 0.5) > 0.25)
+        decided = np.flatnonzero(np.abs(record - 0.5) > _HYSTERESIS)
         is_high = record[decided] > 0.5
         edges.append(decided[1:][is_high[1:] & ~is_high[:-1]].astype(float))
     return scaled, edges
@@ -213,6 +217,6 @@ def _rising_edges(records: Records) -> list[Floats]:
     if np.iscomplexobj(records):
         return []
     scaled, edges = _states(records)
-    is_at_level = np.minimum(np.abs(scaled), np.abs(scaled - 1)) < 0.2
+    is_at_level = np.minimum(np.abs(scaled), np.abs(scaled - 1)) < _LEVEL_WIDTH
     is_slow = sum(map(len, edges)) * MIN_SAMPLES_PER_PERIOD <= records.size
     return edges if is_slow and is_at_level.mean() > _AT_LEVELS else []

@@ -13,13 +13,14 @@ Records = NDArray[Any]
 """(records, samples), real or complex."""
 
 HOPS = 4  # In a window.
+TINY = 1e-30  # Added to a divisor, which a silent channel would make 0.
 _KURTOSIS_SCATTER = 8.0  # Times the root of the count of samples: 2.5 to 4 deviations for noise.
-_SHORTEST, _LONGEST = 16, 4096
+_SHORTEST, _LONGEST = 16, 4096  # Samples in a window.
 
 
-def widths(length: int, least_windows: int = 8) -> list[int]:
+def widths(length: int, min_windows: int = 8) -> list[int]:
     """Windows to try. A short one follows a fast beat, and a long one finds a weak echo."""
-    longest = min(max(length // least_windows, _SHORTEST), _LONGEST)
+    longest = min(max(length // min_windows, _SHORTEST), _LONGEST)
     return [_SHORTEST << step for step in range((longest // _SHORTEST).bit_length())]
 
 

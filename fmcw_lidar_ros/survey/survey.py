@@ -28,14 +28,14 @@ from fmcw_lidar_ros.survey.trial import Beams, estimate, explained, read_beams, 
 
 Progress = Callable[[float], object]
 
-# Sample rates. Any bandwidth fits the beats, with all ranges off by one factor.
-_STAND_IN_SPAN = 10
-_LEAST_DEVIATIONS = 3  # Of a linewidth from 0.
-_LEAST_VALID = 0.25  # With fewer points than this, the settings that gave them may be chance.
-_LEAST_EXPLAINED = 0.4  # Of the power that stands over the noise.
+# In sample rates. Any bandwidth fits the beats, with all ranges off by one factor.
+_PLACEHOLDER_BANDWIDTH = 10
+_MIN_DEVIATIONS = 3  # Of a linewidth from 0.
+_MIN_VALID = 0.25  # With fewer points than this, the settings that gave them may be chance.
+_MIN_EXPLAINED = 0.4  # Of the power that stands over the noise.
 _ESTIMATOR_KEYS = ("min_range", "max_range", "max_echoes")
-_STILL = "one ramp cannot tell a velocity, so targets must be still"
-_SIGN = "a receding target must show a positive velocity"
+_STILL_REASON = "one ramp cannot tell a velocity, so targets must be still"
+_SIGN_RULE = "a receding target must show a positive velocity"
 
 
 class Survey(NamedTuple):
@@ -44,7 +44,7 @@ class Survey(NamedTuple):
     """What `process` takes. Any other files are named in the config."""
     returns: Returns | None
     """Of some beams, under this config; None if it could not be tried."""
-    is_doubted: bool = False
+    is_unconfirmed: bool = False
 
 
 def survey(
@@ -55,13 +55,13 @@ def survey(
 ) -> Survey:
     known = {key: Finding(value, Basis.GIVEN) for key, value in given.items()}
     first, key = _measure(paths, known, namespace, show), "sensor.modulation"
-    if not first.is_doubted or key in known:
+    if not first.is_unconfirmed or key in known:
         return first
     other = "triangular" if first.findings[key].value == "sawtooth" else "sawtooth"
     known[key] = Finding(other, Basis.MEASURED, "it fits the beats best")
     with contextlib.suppress(InputError):  # The records may be too short for it.
         second = _measure(paths, known, namespace, show)
-        if second.returns is not None and not second.is_doubted:
+        if second.returns is not None and not second.is_unconfirmed:
             return second
     return first
 
@@ -85,7 +85,7 @@ def _measure(
         _ask_for_the_rest(roles, findings)
         if not is_timed:
             if findings.settings().get("sensor.modulation") == "sawtooth":
-                findings.add("distance_only", True, Basis.GUESSED, _STILL)
+                findings.add("distance_only", True, Basis.GUESSED, _STILL_REASON)
             return Survey(findings, sources, None)
         capture = _open(sources, findings)
     show(0.2)
@@ -95,19 +95,19 @@ def _measure(
     if not is_described:
         sensor = _find_sweep(sensor, beams, findings, lambda share: show(0.2 + 0.6 * share))
     if not separates_velocity(sensor):
-        findings.add("distance_only", True, Basis.MEASURED, _STILL)
+        findings.add("distance_only", True, Basis.MEASURED, _STILL_REASON)
     if findings.keys_that_are(Basis.NEEDED):
         return Survey(findings, sources, None)
     if not is_described:
         sensor = _find_linewidth(sensor, beams.some(), findings)
     show(0.9)
     returns = find_gate(sensor, beams.some(), findings)
-    if is_doubted := not (is_described or _is_borne_out(sensor, beams.some(), returns)):
-        _doubt(findings)
+    if is_unconfirmed := not (is_described or _is_confirmed(sensor, beams.some(), returns)):
+        _mark_unconfirmed(findings)
     else:
         find_echoes(sensor, returns, findings)
     gate = {key: findings[key].value for key in _ESTIMATOR_KEYS if key in findings}
-    return Survey(findings, sources, estimate(sensor, beams.some(), **gate), is_doubted)
+    return Survey(findings, sources, estimate(sensor, beams.some(), **gate), is_unconfirmed)
 
 
 @contextlib.contextmanager
@@ -148,13 +148,13 @@ def _ask_for_the_rest(roles: Roles, findings: Findings) -> None:
     findings.add("sensor.real_valued", is_real, Basis.MEASURED, reason)
     rate = findings["sensor.sample_rate"].value
     reason = "the laser's sweep in one chirp, as in 30 GHz; it scales every range"
-    findings.add("sensor.bandwidth", _STAND_IN_SPAN * rate, Basis.NEEDED, reason)
+    findings.add("sensor.bandwidth", _PLACEHOLDER_BANDWIDTH * rate, Basis.NEEDED, reason)
     if roles.reference:
         values = findings.settings()
         # A beat of a tenth of the sample rate.
-        stand_in = 0.1 * rate * values["sensor.chirp_duration"] / values["sensor.bandwidth"]
+        placeholder = 0.1 * rate * values["sensor.chirp_duration"] / values["sensor.bandwidth"]
         reason = "of the reference interferometer, as in 226 ns; a metre of fibre is 4.9 ns"
-        findings.add("sensor.reference_delay", stand_in, Basis.NEEDED, reason)
+        findings.add("sensor.reference_delay", placeholder, Basis.NEEDED, reason)
     findings.add("sensor.wavelength", Sensor.wavelength, Basis.GUESSED, "it scales every velocity")
 
 
@@ -179,19 +179,21 @@ def _find_sweep(sensor: Sensor, beams: Beams, findings: Findings, show: Progress
         findings.add("sensor.trigger_delay", value, basis if is_timed else Basis.NEEDED, reason)
     turns = sensor.modulation != "sawtooth"
     if sensor.swap_iq:
-        reason = f"or the trigger is a chirp later; {_SIGN}" if turns else "the beats are negative"
+        reason = (
+            f"or the trigger is a chirp later; {_SIGN_RULE}" if turns else "the beats are negative"
+        )
         findings.add("sensor.swap_iq", True, Basis.GUESSED if turns else basis, reason)
     elif turns:
         remedy = "add a chirp_duration to trigger_delay"
         remedy += "" if sensor.real_valued else ", and set swap_iq"
-        findings.remarks.append(f"Check that {_SIGN}; if not, {remedy}.")
+        findings.remarks.append(f"Check that {_SIGN_RULE}; if not, {remedy}.")
     return sensor
 
 
 def _find_linewidth(sensor: Sensor, beams: Beams, findings: Findings) -> Sensor:
     before = try_out(sensor, beams).returns
     found = measure_linewidth(sensor, beams, before)
-    if found and found.hertz > _LEAST_DEVIATIONS * found.error:
+    if found and found.hertz > _MIN_DEVIATIONS * found.error:
         measured = dataclasses.replace(sensor, linewidth=float(f"{found.hertz:.2g}"))
         # Several echoes in a beam, or a steep filter, pass for phase noise.
         if try_out(measured, beams).returns.valid.sum() >= before.valid.sum():
@@ -203,17 +205,17 @@ def _find_linewidth(sensor: Sensor, beams: Beams, findings: Findings) -> Sensor:
     return sensor
 
 
-def _is_borne_out(sensor: Sensor, beams: Beams, returns: Returns) -> bool:
+def _is_confirmed(sensor: Sensor, beams: Beams, returns: Returns) -> bool:
     """Whether the echoes explain the beams. A wrong sweep may give points too."""
-    if returns.valid.mean() < _LEAST_VALID:
+    if returns.valid.mean() < _MIN_VALID:
         return False
     if beams.reference is not None or sensor.periods < 1:
         return True
     share = sum(explained(sensor, beams.signal, echo) for echo in returns.echoes)
-    return share > _LEAST_EXPLAINED * signal_share(beams.signal)
+    return share > _MIN_EXPLAINED * signal_share(beams.signal)
 
 
-def _doubt(findings: Findings) -> None:
+def _mark_unconfirmed(findings: Findings) -> None:
     findings.setdefault("sensor.trigger_delay", Finding(0.0, Basis.MEASURED))
     for key in ("sensor.modulation", "sensor.trigger_delay", "sensor.linewidth"):
         findings.add(key, findings[key].value, Basis.GUESSED, "the beams do not bear it out")

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fmcw_lidar_ros.formats.captures.cutting.records import LONGER
-from fmcw_lidar_ros.formats.captures.timebase import FASTEST_IN_OTHER_UNITS
+from fmcw_lidar_ros.formats.captures.cutting.records import MAX_RECORD_RATIO
+from fmcw_lidar_ros.formats.captures.timebase import MAX_RATE_IN_OTHER_UNITS
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_PERIOD, Sensor
@@ -17,17 +17,17 @@ from fmcw_lidar_ros.survey.turns import (
     Dips,
     alternates,
     chirps_in_record,
-    clarity,
+    dip_significance,
     find_dips,
     first_turn,
     has_a_target_a_chirp,
     repeating_chirp,
 )
 
-_MOST_PERIODS = 4  # A record of more is a run of beams, not one.
-_LEAST_PERIODS = 0.001  # That a sensor may have in a beam.
-_NEAR = 0.02  # Two measures of one length agree within this share.
-_MOST_DRIFT = 1.5  # Samples by which a period may slip over all that was read, and count as whole.
+_MAX_PERIODS = 4  # A record of more is a run of beams, not one.
+_MIN_PERIODS = 0.001  # That a sensor may have in a beam.
+_TOLERANCE = 0.02  # Two measures of one length agree within this share.
+_MAX_DRIFT = 1.5  # Samples by which a period may slip over all that was read, and count as whole.
 
 
 def find_rate(trace: Trace, findings: Findings) -> None:
@@ -36,7 +36,7 @@ def find_rate(trace: Trace, findings: Findings) -> None:
         findings.add(key, Sensor.sample_rate, Basis.NEEDED, "as in 125 MS/s")
         return
     hertz = float(f"{rate.hertz:.{max(math.floor(-math.log10(rate.tolerance)), 3)}g}")
-    if rate.has_unit or hertz > FASTEST_IN_OTHER_UNITS:
+    if rate.has_unit or hertz > MAX_RATE_IN_OTHER_UNITS:
         findings.add(key, hertz, Basis.READ, "from the file")
     else:
         findings.add(key, hertz, Basis.GUESSED, "the file's times are taken to be seconds")
@@ -66,11 +66,8 @@ def find_timing(roles: Roles, findings: Findings) -> bool:
 
 
 def _check_chirp(chirp: float, length: int) -> None:
-    if (
-        not MIN_SAMPLES_PER_PERIOD
-        <= 2 * chirp
-        <= min(length, MAX_SAMPLES_PER_BEAM) / _LEAST_PERIODS
-    ):
+    longest_period = min(length, MAX_SAMPLES_PER_BEAM) / _MIN_PERIODS
+    if not MIN_SAMPLES_PER_PERIOD <= 2 * chirp <= longest_period:
         raise InputError(
             f"the chirp's duration and the sample rate give {chirp:.4g} samples a chirp, and a "
             f"record has {length}; check their units"
@@ -81,10 +78,10 @@ def _enter_chirp(chirp: float, basis: Basis, reason: str, findings: Findings) ->
     """`chirp` is in samples. Either of the rate and the duration then gives the other."""
     rate, key = findings["sensor.sample_rate"], "sensor.chirp_duration"
     if findings.is_given(key):
-        stand_in = chirp / findings[key].value
-        hint = f"{with_prefix(stand_in, 'S/s')} if a chirp has {chirp:.7g} samples"
+        placeholder = chirp / findings[key].value
+        hint = f"{with_prefix(placeholder, 'S/s')} if a chirp has {chirp:.7g} samples"
         reason = rate.reason if basis is Basis.NEEDED else f"{hint}; {reason}"
-        findings.add("sensor.sample_rate", stand_in, Basis.NEEDED, reason)
+        findings.add("sensor.sample_rate", placeholder, Basis.NEEDED, reason)
         return
     is_timed = rate.basis is not Basis.NEEDED
     length = f"{chirp:.7g} samples"
@@ -100,12 +97,12 @@ def _sync_period(edges: list[Floats]) -> float | None:
     gaps = np.concatenate([np.diff(each) for each in edges] or [np.empty(0)])
     if not len(gaps):
         return None
-    usual = gaps[np.abs(gaps - np.sort(gaps)[len(gaps) // 2]) <= 2 + _NEAR * np.median(gaps)]
-    return _whole(float(usual.mean()), len(usual))
+    usual = gaps[np.abs(gaps - np.sort(gaps)[len(gaps) // 2]) <= 2 + _TOLERANCE * np.median(gaps)]
+    return _round_if_whole(float(usual.mean()), len(usual))
 
 
-def _whole(period: float, count: float) -> float:
-    return float(round(period)) if abs(period - round(period)) * count <= _MOST_DRIFT else period
+def _round_if_whole(period: float, count: float) -> float:
+    return float(round(period)) if abs(period - round(period)) * count <= _MAX_DRIFT else period
 
 
 def _measure_chirp(
@@ -118,21 +115,25 @@ def _measure_chirp(
     each = 1 if named == "sawtooth" else 2
     if gap:
         for count in (each,) if named else (1, 2):
-            if named or (chirp and abs(count * chirp / gap - 1) < _NEAR):
+            if named or (chirp and abs(count * chirp / gap - 1) < _TOLERANCE):
                 return gap / count, Basis.MEASURED, "by the sync"
         if alternates(records[:1], gap / 2, roles.edges[0][0]):
             return gap / 2, Basis.MEASURED, "by the sync"
         return gap, Basis.NEEDED, "the sync rises every"
     few = (chirps_in_record(dips, length) if length <= MAX_SAMPLES_PER_BEAM else None) or 1
-    if few > 1 and not (chirp and clarity(dips, chirp) > clarity(dips, length / few)):
+    if few > 1 and not (
+        chirp and dip_significance(dips, chirp) > dip_significance(dips, length / few)
+    ):
         return length / few, Basis.MEASURED, f"a record holds {few} chirps"
     if chirp:
         count = round(length / chirp)
         # Triggered beams fill their record. The slack is what its few turns leave open.
-        is_filled = abs(count * chirp - length) < _NEAR * chirp
+        is_filled = abs(count * chirp - length) < _TOLERANCE * chirp
         if is_filled and (len(records) > 1 or not 2 * length % count):
             return length / count, Basis.MEASURED, "the beat breaks that often"
-        chirp = _whole(2 * chirp, records.shape[1] / chirp / 2 / (1 + chirp * _NEAR)) / 2
+        chirp = (
+            _round_if_whole(2 * chirp, records.shape[1] / chirp / 2 / (1 + chirp * _TOLERANCE)) / 2
+        )
         return chirp, Basis.MEASURED, "the beat breaks that often"
     if length > MAX_SAMPLES_PER_BEAM:
         return length, Basis.NEEDED, "a record has"
@@ -150,12 +151,12 @@ def _find_kind(
     """Triangular stands for any sweep that turns, until its shape has been tried."""
     key, turn = "sensor.modulation", first_turn(dips, chirp) or 0.0
     if gap:
-        turns = gap > 2 * (1 - _NEAR) * chirp
+        turns = gap > 2 * (1 - _TOLERANCE) * chirp
         reason = f"the sync rises every {'second ' * turns}chirp"
         is_sure = findings["sensor.chirp_duration"].basis in (Basis.GIVEN, Basis.MEASURED)
         basis = Basis.MEASURED if is_sure else Basis.GUESSED
         findings.add(key, "triangular" if turns else "sawtooth", basis, reason)
-    elif length < 2 * (1 - _NEAR) * chirp:
+    elif length < 2 * (1 - _TOLERANCE) * chirp:
         is_sure = findings.is_given("sensor.chirp_duration")
         basis = Basis.MEASURED if is_sure else Basis.GUESSED
         findings.add(key, "sawtooth", basis, "a record holds one ramp at most")
@@ -178,9 +179,9 @@ def _find_beam(roles: Roles, period: float, length: int, findings: Findings) -> 
     elif period > MAX_SAMPLES_PER_BEAM:
         reason = f"a beam may have {MAX_SAMPLES_PER_BEAM} samples"
         findings.add("sensor.periods", MAX_SAMPLES_PER_BEAM / period, Basis.GUESSED, reason)
-    elif is_rows and not roles.edges and (whole > 1 or periods > LONGER):
-        is_whole = periods <= LONGER * whole
-        if periods <= _MOST_PERIODS * LONGER or roles.signal.parts[0].rate is None:
+    elif is_rows and not roles.edges and (whole > 1 or periods > MAX_RECORD_RATIO):
+        is_whole = periods <= MAX_RECORD_RATIO * whole
+        if periods <= _MAX_PERIODS * MAX_RECORD_RATIO or roles.signal.parts[0].rate is None:
             reason = f"each record of {length} samples is taken to be one beam"
             findings.add("sensor.periods", whole if is_whole else periods, Basis.GUESSED, reason)
     elif whole > 1 and not (roles.edges or roles.reference) and abs(period - round(period)) > 1e-6:

@@ -16,16 +16,18 @@ from fmcw_lidar_ros.formats.captures.axes import find_axes
 from fmcw_lidar_ros.formats.captures.channel import Channel, Rate, list_channels
 from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
 from fmcw_lidar_ros.formats.captures.readers.raw import RAW_ENDINGS
-from fmcw_lidar_ros.formats.captures.roles import MOST_CHANNELS
+from fmcw_lidar_ros.formats.captures.roles import MAX_SCOPE_CHANNELS
 from fmcw_lidar_ros.formats.captures.series import SCOPE_CHANNEL, list_files
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM, Sensor
-from fmcw_lidar_ros.survey.spectra import Records, centred, power_of, short_spectra
+from fmcw_lidar_ros.survey.spectra import TINY, Records, centred, power_of, short_spectra
 
 # Of a channel. It holds four of the longest beams, and keeps a survey to seconds.
 MAX_SAMPLES = 1 << 20
 _MAX_RECORDS = 256
+# Of the longest channel. Recorders that write a file each may stop a little apart.
+_MIN_LENGTH_SHARE = 0.9
 # To this sensor any array that could hold a beam is long enough.
 _ANY_SENSOR = Sensor(periods=(MIN_SAMPLES_PER_BEAM + 1) / Sensor().samples_per_beam)
 
@@ -53,8 +55,11 @@ def read_traces(paths: Sequence[Path]) -> list[Trace]:
     traces = [trace for source, files in _series(paths) for trace in _read_series(source, files)]
     longest = max(trace.records.size for trace in traces)
     shape = next(trace.records.shape for trace in traces if trace.records.size == longest)
-    # Recorders that write a file each may stop a little apart. What is far shorter is no channel.
-    traces = [t for t in traces if len(t.records) == shape[0] and t.records.size > 0.9 * longest]
+    traces = [
+        t
+        for t in traces
+        if len(t.records) == shape[0] and t.records.size > _MIN_LENGTH_SHARE * longest
+    ]
     length = min(trace.records.shape[1] for trace in traces)
     return [trace._replace(records=trace.records[:, :length]) for trace in traces]
 
@@ -110,7 +115,7 @@ def _read_file(source: Path, file: Path) -> list[Trace]:
         if not found:
             raise InputError(f"has too few samples for a beam; it holds {list_channels(channels)}")
         first = next(iter(found.values()))
-        if len(found) > MOST_CHANNELS and len({re.sub(r"\d+", "", key) for key in found}) == 1:
+        if len(found) > MAX_SCOPE_CHANNELS and len({re.sub(r"\d+", "", key) for key in found}) == 1:
             beams = list(found.values())[: _count(math.prod(first.shape))]
             records = _stack([_load(channel)[0] for channel in beams])
             return [Trace(source, "*", records, records.shape[1], first.rate)]
@@ -141,8 +146,8 @@ def _split(key: str, channel: Channel) -> list[tuple[str, Channel]]:
     shape = channel.shape
     if len(shape) > 2 and shape[-1] == 2 and not channel.is_iq:
         return [(key, channel.as_pairs())]
-    axis = len(shape) - 1 if shape[-1] <= MOST_CHANNELS else 0
-    if len(shape) < 2 or shape[axis] > MOST_CHANNELS or (len(shape) > 2 and not axis):
+    axis = len(shape) - 1 if shape[-1] <= MAX_SCOPE_CHANNELS else 0
+    if len(shape) < 2 or shape[axis] > MAX_SCOPE_CHANNELS or (len(shape) > 2 and not axis):
         return [(key, channel)]
     return [(f"{key}/{n}".lstrip("/"), channel.take(axis, n)) for n in range(shape[axis])]
 
@@ -155,7 +160,7 @@ def _load(channel: Channel) -> tuple[Records, int]:
         return _load_rows(channel.transposed())
     width = min(*channel.shape, 256)
     both = _load_rows(channel), _load_rows(channel.transposed())
-    return max(both, key=lambda loaded: _peakedness(loaded[0], width))
+    return max(both, key=lambda loaded: _peak_to_mean(loaded[0], width))
 
 
 def _load_rows(channel: Channel) -> tuple[Records, int]:
@@ -181,6 +186,6 @@ def _stack(parts: list[Records]) -> Records:
     return np.vstack([part[:, :length] for part in parts])
 
 
-def _peakedness(records: Records, width: int) -> float:
+def _peak_to_mean(records: Records, width: int) -> float:
     power = power_of(short_spectra(centred(records), width, 1))
-    return float(np.mean(power.max(axis=-1) / (power.mean(axis=-1) + 1e-30)))
+    return float(np.mean(power.max(axis=-1) / (power.mean(axis=-1) + TINY)))

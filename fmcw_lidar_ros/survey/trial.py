@@ -23,30 +23,38 @@ from fmcw_lidar_ros.sensor.sensor import (
     to_doppler,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.survey.spectra import Records, analytic, centred, power_of
+from fmcw_lidar_ros.survey.spectra import TINY, Records, analytic, centred, power_of
 
-# Beams that are read, and of those the ones on which settings are tried: counts, and samples.
-_READ, _TRIED = (256, 1 << 21), (24, 1 << 16)
-_LEAST_TRIED = 4
-_NO_OFFSET = 1e-6  # Hz.
-SUMS_IN_A_CHIRP = 6
+_MAX_READ_BEAMS, _MAX_READ_SAMPLES = 256, 1 << 21
+# Of those, the ones on which settings are tried, which happens many times.
+_MAX_TRIED_BEAMS, _MAX_TRIED_SAMPLES = 24, 1 << 16
+_MIN_TRIED_BEAMS = 4
+_NEGLIGIBLE_OFFSET = 1e-6  # Hz.
+SUMS_IN_A_CHIRP = 6  # Coherent sums, by which a trial is scored.
 _ALIASES = 5  # A trial looks so many times as far as an FFT.
+# Beyond half the reach, an echo is also a near one of the sweep that runs the other way.
+_REACH_SHARE = 0.45
+_ROUNDING_MARGIN = 0.995  # Rounding to three digits adds up to 0.5%.
 
 
 class Beams(NamedTuple):
     signal: Records
     reference: Records | None
 
-    def some(self, most: int = _TRIED[0]) -> "Beams":
+    def some(self, most: int = _MAX_TRIED_BEAMS) -> "Beams":
         """Evenly spread."""
-        count = min(max(_TRIED[1] // self.signal.shape[1], _LEAST_TRIED), most, len(self.signal))
+        count = min(
+            max(_MAX_TRIED_SAMPLES // self.signal.shape[1], _MIN_TRIED_BEAMS),
+            most,
+            len(self.signal),
+        )
         rows = np.linspace(0, len(self.signal) - 1, count).round().astype(int)
         return Beams(self.signal[rows], None if self.reference is None else self.reference[rows])
 
 
 def read_beams(capture: Capture) -> Beams:
     sensor = capture.description.sensor
-    wanted = min(_READ[0], _READ[1] // sensor.samples_per_beam)
+    wanted = min(_MAX_READ_BEAMS, _MAX_READ_SAMPLES // sensor.samples_per_beam)
     signals: list[Records] = []
     references: list[Records] = []
     for frame in capture.frames():
@@ -71,15 +79,14 @@ def estimate(sensor: Sensor, beams: Beams, **options: Any) -> Returns:
 
 
 def near_gate(sensor: Sensor) -> float:
-    """Beyond half the reach, an echo is also a near one of the sweep that runs the other way."""
     if not (separates_velocity(sensor) or sensor.reference_delay):
         return 0.0  # On one ramp the search ends with the first alias by itself.
-    return min(0.45 * sensor.max_range, _ALIASES * unaliased_range(sensor))
+    return min(_REACH_SHARE * sensor.max_range, _ALIASES * unaliased_range(sensor))
 
 
 def unaliased_range(sensor: Sensor) -> float:
     """To three digits, and so far short of it that rounding lets no second alias in."""
-    return float(f"{0.995 * SPEED_OF_LIGHT / 2 * nyquist_delay(sensor):.3g}")
+    return float(f"{_ROUNDING_MARGIN * SPEED_OF_LIGHT / 2 * nyquist_delay(sensor):.3g}")
 
 
 def echo_phase(sensor: Sensor, returns: Returns, time: Floats) -> Floats:
@@ -111,7 +118,7 @@ def explained(sensor: Sensor, signal: Records, returns: Returns) -> float:
         2,
     )
     sums = power_of(uniform_filter1d(values, span, mode="constant")).mean(axis=1)
-    share = sums / (power_of(values).mean(axis=1) + 1e-30)
+    share = sums / (power_of(values).mean(axis=1) + TINY)
     return float(share.sum() * (1 + sensor.real_valued) / len(signal))
 
 
@@ -129,7 +136,9 @@ class Trial(NamedTuple):
 def try_out(sensor: Sensor, beams: Beams, **changes: Any) -> Trial:
     sensor = dataclasses.replace(sensor, **changes)
     # Any offset takes the general path, which is set up in a tenth of the shortcut's time.
-    quick = dataclasses.replace(sensor, frequency_offset=sensor.frequency_offset or _NO_OFFSET)
+    quick = dataclasses.replace(
+        sensor, frequency_offset=sensor.frequency_offset or _NEGLIGIBLE_OFFSET
+    )
     returns = estimate(quick, beams, max_range=near_gate(quick))
     if np.mean(returns.status == "ambiguous") > 0.5:  # As on a long chirp, whose turns are brief.
         returns = estimate(quick, beams, max_range=unaliased_range(quick))

@@ -21,19 +21,20 @@ from fmcw_lidar_ros.survey.spectra import (
     widths,
 )
 
-_LEAST_CHIRPS = 5  # In a record, for its own repeats to show.
-_LEAST_WINDOWS = 3  # In a chirp.
-_MOST_WINDOWS = 128  # What repeats more slowly is the scene, as from one scan line to the next.
-_LEAST_DEVIATIONS = 6.0
+_MIN_CHIRPS = 5  # In a record, for its own repeats to show.
+_MIN_WINDOWS = 3  # In a chirp.
+_MAX_WINDOWS = 128  # What repeats more slowly is the scene, as from one scan line to the next.
+_MIN_DEVIATIONS = 6.0  # Of the noise, for dips to count.
 _FIRST_PEAK = 0.5  # The chirp is the first lag whose peak has this share of the highest.
 _SECOND_PEAK = 0.3  # Of the first, at twice its lag.
-_LEAST_EXPLAINED = 0.7  # Of the dips. Half as long a chirp explains half of them.
-_MOST_IN_A_RECORD = 8
-_HARMONICS = 6
+_MIN_EXPLAINED = 0.7  # Of the dips. Half as long a chirp explains half of them.
+_MAX_IN_A_RECORD = 8  # Chirps, if it is triggered.
+_HARMONICS = 6  # Of the dips' rate, which are summed to refine it.
 # Neighbouring chirps of a sweep that turns are less alike than this share of one's two halves.
-_UNLIKE = 0.7
-_LEAST_FOR_PAIRS = 12  # Chirps.
-_STANDS_OUT = 10.0  # An echo over the usual power at its frequency.
+_UNLIKE_RATIO = 0.7
+_MIN_SIMILARITY = 0.2  # Of the two halves of a chirp. With less, they hold only noise.
+_MIN_CHIRPS_FOR_PAIRS = 12
+_MIN_ECHO_RATIO = 10.0  # An echo over the usual power at its frequency.
 
 
 class Dips(NamedTuple):
@@ -48,15 +49,15 @@ class Dips(NamedTuple):
         return np.arange(self.values.shape[1]) * (self.width / HOPS) + (self.width - 1) / 2
 
     def folded(self, chirp: float) -> tuple[Floats, float]:
-        """The mean course over a chirp, and how far it stands out of the noise."""
+        """The mean profile over a chirp, and how far it stands out of the noise."""
         bins = max(round(chirp * HOPS / self.width), 1)
         place = np.minimum((self.places % chirp / chirp * bins).astype(int), bins - 1)
         counts = np.bincount(place, minlength=bins)
-        course = np.bincount(place, self.values.mean(axis=0), bins) / np.maximum(counts, 1)
-        noise = np.var(self.values - course[place]) + 1e-12
+        profile = np.bincount(place, self.values.mean(axis=0), bins) / np.maximum(counts, 1)
+        noise = np.var(self.values - profile[place]) + 1e-12
         seen = np.maximum(counts * len(self.values) - 1, 0)
-        # Windows overlap, so only about every second is news.
-        return course, float((seen @ course**2 / noise - bins) / np.sqrt(2 * HOPS * bins / 2))
+        # Windows overlap, so only about every second is independent.
+        return profile, float((seen @ profile**2 / noise - bins) / np.sqrt(2 * HOPS * bins / 2))
 
 
 def find_dips(records: Records) -> list[Dips]:
@@ -66,7 +67,7 @@ def find_dips(records: Records) -> list[Dips]:
 def repeating_chirp(dips: list[Dips]) -> float | None:
     """In samples, if the records hold many."""
     strength, chirp, best = max((_first_repeat(each) for each in dips), key=lambda found: found[0])
-    if strength < _LEAST_DEVIATIONS:
+    if strength < _MIN_DEVIATIONS:
         return None
     # The harmonics' lines tell the period far better than a lag does.
     size = fft.next_fast_len(16 * best.values.shape[1])
@@ -78,29 +79,32 @@ def repeating_chirp(dips: list[Dips]) -> float | None:
 
 
 def _first_repeat(dips: Dips) -> tuple[float, float, Dips]:
-    count, least = dips.values.shape[1], _LEAST_WINDOWS * HOPS
-    most = min(count // _LEAST_CHIRPS, _MOST_WINDOWS * HOPS)
+    count, least = dips.values.shape[1], _MIN_WINDOWS * HOPS
+    most = min(count // _MIN_CHIRPS, _MAX_WINDOWS * HOPS)
     if most <= least:
         return 0.0, 0.0, dips
     power = power_of(fft.rfft(dips.values, 2 * count)).sum(axis=0)
-    likeness = fft.irfft(power)[: 2 * most + 3] / (count - np.arange(2 * most + 3))
-    likeness /= likeness[0] or 1.0
+    autocorrelation = fft.irfft(power)[: 2 * most + 3] / (count - np.arange(2 * most + 3))
+    autocorrelation /= autocorrelation[0] or 1.0
     # Echoes differ in strength, which lifts all short lags. A peak counts from the trough before.
-    height = (likeness - np.minimum.accumulate(likeness))[: most + 1]
+    height = (autocorrelation - np.minimum.accumulate(autocorrelation))[: most + 1]
     lags = np.arange(least, most + 1)
-    lags = lags[(likeness[lags] >= likeness[lags - 1]) & (likeness[lags] >= likeness[lags + 1])]
+    lags = lags[
+        (autocorrelation[lags] >= autocorrelation[lags - 1])
+        & (autocorrelation[lags] >= autocorrelation[lags + 1])
+    ]
     if not len(lags):
         return 0.0, 0.0, dips
     lag = int(lags[(height[lags] >= _FIRST_PEAK * height[lags].max()).argmax()])
     lobes = lags[np.abs(lags - lag) <= lag / 4]  # A slow beat ripples the peak.
-    lag = int(lobes[likeness[lobes].argmax()])
-    for part in range(_MOST_IN_A_RECORD, 1, -1):  # This window may be too long for the true chirp.
+    lag = int(lobes[autocorrelation[lobes].argmax()])
+    for part in range(_MAX_IN_A_RECORD, 1, -1):  # This window may be too long for the true chirp.
         near = height[max(round(lag / part) - 1, 0) : round(lag / part) + 2]
         if lag / part < least and near.max() >= _FIRST_PEAK * height[lag]:
             return 0.0, 0.0, dips
-    clear = likeness[lag] - likeness[lag // 4 : lag - lag // 4].mean()
+    clear = autocorrelation[lag] - autocorrelation[lag // 4 : lag - lag // 4].mean()
     # A broad laser's phase noise repeats too, after the echo's delay, but only once.
-    again = likeness[2 * lag - 2 : 2 * lag + 3].max() - likeness[lag : 2 * lag].min()
+    again = autocorrelation[2 * lag - 2 : 2 * lag + 3].max() - autocorrelation[lag : 2 * lag].min()
     if again < _SECOND_PEAK * clear:
         return 0.0, 0.0, dips
     return float(clear * np.sqrt(dips.values.size / HOPS) / 2), lag * dips.width / HOPS, dips
@@ -109,37 +113,37 @@ def _first_repeat(dips: Dips) -> tuple[float, float, Dips]:
 def chirps_in_record(dips: list[Dips], length: int) -> int | None:
     """For triggered records of a few whole chirps. None if no turn shows."""
     strength, best = max(((d.folded(length)[1], d) for d in dips), key=lambda found: found[0])
-    if len(best.values) < 2 or strength < _LEAST_DEVIATIONS:
+    if len(best.values) < 2 or strength < _MIN_DEVIATIONS:
         return None
-    course = best.values.mean(axis=0)
-    noise = np.var(best.values - course) / (len(best.values) - 1)
-    for count in range(_MOST_IN_A_RECORD, 1, -1):
+    profile = best.values.mean(axis=0)
+    noise = np.var(best.values - profile) / (len(best.values) - 1)
+    for count in range(_MAX_IN_A_RECORD, 1, -1):
         chirp = length / count
-        if chirp >= _LEAST_WINDOWS * best.width:
+        if chirp >= _MIN_WINDOWS * best.width:
             folded = best.folded(chirp)[0]
             fitted = np.interp(best.places, _middles(folded, chirp), folded, period=chirp)
-            left = np.var(course - fitted) - noise * (1 - 1 / count)
-            if left < (1 - _LEAST_EXPLAINED) * (np.var(course) - noise):
+            left = np.var(profile - fitted) - noise * (1 - 1 / count)
+            if left < (1 - _MIN_EXPLAINED) * (np.var(profile) - noise):
                 return count
     return 1
 
 
-def clarity(dips: list[Dips], chirp: float) -> float:
+def dip_significance(dips: list[Dips], chirp: float) -> float:
     """How far the dips stand out if a chirp is this long."""
     return max(each.folded(chirp)[1] for each in dips)
 
 
 def first_turn(dips: list[Dips], chirp: float) -> float | None:
     """Where in a chirp the dip lies, in samples. An echo shows a turn half its delay late."""
-    folds = [(*each.folded(chirp), each) for each in dips if _LEAST_WINDOWS * each.width <= chirp]
-    course, strength, _ = max(folds, key=lambda fold: fold[1], default=(np.zeros(1), 0.0, None))
-    if strength < _LEAST_DEVIATIONS:
+    folds = [(*each.folded(chirp), each) for each in dips if _MIN_WINDOWS * each.width <= chirp]
+    profile, strength, _ = max(folds, key=lambda fold: fold[1], default=(np.zeros(1), 0.0, None))
+    if strength < _MIN_DEVIATIONS:
         return None
-    return float(_middles(course, chirp)[uniform_filter1d(course, 3, mode="wrap").argmin()])
+    return float(_middles(profile, chirp)[uniform_filter1d(profile, 3, mode="wrap").argmin()])
 
 
-def _middles(course: Floats, chirp: float) -> Floats:
-    return (np.arange(len(course)) + 0.5) * chirp / len(course)
+def _middles(profile: Floats, chirp: float) -> Floats:
+    return (np.arange(len(profile)) + 0.5) * chirp / len(profile)
 
 
 def alternates(records: Records, chirp: float, turn: float, width: int = 256) -> bool:
@@ -152,23 +156,23 @@ def alternates(records: Records, chirp: float, turn: float, width: int = 256) ->
     power = power_of(short_spectra(halves, min(half, width), 2)).mean(axis=2)
     power = centred(uniform_filter1d(power, 2, mode="wrap"))
     power /= np.linalg.norm(power, axis=-1, keepdims=True) + 1e-30
-    alike = (power[:, 1:] * power[:, :-1]).sum(axis=-1).mean(axis=0)
+    similarity = (power[:, 1:] * power[:, :-1]).sum(axis=-1).mean(axis=0)
     first = int(turn % chirp >= chirp / 2)
-    within, across = alike[first::2].mean(), alike[1 - first :: 2].mean()
-    return bool(across < _UNLIKE * within and within > 0.2)
+    within, across = similarity[first::2].mean(), similarity[1 - first :: 2].mean()
+    return bool(across < _UNLIKE_RATIO * within and within > _MIN_SIMILARITY)
 
 
 def has_a_target_a_chirp(record: Records, chirp: float) -> bool:
     """Whether joined beams are one ramp each. Two chirps of one beam would have like beats."""
     starts = np.arange(0, len(record) - int(chirp) + 1, chirp).astype(int)
-    if len(starts) < _LEAST_FOR_PAIRS:
+    if len(starts) < _MIN_CHIRPS_FOR_PAIRS:
         return False
     chirps, width = np.stack([record[s : s + int(chirp)] for s in starts]), min(int(chirp), 256)
     power = power_of(short_spectra(chirps, width, 2)).mean(axis=1)
     for parity in (0, 1):  # What every beam holds says nothing.
         power[parity::2] /= np.median(power[parity::2], axis=0) + 1e-30
-    if np.median(power.max(axis=1)) < _STANDS_OUT:
+    if np.median(power.max(axis=1)) < _MIN_ECHO_RATIO:
         return False
     steps = np.abs(np.diff(np.abs(np.fft.fftfreq(width)[power.argmax(axis=1)])))
     even, odd = np.mean(steps[::2]), np.mean(steps[1::2])
-    return bool(min(even, odd) > _UNLIKE * max(even, odd))
+    return bool(min(even, odd) > _UNLIKE_RATIO * max(even, odd))

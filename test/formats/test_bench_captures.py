@@ -95,7 +95,7 @@ def test_a_cut_file_is_named(name):
 
 @pytest.mark.parametrize("order", "CF")
 def test_beams_are_gathered_from_a_wide_array(order, monkeypatch):
-    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.channel._MOST_MAPPED", 1 << 16)
+    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.channel._MAX_MAPPED_BYTES", 1 << 16)
     beams = noise(40, LENGTH)
     np.save("a.npy", np.array(beams.T, order=order))
     capture = open_capture("a.npy", bench_config(**{"scan.columns": 1, "scan.rings": 1}))

@@ -17,7 +17,7 @@ from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING, BagMessage
 from fmcw_lidar_ros.formats.bags.sqlite_file import SQLITE_MAGIC, SqliteFile
 from fmcw_lidar_ros.formats.output_path import writing
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.text import StrPath, naming
+from fmcw_lidar_ros.inputs.text import StrPath, naming, natural_order
 from fmcw_lidar_ros.inputs.yaml import read_yaml
 
 
@@ -107,8 +107,7 @@ def _storage_files(path: Path) -> list[Path]:
         names = ", ".join(sorted(f.name for f in folder.iterdir())[:8]) or "nothing"
         raise InputError(f"holds {names}; a bag's folder has .mcap or .db3 files")
     _warn_of_missing_splits(folder, files)
-    # Split 10 comes after split 9.
-    return sorted(files, key=lambda f: re.sub(r"\d+", lambda n: n[0].zfill(20), f.name))
+    return sorted(files, key=lambda file: natural_order(file.name))
 
 
 @contextlib.contextmanager

@@ -41,9 +41,9 @@ class Acquisitions:
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
         self._config, self._needs_signal = config, needs_signal
         self._keys = {role: key for role, key in dataclasses.asdict(config.capture).items() if key}
-        self._main, self._own = self._find_files(paths)
-        self.files = [*self._main, *itertools.chain(*self._own.values())]
-        self.names = self._own.get("signal") or self._main or self._own["reference"]
+        self._main, self._role_files = self._find_files(paths)
+        self.files = [*self._main, *itertools.chain(*self._role_files.values())]
+        self.names = self._role_files.get("signal") or self._main or self._role_files["reference"]
         self.recording: Recording | None = None
         """Set if the capture is one SigMF recording, whose segments say where its beams lie."""
         with naming(first := self.names[0]):
@@ -89,13 +89,13 @@ class Acquisitions:
 
     def _find_files(self, paths: Sequence[Path]) -> tuple[list[Path], dict[str, list[Path]]]:
         """The capture's files, and those of each role that has its own."""
-        own = {
+        role_files = {
             role: list_files([Path(key)])
             for role, key in self._keys.items()
             if os.path.isabs(key) and names_files(Path(key)) and not self._is_channel(key, paths)
         }
-        taken = {file.resolve() for files in own.values() for file in files}
-        if "signal" in own and self._keys.keys() == own.keys():
+        taken = {file.resolve() for files in role_files.values() for file in files}
+        if "signal" in role_files and self._keys.keys() == role_files.keys():
             places = {place for file in taken for place in (file, *file.parents)}
             for path in paths:
                 if not path.is_dir() and not {f.resolve() for f in list_files([path])} <= places:
@@ -106,18 +106,20 @@ class Acquisitions:
             main = []
         else:
             main = list_files(paths, taken)
-            if not main and "signal" in own:  # The other keys name channels of the signal's files.
-                main = own["signal"]
-            if not main and (self._needs_signal or "reference" not in own):
+            if (
+                not main and "signal" in role_files
+            ):  # The other keys name channels of the signal's files.
+                main = role_files["signal"]
+            if not main and (self._needs_signal or "reference" not in role_files):
                 raise InputError(f"{paths[0]}: holds no signal beside what the capture.* keys name")
-        count = len(main or own.get("signal") or own["reference"])
-        for role, files in own.items():
+        count = len(main or role_files.get("signal") or role_files["reference"])
+        for role, files in role_files.items():
             if len(files) != count:
                 raise InputError(
                     f"capture.{role} names {len(files)} file{'s' * (len(files) != 1)}, but the "
                     f"capture has {count}; each needs its own"
                 )
-        return main, own
+        return main, role_files
 
     def _is_channel(self, key: str, paths: Sequence[Path]) -> bool:
         """Whether a key that names a folder means a channel of the same name."""
@@ -132,7 +134,7 @@ class Acquisitions:
     def open(self, number: int) -> list[Acquisition]:
         """The channels in that file of the series, and in the files that go with it."""
         chosen: dict[str, Series] = {}
-        for role, files in self._own.items():
+        for role, files in self._role_files.items():
             with naming(files[number]):
                 chosen[role] = self._read(files[number]).only(f"capture.{role}")
                 self._check_rates(chosen[role])
@@ -172,7 +174,7 @@ class Acquisitions:
             chosen["reference"] = contents.evident_reference(is_last)
             if not chosen["reference"]:
                 raise self._no_reference(f"; the file holds {contents}")
-        if "signal" not in chosen and (self._needs_signal or contents.spare == 1):
+        if "signal" not in chosen and (self._needs_signal or contents.unassigned_count == 1):
             chosen["signal"] = contents.only("capture.signal")
         for series in chosen.values():
             self._check_rates(series)

@@ -23,14 +23,14 @@ def find_axes(channels: list[Channel], sensor: Sensor) -> list[Channel]:
             channels[place] = _axis_of_samples(channel, sensor) or channel
     rates = {max(c.shape): c.rate for c in reversed(channels) if c.is_axis and c.rate}
     return [
-        c.but(rate=next((rates[size] for size in c.shape if size in rates), c.rate))
+        c.replace(rate=next((rates[size] for size in c.shape if size in rates), c.rate))
         for c in channels
     ]
 
 
 def _axis_of_samples(channel: Channel, sensor: Sensor) -> Channel | None:
     if max(channel.shape) < sensor.samples_per_beam - 1:  # It may hold the beams' times.
-        return channel.but(is_axis=True, rate=None) if is_time_name(channel.name) else None
+        return channel.replace(is_axis=True, rate=None) if is_time_name(channel.name) else None
     return as_axis(channel.squeezed())
 
 
@@ -41,13 +41,13 @@ def _split_off_axis(channel: Channel, sensor: Sensor) -> list[Channel]:
     if channel.is_numpy and is_beam_length(sensor, channel.shape[1]):
         return [channel]  # Every row is a beam.
     for axis in (1, 0):
-        count, first = channel.shape[axis], channel.take(axis, 0).but(name="")
+        count, first = channel.shape[axis], channel.take(axis, 0).replace(name="")
         if first.shape[0] >= sensor.samples_per_beam - 1 and (time := as_axis(first)):
             if is_beam_length(sensor, count - 1) and not is_beam_length(sensor, first.shape[0]):
                 return [channel.skip_first(axis)]  # It numbers the beams, not the samples.
             parts = [time, *(channel.take(axis, place) for place in range(1, count))]
             names = (f"{channel.name}/{place}".lstrip("/") for place in range(count))
-            return [part.but(name=name) for part, name in zip(parts, names, strict=True)]
+            return [part.replace(name=name) for part, name in zip(parts, names, strict=True)]
         if count == sensor.samples_per_beam + 1 and _counts(first):
             return [channel.skip_first(axis)]
     return [channel]

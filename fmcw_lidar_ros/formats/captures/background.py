@@ -22,8 +22,8 @@ from fmcw_lidar_ros.sensor.sensor import Sensor
 
 MAX_SAMPLES = 1 << 23  # In all beams read; learning takes some 70 bytes for each.
 # What shapes a reflection's waveform, and is not changed by a calibration of the same sensor.
-_ALIKE = ("real_valued", "sample_rate", "chirp_duration", "periods", "frequency_offset")
-_ALIKE_UNLESS_MEASURED = ("modulation", "bandwidth")
+_MUST_MATCH = ("real_valued", "sample_rate", "chirp_duration", "periods", "frequency_offset")
+_MUST_MATCH_UNLESS_CALIBRATED = ("modulation", "bandwidth")
 _TOLERANCE = 1e-6
 
 
@@ -123,7 +123,7 @@ class BackgroundFile:
 
 def _check_alike(found: Sensor, wanted: Sensor) -> None:
     are_named = isinstance(found.modulation, str) and isinstance(wanted.modulation, str)
-    for name in _ALIKE + _ALIKE_UNLESS_MEASURED * are_named:
+    for name in _MUST_MATCH + _MUST_MATCH_UNLESS_CALIBRATED * are_named:
         ours, theirs = getattr(wanted, name), getattr(found, name)
         is_number = isinstance(ours, float)
         if not (math.isclose(ours, theirs, rel_tol=_TOLERANCE) if is_number else ours == theirs):

@@ -19,6 +19,7 @@ from fmcw_lidar_ros.sensor.frame import Description, Frame, follows_pattern, pat
 
 # A split may start in mid-scan, so that its first frames come before any metadata.
 _MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES = 256 << 20, 4096
+_MAX_CAUSES = 100  # A cause may quote its message, so a damaged bag can have any number.
 
 
 class BagCapture:
@@ -74,7 +75,7 @@ class BagCapture:
 
     def _skip(self, error: InputError) -> None:
         cause = str(error)
-        is_listed = cause in self._skipped or len(self._skipped) < 100
+        is_listed = cause in self._skipped or len(self._skipped) < _MAX_CAUSES
         self._skipped[cause if is_listed else "other faults"] += 1
 
     def _amend(self, frame: Frame) -> Frame:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import mmap
-import re
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
@@ -18,7 +17,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 MAX_LOADED_BYTES = 1 << 30
 MAX_CHANNELS = 100_000
 # With more between its values, a part is gathered from mappings of at most so many bytes.
-_MOST_INTERLEAVED, _MOST_MAPPED = 8, 8 << 20
+_MAX_INTERLEAVED, _MAX_MAPPED_BYTES = 8, 8 << 20
 # Mapping all pages at once is far cheaper than a fault for each.
 _MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 
@@ -54,7 +53,7 @@ class Channel:
     """NaN at its ends stands for empty cells."""
     is_cut: bool = False
 
-    def but(self, **changes: Any) -> "Channel":
+    def replace(self, **changes: Any) -> "Channel":
         return dataclasses.replace(self, **changes)
 
     def take(self, axis: int, place: int) -> "Channel":
@@ -63,7 +62,7 @@ class Channel:
         def get(index: Index) -> NDArray[Any]:
             return self.get((*index[:axis], slice(place, place + 1), *index[axis:])).squeeze(axis)
 
-        return self.but(shape=self.shape[:axis] + self.shape[axis + 1 :], get=get)
+        return self.replace(shape=self.shape[:axis] + self.shape[axis + 1 :], get=get)
 
     def skip_first(self, axis: int) -> "Channel":
         def get(index: Index) -> NDArray[Any]:
@@ -71,11 +70,13 @@ class Channel:
             return self.get((*index[:axis], moved, *index[axis + 1 :]))
 
         shape = tuple(size - (each == axis) for each, size in enumerate(self.shape))
-        return self.but(shape=shape, get=get)
+        return self.replace(shape=shape, get=get)
 
     def transposed(self) -> "Channel":
         axes = [*reversed(range(len(self.shape))), *([len(self.shape)] if self.is_iq else [])]
-        return self.but(shape=self.shape[::-1], get=lambda at: self.get(at[::-1]).transpose(axes))
+        return self.replace(
+            shape=self.shape[::-1], get=lambda at: self.get(at[::-1]).transpose(axes)
+        )
 
     def squeezed(self) -> "Channel":
         if len(self.shape) < 2 or 1 not in self.shape:
@@ -84,7 +85,7 @@ class Channel:
 
     def as_pairs(self) -> "Channel":
         """With its last axis taken as I and Q."""
-        return self.but(
+        return self.replace(
             shape=self.shape[:-1], get=lambda at: self.get((*at, slice(0, 2))), is_iq=True
         )
 
@@ -93,7 +94,7 @@ class Channel:
             raise InputError(
                 f"I and Q must be real and of one shape, not {self.summary} and {other.summary}"
             )
-        return self.but(
+        return self.replace(
             get=lambda at: np.stack([self.get(at), other.get(at)], axis=-1),
             is_iq=True,
             has_blanks=self.has_blanks or other.has_blanks,
@@ -128,7 +129,7 @@ def to_channels(
     fields = {key.lower(): field(key) for key in dtype.names or ()}
     for i, q in IQ_NAMES:
         if set(fields) == {i, q} and len(fields[i]) == len(fields[q]) == 1:
-            return [fields[i][0].with_quadrature(fields[q][0]).but(name=name)]
+            return [fields[i][0].with_quadrature(fields[q][0]).replace(name=name)]
     return [channel for channels in fields.values() for channel in channels]
 
 
@@ -145,9 +146,9 @@ def map_array(
         sizes = [part.stop - part.start for part in index]
         start = sum(part.start * stride for part, stride in zip(index, strides, strict=True))
         span = dtype.itemsize + sum((n - 1) * step for n, step in zip(sizes, strides, strict=True))
-        if span <= _MOST_INTERLEAVED * math.prod(sizes) * dtype.itemsize:
+        if span <= _MAX_INTERLEAVED * math.prod(sizes) * dtype.itemsize:
             return np.ndarray(sizes, dtype, map_bytes(path, offset + start, span), 0, strides)
-        if span <= _MOST_MAPPED:
+        if span <= _MAX_MAPPED_BYTES:
             pages = np.memmap(path, np.uint8, "r", offset + start, span)
             return np.ndarray(sizes, dtype, pages, 0, strides).copy()
         axis = max(range(len(shape)), key=lambda axis: strides[axis] * (sizes[axis] > 1))
@@ -190,14 +191,8 @@ def check_loadable(size: int) -> None:
         )
 
 
-def natural_order(name: str) -> list[Any]:
-    """A key that sorts scope_9 before scope_10."""
-    parts = re.split(r"([0-9]{1,30})", name.lower())
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
-
-
 def list_channels(channels: list[Channel], most: int = 12) -> str:
-    unnamed = {channel.but(name="").summary for channel in channels}
+    unnamed = {channel.replace(name="").summary for channel in channels}
     if len(channels) > len(unnamed) == 1 and all(c.name == str(n) for n, c in enumerate(channels)):
         return f"{len(channels)} channels, 0 to {len(channels) - 1}, each {unnamed.pop()}"
     listed = [f"{place}: {channel.summary}" for place, channel in enumerate(channels[:most])]

@@ -6,14 +6,10 @@ import re
 import warnings
 from collections.abc import Callable
 
-from fmcw_lidar_ros.formats.captures.channel import (
-    IQ_NAMES,
-    Channel,
-    list_channels,
-    natural_order,
-)
+from fmcw_lidar_ros.formats.captures.channel import IQ_NAMES, Channel, list_channels
 from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.text import natural_order
 from fmcw_lidar_ros.sensor.sensor import (
     MIN_SAMPLES_PER_BEAM,
     Sensor,
@@ -24,18 +20,18 @@ from fmcw_lidar_ros.sensor.sensor import (
 _REFERENCE_NAMES = ("reference", "ref")
 _BEAM_NAME = re.compile(r"(beam|chirp|frame|ramp|record|seg|segment|shot|sweep)[ _-]?\d+")
 _CHANNEL_NAME = re.compile(r"(?<![a-z])(?:ai|c|ch|chan|channel)[ _]?\d+")
-MOST_CHANNELS = 8  # Of an oscilloscope. More rows or columns than this are beams.
+MAX_SCOPE_CHANNELS = 8  # More rows or columns than this are beams.
 
 Series = list[Channel]
 """Mostly one channel; several if a file keeps each beam under a name of its own."""
 
 
 class Contents:
-    """The channels of one file. Each can be given out once."""
+    """The channels of one file. Each can be assigned to one role."""
 
     def __init__(self, channels: list[Channel], sensor: Sensor) -> None:
         self._channels, self._sensor = channels, sensor
-        self._given: dict[tuple[int, int | None], str] = {}
+        self._assigned: dict[tuple[int, int | None], str] = {}
 
     def __str__(self) -> str:
         if (place := self._lone_matrix()) is not None and (parts := self._parts(place)):
@@ -54,21 +50,21 @@ class Contents:
         )
 
     def only(self, key: str, wants_iq: bool = True) -> Series:
-        """What the file leaves no doubt of, among the channels not yet given out."""
-        places = self._free()
+        """What the file leaves no doubt of, among the channels not yet assigned."""
+        places = self._unassigned()
         names = [_last_name(self._channels[place]) for place in places]
         for i, q in IQ_NAMES if wants_iq else ():
             if sorted(names) == sorted([i, q]):
-                return pair(*(self._give(key, [places[names.index(n)]]) for n in (i, q)))
+                return pair(*(self._assign(key, [places[names.index(n)]]) for n in (i, q)))
         if len(places) == 1 and not self._may_be_channels(self._channels[places[0]]):
-            return self._give(key, places)
+            return self._assign(key, places)
         if len(places) > 1 and self._are_beams(places):
-            return self._give(key, places)
+            return self._assign(key, places)
         if len(places) > 1 and names.count(key.removeprefix("capture.")) == 1:
-            return self._give(key, [places[names.index(key.removeprefix("capture."))]])
-        if not places and (parts := self._free_parts()) and len(parts) == 1:
-            return self._give_part(key, *parts[0])
-        if not places and not self._free_parts():
+            return self._assign(key, [places[names.index(key.removeprefix("capture."))]])
+        if not places and (parts := self._unassigned_parts()) and len(parts) == 1:
+            return self._assign_part(key, *parts[0])
+        if not places and not self._unassigned_parts():
             raise InputError(f"has nothing for {key}; it holds {self}")
         raise InputError(
             f"holds {self}, and a beam has {explain_beam_length(self._sensor)} samples; set {key} "
@@ -79,17 +75,17 @@ class Contents:
 
     def evident_reference(self, has_signal: bool) -> Series:
         """A channel that is called the reference, or the only one beside the signal."""
-        places, key = self._free(), "capture.reference"
+        places, key = self._unassigned(), "capture.reference"
         if called := [p for p in places if _last_name(self._channels[p]) in _REFERENCE_NAMES]:
-            return self._give(key, called) if len(called) == 1 or self._are_beams(called) else []
-        return self.only(key) if has_signal and self.spare == 1 else []
+            return self._assign(key, called) if len(called) == 1 or self._are_beams(called) else []
+        return self.only(key) if has_signal and self.unassigned_count == 1 else []
 
     @property
-    def spare(self) -> int:
-        return len(self._free()) + len(self._free_parts())
+    def unassigned_count(self) -> int:
+        return len(self._unassigned()) + len(self._unassigned_parts())
 
     def warn_of_unused_reference(self, file: object) -> None:
-        for place in self._free():
+        for place in self._unassigned():
             if _last_name(channel := self._channels[place]) in _REFERENCE_NAMES:
                 warnings.warn(
                     f"{file}: '{channel.name}' is not used, as sensor.reference_delay is not set",
@@ -102,17 +98,17 @@ class Contents:
             if len(places) > 1 and "*" not in value and not self._differ_by_numbers(places):
                 raise InputError(f"{key} is '{value}', which fits several channels of {self}")
             if value == "*" and lone is not None and not self._channels[lone].is_iq:
-                self._given[lone, None] = key
+                self._assigned[lone, None] = key
                 return [self._channels[lone].squeezed()]  # Even two columns are then beams.
-            return self._give(key, places)
+            return self._assign(key, places)
         whole, _, number = value.rpartition("/")
         if not re.fullmatch("[0-9]{1,9}", number):
             return []
         owners = self._match(whole) if whole else [] if lone is None else [lone]
         if len(owners) == 1 and int(number) < len(self._parts(owners[0])):
-            return self._give_part(key, owners[0], int(number))
+            return self._assign_part(key, owners[0], int(number))
         if not whole and int(number) < len(self._channels):
-            return self._give(key, [int(number)])
+            return self._assign(key, [int(number)])
         return []
 
     def _match(self, value: str) -> list[int]:
@@ -120,16 +116,16 @@ class Contents:
         names = [channel.name for channel in self._channels]
         if value in names:
             return [place for place, name in enumerate(names) if name == value]
-        wanted, plain = _plain(value), [_plain(name) for name in names]
+        wanted, plain = _normalized(value), [_normalized(name) for name in names]
         if "*" in value:
-            return [p for p in self._free() if fnmatch.fnmatchcase(plain[p], wanted)]
+            return [p for p in self._unassigned() if fnmatch.fnmatchcase(plain[p], wanted)]
         tests: list[Callable[[str, str], bool]] = [operator.eq, str.endswith, operator.contains]
         for test in tests[:1] if value.isdigit() else tests:
             if found := [p for p, name in enumerate(plain) if test(f"/{name}/", f"/{wanted}/")]:
                 return found
         return []
 
-    def _give(self, key: str, places: list[int]) -> Series:
+    def _assign(self, key: str, places: list[int]) -> Series:
         for place in places:
             if self._channels[place].is_axis:
                 raise InputError(f"{key} names the time axis; the file holds {self}")
@@ -139,24 +135,24 @@ class Contents:
         channels = [c.as_pairs() if self._is_pairs(c) else c for c in channels]
         return [c if self._is_rows_of_beams(c) else c.squeezed() for c in channels]
 
-    def _give_part(self, key: str, place: int, part: int) -> Series:
+    def _assign_part(self, key: str, place: int, part: int) -> Series:
         self._claim(key, place, part)
         return [self._parts(place)[part]]
 
     def _claim(self, key: str, place: int, part: int | None) -> None:
-        if other := self._given.get((place, part)) or self._given.get((place, None)):
+        if other := self._assigned.get((place, part)) or self._assigned.get((place, None)):
             raise InputError(f"{other} and {key} name the same channel; the file holds {self}")
-        self._given[place, part] = key
+        self._assigned[place, part] = key
 
-    def _free(self) -> list[int]:
-        used = {place for place, _ in self._given}
+    def _unassigned(self) -> list[int]:
+        used = {place for place, _ in self._assigned}
         return [p for p, c in enumerate(self._channels) if not (c.is_axis or p in used)]
 
-    def _free_parts(self) -> list[tuple[int, int]]:
+    def _unassigned_parts(self) -> list[tuple[int, int]]:
         """What is left of the arrays that gave a row or a column."""
-        split = sorted({place for place, part in self._given if part is not None})
+        split = sorted({place for place, part in self._assigned if part is not None})
         parts = ((place, part) for place in split for part in range(len(self._parts(place))))
-        return [each for each in parts if each not in self._given]
+        return [each for each in parts if each not in self._assigned]
 
     def _lone_matrix(self) -> int | None:
         places = [place for place, channel in enumerate(self._channels) if not channel.is_axis]
@@ -169,7 +165,7 @@ class Contents:
         shape = channel.shape
         if len(shape) < 2 or min(shape) >= MIN_SAMPLES_PER_BEAM:
             return []
-        axis = len(shape) - 1 if shape[-1] <= MOST_CHANNELS else shape.index(min(shape))
+        axis = len(shape) - 1 if shape[-1] <= MAX_SCOPE_CHANNELS else shape.index(min(shape))
         return [channel.take(axis, part) for part in range(shape[axis])]
 
     def _is_rows_of_beams(self, channel: Channel) -> bool:
@@ -183,7 +179,7 @@ class Contents:
     def _may_be_channels(self, channel: Channel) -> bool:
         """Whether the few rows or columns of an array may as well be channels as beams."""
         shape = channel.squeezed().shape
-        if self._is_pairs(channel) or len(shape) < 2 or not 0 < min(shape) <= MOST_CHANNELS:
+        if self._is_pairs(channel) or len(shape) < 2 or not 0 < min(shape) <= MAX_SCOPE_CHANNELS:
             return False
         if shape[-1] == 2 and not channel.is_iq:
             return True
@@ -196,7 +192,7 @@ class Contents:
             return False
         is_called_so = len({_BEAM_NAME.sub("", name) for name in names}) == 1
         channels = {tuple(_CHANNEL_NAME.findall(name)) for name in names}
-        return is_called_so or (len(places) > MOST_CHANNELS and len(channels) == 1)
+        return is_called_so or (len(places) > MAX_SCOPE_CHANNELS and len(channels) == 1)
 
     def _differ_by_numbers(self, places: list[int]) -> bool:
         names = [self._channels[place].name for place in places]
@@ -209,10 +205,10 @@ def pair(i: Series, q: Series) -> Series:
     return [first.with_quadrature(second) for first, second in zip(i, q, strict=True)]
 
 
-def _plain(name: str) -> str:
+def _normalized(name: str) -> str:
     """Without case, spaces and a unit, so that CH1 finds 'CH 1 (V)'."""
     return re.sub(r"\s|[(\[].*[)\]]$", "", name.lower()).replace(".", "/").strip("/")
 
 
 def _last_name(channel: Channel) -> str:
-    return _plain(channel.name).rpartition("/")[2]
+    return _normalized(channel.name).rpartition("/")[2]

@@ -92,9 +92,9 @@ def _even_part(count: int, most: int) -> int:
     return -(-count // -(-count // most))
 
 
-def warn_if_cut(path: Path, description: Description, beams: int, spare_samples: int) -> None:
+def warn_if_cut(path: Path, description: Description, beams: int, leftover: int) -> None:
     scan, beam = divmod(beams, description.scan.beams)
-    if beams and (beam or spare_samples):
+    if beams and (beam or leftover):
         warnings.warn(
             f"{path} ends after {beam} of the {description.scan.beams} beams of scan {scan}: "
             "it was cut short, or the scan pattern is not the one that took it",

@@ -74,13 +74,13 @@ class SampleCapture:
         ]
         beams, ((signal, _, _), last) = sum(cut.beams for _, cut in cuts), cuts[-1]
         is_whole = len(self._series.names) == 1 and pattern.beams > 1
-        if is_whole and (last.spare or beams % pattern.beams):
-            warn_if_cut(path, self.description, beams, last.spare)
+        if is_whole and (last.leftover or beams % pattern.beams):
+            warn_if_cut(path, self.description, beams, last.leftover)
         elif signal.channel.is_cut:
             warnings.warn(f"{path} was cut short after {beams} beams", stacklevel=2)
-        elif last.spare and not fits_beam(sensor, sensor.samples_per_beam + last.spare):
+        elif last.leftover and not fits_beam(sensor, sensor.samples_per_beam + last.leftover):
             warnings.warn(
-                f"{last.spare} samples are left over after {last.beams} "
+                f"{last.leftover} samples are left over after {last.beams} "
                 f"beam{'s' * (last.beams != 1)} of {sensor.samples_per_beam}",
                 stacklevel=2,
             )

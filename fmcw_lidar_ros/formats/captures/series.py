@@ -7,34 +7,33 @@ import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from fmcw_lidar_ros.formats.captures.channel import natural_order
 from fmcw_lidar_ros.formats.captures.readers.by_format import ENDINGS, FORMATS, is_text
 from fmcw_lidar_ros.formats.captures.readers.text_layout import find_layout
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.text import naming, read_line_blocks
+from fmcw_lidar_ros.inputs.text import naming, natural_order, read_line_blocks
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 
 # The first lines of our own point files and tables.
-_OURS = ("beam,time,range,", "scan,x,y,z,", "# version: 1")
+_OUTPUT_HEADERS = ("beam,time,range,", "scan,x,y,z,", "# version: 1")
 _NOTES = re.compile(r"\.|~\$|readme|licen[cs]e|notes?\b", re.IGNORECASE)
-_SMALL_BYTES = 1 << 14  # A larger text is no note.
+_MAX_NOTE_BYTES = 1 << 14
 # LeCroy and Tektronix save a file for each channel: C1--Trace--00007.csv, F0007CH1.CSV.
 SCOPE_CHANNEL = re.compile(r"^c(\d)(?=\D)|(?<![a-z])ch(?:annel)?[ _]?(\d)(?!\d)", re.IGNORECASE)
 
 
-def list_files(paths: Sequence[Path], but: Collection[Path] = ()) -> list[Path]:
-    """`but` holds resolved paths of files that serve another purpose."""
+def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> list[Path]:
+    """`excluded` holds resolved paths of files that serve another purpose."""
     files = []
     for path in paths:
         with naming(path):
             if path.is_dir():
-                files += _in_folder(path, but)
+                files += _in_folder(path, excluded)
             elif path.exists() or not (matches := glob.glob(str(path))):
                 path.stat()
                 files.append(path)
             else:
                 files += [file for file in map(Path, matches) if file.is_file()]
-    files = [file for file in dict.fromkeys(files) if file.resolve() not in but]
+    files = [file for file in dict.fromkeys(files) if file.resolve() not in excluded]
     channels = {m[1] or m[2]: file for file in files if (m := SCOPE_CHANNEL.search(file.stem))}
     if len(channels) > 1:
         first, second, *_ = sorted(file.name for file in channels.values())
@@ -45,7 +44,7 @@ def list_files(paths: Sequence[Path], but: Collection[Path] = ()) -> list[Path]:
     return sorted(files, key=lambda file: natural_order(str(file)))
 
 
-def _in_folder(folder: Path, but: Collection[Path]) -> list[Path]:
+def _in_folder(folder: Path, excluded: Collection[Path]) -> list[Path]:
     """The files of the format that fills most of the folder."""
     every = sorted(folder.iterdir())
     kinds = collections.defaultdict(list)
@@ -57,7 +56,9 @@ def _in_folder(folder: Path, but: Collection[Path]) -> list[Path]:
         raise InputError(
             f"holds {names}; a bag's folder has .mcap or .db3 files, any other {FORMATS}"
         )
-    groups = [[file for file in group if file.resolve() not in but] for group in kinds.values()]
+    groups = [
+        [file for file in group if file.resolve() not in excluded] for group in kinds.values()
+    ]
     files, *others = sorted(groups, key=lambda g: (len(g), sum(f.stat().st_size for f in g)))[::-1]
     series = collections.defaultdict(list)
     for file in files:
@@ -81,9 +82,12 @@ def _is_stray(file: Path) -> bool:
         return True
     with file.open("rb") as stream:
         head = stream.read(256)
-    if head.startswith(tuple(line.encode() for line in _OURS)) or b"('range_std'," in head:
+    if (
+        head.startswith(tuple(line.encode() for line in _OUTPUT_HEADERS))
+        or b"('range_std'," in head
+    ):
         return True
-    if file.stat().st_size > _SMALL_BYTES or not is_text(file, head):
+    if file.stat().st_size > _MAX_NOTE_BYTES or not is_text(file, head):
         return False
     try:
         lines = next(read_line_blocks(file), [])

@@ -18,11 +18,14 @@ _INTERVAL = r"dt|delta_?t|[xt]_?inc(r|rement)?|(wf_)?increment|t_?interval|sampl
 _TIME = r"(time|zeit|temps|tiempo|seconds?)(?![a-z]).*|x-axis.*|t( ?[(\[_].*)?"
 RATE_TOLERANCE = 1e-6  # For a rate that is stored with all its digits.
 _STATED_TOLERANCE = 5e-5  # Instruments print an interval with five digits or more.
-_LEAST_TOLERANCE = 1e-5
-FASTEST_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples than this in one.
+_MIN_TOLERANCE = 1e-5
+MAX_RATE_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples than this in one.
 _TIMES_READ = 1 << 20
-_GLANCE = 64  # So many values tell a beat from a ramp.
+_TIMES_PROBED = 64  # So many values tell a beat from a ramp.
 _MAX_BEND = 0.05  # Times printed with two digits leave the straight line by this share.
+_GAP_STEPS = 1.5  # One lost row doubles a step.
+# Times are exact enough to show a gap if under 1% of their steps are a quarter off.
+_UNEVEN_STEP, _MAX_UNEVEN_SHARE = 0.25, 0.01
 
 
 def stated_rate(facts: Iterable[tuple[str, Any]]) -> Rate | None:
@@ -52,13 +55,13 @@ def as_axis(channel: Channel) -> Channel | None:
     if channel.is_iq or len(channel.shape) != 1:
         return None
     is_named = is_time_name(channel.name)
-    if not (is_named or (np.diff(channel.head(_GLANCE).astype(np.float64)) >= 0).all()):
+    if not (is_named or (np.diff(channel.head(_TIMES_PROBED).astype(np.float64)) >= 0).all()):
         return None
     times = channel.head(_TIMES_READ).astype(np.float64)
     if not np.isfinite(times).all():
         times = times[: np.isfinite(times).argmin()]
     if len(times) < 2:
-        return channel.but(is_axis=True) if is_named else None
+        return channel.replace(is_axis=True) if is_named else None
     steps, span = np.diff(times), times[-1] - times[0]
     bend = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
     if steps.min() < 0 or not bend < _MAX_BEND * span:
@@ -66,23 +69,24 @@ def as_axis(channel: Channel) -> Channel | None:
             raise InputError(f"its time goes back at sample {(steps < 0).argmax() + 2}")
         if is_named:  # Printed too coarsely to tell the rate, unless there is a gap.
             _check_gaps(steps)
-        return channel.but(is_axis=True) if is_named else None
+        return channel.replace(is_axis=True) if is_named else None
     _check_gaps(steps)
     unit = re.search(r"[(\[_ ]([pnuµμm]?)(s|sec|seconds?)[)\]]?$", channel.name.lower())
     if not unit and (steps == 1).all():  # Sample numbers.
-        return channel.but(is_axis=True)
+        return channel.replace(is_axis=True)
     seconds = span * _PREFIXES[unit[1] if unit else ""]
     # Each end is rounded about as much as the times between them stray from the line.
-    rate = Rate((len(times) - 1) / seconds, 2 * bend / span + _LEAST_TOLERANCE, bool(unit))
+    rate = Rate((len(times) - 1) / seconds, 2 * bend / span + _MIN_TOLERANCE, bool(unit))
     is_better = channel.rate is None or rate.tolerance < channel.rate.tolerance
-    return channel.but(is_axis=True, rate=rate if is_better else channel.rate)
+    return channel.replace(is_axis=True, rate=rate if is_better else channel.rate)
 
 
 def _check_gaps(steps: Floats) -> None:
     """Rounding makes many steps uneven; lost rows make few."""
     usual = np.median(steps)
-    is_gap = steps > 1.5 * usual
-    if usual > 0 and is_gap.any() and np.mean(np.abs(steps - usual) > 0.25 * usual) < 0.01:
+    is_gap = steps > _GAP_STEPS * usual
+    is_uneven = np.abs(steps - usual) > _UNEVEN_STEP * usual
+    if usual > 0 and is_gap.any() and is_uneven.mean() < _MAX_UNEVEN_SHARE:
         raise InputError(
             f"its time jumps by {steps[is_gap][0] / usual:.3g} samples after sample "
             f"{is_gap.argmax() + 1}, so rows are missing"
@@ -92,7 +96,7 @@ def _check_gaps(steps: Floats) -> None:
 def check_rate(rate: Rate | None, configured: float) -> None:
     if rate is None:
         return
-    is_seconds = rate.has_unit or rate.hertz > FASTEST_IN_OTHER_UNITS
+    is_seconds = rate.has_unit or rate.hertz > MAX_RATE_IN_OTHER_UNITS
     scales = [1.0] if is_seconds else [1.0, 1e3, 1e6, 1e9, 1e12]
     if not any(abs(rate.hertz * scale / configured - 1) <= rate.tolerance for scale in scales):
         digits = max(3, math.ceil(-math.log10(rate.tolerance)) + 1)

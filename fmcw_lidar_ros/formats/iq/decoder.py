@@ -12,13 +12,9 @@ from fmcw_lidar_ros.formats.iq.table import COLUMNS, VERSION
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.versions import check_version
 from fmcw_lidar_ros.sensor.frame import Description, Frame
-from fmcw_lidar_ros.sensor.sensor import (
-    Sensor,
-    exact_beam_length,
-    is_beam_length,
-)
+from fmcw_lidar_ros.sensor.sensor import Sensor, exact_beam_length, is_beam_length
 
-MAX_DESCRIPTIONS = 4
+MAX_DESCRIPTIONS = 4  # Frames of an older one may still be under way when it changes.
 _REQUIRED = (*list(COLUMNS)[:5], "samples")
 
 

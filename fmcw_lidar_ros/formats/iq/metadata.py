@@ -16,9 +16,10 @@ from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS
 
 VERSION = 3
-MAX_METADATA_CHARACTERS = (
-    32 << 20
-)  # Two of the longest tables, and the background of the longest beam.
+# Two of the longest tables, and the background of the longest beam.
+MAX_METADATA_CHARACTERS = 32 << 20
+# Commas and opening brackets: three in a row of a sweep, four in one of directions, and the keys.
+_MAX_SEPARATORS = 7 * MAX_TABLE_ROWS + 1000
 
 # Without these a default would stand in, and give wrong points that look right.
 _REQUIRED = {
@@ -48,7 +49,7 @@ def decode_metadata(text: str) -> Description:
             f"metadata has {len(text)} characters; the limit is {MAX_METADATA_CHARACTERS}"
         )
     # A parsed list takes thirty times the memory of its text, so they are counted first.
-    if sum(map(text.count, ",[{")) > 7 * MAX_TABLE_ROWS + 1000:
+    if sum(map(text.count, ",[{")) > _MAX_SEPARATORS:
         raise InputError(f"metadata holds more than two tables of {MAX_TABLE_ROWS} rows")
     try:
         content = json.loads(text)

@@ -19,7 +19,11 @@ class IqStream:
     def __init__(
         self, on_fault: Callable[[InputError], None], max_held_bytes: int, max_held_messages: int
     ) -> None:
-        self._on_fault, self._room, self._most = on_fault, max_held_bytes, max_held_messages
+        self._on_fault, self._free_bytes, self._max_messages = (
+            on_fault,
+            max_held_bytes,
+            max_held_messages,
+        )
         self._tables, self._decoder = TableReader(), IqDecoder()
         self._held: collections.deque[memoryview] = collections.deque()
 
@@ -38,8 +42,8 @@ class IqStream:
             frame = self._decoder.decode(table, stamp_ns)
         except UnknownDescription as fault:
             self._held.append(message)
-            self._room -= len(message)
-            while self._room < 0 or len(self._held) > self._most:
+            self._free_bytes -= len(message)
+            while self._free_bytes < 0 or len(self._held) > self._max_messages:
                 self._release()
                 self._on_fault(fault)
         except InputError as fault:
@@ -54,5 +58,5 @@ class IqStream:
             self._on_fault(UnknownDescription())
 
     def _release(self) -> memoryview:
-        self._room += len(self._held[0])
+        self._free_bytes += len(self._held[0])
         return self._held.popleft()

@@ -25,7 +25,7 @@ COLUMNS = {
     "version": "u4",
     "metadata_crc": "u4",
 }
-_SAMPLES_OFFSET = 32
+_SAMPLES_OFFSET = 32  # After the columns above, and four bytes of padding.
 
 
 def iq_dtype(frame: Frame) -> np.dtype[Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import to_native
 from fmcw_lidar_ros.formats.captures.cutting.records import Records, fill_blanks, fits_beam
-from fmcw_lidar_ros.formats.captures.cutting.sync import WANDER, find_edges
+from fmcw_lidar_ros.formats.captures.cutting.sync import MAX_JITTER, find_edges
 from fmcw_lidar_ros.formats.captures.runs import Read
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Description
@@ -32,7 +32,7 @@ class Cut(NamedTuple):
     beams: int
     record: int | None = None
     starts: Starts = range(0)
-    spare: int = 0
+    leftover: int = 0
     """Samples left over after beams that lie back to back."""
     lost_beams: int = 0
     """Just before these."""
@@ -85,7 +85,7 @@ def cut_records(
                 )
             yield Cut(length // beam, record, range(0, length - beam + 1, beam), length % beam)
             continue
-        starts = starts[starts + beam <= length + WANDER]
+        starts = starts[starts + beam <= length + MAX_JITTER]
         if not len(starts):
             raise InputError(f"holds no whole beam of {beam} samples after the start of a sweep")
         yield Cut(len(starts), record, starts)

@@ -11,12 +11,14 @@ from fmcw_lidar_ros.formats.captures.channel import Channel
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, explain_beam_length, is_beam_length
 
-LONGER = 1.05  # A digitizer rounds a record up, as from 65,000 samples to 65,536.
-_MOST_BLANK = 0.25  # A beam with a larger share of empty cells stays unusable.
+MAX_RECORD_RATIO = 1.05  # Over a beam. A digitizer rounds up, as from 65,000 samples to 65,536.
+_MAX_BLANK = 0.25  # A beam with a larger share of empty cells stays unusable.
 
 
 def fits_beam(sensor: Sensor, length: int) -> bool:
-    return is_beam_length(sensor, length) or 1 < length / sensor.samples_per_beam <= LONGER
+    return (
+        is_beam_length(sensor, length) or 1 < length / sensor.samples_per_beam <= MAX_RECORD_RATIO
+    )
 
 
 class Records:
@@ -71,4 +73,4 @@ def fill_blanks(beams: NDArray[Any]) -> NDArray[Any]:
     share = is_blank.mean(axis=1, keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = np.where(is_blank, 0, beams).mean(axis=1, keepdims=True) / (1 - share)
-    return np.where((at_start | at_end) & (share <= _MOST_BLANK), mean, beams)
+    return np.where((at_start | at_end) & (share <= _MAX_BLANK), mean, beams)

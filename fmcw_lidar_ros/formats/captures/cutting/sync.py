@@ -12,14 +12,17 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, samples_per_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-WANDER = 3  # Samples by which a period may differ from the config's, beside `_PERIOD_ERROR`.
+MAX_JITTER = 3  # Samples by which a period may differ from the config's, beside `_PERIOD_ERROR`.
 _PERIOD_ERROR = 0.02
 _BLOCK = 1 << 20
-_LEVEL_BLOCKS = 16
+_LEVEL_BLOCKS = 16  # Spread over the record.
 # A state changes this share of the swing past the middle, so that noise cannot switch it back.
 _HYSTERESIS = 0.15
-_LEAST_SWING = 16  # In deviations of the noise. A noisier sync is smoothed until it has this.
-_LEAST_CONTRAST = 2.5  # Noise split at its middle has a swing of 1.35 deviations.
+_MIN_SWING = 16  # In deviations of the noise. A noisier sync is smoothed until it has this.
+_MIN_CONTRAST = 2.5  # Noise split at its middle has a swing of 1.35 deviations.
+_LEVEL_PERIODS = 8  # In each block that is searched for the levels.
+_LEVEL_ITERATIONS = 8  # Of k-medians, for the two levels.
+MAD_PER_SIGMA = 0.6745  # The median absolute deviation of Gaussian noise.
 
 Samples = Callable[[int, int], NDArray[Any]]
 
@@ -33,12 +36,12 @@ class _Levels(NamedTuple):
 def find_edges(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64]:
     """The first sample of each beam. `read` gives the sync from a start to a stop."""
     period = samples_per_period(sensor)
-    slack = WANDER + _PERIOD_ERROR * period
+    slack = MAX_JITTER + _PERIOD_ERROR * period
     levels = _levels(read, length, period)
     edges = np.fromiter(_rising(read, length, levels, round(period)), np.int64)
     # A record that the sync itself triggered starts just after an edge.
     first = edges[0] if len(edges) else length
-    if abs(first - period) <= WANDER and np.median(_block(read, 0, WANDER)) > levels.middle:
+    if abs(first - period) <= MAX_JITTER and np.median(_block(read, 0, MAX_JITTER)) > levels.middle:
         edges = np.append(0, edges)
     if not len(edges):
         raise InputError("capture.sync has no rising edge")
@@ -59,25 +62,25 @@ def _block(read: Samples, start: int, stop: int) -> Floats:
 
 def _levels(read: Samples, length: int, period: float) -> _Levels:
     """From the stretch that swings most, as the sweep may start late or end early."""
-    size = min(length, max(round(8 * period), _BLOCK // _LEVEL_BLOCKS), 4 * _BLOCK)
+    size = min(length, max(round(_LEVEL_PERIODS * period), _BLOCK // _LEVEL_BLOCKS), 4 * _BLOCK)
     starts = np.unique(np.linspace(0, length - size, _LEVEL_BLOCKS).astype(int)).tolist()
     values = max((_block(read, start, start + size) for start in starts), key=np.var)
     # A pulse may be one sample a period, so the levels start from that many extremes.
     extremes = max(1, int(size / period / 2))
     ordered = np.sort(values)
     middle = (ordered[extremes - 1] + ordered[-extremes]) / 2
-    for _ in range(8):
+    for _ in range(_LEVEL_ITERATIONS):
         low, high = np.split(ordered, [np.searchsorted(ordered, middle, "right")])
         if not (len(low) and len(high)):
             raise InputError("capture.sync is constant")
         middle = (low[len(low) // 2] + high[len(high) // 2]) / 2
     swing = high[len(high) // 2] - low[len(low) // 2]
     # Steps, unlike the spread about a level, are blind to a sound card's droop.
-    noise = float(np.median(np.abs(np.diff(values)))) / (0.6745 * math.sqrt(2))
-    if swing < _LEAST_CONTRAST * noise:
+    noise = float(np.median(np.abs(np.diff(values)))) / (MAD_PER_SIGMA * math.sqrt(2))
+    if swing < _MIN_CONTRAST * noise:
         raise InputError("capture.sync is no square wave or pulse, or is lost in noise")
     shorter = period * min(len(low), len(high)) / size
-    smoothing = min((_LEAST_SWING * noise / swing) ** 2, shorter)
+    smoothing = min((_MIN_SWING * noise / swing) ** 2, shorter)
     return _Levels(float(middle), float(swing), max(1, round(smoothing)))
 
 

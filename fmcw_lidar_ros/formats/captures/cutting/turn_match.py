@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.signal import correlate, hilbert, oaconvolve
 
-from fmcw_lidar_ros.formats.captures.cutting.sync import WANDER, Samples
+from fmcw_lidar_ros.formats.captures.cutting.sync import MAX_JITTER, Samples
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     beat_phase,
@@ -24,8 +24,8 @@ from fmcw_lidar_ros.sensor.sensor import (
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _CYCLES = 1  # Of the tone on each side of a sample: few enough to bear a bent sweep.
-_LEAST_WINDOW = 6
-_MEDIAN = 3
+_MIN_WINDOW = 6
+_MEDIAN_SAMPLES = 3
 _BEAT_ERROR = 0.5  # The tone is sought within this share of the config's beat.
 _SLOW_ERROR = 0.005  # Of a period; a slow turn has no sharp corner.
 _SLOW_SHARE = 0.15  # A sinusoid's beat is under half of its mean for a fifth of the time.
@@ -36,8 +36,8 @@ class TurnMatch:
         self.length, self._read, self._sensor = length, read, sensor
         period = samples_per_period(sensor)
         head = self._samples(0, min(length, round(2 * period)))
-        self._sensor = sensor = _as_the_reference_sees_it(sensor, head)
-        self.is_alike = (
+        self._sensor = sensor = _with_reference_offset(sensor, head)
+        self.is_symmetric = (
             sensor.real_valued and chirps_per_period(sensor) == 2 and not sensor.frequency_offset
         )
         """Whether the reference looks the same on the way up and down."""
@@ -52,19 +52,19 @@ class TurnMatch:
         time = (self.bottom + np.arange(-round(period), round(period) + 1)) / sensor.sample_rate
         phase = beat_phase(sensor, time, sensor.reference_delay, 0.0)
         is_slow = np.mean(np.abs(np.diff(phase)) < self._beat / 2) > _SLOW_SHARE
-        self.is_steady = self._is_sawtooth or (self.is_alike and not is_slow)
+        self.is_steady = self._is_sawtooth or (self.is_symmetric and not is_slow)
         self._tone = self._find_tone(head)
         # A real tone's mirror image must fall outside the window's band.
         folded = abs((self._tone + 0.5) % 1 - 0.5)
         apart = min(self._beat, folded, 0.5 - folded) if sensor.real_valued else self._beat
-        window = max(_CYCLES / max(apart, 1 / period), _LEAST_WINDOW)
+        window = max(_CYCLES / max(apart, 1 / period), _MIN_WINDOW)
         self.window = round(min(window, period / 8))
         self._half = round(period / (8 if self.is_steady else 4))
-        self.blind = self.window if self.is_steady else self._half
+        self.edge_margin = self.window if self.is_steady else self._half
         """A turn this near an end of the record is matched badly, in samples."""
         self.width = 3 * self.window + sensor.reference_delay * sensor.sample_rate
         """How far from a sharp turn its match reaches."""
-        self.error = max(WANDER, self.window / 2, _SLOW_ERROR * period * is_slow)
+        self.error = max(MAX_JITTER, self.window / 2, _SLOW_ERROR * period * is_slow)
         """How well any other is found."""
         self._template = self._expected(phase)
 
@@ -89,9 +89,11 @@ class TurnMatch:
         if not self.is_steady:
             return _phase_steps(values, self._offset)
         taper = np.hanning(2 * self.window + 1) / self.window
-        still = values * np.exp(-2j * np.pi * tone * np.arange(len(values)))
+        baseband = values * np.exp(-2j * np.pi * tone * np.arange(len(values)))
         power = oaconvolve(np.abs(values) ** 2, taper, "same")
-        share = np.abs(oaconvolve(still, taper, "same")) ** 2 / (power + 1e-9 * power.max() + 1e-99)
+        share = np.abs(oaconvolve(baseband, taper, "same")) ** 2 / (
+            power + 1e-9 * power.max() + 1e-99
+        )
         if self._is_sawtooth:  # A laser is slow to settle after it, so only the fall counts.
             lag = self.window // 2
             share = np.maximum(np.roll(share, lag) - np.roll(share, -lag), 0)
@@ -123,7 +125,7 @@ class TurnMatch:
         return np.asarray(weights / max(weights @ template, 1e-12))
 
 
-def _as_the_reference_sees_it(sensor: Sensor, values: NDArray[Any]) -> Sensor:
+def _with_reference_offset(sensor: Sensor, values: NDArray[Any]) -> Sensor:
     """The reference may or may not pass through the frequency shifter."""
     if not sensor.frequency_offset:
         return sensor
@@ -144,4 +146,4 @@ def _phase_steps(values: NDArray[Any], about: float) -> Floats:
         values, about = hilbert(values), 0.25  # The middle of a real signal's band.
     steps = np.angle(values[1:] * values[:-1].conj() * np.exp(-2j * np.pi * about))
     # A median leaves out jumps in phase, as between two triggered beams.
-    return np.asarray(median_filter(np.append(steps, steps[-1]), _MEDIAN))
+    return np.asarray(median_filter(np.append(steps, steps[-1]), _MEDIAN_SAMPLES))

@@ -7,28 +7,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from fmcw_lidar_ros.formats.captures.cutting.sync import WANDER, Samples
+from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA, MAX_JITTER, Samples
 from fmcw_lidar_ros.formats.captures.cutting.turn_match import TurnMatch
 from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_PERIOD_ERROR = 0.015
+_PERIOD_ERROR = 0.015  # The next turn is sought within this share of a period.
 _LASER_LAG = 0.03  # A laser turns later than its trigger by up to this share of a period.
 _SETTLING = 0.1  # After a turn, a laser may be unsteady for this share of a chirp.
 _FIRST_PERIODS = 8  # The clearest turn in these is where tracking starts.
-_LEAST_MATCH = 0.2
-_LEAST_LEAD = 2  # Of the turns over the dips between them, which a broad laser's noise makes.
-_JOINTS, _JOINT_SAMPLES = 16, 30
-_LEAST_DEVIATIONS = 6
+_MIN_MATCH = 0.2  # Of the clearest turn; one just like the config's scores 1.
+_MIN_CONTRAST = 2  # Of the turns over the dips between them, which a broad laser's noise makes.
+_SPLICES_TESTED, _SPLICE_SAMPLES = 16, 30  # The samples lie on each side, within a beam.
+_MIN_DEVIATIONS = 6  # Of the noise, for a turn or a splice.
 # With some phases, a real tone runs through a turn almost unbroken. Such a turn is predicted.
-_LEAST_HEIGHT = 0.25  # As a share of the clearest turn's.
-_LEAST_SEEN = 0.4
-_NEIGHBOURS = 5
+_MIN_HEIGHT = 0.25  # As a share of the clearest turn's.
+_MIN_SEEN_SHARE = 0.4  # Of the turns in a record.
+_MEDIAN_TURNS = 5  # A running median over these passes over two false turns in a row.
 
 
 def find_starts(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64] | None:
     """The first sample of each beam, or None if the beams lie back to back."""
-    if not length % sensor.samples_per_beam and _has_joints(read, length, sensor.samples_per_beam):
+    if not length % sensor.samples_per_beam and _has_splices(read, length, sensor.samples_per_beam):
         return None
     period, match = samples_per_period(sensor), TurnMatch(read, length, sensor)
     turns = find_turns(match, period)
@@ -43,10 +43,10 @@ def find_starts(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64]
         return None
     starts = turns + sensor.trigger_delay * sensor.sample_rate % period
     error = match.error
-    # The joint between two triggered beams may pass for a turning point.
+    # The splice between two triggered beams may pass for a turning point.
     if any(_is_on_grid(at, match, sensor) for at in (starts, turns)):
         return None
-    if match.is_alike:
+    if match.is_symmetric:
         if turns[turns > -error][0] > period / 2 - error:
             starts = starts - np.gradient(starts) / 2
         warnings.warn(
@@ -54,50 +54,54 @@ def find_starts(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64]
             "start an up-chirp and every velocity may have the wrong sign; capture.sync settles it",
             stacklevel=2,
         )
-    starts = starts[starts > -WANDER][:: math.ceil(sensor.periods)]
+    starts = starts[starts > -MAX_JITTER][:: math.ceil(sensor.periods)]
     return np.asarray(np.maximum(np.round(starts), 0), np.int64)
 
 
-def _has_joints(read: Samples, length: int, beam: int) -> bool:
+def _has_splices(read: Samples, length: int, beam: int) -> bool:
     """Whether the tone mostly breaks off at whole beams, as where triggered records were joined."""
     is_broken = []
-    for joint in range(beam, length, beam)[:_JOINTS]:
-        near = read(joint - _JOINT_SAMPLES, joint + _JOINT_SAMPLES).astype(np.float64)
+    for splice in range(beam, length, beam)[:_SPLICES_TESTED]:
+        near = read(splice - _SPLICE_SAMPLES, splice + _SPLICE_SAMPLES).astype(np.float64)
         near = np.nan_to_num(near, posinf=0, neginf=0).reshape(len(near), -1)
-        # Two samples of a tone predict the next. Errors at the joint stay out of the fit.
+        # Two samples of a tone predict the next. Errors at the splice stay out of the fit.
         known = np.column_stack([near[:-2], near[1:-1], np.ones(len(near) - 2)])
-        is_across = np.isin(np.arange(2, len(near)), (_JOINT_SAMPLES, _JOINT_SAMPLES + 1))
+        is_across = np.isin(np.arange(2, len(near)), (_SPLICE_SAMPLES, _SPLICE_SAMPLES + 1))
         weights = np.linalg.lstsq(known[~is_across], near[2:][~is_across], rcond=None)[0]
         errors = np.linalg.norm(near[2:] - known @ weights, axis=1)
         usual = np.sqrt(np.mean(errors[~is_across] ** 2))
-        is_broken.append(errors[is_across].max() > _LEAST_DEVIATIONS * usual)
+        is_broken.append(errors[is_across].max() > _MIN_DEVIATIONS * usual)
     return 3 * sum(is_broken) > len(is_broken)
 
 
 def find_turns(match: TurnMatch, period: float) -> Floats | None:
     """The start of every period, from one before the record to one after it."""
     score = match.score(0, min(match.length, round(_FIRST_PERIODS * period)))
-    blind = match.blind if len(score) > period + 2 * match.blind else match.window
-    anchor = blind + int(score[blind:-blind].argmax())
+    edge_margin = match.edge_margin if len(score) > period + 2 * match.edge_margin else match.window
+    anchor = edge_margin + int(score[edge_margin:-edge_margin].argmax())
     height = float(score[anchor])
-    least = _LEAST_HEIGHT * height
+    least = _MIN_HEIGHT * height
     if match.is_steady:  # Then most of the score is noise.
-        deviation = np.median(np.abs(score - np.median(score))) / 0.6745
-        least = max(least, float(np.median(score) + _LEAST_DEVIATIONS * deviation))
-    if height < max(least, _LEAST_MATCH):
+        deviation = np.median(np.abs(score - np.median(score))) / MAD_PER_SIGMA
+        least = max(least, float(np.median(score) + _MIN_DEVIATIONS * deviation))
+    if height < max(least, _MIN_MATCH):
         return None
-    before, after = (_follow(match, anchor, step, least) for step in (-period, period))
+    before, after = (_track(match, anchor, step, least) for step in (-period, period))
     turns, is_seen = np.transpose([*before[::-1], (anchor, True), *after])
     seen = np.flatnonzero(is_seen)
     step = np.median(np.diff(turns[seen]) / np.diff(seen)) if len(seen) > 1 else period
     line = step * np.arange(len(turns))
     # A turn that strays from its neighbours is noise, and so are turns that mostly stray.
-    lead = turns[seen] - line[seen]
-    is_true = np.abs(lead - median_filter(lead, _NEIGHBOURS, mode="mirror")) <= 2 * match.error
-    inside = np.count_nonzero((turns > match.blind) & (turns < match.length - match.blind))
-    if is_true.sum() < max(1, _LEAST_SEEN * inside):
+    residual = turns[seen] - line[seen]
+    is_true = (
+        np.abs(residual - median_filter(residual, _MEDIAN_TURNS, mode="mirror")) <= 2 * match.error
+    )
+    inside = np.count_nonzero(
+        (turns > match.edge_margin) & (turns < match.length - match.edge_margin)
+    )
+    if is_true.sum() < max(1, _MIN_SEEN_SHARE * inside):
         return None
-    turns = line + np.interp(np.arange(len(turns)), seen[is_true], lead[is_true])
+    turns = line + np.interp(np.arange(len(turns)), seen[is_true], residual[is_true])
     if match.is_steady and not _stand_out(turns, score, match):
         return None
     return np.asarray(turns - match.bottom)
@@ -105,24 +109,24 @@ def find_turns(match: TurnMatch, period: float) -> Floats | None:
 
 def _stand_out(turns: Floats, score: Floats, match: TurnMatch) -> bool:
     """Whether the score is clearly higher at these turns than anywhere on the chirps between."""
-    if match.is_alike:
+    if match.is_symmetric:
         turns = np.sort(np.append(turns, (turns[1:] + turns[:-1]) / 2))
     chirp = np.diff(turns).min()
     guard = min(max(match.width, _SETTLING * chirp), chirp / 4)
     ends = np.clip(np.round(np.add.outer(turns, [-guard, guard])), 0, len(score)).astype(int)
     parts = np.split(score, ends.ravel())
     between, at = ([part.max() for part in parts[n::2] if len(part)] for n in (0, 1))
-    return bool(np.quantile(at, 0.75) > _LEAST_LEAD * np.median(between))
+    return bool(np.quantile(at, 0.75) > _MIN_CONTRAST * np.median(between))
 
 
-def _follow(match: TurnMatch, anchor: int, step: float, least: float) -> list[tuple[float, bool]]:
+def _track(match: TurnMatch, anchor: int, step: float, least: float) -> list[tuple[float, bool]]:
     """Turn after turn, and whether it shows, up to the first that lies beyond the record."""
     turns: list[tuple[float, bool]] = []
-    turn, reach = float(anchor), WANDER + 1 + _PERIOD_ERROR * abs(step)
+    turn, reach = float(anchor), MAX_JITTER + 1 + _PERIOD_ERROR * abs(step)
     while -abs(step) / 2 <= turn <= match.length:
         turn, is_seen = turn + step, False
-        first = max(math.floor(turn - reach), match.blind)
-        last = min(math.ceil(turn + reach) + 1, match.length - match.blind)
+        first = max(math.floor(turn - reach), match.edge_margin)
+        last = min(math.ceil(turn + reach) + 1, match.length - match.edge_margin)
         if first < turn < last:
             score = match.score(first, last)
             peak = int(score.argmax())
@@ -140,7 +144,7 @@ def _is_on_grid(starts: Floats, match: TurnMatch, sensor: Sensor) -> bool:
     starts = starts[(starts >= 0) & (starts <= length)]
     if not len(starts):
         return False
-    step = min(beam / sensor.periods / (2 if match.is_alike else 1), beam)
+    step = min(beam / sensor.periods / (2 if match.is_symmetric else 1), beam)
     offsets = (starts + step / 2) % step - step / 2
     parts = [np.median(part) for part in np.array_split(offsets, min(3, len(offsets)))]
     if length % beam:

@@ -39,6 +39,7 @@ _BY_START: dict[bytes, Reader] = {
     rb"(RIFF|RF64)....WAVE": read_wav,
 }
 _TEXT = rb"(\xef\xbb\xbf)?[\t\r\n -~\xb0\xb5\xc2]+|\xff\xfe([\t\r\n -~]\0)+"
+_SNIFFED_BYTES = 1024  # Binary samples do not look like text for so long.
 ENDINGS = (*_BY_ENDING, *SIGMF_ENDINGS, *RAW_ENDINGS)
 FORMATS = "CSV or text, .mat, HDF5, TDMS, WAV, .npy, .npz, raw binary, SigMF or a ROS 2 bag"
 
@@ -47,7 +48,7 @@ def read_channels(path: Path, config: Config) -> list[Channel]:
     """The arrays of a file that are large enough to hold a beam."""
     ending = path.suffix.lower()
     with path.open("rb") as file:
-        head = file.read(1024)
+        head = file.read(_SNIFFED_BYTES)
     reader = next((r for start, r in _BY_START.items() if re.match(start, head, re.DOTALL)), None)
     reader = reader or _BY_ENDING.get(ending)
     if reader is None and ending in SIGMF_ENDINGS:

@@ -17,15 +17,15 @@ from fmcw_lidar_ros.formats.captures.channel import (
     check_loadable,
     to_channels,
 )
-from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
+from fmcw_lidar_ros.formats.captures.readers.library_errors import library_errors
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 
-_ONE = ((), (1,), (1, 1))
+_SCALAR_SHAPES = ((), (1,), (1, 1))
 
 
 def read_hdf5(path: Path) -> list[Channel]:
-    with damage_of("HDF5"):
+    with library_errors("HDF5"):
         import h5py
 
         file = h5py.File(path, "r")  # It closes with the last of its data sets.
@@ -35,14 +35,14 @@ def read_hdf5(path: Path) -> list[Channel]:
             raise InputError(f"holds more than the limit of {MAX_CHANNELS} data sets and groups")
         found = {name: item for name in names if isinstance(item := file[name], h5py.Dataset)}
         arrays = {name: item for name, item in found.items() if _holds_numbers(name, item)}
-        facts = collections.defaultdict(list)  # Of each group: its data sets of one number.
+        scalars = collections.defaultdict(list)  # Of each group: its data sets of one number.
         for name, item in arrays.items():
             if item.size == 1:
-                facts[name.rpartition("/")[0]].append((name.rpartition("/")[2], item[()]))
+                scalars[name.rpartition("/")[0]].append((name.rpartition("/")[2], item[()]))
 
         @functools.cache
         def rate_in(group: str) -> Rate | None:
-            return stated_rate([*_attributes(file[group or "/"]), *facts[group]])
+            return stated_rate([*_attributes(file[group or "/"]), *scalars[group]])
 
         channels = []
         for name, item in arrays.items():
@@ -50,11 +50,11 @@ def read_hdf5(path: Path) -> list[Channel]:
                 check_loadable(item.id.get_type().get_size() * math.prod(item.chunks))
             groups = [name.rsplit("/", up)[0] for up in range(1, name.count("/") + 1)]
             rates = stated_rate(_attributes(item)), *map(rate_in, [*groups, ""])
-            rate = next(filter(None, rates), None)  # The nearest word on it.
+            rate = next(filter(None, rates), None)  # The innermost that states one.
             for channel in to_channels(name, item.shape, item.dtype, functools.partial(_get, item)):
                 # MATLAB stores its arrays with their axes reversed.
                 shown = channel.transposed() if "MATLAB_class" in item.attrs else channel
-                channels.append(shown.but(rate=rate))
+                channels.append(shown.replace(rate=rate))
         return channels
 
 
@@ -65,10 +65,14 @@ def _holds_numbers(name: str, item: Any) -> bool:
 
 
 def _attributes(item: Any) -> Iterator[tuple[str, Any]]:
-    return ((key, item.attrs[key]) for key in item.attrs if item.attrs.get_id(key).shape in _ONE)
+    return (
+        (key, item.attrs[key])
+        for key in item.attrs
+        if item.attrs.get_id(key).shape in _SCALAR_SHAPES
+    )
 
 
 def _get(item: Any, index: Index) -> NDArray[Any]:
-    with damage_of("HDF5"):
+    with library_errors("HDF5"):
         values: NDArray[Any] = item[index]
         return values

@@ -10,18 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import Channel, check_loadable, to_channels
-from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
+from fmcw_lidar_ros.formats.captures.readers.library_errors import library_errors
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 
 _HEADER_BYTES = 128
-# From MathWorks' "MAT-File Format": types of element, and the parts of each class of plain array.
+# From MathWorks' "MAT-File Format": miINT8 to miUTF32, miMATRIX and miCOMPRESSED.
 _NUMBERS, _ARRAY, _COMPRESSED = (*range(1, 8), 9, 12, 13, 16, 17, 18), 14, 15
+# The elements in an array of each class from mxCHAR to mxUINT64. A sparse one adds its indices.
 _PARTS = dict.fromkeys(range(4, 16), 4) | {5: 6}
-_COMPLEX = 0x800
+_COMPLEX = 0x800  # In an array's flags, whose low byte is its class.
 
 
 def read_mat(path: Path) -> list[Channel]:
-    with damage_of("a MATLAB file"):
+    with library_errors("a MATLAB file"):
         from scipy.io import loadmat
 
         _check_elements(path)
@@ -30,7 +31,7 @@ def read_mat(path: Path) -> list[Channel]:
     arrays = [pair for name, value in ours for pair in _arrays(name, value)]
     rate = stated_rate((name.rpartition("/")[2], array) for name, array in arrays)
     return [
-        channel.but(rate=rate)
+        channel.replace(rate=rate)
         for name, array in arrays
         for channel in to_channels(name, array.shape, array.dtype, array.__getitem__)
     ]

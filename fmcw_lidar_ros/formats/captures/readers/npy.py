@@ -17,7 +17,7 @@ from fmcw_lidar_ros.formats.captures.channel import (
     map_array,
     to_channels,
 )
-from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
+from fmcw_lidar_ros.formats.captures.readers.library_errors import library_errors
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 
@@ -41,12 +41,12 @@ def read_npy(path: Path) -> list[Channel]:
         row = shape[1:][-2:] if shape[-1] == 2 else shape[1:][-1:]
         shape = (stored // math.prod(row), *row)
     channels = to_channels("", shape, dtype, map_array(path, offset, dtype, shape, is_fortran))
-    return [channel.but(is_numpy=True, is_cut=is_cut) for channel in channels]
+    return [channel.replace(is_numpy=True, is_cut=is_cut) for channel in channels]
 
 
 def read_npz(path: Path) -> list[Channel]:
     channels, facts, packed = [], [], 0
-    with damage_of(".npz"), zipfile.ZipFile(path) as archive:
+    with library_errors(".npz"), zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
             if not member.filename.endswith(".npy"):
                 continue
@@ -71,11 +71,11 @@ def read_npz(path: Path) -> list[Channel]:
                 get = functools.partial(lambda load, index: load()[index], load)
             channels += to_channels(name, shape, dtype, get)
     rate = stated_rate(facts)
-    return [channel.but(is_numpy=True, rate=rate) for channel in channels]
+    return [channel.replace(is_numpy=True, rate=rate) for channel in channels]
 
 
 def _load(path: Path, member: zipfile.ZipInfo) -> NDArray[Any]:
-    with damage_of(".npz"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+    with library_errors(".npz"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
         return np.asarray(np.lib.format.read_array(file, allow_pickle=False))
 
 

@@ -21,14 +21,14 @@ RAW_ENDINGS: dict[str, tuple[str | None, bool | None]] = {
 # Oscilloscopes' own formats, whose headers would pass for samples.
 _MAKERS = {b"AG01": "Keysight", b"AG03": "Keysight", b"AG10": "Keysight"}
 _MAKERS |= {b"RG01": "Rigol", b"RG03": "Rigol"}
-GLANCE = 4096
+HEAD_BYTES = 4096
 # Other numbers read as floats have random exponents, so many lie outside any receiver's range.
-_PLAUSIBLE, _MOST_IMPLAUSIBLE = (1e-30, 1e15), 0.1
+_PLAUSIBLE, _MAX_IMPLAUSIBLE = (1e-30, 1e15), 0.1
 
 
 def read_raw(path: Path, config: Config) -> list[Channel]:
     with path.open("rb") as file:
-        head = file.read(GLANCE)
+        head = file.read(HEAD_BYTES)
     if maker := _MAKERS.get(head[:4]):
         raise InputError(f"is in {maker}'s own binary format; save it as CSV or HDF5")
     kind, is_iq = RAW_ENDINGS.get(path.suffix.lower(), (None, None))
@@ -46,7 +46,7 @@ def check_floats(head: bytes) -> None:
     with np.errstate(invalid="ignore"):
         size = np.abs(np.frombuffer(head, "<f4", len(head) // 4))
         is_plausible = (size == 0) | ((size > _PLAUSIBLE[0]) & (size < _PLAUSIBLE[1]))
-    if np.count_nonzero(~is_plausible) > _MOST_IMPLAUSIBLE * len(size):
+    if np.count_nonzero(~is_plausible) > _MAX_IMPLAUSIBLE * len(size):
         raise InputError(
             "does not look like float32, which is the config's sample_format; "
             "for 16-bit samples, set sample_format to int16"

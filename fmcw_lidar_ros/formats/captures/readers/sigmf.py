@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index, Rate
-from fmcw_lidar_ros.formats.captures.readers.raw import GLANCE, check_floats
+from fmcw_lidar_ros.formats.captures.readers.raw import HEAD_BYTES, check_floats
 from fmcw_lidar_ros.formats.captures.readers.sigmf_files import (
     META,
     Dataset,
@@ -117,7 +117,7 @@ def read_sigmf(path: Path, config: Config) -> list[Channel]:
             f"has {len(recording.segments)} segments; only an unbroken recording can be one of a "
             "series, be cut by capture.sync, or share a capture with another file"
         )
-    return [channel.but(is_cut=recording.dataset.is_cut) for channel in recording.channels()]
+    return [channel.replace(is_cut=recording.dataset.is_cut) for channel in recording.channels()]
 
 
 def recorded_description(path: Path, config: Config) -> Description | None:
@@ -134,7 +134,7 @@ def _assume_raw(path: Path, dataset: Dataset, config: Config) -> dict[str, Any]:
         raise InputError(f"{lost}; give a config file with its sensor, scan and sample_format")
     try:
         if number == "f32" and dataset.size:
-            check_floats(bytes(dataset.read(0, min(GLANCE, dataset.size))))
+            check_floats(bytes(dataset.read(0, min(HEAD_BYTES, dataset.size))))
     except InputError as error:
         raise InputError(f"{lost}; it {error}") from None
     warnings.warn(f"{path} {lost}; by the config, it is read as {datatype}", stacklevel=2)

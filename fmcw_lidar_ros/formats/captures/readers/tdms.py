@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index, check_loadable, to_channels
-from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
+from fmcw_lidar_ros.formats.captures.readers.library_errors import library_errors
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 
 
 def read_tdms(path: Path) -> list[Channel]:
     channels = []
-    with damage_of("TDMS"):
+    with library_errors("TDMS"):
         from nptdms import TdmsFile
 
         stream = path.open("rb")
@@ -32,21 +32,21 @@ def read_tdms(path: Path) -> list[Channel]:
                 # LabVIEW writes an increment of 1 for a waveform that was given none.
                 facts = [fact for fact in facts if fact != ("wf_increment", 1.0)]
                 rate = stated_rate([*facts, *file.properties.items()])
-                name, get = f"{group.name}/{item.name}", _Window(file, item, block).get
+                name, get = f"{group.name}/{item.name}", _BlockCache(file, item, block).get
                 found = to_channels(name, (len(item),), item.dtype, get)
-                channels += [channel.but(rate=rate, is_cut=is_cut) for channel in found]
+                channels += [channel.replace(rate=rate, is_cut=is_cut) for channel in found]
     return channels
 
 
 def _largest_block(file: Any) -> int:
-    """The library reads a whole block to give any of it, and has no public word on its size."""
+    """The library reads a whole block to give any of it, and has no public way to ask its size."""
     segments = getattr(getattr(file, "_reader", None), "_segments", ())
     blocks = [part for segment in segments for part in segment.ordered_objects if part.has_data]
     check_loadable(int(max((block.data_size for block in blocks), default=0)))
     return int(max((block.number_values for block in blocks), default=0))
 
 
-class _Window:
+class _BlockCache:
     """Keeps a block's worth of a channel, or each frame would read a large block anew."""
 
     def __init__(self, file: Any, item: Any, block: int) -> None:
@@ -56,9 +56,7 @@ class _Window:
     def get(self, index: Index) -> NDArray[Any]:
         start, stop = index[0].start, index[0].stop
         if not self._start <= start < stop <= self._start + len(self._values):
-            with damage_of("TDMS"):
-                self._start, self._values = (
-                    start,
-                    self._item[start : max(stop, start + self._block)],
-                )
+            with library_errors("TDMS"):
+                self._values = self._item[start : max(stop, start + self._block)]
+            self._start = start
         return self._values[start - self._start : stop - self._start]

@@ -25,7 +25,9 @@ _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _IMAGINARY = rf"\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]"
 # As NumPy and MATLAB write them: (1.5-2j) or 1.5-2i.
 _COMPLEX = re.compile(rf"(?<![\d.])\(?([-+]?{_UNSIGNED}){_IMAGINARY}\)?")
-_CAREFUL_LINES = 256  # A block that NumPy refuses is halved down to this, then read cell by cell.
+_SLOW_BLOCK_LINES = (
+    256  # A block that NumPy refuses is halved down to this, then read cell by cell.
+)
 
 
 def read_columns(path: Path) -> list[Channel]:
@@ -36,18 +38,18 @@ def read_columns(path: Path) -> list[Channel]:
         head = next(blocks)
     layout = find_layout(head)
     parser = _Parser(layout, head[: layout.start])
-    store = _Store(len(layout.places))
+    store = _RowFile(len(layout.places))
     for lines in itertools.chain([head[layout.start :]], blocks):
         store.append(parser.parse(lines))
     table = Channel("", (store.rows, store.width), store.get, rate=layout.rate)
-    table = table.but(has_blanks=parser.has_blanks)
+    table = table.replace(has_blanks=parser.has_blanks)
     if math.prod(table.shape) < MIN_SAMPLES_PER_BEAM:
         raise NoSamples(f"holds only {math.prod(table.shape)} numbers")
     if is_complex:
         return [_join_complex(table)]
     if store.width >= MIN_SAMPLES_PER_BEAM or not layout.names:
         return [table]
-    columns = [table.take(1, place).but(name=name) for place, name in enumerate(layout.names)]
+    columns = [table.take(1, place).replace(name=name) for place, name in enumerate(layout.names)]
     return _split_segments(columns, layout.segment)
 
 
@@ -67,7 +69,7 @@ def _join_complex(table: Channel) -> Channel:
         parts = table.get((index[0], slice(2 * index[1].start, 2 * index[1].stop)))
         return parts.reshape(len(parts), -1, 2)
 
-    return table.but(shape=(rows, width // 2), get=get, is_iq=True)
+    return table.replace(shape=(rows, width // 2), get=get, is_iq=True)
 
 
 def _split_segments(columns: list[Channel], size: int) -> list[Channel]:
@@ -85,12 +87,12 @@ def _split_segments(columns: list[Channel], size: int) -> list[Channel]:
             whole = column.get((slice(index[0].start * size, index[0].stop * size),))
             return whole.reshape(-1, size)[:, index[1]]
 
-        return column.but(shape=(rows // size, size), get=get)
+        return column.replace(shape=(rows // size, size), get=get)
 
-    return [time.but(shape=(size,)), *map(fold, columns[1:])]
+    return [time.replace(shape=(size,)), *map(fold, columns[1:])]
 
 
-class _Store:
+class _RowFile:
     def __init__(self, width: int) -> None:
         self.rows, self.width = 0, width
         self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
@@ -122,7 +124,7 @@ class _Parser:
             self._line += len(lines)
             self._note_filled(np.ones(rows.shape[1], bool))
             return rows
-        if len(lines) > _CAREFUL_LINES:
+        if len(lines) > _SLOW_BLOCK_LINES:
             middle = len(lines) // 2
             return np.concatenate([self.parse(lines[:middle]), self.parse(lines[middle:])])
         found = [row for line in lines if (row := self._parse_line(line))]

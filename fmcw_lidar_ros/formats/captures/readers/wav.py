@@ -7,18 +7,19 @@ from typing import Any
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index, Rate
-from fmcw_lidar_ros.formats.captures.readers.damage import damage_of
+from fmcw_lidar_ros.formats.captures.readers.library_errors import library_errors
+from fmcw_lidar_ros.formats.captures.timebase import RATE_TOLERANCE
 
 _STREAMED_SIZE = 0x7FFF_0000
 
 
 def read_wav(path: Path) -> list[Channel]:
-    with damage_of("WAV"):
+    with library_errors("WAV"):
         import soundfile
 
         file = soundfile.SoundFile(path)  # It closes with the last of its channels.
     # The header holds a whole number of samples a second.
-    rate = Rate(file.samplerate, 1 / file.samplerate + 1e-6)
+    rate = Rate(file.samplerate, 1 / file.samplerate + RATE_TOLERANCE)
     names = ["left", "right"] if file.channels == 2 else map(str, range(file.channels))
     is_cut = _lacks_end(path)
     return [
@@ -38,7 +39,7 @@ def _lacks_end(path: Path) -> bool:
 
 
 def _get(file: Any, place: int, index: Index) -> NDArray[Any]:
-    with damage_of("WAV"):
+    with library_errors("WAV"):
         file.seek(index[0].start)
         dtype = "int16" if file.subtype == "PCM_16" else "float32"
         values: NDArray[Any] = file.read(index[0].stop - index[0].start, dtype, True, 0)

@@ -7,7 +7,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 
 
 @contextlib.contextmanager
-def damage_of(kind: str) -> Iterator[None]:
+def library_errors(kind: str) -> Iterator[None]:
     try:
         yield
     except InputError:
