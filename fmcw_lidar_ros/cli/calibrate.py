@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
         warnings.warn("the reference gives the sweep, so --range is not used", stacklevel=2)
     old, inputs = [*map(not_a_folder, (args.output, picture))], (*config.files, *capture.files)
     with replacing(args.output, old, args.overwrite, inputs) as output:
-        make_room(output, False)
+        make_room(output, overwrite=False)
         beams = _read_beams(capture, args.capture[0])
         if sensor.reference_delay:
             result = calibrate_reference(sensor, beams)

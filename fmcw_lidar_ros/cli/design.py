@@ -61,7 +61,7 @@ _MIN_SNR_DB, _MAX_SNR_DB = -30, 90
 _TABLE_ROWS = 7
 _THRESHOLD_SNR = 3  # 5 dB.
 # With a beat of 16 linewidths a real reference lost 0.1 dB to I and Q, and with 4 it lost 7 dB.
-_MIN_BEAT_LINEWIDTHS = 10
+_MIN_LINEWIDTHS = 10
 _CURVES = ("MCRB", "CRB, weighted fit", "CRB")
 
 
@@ -173,12 +173,9 @@ def _print_limits(sensor: Sensor) -> None:
             f"The reference beats at {_show(beat * sensor.sample_rate, 'Hz')}, {2 * beat:.0%} of "
             "half the sample rate. With it iff may tell aliases apart, and reach farther."
         )
-        if (
-            sensor.real_valued
-            and beat * sensor.sample_rate < _MIN_BEAT_LINEWIDTHS * sensor.linewidth
-        ):
+        if sensor.real_valued and beat * sensor.sample_rate < _MIN_LINEWIDTHS * sensor.linewidth:
             warnings.warn(
-                f"a real reference should beat at {_MIN_BEAT_LINEWIDTHS} times the linewidth or "
+                f"a real reference should beat at {_MIN_LINEWIDTHS} times the linewidth or "
                 "more, or phase noise hides its fringes; use a longer interferometer",
                 stacklevel=2,
             )

@@ -109,8 +109,8 @@ def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) ->
     if not returns.valid[0]:
         cause = likeliest_cause(sensor, settings, cleaned, returns.status[0])
         lines.append(f"Likeliest cause: {cause}.")
-    elif cause := cause_of_bad_fit(sensor, cleaned, returns):
-        lines.append(f"This point fits badly. Likeliest cause: {cause}.")
+    elif misfit := cause_of_bad_fit(sensor, cleaned, returns):
+        lines.append(f"This point fits badly. Likeliest cause: {misfit}.")
     further = enumerate(returns.echoes[1:], 1)
     lines += [f"Echo {number}: {_describe(echo)}" for number, echo in further if echo.valid[0]]
     if background:

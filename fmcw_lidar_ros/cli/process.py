@@ -106,7 +106,7 @@ def _convert(args: argparse.Namespace, config: Config) -> None:
     inputs = *config.files, *capture.files, *background.files
     with replacing(args.output, old_points(args.output), args.overwrite, inputs) as output:
         if is_table:
-            table, start = open_table(output, False), time.perf_counter()
+            table, start = open_table(output), time.perf_counter()
             with contextlib.closing(table), progress_bar() as show_progress:
                 write_table(capture, pipeline, config, snapshot.of_rows(table.add), show_progress)
         else:
@@ -123,8 +123,7 @@ def _open_writer(output: Path, config: Config, capture: Capture) -> PointWriter:
     frame_id = config.driver.frame_id
     if capture.frame_id and not config.sets("frame_id"):
         frame_id = capture.frame_id
-    echoes = config.estimator.max_echoes
-    return open_point_writer(output, False, topic, frame_id, echoes)
+    return open_point_writer(output, topic, frame_id, config.estimator.max_echoes)
 
 
 def _check_apart(capture: Path, output: Path) -> None:

@@ -34,7 +34,7 @@ VERSION = 1
 
 _NODES = ("driver", "estimator", "simulator")
 # Section: the nodes that read it. Those of `_GROUPS` are dotted; the rest are top-level.
-_NODES_BY_SECTION = {
+_SECTIONS = {
     "sensor": _NODES,
     "scan": _NODES,
     "estimator": ("estimator",),
@@ -134,9 +134,7 @@ def _show(value: Any) -> str:
 def parameters(*sections: str) -> list[tuple[str, Any, Spec]]:
     """The dotted key, default and meaning of every setting in these sections, or in all."""
     defaults = Config()
-    found = (
-        p for s in sections or _NODES_BY_SECTION for p in _walk(getattr(defaults, s), _prefix(s))
-    )
+    found = (p for s in sections or _SECTIONS for p in _walk(getattr(defaults, s), _prefix(s)))
     return list({key: (key, default, spec) for key, default, spec in found}.values())
 
 
@@ -148,7 +146,7 @@ def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None
     try:
         _read_tables(given)
         defaults = Config()
-        sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _NODES_BY_SECTION}
+        sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _SECTIONS}
     except InputError as error:
         if path is None or str(error).split(" ")[0] in typed:
             raise
@@ -257,7 +255,7 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
 @functools.cache
 def _nodes_by_key() -> dict[str, tuple[str, ...]]:
     by_key: dict[str, tuple[str, ...]] = {}
-    for section, nodes in _NODES_BY_SECTION.items():
+    for section, nodes in _SECTIONS.items():
         for key, _, _ in parameters(section):
             by_key[key] = by_key.get(key, ()) + nodes
     return by_key

@@ -39,16 +39,16 @@ def takes_table(path: Path) -> bool:
     return path.suffix.lower() in (".csv", ".npy") or path.is_char_device() or path.is_fifo()
 
 
-def open_table(path: Path, overwrite: bool) -> "CsvTable | NpyFile":
+def open_table(path: Path) -> "CsvTable | NpyFile":
     if not takes_table(path):
         raise InputError(f"{path}: the name of a table must end in .csv or .npy")
     is_npy = path.suffix.lower() == ".npy"
-    return NpyFile(path, overwrite, ROW) if is_npy else CsvTable(path, overwrite)
+    return NpyFile(path, ROW) if is_npy else CsvTable(path)
 
 
 class CsvTable(OneFile):
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        super().__init__(path, overwrite)
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self._append(f"{','.join(ROW.names or ())}\n".encode())
 
     def add(self, rows: NDArray[Any]) -> None:

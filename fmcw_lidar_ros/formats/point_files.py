@@ -41,19 +41,17 @@ def _names_bag(path: Path) -> bool:
     return path.suffix.lower() in ("", ".mcap", ".db3") or path.is_dir()
 
 
-def open_point_writer(
-    path: Path, overwrite: bool, topic: str, frame_id: str, max_echoes: int = 1
-) -> PointWriter:
-    """Choose the format by the name's ending. `topic` and `frame_id` are for a bag."""
+def open_point_writer(path: Path, topic: str, frame_id: str, max_echoes: int = 1) -> PointWriter:
+    """A new output, in the format of the name's ending. `topic` and `frame_id` are for a bag."""
     ending, point = path.suffix.lower(), repack_fields(point_type(max_echoes))
     if ending == ".npy":
-        return _NpyWriter(path, overwrite, point)
+        return _NpyWriter(path, point)
     if ending == ".pcd":
-        return _PcdWriter(path, overwrite, point)
+        return _PcdWriter(path, point)
     if ending == ".csv" or path.is_char_device() or path.is_fifo():
-        return _CsvWriter(path, overwrite, point)
+        return _CsvWriter(path, point)
     if _names_bag(path):
-        return _CloudBagWriter(path, overwrite, topic, frame_id)
+        return _CloudBagWriter(path, topic, frame_id)
     raise InputError(
         f"{path}: no format ends in '{path.suffix}'; give .csv, .npy, .pcd, .mcap, .db3, "
         "or a name without an ending for a bag's folder"
@@ -61,8 +59,8 @@ def open_point_writer(
 
 
 class OneFile:
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        make_room(path, overwrite)
+    def __init__(self, path: Path) -> None:
+        make_room(path, overwrite=False)
         self._path, self._size = path, 0
         with writing(path):
             self._file = path.open("wb", buffering=0)
@@ -86,14 +84,13 @@ class OneFile:
 
 
 class _CsvWriter(OneFile, PointWriter):
-    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
-        from fmcw_lidar_ros.formats.csv_rows import (
-            format_rows,  # Only this format needs a compiler.
-        )
+    def __init__(self, path: Path, point: np.dtype[Any]) -> None:
+        # Only this format needs the compiler.
+        from fmcw_lidar_ros.formats.csv_rows import format_rows
 
         self._format_rows = format_rows
         format_rows("", np.empty(0, point))  # Compiled here, where Ctrl-C can interrupt it.
-        super().__init__(path, overwrite)
+        super().__init__(path)
         self._append(f"scan,{','.join(point.names or ())}\n".encode())
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
@@ -101,8 +98,8 @@ class _CsvWriter(OneFile, PointWriter):
 
 
 class NpyFile(OneFile):
-    def __init__(self, path: Path, overwrite: bool, row: np.dtype[Any]) -> None:
-        super().__init__(path, overwrite)
+    def __init__(self, path: Path, row: np.dtype[Any]) -> None:
+        super().__init__(path)
         self._row, self._rows = row, 0
         self._append(self._header())
 
@@ -121,8 +118,8 @@ class NpyFile(OneFile):
 
 
 class _NpyWriter(NpyFile, PointWriter):
-    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
-        super().__init__(path, overwrite, np.dtype([("scan", "<u4"), *point.descr]))
+    def __init__(self, path: Path, point: np.dtype[Any]) -> None:
+        super().__init__(path, np.dtype([("scan", "<u4"), *point.descr]))
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
         rows = np.empty(cloud.size, self._row)
@@ -134,15 +131,12 @@ class _NpyWriter(NpyFile, PointWriter):
 class _PcdWriter(PointWriter):
     """cloud.pcd stands for cloud_000000.pcd, cloud_000001.pcd and so on."""
 
-    def __init__(self, path: Path, overwrite: bool, point: np.dtype[Any]) -> None:
+    def __init__(self, path: Path, point: np.dtype[Any]) -> None:
         self._path, self._point, self._count = path, point, 0
-        older = old_points(path)
-        if older and not overwrite:
+        if older := old_points(path):
             raise exists(older[0])
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
-            for file in older:  # Or those past the end of this run would pass for part of it.
-                file.unlink()
 
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
         height, width = cloud.shape if cloud.ndim == 2 else (1, len(cloud))
@@ -171,13 +165,13 @@ class _PcdWriter(PointWriter):
 
 
 class _CloudBagWriter(PointWriter):
-    def __init__(self, path: Path, overwrite: bool, topic: str, frame_id: str) -> None:
+    def __init__(self, path: Path, topic: str, frame_id: str) -> None:
         # The bag libraries take long to load.
         from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, serialize_table
         from fmcw_lidar_ros.formats.bags.writer import BagWriter
 
         self._serialize, self._topic, self._frame_id = serialize_table, topic, frame_id
-        self._bag = BagWriter(path, overwrite)
+        self._bag = BagWriter(path)
         self._bag.add_topic(topic, POINT_CLOUD)
         self._time_ns = -1
 

@@ -28,9 +28,8 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     for name in known:
         ours, theirs = word.rpartition(".")[2], name.rpartition(".")[2]
         is_prefix = len(ours) >= _MIN_PREFIX and name.startswith(word)
-        similarity = max(
-            _similarity(ours, theirs), _similarity(word.replace("_", ".", 1), name) == 1
-        )
+        is_undotted = word.replace("_", ".", 1) == name
+        similarity = 1.0 if is_undotted else _similarity(ours, theirs)
         if is_prefix or similarity >= _MIN_SIMILARITY:
             scores[name] = similarity, _similarity(word, name)
     return max(scores, key=scores.__getitem__, default=None)

@@ -17,7 +17,7 @@ MAX_LINE_CHARACTERS = 16_000_000
 _BLOCK_CHARACTERS, _HEAD_BYTES = 2 << 20, 1 << 16
 
 # The mark of UTF-32 starts with that of UTF-16, so it is tried first.
-_BYTE_ORDER_MARKS = {
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -66,9 +66,7 @@ def read_line_blocks(path: StrPath) -> Iterator[list[str]]:
 
 
 def _marked_encoding(raw: bytes) -> str:
-    encoding = next(
-        (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8"
-    )
+    encoding = next((name for mark, name in _BOMS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return encoding

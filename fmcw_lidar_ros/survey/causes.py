@@ -32,11 +32,11 @@ from fmcw_lidar_ros.survey.trial import (
     unaliased_range,
 )
 
-_FALSE_ALARM_RATE = 1e-4  # That noise alone passes for a signal.
+_FALSE_ALARMS = 1e-4  # The chance that noise alone passes for a signal.
 _MIN_EXPLAINED = 0.3  # Of the power that stands over the noise, by settings worth naming.
 _MIN_GAIN = 1.15  # Of other settings over the config's, in the power that they explain.
 _DEAD_RATIO = 1e-3  # The swing of I over that of Q, or the other way round.
-_LINEWIDTH_FACTOR = 30  # A laser so many times broader than the config's is tried too.
+_BROADENING = 30  # A laser so many times broader than the config's is tried too.
 _INIT_HINT = "'fmcw-lidar init' measures the settings on many beams"
 
 
@@ -87,11 +87,8 @@ def _holds_signal(signal: Records) -> bool:
     for width in widths(signal.shape[1], 2):
         power = power_of(short_spectra(signal, width, 1))[0, :, 1:-1]
         power /= power.mean()
-        steady = gamma.isf(_FALSE_ALARM_RATE / width, len(power)) / len(power)
-        if (
-            power.max() > math.log(power.size / _FALSE_ALARM_RATE)
-            or power.mean(axis=0).max() > steady
-        ):
+        steady = gamma.isf(_FALSE_ALARMS / width, len(power)) / len(power)
+        if power.max() > math.log(power.size / _FALSE_ALARMS) or power.mean(axis=0).max() > steady:
             return True
     return False
 
@@ -129,9 +126,7 @@ def _other_search(
     sensor: Sensor, settings: EstimatorSettings, beam: Beams, plain: Returns
 ) -> str | None:
     if not plain.valid[0]:
-        broad = dataclasses.replace(
-            sensor, linewidth=min(_LINEWIDTH_FACTOR * sensor.linewidth, 1e10)
-        )
+        broad = dataclasses.replace(sensor, linewidth=min(_BROADENING * sensor.linewidth, 1e10))
         with contextlib.suppress(InputError):
             if estimate(broad, beam, max_range=near_gate(sensor)).valid[0]:
                 return f"the laser may be broader than sensor.linewidth says; {_INIT_HINT}"

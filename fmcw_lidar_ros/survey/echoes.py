@@ -88,9 +88,8 @@ def find_echoes(sensor: Sensor, returns: Returns, findings: Findings) -> None:
             )
             if sensor.real_valued and "max_range" not in findings and separates_velocity(sensor):
                 reason = "m; beyond it lie the mirror images of near echoes"
-                findings.add(
-                    "max_range", round(_BELOW_MIRROR * sensor.max_range, 1), Basis.GUESSED, reason
-                )
+                reach = round(_BELOW_MIRROR * sensor.max_range, 1)
+                findings.add("max_range", reach, Basis.GUESSED, reason)
             ranges = behind
         else:
             findings.remarks.append(

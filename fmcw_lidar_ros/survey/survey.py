@@ -35,7 +35,7 @@ _MIN_VALID = 0.25  # With fewer points than this, the settings that gave them ma
 _MIN_EXPLAINED = 0.4  # Of the power that stands over the noise.
 _ESTIMATOR_KEYS = ("min_range", "max_range", "max_echoes")
 _STILL_REASON = "one ramp cannot tell a velocity, so targets must be still"
-_SIGN_RULE = "a receding target must show a positive velocity"
+_SIGN = "a receding target must show a positive velocity"
 
 
 class Survey(NamedTuple):
@@ -179,14 +179,12 @@ def _find_sweep(sensor: Sensor, beams: Beams, findings: Findings, show: Progress
         findings.add("sensor.trigger_delay", value, basis if is_timed else Basis.NEEDED, reason)
     turns = sensor.modulation != "sawtooth"
     if sensor.swap_iq:
-        reason = (
-            f"or the trigger is a chirp later; {_SIGN_RULE}" if turns else "the beats are negative"
-        )
+        reason = f"or the trigger is a chirp later; {_SIGN}" if turns else "the beats are negative"
         findings.add("sensor.swap_iq", True, Basis.GUESSED if turns else basis, reason)
     elif turns:
         remedy = "add a chirp_duration to trigger_delay"
         remedy += "" if sensor.real_valued else ", and set swap_iq"
-        findings.remarks.append(f"Check that {_SIGN_RULE}; if not, {remedy}.")
+        findings.remarks.append(f"Check that {_SIGN}; if not, {remedy}.")
     return sensor
 
 

@@ -17,11 +17,11 @@ from fmcw_lidar_ros.survey.turns import (
     Dips,
     alternates,
     chirps_in_record,
-    dip_significance,
     find_dips,
     first_turn,
     has_a_target_a_chirp,
     repeating_chirp,
+    significance,
 )
 
 _MAX_PERIODS = 4  # A record of more is a run of beams, not one.
@@ -121,9 +121,7 @@ def _measure_chirp(
             return gap / 2, Basis.MEASURED, "by the sync"
         return gap, Basis.NEEDED, "the sync rises every"
     few = (chirps_in_record(dips, length) if length <= MAX_SAMPLES_PER_BEAM else None) or 1
-    if few > 1 and not (
-        chirp and dip_significance(dips, chirp) > dip_significance(dips, length / few)
-    ):
+    if few > 1 and not (chirp and significance(dips, chirp) > significance(dips, length / few)):
         return length / few, Basis.MEASURED, f"a record holds {few} chirps"
     if chirp:
         count = round(length / chirp)
@@ -131,9 +129,8 @@ def _measure_chirp(
         is_filled = abs(count * chirp - length) < _TOLERANCE * chirp
         if is_filled and (len(records) > 1 or not 2 * length % count):
             return length / count, Basis.MEASURED, "the beat breaks that often"
-        chirp = (
-            _round_if_whole(2 * chirp, records.shape[1] / chirp / 2 / (1 + chirp * _TOLERANCE)) / 2
-        )
+        periods = records.shape[1] / chirp / 2 / (1 + chirp * _TOLERANCE)
+        chirp = _round_if_whole(2 * chirp, periods) / 2
         return chirp, Basis.MEASURED, "the beat breaks that often"
     if length > MAX_SAMPLES_PER_BEAM:
         return length, Basis.NEEDED, "a record has"

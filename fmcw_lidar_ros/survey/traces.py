@@ -55,11 +55,8 @@ def read_traces(paths: Sequence[Path]) -> list[Trace]:
     traces = [trace for source, files in _series(paths) for trace in _read_series(source, files)]
     longest = max(trace.records.size for trace in traces)
     shape = next(trace.records.shape for trace in traces if trace.records.size == longest)
-    traces = [
-        t
-        for t in traces
-        if len(t.records) == shape[0] and t.records.size > _MIN_LENGTH_SHARE * longest
-    ]
+    least = _MIN_LENGTH_SHARE * longest
+    traces = [t for t in traces if len(t.records) == shape[0] and t.records.size > least]
     length = min(trace.records.shape[1] for trace in traces)
     return [trace._replace(records=trace.records[:, :length]) for trace in traces]
 

@@ -84,27 +84,24 @@ def _first_repeat(dips: Dips) -> tuple[float, float, Dips]:
     if most <= least:
         return 0.0, 0.0, dips
     power = power_of(fft.rfft(dips.values, 2 * count)).sum(axis=0)
-    autocorrelation = fft.irfft(power)[: 2 * most + 3] / (count - np.arange(2 * most + 3))
-    autocorrelation /= autocorrelation[0] or 1.0
+    autocorr = fft.irfft(power)[: 2 * most + 3] / (count - np.arange(2 * most + 3))
+    autocorr /= autocorr[0] or 1.0
     # Echoes differ in strength, which lifts all short lags. A peak counts from the trough before.
-    height = (autocorrelation - np.minimum.accumulate(autocorrelation))[: most + 1]
+    height = (autocorr - np.minimum.accumulate(autocorr))[: most + 1]
     lags = np.arange(least, most + 1)
-    lags = lags[
-        (autocorrelation[lags] >= autocorrelation[lags - 1])
-        & (autocorrelation[lags] >= autocorrelation[lags + 1])
-    ]
+    lags = lags[(autocorr[lags] >= autocorr[lags - 1]) & (autocorr[lags] >= autocorr[lags + 1])]
     if not len(lags):
         return 0.0, 0.0, dips
     lag = int(lags[(height[lags] >= _FIRST_PEAK * height[lags].max()).argmax()])
     lobes = lags[np.abs(lags - lag) <= lag / 4]  # A slow beat ripples the peak.
-    lag = int(lobes[autocorrelation[lobes].argmax()])
+    lag = int(lobes[autocorr[lobes].argmax()])
     for part in range(_MAX_IN_A_RECORD, 1, -1):  # This window may be too long for the true chirp.
         near = height[max(round(lag / part) - 1, 0) : round(lag / part) + 2]
         if lag / part < least and near.max() >= _FIRST_PEAK * height[lag]:
             return 0.0, 0.0, dips
-    clear = autocorrelation[lag] - autocorrelation[lag // 4 : lag - lag // 4].mean()
+    clear = autocorr[lag] - autocorr[lag // 4 : lag - lag // 4].mean()
     # A broad laser's phase noise repeats too, after the echo's delay, but only once.
-    again = autocorrelation[2 * lag - 2 : 2 * lag + 3].max() - autocorrelation[lag : 2 * lag].min()
+    again = autocorr[2 * lag - 2 : 2 * lag + 3].max() - autocorr[lag : 2 * lag].min()
     if again < _SECOND_PEAK * clear:
         return 0.0, 0.0, dips
     return float(clear * np.sqrt(dips.values.size / HOPS) / 2), lag * dips.width / HOPS, dips
@@ -128,7 +125,7 @@ def chirps_in_record(dips: list[Dips], length: int) -> int | None:
     return 1
 
 
-def dip_significance(dips: list[Dips], chirp: float) -> float:
+def significance(dips: list[Dips], chirp: float) -> float:
     """How far the dips stand out if a chirp is this long."""
     return max(each.folded(chirp)[1] for each in dips)
 

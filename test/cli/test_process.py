@@ -260,7 +260,7 @@ def test_a_signal_leaves_the_finished_scans_and_says_so(process, in_scan_2, name
 
 
 def test_npy_loads_even_if_the_run_is_killed(tmp_path):
-    file = NpyFile(tmp_path / "p.npy", False, np.dtype([("x", "<f4")]))
+    file = NpyFile(tmp_path / "p.npy", np.dtype([("x", "<f4")]))
     file.add(np.ones(3, [("x", "<f4")]))
     assert np.load(tmp_path / "p.npy").tolist() == [(1.0,)] * 3
     file.close()

@@ -28,11 +28,13 @@ from stored_iq import (
 
 from fmcw_lidar_ros import Estimator, InputError
 from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.formats.bags.folder import old_bag
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.bags.writer import BagWriter
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.captures.missing_scans import MissingScans
+from fmcw_lidar_ros.formats.replacing import replacing
 from fmcw_lidar_ros.sensor.frame import move_frame
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -348,8 +350,10 @@ def test_only_a_bag_is_overwritten_and_only_when_asked(tmp_path):
     path = write_bag(tmp_path / "bag", bag_records(make_frames(1)))
     with pytest.raises(InputError, match=r"exists.*--overwrite"):
         BagWriter(path)
-    BagWriter(path, overwrite=True).close()
+    with replacing(path, [old_bag(path)], overwrite=True) as new:
+        BagWriter(new).close()
+    assert not BagReader(path).topics
     (path / "notes.txt").touch()
     with pytest.raises(InputError, match=r"is no bag: it holds notes.txt"):
-        BagWriter(path, overwrite=True)
+        old_bag(path)
     assert len(os.listdir(path)) == 3

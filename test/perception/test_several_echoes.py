@@ -106,7 +106,7 @@ def test_scores_count_each_true_echo_once():
 def test_every_point_file_has_the_echo(tmp_path):
     cloud = to_cloud(SCAN)
     for name in ("a.csv", "a.npy", "a.pcd", "a.mcap"):
-        writer = open_point_writer(tmp_path / name, False, "/points", "lidar", max_echoes=2)
+        writer = open_point_writer(tmp_path / name, "/points", "lidar", max_echoes=2)
         with contextlib.closing(writer):
             writer.write(cloud, 0, 0)
     header, data = (tmp_path / "a_000000.pcd").read_bytes().split(b"DATA binary\n")

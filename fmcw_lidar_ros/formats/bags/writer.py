@@ -40,15 +40,18 @@ class BagWriter:
     Leaving its `with` block completes the bag, also on an exception such as Ctrl-C.
     """
 
-    def __init__(self, path: StrPath, overwrite: bool = False) -> None:
+    def __init__(self, path: StrPath) -> None:
         self.path = folder = old_bag(Path(path))
         ending = self.path.suffix.lower()
         if ending in _FILES:
-            make_room(self.path, overwrite)
+            make_room(self.path, overwrite=False)
             # What a killed run leaves must not stand in the next one's way.
             folder = self.path.with_name(f"{self.path.name}.partial-{secrets.token_hex(4)}")
-        else:
-            _clear_folder(folder, overwrite)
+        elif folder.exists():
+            with writing(folder):
+                if any(folder.iterdir()):
+                    raise exists(folder)
+                folder.rmdir()  # `rosbags` insists on making it.
         plugin = _FILES.get(ending, StoragePlugin.MCAP)
         self._writer: Any = Writer(folder, version=8, storage_plugin=plugin)
         self._writer.STORAGE_PLUGINS = {**Writer.STORAGE_PLUGINS, StoragePlugin.MCAP: _CheckedMcap}
@@ -124,14 +127,3 @@ class BagWriter:
             if writer.path != self.path:
                 self._file.replace(self.path)
                 shutil.rmtree(writer.path)
-
-
-def _clear_folder(folder: Path, overwrite: bool) -> None:
-    with writing(folder):
-        files = list(folder.iterdir()) if folder.exists() else []
-        if files and not overwrite:
-            raise exists(folder)
-        if folder.exists():
-            for file in files:
-                file.unlink()
-            folder.rmdir()

@@ -106,10 +106,8 @@ class Acquisitions:
             main = []
         else:
             main = list_files(paths, taken)
-            if (
-                not main and "signal" in role_files
-            ):  # The other keys name channels of the signal's files.
-                main = role_files["signal"]
+            # If nothing else is left, the other keys name channels of the signal's files.
+            main = main or role_files.get("signal", [])
             if not main and (self._needs_signal or "reference" not in role_files):
                 raise InputError(f"{paths[0]}: holds no signal beside what the capture.* keys name")
         count = len(main or role_files.get("signal") or role_files["reference"])

@@ -74,9 +74,8 @@ class Channel:
 
     def transposed(self) -> "Channel":
         axes = [*reversed(range(len(self.shape))), *([len(self.shape)] if self.is_iq else [])]
-        return self.replace(
-            shape=self.shape[::-1], get=lambda at: self.get(at[::-1]).transpose(axes)
-        )
+        shape = self.shape[::-1]
+        return self.replace(shape=shape, get=lambda at: self.get(at[::-1]).transpose(axes))
 
     def squeezed(self) -> "Channel":
         if len(self.shape) < 2 or 1 not in self.shape:

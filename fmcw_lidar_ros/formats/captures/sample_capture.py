@@ -49,9 +49,8 @@ class SampleCapture:
                 runs, now = self._to_runs(cuts, next_beam, now)
                 start, next_beam = next_beam, runs[-1].first + runs[-1].beams
                 for run in runs:
-                    for done, frame in read_frames(
-                        run, self.description, self._stamps, frame_bytes
-                    ):
+                    frames = read_frames(run, self.description, self._stamps, frame_bytes)
+                    for done, frame in frames:
                         share = (run.first + done - start) / (next_beam - start)
                         self.progress = (number + share) / len(names)
                         yield frame
@@ -69,9 +68,7 @@ class SampleCapture:
                     f"holds {signal.channel.summary}, but a scan of the config has "
                     f"{pattern.beams} beams"
                 )
-        cuts = [
-            (each, cut) for each in acquisitions for cut in cut_records(self.description, *each)
-        ]
+        cuts = [(a, cut) for a in acquisitions for cut in cut_records(self.description, *a)]
         beams, ((signal, _, _), last) = sum(cut.beams for _, cut in cuts), cuts[-1]
         is_whole = len(self._series.names) == 1 and pattern.beams > 1
         if is_whole and (last.leftover or beams % pattern.beams):

@@ -14,7 +14,7 @@ from fmcw_lidar_ros.inputs.text import naming, natural_order, read_line_blocks
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 
 # The first lines of our own point files and tables.
-_OUTPUT_HEADERS = ("beam,time,range,", "scan,x,y,z,", "# version: 1")
+_OUTPUT_HEADERS = (b"beam,time,range,", b"scan,x,y,z,", b"# version: 1")
 _NOTES = re.compile(r"\.|~\$|readme|licen[cs]e|notes?\b", re.IGNORECASE)
 _MAX_NOTE_BYTES = 1 << 14
 # LeCroy and Tektronix save a file for each channel: C1--Trace--00007.csv, F0007CH1.CSV.
@@ -56,9 +56,7 @@ def _in_folder(folder: Path, excluded: Collection[Path]) -> list[Path]:
         raise InputError(
             f"holds {names}; a bag's folder has .mcap or .db3 files, any other {FORMATS}"
         )
-    groups = [
-        [file for file in group if file.resolve() not in excluded] for group in kinds.values()
-    ]
+    groups = [[f for f in group if f.resolve() not in excluded] for group in kinds.values()]
     files, *others = sorted(groups, key=lambda g: (len(g), sum(f.stat().st_size for f in g)))[::-1]
     series = collections.defaultdict(list)
     for file in files:
@@ -82,10 +80,7 @@ def _is_stray(file: Path) -> bool:
         return True
     with file.open("rb") as stream:
         head = stream.read(256)
-    if (
-        head.startswith(tuple(line.encode() for line in _OUTPUT_HEADERS))
-        or b"('range_std'," in head
-    ):
+    if head.startswith(_OUTPUT_HEADERS) or b"('range_std'," in head:
         return True
     if file.stat().st_size > _MAX_NOTE_BYTES or not is_text(file, head):
         return False

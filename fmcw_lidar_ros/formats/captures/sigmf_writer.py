@@ -29,10 +29,10 @@ def recording_paths(path: StrPath) -> tuple[Path, Path]:
 class SigmfWriter:
     """Takes all beams of one sensor in firing order. `path` may lack its ending."""
 
-    def __init__(self, path: StrPath, overwrite: bool = False, title: str = "") -> None:
+    def __init__(self, path: StrPath, title: str = "") -> None:
         self.meta_path, self._data_path = recording_paths(path)
-        make_room(self.meta_path, overwrite)
-        make_room(self._data_path, overwrite)
+        make_room(self.meta_path, overwrite=False)
+        make_room(self._data_path, overwrite=False)
         self._title = title
         self._data: BinaryIO | None = None
 

@@ -19,11 +19,8 @@ class IqStream:
     def __init__(
         self, on_fault: Callable[[InputError], None], max_held_bytes: int, max_held_messages: int
     ) -> None:
-        self._on_fault, self._free_bytes, self._max_messages = (
-            on_fault,
-            max_held_bytes,
-            max_held_messages,
-        )
+        self._on_fault = on_fault
+        self._free_bytes, self._max_messages = max_held_bytes, max_held_messages
         self._tables, self._decoder = TableReader(), IqDecoder()
         self._held: collections.deque[memoryview] = collections.deque()
 

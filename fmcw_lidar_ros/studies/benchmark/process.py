@@ -93,7 +93,10 @@ def _time(work: Callable[..., Any], *args: Any) -> float:
 def _time_process(path: Path, output: Path, config: Config) -> float:
     capture, pipeline = open_capture(path, config), Pipeline(config.estimator)
     pipeline.prepare(capture.description)
-    with contextlib.closing(open_point_writer(output, True, "/points", "lidar")) as writer:
+    with (
+        tempfile.TemporaryDirectory(dir=output.parent) as new,
+        contextlib.closing(open_point_writer(Path(new, output.name), "/points", "lidar")) as writer,
+    ):
         return _time(write_points, capture, pipeline, config, writer, lambda share: None)
 
 

@@ -16,9 +16,8 @@ _MAX_BLANK = 0.25  # A beam with a larger share of empty cells stays unusable.
 
 
 def fits_beam(sensor: Sensor, length: int) -> bool:
-    return (
-        is_beam_length(sensor, length) or 1 < length / sensor.samples_per_beam <= MAX_RECORD_RATIO
-    )
+    ratio = length / sensor.samples_per_beam
+    return is_beam_length(sensor, length) or 1 < ratio <= MAX_RECORD_RATIO
 
 
 class Records:

@@ -91,9 +91,8 @@ class TurnMatch:
         taper = np.hanning(2 * self.window + 1) / self.window
         baseband = values * np.exp(-2j * np.pi * tone * np.arange(len(values)))
         power = oaconvolve(np.abs(values) ** 2, taper, "same")
-        share = np.abs(oaconvolve(baseband, taper, "same")) ** 2 / (
-            power + 1e-9 * power.max() + 1e-99
-        )
+        tone_power = np.abs(oaconvolve(baseband, taper, "same")) ** 2
+        share = tone_power / (power + 1e-9 * power.max() + 1e-99)  # Silence matches nothing.
         if self._is_sawtooth:  # A laser is slow to settle after it, so only the fall counts.
             lag = self.window // 2
             share = np.maximum(np.roll(share, lag) - np.roll(share, -lag), 0)

@@ -93,12 +93,9 @@ def find_turns(match: TurnMatch, period: float) -> Floats | None:
     line = step * np.arange(len(turns))
     # A turn that strays from its neighbours is noise, and so are turns that mostly stray.
     residual = turns[seen] - line[seen]
-    is_true = (
-        np.abs(residual - median_filter(residual, _MEDIAN_TURNS, mode="mirror")) <= 2 * match.error
-    )
-    inside = np.count_nonzero(
-        (turns > match.edge_margin) & (turns < match.length - match.edge_margin)
-    )
+    usual = median_filter(residual, _MEDIAN_TURNS, mode="mirror")
+    is_true = np.abs(residual - usual) <= 2 * match.error
+    inside = np.sum((turns > match.edge_margin) & (turns < match.length - match.edge_margin))
     if is_true.sum() < max(1, _MIN_SEEN_SHARE * inside):
         return None
     turns = line + np.interp(np.arange(len(turns)), seen[is_true], residual[is_true])

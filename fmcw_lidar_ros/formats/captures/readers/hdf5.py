@@ -65,11 +65,8 @@ def _holds_numbers(name: str, item: Any) -> bool:
 
 
 def _attributes(item: Any) -> Iterator[tuple[str, Any]]:
-    return (
-        (key, item.attrs[key])
-        for key in item.attrs
-        if item.attrs.get_id(key).shape in _SCALAR_SHAPES
-    )
+    keys = (key for key in item.attrs if item.attrs.get_id(key).shape in _SCALAR_SHAPES)
+    return ((key, item.attrs[key]) for key in keys)
 
 
 def _get(item: Any, index: Index) -> NDArray[Any]:

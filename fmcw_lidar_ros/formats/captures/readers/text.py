@@ -25,9 +25,8 @@ _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _IMAGINARY = rf"\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]"
 # As NumPy and MATLAB write them: (1.5-2j) or 1.5-2i.
 _COMPLEX = re.compile(rf"(?<![\d.])\(?([-+]?{_UNSIGNED}){_IMAGINARY}\)?")
-_SLOW_BLOCK_LINES = (
-    256  # A block that NumPy refuses is halved down to this, then read cell by cell.
-)
+# A block that NumPy refuses is halved down to this, then read cell by cell.
+_SLOW_BLOCK_LINES = 256
 
 
 def read_columns(path: Path) -> list[Channel]:
