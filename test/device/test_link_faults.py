@@ -87,6 +87,16 @@ def test_the_second_device_takes_over_when_the_first_is_gone():
     assert beams_in(play(decoder, turns)) == every_beam(0, 55, 56)
 
 
+def test_a_slow_device_keeps_its_port_between_two_scans():
+    slow = dataclasses.replace(SMALL, scan=dataclasses.replace(SMALL.scan, rate=1.0))
+    turns = [
+        (0.0, OURS, datagrams(whole_scan(0), 40000)),
+        (0.9, OTHER_HOST, datagrams(dark_scan(50), 40000)),
+        (1.0, OURS, datagrams(whole_scan(1), 40000)),
+    ]
+    assert beams_in(play(packet_decoder(slow), turns)) == every_beam(0, 1)
+
+
 def troubles(rng, rate=10.0, clock=1.0, lead=None, offset=0.0, has_clock=True, stall=False):
     """After each scan of 6 s from a device whose stamps run at `clock` times the true pace."""
     watch, first, found = TimingWatch(has_clock, offset), whole_scan(0), []

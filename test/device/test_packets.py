@@ -130,6 +130,23 @@ def test_a_scan_number_with_another_stamp_is_a_restart_and_no_late_packet():
     assert decoder.counters == LinkCounters(restarts=1)
 
 
+def test_an_outage_is_counted_as_lost_scans_and_no_restart():
+    decoder = packet_decoder()
+    frames = feed(decoder, datagrams(whole_scan(0)), end=False) + decoder.take(0.05)
+    frames += feed(decoder, datagrams(whole_scan(100)), start=10.0)
+    assert beams_in(frames) == every_beam(0, 100)
+    assert decoder.counters == LinkCounters(lost_beams=99 * 48)
+
+
+def test_a_pause_that_the_pattern_states_does_not_close_a_scan():
+    rows = [(0, 0, 0.0), *[(0, 0, 0.9)] * 47]
+    description = Description(Sensor(), ScanPattern(rate=1, directions=rows))
+    decoder, packets = packet_decoder(description), datagrams(whole_scan(0), BEAM_BYTES)
+    frames = feed(decoder, packets[:1], end=False) + decoder.take(0.89)
+    assert beams_in(frames + feed(decoder, packets[1:], start=0.9)) == every_beam(0)
+    assert decoder.counters == LinkCounters()
+
+
 def test_a_packet_of_the_scan_just_given_is_late():
     decoder, packets = packet_decoder(), datagrams(whole_scan(0), BEAM_BYTES)
     frames = feed(decoder, packets, end=False) + decoder.take(0.05)

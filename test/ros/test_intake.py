@@ -1,5 +1,6 @@
 import dataclasses
 import time
+import types
 
 import numpy as np
 from live_data import SMALL, whole_scan
@@ -46,6 +47,17 @@ def test_the_weak_search_gets_no_more_than_the_time_left_in_the_scan():
     for frame in [*halves(1), *halves(2)]:
         intake.put(frame, "")
     assert intake.get(0).time_budget == 0
+
+
+def test_a_scan_waits_out_a_slow_replays_gaps_but_not_after_its_last_beam(monkeypatch):
+    now = 0.0
+    monkeypatch.setattr(intake_module, "time", types.SimpleNamespace(monotonic=lambda: now))
+    intake, timeouts = Intake(max_delay=0.2), []
+    for first in (0, 16, 32):
+        intake.put(select_beams(whole_scan(0), slice(first, first + 16)), "")
+        timeouts.append(intake.get(0).timeout)
+        now += 2.0
+    assert timeouts == [0.1, 3.0, 0.05]
 
 
 def test_a_reference_counts_toward_the_limit(monkeypatch):
