@@ -14,7 +14,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.launch import wiring
 from fmcw_lidar_ros.view.address import add_view_arguments, view_address
-from fmcw_lidar_ros.view.beside import beside
+from fmcw_lidar_ros.view.process import view_process
 
 if TYPE_CHECKING:
     from fmcw_lidar_ros.ros.launch.session import Session
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
             path = stack.enter_context(replacing(path, [old_bag(path)], args.overwrite))
         session = stack.enter_context(Session("demo", wiring.plan_simulation(given)))
         if address is not None:
-            stack.enter_context(beside(wiring.plan_viewer(address).command()))
+            stack.enter_context(view_process(wiring.plan_viewer(address).command()))
         from fmcw_lidar_ros.ros.nodes.monitor import Monitor
 
         monitor = Monitor(session.node)

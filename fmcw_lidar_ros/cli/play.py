@@ -11,7 +11,7 @@ from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.view.address import add_view_arguments, view_address
-from fmcw_lidar_ros.view.beside import beside
+from fmcw_lidar_ros.view.process import view_process
 
 _SUBSCRIBER_WAIT = 5.0
 # DDS never says that discovery is over. Even with one estimator ready, it may find a recorder or
@@ -41,9 +41,9 @@ def run(args: argparse.Namespace) -> None:
         if address is not None:
             words = args.bag, topics.namespace, address, str(start), str(rate)
             command = [sys.executable, "-m", "fmcw_lidar_ros.view.stored", *words]
-            viewer = stack.enter_context(beside(command))
-        from fmcw_lidar_ros.ros.transport.audience import starting_estimators
+            viewer = stack.enter_context(view_process(command))
         from fmcw_lidar_ros.ros.transport.bags import Player
+        from fmcw_lidar_ros.ros.transport.readiness import starting_estimators
 
         player = Player(session.node, bag, topics)
         starting = functools.partial(starting_estimators, session.node, topics.namespace or "/")

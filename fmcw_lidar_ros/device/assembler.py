@@ -3,7 +3,7 @@
 import math
 
 from fmcw_lidar_ros.device.counters import LinkCounters
-from fmcw_lidar_ros.device.layout import Layout
+from fmcw_lidar_ros.device.layout import ScanLayout
 from fmcw_lidar_ros.device.scan_buffer import ScanBuffer
 from fmcw_lidar_ros.perception.scan_rules import (
     MAX_OPEN_IN_DRIVER,
@@ -21,7 +21,7 @@ _MAX_OPEN_BYTES = 32 << 20  # Of the oldest scan's unfinished frames; twice that
 class Assembler:
     """Times are those of any steady clock, in seconds."""
 
-    def __init__(self, layout: Layout, counters: LinkCounters) -> None:
+    def __init__(self, layout: ScanLayout, counters: LinkCounters) -> None:
         self.layout, self._counters = layout, counters
         self._pattern = pattern = layout.description.scan
         self._timeout, self._window = packet_timeout(pattern), reorder_window(pattern)
@@ -53,9 +53,7 @@ class Assembler:
         quiet_since = now - REORDER_TIME
         while self._open:
             oldest = self._open[0]
-            is_next = (
-                self._closed is not None and scans_ahead(oldest.number, self._closed.number) == 1
-            )
+            is_next = self._closed and scans_ahead(oldest.number, self._closed.number) == 1
             if not is_next and oldest.opened > quiet_since:
                 break
             self._frames += oldest.take(quiet_since, self._max_blocks)
@@ -75,7 +73,7 @@ class Assembler:
         """Tell a new scan from a late packet, and start afresh if the device did."""
         if newest := self._open[-1] if self._open else self._closed:
             quiet = now - max(buffer.changed for buffer in (newest, *self._open))
-            is_late = self._closed is not None and scans_ahead(scan, self._closed.number) <= 0
+            is_late = self._closed and scans_ahead(scan, self._closed.number) <= 0
             if (
                 is_restart(self._pattern, scans_ahead(scan, newest.number), quiet, self._window)
                 or self._stamps.get(scan, stamp_ns) != stamp_ns

@@ -6,7 +6,7 @@ import numpy as np
 
 from fmcw_lidar_ros.device.assembler import Assembler
 from fmcw_lidar_ros.device.counters import LinkCounters
-from fmcw_lidar_ros.device.layout import Layout
+from fmcw_lidar_ros.device.layout import ScanLayout
 from fmcw_lidar_ros.device.packets import DESCRIPTION, POINTING, Packet, decode_packet
 from fmcw_lidar_ros.device.senders import Sender, Senders
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata
@@ -42,7 +42,7 @@ class Decoder:
         if self._assembler:
             self._frames += self._assembler.flush()
 
-    def _admit_sender(self, sender: Sender, count: int, now: float, layout: Layout) -> bool:
+    def _admit_sender(self, sender: Sender, count: int, now: float, layout: ScanLayout) -> bool:
         return self._senders.admit(sender, count, now, sender_timeout(layout.description.scan))
 
 
@@ -126,7 +126,7 @@ class PacketDecoder(Decoder):
             self._stream = stream
         assembler.add(packet.scan, packet.stamp_ns, position, packet.payload, now)
 
-    def _layout(self, packet: Packet) -> Layout:
+    def _layout(self, packet: Packet) -> ScanLayout:
         description, sample_type = self._description(packet.description_id), packet.sample_type
         sensor = description.sensor
         if packet.has_reference != bool(sensor.reference_delay):
@@ -145,7 +145,9 @@ class PacketDecoder(Decoder):
                 + explain_beam_length(sensor)
             )
         lead = POINTING.itemsize * packet.has_pointing
-        return Layout(description, sample_type, packet.samples_per_beam, self._frame_bytes, lead)
+        return ScanLayout(
+            description, sample_type, packet.samples_per_beam, self._frame_bytes, lead
+        )
 
 
 class GnuRadioDecoder(Decoder):
@@ -170,7 +172,7 @@ class GnuRadioDecoder(Decoder):
         super().__init__(description, counters, frame_bytes)
         sensor = description.sensor
         sample_type = np.dtype((number_type, () if sensor.real_valued else (2,)))
-        self._layout = Layout(description, sample_type, sensor.samples_per_beam, frame_bytes)
+        self._layout = ScanLayout(description, sample_type, sensor.samples_per_beam, frame_bytes)
         self._assembler: Assembler = Assembler(self._layout, counters)
         self._latest = self._stray = (0, 0)  # The number and size of a datagram.
         self._stray_samples = b""

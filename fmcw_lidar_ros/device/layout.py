@@ -19,7 +19,7 @@ _MAX_PERIODS = 2  # A beam's time may overrun its scan, as a scanner's speed var
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class ScanLayout:
     """Each packet asks for the sizes, so they are cached."""
 
     description: Description

@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 
 from fmcw_lidar_ros.device.counters import LinkCounters
-from fmcw_lidar_ros.device.layout import COLUMN_BYTES, Layout
+from fmcw_lidar_ros.device.layout import COLUMN_BYTES, ScanLayout
 from fmcw_lidar_ros.sensor.frame import Frame
 
 # Past this many holes a block takes no piece that would add one, which bounds its bookkeeping.
@@ -36,7 +36,7 @@ class _Block:
 
 class ScanBuffer:
     def __init__(
-        self, layout: Layout, number: int, stamp_ns: int, now: float, counters: LinkCounters
+        self, layout: ScanLayout, number: int, stamp_ns: int, now: float, counters: LinkCounters
     ) -> None:
         self.number, self.stamp_ns, self._counters = number, stamp_ns, counters
         self.opened = self.changed = now

@@ -2,7 +2,8 @@
 
 A scan is known by its `ScanKey`. It is closed once it is complete, or a later scan has overtaken
 it, or it has timed out, or too many are open. What comes for it after that is late, unless the
-stream has restarted.
+stream has restarted: its scan numbers jump, a number comes with another stamp, an old one comes
+after a timeout, or, as `replays` detects, a closed scan comes again whole.
 
 The driver applies these rules to packets, and measures overtaking in seconds. The pipeline applies
 them to frames, and counts beams instead, so that a file gives the same clouds at any speed.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot
 from fmcw_lidar_ros.perception.health import Report
 from fmcw_lidar_ros.view.address import find_address
-from fmcw_lidar_ros.view.beside import lower_priority
+from fmcw_lidar_ros.view.process import lower_priority
 
 if TYPE_CHECKING:
     from fmcw_lidar_ros.ros.nodes.viewer import ViewerNode

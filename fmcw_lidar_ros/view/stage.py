@@ -20,6 +20,9 @@ _OCTAVES = np.arange(-1, 5)
 _DOT_ANGLE, _USUAL_BEAMS = 0.0036, 4096  # Radians that a dot spans, in a scan of so many beams.
 _MAX_POINTS = 200_000  # Past this a browser lags, and dots overlap anyway.
 _RINGS, _RING_STEPS = 5, 96
+_DOT_SCALES = 0.3, 4.0  # The least and the greatest, for scans of many or few beams.
+_CROSS_ANGLE = 0.015  # Radians that an arm of an echo's cross spans.
+_FIELD_OF_VIEW = math.radians(45)
 _ARROW_TIME = 1.0  # The arrow ends where the sensor will be after these seconds.
 _REFIT = 4.0  # The stage is laid out anew once the usual range has changed by this factor.
 _SURE_POINTS = 30  # Fewer may be ghosts in a dark view, which must not throw the camera about.
@@ -60,7 +63,7 @@ class Stage:
             self._lay_out(points, len(scan.received))
         octave = np.log2(np.maximum(distance, _LEAST_SIZE) / self._middle).round()
         octave = octave.clip(_OCTAVES[0], _OCTAVES[-1])
-        dot = size * _DOT_ANGLE * np.clip((_USUAL_BEAMS / len(scan.received)) ** 0.5, 0.3, 4.0)
+        dot = size * _DOT_ANGLE * np.clip((_USUAL_BEAMS / len(scan.received)) ** 0.5, *_DOT_SCALES)
         every = -(-len(distance) // _MAX_POINTS) or 1
         for cloud, level in zip(self._clouds, _OCTAVES, strict=True):
             rows = np.flatnonzero(octave == level)[::every]
@@ -77,7 +80,7 @@ class Stage:
         reach = max(points.values["range"][points.beam == beam], default=self._far)
         lines = [np.array([np.zeros(3), reach * scan.directions[:, beam]])]
         for end in ends:
-            arms = 0.015 * max(float(np.linalg.norm(end)), self._middle) * np.eye(3)
+            arms = _CROSS_ANGLE * max(float(np.linalg.norm(end)), self._middle) * np.eye(3)
             lines += [np.array([end - arm, end + arm]) for arm in arms]
         self._beam.points = np.array(lines, np.float32)
 
@@ -90,7 +93,7 @@ class Stage:
         elif np.linalg.norm(self._centre[:2]) < 0.5:  # The beams go all round.
             eye = self._far * np.array([-1.0, -0.4, 0.8])
         for camera in cameras:
-            camera.position, camera.look_at, camera.fov = eye, target, math.radians(45)
+            camera.position, camera.look_at, camera.fov = eye, target, _FIELD_OF_VIEW
             camera.near, camera.far = self._middle / 100, self._far * 100
 
     def _lay_out(self, points: Points, beams: int) -> None:

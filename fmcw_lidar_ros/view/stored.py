@@ -19,8 +19,8 @@ from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
 from fmcw_lidar_ros.perception.health import Counters, Report, find_trouble
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.address import find_address
-from fmcw_lidar_ros.view.beside import lower_priority
 from fmcw_lidar_ros.view.page import Control, Page, whole_number
+from fmcw_lidar_ros.view.process import lower_priority
 from fmcw_lidar_ros.view.timeline import Timeline
 
 # A bench's beams may be microseconds apart. Played at their own pace, none would be seen.
@@ -28,8 +28,8 @@ _MOST_SCANS_A_SECOND = 100.0
 _SETTLING_TIME = 0.5  # Seconds without a move, after which a drag is over.
 
 
-class Player:
-    """The time controls. Until a browser looks, time stands at `start`."""
+class TimeControls:
+    """Until a browser looks, time stands at `start`."""
 
     def __init__(self, page: Page, timeline: Timeline, start: float, rate: float) -> None:
         self._page, self._timeline, self._rate = page, timeline, rate
@@ -142,11 +142,11 @@ def view_capture(
             print(f"fmcw-lidar: warning: the view ends early: {timeline.fault}", file=sys.stderr)
 
     with Page(find_address(address), source) as page, contextlib.suppress(KeyboardInterrupt):
-        player = Player(page, timeline, start, rate)
+        controls = TimeControls(page, timeline, start, rate)
         threading.Thread(target=read, daemon=True).start()
         try:
             print(f"{page.greeting}; Ctrl-C stops", flush=True)
-            player.run()
+            controls.run()
         finally:
             timeline.end()
 

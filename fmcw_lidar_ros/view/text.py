@@ -9,7 +9,6 @@ import numpy as np
 from fmcw_lidar_ros.formats.scan_packet import Shot
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity
 from fmcw_lidar_ros.perception.health import Report
-from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.view.colours import ARROW, ECHO_COLOURS, Scale
 from fmcw_lidar_ros.view.points import VAGUE, measures_velocity
 
@@ -111,7 +110,7 @@ def beam_lines(shot: Shot, beam: int) -> list[str]:
         figures.append(f"{echo.snr_db[beam]:.1f} dB")
         lines.append(f'<b style="color:{colour}">Echo</b> {", ".join(figures)}')
     if not echoes:
-        status = _status(scan, beam)
+        status = str(scan.returns.status[beam]) if scan.received[beam] else "lost"
         reason = _REASONS[status].format(**vars(shot.settings))
         lines.append(f"<b>No point</b> ({status.replace('_', ' ')}): {reason}")
     return lines
@@ -122,10 +121,6 @@ def _spread(*words: str) -> str:
     placed = zip(words, ("left", "center", "right"), strict=True)
     cells = "".join(f'<span style="flex:1;text-align:{side}">{w}</span>' for w, side in placed)
     return f'<div style="display:flex">{cells}</div>'
-
-
-def _status(scan: Scan, beam: int) -> str:
-    return str(scan.returns.status[beam]) if scan.received[beam] else "lost"
 
 
 def _measured(value: float, deviation: float, unit: str) -> str:

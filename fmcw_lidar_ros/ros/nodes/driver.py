@@ -24,8 +24,8 @@ from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, V
 from fmcw_lidar_ros.ros.nodes.mount import publish_mount
 from fmcw_lidar_ros.ros.nodes.parameters import Parameters
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
-from fmcw_lidar_ros.ros.transport.audience import starting_estimators
 from fmcw_lidar_ros.ros.transport.iq_publisher import IqPublisher
+from fmcw_lidar_ros.ros.transport.readiness import starting_estimators
 from fmcw_lidar_ros.sensor.frame import Description, Frame, move_frame
 
 # With no message to fit, frames can be large enough to share among threads. Larger ones leave

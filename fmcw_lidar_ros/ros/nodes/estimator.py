@@ -21,7 +21,7 @@ from fmcw_lidar_ros.ros.log import INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.ros.nodes.intake import Intake, Job
 from fmcw_lidar_ros.ros.nodes.outputs import Outputs
-from fmcw_lidar_ros.ros.nodes.parameters import declare_config
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters
 from fmcw_lidar_ros.ros.nodes.probe import Probe
 from fmcw_lidar_ros.ros.notices import collect_warnings
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
@@ -41,7 +41,9 @@ class EstimatorNode(Node):
         super().__init__("estimator", namespace=NAMESPACE)
         # A driver in this process reads the background itself.
         own = ("capture", "covered") if subscribe else ()
-        self._config = config = declare_config(self, "estimator", "intake", "outputs", *own)
+        parameters = Parameters(self, "estimator", "intake", "outputs", *own)
+        parameters.declare()
+        self._config = config = parameters.config
         background = BackgroundFile(config) if own else None
         self._pipeline = Pipeline(config.estimator, background.apply if background else None)
         self._sensor: Sensor | None = None

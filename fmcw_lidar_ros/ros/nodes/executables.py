@@ -1,35 +1,12 @@
 """The installed `*_node` commands. Each says what is missing if there is no ROS."""
 
+import functools
 import importlib
 import os
 import signal
 import sys
 
 from fmcw_lidar_ros.inputs.errors import InputError
-
-
-def combined() -> None:
-    _run("combined")
-
-
-def driver() -> None:
-    _run("driver")
-
-
-def estimator() -> None:
-    _run("estimator")
-
-
-def replay() -> None:
-    _run("replay")
-
-
-def simulator() -> None:
-    _run("simulator")
-
-
-def viewer() -> None:
-    _run("viewer")
 
 
 def _run(node: str) -> None:
@@ -44,3 +21,9 @@ def _run(node: str) -> None:
     except InputError as error:
         sys.exit(f"{node}_node: error: {error}")
     importlib.import_module(node_module(node)).main()
+
+
+combined, driver, estimator, replay, simulator, viewer = (
+    functools.partial(_run, node)
+    for node in ("combined", "driver", "estimator", "replay", "simulator", "viewer")
+)

@@ -33,13 +33,6 @@ from fmcw_lidar_ros.sensor.frame import Description
 _TABLES = {"sensor.modulation": write_sweep_table, "scan.directions": write_direction_table}
 
 
-def declare_config(node: Node, *sections: str) -> Config:
-    """Declare the settings of these sections of `Config` read-only, and return the whole of it."""
-    settings = Parameters(node, *sections)
-    settings.declare()
-    return settings.config
-
-
 class Parameters:
     """Some sections of `Config` as a node's parameters. Use from the executor's thread."""
 

@@ -13,7 +13,7 @@ _NICENESS = 10  # A tenth of a busy core: the page slows down, but still answers
 
 
 @contextlib.contextmanager
-def beside(command: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
+def view_process(command: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
     """If it fails it says why, and the caller goes on: a recording must not end with it."""
     child = spawn(command, {**os.environ, **ENVIRONMENT})
     try:
