@@ -3,11 +3,11 @@
 `mcap` parses the records. Its readers are not used to step through them, since they
 
 - give nothing of a chunk that is cut, and stop at one that fails its checksum;
-- load a chunk whole: an uncompressed one of 300 MiB takes 630 MiB, against 30 here;
+- load a chunk whole: an uncompressed one of 300 MiB takes 630 MiB, against 35 here;
 - decompress a chunk of any size: a file of 31 kB can take a gigabyte;
 - verify the checksum of the data section only after they have given its messages.
 
-On an ordinary file they would save a quarter of the CPU time at most.
+On an ordinary file they take about as much CPU time as this.
 """
 
 import contextlib
