@@ -27,10 +27,10 @@ from fmcw_lidar_ros.compiled.simd import (
 from fmcw_lidar_ros.compiled.vector_math import TILE, transposed_quads, turned, wrapped_cos_sin
 
 PAIR = 2 * LANES
-REPEATED = 4 * LANES  # Bins that follow a short spectrum again, so that no read has to wrap.
+REPEATED = 2 * LANES  # Bins that follow a short spectrum again, so that no read has to wrap.
 
-# `data` takes the input. The others are tables and scratch memory.
-_ROWS = "data", "twiddles", "places", "across", "tile", "spectrum"
+# `data` takes the signal, which is transformed in place. The others are tables and scratch memory.
+_ROWS = "data", "twiddles", "places", "across", "tile", "columns", "powers"
 TRANSFORM = np.dtype([("bins", "i8"), *((name, "i8") for name in _ROWS)])
 Transform = Any
 
@@ -41,43 +41,61 @@ def transform_rows(bins: int, at_once: int) -> dict[str, Singles]:
     bits, index = count.bit_length() - 1, np.arange(count)
     places = sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits))
     twiddles = np.exp(2j * np.pi * index / count).view(np.float64)
-    across = np.exp(2j * np.pi * np.outer(index, np.arange(LANES)) / bins)
+    across = np.exp(2j * np.pi * np.outer(places, np.arange(LANES)) / bins)
     return {
-        "data": aligned(count * PAIR),
+        "data": aligned(count * PAIR + PAIR),
         "twiddles": aligned(2 * count, twiddles),
         "places": aligned(count, places),
         "across": aligned(count * PAIR, np.stack([across.real, across.imag], axis=1)),
-        "tile": aligned(4 * TILE),
-        "spectrum": aligned(2 * bins + 2 * LANES),
+        "tile": aligned(2 * TILE),
+        "powers": aligned(count * LANES),
+        "columns": aligned(count * PAIR),
     }
 
 
 @stage
+def to_lanes(source: Row, windows: int, length: int, target: Row) -> None:
+    """Lay out windows of some length for `short_spectra`: in groups of 16, one in each lane."""
+    for first in range(0, windows * length, LANES * length):
+        for at in range(0, length, LANES):
+            _transpose(source, first + at, length, target, first + at * LANES, LANES)
+
+
+@stage
 def short_spectra(
-    transform: Transform, real: Row, imag: Row, start: int, spectra: Row, to: int
+    transform: Transform,
+    signal: Row,
+    carrier: Row,
+    imag: int,
+    decimation: int,
+    spectra: Row,
+    to: int,
 ) -> None:
-    """Of 16 windows in a row, each padded to twice its length, and followed by `REPEATED` bins."""
-    bins, data, tile = transform.bins, transform.data, transform.tile
-    window, width = bins // 2, bins + REPEATED
-    for at in range(0, window, LANES):
-        _transpose(real, start + at, window, data, at * PAIR, PAIR)
-        _transpose(imag, start + at, window, data, at * PAIR + LANES, PAIR)
-    quarter = bins >> 2
+    """Of 16 windows, less a carrier's phase. Each spectrum is followed by `REPEATED` bins.
+
+    Both are laid out by `to_lanes`, with their imaginary parts `imag` further on. A window is
+    summed over `decimation` samples, and padded to twice its length.
+    """
+    bins, data, powers = transform.bins, transform.data, transform.powers
+    quarter, width = bins >> 2, bins + REPEATED
     for row in range(quarter):  # The first butterflies, less the half of their rows that is zero.
-        (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + quarter)
+        a, b = _mixed(signal, carrier, row, imag, decimation)
+        c, d = _mixed(signal, carrier, row + quarter, imag, decimation)
         sums = a + c, b + d, a - c, b - d, a + d, b - c, a - d, b + c
         _store_turned(data, row, quarter, transform.twiddles, 2 * row, sums)
-    _butterflies(data, bins, transform.twiddles, 4)
+    size = _butterflies(data, bins, transform.twiddles, 4)
+    for row in range(0, bins, 4):
+        a, b, c, d, e, f, g, h = _last_sums(data, row, size)
+        at = int(singles(transform.places)[row]) * LANES
+        store(powers, at, a * a + b * b)
+        store(powers, at + 2 * quarter * LANES, c * c + d * d)
+        store(powers, at + quarter * LANES, e * e + f * f)
+        store(powers, at + 3 * quarter * LANES, g * g + h * h)
     for at in range(0, bins, LANES):
-        first = int(singles(transform.places)[at])
-        for group in range(4):
-            for row in range(4):
-                x, y = _load_pair(data, first + _reversed(group, row) * (bins >> 4))
-                store(tile, (4 * group + row) * LANES, x * x + y * y)
-        _transpose(tile, 0, LANES, spectra, to + at, width)
+        _transpose(powers, at * LANES, LANES, spectra, to + at, width)
     for first in range(to, to + LANES * width, width):
-        for at in range(first, first + REPEATED, LANES):
-            store(spectra, at + bins, load(spectra, at))
+        store(spectra, first + bins, load(spectra, first))
+        store(spectra, first + bins + LANES, load(spectra, first + LANES))
 
 
 @stage
@@ -87,19 +105,20 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
     The signal has `length` samples in the middle of `transform.data`, which has 256 bins or more.
     Two neighbouring bins then give the one between them, nearly as well as padding would.
     """
-    bins, data, tile, spectrum = transform.bins, transform.data, transform.tile, transform.spectrum
-    rows, imag = bins >> 4, bins + LANES
+    bins, data, tile, columns = transform.bins, transform.data, transform.tile, transform.columns
+    rows, imag, spectrum = bins >> 4, bins + LANES, transform.data
     # Each lane is every 16th sample. A transform across the lanes then joins them.
-    _butterflies(data, rows, transform.twiddles, 1)
+    size, quarter = _butterflies(data, rows, transform.twiddles, 1), rows >> 2
+    for row in range(0, rows, 4):
+        a, b, c, d, e, f, g, h = _last_sums(data, row, size)
+        at, across = int(singles(transform.places)[row]), transform.across
+        _store_pair(columns, at, *_turned_by(a, b, across, row))
+        _store_pair(columns, at + 2 * quarter, *_turned_by(c, d, across, row + 1))
+        _store_pair(columns, at + quarter, *_turned_by(e, f, across, row + 2))
+        _store_pair(columns, at + 3 * quarter, *_turned_by(g, h, across, row + 3))
     for at in range(0, rows, LANES):
-        start, across = int(singles(transform.places)[at]), transform.across
-        for group in range(4):
-            for row in range(4):
-                x, y = _load_pair(data, start + _reversed(group, row) * (rows >> 4))
-                cos, sin = _load_pair(across, at + 4 * group + row)
-                _store_pair(tile, LANES + 4 * group + row, *turned(x, y, cos, sin))
-        _transpose(tile, 2 * TILE, PAIR, tile, 0, PAIR)
-        _transpose(tile, 2 * TILE + LANES, PAIR, tile, LANES, PAIR)
+        _transpose(columns, at * PAIR, PAIR, tile, 0, PAIR)
+        _transpose(columns, at * PAIR + LANES, PAIR, tile, LANES, PAIR)
         _last_butterflies(tile, transform.twiddles, rows, spectrum, at, imag)
     store(spectrum, bins, load(spectrum, 0))
     store(spectrum, imag + bins, load(spectrum, imag))
@@ -120,19 +139,42 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
     return np.float64(highest(top))
 
 
+@inline
+def _mixed(signal: Row, carrier: Row, row: int, imag: int, count: int) -> tuple[Vector, Vector]:
+    at = row * count * LANES
+    a, b = turned(
+        load(signal, at), load(signal, imag + at), load(carrier, at), load(carrier, imag + at)
+    )
+    for _ in range(count - 1):
+        at += LANES
+        x, y = turned(
+            load(signal, at), load(signal, imag + at), load(carrier, at), load(carrier, imag + at)
+        )
+        a, b = a + x, b + y
+    return a, b
+
+
 @stage
-def _butterflies(data: Row, rows: int, twiddles: Row, parts: int) -> None:
-    """Transform each lane in place, in so many parts. The results are in bit-reversed order."""
-    quarter, stride = rows // parts >> 2, 2 * parts
-    while quarter:
-        for start in range(0, rows, 4 * quarter):
+def _butterflies(data: Row, rows: int, twiddles: Row, parts: int) -> int:
+    """Transform each lane in place, in so many parts, but for the last pass. Return its size."""
+    size, stride = rows // parts, 2 * parts
+    while size > 4:
+        quarter = size >> 2
+        for start in range(0, rows, size):
             for row in range(start, start + quarter):
                 _butterfly(data, row, quarter, twiddles, (row - start) * stride)
-        for row in range(0, rows if quarter == 2 else 0, 2):
-            (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + 1)
-            _store_pair(data, row, a + c, b + d)
-            _store_pair(data, row + 1, a - c, b - d)
-        quarter, stride = quarter >> 2, 4 * stride
+        size, stride = quarter, 4 * stride
+    return size
+
+
+@inline
+def _last_sums(data: Row, row: int, size: int) -> tuple[Vector, ...]:
+    """The last pass, of 2 or 4, on four rows. The rows' bins are then in bit-reversed order."""
+    if size == 4:
+        return _sums(data, row, 1)
+    (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + 1)
+    (e, f), (g, h) = _load_pair(data, row + 2), _load_pair(data, row + 3)
+    return a + c, b + d, a - c, b - d, e + g, f + h, e - g, f - h
 
 
 @inline
@@ -205,9 +247,9 @@ def _transpose(source: Row, start: int, stride: int, target: Row, to: int, step:
 
 
 @inline
-def _reversed(group: int, row: int) -> int:
-    """The bits of 4 x `group` + `row` in reverse. With no table, no address waits for a load."""
-    return group >> 1 | group << 1 & 2 | row << 1 & 4 | row << 3 & 8
+def _turned_by(x: Vector, y: Vector, table: Row, row: int) -> tuple[Vector, Vector]:
+    cos, sin = _load_pair(table, row)
+    return turned(x, y, cos, sin)
 
 
 @inline

@@ -91,6 +91,8 @@ class _StageLibrary(_PartLibrary):
         for function in ir_module.functions:
             if function.blocks and "alwaysinline" not in function.attributes:
                 function.attributes.add("noinline")
+                # Loops are short and already on vectors. Unrolled, they are slower, also to compile.
+                function.attributes.add("optsize")
         super().add_ir_module(ir_module)
 
 

@@ -157,12 +157,11 @@ def _address_of(_: Any, array: Any) -> Any:
     return (types.int64(array), generate) if array.dtype == types.float32 else None
 
 
-@intrinsic
-def _singles(_: Any, address: Any) -> Any:
+def _pointer_to(kind: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], ir.FloatType().as_pointer())
+        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
 
-    return types.CPointer(types.float32)(address), generate
+    return intrinsic(lambda _, address: (types.CPointer(kind)(address), generate))
 
 
 @intrinsic
@@ -246,7 +245,8 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 load: Any = _load  # (row, index); also from an array of int16 or doubles
 load_quads: Any = _load_quads  # (row, index, stride): four runs of four, that far apart
 address: Any = _address_of  # (array)
-singles: Any = _singles  # (address): to be indexed like an array
+singles = _pointer_to(types.float32)  # (address): to be indexed like an array
+doubles = _pointer_to(types.float64)
 load_pairs: Any = _load_pairs  # (array, index): interleaved int16 or floats, as two vectors
 store: Any = _store  # (row, index, vector or scalar)
 prefetch: Any = _prefetch  # (array, index); the index may lie past the end

@@ -1,5 +1,7 @@
 """Trigonometry, block sums and maxima on vectors. Angles are in cycles."""
 
+import math
+
 import numpy as np
 
 from fmcw_lidar_ros.compiled.jit import inline, stage
@@ -20,6 +22,7 @@ from fmcw_lidar_ros.compiled.simd import (
     singles,
     smaller,
     splat,
+    split_exponent,
     store,
     with_sign,
     zip_high,
@@ -28,6 +31,7 @@ from fmcw_lidar_ros.compiled.simd import (
 
 # Adding this to a float32 pushes its fraction out of the mantissa.
 _ROUNDER = 1.5 * 2**23
+_ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
 TILE = LANES * LANES
 
 
@@ -62,6 +66,15 @@ def angle(real: Vector, imag: Vector) -> Vector:
     )
     quadrant = 0.125 - with_sign(0.125 - octant, across - up)
     return with_sign(0.25 - with_sign(0.25 - quadrant, real), imag)
+
+
+@inline
+def logarithm(x: Vector) -> Vector:
+    """The natural one, of positive numbers, by the series of artanh. Good to 1e-6."""
+    mantissa, twos = split_exponent(x * _ROOT_TWO)
+    z = (mantissa - _ROOT_TWO) / (mantissa + _ROOT_TWO)
+    s = z * z
+    return z * (2.0 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7)))) + twos * _LOG_TWO
 
 
 @inline

@@ -10,7 +10,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 _PARTS = 8  # A stuck eighth of a beam is an echo's loss of 1.2 dB.
 # Noise of a third of a count repeats so many samples once in 700 parts. A finer ADC never does.
 _LEAST_RUN = 64
-_PROBES = 3  # In each part. Only if these agree is all of it read.
+_PROBES = 3  # They share a cache line, and agree by chance in few beams.
 
 
 class StuckTest:
@@ -19,16 +19,12 @@ class StuckTest:
         places = np.flatnonzero(kept)
         parts = max(1, min(_PARTS, len(places) // _LEAST_RUN))
         self._places = places[: len(places) // parts * parts].reshape(parts, -1).T
-        self._probes = self._places[np.linspace(0, len(self._places) - 1, _PROBES).astype(np.intp)]
 
     def find(self, samples: NDArray[Any], which: NDArray[np.intp]) -> NDArray[np.intp]:
         """Those of some beams in which a channel stands still throughout a part."""
-        for places in (self._probes, self._places):
-            which = which[_has_flat_part(samples[which[:, np.newaxis, np.newaxis], places])]
+        channels = np.moveaxis(np.atleast_3d(samples), 2, 0)
+        # Only if the first samples of a part agree is all of it read.
+        for places in (self._places[:_PROBES, :, np.newaxis], self._places[..., np.newaxis]):
+            values = np.array([channel[which, places] for channel in channels])
+            which = which[(values == values[:, :1]).all(axis=1).any(axis=(0, 1))]
         return which
-
-
-def _has_flat_part(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Of (beams, samples, parts, ...)."""
-    flat = (values == values[:, :1]).all(axis=1)
-    return np.asarray(flat.any(axis=tuple(range(1, flat.ndim))))

@@ -15,8 +15,19 @@ def transform_of(bins, at_once):
 
 
 @numba.njit
-def short_spectra(transform, real, imag, spectra):
-    fft.short_spectra(transform[0], address(real), address(imag), 0, address(spectra), 0)
+def short_spectra(transform, parts, decimation, lanes, spectra):
+    """`parts` holds the real and imaginary parts of the signal, then those of the carrier."""
+    size = len(parts) // 4
+    fft.to_lanes(address(parts), 4 * 16, size // 16, address(lanes))
+    fft.short_spectra(
+        transform[0],
+        address(lanes),
+        address(lanes[2 * size :]),
+        size,
+        decimation,
+        address(spectra),
+        0,
+    )
 
 
 @numba.njit
@@ -24,20 +35,23 @@ def add_spectrum(transform, length, power):
     return fft.add_spectrum(transform[0], length, 0.5, address(power), False)
 
 
-@pytest.mark.parametrize("bins", [32, 64, 1024])
-def test_spectra_of_sixteen_windows(bins, rng):
-    (real, imag), width = rng.standard_normal((2, 16, bins // 2)), bins + fft.REPEATED
+@pytest.mark.parametrize(("bins", "decimation"), [(32, 1), (64, 1), (128, 4), (1024, 1)])
+def test_spectra_of_sixteen_windows(bins, decimation, rng):
+    parts, width = rng.standard_normal((4, 16, bins // 2, decimation)), bins + fft.REPEATED
+    signal, carrier = parts[::2] + 1j * parts[1::2]
     (transform, _rows), spectra = transform_of(bins, 16), aligned(16 * width)
-    short_spectra(transform, aligned(real.size, real), aligned(imag.size, imag), spectra)
-    expected = np.tile(np.abs(np.fft.fft(real + 1j * imag, bins)) ** 2, 3)[:, :width]
-    np.testing.assert_allclose(spectra.reshape(16, -1), expected, atol=1e-4 * bins)
+    short_spectra(transform, aligned(parts.size, parts), decimation, aligned(parts.size), spectra)
+    expected = np.tile(np.abs(np.fft.fft((signal * carrier.conj()).sum(axis=2), bins)) ** 2, 3)[
+        :, :width
+    ]
+    np.testing.assert_allclose(spectra.reshape(16, -1), expected, atol=1e-4 * bins * decimation)
 
 
 @pytest.mark.parametrize("bins", [256, 512, 32768])
 def test_the_spectrum_of_one_long_signal_with_its_half_bins(bins, rng):
     (transform, rows), length = transform_of(bins, 1), 3 * bins // 4
     parts = np.pad(rng.standard_normal((2, length)), [(0, 0), (bins // 8, bins // 8)])
-    rows["data"][:] = parts.reshape(2, -1, 16).transpose(1, 0, 2).ravel()
+    rows["data"][: 2 * bins] = parts.reshape(2, -1, 16).transpose(1, 0, 2).ravel()
     power = aligned(2 * bins, np.full(2 * bins, 7.0))
     assert add_spectrum(transform, length, power) == power.max()
     whole = np.fft.fft(parts[0] + 1j * parts[1])

@@ -15,7 +15,7 @@ from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, sweep_of, to_
 
 
 def run(sensor, beam):
-    plan = make_plan(sensor, EstimatorSettings(), None)
+    plan = make_plan(sensor, EstimatorSettings(), None, gives_hints=False)
     work, pairs = workspace_for(plan), np.stack([beam.real, beam.imag], axis=-1)
     queue = Queue(np.zeros(1, np.intp), 1, 1)
     fit_beams(source_of(pairs[None]), queue, plan, work, np.zeros((PRIORITY + 1, 1)))

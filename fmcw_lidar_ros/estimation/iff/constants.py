@@ -79,6 +79,8 @@ CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by p
 # A match that has this share of its power on either side of its turns, and this much energy there,
 # leads its aliases by far more than `LEAD`. They are not tried.
 FILLED_SHARE, FILLED_ENERGY = 0.6, 20.0
+MIRROR_CYCLES = 1.5  # A real beat and its mirror image must part by this much there.
+TURN_STEPS = 4  # Aliases that are tested so. On short chirps, an anchor is at most that far off.
 MAX_ALIASES = 160
 # Where a turn holds the first score, all aliases are tried that short spans put within the second.
 UNEVEN, SHORT_MARGIN = 2.0, 6.0

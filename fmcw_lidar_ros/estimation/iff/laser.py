@@ -21,8 +21,8 @@ class Laser(NamedTuple):
     frequency: Floats
     stretch: NDArray[np.int16]
     """An echo counts where this is the same now and a delay ago, and is not 0."""
-    group: NDArray[np.intp]
-    """By sample of the beam. It rises wherever the phase may jump."""
+    breaks: NDArray[np.intp]
+    """The samples of the beam before which the phase may jump."""
     origin: int
     """The index of sample 0."""
 
@@ -33,8 +33,8 @@ def nominal_laser(sensor: Sensor, scales: Scales, kept: Floats) -> Laser:
     time = sample / sensor.sample_rate + sensor.trigger_delay
     frequency = sweep.frequency(time) / sensor.sample_rate
     stretch = _ramp_numbers(sensor, scales, sample)
-    group = _groups(stretch[origin : origin + scales.samples], kept)
-    return Laser(sweep.phase(time), frequency, stretch, group, origin)
+    breaks = _breaks(stretch[origin : origin + scales.samples], kept)
+    return Laser(sweep.phase(time), frequency, stretch, breaks, origin)
 
 
 def measured_laser(
@@ -45,14 +45,12 @@ def measured_laser(
     phase, frequency = integrate_sweep(frequency, stretch, scales.reference_delay, origin, size)
     around = np.zeros(size, np.int16)
     around[origin : origin + len(stretch)] = stretch
-    return Laser(phase, frequency, around, _groups(stretch, kept), origin)
+    return Laser(phase, frequency, around, _breaks(stretch, kept), origin)
 
 
-def _groups(stretch: NDArray[np.int16], kept: Floats) -> NDArray[np.intp]:
+def _breaks(stretch: NDArray[np.int16], kept: Floats) -> NDArray[np.intp]:
     known = stretch * (kept > 0)
-    starts = np.flatnonzero((known[1:] != known[:-1]) & (known[:-1] > 0)) + 1
-    edges = np.concatenate(([0], starts, [len(known)]))
-    return np.repeat(np.arange(len(edges) - 1), edges[1:] - edges[:-1])
+    return np.flatnonzero((known[1:] != known[:-1]) & (known[:-1] > 0)) + 1
 
 
 def _extent(scales: Scales) -> tuple[int, int]:

@@ -30,13 +30,17 @@ class Iff:
         self._near, self._far = to_delay(sensor, gate)
         self._general = General(sensor, settings, background, threads)
         has_shortcut = is_plain_iq(sensor) and separates_velocity(sensor)
-        self._shortcut = Shortcut(sensor, settings, background, threads) if has_shortcut else None
+        self._shortcut = None
+        if has_shortcut:
+            self._shortcut = Shortcut(
+                sensor, settings, background, threads, self._general.takes_hints
+            )
         self._can_screen = background is None
 
     def fit(self, channels: Channels, deadline: float) -> Fit:
         if not self._shortcut:
             return self._general.fit(channels, np.arange(len(channels.iq)), deadline)[0]
-        first, priority = self._shortcut.fit(channels.iq)
+        first, priority, hints = self._shortcut.fit(channels.iq)
         outside = (first.delay < self._near) | (first.delay > self._far)
         if self._echoes == 1 and not np.count_nonzero(priority + outside):
             return first
@@ -46,7 +50,9 @@ class Iff:
         which = np.flatnonzero(priority)
         if len(which) and time.monotonic() < deadline:
             which = which[np.argsort(-priority[which], kind="stable")]
-            again = self._general.fit(channels, which, deadline)[0]
+            again = self._general.fit(
+                channels, which, deadline, hints[which] if self._general.takes_hints else None
+            )[0]
             status, delay = first.status[which], again.delay[:, 0]
             is_point = again.status[:, 0] == Status.VALID
             is_point &= (status != Status.AMBIGUOUS) | (delay > self._shortcut.window_delay)
@@ -82,6 +88,8 @@ def _adopt(fit: Fit, again: Fit, which: NDArray[np.intp], better: NDArray[np.boo
 
 def _with_room(first: Fit, echoes: int) -> Fit:
     """A column for each echo. Further ones are empty, unless the beam could not be searched."""
+    if echoes == 1:
+        return Fit._make(values[:, np.newaxis] for values in first)
     fit = Fit._make(np.repeat(values[:, np.newaxis], echoes, axis=1) for values in first)
     fit.status[first.status == Status.VALID, 1:] = Status.EMPTY
     fit.snr[:, 1:] = fit.amplitude[:, 1:] = np.nan

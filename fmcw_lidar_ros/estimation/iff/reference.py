@@ -170,7 +170,7 @@ class Beam:
             slope,
             middle,
             self.frequency(np.floor(middle)) - slope,
-            self.laser.group[starts],
+            np.searchsorted(self.laser.breaks, starts, "right"),
             float(np.sum(np.abs(self.residual) ** 2 * used)),
             block,
         )
@@ -377,6 +377,7 @@ class Beam:
         """Near an anchor, an echo is a tone in each short window. Add the spectra along tracks."""
         s = self.scales
         windows = np.pad(beam, (0, -s.samples % s.window)).reshape(-1, s.window)
+        windows = windows.reshape(len(windows), -1, s.decimation).sum(axis=2)
         spectra = np.abs(np.fft.fft(windows, s.bins)) ** 2 / s.window
         tracks, starts = math.ceil(s.tracks * width / s.anchor_spacing), self.time[:: s.window]
         offsets = ((np.arange(tracks) + 0.5) / tracks - 0.5) * width
@@ -384,7 +385,7 @@ class Beam:
             self.time - anchor - offsets[:, None]
         )
         beats = np.add.reduceat(beats, starts.astype(int), 1) / np.diff(starts, append=s.samples)
-        shifts = np.rint(beats * s.bins).astype(int)
+        shifts = np.rint(beats * s.bins * s.decimation).astype(int)
         columns = (shifts[:, :, None] + np.arange(1 if s.still else s.bins)) % s.bins
         sums = spectra[np.arange(len(starts))[:, None], columns].sum(axis=1) - used.sum() / s.window
         heights = np.append(sums.max(axis=1), np.full(c.PEAK_WIDTH, -np.inf))

@@ -50,6 +50,7 @@ _FFT_REACH = 0.55  # The beat at half the sample rate, and a tenth for a gate th
 _TRUSTED = 2 / 3
 _LATEST = 0.9  # Of a ramp. A later echo hardly overlaps it.
 _MAX_DELAY = 1e6  # Samples. The tables of the laser reach back this far, in 20 MB.
+_BINS_PER_TRACK = 8  # Then the sum before a transform costs the outermost tracks 0.05 dB.
 _WORK_PER_ANCHOR = 100  # For each sample: dechirping and a transform.
 _STRAIGHT, _NEARLY_STRAIGHT = 1e-3, 0.1  # Of the chirp rate.
 _RAMP_SHARE = 0.5  # Of a beam, in equal parts on either ramp. A sinusoid has 0.38.
@@ -99,6 +100,8 @@ class Scales(NamedTuple):
     """The share of a period from there to the next turn."""
     window: int
     bins: int
+    decimation: int
+    """Samples that are summed before a window's transform. Still targets need only its middle."""
     anchor_spacing: float
     """Between the delays that the search dechirps with."""
     tracks: int
@@ -173,7 +176,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     # Two real samples fit any echo, and leave nothing to measure the noise by.
     fewest = 4 if sensor.real_valued else 2
     block = max(fewest, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
-    is_cut = False
+    is_cut, decimation = False, 1
     if by_chirp:
         window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1
         bins = max(256, 2 * _power_of_two(window - 1))
@@ -181,6 +184,8 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         longest = min(chirp / _WINDOWS_PER_CHIRP, 4 * coherence)
         window, spacing, tracks, affordable = _track_grid(sensor, rate, longest, far - near, still)
         bins, far = 2 * window, min(far, near + affordable)
+        if still:
+            decimation = _power_of_two(min(bins / (_BINS_PER_TRACK * tracks), window / _MIN_WINDOW))
         spare = max(affordable * _SMALL_WORK / _MAX_WORK, min(far - near, affordable / 2))
         is_cut = far + spare < last
         first, last = max(first, near - spare), min(last, far + spare)
@@ -221,7 +226,8 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         turn_spacing=turn_spacing,
         rise=float((high - low) / period % 1),
         window=window,
-        bins=bins,
+        bins=bins // decimation,
+        decimation=decimation,
         anchor_spacing=spacing,
         tracks=tracks,
         block=block,

@@ -37,18 +37,21 @@ def source_of(beams: NDArray[Any]) -> Source:
 
 
 @inline
-def unpack_pairs(source: Source, index: int, count: int, real: Row, imag: Row) -> None:
-    """Split one beam's interleaved I and Q, and ask for the next beam."""
+def unpack_pairs(
+    source: Source, index: int, following: int, count: int, real: Row, imag: Row
+) -> None:
+    """Split one beam's interleaved I and Q, and prefetch the following beam."""
+    ahead = (following - index) * source.stride
     for at in range(0, count, LANES):
         inside = min(at, count - LANES)  # The last vector overlaps rather than overruns.
         pair = index * source.stride + 2 * inside
         if len(source.integers):
             x, y = load_pairs(source.integers, pair)
-            prefetch(source.integers, pair + source.stride)
+            prefetch(source.integers, pair + ahead)
         elif len(source.singles):
             x, y = load_pairs(source.singles, pair)
-            prefetch(source.singles, pair + source.stride)
-            prefetch(source.singles, pair + source.stride + LANES)
+            prefetch(source.singles, pair + ahead)
+            prefetch(source.singles, pair + ahead + LANES)
         else:
             x, y = load_pairs(source.doubles, pair)
         store(real, inside, x)

@@ -25,7 +25,7 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
     delay, step = signed(work, match.delay), work.alias_step
     signs, work.slowest = (2 if work.still else 4) if work.real else 1, 1.0
     for sign in range(signs):
-        shift = _reading(work, delay, match.doppler, sign)[1]
+        shift = signed_reading(work, delay, match.doppler, sign)[1]
         work.slowest = min(work.slowest, abs(wrapped(2 * shift)) / 2 + 1 / work.chirp)
     # Outside the gate, only an alias that is far enough off can win by enough.
     change = 2 * max(work.turns, 1.0) * step / work.samples * match.scores[level]
@@ -36,7 +36,7 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
     climbs = 3 * signs
     for search in range(2 * climbs):
         sign, (low, high) = search // 3 % signs, _delays_to_try(work, search % 3)
-        base = _reading(work, delay, match.doppler, sign)[0]
+        base = signed_reading(work, delay, match.doppler, sign)[0]
         first, last = math.ceil((low - base) / step), math.floor((high - base) / step)
         if first > last:
             continue
@@ -99,7 +99,7 @@ def _try(work: Work, match: Record, level: int, sign: int, count: int) -> tuple[
     short, line = min(work.alias_level, level), min(work.line_level, level)
     if entry < work.guess_count:
         return alias.score, alias.short_score > _least_short_score(work)
-    delay, doppler = _reading(work, signed(work, match.delay), match.doppler, sign)
+    delay, doppler = signed_reading(work, signed(work, match.delay), match.doppler, sign)
     delay, doppler = delay + count * work.alias_step, wrapped(doppler + count * work.alias_shift)
     trial = work.matches[w.TRIAL] if count or sign or not work.by_chirp else match
     if count or sign or not work.by_chirp:
@@ -139,7 +139,7 @@ def _least_short_score(work: Work) -> float:
 
 
 @stage
-def _reading(work: Work, delay: float, doppler: float, sign: int) -> tuple[float, float]:
+def signed_reading(work: Work, delay: float, doppler: float, sign: int) -> tuple[float, float]:
     """One of the readings of two beats that one photodiode cannot sign."""
     if not sign:
         return delay, doppler * (not work.still)

@@ -1,5 +1,6 @@
 """Feed beams, and the sweep that each one's reference shows, to the kernel."""
 
+import math
 import queue
 import time
 import warnings
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
+from fmcw_lidar_ros.estimation.iff.constants import FEW_ANCHORS
 from fmcw_lidar_ros.estimation.iff.general import beams
 from fmcw_lidar_ros.estimation.iff.general.workspace import Workspace
 from fmcw_lidar_ros.estimation.iff.laser import measured_laser, nominal_laser
@@ -29,8 +31,9 @@ from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-# Samples between two looks at the clock, and for a Ctrl-C: a millisecond or two.
-_BATCH_SAMPLES = 32_000
+# Samples between two looks at the clock: a millisecond or two. With no deadline a batch is longer,
+# since each return to Python costs as much as a few beams, but leaves each thread several.
+_TIMED_BATCH, _LONGEST_BATCH, _LEAST_BATCHES = 32_000, 512_000, 8
 # Of the valid beams. A few are ambiguous on any sensor, where two echoes share a beat.
 _MANY_AMBIGUOUS = 0.2
 # Beams, and a share of all that were searched. Fewer may be chance, or false alarms.
@@ -50,6 +53,8 @@ class General:
         self._sensor, self._background, self._threads = sensor, background, threads
         self._scales, self._spans = make_scales(sensor, settings)
         warn_of_limits(sensor, settings, self._scales)
+        anchors = (self._scales.far - self._scales.first) / self._scales.anchor_spacing
+        self.takes_hints = bool(self._scales.by_chirp and anchors > FEW_ANCHORS)
         self._any_speed = self._scales.still and not settings.distance_only
         self._advice = alias_advice(sensor, self._scales)
         self._seen = np.zeros(len(Status), np.intp)
@@ -60,16 +65,26 @@ class General:
         # Ready before data comes. Called directly, it spares Numba a look at each type.
         space = self._workspace()
         no_beams = source_of(np.zeros((0, 1, 2), np.int16)), np.arange(0), np.zeros(0, bool)
-        arguments = space.record, *no_beams, np.zeros((0, 1, 1))
+        arguments = space.record, *no_beams, np.zeros(0), np.zeros((0, 1, 1))
         dispatcher: Any = beams.estimate_beams
         self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
         self._idle.put(space)
 
     def fit(
-        self, channels: Channels, which: NDArray[np.intp], deadline: float, advise: bool = True
+        self,
+        channels: Channels,
+        which: NDArray[np.intp],
+        deadline: float,
+        hints: Floats | None = None,
+        advise: bool = True,
     ) -> tuple[Fit, NDArray[np.bool_]]:
-        """The echoes of some beams, in this order, and whether each has one outside the gate."""
-        count, batch = len(which), max(1, _BATCH_SAMPLES // self._scales.samples)
+        """The echoes of some beams, in this order, and whether each has one outside the gate.
+
+        `hints` has a delay for each, in samples, at which its strongest echo probably lies; or NaN.
+        """
+        hinted = np.full(len(which), np.nan) if hints is None else hints
+        count = len(which)
+        batch = self._batch_size(count, deadline)
         results = np.full((count, self._scales.max_echoes, beams.FAR_ECHO + 1), np.nan)
         results[..., beams.STATUS :] = Status.SKIPPED, 0, 0
         faults = np.zeros(count, np.uint8)
@@ -82,7 +97,9 @@ class General:
                 if start and time.monotonic() >= deadline:
                     break
                 rows = slice(start, start + batch)
-                faults[rows] = self._estimate(space, channels, source, which[rows], results[rows])
+                faults[rows] = self._estimate(
+                    space, channels, source, which[rows], hinted[rows], results[rows]
+                )
             self._idle.put(space)
 
         self._threads.run(run, -(-count // batch))
@@ -106,6 +123,11 @@ class General:
             fit = allow_for_any_speed(self._sensor, self._scales, fit)
         return fit, results[:, 0, beams.NEAR_ECHO :].sum(axis=1) > 0
 
+    def _batch_size(self, count: int, deadline: float) -> int:
+        share = count * self._scales.samples // (_LEAST_BATCHES * self._threads.count)
+        samples = min(share, _LONGEST_BATCH) if deadline == math.inf else 0
+        return max(1, max(samples, _TIMED_BATCH) // self._scales.samples)
+
     def _advise(self, status: NDArray[np.uint8], delay: Floats) -> None:
         """Say once which gate would settle the aliases. No gate helps a beam without a match."""
         is_open = (status == Status.SKIPPED) | (status == Status.UNUSABLE)
@@ -122,6 +144,7 @@ class General:
         channels: Channels,
         source: Source | None,
         which: NDArray[np.intp],
+        hints: Floats,
         results: Floats,
     ) -> Any:
         """Fill the results of some beams, and return the faults of their references."""
@@ -130,17 +153,17 @@ class General:
             cleaned, mirrored = self._background.remove(self._sensor, channels.iq[which])
             source, places = source_of(as_pairs(cleaned)), np.arange(len(which))
         if channels.reference is None:
-            self._kernel(space.record, source, places, mirrored, results)
+            self._kernel(space.record, source, places, mirrored, hints, results)
             return Fault.NONE
         sweep = measure_sweep(self._sensor, channels.reference[which])
         for beam, (frequency, stretch) in enumerate(zip(*sweep[:2], strict=True)):
             # A sweep other than the config's would scale every range.
-            if not stretch.any() or sweep.faults[beam] == Fault.WRONG_SPAN:
+            if not stretch.any() or int(sweep.faults[beam]) == Fault.WRONG_SPAN:
                 results[beam, :, beams.STATUS] = Status.UNUSABLE
                 continue
             space.set_laser(measured_laser(self._scales, frequency, stretch, self._kept))
             one = slice(beam, beam + 1)
-            self._kernel(space.record, source, places[one], mirrored[one], results[one])
+            self._kernel(space.record, source, places[one], mirrored[one], hints[one], results[one])
         return sweep.faults
 
     def _workspace(self) -> Workspace:

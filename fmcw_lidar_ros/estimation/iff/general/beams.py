@@ -36,6 +36,7 @@ def estimate_beams(
     source: Source,
     which: NDArray[np.intp],
     mirrored: NDArray[np.bool_],
+    hints: Floats,
     results: Floats,
 ) -> None:
     """Estimate some of the beams. A `mirrored` one gives its strongest echo only."""
@@ -44,8 +45,12 @@ def estimate_beams(
         if work.real:
             unpack_real(source, which[place], work.samples, work.real_part)
         else:
-            unpack_pairs(source, which[place], work.samples, work.real_part, work.imag_part)
+            following = which[min(place + 1, len(which) - 1)]
+            unpack_pairs(
+                source, which[place], following, work.samples, work.real_part, work.imag_part
+            )
         work.echo_count = work.retries = work.lone = 0
+        work.hint = hints[place]
         work.mirrored, unit = mirrored[place], clean(work)
         work.suspect = unit > 0 and is_steady(work)  # Whatever the search finds, that is not empty.
         while (

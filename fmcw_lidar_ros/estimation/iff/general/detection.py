@@ -30,7 +30,6 @@ from fmcw_lidar_ros.estimation.iff.general.delays import signed
 from fmcw_lidar_ros.estimation.iff.general.spans import (
     best_level,
     energies_at,
-    excess_of,
     fill_spans,
     measure,
     measure_level,
@@ -107,31 +106,6 @@ def span_ripple(work: Work, level: int) -> float:
             squares + each * each / (used + 1e-9),
         )
     return total(squares) * total(samples) / total(energy) ** 2 - 1.0
-
-
-@stage
-def fills_its_turns(work: Work, match: Record) -> bool:
-    """Whether the blocks hold the echo on both sides of its turns, where its aliases would not."""
-    blocks, width, noise = work.blocks, work.width, noise_of(match, work.line_level)
-    power = excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
-    reach, first = (
-        min(work.alias_step, work.lengths[work.line_level]),
-        match.delay + work.first_turn,
-    )
-    for side in range(-1, 1):
-        start = first % work.turn_spacing + side * reach - work.turn_spacing
-        excess = samples = 0.0
-        while start < work.samples:
-            x = y = used = 0.0
-            end = min(math.floor((start + reach) / work.block), work.count)
-            for at in range(max(math.ceil(start / work.block), 0), end):
-                x, y = x + singles(blocks)[at], y + singles(blocks)[width + at]
-                used += singles(blocks)[w.USED * width + at]
-            excess += (x * x + y * y) / used - noise if used else 0.0
-            start, samples = start + work.turn_spacing, samples + used
-        if not excess > max(c.FILLED_SHARE * power * samples, c.FILLED_ENERGY * noise):
-            return False
-    return True
 
 
 @stage

@@ -14,6 +14,7 @@ from fmcw_lidar_ros.compiled.simd import (
     Row,
     Vector,
     absolute,
+    highest,
     lane_index,
     larger,
     load,
@@ -22,18 +23,20 @@ from fmcw_lidar_ros.compiled.simd import (
     split_exponent,
     store,
 )
+from fmcw_lidar_ros.compiled.vector_math import logarithm
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import row_of
-from fmcw_lidar_ros.estimation.iff.general.workspace import MAX_BAND, RING, Work
+from fmcw_lidar_ros.estimation.iff.general.workspace import MAX_BAND, Work
 
-_COLUMNS = 4  # Slope, time, beat and phase.
-_ENTRIES = MAX_BAND + _COLUMNS  # Of a row of `work.factor`.
+_GROUP = 4  # Entries of the factor that are summed at once. Slope, time, beat and phase are one.
+# A row of `work.factor`: those four, the pivot's inverse, then the band and a group of zeros.
+_INVERSE, _BAND = _GROUP * LANES, (_GROUP + 1) * LANES
 _COVARIANCES = MAX_BAND + LANES  # Of a row of `work.covariance`.
 _UNRELATED = 1e6  # The variance of a step across a break, in cycles squared.
 _ROUNDING = 2e-7  # Of single precision, in a difference of large terms.
-# Rows of `work.lanes`.
-_DRIFT, _SIZE, _EXPONENT, _MISFIT, _DELAY, _DOPPLER, _DELAY_VARIANCE, _DOPPLER_VARIANCE = range(8)
+# Rows of `work.models`.
+_DRIFT, _LIKELIHOOD, _MISFIT, _DELAY, _DOPPLER, _DELAY_VARIANCE, _DOPPLER_VARIANCE = range(7)
 
 
 @inline
@@ -44,7 +47,7 @@ def _column(work: Work, row: int) -> Row:
 @stage
 def solve(work: Work, count: int, delay: float) -> tuple[float, float, float, float]:
     """The step in delay and Doppler shift, and their deviations, from so many segments."""
-    band, lanes = _fill_covariance(work, count, delay), singles(work.lanes)
+    band, lanes = _fill_covariance(work, count, delay), singles(work.models)
     joined, noise, drift, beat = 0.0, 0.0, 0.0, 0.0
     for step in range(count - 1):
         each = singles(_column(work, w.JOINED))[step]
@@ -58,35 +61,15 @@ def solve(work: Work, count: int, delay: float) -> tuple[float, float, float, fl
     for trial in range(c.DRIFT_TRIALS + 1):
         lanes[trial] = lanes[trial + LANES // 2] = amount * (trial > 0)
         amount *= c.DRIFT_STEP
-    _weigh(work, count - 1, band, (c.TRIGGER_TURN * max(work.turns, 1.0) / max(beat, 1e-6)) ** 2)
+    trigger_variance = (c.TRIGGER_TURN * max(work.turns, 1.0) / max(beat, 1e-6)) ** 2
+    _fit_models(work, count - 1, band, trigger_variance, freedom)
 
-    # One beam shows the size of a drift only roughly, so take the mean over all models.
-    plain = highest = -math.inf
-    odds = delay = doppler = delay_std = doppler_std = 0.0
-    for lane in range(LANES):
-        misfit = max(lanes[_MISFIT * LANES + lane], 1e-30) / freedom
-        size = math.log(lanes[_SIZE * LANES + lane]) + math.log(2) * lanes[_EXPONENT * LANES + lane]
-        likelihood = -(size + freedom * math.log(misfit)) / 2
-        plain = plain if lane else likelihood
-        if not likelihood > highest - c.NEGLIGIBLE:
-            continue
-        old, new = 1.0, math.exp(-abs(likelihood - highest))
-        if likelihood > highest:
-            old, new, highest = new, 1.0, likelihood
-        odds, delay = odds * old + new, delay * old + new * lanes[_DELAY * LANES + lane]
-        doppler = doppler * old + new * lanes[_DOPPLER * LANES + lane]
-        delay_std = delay_std * old + new * math.sqrt(
-            misfit * lanes[_DELAY_VARIANCE * LANES + lane]
-        )
-        doppler_std *= old
-        doppler_std += new * math.sqrt(misfit * lanes[_DOPPLER_VARIANCE * LANES + lane])
-    if not odds > 0:
-        return 0.0, 0.0, math.inf, math.inf
     # The stated noise holds unless the residuals contradict it beyond doubt.
-    misfit = max(lanes[_MISFIT * LANES], 1e-30) / freedom
+    plain, best = lanes[_LIKELIHOOD * LANES], highest(load(work.models, _LIKELIHOOD * LANES))
+    misfit = np.float64(lanes[_MISFIT * LANES])
     doubt = math.log(misfit) / (c.MISFIT_DEVIATIONS * math.sqrt(2 / freedom))
-    if doubt > 1 or highest > plain + c.DRIFT_EVIDENCE:
-        return delay / odds, doppler / odds, delay_std / odds, doppler_std / odds * (not work.still)
+    if not (doubt <= 1 and best <= plain + c.DRIFT_EVIDENCE):
+        return _mean_of_models(work, np.float64(best))
     scale = misfit if doubt < -1 else 1.0
     return (
         np.float64(lanes[_DELAY * LANES]),
@@ -96,6 +79,25 @@ def solve(work: Work, count: int, delay: float) -> tuple[float, float, float, fl
     )
 
 
+@outline
+def _mean_of_models(work: Work, best: float) -> tuple[float, float, float, float]:
+    """One beam shows the size of a drift only roughly, so each model counts by its likelihood."""
+    lanes = singles(work.models)
+    odds = delay = doppler = delay_std = doppler_std = 0.0
+    for lane in range(LANES):
+        if lanes[_LIKELIHOOD * LANES + lane] > best - c.NEGLIGIBLE:
+            each = math.exp(lanes[_LIKELIHOOD * LANES + lane] - best)
+            misfit = np.float64(lanes[_MISFIT * LANES + lane])
+            odds += each
+            delay += each * lanes[_DELAY * LANES + lane]
+            doppler += each * lanes[_DOPPLER * LANES + lane]
+            delay_std += each * math.sqrt(misfit * lanes[_DELAY_VARIANCE * LANES + lane])
+            doppler_std += each * math.sqrt(misfit * lanes[_DOPPLER_VARIANCE * LANES + lane])
+    if not odds > 0:
+        return 0.0, 0.0, math.inf, math.inf
+    return delay / odds, doppler / odds, delay_std / odds, doppler_std / odds * (not work.still)
+
+
 @inline
 def _length(work: Work, segment: int) -> float:
     return singles(_column(work, w.HIGH))[segment] - singles(_column(work, w.LOW))[segment]
@@ -103,7 +105,7 @@ def _length(work: Work, segment: int) -> float:
 
 @outline
 def _fill_covariance(work: Work, count: int, delay: float) -> int:
-    """Of each segment's mean phase with those from there on. Return the band of the steps'.
+    """Of the segments' mean phases, then of the steps between them. Return the latter's band.
 
     Phase noise has a triangle for its autocorrelation, whose second sum is a cubic.
     """
@@ -127,6 +129,13 @@ def _fill_covariance(work: Work, count: int, delay: float) -> int:
         own = lag**2 + part * (1 - part) + _ROUNDING * lag**3 / length
         own = work.diffusion * own / length + 1 / singles(_column(work, w.WEIGHT))[row]
         singles(work.covariance)[row * _COVARIANCES] += own
+    means, steps = work.covariance, work.step_covariance
+    for row in range(0, (count - 1) * _COVARIANCES, _COVARIANCES):
+        for at in range(row, row + band, LANES):
+            crossed = load(means, at + 1) + load(means, at + _COVARIANCES - 1)
+            store(steps, at, load(means, at) + load(means, at + _COVARIANCES) - crossed)
+        both = singles(means)[row] + singles(means)[row + _COVARIANCES]
+        singles(steps)[row] = both - 2 * singles(means)[row + 1]
     return band
 
 
@@ -138,28 +147,21 @@ def _cubic(apart: Vector, lag: float) -> Vector:
 
 @inline
 def _step_covariance(work: Work, step: int, ahead: int) -> float:
-    means, at = singles(work.covariance), step * _COVARIANCES + ahead
-    crossed = means[at + 1] + means[at + _COVARIANCES - 1 if ahead else at + 1]
-    return means[at] + means[at + _COVARIANCES] - crossed
+    return singles(work.step_covariance)[step * _COVARIANCES + ahead]
 
 
-@stage
-def _weigh(work: Work, steps: int, band: int, trigger_variance: float) -> None:
-    """Fill `work.lanes`, by a banded LDL factor whose rows enter and leave a ring."""
-    factor, drift, size, exponent = work.factor, load(work.lanes, 0), splat(1.0), splat(0.0)
+@outline
+def _fit_models(work: Work, steps: int, band: int, trigger_variance: float, freedom: float) -> None:
+    """Fill `work.models`, by a banded LDL factor."""
+    factor, drift, size, exponent = work.factor, load(work.models, 0), splat(1.0), splat(0.0)
     aa = ab = at = ay = bb = bt = by = tt = ty = yy = splat(0.0)
-    columns = MAX_BAND * LANES
-    for step in range(1 - band, steps):
-        if step + band - 1 < steps:
-            _enter(work, step + band - 1, min(band, steps - step - band + 1), drift)
-        if step < 0:
-            continue
-        row, reach = (step & (RING - 1)) * _ENTRIES * LANES, min(band, steps - step)
-        pivot = larger(load(factor, row), 1e-6 * _step_covariance(work, step, 0) + 1e-30)
+    for step in range(steps):
+        row = _factor_row(work, step, band, min(band, steps - step), drift)
+        pivot = larger(load(factor, row + _BAND), 1e-6 * _step_covariance(work, step, 0) + 1e-30)
         size, twos = split_exponent(size * pivot)
         exponent, inverse = exponent + twos, 1.0 / pivot
-        a, b = load(factor, row + columns), load(factor, row + columns + LANES)
-        t, y = load(factor, row + columns + 2 * LANES), load(factor, row + columns + 3 * LANES)
+        store(factor, row + _INVERSE, inverse)
+        a, b, t, y = _load_group(factor, row)
         aa, ab, at, ay = (
             aa + a * inverse * a,
             ab + a * inverse * b,
@@ -168,22 +170,6 @@ def _weigh(work: Work, steps: int, band: int, trigger_variance: float) -> None:
         )
         bb, bt, by = bb + b * inverse * b, bt + b * inverse * t, by + b * inverse * y
         tt, ty, yy = tt + t * inverse * t, ty + t * inverse * y, yy + y * inverse * y
-        for ahead in range(1, reach):
-            other, gain = (
-                (step + ahead & (RING - 1)) * _ENTRIES * LANES,
-                load(factor, row + ahead * LANES) * inverse,
-            )
-            for entry in range(0, (reach - ahead) * LANES, LANES):
-                left = load(factor, other + entry) - gain * load(
-                    factor, row + ahead * LANES + entry
-                )
-                store(factor, other + entry, left)
-            for entry in range(columns, columns + _COLUMNS * LANES, LANES):
-                store(
-                    factor,
-                    other + entry,
-                    load(factor, other + entry) - gain * load(factor, row + entry),
-                )
     # The trigger's error is a third unknown, with a prior. It is eliminated first.
     prior = (lane_index() > LANES // 2 - 0.5) * trigger_variance
     widened = 1.0 + prior * tt
@@ -201,27 +187,71 @@ def _weigh(work: Work, steps: int, band: int, trigger_variance: float) -> None:
     for each in (aa, bb, widened):
         size, twos = split_exponent(size * each)
         exponent += twos
-    store(work.lanes, _SIZE * LANES, size)
-    store(work.lanes, _EXPONENT * LANES, exponent)
-    store(work.lanes, _MISFIT * LANES, larger(yy - delay * ay - doppler * by, 1e-6 * yy))
-    store(work.lanes, _DELAY * LANES, delay)
-    store(work.lanes, _DOPPLER * LANES, doppler)
-    store(work.lanes, _DELAY_VARIANCE * LANES, 1.0 / aa)
-    store(work.lanes, _DOPPLER_VARIANCE * LANES, 1.0 / bb + share * share / aa)
+    misfit = larger(larger(yy - delay * ay - doppler * by, 1e-6 * yy) / freedom, 1e-30)
+    log_size = logarithm(size) + exponent * math.log(2)
+    store(work.models, _LIKELIHOOD * LANES, (log_size + logarithm(misfit) * freedom) * -0.5)
+    store(work.models, _MISFIT * LANES, misfit)
+    store(work.models, _DELAY * LANES, delay)
+    store(work.models, _DOPPLER * LANES, doppler)
+    store(work.models, _DELAY_VARIANCE * LANES, 1.0 / aa)
+    store(work.models, _DOPPLER_VARIANCE * LANES, 1.0 / bb + share * share / aa)
 
 
 @inline
-def _enter(work: Work, step: int, reach: int, drift: Vector) -> None:
-    """Put a step's covariance with the next ones, and its columns, into the ring."""
-    row, joined = (step & (RING - 1)) * _ENTRIES * LANES, singles(_column(work, w.JOINED))[step]
-    for ahead in range(2, reach):
-        store(work.factor, row + ahead * LANES, _step_covariance(work, step, ahead))
-    own, shared = (
-        _step_covariance(work, step, 0) + _UNRELATED * (1 - joined),
-        _length(work, step + 1),
+def _factor_row(work: Work, step: int, band: int, reach: int, drift: Vector) -> int:
+    """Fill a step's row: its covariances and columns, less what the earlier steps explain."""
+    width, joined = _BAND + (band + _GROUP) * LANES, singles(_column(work, w.JOINED))[step]
+    factor, row = work.factor, step * width
+    for ahead in range(0, reach, _GROUP):
+        a, b = (
+            splat(_step_covariance(work, step, ahead)),
+            splat(_step_covariance(work, step, ahead + 1)),
+        )
+        d, e = (
+            splat(_step_covariance(work, step, ahead + 2)),
+            splat(_step_covariance(work, step, ahead + 3)),
+        )
+        if not ahead:
+            shared = _length(work, step + 1)
+            a += drift * ((_length(work, step) + shared) / 3) + _UNRELATED * (1 - joined)
+            b += drift * (shared / 6)
+        depth, at = min(band - ahead, step + 1), _BAND + ahead * LANES
+        _eliminate(factor, row, width, depth, at, LANES, (a, b, d, e))
+    for ahead in range(band, band + _GROUP):
+        store(factor, row + _BAND + ahead * LANES, 0.0)
+    columns = (
+        splat(singles(_column(work, w.STEP_SLOPE))[step] * joined),
+        splat(singles(_column(work, w.STEP_TIME))[step] * joined),
+        splat(singles(_column(work, w.STEP_BEAT))[step] * joined),
+        splat(singles(_column(work, w.STEP_PHASE))[step] * joined),
     )
-    store(work.factor, row, drift * ((_length(work, step) + shared) / 3) + own)
-    store(work.factor, row + LANES, drift * (shared / 6) + _step_covariance(work, step, 1))
-    for column in range(_COLUMNS):
-        value = singles(_column(work, w.STEP_SLOPE + column))[step] * joined
-        store(work.factor, row + (MAX_BAND + column) * LANES, value)
+    _eliminate(factor, row, width, min(band, step + 1), 0, 0, columns)
+    return row
+
+
+@inline
+def _eliminate(
+    factor: Row, row: int, width: int, depth: int, at: int, skew: int, group: tuple[Vector, ...]
+) -> None:
+    """Store four entries of a row. In each earlier row, their columns lie `skew` further on."""
+    a, b, d, e = group
+    for back in range(depth - 1, 0, -1):
+        earlier = row - back * width
+        gain = load(factor, earlier + _BAND + back * LANES) * load(factor, earlier + _INVERSE)
+        p, q, r, s = _load_group(factor, earlier + at + back * skew)
+        a, b, d, e = a - gain * p, b - gain * q, d - gain * r, e - gain * s
+    row += at
+    store(factor, row, a)
+    store(factor, row + LANES, b)
+    store(factor, row + 2 * LANES, d)
+    store(factor, row + 3 * LANES, e)
+
+
+@inline
+def _load_group(row: Row, at: int) -> tuple[Vector, ...]:
+    return (
+        load(row, at),
+        load(row, at + LANES),
+        load(row, at + 2 * LANES),
+        load(row, at + 3 * LANES),
+    )

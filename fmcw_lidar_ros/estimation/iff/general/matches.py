@@ -5,16 +5,17 @@ import math
 from fmcw_lidar_ros.compiled.jit import outline, stage
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
+from fmcw_lidar_ros.estimation.iff.general.blocks import fold
 from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats, in_gate
 from fmcw_lidar_ros.estimation.iff.general.detection import (
-    fills_its_turns,
     is_on_both_chirps,
     is_steady,
     margin,
     span_ripple,
 )
-from fmcw_lidar_ros.estimation.iff.general.search import add_candidates
+from fmcw_lidar_ros.estimation.iff.general.search import add_candidates, search_anchor
 from fmcw_lidar_ros.estimation.iff.general.spans import best_level, climb, excess_of
+from fmcw_lidar_ros.estimation.iff.general.turns import settle_by_turns
 from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
 
@@ -25,14 +26,27 @@ def find_matches(work: Work) -> int:
     if not work.residual > max(floor, work.kept * work.power / c.MAX_SNR):
         return 0
     lowest = max(work.search_floor, c.GRID_SHARE * floor * work.samples / work.residual)
-    work.guess_count = 0
-    add_candidates(work, work.first, work.far, lowest)  # A near echo must never pass for none.
-    count = _follow_up(work, 0, floor)
+    count = _matches_at_hint(work, lowest)
+    if not count:
+        work.guess_count = 0
+        add_candidates(work, work.first, work.far, lowest)  # A near echo must never pass for none.
+        count = _follow_up(work, 0, floor)
     if work.far >= work.last or not (_hides_strong_echo(work, count) or _may_be_trace(work, count)):
         return count
     work.guess_count = 0
     add_candidates(work, work.far, work.last, lowest)
     return _follow_up(work, count, floor)
+
+
+@outline
+def _matches_at_hint(work: Work, lowest: float) -> int:
+    """One anchor is enough if it shows an echo, and no more, where the strongest should be."""
+    if work.echo_count or work.mirrored or math.isnan(work.hint) or not in_gate(work, work.hint):
+        return 0
+    work.guess_count = 0
+    search_anchor(work, fold(work, work.hint), work.anchor_spacing, -1, lowest)
+    count = _follow_up(work, 0, 0.0)
+    return int(count == 1 and work.matches[0].is_whole > 0)
 
 
 @stage
@@ -54,9 +68,11 @@ def _follow_up(work: Work, count: int, floor: float) -> int:
         is_high = work.by_chirp and guess.score > work.thresholds[work.chirp_level]
         is_promising = is_high or margin(work, match, 0.0) >= c.PROMISING
         if is_promising and excess_of(match, work.line_level) >= floor:
-            match.ripple = span_ripple(work, work.line_level)
-            is_plain = work.by_chirp and work.turns and not (work.real or work.echo_count)
-            match.is_whole = is_plain and fills_its_turns(work, match)
+            match.ripple = span_ripple(work, work.line_level) if work.far < work.last else 0.0
+            is_plain = work.by_chirp and work.turns and not work.echo_count
+            match.is_whole = is_plain and settle_by_turns(work, match)
+            if match.is_whole and work.far < work.last:
+                match.ripple = span_ripple(work, work.line_level)
             match.rank = match.scores[best_level(work, match, work.line_level)]
             match.rank += c.LEAD_FROM_OUTSIDE * in_gate(work, match.delay)
             at = count

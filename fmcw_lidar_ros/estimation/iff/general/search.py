@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fmcw_lidar_ros.compiled.fft import PAIR, REPEATED, add_spectrum, short_spectra
+from fmcw_lidar_ros.compiled.fft import PAIR, REPEATED, add_spectrum, short_spectra, to_lanes
 from fmcw_lidar_ros.compiled.jit import inline, outline, stage
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
@@ -24,6 +24,8 @@ from fmcw_lidar_ros.estimation.iff.general.blocks import echo_phase, row_of, wra
 from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats
 from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
+_SUMMED = 2 * REPEATED  # Bins at once, so that no addition waits for the one before.
+
 
 @stage
 def add_candidates(work: Work, near: float, far: float, floor: float) -> None:
@@ -31,23 +33,31 @@ def add_candidates(work: Work, near: float, far: float, floor: float) -> None:
 
     A peak's height is its energy beyond the noise, in noise powers. It must pass `floor`.
     """
-    count, between = math.ceil((far - near) / work.anchor_spacing), 0
-    if work.by_chirp and count > c.FEW_ANCHORS:
-        count = (count + 1) // 2
-        between = count + (far - near < work.period)
+    count = math.ceil((far - near) / work.anchor_spacing)
+    is_coarse = work.by_chirp and count > c.FEW_ANCHORS
+    count = (count + 1) // 2 if is_coarse else count
     is_gate, width = near == work.first and far == work.far, (far - near) / max(count, 1)
-    for turn in range(count + between):
-        if turn == count and not _is_faint(work):
-            break
-        anchor = near + (turn + 0.5 if turn < count else turn - count) * width
-        slot = min(turn, work.max_carriers) if is_gate else work.max_carriers
-        if slot >= work.carrier_count:
-            _fill_carrier(work, anchor, width, slot)
-            work.carrier_count += slot < work.max_carriers
-        if work.by_chirp:
-            _pair_peaks(work, slot, anchor, floor)
-        else:
-            _sum_tracks(work, slot, anchor, width, floor)
+    if not work.by_chirp:
+        _to_windows(work, work.real_part, work.imag_part, work.windows)
+    for number in range(count):
+        search_anchor(work, near + (number + 0.5) * width, width, number if is_gate else -1, floor)
+    if is_coarse and _is_faint(work):
+        for number in range(count + (far - near < work.period)):
+            search_anchor(
+                work, near + number * width, width, count + number if is_gate else -1, floor
+            )
+
+
+@stage
+def search_anchor(work: Work, anchor: float, width: float, number: int, floor: float) -> None:
+    """An anchor with a `number` of 0 or more is the same in each beam, so its carrier is kept."""
+    slot = number if 0 <= number < work.max_carriers else work.max_carriers
+    if slot == work.max_carriers or not singles(work.carrier_used)[slot]:
+        _fill_carrier(work, anchor, width, slot)
+    if work.by_chirp:
+        _pair_peaks(work, slot, anchor, floor)
+    else:
+        _sum_tracks(work, slot, anchor, width, floor)
 
 
 @inline
@@ -63,12 +73,16 @@ def _fill_carrier(work: Work, anchor: float, width: float, slot: int) -> None:
     work.kept_part, work.dechirped_delay = work.unblanked, math.nan  # Not this beam's wild samples.
     used, (cosines, sines) = echo_phase(work, anchor, 0.0), _carrier(work, slot)
     work.kept_part = kept
+    if not work.by_chirp:
+        cosines, sines = work.new_carrier, row_of(work.new_carrier, 1, work.sample_width)
     for at in range(0, work.samples, LANES):
         cos, sin = wrapped_cos_sin(load(work.phase, at))
         store(cosines, at, cos * load(used, at))
         store(sines, at, sin * load(used, at))
         counted += load(used, at)
     singles(work.carrier_used)[slot] = total(counted)
+    if not work.by_chirp:
+        _to_windows(work, cosines, sines, _carrier(work, slot)[0])
     # A parabola through the mean beats of three delays, each window's own.
     late, frequency, reach = (
         work.origin - int(np.rint(anchor)),
@@ -93,6 +107,12 @@ def _fill_carrier(work: Work, anchor: float, width: float, slot: int) -> None:
 def _carrier(work: Work, slot: int) -> tuple[Row, Row]:
     cosines = row_of(work.carriers, 2 * slot, work.sample_width)
     return cosines, row_of(cosines, 1, work.sample_width)
+
+
+@inline
+def _to_windows(work: Work, real: Row, imag: Row, target: Row) -> None:
+    to_lanes(real, _windows(work), work.window, target)
+    to_lanes(imag, _windows(work), work.window, row_of(target, 1, work.sample_width))
 
 
 @inline
@@ -138,7 +158,7 @@ def _pair_peaks(work: Work, slot: int, anchor: float, floor: float) -> None:
         return
     # An echo's peak with a sidelobe or with noise is no further echo.
     least = c.CHIRP_BALANCE * min(top_up, top_down)
-    falls, count = singles(work.lanes), 0
+    falls, count = singles(work.falling_peaks), 0
     while not work.still and count < c.PEAKS_PER_CHIRP:
         falls[2 * count], falls[2 * count + 1] = _take_beat(work, down)
         if count and not falls[2 * count] > max(least, floor + noise - top_up):
@@ -201,17 +221,16 @@ def _take_beat(work: Work, power: Row) -> tuple[float, float]:
 @outline
 def _sum_tracks(work: Work, slot: int, anchor: float, width: float, floor: float) -> None:
     """Near an anchor, an echo is a tone in each short window. Add the spectra along tracks."""
-    real, imag = work.products, row_of(work.products, 1, work.sample_width)
-    cosines, sines = _carrier(work, slot)
-    real_part, imag_part, gain = work.real_part, work.imag_part, splat(math.sqrt(_scale(work)))
-    for at in range(0, work.samples, LANES):
-        x, y = turned(load(real_part, at), load(imag_part, at), load(cosines, at), load(sines, at))
-        store(real, at, x * gain)
-        store(imag, at, y * gain)
-    work.dechirped_delay = math.nan
+    carrier, scale = _carrier(work, slot)[0], _scale(work)
     for window in range(0, _windows(work), LANES):
+        signal, mixer = (
+            row_of(work.windows, window, work.window),
+            row_of(carrier, window, work.window),
+        )
         to = window * (work.bins + REPEATED)
-        short_spectra(work.transform, real, imag, window * work.window, work.spectra, to)
+        short_spectra(
+            work.transform, signal, mixer, work.sample_width, work.decimation, work.spectra, to
+        )
     tracks, heights = (
         min(math.ceil(work.tracks * width / work.anchor_spacing), work.tracks),
         work.heights,
@@ -219,7 +238,9 @@ def _sum_tracks(work: Work, slot: int, anchor: float, width: float, floor: float
     for at in range(0, work.tracks + 4 * LANES, LANES):
         store(heights, at, 0.0)
     for track in range(tracks):
-        singles(heights)[track] = _follow(work, slot, ((track + 0.5) / tracks - 0.5) * width)
+        singles(heights)[track] = scale * _follow(
+            work, slot, ((track + 0.5) / tracks - 0.5) * width
+        )
     noise = singles(work.carrier_used)[slot] / work.window
     for _ in range(min(c.PEAKS_PER_CHIRP, 1 + tracks // c.TRACKS_PER_PEAK)):
         height, place = find_highest(heights, tracks)
@@ -240,19 +261,21 @@ def _follow(work: Work, slot: int, offset: float) -> float:
     sums, width = work.track_sums, work.bins + REPEATED
     for at in range(0, windows, LANES):
         rate = load(_rates(work, 2 * slot), at) + load(_rates(work, 2 * slot + 1), at) * offset
-        store(work.shifts, at, (wrap(rate * offset) + 1.0) * bins + 0.5)
+        store(work.shifts, at, (wrap(rate * (offset * work.decimation)) + 1.0) * bins + 0.5)
     if work.still:
         height = 0.0
         for window in range(windows):
             height += singles(spectra)[window * width + (int(shifts[window]) & (bins - 1))]
         return height
     top = splat(0.0)
-    for at in range(0, bins, REPEATED):
+    for at in range(0, bins, _SUMMED):
         a = b = d = e = splat(0.0)
         for window in range(windows):
-            start = window * width + (int(shifts[window]) + at & (bins - 1))
-            a, b = a + load(spectra, start), b + load(spectra, start + LANES)
-            d, e = d + load(spectra, start + 2 * LANES), e + load(spectra, start + 3 * LANES)
+            shift = int(shifts[window]) + at
+            low = window * width + (shift & (bins - 1))
+            high = window * width + (shift + REPEATED & (bins - 1))
+            a, b = a + load(spectra, low), b + load(spectra, low + LANES)
+            d, e = d + load(spectra, high), e + load(spectra, high + LANES)
         store(sums, at, a)
         store(sums, at + LANES, b)
         store(sums, at + 2 * LANES, d)

@@ -9,6 +9,7 @@ from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Row,
     absolute,
+    doubles,
     lane_index,
     larger,
     load,
@@ -157,16 +158,14 @@ def group_end(work: Work, group: int) -> int:
 @stage
 def moving_sum(work: Work, row: Row, window: float) -> None:
     """In place, and never across a break in the phase."""
-    half, sums, values = int(window / work.length / 2), singles(row), singles(work.unsummed)
-    for at in range(0, work.count if half else 0, LANES):
-        store(work.unsummed, at, load(row, at))
-    start = 0
+    half, start = int(window / work.length / 2), 0
     for group in range(work.break_count if half else 0):
-        end, running = group_end(work, group), 0.0
-        for at in range(start, min(start + half, end)):
+        end = group_end(work, group)
+        count, totals, running = end - start, doubles(work.running_totals), 0.0
+        values, reach = singles(row_of(row, 1, start)), min(half, count)
+        for at in range(count):
             running += values[at]
-        for at in range(start, end):
-            entering = np.float64(values[at + half]) if at + half < end else 0.0
-            running += entering - (np.float64(values[at - half - 1]) if at - half > start else 0.0)
-            sums[at] = running
+            totals[at + 1] = running
+        for at in range(count):
+            values[at] = totals[min(at + reach + 1, count)] - totals[max(at - reach, 0)]
         start = end

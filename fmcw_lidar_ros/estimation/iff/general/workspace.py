@@ -31,7 +31,6 @@ LOW, HIGH, WEIGHT, STEP_SLOPE, STEP_TIME, STEP_BEAT, STEP_PHASE, JOINED = range(
 _MAX_LEVELS = 20
 # The noise of two segments is correlated over the delay: at most a period, of 32 segments.
 MAX_BAND = 48
-RING = 64  # Rows of the covariance that are kept while it is factored: a power of two over that.
 BEATS = 16
 _MAX_CARRIERS = 1 << 18  # Samples of the anchors' phasors that are kept: 2 MB.
 
@@ -62,7 +61,7 @@ _STATE = [
     # many `breaks` the phase has. Whether a background has made the noise white.
     *_fields("i8", "origin masked break_count whitened"),
     # The beam: samples that are kept, its first power, and the energy and ripple of what is left.
-    *_fields("f8", "kept power residual ripple"),
+    *_fields("f8", "kept power residual ripple hint"),
     # What `products` and `blocks` hold, and the energy of their samples.
     *_fields("f8", "dechirped_delay dechirped_doppler energy"),
     *_fields("i8", "length count span_count"),
@@ -71,8 +70,7 @@ _STATE = [
     *_fields("i8", "echo_count guess_count retries suspect mirrored lone"),
     # Of the aliases in hand: the highest score in spans of `alias_level`, and the least speed.
     *_fields("f8", "best_short_score slowest"),
-    # Anchors in the gate whose phasors have room in `carriers`, and those that are there.
-    *_fields("i8", "max_carriers carrier_count"),
+    ("max_carriers", "i8"),  # Anchors in the gate whose phasors have room in `carriers`.
     *_fields("i8", "levels pieces stride width sample_width max_segments"),
     *_fields(("f8", _MAX_LEVELS), "lengths thresholds"),
     ("transform", TRANSFORM),
@@ -110,6 +108,7 @@ class Workspace:
             "origin": laser.origin,
             "whitened": whitened,
         }
+        self._samples = scales.samples
         self._rows = _rows(scales, len(laser.phase), sizes)
         self._rows["unblanked"][: scales.samples] = kept
         self._rows["piece_starts"] = aligned(len(spans.pieces), spans.pieces)
@@ -139,9 +138,9 @@ class Workspace:
         rows["laser_stretch"][:size] = laser.stretch
         steps = np.subtract(laser.phase[1:], laser.phase[:-1], out=spare[1:])
         rows["laser_bend"][1:size] = np.subtract(laser.frequency[1:], steps, out=steps)
-        breaks = np.flatnonzero(laser.group[1:] != laser.group[:-1]) + 1
-        rows["breaks"][: len(breaks)], rows["breaks"][len(breaks)] = breaks, len(laser.group)
-        self.record["break_count"] = len(breaks) + 1
+        count = len(laser.breaks)
+        rows["breaks"][:count], rows["breaks"][count] = laser.breaks, self._samples
+        self.record["break_count"] = count + 1
         self.record["masked"] = (laser.stretch != 1).any()
 
 
@@ -157,12 +156,14 @@ def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Single
         "phase other_phase used breaks": samples,
         # The beam less that phase; then its mirror image. Real parts, then imaginary.
         "products mirror_products": 2 * samples,
+        # The beam, and a carrier in the making, for the transforms of short windows.
+        "windows new_carrier": 2 * samples,
         "waves": 2 * samples * (scales.max_echoes + c.EXTRA_COMPONENTS + 2),
         "blocks spans": (MIRROR_IMAG + 1) * width,
         # By block: an echo's amplitude, and the moving sums that give it.
         "amplitudes": 2 * width,
         "moving": (MIRROR_IMAG + 1) * width,
-        "unsummed": width,
+        "running_totals": 2 * width,
         # By anchor: cosines, sines, and how the beat in each window grows with the delay.
         "carriers": 2 * samples * slots,
         "window_rates": 2 * windows * slots,
@@ -170,10 +171,11 @@ def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Single
         "spectra": 4 * scales.bins if scales.by_chirp else windows * (scales.bins + REPEATED),
         "shifts": windows,
         "heights": padded(scales.tracks) + 5 * LANES,
-        "track_sums": max(scales.bins, REPEATED),
+        "track_sums": scales.bins + 4 * LANES,
         "segments": (JOINED + 1) * sizes["max_segments"],
-        "covariance": (MAX_BAND + LANES) * sizes["max_segments"],
-        "factor": RING * (MAX_BAND + 4) * LANES,
-        "lanes": 8 * LANES,
+        "covariance step_covariance": (MAX_BAND + LANES) * sizes["max_segments"],
+        "factor": (MAX_BAND + 9) * LANES * sizes["max_segments"],
+        "models": 7 * LANES,
+        "falling_peaks": 2 * c.PEAKS_PER_CHIRP,
     }
     return {name: aligned(count) for names, count in counts.items() for name in names.split()}

@@ -32,11 +32,12 @@ class Shortcut:
         settings: EstimatorSettings,
         background: Background | None,
         threads: Threads,
+        gives_hints: bool,
     ) -> None:
         self._units = np.ones((beams.PRIORITY + 1, 1))  # From samples to seconds and hertz.
         self._units[[beams.DELAY, beams.DELAY_STD]] = 1 / sensor.sample_rate
         self._units[[beams.DOPPLER, beams.DOPPLER_STD]] = sensor.sample_rate
-        self._plan = make_plan(sensor, settings, background)
+        self._plan = make_plan(sensor, settings, background, gives_hints)
         self._threads = threads
         self.window_delay = 2 * self._plan.geometry.guard / sensor.sample_rate
         """An echo that is `AMBIGUOUS` lies within this of zero, or a whole period later."""
@@ -47,8 +48,8 @@ class Shortcut:
         dispatcher: Any = beams.fit_beams
         self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
-    def fit(self, iq: NDArray[Any]) -> tuple[Fit, Floats]:
-        """Each beam's strong echo, and its priority for the general path."""
+    def fit(self, iq: NDArray[Any]) -> tuple[Fit, Floats, Floats]:
+        """Each beam's strong echo, and its priority and hint for the general path."""
         source, samples = source_of(iq), self._plan.geometry.samples
         results = np.empty((beams.PRIORITY + 1, len(iq)))
         results.fill(np.nan)
@@ -73,7 +74,7 @@ class Shortcut:
             status=results[beams.STATUS].astype(np.uint8),
             near_echo=np.zeros(len(iq), bool),
         )
-        return fit, results[beams.PRIORITY]
+        return fit, results[beams.PRIORITY], results[beams.HINT]
 
     def _workspace(self) -> Workspace:
         try:

@@ -24,7 +24,8 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # The rows of the results, which have a column per beam. A beam that is left open is `SKIPPED`.
 # `PRIORITY` is above 0 if the general path should have it, and the higher the sooner.
-DELAY, DOPPLER, DELAY_STD, DOPPLER_STD, SNR, AMPLITUDE, STATUS, PRIORITY = range(8)
+# `HINT` is the delay at which it should look first, or NaN.
+DELAY, DOPPLER, DELAY_STD, DOPPLER_STD, SNR, AMPLITUDE, STATUS, HINT, PRIORITY = range(9)
 DOUBTFUL = 1e-6  # A point whose fit shows a flaw waits until all open beams have had their turn.
 
 _MAX_PASSES = 6
@@ -48,15 +49,15 @@ def fit_beams(source: Source, queue: Queue, plan: Plan, work: Workspace, results
     for _ in range(queue.draws):
         start = fetch_add(queue.drawn, queue.batch)
         for index in range(start, min(start + queue.batch, beams)):
-            unpack_pairs(source, index, count, work.real, work.imag)
+            unpack_pairs(source, index, index + 1, count, work.real, work.imag)
             usable = not plan.waveforms.number or project_out(
                 plan.waveforms, work.real, work.imag, plan.kept, work.steps, count
             )
-            beam = condition(work.real, work.imag, plan.kept, work.keep, count)
+            beam = condition(work.real, work.imag, plan.kept, work.keep, count, plan.gives_hints)
             results[STATUS, index], results[PRIORITY, index] = Status.UNUSABLE.value, 0.0
             if usable and beam.used:
                 results[PRIORITY, index], guess = find_strong(plan, work, beam)
-                results[STATUS, index] = Status.SKIPPED.value
+                results[STATUS, index], results[HINT, index] = Status.SKIPPED.value, guess.delay
                 if guess.snr > 0:
                     _fit(plan, work, guess, results, index)
                     results[SNR, index], results[AMPLITUDE, index] = (

@@ -19,7 +19,7 @@ from fmcw_lidar_ros.compiled.simd import (
 )
 
 _WILD_ROUNDS = 4
-# A beam in which less of the power is steady holds no strong echo, and is left as it is.
+# A beam in which less of the power is steady holds no strong echo.
 LEAST_SHARE = 0.55
 
 
@@ -36,8 +36,13 @@ class Beam(NamedTuple):
 
 
 @routine
-def condition(real: Singles, imag: Singles, kept: Singles, keep: Singles, count: int) -> Beam:
-    """Centre and scale a beam in place, and zero its blanked and wild samples."""
+def condition(
+    real: Singles, imag: Singles, kept: Singles, keep: Singles, count: int, is_needed: bool
+) -> Beam:
+    """Centre and scale a beam in place, and zero its blanked and wild samples.
+
+    One with no strong echo is left as it is, unless it `is_needed` all the same.
+    """
     mask = kept
     for attempt in range(_WILD_ROUNDS + 1):
         used, mean_x, mean_y, scale = _locate(real, imag, mask, count)
@@ -66,7 +71,7 @@ def condition(real: Singles, imag: Singles, kept: Singles, keep: Singles, count:
             store(real, at, 0.0)
             store(imag, at, 0.0)
         return Beam(0.0, 0.0, 1.0, 0.0)
-    if not on_circle and spread > (1 - LEAST_SHARE**2) * power**2:
+    if not (on_circle or is_needed or spread < (1 - LEAST_SHARE**2) * power**2):
         return Beam(used, 1.0, spread / power**2, 0.0)
     if on_circle:
         mean_x, mean_y, power = mean_x + dx / scale, mean_y + dy / scale, radius_squared

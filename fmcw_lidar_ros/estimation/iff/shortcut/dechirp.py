@@ -79,12 +79,12 @@ def dechirp(
     doppler = np.rint((doppler - np.rint(doppler)) / _FREQUENCY_STEP) * _FREQUENCY_STEP
     whole = math.floor(delay)
     part, late = splat(delay - whole), laser.origin - whole
-    ramp, advance = wrap(lane_index() * doppler), wrap(splat(LANES * doppler))
+    ramp, start, advance = wrap(lane_index() * doppler), 0.0, LANES * doppler
     for at in range(0, geometry.samples, LANES):
         midway = load(laser.frequency, late + at) - part * load(laser.curvature, late + at)
         sent = load(laser.phase, laser.origin + at) - load(laser.phase, late + at)
-        store(work.phase, at, wrap(part * midway + (sent + ramp)))
-        ramp = wrap(ramp + advance)
+        store(work.phase, at, wrap(part * midway + (sent + ramp + (start - np.rint(start)))))
+        start += advance
     # A loop of its own: in one, each step would wait for too long a chain of others.
     for at in range(0, geometry.samples, LANES):
         cos, sin = wrapped_cos_sin(load(work.phase, at))

@@ -30,11 +30,15 @@ class Plan(NamedTuple):
     laser: Laser
     weights: Weights
     waveforms: Waveforms
+    gives_hints: bool
+    """Weak beams are correlated too, since that shortens the general path's search."""
     threshold: float
     """The share of a beam's energy in blocks that noise exceeds rarely enough."""
 
 
-def make_plan(sensor: Sensor, settings: EstimatorSettings, background: Background | None) -> Plan:
+def make_plan(
+    sensor: Sensor, settings: EstimatorSettings, background: Background | None, gives_hints: bool
+) -> Plan:
     geometry = geometry_of(sensor, settings)
     if not geometry.near < geometry.far:
         raise InputError(
@@ -55,6 +59,7 @@ def make_plan(sensor: Sensor, settings: EstimatorSettings, background: Backgroun
         make_laser(sensor, geometry),
         make_weights(sensor, geometry),
         make_waveforms(background, count),
+        gives_hints,
         noise_share(count, count / geometry.block, geometry.block, beats, moving, rate),
     )
 

@@ -23,6 +23,7 @@ _STRONG_SHARE = 0.62
 _NEAR_PEAK = 0.94
 _STEADY = 0.9  # Of an echo's share in the blocks: so much of the power must be steady too.
 _LEAST_PRIORITY = 1e-3
+_HINT_ENERGY = 8.0  # Over the noise. One of a hundred delays passes it in one empty beam of 30.
 
 
 @inline
@@ -31,12 +32,14 @@ def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
     geometry, laser = plan.geometry, plan.laser
     # One echo with a share s of the power lowers the ripple by s squared.
     share = math.sqrt(max(1 - beam.ripple, 0.0))
-    if not share > LEAST_SHARE:
-        return max(share, _LEAST_PRIORITY), NO_GUESS
+    priority = max(share, _LEAST_PRIORITY)
+    if not (share > LEAST_SHARE or plan.gives_hints):
+        return priority, NO_GUESS
     correlate(geometry, plan.template, work)
     peak, delay, doppler = take_peak(geometry, plan.template, work)
-    if not peak * geometry.samples / beam.used > 0.6 * _STRONG_SHARE:
-        return share, NO_GUESS
+    hint = Guess(delay if peak**2 * geometry.samples > _HINT_ENERGY else math.nan, 0.0, 0.0, 0.0)
+    if not (share > LEAST_SHARE and peak * geometry.samples / beam.used > 0.6 * _STRONG_SHARE):
+        return priority, hint
     delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
     second, rivals = 0.0, 0
     while rivals < MAX_CANDIDATES:
@@ -56,9 +59,9 @@ def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
     snr = share / max(1 - share, 1e-9)
     least = max(blocks + _STRONG_SHARE * (whole - blocks), plan.threshold * whole)
     if energy < least or (energy - second) * snr < 3 * LEAD or _fades(plan, work, energy, snr):
-        return share, NO_GUESS
+        return share, hint
     if share * whole < _STEADY * (energy - blocks):  # Narrow noise, or deep speckle.
-        return share, NO_GUESS
+        return share, hint
     return share, Guess(delay, doppler, snr, math.sqrt(share * beam.power))
 
 

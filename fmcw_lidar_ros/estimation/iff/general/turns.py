@@ -1,0 +1,110 @@
+"""Find the alias of a clear echo from its turns alone, which spares scoring all the others.
+
+Two aliases differ between their turns. So one that holds the echo on both sides of its own turns
+is right, and one that lacks it on one side has the right one on that side. See docs/algorithm.md,
+"Choose the alias".
+"""
+
+import math
+
+import numpy as np
+
+from fmcw_lidar_ros.compiled.jit import outline, stage
+from fmcw_lidar_ros.compiled.simd import singles
+from fmcw_lidar_ros.estimation.iff import constants as c
+from fmcw_lidar_ros.estimation.iff.general import workspace as w
+from fmcw_lidar_ros.estimation.iff.general.aliases import signed_reading
+from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, wrapped
+from fmcw_lidar_ros.estimation.iff.general.delays import signed
+from fmcw_lidar_ros.estimation.iff.general.spans import climb, excess_of, noise_of
+from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
+
+_EARLIER, _FILLED, _LATER, _UNKNOWN = -1, 0, 1, 2
+
+
+@outline
+def settle_by_turns(work: Work, match: Record) -> bool:
+    """Move a match, whose blocks are at hand, to the alias that fills its turns, if one does."""
+    power = excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
+    reach = min(work.alias_step, work.lengths[work.line_level])
+    if power * reach * work.turns < c.FILLED_ENERGY * noise_of(match, work.line_level):
+        return False
+    origin = signed(work, match.delay)
+    for sign in range((2 if work.still else 4) if work.real else 1):
+        delay, doppler = signed_reading(work, origin, match.doppler, sign)
+        count = int(np.rint((origin - delay) / work.alias_step))
+        if work.real and delay + count * work.alias_step < 0:
+            count += 1
+        direction = 0
+        for attempt in range(c.TURN_STEPS):
+            at = delay + count * work.alias_step
+            shift = wrapped(doppler + count * work.alias_shift)
+            if abs(wrapped((fold(work, at) - at) / work.period)) > 1e-9 or (work.real and at < 0):
+                break
+            if sign or attempt:
+                dechirp(work, at, shift, work.block)
+            side = _side_of_echo(work, match, at)
+            if side == _FILLED:
+                return not (sign or attempt) or _move(work, match, at, shift)
+            if side in (_UNKNOWN, -direction):
+                break
+            count, direction = count + side, side
+    return False
+
+
+@outline
+def _has_slow_beat(work: Work, delay: float, doppler: float, reach: float) -> bool:
+    """A real beat near zero or half the sample rate is too like its mirror image for the test."""
+    rising, falling = (
+        doppler + work.offset + work.ramp * delay,
+        doppler + work.offset - work.ramp * delay,
+    )
+    return min(abs(wrapped(2 * rising)), abs(wrapped(2 * falling))) * reach < c.MIRROR_CYCLES
+
+
+@stage
+def _move(work: Work, match: Record, delay: float, doppler: float) -> bool:
+    """The wrong alias understated the echo's power, so the turns are tested again."""
+    moved = work.matches[w.CHOSEN]
+    climb(work, moved, delay, doppler, work.search_level)
+    if _side_of_echo(work, moved, signed(work, moved.delay)) != _FILLED:
+        return False
+    work.matches[w.TRIAL] = moved
+    return True
+
+
+@stage
+def _side_of_echo(work: Work, match: Record, delay: float) -> int:
+    """Where the right alias lies, seen from the delay that the blocks were dechirped with."""
+    reach = min(work.alias_step, work.lengths[work.line_level])
+    # A mirror image differs only between the laser's turn and the echo's.
+    before = min(reach, delay) if work.real else reach
+    if work.real and _has_slow_beat(work, signed(work, match.delay), match.doppler, before):
+        return _UNKNOWN
+    has_before = _holds_echo(work, match, delay - before, before)
+    has_after = _holds_echo(work, match, delay, reach)
+    if has_before:
+        return _FILLED if has_after else _LATER
+    return _EARLIER if has_after else _UNKNOWN
+
+
+@stage
+def _holds_echo(work: Work, match: Record, since: float, length: float) -> bool:
+    """Whether the blocks hold the echo for some samples, from so long after each of the turns."""
+    blocks, width, noise = singles(work.blocks), work.width, noise_of(match, work.line_level)
+    power = excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
+    start = since + work.first_turn
+    start -= work.turn_spacing * (math.floor(start / work.turn_spacing) + 1)
+    excess = samples = 0.0
+    while start < work.samples:
+        x = y = used = 0.0
+        end = min(math.floor((start + length) / work.block), work.count)
+        for at in range(max(math.ceil(start / work.block), 0), end):
+            x, y = x + blocks[at], y + blocks[width + at]
+            used += blocks[w.USED * width + at]
+        energy = (x * x + y * y) * (1 + work.real) / used - noise if used else 0.0
+        # With the wrong sign on one chirp, a real beat still fits every other turn.
+        if work.real and energy < c.FILLED_SHARE * power * used:
+            return False
+        start, samples, excess = start + work.turn_spacing, samples + used, excess + energy
+    return excess > max(c.FILLED_SHARE * power * samples, c.FILLED_ENERGY * noise)
