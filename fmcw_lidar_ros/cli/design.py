@@ -18,14 +18,13 @@ from fmcw_lidar_ros.estimation.bounds import (
 )
 from fmcw_lidar_ros.estimation.fringes.nominal import typical_beat
 from fmcw_lidar_ros.estimation.measured_sweep import check_readable
-from fmcw_lidar_ros.estimation.method import METHODS
+from fmcw_lidar_ros.estimation.method import METHODS, method_class, refusal
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import (
     Space,
     nyquist_delay,
-    refusal,
     separates_velocity,
-    unambiguous_space,
+    sweep_space,
     warn_if_ambiguous,
 )
 from fmcw_lidar_ros.sensor.noise import step_covariance
@@ -90,7 +89,7 @@ def run(args: argparse.Namespace) -> None:
     config, snr = load_config(args.config), 10 ** (args.snr_db / 10)
     sensor, settings, path = config.sensor, config.estimator, picture_path(args, _PICTURE)
     warn_of_slips(sensor)
-    near, reach = settings.min_range, unambiguous_space(sensor, "iff").range
+    near, reach = settings.min_range, sweep_space(sensor).range
     if sensor.reference_delay:
         check_readable(sensor)
         # The measured sweep tells aliases apart, but does not reach back before the beam.
@@ -101,7 +100,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"min_range {near:g} is past the sensor's reach, {sensor.max_range:g} m")
     joint = separates_velocity(sensor)
     warn_if_ambiguous(sensor, (settings.max_range or np.inf) - near, distance_only=not joint)
-    spaces = {m: unambiguous_space(sensor, m) for m in METHODS if not refusal(sensor, m)}
+    spaces = {m: method_class(m).space(sensor) for m in METHODS if not refusal(sensor, m)}
     _print_reach(sensor, spaces)
     _print_limits(sensor)
     # A reference takes out the phase noise. A real beat's phase is as noisy as I/Q at half the SNR.

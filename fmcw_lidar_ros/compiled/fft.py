@@ -24,7 +24,7 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import TILE, transposed_quads, turned, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import TILE, derotate, transposed_quads, wrapped_cos_sin
 
 PAIR = 2 * LANES
 REPEATED = 2 * LANES  # Bins that follow a short spectrum again, so that no read has to wrap.
@@ -82,7 +82,7 @@ def short_spectra(
         a, b = _mixed(signal, carrier, row, imag, decimation)
         c, d = _mixed(signal, carrier, row + quarter, imag, decimation)
         sums = a + c, b + d, a - c, b - d, a + d, b - c, a - d, b + c
-        _store_turned(data, row, quarter, transform.twiddles, 2 * row, sums)
+        _store_twiddled(data, row, quarter, transform.twiddles, 2 * row, sums)
     size = _butterflies(data, bins, transform.twiddles, 4)
     for row in range(0, bins, 4):
         a, b, c, d, e, f, g, h = _last_sums(data, row, size)
@@ -112,10 +112,10 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
     for row in range(0, rows, 4):
         a, b, c, d, e, f, g, h = _last_sums(data, row, size)
         at, across = int(singles(transform.places)[row]), transform.across
-        _store_pair(columns, at, *_turned_by(a, b, across, row))
-        _store_pair(columns, at + 2 * quarter, *_turned_by(c, d, across, row + 1))
-        _store_pair(columns, at + quarter, *_turned_by(e, f, across, row + 2))
-        _store_pair(columns, at + 3 * quarter, *_turned_by(g, h, across, row + 3))
+        _store_pair(columns, at, *_twiddled(a, b, across, row))
+        _store_pair(columns, at + 2 * quarter, *_twiddled(c, d, across, row + 1))
+        _store_pair(columns, at + quarter, *_twiddled(e, f, across, row + 2))
+        _store_pair(columns, at + 3 * quarter, *_twiddled(g, h, across, row + 3))
     for at in range(0, rows, LANES):
         _transpose(columns, at * PAIR, PAIR, tile, 0, PAIR)
         _transpose(columns, at * PAIR + LANES, PAIR, tile, LANES, PAIR)
@@ -142,12 +142,12 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
 @inline
 def _mixed(signal: Row, carrier: Row, row: int, imag: int, count: int) -> tuple[Vector, Vector]:
     at = row * count * LANES
-    a, b = turned(
+    a, b = derotate(
         load(signal, at), load(signal, imag + at), load(carrier, at), load(carrier, imag + at)
     )
     for _ in range(count - 1):
         at += LANES
-        x, y = turned(
+        x, y = derotate(
             load(signal, at), load(signal, imag + at), load(carrier, at), load(carrier, imag + at)
         )
         a, b = a + x, b + y
@@ -209,20 +209,20 @@ def _sums(data: Row, row: int, apart: int) -> tuple[Vector, ...]:
 
 @inline
 def _butterfly(data: Row, row: int, apart: int, twiddles: Row, at: int) -> None:
-    _store_turned(data, row, apart, twiddles, at, _sums(data, row, apart))
+    _store_twiddled(data, row, apart, twiddles, at, _sums(data, row, apart))
 
 
 @inline
-def _store_turned(
+def _store_twiddled(
     data: Row, row: int, apart: int, twiddles: Row, at: int, sums: tuple[Vector, ...]
 ) -> None:
     a, b, c, d, e, f, g, h = sums
     _store_pair(data, row, a, b)
     if at:
         table = singles(twiddles)
-        c, d = turned(c, d, table[2 * at], table[2 * at + 1])
-        e, f = turned(e, f, table[at], table[at + 1])
-        g, h = turned(g, h, table[3 * at], table[3 * at + 1])
+        c, d = derotate(c, d, table[2 * at], table[2 * at + 1])
+        e, f = derotate(e, f, table[at], table[at + 1])
+        g, h = derotate(g, h, table[3 * at], table[3 * at + 1])
     _store_pair(data, row + apart, c, d)
     _store_pair(data, row + 2 * apart, e, f)
     _store_pair(data, row + 3 * apart, g, h)
@@ -247,9 +247,9 @@ def _transpose(source: Row, start: int, stride: int, target: Row, to: int, step:
 
 
 @inline
-def _turned_by(x: Vector, y: Vector, table: Row, row: int) -> tuple[Vector, Vector]:
+def _twiddled(x: Vector, y: Vector, table: Row, row: int) -> tuple[Vector, Vector]:
     cos, sin = _load_pair(table, row)
-    return turned(x, y, cos, sin)
+    return derotate(x, y, cos, sin)
 
 
 @inline

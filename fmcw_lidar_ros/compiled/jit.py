@@ -91,7 +91,7 @@ class _StageLibrary(_PartLibrary):
         for function in ir_module.functions:
             if function.blocks and "alwaysinline" not in function.attributes:
                 function.attributes.add("noinline")
-                # Loops are short and already on vectors. Unrolled, they are slower, also to compile.
+                # Its loops are short and on vectors already. Unrolling them only costs time.
                 function.attributes.add("optsize")
         super().add_ir_module(ir_module)
 

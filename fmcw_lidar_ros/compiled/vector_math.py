@@ -84,7 +84,7 @@ def pair_sums(first: Vector, second: Vector) -> Vector:
 
 
 @inline
-def turned(x: Vector, y: Vector, cos: Vector, sin: Vector) -> tuple[Vector, Vector]:
+def derotate(x: Vector, y: Vector, cos: Vector, sin: Vector) -> tuple[Vector, Vector]:
     """The complex number x + iy, less the phase of cos + i sin."""
     return x * cos + y * sin, y * cos - x * sin
 

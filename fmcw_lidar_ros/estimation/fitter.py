@@ -1,15 +1,22 @@
 """Run the chosen method on a caller's samples."""
 
-import importlib
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
-from fmcw_lidar_ros.estimation.method import METHODS, Channels, EstimatorSettings, Fit, Method
+from fmcw_lidar_ros.estimation.method import (
+    Channels,
+    EstimatorSettings,
+    Fit,
+    Method,
+    method_class,
+    refusal,
+)
 from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples, narrow
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.estimation.stuck import StuckTest
@@ -39,8 +46,9 @@ class Fitter:
         # A measured sweep has no repeats, and on one ramp `iff` says itself where its search ends.
         if settings.method != "iff" or (separates_velocity(sensor) and not sensor.reference_delay):
             warn_if_ambiguous(sensor, span, settings.distance_only)
-        module, name = METHODS[settings.method]
-        method = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        if reason := refusal(sensor, settings.method):
+            raise InputError(reason)
+        method: Callable[..., Method] = method_class(settings.method)
         self._sensor = sensor
         self._stuck = StuckTest(kept_samples(sensor, math.floor(exact_beam_length(sensor))))
         # `iff` removes a background itself, and only as far as each beam needs it.

@@ -1,25 +1,30 @@
 """What every estimation method is given and gives back."""
 
+import abc
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+import pkgutil
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import check_settings, setting
+from fmcw_lidar_ros.sensor.ambiguity import Space, sweep_space
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-# Method name: its module and class. Modules load on use, to keep start-up short.
+# Each method's class, by name: settings are also read where Numba and SciPy cannot be imported.
 METHODS = {
-    "iff": ("iff.method", "Iff"),
-    "iff_paper": ("baselines.iff_paper", "IffPaper"),
-    "matched_filter": ("baselines.matched_filter", "MatchedFilter"),
-    "periodogram": ("baselines.periodogram", "Periodogram"),
-    "lorentzian": ("baselines.lorentzian", "Lorentzian"),
-    "tsuchida": ("baselines.tsuchida", "Tsuchida"),
+    "iff": "iff.method:Iff",
+    "iff_paper": "baselines.iff_paper:IffPaper",
+    "matched_filter": "baselines.matched_filter:MatchedFilter",
+    "periodogram": "baselines.periodogram:Periodogram",
+    "lorentzian": "baselines.lorentzian:Lorentzian",
+    "tsuchida": "baselines.tsuchida:Tsuchida",
 }
+# A target at the window is measured a little behind it half the time, but never by so much.
+DEVIATIONS_BELOW_ZERO = 5.0
 MAX_ECHOES = 8
 
 
@@ -75,9 +80,29 @@ class Channels(NamedTuple):
     """On the scale of `iq`."""
 
 
-class Method(Protocol):
-    def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
-        """Prepare, or raise InputError if the method cannot serve this sensor."""
+class Method(abc.ABC):
+    """A way from samples to a `Fit`. It is constructed from a sensor and the settings."""
 
+    @classmethod
+    def refusal(cls, sensor: Sensor) -> str | None:
+        """Why it cannot serve a sensor, in words that follow its name; or None if it can."""
+        return None
+
+    @classmethod
+    def space(cls, sensor: Sensor) -> Space:
+        """The ranges and velocities that it tells apart, on a sensor that it serves."""
+        return sweep_space(sensor)
+
+    @abc.abstractmethod
     def fit(self, channels: Channels, deadline: float) -> Fit:
         """Optional work stops at `deadline`, a `time.monotonic()` value."""
+
+
+def method_class(name: str) -> type[Method]:
+    found: type[Method] = pkgutil.resolve_name(f"{__package__}.{METHODS[name]}")
+    return found
+
+
+def refusal(sensor: Sensor, name: str) -> str | None:
+    reason = method_class(name).refusal(sensor)
+    return reason and f"{name} {reason}"

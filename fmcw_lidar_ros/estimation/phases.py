@@ -10,17 +10,17 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 
 def phase_steps(beam: Beams) -> Floats:
-    """The paper's zeta: the instantaneous frequency between samples, in cycles a sample."""
-    turns = beam[..., 1:] * beam[..., :-1].conj()
+    """The instantaneous frequency between samples, in cycles a sample."""
+    products = beam[..., 1:] * beam[..., :-1].conj()
     # NumPy vectorizes the arctangent only for contiguous arrays.
-    return np.asarray(np.arctan2(turns.imag.copy(), turns.real.copy()) / (2 * np.pi))
+    return np.asarray(np.arctan2(products.imag.copy(), products.real.copy()) / (2 * np.pi))
 
 
 def wrap(cycles: Any) -> Any:
     return cycles - np.rint(cycles)
 
 
-def turn(cycles: Floats) -> NDArray[np.complex64]:
+def phasor(cycles: Floats) -> NDArray[np.complex64]:
     """exp(2 pi j cycles) in single precision, whose sines and cosines NumPy vectorizes."""
     angle = (2 * np.pi * wrap(cycles)).astype(np.float32)
     result = np.empty(angle.shape, np.complex64)

@@ -6,13 +6,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.method import DEVIATIONS_BELOW_ZERO, EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.status import STATUS_NAMES, Status
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_range, to_velocity
 from fmcw_lidar_ros.sensor.sweeps import Floats
-
-# A target at the window is measured a little behind it half the time.
-_DEVIATIONS_BELOW_ZERO = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +64,7 @@ def to_returns(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns
 def _one_echo(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns:
     distance = to_range(sensor, fit.delay)
     range_std = fit.delay_std * (SPEED_OF_LIGHT / 2)
-    distance[(distance < 0) & (distance > -_DEVIATIONS_BELOW_ZERO * range_std)] = 0.0
+    distance[(distance < 0) & (distance > -DEVIATIONS_BELOW_ZERO * range_std)] = 0.0
     status, found = fit.status.copy(), fit.status == Status.VALID
     status[found & (distance < settings.min_range)] = Status.TOO_NEAR
     status[found & (distance > (settings.max_range or math.inf))] = Status.TOO_FAR

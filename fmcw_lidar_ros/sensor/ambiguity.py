@@ -1,4 +1,4 @@
-"""Which ranges and velocities a sweep, and each method, can tell apart."""
+"""Which ranges and velocities a sweep can tell apart."""
 
 import math
 import warnings
@@ -153,44 +153,14 @@ def basin_width(sensor: Sensor) -> float:
     return 2 * high
 
 
-def refusal(sensor: Sensor, method: str) -> str | None:
-    """Why a method cannot serve a sensor, or None if it can."""
-    beat_method = method in ("periodogram", "lorentzian")
-    if sensor.real_valued and method in ("iff_paper", "tsuchida"):
-        return f"{method} needs I and Q; for real samples use iff or matched_filter"
-    if method == "iff_paper" and sensor.modulation == "sawtooth":
-        return "iff_paper needs a sweep without jumps; for a sawtooth use iff or matched_filter"
-    needed = "triangular" if beat_method else "sinusoidal" if method == "tsuchida" else None
-    if needed and sensor.modulation != needed:
-        found = sensor.modulation if isinstance(sensor.modulation, str) else "a table"
-        return f"{method} needs a {needed} sweep, but sensor.modulation is {found}"
-    if needed and sensor.periods < 1:
-        return f"{method} needs a whole period, but sensor.periods is {sensor.periods:g}"
-    if beat_method and sensor.real_valued and sensor.frequency_offset:
-        return f"{method} cannot tell the sign of a real beat that has a sensor.frequency_offset"
-    return None
-
-
 def nyquist_delay(sensor: Sensor) -> float:
     """The delay at which the beat of a still target is typically half the sample rate."""
     rate = float(np.quantile(np.abs(beam_chirp_rates(sensor)), 0.75))
     return min(sensor.sample_rate / (2 * max(rate, 1.0)), sweep_period(sensor))
 
 
-def unambiguous_space(sensor: Sensor, method: str) -> Space:
-    """What a method that can serve this sensor covers. On one ramp that is still targets only."""
-    to_metres, speed = SPEED_OF_LIGHT / 2, sensor.max_velocity
-    duration, ratio = sensor.chirp_duration, sensor.sample_rate / sensor.bandwidth
-    inside = sensor.internal_path_length / 2
-    if method == "tsuchida":
-        # Unwrapping fails once the beat frequency reaches half the sample rate.
-        delay = 2 * duration / np.pi * math.asin(min(ratio / 2, 1.0))
-        return Space(max(to_metres * delay - inside, 0.0), speed, rhombus=True)
-    if method in ("periodogram", "lorentzian"):
-        if sensor.real_valued:
-            reach = to_metres * duration * min(ratio / 2, 2) - inside
-            return Space(max(reach, 0.0), speed / 2, rhombus=True)
-        return Space(to_metres * duration * min(ratio, 2), speed / 2)
+def sweep_space(sensor: Sensor) -> Space:
+    """What a fit of the whole waveform covers. On one ramp that is still targets only."""
     joint = separates_velocity(sensor)
     delay = repeat_delay(sensor, distance_only=not joint)
     if sensor.real_valued and joint:
@@ -204,4 +174,4 @@ def unambiguous_space(sensor: Sensor, method: str) -> Space:
     elif not joint:
         # Only the flyback tells a ramp's aliases apart, and a real laser's is not to be relied on.
         delay = min(delay, 2 * nyquist_delay(sensor))
-    return Space(to_metres * delay, speed if joint else 0.0)
+    return Space(SPEED_OF_LIGHT * delay / 2, sensor.max_velocity if joint else 0.0)

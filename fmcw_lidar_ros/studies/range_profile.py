@@ -8,7 +8,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.measured_sweep import MeasuredSweep
-from fmcw_lidar_ros.estimation.phases import turn
+from fmcw_lidar_ros.estimation.phases import phasor
 from fmcw_lidar_ros.estimation.power import Beams
 from fmcw_lidar_ros.sensor.ambiguity import beam_chirp_rates
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples, sample_times, sweep_of
@@ -80,7 +80,7 @@ def range_profile(
     spacing = span / (steps * points)
     # Eight bins to a cycle keep the rounding of each sample's frequency harmless.
     bins = scipy.fft.next_fast_len(8 * points)
-    mixed = beam * turn(-laser.phase(0.0) - (doppler + sensor.frequency_offset) * laser.time)
+    mixed = beam * phasor(-laser.phase(0.0) - (doppler + sensor.frequency_offset) * laser.time)
     # Stretches, and rising and falling chirps, have a phase each.
     rising = sweep_of(sensor).chirp_rate(laser.time) > 0
     group = np.unique(2 * (laser.stretch % _MAX_GROUPS) + rising, return_inverse=True)[1]
@@ -89,7 +89,7 @@ def range_profile(
         delay = first + (step * points + points // 2) * spacing
         frequency = laser.frequency(delay)
         level = (frequency - frequency.min()) / (np.ptp(frequency) or 1.0)
-        left = mixed * turn(laser.phase(delay)) * laser.known(delay) * np.sin(np.pi * level) ** 2
+        left = mixed * phasor(laser.phase(delay)) * laser.known(delay) * np.sin(np.pi * level) ** 2
         place = group * bins + np.rint(frequency * spacing * bins).astype(int) % bins
         size = (group.max() + 1) * bins
         grid = np.bincount(place, left.real, size) + 1j * np.bincount(place, left.imag, size)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import fftconvolve
 
-from fmcw_lidar_ros.estimation.phases import turn
+from fmcw_lidar_ros.estimation.phases import phasor
 from fmcw_lidar_ros.sensor.ambiguity import nyquist_delay
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
@@ -164,7 +164,7 @@ def _best_shift(trial: Trial, signal: Records) -> float:
             sample_times(sensor, length + 2 * reach)
             + (part / _SUBSAMPLES - reach) / sensor.sample_rate
         )
-        model = turn(-echo_phase(sensor, trial.returns, time)).astype(np.complex64)
+        model = phasor(-echo_phase(sensor, trial.returns, time)).astype(np.complex64)
         wider = sliding_window_view(model, span + 2 * reach, axis=1)[:, :: span // 3]
         energy.append(power_of(fftconvolve(wider, reverse, "valid", axes=-1)).sum(axis=(0, 1)))
     return float(np.transpose(energy).argmax() / _SUBSAMPLES - reach)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from fmcw_lidar_ros.estimation.estimator import Estimator
-from fmcw_lidar_ros.estimation.phases import turn, wrap
+from fmcw_lidar_ros.estimation.phases import phasor, wrap
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.formats.captures.capture import Capture
 from fmcw_lidar_ros.sensor.ambiguity import nyquist_delay, separates_velocity
@@ -102,7 +102,7 @@ def dechirped(
     if as_analytic and sensor.real_valued:
         values, steps = analytic(values), np.diff(cycles, prepend=cycles[:, :1])
         cycles = np.cumsum(np.abs(wrap(steps)), axis=1)
-    return np.asarray((values.conj() if sensor.swap_iq else values) * turn(-cycles))
+    return np.asarray((values.conj() if sensor.swap_iq else values) * phasor(-cycles))
 
 
 def explained(sensor: Sensor, signal: Records, returns: Returns) -> float:

@@ -6,10 +6,10 @@ import pytest
 from echoes import SWEEPS, Echoes
 
 from fmcw_lidar_ros import Estimator, Sensor
+from fmcw_lidar_ros.estimation.iff.beam_array import beam_array
 from fmcw_lidar_ros.estimation.iff.shortcut.beams import PRIORITY, Queue, fit_beams
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import make_plan, workspace_for
-from fmcw_lidar_ros.estimation.iff.source import source_of
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, sweep_of, to_delay, to_doppler
 
@@ -18,7 +18,7 @@ def run(sensor, beam):
     plan = make_plan(sensor, EstimatorSettings(), None, gives_hints=False)
     work, pairs = workspace_for(plan), np.stack([beam.real, beam.imag], axis=-1)
     queue = Queue(np.zeros(1, np.intp), 1, 1)
-    fit_beams(source_of(pairs[None]), queue, plan, work, np.zeros((PRIORITY + 1, 1)))
+    fit_beams(beam_array(pairs[None]), queue, plan, work, np.zeros((PRIORITY + 1, 1)))
     return plan, work, (work.real + 1j * work.imag)[: len(beam)]
 
 
@@ -65,7 +65,7 @@ def test_correlation_of_lag_products_in_blocks(sweep):
     scores, best = work.scores[: template.delays], np.abs(match).argmax()
     assert scores.argmax() == best
     np.testing.assert_allclose(scores / scores[best], np.abs(match / match[best]), atol=0.02)
-    assert work.turns[best] == pytest.approx(np.angle(match[best]) / (2 * np.pi), abs=2e-3)
+    assert work.dopplers[best] == pytest.approx(np.angle(match[best]) / (2 * np.pi), abs=2e-3)
 
 
 @pytest.mark.parametrize("sweep", SWEEPS)

@@ -23,7 +23,7 @@ def noise(rng, count):
 
 
 # A triangular sweep also refuses what it cannot tell from an alias, which most noise is.
-@pytest.mark.parametrize(("sweep", "least"), [("triangular", 0), ("sinusoidal", 0.001)])
+@pytest.mark.parametrize(("sweep", "least"), [("triangular", 0.001), ("sinusoidal", 0.001)])
 def test_false_alarms_stay_under_the_stated_rate(sweep, least, rng):
     estimator = Estimator(Sensor(sweep), max_range=150, false_alarm_rate=0.01)
     assert least <= estimator.estimate(noise(rng, 10_000)).valid.mean() <= 0.01

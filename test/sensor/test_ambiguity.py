@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.sensor.ambiguity import basin_width, unambiguous_space, warn_if_ambiguous
+from fmcw_lidar_ros.estimation.method import method_class
+from fmcw_lidar_ros.sensor.ambiguity import basin_width, warn_if_ambiguous
 
 TIME = np.linspace(0, 4e-6, 801)
 RADAR = Sensor(bandwidth=250e6, chirp_duration=1e-3, sample_rate=200e3, wavelength=0.0125)
@@ -55,4 +56,4 @@ def test_basin_width_is_the_papers():
     ],
 )
 def test_unambiguous_space(sensor, method, expected):
-    assert unambiguous_space(sensor, method)[:2] == pytest.approx(expected, abs=0.01)
+    assert method_class(method).space(sensor)[:2] == pytest.approx(expected, abs=0.01)

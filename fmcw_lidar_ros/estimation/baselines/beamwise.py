@@ -10,13 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
-from fmcw_lidar_ros.estimation.phases import turn, wrap
+from fmcw_lidar_ros.estimation.method import (
+    DEVIATIONS_BELOW_ZERO,
+    Channels,
+    EstimatorSettings,
+    Fit,
+    Method,
+)
+from fmcw_lidar_ros.estimation.phases import phasor, wrap
 from fmcw_lidar_ros.estimation.power import Beams, noise_of_sum, power_and_echo, remove_offset
 from fmcw_lidar_ros.estimation.samples import to_complex
 from fmcw_lidar_ros.estimation.status import Status
-from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.ambiguity import basin_width, refusal, repeat_delay, separates_velocity
+from fmcw_lidar_ros.sensor.ambiguity import basin_width, repeat_delay, separates_velocity
 from fmcw_lidar_ros.sensor.noise import step_covariance, weighted_variance
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
@@ -32,9 +37,8 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 _SAMPLES_PER_BLOCK = 7000  # Temporaries stay in the cache, and out of fresh pages.
 _MAX_SNR = 1e12
 _MAX_SAMPLE = 1e60  # Its fourth power must be finite. A beam with more, or with NaN, is dropped.
-# A target at the window is measured a little behind it half the time.
-_DEVIATIONS_BELOW_ZERO = 4.0
 _BASINS_PAST_THE_GATE = 16
+NEEDS_IQ = "needs I and Q; for real samples use iff or matched_filter"
 
 
 class Echo(NamedTuple):
@@ -51,13 +55,11 @@ class Echo(NamedTuple):
     """Another range or velocity fits as well."""
 
 
-class BeamwiseMethod(abc.ABC):
+class BeamwiseMethod(Method):
     coherent = True
     """The method adds samples before it takes an angle."""
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
-        if reason := refusal(sensor, settings.method):
-            raise InputError(reason)
         if sensor.reference_delay:
             warnings.warn(
                 f"{settings.method} ignores the reference channel and takes the sweep to be as "
@@ -77,7 +79,7 @@ class BeamwiseMethod(abc.ABC):
         """Delays are reported modulo this, from range zero."""
         self._zero = float(to_delay(sensor, 0.0))
         shifted = sensor.frequency_offset and not sensor.real_valued
-        self._unshift = turn(-sensor.frequency_offset * self.time) if shifted else 1.0
+        self._unshift = phasor(-sensor.frequency_offset * self.time) if shifted else 1.0
 
     @abc.abstractmethod
     def locate(self, beam: Beams, snr: float) -> Echo | None:
@@ -135,7 +137,7 @@ class BeamwiseMethod(abc.ABC):
         covariance = step_covariance(self.sensor, delay, snr, self.coherent)
         variance = weighted_variance(echo.weights, covariance)
         delay_std = math.sqrt(variance[0] + echo.delay_bias**2)
-        margin = min(_DEVIATIONS_BELOW_ZERO * delay_std, self.delay_period / 100)
+        margin = min(DEVIATIONS_BELOW_ZERO * delay_std, self.delay_period / 100)
         if delay > self._zero + self.delay_period - margin:
             delay -= self.delay_period
         rate = self.sensor.sample_rate
@@ -147,6 +149,16 @@ class BeamwiseMethod(abc.ABC):
         if not self.joint:
             return delay, 0.0, delay_std, 0.0
         return delay, rate * wrap(echo.doppler / rate), delay_std, math.sqrt(variance[1])
+
+
+def needs_periods_of(sweep: str, sensor: Sensor) -> str | None:
+    """The refusal of a method that is made for whole periods of one sweep."""
+    if sensor.modulation != sweep:
+        found = sensor.modulation if isinstance(sensor.modulation, str) else "a table"
+        return f"needs a {sweep} sweep, but sensor.modulation is {found}"
+    if sensor.periods < 1:
+        return f"needs a whole period, but sensor.periods is {sensor.periods:g}"
+    return None
 
 
 def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, float]:

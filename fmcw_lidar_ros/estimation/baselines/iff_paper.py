@@ -8,7 +8,12 @@ import math
 import numpy as np
 from scipy.optimize import minimize
 
-from fmcw_lidar_ros.estimation.baselines.beamwise import BeamwiseMethod, Echo, search_window
+from fmcw_lidar_ros.estimation.baselines.beamwise import (
+    NEEDS_IQ,
+    BeamwiseMethod,
+    Echo,
+    search_window,
+)
 from fmcw_lidar_ros.estimation.bounds import least_squares_weights
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.phases import phase_steps, wrap
@@ -34,6 +39,14 @@ _WRAPS = np.arange(-K, K + 1.0)[:, None]
 
 class IffPaper(BeamwiseMethod):
     coherent = False
+
+    @classmethod
+    def refusal(cls, sensor: Sensor) -> str | None:
+        if sensor.real_valued:
+            return NEEDS_IQ
+        if sensor.modulation == "sawtooth":
+            return "needs a sweep without jumps; for a sawtooth use iff or matched_filter"
+        return None
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         super().__init__(sensor, settings)

@@ -16,8 +16,8 @@ from fmcw_lidar_ros.estimation.baselines.beamwise import (
 from fmcw_lidar_ros.estimation.baselines.span_filter import SpanFilter
 from fmcw_lidar_ros.estimation.baselines.templates import Templates
 from fmcw_lidar_ros.estimation.bounds import least_squares_weights
-from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
-from fmcw_lidar_ros.estimation.phases import on_steps, turn
+from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit, Method
+from fmcw_lidar_ros.estimation.phases import on_steps, phasor
 from fmcw_lidar_ros.estimation.power import Beams
 from fmcw_lidar_ros.sensor.ambiguity import basin_width
 from fmcw_lidar_ros.sensor.sensor import Sensor
@@ -27,7 +27,7 @@ _MAX_PEAKS = 6
 _ZOOM = 4
 
 
-class MatchedFilter:
+class MatchedFilter(Method):
     """The paper's filter for the paper's kind of beam, and one in spans for the others."""
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
@@ -51,7 +51,7 @@ class WholeBeamFilter(BeamwiseMethod):
         self._lobe = max(math.ceil(basin_width(sensor) / 8 / self._spacing), 2)
         if not self.joint:
             self._spectra = scipy.fft.fft(grid.rows, scipy.fft.next_fast_len(grid.rows.shape[1]))
-        self._sent = turn(-self.sweep.phase(self.time))
+        self._sent = phasor(-self.sweep.phase(self.time))
         self._units = np.array([self._spacing, rate / self.count])[: 1 + self.joint]
         self._used = int(self.kept.sum())
         self._threshold = detection_share(self._used, cells, settings.false_alarm_rate)
@@ -67,7 +67,7 @@ class WholeBeamFilter(BeamwiseMethod):
     def _echo_near(self, mixed: Beams, row: float, column: float) -> Echo:
         delay, doppler = self._first + row * self._spacing, column * self._units[-1]
         late = self.time - delay
-        residual = mixed * turn(self.sweep.phase(late) - doppler * self.time)
+        residual = mixed * phasor(self.sweep.phase(late) - doppler * self.time)
         # Within a cell of the grid, the echo's phase is linear in delay and Doppler shift.
         slopes = np.array([self.sweep.frequency(late), self.time][: 1 + self.joint]) * self.kept
         slopes -= slopes.sum(axis=1, keepdims=True) / self._used * self.kept
@@ -99,7 +99,7 @@ class WholeBeamFilter(BeamwiseMethod):
         """The height, row and column of the peak on a finer grid around a row."""
         rows = row + np.arange(-2 * _ZOOM, 2 * _ZOOM + 1) / _ZOOM
         late = self.time - (self._first + rows[:, None] * self._spacing)
-        match = np.abs(scipy.fft.fft(turn(self.sweep.phase(late)) * mixed, _ZOOM * self.count))
+        match = np.abs(scipy.fft.fft(phasor(self.sweep.phase(late)) * mixed, _ZOOM * self.count))
         best, column = divmod(int(match.argmax()), match.shape[1])
         return float(match[best, column]), float(rows[best]), column / _ZOOM
 
@@ -108,7 +108,7 @@ class WholeBeamFilter(BeamwiseMethod):
         cycles = slopes * self._units[:, None]
 
         def cost(cells: Floats) -> float:
-            return -((abs(complex(np.vdot(turn(cells @ cycles), residual))) / self._used) ** 2)
+            return -((abs(complex(np.vdot(phasor(cells @ cycles), residual))) / self._used) ** 2)
 
         if self.joint:
             options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 2e-3}
@@ -119,7 +119,7 @@ class WholeBeamFilter(BeamwiseMethod):
 
         @functools.cache
         def slope(cells: float) -> float:
-            turned = turn(cells * cycles[0])
+            turned = phasor(cells * cycles[0])
             return float((np.vdot(residual, turned) * np.vdot(turned, weighted)).imag)
 
         # Brent's method on the slope takes half the steps that it would on the height.

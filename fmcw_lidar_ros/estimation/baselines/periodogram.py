@@ -8,11 +8,17 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation.baselines.beamwise import BeamwiseMethod, Echo, detection_share
+from fmcw_lidar_ros.estimation.baselines.beamwise import (
+    BeamwiseMethod,
+    Echo,
+    detection_share,
+    needs_periods_of,
+)
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.estimation.phases import on_steps, turn, wrap
+from fmcw_lidar_ros.estimation.phases import on_steps, phasor, wrap
 from fmcw_lidar_ros.estimation.power import Beams
-from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay
+from fmcw_lidar_ros.sensor.ambiguity import Space
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_delay
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _CACHED_SAMPLES = 1 << 19
@@ -28,6 +34,22 @@ class Chirps(NamedTuple):
 
 class Periodogram(BeamwiseMethod):
     """Frequencies are in cycles a sample. The periodograms of like chirps are added."""
+
+    @classmethod
+    def refusal(cls, sensor: Sensor) -> str | None:
+        reason = needs_periods_of("triangular", sensor)
+        if sensor.real_valued and sensor.frequency_offset and not reason:
+            return "cannot tell the sign of a real beat that has a sensor.frequency_offset"
+        return reason
+
+    @classmethod
+    def space(cls, sensor: Sensor) -> Space:
+        """The beat stays within the sample rate, or half if real, and the delay in a period."""
+        chirps = min(sensor.sample_rate / sensor.bandwidth / (1 + sensor.real_valued), 2)
+        reach, speed = SPEED_OF_LIGHT * sensor.chirp_duration * chirps / 2, sensor.max_velocity / 2
+        if sensor.real_valued:
+            return Space(max(reach - sensor.internal_path_length / 2, 0.0), speed, rhombus=True)
+        return Space(reach, speed)
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         super().__init__(sensor, settings)
@@ -85,7 +107,7 @@ class Periodogram(BeamwiseMethod):
         beat = int(spectrum(rows, padded).argmax()) / padded
         index, powers = _centred_powers(length)
         for _ in range(2):
-            moments = (rows * turn(-beat * index)) @ powers
+            moments = (rows * phasor(-beat * index)) @ powers
             (power, slope, second), (_, first, _), _ = (moments.conj().T @ moments).tolist()
             curvature = second.real - first.real
             if curvature > 0:

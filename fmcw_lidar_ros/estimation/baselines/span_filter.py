@@ -24,7 +24,7 @@ from fmcw_lidar_ros.estimation.baselines.beamwise import (
 from fmcw_lidar_ros.estimation.baselines.templates import Templates
 from fmcw_lidar_ros.estimation.bounds import least_squares_weights
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.estimation.phases import on_steps, turn
+from fmcw_lidar_ros.estimation.phases import on_steps, phasor
 from fmcw_lidar_ros.estimation.power import Beams
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import basin_width
@@ -127,7 +127,7 @@ class SpanFilter(BeamwiseMethod):
 
     def _search(self, beam: Beams) -> NDArray[np.float32]:
         """The share of the energy at each delay and Doppler shift, but for the mirror's part."""
-        mixed = (beam * turn(-self._sent)).astype(np.complex64)
+        mixed = (beam * phasor(-self._sent)).astype(np.complex64)
         heights = np.empty((self._grid.delays, self._dopplers), np.float32)
         for places, templates in self._grid.blocks():
             spans = (templates * mixed)[:, : _SPANS * self._length].reshape(
@@ -217,7 +217,7 @@ class SpanFilter(BeamwiseMethod):
 
     def _echo(self, point: Floats) -> Beams:
         cycles = self._sent - self.sweep.phase(self.time - point[0])
-        return turn(cycles + point[1] * self.time if self.joint else cycles) * (1.0 * self.kept)
+        return phasor(cycles + point[1] * self.time if self.joint else cycles) * (1.0 * self.kept)
 
     def _slopes(self, point: Floats, spans: int) -> Floats:
         """How the phase follows delay and Doppler shift, about its mean in each span."""

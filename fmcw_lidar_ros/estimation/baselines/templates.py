@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation.phases import turn
+from fmcw_lidar_ros.estimation.phases import phasor
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 
@@ -37,7 +37,7 @@ class Templates:
         time = sensor.trigger_delay - self.first + (np.arange(length) - self.lags + 1) / rate
         self.rows = np.empty((shifts, length), np.complex64)
         for shift in range(shifts):
-            self.rows[shift] = turn(sweep_of(sensor).phase(time - shift * self.spacing))
+            self.rows[shift] = phasor(sweep_of(sensor).phase(time - shift * self.spacing))
 
     def blocks(self) -> Iterator[tuple[NDArray[np.intp], NDArray[np.complex64]]]:
         """Places on the grid and their templates, as many at a time as stay in the cache."""

@@ -4,22 +4,40 @@ import math
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation.baselines.beamwise import BeamwiseMethod, Echo
+from fmcw_lidar_ros.estimation.baselines.beamwise import (
+    NEEDS_IQ,
+    BeamwiseMethod,
+    Echo,
+    needs_periods_of,
+)
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.phases import on_steps, phase_steps
 from fmcw_lidar_ros.estimation.power import Beams
-from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period, to_delay
+from fmcw_lidar_ros.sensor.ambiguity import Space
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, samples_per_period, to_delay
 
 # A step this far from the model, in cycles, means that unwrapping slipped.
 _SLIP = 0.45
 
 
 class Tsuchida(BeamwiseMethod):
+    @classmethod
+    def refusal(cls, sensor: Sensor) -> str | None:
+        reason = NEEDS_IQ if sensor.real_valued else needs_periods_of("sinusoidal", sensor)
+        if sensor.blanking_time and not reason:
+            return "unwraps the whole beam, so sensor.blanking_time must be 0"
+        return reason
+
+    @classmethod
+    def space(cls, sensor: Sensor) -> Space:
+        """Unwrapping fails once the beat frequency reaches half the sample rate."""
+        swing = min(sensor.sample_rate / sensor.bandwidth / 2, 1.0)
+        delay = 2 * sensor.chirp_duration / np.pi * math.asin(swing)
+        reach = (SPEED_OF_LIGHT * delay - sensor.internal_path_length) / 2
+        return Space(max(reach, 0.0), sensor.max_velocity, rhombus=True)
+
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         super().__init__(sensor, settings)
-        if sensor.blanking_time:
-            raise InputError("tsuchida unwraps the whole beam, so sensor.blanking_time must be 0")
         # Only over whole periods does the beat frequency average to the Doppler shift.
         whole = math.floor(sensor.periods) * samples_per_period(sensor)
         self._whole = min(round(whole), self.count)

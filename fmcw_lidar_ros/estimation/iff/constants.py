@@ -10,6 +10,13 @@ WILD_POWER = (
 WILD_ROUNDS = 4
 LEAST_AREA = 0.01  # Of the I/Q ellipse, where a circle has 0.25: one channel 20 dB below the other.
 
+# Scales. Sums of an echo that may be incoherent end at this phase noise, in cycles squared, which
+# costs them 0.3 dB. A block is a third of that time.
+COHERENT, BLOCKS_IN_COHERENCE = 0.012, 3
+# An echo may be measured so far past the ends of the delays: a peak's half width, and a quarter
+# more, but at most this share of them.
+GUARD_CELLS, GUARD_SHARE = 1.25, 0.02
+
 # Search.
 MAX_CANDIDATES = 6
 PEAKS_PER_CHIRP = 3  # Enough to pair up two echoes and a sideband.
@@ -17,16 +24,16 @@ TRACKS_PER_PEAK = 16  # Fewer about an anchor have room for one echo only.
 PEAK_WIDTH = 3  # Bins or tracks on either side of a peak that are part of it: 1.5 to 2 resolutions.
 CANDIDATE_SHARE = 0.5  # Of the best one's excess over noise. Grids cost a peak less than half.
 # Alias and grid may cost a candidate this much of its energy, so it is followed up from here.
-PROMISING = 0.5
+FOLLOW_UP_MARGIN = 0.5
 # Noise shortens each step of a climb from short windows. A match under this margin climbs again.
 SAFE_MARGIN = 2.0
-NEARLY = 0.9  # Once refined, a match must have this much to be worth a search past the gate.
+TRACE_MARGIN = 0.9  # Once refined, a match must have this much to be worth a search past the gate.
 # The sample variance of the power of white noise scatters by 2 / sqrt(samples) of its mean.
 RIPPLE_DEVIATIONS = 4 * 2.0
 SHORTEST_PIECE = 0.2  # Of a chirp. A shorter one at the end of a beam is not worth a transform.
 # Every other anchor is enough for a peak under the first share of the threshold, which is noise, or
 # over the second, which no mismatch can hide. Gates with few anchors get them all.
-FAINT, CLEAR, FEW_ANCHORS = 0.65, 2.5, 2
+FAINT_PEAK, CLEAR_PEAK, FEW_ANCHORS = 0.65, 2.5, 2
 GRID_SHARE = 0.25  # An echo keeps this much of its energy on the grid, even if it is a little bent.
 BRIEF_TURN = 0.25  # Of a chirp. With longer delays, the turns themselves leave traces.
 
@@ -54,7 +61,7 @@ STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a b
 LEAD = 4.0  # Odds of 50 to 1.
 LEAD_FROM_OUTSIDE = 6.0  # The range gate is the user's word, so it takes 400 to 1 to overrule it.
 # One of hundreds of aliases may lead by that much by chance. Open space needs more.
-LEAD_TO_CLEAR = 2 * LEAD_FROM_OUTSIDE
+LEAD_FOR_OPEN_SPACE = 2 * LEAD_FROM_OUTSIDE
 # One photodiode cannot sign a beat. Where the turns do not either, the slowest reading wins,
 # and a near echo wins over one that is almost a period late.
 SLOWEST_BONUS, SLOWEST_LEAD = 4.0, 2.0
@@ -83,7 +90,7 @@ MIRROR_CYCLES = 1.5  # A real beat and its mirror image must part by this much t
 TURN_STEPS = 4  # Aliases that are tested so. On short chirps, an anchor is at most that far off.
 MAX_ALIASES = 160
 # Where a turn holds the first score, all aliases are tried that short spans put within the second.
-UNEVEN, SHORT_MARGIN = 2.0, 6.0
+UNEVEN_SCORE, SHORT_MARGIN = 2.0, 6.0
 UNEVEN_STEPS = 4  # Finer than a climb's, since the right alias may then stand alone.
 MAX_MISSES = 2  # Aliases in a row that have no chance. Noise closes a single one now and then.
 SPANS_AT_A_TURN = 3.0  # One that is out of phase costs twice its share, and noise adds to that.

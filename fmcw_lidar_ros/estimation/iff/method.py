@@ -11,7 +11,7 @@ from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.iff.general.batches import General
 from fmcw_lidar_ros.estimation.iff.shortcut.batches import Shortcut
 from fmcw_lidar_ros.estimation.iff.threads import Threads
-from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit, Method
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.ambiguity import is_plain_iq, separates_velocity
 from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay
@@ -21,7 +21,7 @@ _OFFSET_ROUNDS = 3
 _CLEAR_SNR = 3.0
 
 
-class Iff:
+class Iff(Method):
     def __init__(
         self, sensor: Sensor, settings: EstimatorSettings, background: Background | None
     ) -> None:
@@ -44,15 +44,13 @@ class Iff:
         outside = (first.delay < self._near) | (first.delay > self._far)
         if self._echoes == 1 and not np.count_nonzero(priority + outside):
             return first
-        fit, found = _with_room(first, self._echoes), first.status == Status.VALID
-        hiding = found & (outside | (self._echoes > 1))
+        hiding = (first.status == Status.VALID) & (outside | (self._echoes > 1))
+        fit = _with_room(first, self._echoes)
         fit.status[hiding, 1:] = Status.SKIPPED
         which = np.flatnonzero(priority)
         if len(which) and time.monotonic() < deadline:
             which = which[np.argsort(-priority[which], kind="stable")]
-            again = self._general.fit(
-                channels, which, deadline, hints[which] if self._general.takes_hints else None
-            )[0]
+            again = self._general.fit(channels, which, deadline, hints[which])[0]
             status, delay = first.status[which], again.delay[:, 0]
             is_point = again.status[:, 0] == Status.VALID
             is_point &= (status != Status.AMBIGUOUS) | (delay > self._shortcut.window_delay)

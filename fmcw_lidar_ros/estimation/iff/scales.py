@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation.iff.constants import INCOHERENT
+from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -26,7 +26,10 @@ from fmcw_lidar_ros.sensor.sensor import (
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_MAX_BLOCK, _MIN_WINDOW = 16, 16
+_MAX_BLOCK, _MIN_WINDOW = 16, 16  # One vector of samples.
+_BLOCKS_PER_CHIRP = 16  # At least: each of a line's spans then has four.
+_LINE_COHERENCE = 4  # A line's span, in coherence times. It then keeps about half of the echo.
+_NOISE_LINES = 8  # The noise around a line is measured in a band so many lines wide.
 _SPANS_PER_CHIRP = 4  # Of a line: few enough to resolve neighbours, enough to follow speckle.
 _WINDOWS_PER_CHIRP = 10  # Adding ten spectra costs about 3 dB against one, and bears any bend.
 _SEGMENTS_PER_CHIRP, _SEGMENTS_PER_BEAM = 16, 16
@@ -38,9 +41,6 @@ _ANCHOR_PHASE_NOISE = 0.3  # rad squared between two anchors: at most 0.65 dB.
 _ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
 # A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.
 _LASER_BEND = 0.02 * 2 * (2 * math.pi) ** 2
-# Phase noise stops growing once a sum outlasts the delay. If an echo may be incoherent by then,
-# sums end at this many cycles squared.
-_COHERENT = 0.012
 _NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate.
 # Additions that the search of one beam may take, and those that are too few to matter.
 _MAX_WORK, _SMALL_WORK = 2e9, 2e7
@@ -172,25 +172,28 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     first, near, far, last = _delays(sensor, settings, ramp, chirp)
     laser_noise = sensor.linewidth / per_second / (2 * np.pi)
     diffusion = 0.0 if measured else laser_noise
-    coherence = _COHERENT / diffusion if diffusion * far > INCOHERENT else math.inf
+    coherence = c.COHERENT / diffusion if diffusion * far > c.INCOHERENT else math.inf
     # Two real samples fit any echo, and leave nothing to measure the noise by.
     fewest = 4 if sensor.real_valued else 2
-    block = max(fewest, _power_of_two(min(_MAX_BLOCK, chirp / 16, coherence / 3)))
+    block = max(
+        fewest,
+        power_of_two(min(_MAX_BLOCK, chirp / _BLOCKS_PER_CHIRP, coherence / c.BLOCKS_IN_COHERENCE)),
+    )
     is_cut, decimation = False, 1
     if by_chirp:
         window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1
-        bins = max(256, 2 * _power_of_two(window - 1))
+        bins = max(256, 2 * power_of_two(window - 1))
     else:
-        longest = min(chirp / _WINDOWS_PER_CHIRP, 4 * coherence)
+        longest = min(chirp / _WINDOWS_PER_CHIRP, _LINE_COHERENCE * coherence)
         window, spacing, tracks, affordable = _track_grid(sensor, rate, longest, far - near, still)
         bins, far = 2 * window, min(far, near + affordable)
         if still:
-            decimation = _power_of_two(min(bins / (_BINS_PER_TRACK * tracks), window / _MIN_WINDOW))
-        spare = max(affordable * _SMALL_WORK / _MAX_WORK, min(far - near, affordable / 2))
-        is_cut = far + spare < last
-        first, last = max(first, near - spare), min(last, far + spare)
+            decimation = power_of_two(min(bins / (_BINS_PER_TRACK * tracks), window / _MIN_WINDOW))
+        beyond = max(affordable * _SMALL_WORK / _MAX_WORK, min(far - near, affordable / 2))
+        is_cut = far + beyond < last
+        first, last = max(first, near - beyond), min(last, far + beyond)
 
-    line = max(2.0 * block, min(chirp / _SPANS_PER_CHIRP, 4 * coherence))
+    line = max(2.0 * block, min(chirp / _SPANS_PER_CHIRP, _LINE_COHERENCE * coherence))
     spans = _spans(samples, block, first_turn if chirp < samples else 0.0, chirp)
     chirp_level = (_SPANS_PER_CHIRP * spans.stride).bit_length() - 1
 
@@ -218,7 +221,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         near=near,
         far=far,
         wanted=float(to_delay(sensor, settings.max_range or math.inf)) * per_second,
-        guard=min(1.25 / (rate * chirp), (last - first) / 50),
+        guard=min(c.GUARD_CELLS / (rate * chirp), (last - first) * c.GUARD_SHARE),
         # A real reference hides the turns. Past an FFT's reach, that guess would often be wrong.
         prefers_slow=sensor.real_valued and (not measured or far * abs(ramp) < _FFT_REACH),
         by_chirp=by_chirp,
@@ -236,7 +239,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         longest_block=block if measured or not two_way or sensor.blanking_time else int(segment),
         search_level=level(window),
         alias_level=level(alias_step / _SPANS_PER_CHIRP),
-        noise_level=min(level(line / 8), max(level(line), 1) - 1),
+        noise_level=min(level(line / _NOISE_LINES), max(level(line), 1) - 1),
         line_level=max(level(line), 1),
         chirp_level=chirp_level,
         search_floor=0.0,
@@ -301,7 +304,7 @@ def _track_grid(
     shortest = (
         shorter_chirp(sensor) * samples_per_period(sensor) if separates_velocity(sensor) else chirp
     )
-    window = max(_MIN_WINDOW, _power_of_two(longest))
+    window = max(_MIN_WINDOW, power_of_two(longest))
     while True:
         time = np.arange(0, min(samples, 2 * chirp) + window, window / 2) / per_second
         frequency = sweep_of(sensor).frequency(time + sensor.trigger_delay) / per_second
@@ -362,5 +365,5 @@ def _thresholds(scales: Scales, spans: Spans, false_alarm_rate: float) -> Floats
     return thresholds
 
 
-def _power_of_two(limit: float) -> int:
+def power_of_two(limit: float) -> int:
     return 1 << max(0, math.floor(math.log2(limit) + 1e-9))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fmcw_lidar_ros.estimation.method import method_class, refusal
 from fmcw_lidar_ros.inputs.units import with_prefix
-from fmcw_lidar_ros.sensor.ambiguity import refusal, unambiguous_space
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.studies.figures import method_style, new_figure, save_figure
 from fmcw_lidar_ros.studies.reproduce.scores import print_table
@@ -64,7 +64,7 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
 
 def _score(trial: Trial, outcome: Outcome) -> dict[str, float]:
     good = (np.abs(outcome.range_error) < _GOOD) & (np.abs(outcome.velocity_error) < _GOOD)
-    space = unambiguous_space(trial.sensor, trial.method)
+    space = method_class(trial.method).space(trial.sensor)
     far, fast = outcome.distance / space.range, np.abs(outcome.velocity) / space.velocity
     inside = (far + fast if space.rhombus else np.maximum(far, fast)) < 1
     return {

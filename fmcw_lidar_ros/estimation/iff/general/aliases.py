@@ -40,11 +40,11 @@ def try_aliases(work: Work, match: Record, level: int) -> None:
         first, last = math.ceil((low - base) / step), math.floor((high - base) / step)
         if first > last:
             continue
-        if work.guess_count:
-            delay_of_best = signed(work, work.guesses[best_alias(work, False, False)].delay)
+        if work.alias_count:
+            delay_of_best = signed(work, work.aliases[best_alias(work, False, False)].delay)
         at = min(max(int(np.rint((delay_of_best - base) / step)), first), last)
         least = 1 if search % 3 else shortest
-        stride, growing = least if work.by_chirp or work.guess_count else longest, work.by_chirp
+        stride, growing = least if work.by_chirp or work.alias_count else longest, work.by_chirp
         while stride >= least:
             best, highest = at, -math.inf
             for count in (at, max(at - stride, first), min(at + stride, last)):
@@ -84,20 +84,20 @@ def _delays_to_try(work: Work, part: int) -> tuple[float, float]:
 @inline
 def _is_uneven(work: Work, match: Record, level: int, delay: float) -> bool:
     """A long turn adds to a span in or out of phase, so the aliases' scores rise and fall."""
-    return work.turns * abs(delay) / work.samples * match.scores[level] > c.UNEVEN
+    return work.turns * abs(delay) / work.samples * match.scores[level] > c.UNEVEN_SCORE
 
 
 @stage
 def _try(work: Work, match: Record, level: int, sign: int, count: int) -> tuple[float, bool]:
     """Score an alias once. Also return whether short spans leave it a chance."""
     entry = 0
-    while entry < work.guess_count and work.guesses[entry].alias != 4 * count + sign:
+    while entry < work.alias_count and work.aliases[entry].number != 4 * count + sign:
         entry += 1
     if entry == c.MAX_ALIASES:
         return -math.inf, False
-    alias = work.guesses[entry]
+    alias = work.aliases[entry]
     short, line = min(work.alias_level, level), min(work.line_level, level)
-    if entry < work.guess_count:
+    if entry < work.alias_count:
         return alias.score, alias.short_score > _least_short_score(work)
     delay, doppler = signed_reading(work, signed(work, match.delay), match.doppler, sign)
     delay, doppler = delay + count * work.alias_step, wrapped(doppler + count * work.alias_shift)
@@ -118,10 +118,10 @@ def _try(work: Work, match: Record, level: int, sign: int, count: int) -> tuple[
     mirrored = is_mirrored(work, trial.delay)
     alias.slowest = work.prefers_slow and abs(doppler) < work.slowest and not mirrored
     alias.score = trial.scores[best] + c.SLOWEST_BONUS * alias.slowest - c.LEAD * mirrored
-    alias.share, alias.alias = share_of(trial, best), 4 * count + sign
+    alias.share, alias.number = share_of(trial, best), 4 * count + sign
     alias.delay, alias.doppler, alias.short_score = trial.delay, trial.doppler, trial.scores[short]
     work.best_short_score = max(work.best_short_score, alias.short_score)
-    work.guess_count += 1
+    work.alias_count += 1
     return alias.score, alias.short_score > _least_short_score(work)
 
 
@@ -156,8 +156,8 @@ def signed_reading(work: Work, delay: float, doppler: float, sign: int) -> tuple
 @stage
 def best_alias(work: Work, inside: bool, slowest: bool) -> int:
     best, highest = -1, -math.inf
-    for entry in range(work.guess_count):
-        alias = work.guesses[entry]
+    for entry in range(work.alias_count):
+        alias = work.aliases[entry]
         fits = (not inside or in_gate(work, alias.delay)) and alias.slowest >= slowest
         if fits and (best < 0 or alias.score > highest):
             best, highest = entry, alias.score

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
+from fmcw_lidar_ros.estimation.iff.beam_array import BeamArray, beam_array
 from fmcw_lidar_ros.estimation.iff.constants import FEW_ANCHORS
 from fmcw_lidar_ros.estimation.iff.general import beams
+from fmcw_lidar_ros.estimation.iff.general import results as column
 from fmcw_lidar_ros.estimation.iff.general.workspace import Workspace
 from fmcw_lidar_ros.estimation.iff.laser import measured_laser, nominal_laser
 from fmcw_lidar_ros.estimation.iff.limits import alias_advice, allow_for_any_speed, warn_of_limits
 from fmcw_lidar_ros.estimation.iff.scales import make_scales
-from fmcw_lidar_ros.estimation.iff.source import Source, source_of
 from fmcw_lidar_ros.estimation.iff.threads import Threads
 from fmcw_lidar_ros.estimation.measured_sweep import (
     FAULT_MESSAGES,
@@ -64,7 +65,7 @@ class General:
         self._named: set[int] = {Fault.NONE}
         # Ready before data comes. Called directly, it spares Numba a look at each type.
         space = self._workspace()
-        no_beams = source_of(np.zeros((0, 1, 2), np.int16)), np.arange(0), np.zeros(0, bool)
+        no_beams = beam_array(np.zeros((0, 1, 2), np.int16)), np.arange(0), np.zeros(0, bool)
         arguments = space.record, *no_beams, np.zeros(0), np.zeros((0, 1, 1))
         dispatcher: Any = beams.estimate_beams
         self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
@@ -82,13 +83,13 @@ class General:
 
         `hints` has a delay for each, in samples, at which its strongest echo probably lies; or NaN.
         """
-        hinted = np.full(len(which), np.nan) if hints is None else hints
+        hinted = np.full(len(which), np.nan) if hints is None or not self.takes_hints else hints
         count = len(which)
         batch = self._batch_size(count, deadline)
-        results = np.full((count, self._scales.max_echoes, beams.FAR_ECHO + 1), np.nan)
-        results[..., beams.STATUS :] = Status.SKIPPED, 0, 0
+        results = np.full((count, self._scales.max_echoes, column.FAR_ECHO + 1), np.nan)
+        results[..., column.STATUS :] = Status.SKIPPED, 0, 0
         faults = np.zeros(count, np.uint8)
-        source = None if self._background else source_of(channels.iq)
+        source = None if self._background else beam_array(channels.iq)
         starts = iter(range(0, count, batch))
 
         def run() -> None:
@@ -108,20 +109,20 @@ class General:
             warnings.warn(FAULT_MESSAGES[Fault(fault)], stacklevel=5)
         rate, columns = self._sensor.sample_rate, results.transpose(2, 0, 1)
         fit = Fit(
-            delay=columns[beams.DELAY] / rate,
-            doppler=columns[beams.DOPPLER] * rate,
-            delay_std=columns[beams.DELAY_STD] / rate,
-            doppler_std=columns[beams.DOPPLER_STD] * rate,
-            snr=columns[beams.SNR].copy(),
-            amplitude=columns[beams.AMPLITUDE].copy(),
-            status=columns[beams.STATUS].astype(np.uint8),
-            near_echo=columns[beams.NEAR_ECHO] > 0,
+            delay=columns[column.DELAY] / rate,
+            doppler=columns[column.DOPPLER] * rate,
+            delay_std=columns[column.DELAY_STD] / rate,
+            doppler_std=columns[column.DOPPLER_STD] * rate,
+            snr=columns[column.SNR].copy(),
+            amplitude=columns[column.AMPLITUDE].copy(),
+            status=columns[column.STATUS].astype(np.uint8),
+            near_echo=columns[column.NEAR_ECHO] > 0,
         )
         if advise and self._advice:
             self._advise(fit.status[:, 0], fit.delay[:, 0])
         if self._any_speed:
             fit = allow_for_any_speed(self._sensor, self._scales, fit)
-        return fit, results[:, 0, beams.NEAR_ECHO :].sum(axis=1) > 0
+        return fit, results[:, 0, column.NEAR_ECHO :].sum(axis=1) > 0
 
     def _batch_size(self, count: int, deadline: float) -> int:
         share = count * self._scales.samples // (_LEAST_BATCHES * self._threads.count)
@@ -142,7 +143,7 @@ class General:
         self,
         space: Workspace,
         channels: Channels,
-        source: Source | None,
+        source: BeamArray | None,
         which: NDArray[np.intp],
         hints: Floats,
         results: Floats,
@@ -151,7 +152,7 @@ class General:
         places, mirrored = which, np.zeros(len(which), bool)
         if self._background:
             cleaned, mirrored = self._background.remove(self._sensor, channels.iq[which])
-            source, places = source_of(as_pairs(cleaned)), np.arange(len(which))
+            source, places = beam_array(as_pairs(cleaned)), np.arange(len(which))
         if channels.reference is None:
             self._kernel(space.record, source, places, mirrored, hints, results)
             return Fault.NONE
@@ -159,7 +160,7 @@ class General:
         for beam, (frequency, stretch) in enumerate(zip(*sweep[:2], strict=True)):
             # A sweep other than the config's would scale every range.
             if not stretch.any() or int(sweep.faults[beam]) == Fault.WRONG_SPAN:
-                results[beam, :, beams.STATUS] = Status.UNUSABLE
+                results[beam, :, column.STATUS] = Status.UNUSABLE
                 continue
             space.set_laser(measured_laser(self._scales, frequency, stretch, self._kept))
             one = slice(beam, beam + 1)

@@ -18,7 +18,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import sum_blocks, turned, wrap, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import derotate, sum_blocks, wrap, wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
@@ -103,7 +103,7 @@ def remove_phase(work: Work, used: Row) -> None:
     if not (work.real or work.masked):
         for at in range(0, work.samples, LANES):
             cos, sin = wrapped_cos_sin(load(phase, at))
-            x, y = turned(load(real, at), load(imag, at), cos, sin)
+            x, y = derotate(load(real, at), load(imag, at), cos, sin)
             store(products, at, x)
             store(products, width + at, y)
         work.energy = work.residual
@@ -111,7 +111,7 @@ def remove_phase(work: Work, used: Row) -> None:
     for at in range(0, work.samples, LANES):
         cos, sin = wrapped_cos_sin(load(phase, at))
         cos, sin = cos * load(used, at), sin * load(used, at)
-        x, y = turned(load(real, at), load(imag, at), cos, sin)
+        x, y = derotate(load(real, at), load(imag, at), cos, sin)
         store(products, at, x)
         store(products, width + at, y)
         store(mirror, at, cos * cos - sin * sin)

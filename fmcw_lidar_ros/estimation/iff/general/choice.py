@@ -23,22 +23,22 @@ from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 @stage
 def choose_alias(work: Work, match: Record) -> bool:
     """Move the chosen match to its best reading. True if another in the gate is as good."""
-    tried = work.guesses
+    tried = work.aliases
     if not work.alias_step:
         if is_mirrored(work, match.delay):
             _prefer_near(work, match)
         return False
-    # Over a span in which the phase wanders, an alias could gain by leaving samples out.
+    # Over a span in which the phase drifts, an alias could gain by leaving samples out.
     level = min(best_level(work, match, 0), work.chirp_level)
-    work.guess_count, work.best_short_score = 0, 0.0
+    work.alias_count, work.best_short_score = 0, 0.0
     try_aliases(work, match, level)
-    if not work.guess_count:
+    if not work.alias_count:
         return False
     best, ambiguous = _decide(work)
     if _try_other_triggers(work, best, ambiguous, level):
         best, ambiguous = _decide(work)
     chosen = tried[best]
-    if chosen.alias or not work.by_chirp:
+    if chosen.number or not work.by_chirp:
         climb(work, match, chosen.delay, chosen.doppler, max(level, work.line_level))
     # On one ramp alone, any delay fits with some Doppler shift.
     return ambiguous or (not work.ramp and chirp_energies(work, match, 1)[0] < c.MINOR_CHIRP)
@@ -47,7 +47,7 @@ def choose_alias(work: Work, match: Record) -> bool:
 @stage
 def _decide(work: Work) -> tuple[int, bool]:
     """The best of the aliases that were tried, and whether another in the gate is as good."""
-    tried, best = work.guesses, best_alias(work, False, False)
+    tried, best = work.aliases, best_alias(work, False, False)
     for slowest in range(2):
         inside = not slowest or in_gate(work, tried[best].delay)
         likely = best_alias(work, inside, slowest > 0)
@@ -57,8 +57,8 @@ def _decide(work: Work) -> tuple[int, bool]:
     chosen, ambiguous = tried[best], False
     if not in_gate(work, chosen.delay):
         likely = best_alias(work, True, False)
-        return best, likely >= 0 and chosen.score - tried[likely].score < c.LEAD_TO_CLEAR
-    for entry in range(work.guess_count):
+        return best, likely >= 0 and chosen.score - tried[likely].score < c.LEAD_FOR_OPEN_SPACE
+    for entry in range(work.alias_count):
         other = tried[entry]
         is_wanted = gate_start(work) <= fold(work, other.delay) <= work.wanted
         if not is_wanted:
@@ -74,7 +74,7 @@ def _decide(work: Work) -> tuple[int, bool]:
                 )
             else:
                 is_alike = _unshared(work, chosen, other) * chosen.score < c.TELLING_SCORE
-                is_alike &= (chosen.alias - other.alias) % 4 == 0 and not work.reference_delay
+                is_alike &= (chosen.number - other.number) % 4 == 0 and not work.reference_delay
                 ambiguous |= not _leads(work, chosen, other, c.ALIKE_LEAD if is_alike else c.LEAD)
     return best, ambiguous
 
@@ -90,10 +90,10 @@ def _is_plain(work: Work, alias: Record) -> bool:
 def _try_other_triggers(work: Work, best: int, ambiguous: bool, level: int) -> bool:
     """A late trigger or a slow amplifier costs an echo its turns. True if any was tried."""
     most, origin = min(c.MAX_SHIFT, int(work.alias_step / 4)), work.origin
-    for entry in range(work.guess_count if work.by_chirp else 0):
-        alias, trial = work.guesses[entry], work.matches[w.TRIAL]
+    for entry in range(work.alias_count if work.by_chirp else 0):
+        alias, trial = work.aliases[entry], work.matches[w.TRIAL]
         lost = 2 * work.turns * (signed(work, alias.delay) + most) / work.samples
-        is_close = alias.share > (1 - lost) * work.guesses[best].share
+        is_close = alias.share > (1 - lost) * work.aliases[best].share
         may_gain = is_close and lost * alias.score > c.LEAD and (ambiguous or entry != best)
         if may_gain and _is_plain(work, alias) and in_gate(work, alias.delay):
             for shift in range(-most, most + 1):

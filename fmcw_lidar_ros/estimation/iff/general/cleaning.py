@@ -18,12 +18,13 @@ from fmcw_lidar_ros.compiled.simd import (
     total,
 )
 from fmcw_lidar_ros.estimation.iff import constants as c
+from fmcw_lidar_ros.estimation.iff.general.detection import is_steady
 from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
 
 @outline
-def clean(work: Work) -> float:
-    """Centre the beam and scale it to within 1. Return what became 1, or 0 if it is unusable."""
+def clean(work: Work) -> bool:
+    """Centre the beam and scale it to within 1. False if it is unusable."""
     real, imag, kept, unit = work.real_part, work.imag_part, work.kept_part, 1.0
     for attempt in range(c.WILD_ROUNDS + 1):
         scale, xx, yy, xy, peak = _centre(work, kept if attempt else work.unblanked)
@@ -36,11 +37,13 @@ def clean(work: Work) -> float:
     work.power, work.residual, work.dechirped_delay = (xx + yy) / work.kept, xx + yy, math.nan
     # I and Q on a line come from a dead channel. NaN fails these tests too.
     if 0 < xx + yy < math.inf and (work.real or xx * yy - xy * xy > c.LEAST_AREA * (xx + yy) ** 2):
-        return unit
+        work.unit, work.has_signal = unit, is_steady(work)
+        return True
     for at in range(0, work.samples, LANES):
         store(real, at, 0.0)
         store(imag, at, 0.0)
-    return 0.0
+    work.unit, work.has_signal = 0.0, False
+    return False
 
 
 @stage

@@ -82,7 +82,7 @@ def is_steady(work: Work) -> bool:
 
 @stage
 def is_broad(work: Work, match: Record) -> bool:
-    """Whether this is an echo whose phase wanders fast. Unlike noise, its power is steady."""
+    """Whether this is an echo whose phase drifts fast. Unlike noise, its power is steady."""
     level = best_level(work, match, 0)
     in_line = match.energies[work.line_level] > c.BROAD_SHARE * match.energies[level]
     if in_line or match.spans[level] < c.STEADY_SPANS:
@@ -109,8 +109,8 @@ def span_ripple(work: Work, level: int) -> float:
 
 
 @stage
-def fill_beats(work: Work, delay: float, doppler: float, echo: Record) -> None:
-    """Give an echo its mean beat frequency in parts of the beam, or of its first period."""
+def fill_beats(work: Work, delay: float, doppler: float, beats: Floats) -> None:
+    """An echo's mean beat frequency in parts of the beam, or of its first period."""
     delay, part = fold(work, delay), max(int(min(work.samples, work.period) / (w.BEATS + 1)), 1)
     whole, frequency = math.floor(delay), work.laser_frequency
     for index in range(w.BEATS):
@@ -119,7 +119,7 @@ def fill_beats(work: Work, delay: float, doppler: float, echo: Record) -> None:
             inside = lane_index() < start + part - now
             beat += (load(frequency, now) - load(frequency, now - whole)) * inside
         swept = singles(frequency)[start + part - whole - 1] - singles(frequency)[start - whole - 1]
-        echo.beats[index] = (total(beat) + (delay - whole) * swept) / part + doppler + work.offset
+        beats[index] = (total(beat) + (delay - whole) * swept) / part + doppler + work.offset
 
 
 @stage
@@ -167,12 +167,12 @@ def is_unresolved(work: Work, echo: Record) -> bool:
 @stage
 def carrier_of(work: Work, match: Record) -> int:
     """The known echo of which a match is a sideband, from phase noise, speckle or a bend; or -1."""
-    beats = work.echoes[work.echo_count].beats
+    beats = match.beats
     level = min(best_level(work, match, work.line_level), work.chirp_level)
     noise = noise_of(match, level)
     excess = match.energies[level] - noise * match.spans[level]
     faint = excess < c.LINE_CONTRAST * noise_around(work, match)
-    fill_beats(work, match.delay, match.doppler, work.echoes[work.echo_count])
+    fill_beats(work, match.delay, match.doppler, beats)
     for index in range(work.echo_count):
         echo = work.echoes[index]
         cells = max(c.PEDESTAL_CELLS if faint else c.OWN_CELLS, _line_cells(work, echo))

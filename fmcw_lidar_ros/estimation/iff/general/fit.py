@@ -20,7 +20,8 @@ from fmcw_lidar_ros.compiled.vector_math import angle
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, row_of, wrapped
-from fmcw_lidar_ros.estimation.iff.general.detection import noise_around
+from fmcw_lidar_ros.estimation.iff.general.delays import signed
+from fmcw_lidar_ros.estimation.iff.general.detection import is_unresolved, noise_around
 from fmcw_lidar_ros.estimation.iff.general.least_squares import solve
 from fmcw_lidar_ros.estimation.iff.general.spans import (
     best_level,
@@ -28,13 +29,51 @@ from fmcw_lidar_ros.estimation.iff.general.spans import (
     measure_level,
     noise_of,
 )
-from fmcw_lidar_ros.estimation.iff.general.subtraction import group_end, moving_sum, track
+from fmcw_lidar_ros.estimation.iff.general.subtraction import add_wave, group_end, moving_sum, track
 from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 from fmcw_lidar_ros.estimation.iff.speckle import speckle_shift
 
 
 @outline
-def fit(work: Work, echo: Record) -> None:
+def fit_echoes(work: Work) -> None:
+    for index in range(work.echo_count):
+        echo = work.echoes[index]
+        if not work.is_lone:
+            add_wave(work, index, 1.0)
+        _fit(work, echo)
+        echo.ambiguous |= _may_be_at_window(work, echo)
+        if work.echo_count > 1:
+            add_wave(work, index, -1.0)
+            echo.ambiguous |= is_unresolved(work, echo)
+    if work.mirrored:
+        _keep_strongest(work)
+
+
+@inline
+def _may_be_at_window(work: Work, echo: Record) -> bool:
+    """Less its mean, a still echo at the window looks the same as one just short of a period."""
+    early = (work.period - echo.delay) * work.rate * work.chirp
+    is_still = abs(wrapped(echo.doppler + work.offset)) * work.chirp < c.OWN_CELLS
+    return work.turns > 0 and abs(early) < c.OWN_CELLS and is_still
+
+
+@outline
+def _keep_strongest(work: Work) -> None:
+    highest = 0.0
+    for index in range(work.echo_count):
+        highest = max(highest, work.echoes[index].amplitude * (not work.echoes[index].absorbed))
+    for index in range(work.echo_count):
+        echo = work.echoes[index]
+        echo.absorbed |= echo.amplitude < highest
+        # On ramps, the image itself looks almost a period late. With one chirp of it, an echo
+        # looks near and fast.
+        delay = signed(work, echo.delay)
+        is_image = -work.alias_step < delay < 0 or abs(echo.doppler) > abs(work.ramp * delay)
+        echo.ambiguous |= work.ramp != 0 and is_image
+
+
+@outline
+def _fit(work: Work, echo: Record) -> None:
     """Fit an echo that is in the beam, and give it its deviations, SNR and amplitude."""
     crowded = False
     for index in range(work.echo_count):
@@ -59,7 +98,7 @@ def fit(work: Work, echo: Record) -> None:
             break
     if work.turns > c.WHOLE_PERIOD:
         turn, blocks = (work.first_turn + echo.delay / 2) / length - 0.5, work.period / length
-        powers, counts = _by_block(work, _POWER), row_of(work.blocks, w.USED, work.width)
+        powers, counts = _by_block(work, w.POWER), row_of(work.blocks, w.USED, work.width)
         shift = speckle_shift(powers, counts, work.count, blocks, turn, snr * length) / work.period
         echo.delay_std = math.hypot(echo.delay_std, shift / work.rate)
         echo.doppler_std = math.hypot(echo.doppler_std, shift * (not work.still))
@@ -101,13 +140,9 @@ def _energy(match: Record, level: int) -> float:
     return max(match.energies[level] - noise * match.spans[level], noise)
 
 
-# Rows of `work.spans` that the fit borrows, by block.
-_SMOOTH, _ACROSS, _WEIGHT, _POWER, _AROUND = range(5)
-
-
 @inline
 def _by_block(work: Work, row: int) -> Row:
-    return row_of(work.spans, row, work.width)
+    return row_of(work.block_fit, row, work.width)
 
 
 @stage
@@ -115,7 +150,7 @@ def _weigh_blocks(work: Work, window: float, noise: float, samples: float) -> No
     """Give each block its phase, and one over that phase's variance from additive noise."""
     track(work, window, 1)
     blocks, moving, amplitudes, width = work.blocks, work.moving, work.amplitudes, work.width
-    powers, counts, summed = _by_block(work, _POWER), _by_block(work, _AROUND), splat(0.0)
+    powers, counts, summed = _by_block(work, w.POWER), _by_block(work, w.AROUND), splat(0.0)
     for at in range(0, work.count, LANES):
         a, b, used = (
             load(amplitudes, at),
@@ -144,9 +179,9 @@ def _weigh_blocks(work: Work, window: float, noise: float, samples: float) -> No
         u, v = load(moving, mirror + at), load(moving, mirror + width + at)
         around = larger(load(moving, w.USED * width + at), 1.0)
         clear = larger(1.0 - (u * u + v * v) / (around * around), c.DEEPEST_FADE)
-        store(_by_block(work, _SMOOTH), at, angle(a, b))
-        store(_by_block(work, _ACROSS), at, across * (0.5 / np.pi))
-        store(_by_block(work, _WEIGHT), at, used * power * clear * (8 * np.pi**2 / noise))
+        store(_by_block(work, w.SMOOTH), at, angle(a, b))
+        store(_by_block(work, w.ACROSS), at, across * (0.5 / np.pi))
+        store(_by_block(work, w.BLOCK_WEIGHT), at, used * power * clear * (8 * np.pi**2 / noise))
         store(powers, at, power)
 
 
@@ -154,7 +189,7 @@ def _weigh_blocks(work: Work, window: float, noise: float, samples: float) -> No
 def _fill_segments(work: Work) -> int:
     """Average the blocks' unwrapped phases in segments, each by its weight. Count the segments."""
     segments, most, length = singles(work.segments), work.max_segments, work.length
-    weights, angles = singles(_by_block(work, _WEIGHT)), singles(_by_block(work, _SMOOTH))
+    weights, angles = singles(_by_block(work, w.BLOCK_WEIGHT)), singles(_by_block(work, w.SMOOTH))
     slopes, frequency = (
         singles(row_of(work.blocks, w.SLOPE, work.width)),
         singles(work.laser_frequency),
@@ -176,7 +211,7 @@ def _fill_segments(work: Work) -> int:
                         time + each * middle,
                     )
                     beat += each * (sent - slopes[block])
-                    phase += each * (smooth + singles(_by_block(work, _ACROSS))[block])
+                    phase += each * (smooth + singles(_by_block(work, w.ACROSS))[block])
                 block += 1
             if not weight > 0:
                 continue

@@ -20,58 +20,58 @@ from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
 
 @outline
-def find_matches(work: Work) -> int:
-    """Fill `work.matches` with the promising ones, best first, and count them."""
+def search(work: Work) -> None:
+    """Fill `work.matches` with those that come near the threshold, best first."""
+    work.match_count = 0
     floor = least_energy(work)
     if not work.residual > max(floor, work.kept * work.power / c.MAX_SNR):
-        return 0
+        return
     lowest = max(work.search_floor, c.GRID_SHARE * floor * work.samples / work.residual)
-    count = _matches_at_hint(work, lowest)
-    if not count:
-        work.guess_count = 0
+    if not _search_at_hint(work, lowest):
+        work.match_count = 0
         add_candidates(work, work.first, work.far, lowest)  # A near echo must never pass for none.
-        count = _follow_up(work, 0, floor)
-    if work.far >= work.last or not (_hides_strong_echo(work, count) or _may_be_trace(work, count)):
-        return count
-    work.guess_count = 0
-    add_candidates(work, work.far, work.last, lowest)
-    return _follow_up(work, count, floor)
+        _follow_up(work, floor)
+    if work.far < work.last and (_hides_strong_echo(work) or _may_be_trace(work)):
+        add_candidates(work, work.far, work.last, lowest)
+        _follow_up(work, floor)
 
 
 @outline
-def _matches_at_hint(work: Work, lowest: float) -> int:
+def _search_at_hint(work: Work, lowest: float) -> bool:
     """One anchor is enough if it shows an echo, and no more, where the strongest should be."""
     if work.echo_count or work.mirrored or math.isnan(work.hint) or not in_gate(work, work.hint):
-        return 0
-    work.guess_count = 0
+        return False
+    work.candidate_count = 0
     search_anchor(work, fold(work, work.hint), work.anchor_spacing, -1, lowest)
-    count = _follow_up(work, 0, 0.0)
-    return int(count == 1 and work.matches[0].is_whole > 0)
+    _follow_up(work, 0.0)
+    return work.match_count == 1 and work.matches[0].fills_turns > 0
 
 
 @stage
-def _follow_up(work: Work, count: int, floor: float) -> int:
-    """Add the candidates that hold up to so many matches, and count them all."""
-    known = count
-    for index in range(work.guess_count):
-        guess, match, is_new = work.guesses[index], work.matches[w.TRIAL], True
-        if guess.score < c.CANDIDATE_SHARE * work.guesses[0].score and not work.echo_count:
+def _follow_up(work: Work, floor: float) -> None:
+    """Add the candidates that hold up to the matches."""
+    known = count = work.match_count
+    for index in range(work.candidate_count):
+        candidate, match, is_new = work.candidates[index], work.matches[w.CHOSEN], True
+        if candidate.height < c.CANDIDATE_SHARE * work.candidates[0].height and not work.echo_count:
             break
         for other in range(count if known and work.by_chirp else 0):
-            is_new &= not has_same_beats(work, work.matches[other], guess.delay, guess.doppler)
+            is_new &= not has_same_beats(
+                work, work.matches[other], candidate.delay, candidate.doppler
+            )
         if not is_new:
             continue
-        climb(work, match, guess.delay, guess.doppler, work.search_level)
-        if not work.by_chirp and c.PROMISING <= margin(work, match, 0.0) < c.SAFE_MARGIN:
+        climb(work, match, candidate.delay, candidate.doppler, work.search_level)
+        if not work.by_chirp and c.FOLLOW_UP_MARGIN <= margin(work, match, 0.0) < c.SAFE_MARGIN:
             climb(work, match, match.delay, match.doppler, work.search_level)
         # A wrong alias may spoil a match whose beats are right.
-        is_high = work.by_chirp and guess.score > work.thresholds[work.chirp_level]
-        is_promising = is_high or margin(work, match, 0.0) >= c.PROMISING
-        if is_promising and excess_of(match, work.line_level) >= floor:
+        is_high = work.by_chirp and candidate.height > work.thresholds[work.chirp_level]
+        is_near_threshold = is_high or margin(work, match, 0.0) >= c.FOLLOW_UP_MARGIN
+        if is_near_threshold and excess_of(match, work.line_level) >= floor:
             match.ripple = span_ripple(work, work.line_level) if work.far < work.last else 0.0
             is_plain = work.by_chirp and work.turns and not work.echo_count
-            match.is_whole = is_plain and settle_by_turns(work, match)
-            if match.is_whole and work.far < work.last:
+            match.fills_turns = is_plain and settle_by_turns(work, match)
+            if match.fills_turns and work.far < work.last:
                 match.ripple = span_ripple(work, work.line_level)
             match.rank = match.scores[best_level(work, match, work.line_level)]
             match.rank += c.LEAD_FROM_OUTSIDE * in_gate(work, match.delay)
@@ -80,14 +80,14 @@ def _follow_up(work: Work, count: int, floor: float) -> int:
                 work.matches[at] = work.matches[at - 1]
                 at -= 1
             work.matches[at], count = match, count + 1
-    return count
+    work.match_count = count
 
 
 @outline
-def _may_be_trace(work: Work, count: int) -> bool:
+def _may_be_trace(work: Work) -> bool:
     """Whether the best match may come from an echo past the gate, which fills only part of it."""
     best = work.matches[0]
-    if not count or margin(work, best, 0.0) < c.NEARLY:
+    if not work.match_count or margin(work, best, 0.0) < c.TRACE_MARGIN:
         return False
     if work.mirrored or work.echo_count:
         return True
@@ -97,10 +97,10 @@ def _may_be_trace(work: Work, count: int) -> bool:
 
 
 @outline
-def _hides_strong_echo(work: Work, count: int) -> bool:
+def _hides_strong_echo(work: Work) -> bool:
     """Whether the beam is steadier than the matches explain."""
     found = 0.0
-    for index in range(count):
+    for index in range(work.match_count):
         match = work.matches[index]
         found = max(found, excess_of(match, best_level(work, match, 0)) / match.energy)
     # One echo with a share s of the power lowers the ripple by s squared.

@@ -18,7 +18,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import find_highest, turned, wrap, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import derotate, find_highest, wrap, wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general.blocks import echo_phase, row_of, wrapped
 from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats
@@ -29,11 +29,11 @@ _SUMMED = 2 * REPEATED  # Bins at once, so that no addition waits for the one be
 
 @stage
 def add_candidates(work: Work, near: float, far: float, floor: float) -> None:
-    """Add the peaks between two delays to `work.guesses`, which keeps the best, highest first.
+    """Fill `work.candidates` with the best peaks between two delays, highest first.
 
     A peak's height is its energy beyond the noise, in noise powers. It must pass `floor`.
     """
-    count = math.ceil((far - near) / work.anchor_spacing)
+    count, work.candidate_count = math.ceil((far - near) / work.anchor_spacing), 0
     is_coarse = work.by_chirp and count > c.FEW_ANCHORS
     count = (count + 1) // 2 if is_coarse else count
     is_gate, width = near == work.first and far == work.far, (far - near) / max(count, 1)
@@ -62,8 +62,10 @@ def search_anchor(work: Work, anchor: float, width: float, number: int, floor: f
 
 @inline
 def _is_faint(work: Work) -> bool:
-    height = work.guesses[0].score * (work.guess_count > 0) / work.thresholds[work.chirp_level]
-    return height > c.FAINT and (height < c.CLEAR or work.echo_count > 0)
+    height = (
+        work.candidates[0].height * (work.candidate_count > 0) / work.thresholds[work.chirp_level]
+    )
+    return height > c.FAINT_PEAK and (height < c.CLEAR_PEAK or work.echo_count > 0)
 
 
 @outline
@@ -182,8 +184,8 @@ def _pair_peaks(work: Work, slot: int, anchor: float, floor: float) -> None:
 @inline
 def _raised(work: Work, floor: float) -> float:
     """Until an echo is known, a peak must also come near the best so far."""
-    is_first = work.guess_count and not work.echo_count
-    return max(floor, c.CANDIDATE_SHARE * work.guesses[0].score) if is_first else floor
+    is_first = work.candidate_count and not work.echo_count
+    return max(floor, c.CANDIDATE_SHARE * work.candidates[0].height) if is_first else floor
 
 
 @stage
@@ -193,7 +195,7 @@ def _load_piece(work: Work, slot: int, low: int, high: int, conjugate: bool) -> 
     cosines, sines = _carrier(work, slot)
     first = to = (work.bins - (high - low)) // PAIR * PAIR
     for at in range(low, high, LANES):
-        x, y = turned(load(real, at), load(imag, at), load(cosines, at), load(sines, at))
+        x, y = derotate(load(real, at), load(imag, at), load(cosines, at), load(sines, at))
         store(data, to, x)
         store(data, to + LANES, y)
         to += PAIR
@@ -286,21 +288,23 @@ def _follow(work: Work, slot: int, offset: float) -> float:
 
 @stage
 def _offer(work: Work, height: float, delay: float, doppler: float, floor: float) -> None:
-    guesses, at = work.guesses, work.guess_count
+    candidates, at = work.candidates, work.candidate_count
     if not (height > floor and work.first - work.guard <= delay <= work.last + work.guard):
         return
     # Of those with the same beats only the best is kept: its aliases are tried later.
-    for index in range(work.guess_count if work.by_chirp else 0):
-        if has_same_beats(work, guesses[index], delay, doppler):
-            if guesses[index].score >= height:
+    for index in range(work.candidate_count if work.by_chirp else 0):
+        if has_same_beats(work, candidates[index], delay, doppler):
+            if candidates[index].height >= height:
                 return
             at = index
             break
-    work.guess_count = min(work.guess_count + (at == work.guess_count), c.MAX_CANDIDATES)
-    while at and guesses[at - 1].score < height:
-        guesses[at] = guesses[at - 1]
+    work.candidate_count = min(
+        work.candidate_count + (at == work.candidate_count), c.MAX_CANDIDATES
+    )
+    while at and candidates[at - 1].height < height:
+        candidates[at] = candidates[at - 1]
         at -= 1
-    guesses[at].score, guesses[at].delay, guesses[at].doppler = height, delay, doppler
+    candidates[at].height, candidates[at].delay, candidates[at].doppler = height, delay, doppler
 
 
 @stage

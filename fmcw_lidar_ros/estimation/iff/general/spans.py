@@ -19,7 +19,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, pair_sums, turned
+from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, derotate, pair_sums
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, row_of, wrapped
@@ -185,7 +185,7 @@ def _compare_halves(work: Work) -> tuple[float, ...]:
         (x, u), (y, v) = _halves(spans, at), _halves(spans, width + at)
         early, late = _halves(spans, w.USED * width + at)
         weight = root((x * x + y * y) * (u * u + v * v)) / (early + late + 1e-9)
-        turn = angle(*turned(u, v, x, y))
+        turn = angle(*derotate(u, v, x, y))
         early, late = 1.0 / (early + 1e-9), 1.0 / (late + 1e-9)
         before, after = _halves(spans, w.SLOPE * width + at)
         slope = after * late - before * early
@@ -222,13 +222,13 @@ def _rotate(work: Work, rows: Row, count: int, delay: float, doppler: float) -> 
         if rows == work.spans:
             turn /= load(rows, w.USED * width + at) + 1e-9
         cos, sin = cos_sin(turn)
-        x, y = turned(load(rows, at), load(rows, width + at), cos, sin)
+        x, y = derotate(load(rows, at), load(rows, width + at), cos, sin)
         store(rows, at, x)
         store(rows, width + at, y)
         if work.real:
             place = w.MIRROR_REAL * width + at
             cos, sin = cos * cos - sin * sin, cos * sin * 2.0
-            x, y = turned(load(rows, place), load(rows, place + width), cos, sin)
+            x, y = derotate(load(rows, place), load(rows, place + width), cos, sin)
             store(rows, place, x)
             store(rows, place + width, y)
 

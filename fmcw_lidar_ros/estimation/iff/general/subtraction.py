@@ -30,7 +30,7 @@ from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 def subtract(work: Work, index: int) -> None:
     """Measure an echo that is still in the beam, and take it out."""
     echo = work.echoes[index]
-    fill_beats(work, echo.delay, echo.doppler, echo)
+    fill_beats(work, echo.delay, echo.doppler, echo.beats)
     for attempt in range(c.OFFSET_ROUNDS):
         if attempt:
             add_wave(work, index, 1.0)

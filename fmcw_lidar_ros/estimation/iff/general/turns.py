@@ -24,7 +24,7 @@ _EARLIER, _FILLED, _LATER, _UNKNOWN = -1, 0, 1, 2
 
 @outline
 def settle_by_turns(work: Work, match: Record) -> bool:
-    """Move a match, whose blocks are at hand, to the alias that fills its turns, if one does."""
+    """Move the chosen match, whose blocks are at hand, to an alias that fills its turns."""
     power = excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
     reach = min(work.alias_step, work.lengths[work.line_level])
     if power * reach * work.turns < c.FILLED_ENERGY * noise_of(match, work.line_level):
@@ -45,7 +45,7 @@ def settle_by_turns(work: Work, match: Record) -> bool:
                 dechirp(work, at, shift, work.block)
             side = _side_of_echo(work, match, at)
             if side == _FILLED:
-                return not (sign or attempt) or _move(work, match, at, shift)
+                return not (sign or attempt) or _move(work, at, shift)
             if side in (_UNKNOWN, -direction):
                 break
             count, direction = count + side, side
@@ -63,13 +63,13 @@ def _has_slow_beat(work: Work, delay: float, doppler: float, reach: float) -> bo
 
 
 @stage
-def _move(work: Work, match: Record, delay: float, doppler: float) -> bool:
+def _move(work: Work, delay: float, doppler: float) -> bool:
     """The wrong alias understated the echo's power, so the turns are tested again."""
-    moved = work.matches[w.CHOSEN]
+    moved = work.matches[w.TRIAL]
     climb(work, moved, delay, doppler, work.search_level)
     if _side_of_echo(work, moved, signed(work, moved.delay)) != _FILLED:
         return False
-    work.matches[w.TRIAL] = moved
+    work.matches[w.CHOSEN] = moved
     return True
 
 

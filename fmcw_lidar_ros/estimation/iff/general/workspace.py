@@ -25,6 +25,9 @@ Work = Any
 # of 1. `SLOPE` is the phase's derivative by the delay.
 SUM_REAL, SUM_IMAG, USED, SLOPE, TIME, MIRROR_REAL, MIRROR_IMAG = range(7)
 """The rows of `blocks` and `spans`, `width` apart. In `spans`, slope and time are sums too."""
+SMOOTH, ACROSS, BLOCK_WEIGHT, POWER, AROUND = range(5)
+"""The rows of `block_fit`: a smooth phase, a block's part across it, the weight of their sum,
+and the echo's power and the samples in a long window around it."""
 LOW, HIGH, WEIGHT, STEP_SLOPE, STEP_TIME, STEP_BEAT, STEP_PHASE, JOINED = range(8)
 """The rows of `segments`, which lie `max_segments` apart. A step leads to the next segment."""
 
@@ -39,44 +42,54 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
+_CANDIDATE = np.dtype(_fields("f8", "height delay doppler"))
 _MATCH = np.dtype(
-    _fields("f8", "delay doppler energy freedom rank ripple is_whole")
+    _fields("f8", "delay doppler energy freedom rank ripple fills_turns")
     + _fields(("f8", _MAX_LEVELS), "energies spans scores")
+    + _fields(("f8", BEATS), "beats")
 )
-# Entries of `matches`, after those of the candidates in the range gate and outside it.
+# After the matches in the range gate and outside it come the one in hand, and one tried against it.
 CHOSEN, TRIAL = 2 * c.MAX_CANDIDATES, 2 * c.MAX_CANDIDATES + 1
-
+# Its `number` is four times its steps from the match, plus the number of its beats' signs.
+_ALIAS = np.dtype(
+    _fields("f8", "score short_score share delay doppler") + _fields("i8", "number slowest")
+)
 _ECHO = np.dtype(
     _fields("f8", "delay doppler window power delay_std doppler_std snr amplitude")
     + _fields(("f8", BEATS), "beats")
-    + _fields("?", "ambiguous distortion spent"),
+    + _fields("?", "ambiguous distortion absorbed"),
     align=True,
 )
-_GUESS = np.dtype(
-    _fields("f8", "score short_score share delay doppler") + _fields("i8", "alias slowest")
-)
+_TRADED = 2  # Room for the echoes that a trade of chirps would give.
 
 _STATE = [
-    # The index of sample 0 in the laser's rows, whether an echo may lose samples there, and how
-    # many `breaks` the phase has. Whether a background has made the noise white.
-    *_fields("i8", "origin masked break_count whitened"),
+    ("origin", "i8"),  # The index of sample 0 in the laser's rows.
+    ("masked", "i8"),  # An echo may lose samples where the laser's phase is unknown.
+    ("whitened", "i8"),  # A background has made the noise white.
+    ("mirrored", "i8"),  # It has also given each echo in this beam a mirror image.
+    ("hint", "f8"),  # The delay at which the strongest echo probably lies, or NaN.
+    ("unit", "f8"),  # The amplitude of the input that became 1, or 0 if the beam is unusable.
     # The beam: samples that are kept, its first power, and the energy and ripple of what is left.
-    *_fields("f8", "kept power residual ripple hint"),
+    *_fields("f8", "kept power residual ripple"),
     # What `products` and `blocks` hold, and the energy of their samples.
     *_fields("f8", "dechirped_delay dechirped_doppler energy"),
-    *_fields("i8", "length count span_count"),
-    # Whether the beam is `suspect` of an echo, whether each echo has a mirror image, and
-    # whether a `lone` echo was left in the beam.
-    *_fields("i8", "echo_count guess_count retries suspect mirrored lone"),
+    *_fields("i8", "length count"),  # Of `blocks`.
+    *_fields("i8", "break_count span_count candidate_count match_count alias_count echo_count"),
+    ("is_ambiguous", "i8"),  # The chosen match has an alias that is as good.
+    ("leaking", "i8"),  # The known echo of which a match was a sideband, or -1.
+    ("retries", "i8"),  # How often one was subtracted more closely.
+    ("has_signal", "i8"),  # Whatever the search finds, the beam is not empty.
+    ("is_lone", "i8"),  # The one echo was left in the beam.
     # Of the aliases in hand: the highest score in spans of `alias_level`, and the least speed.
     *_fields("f8", "best_short_score slowest"),
     ("max_carriers", "i8"),  # Anchors in the gate whose phasors have room in `carriers`.
     *_fields("i8", "levels pieces stride width sample_width max_segments"),
     *_fields(("f8", _MAX_LEVELS), "lengths thresholds"),
     ("transform", TRANSFORM),
+    ("candidates", _CANDIDATE, c.MAX_CANDIDATES + 1),
     ("matches", _MATCH, TRIAL + 1),
-    ("guesses", _GUESS, c.MAX_ALIASES),  # The search's candidates, or the aliases of one.
-    ("echoes", _ECHO, MAX_ECHOES + c.EXTRA_COMPONENTS + 2),  # Two for a trade of chirps.
+    ("aliases", _ALIAS, c.MAX_ALIASES),
+    ("echoes", _ECHO, MAX_ECHOES + c.EXTRA_COMPONENTS + _TRADED),
 ]
 
 
@@ -132,12 +145,10 @@ class Workspace:
 
     def set_laser(self, laser: Laser) -> None:
         rows, size = self._rows, len(laser.phase)
-        spare = np.rint(laser.phase)
-        rows["laser_phase"][:size] = np.subtract(laser.phase, spare, out=spare)
+        rows["laser_phase"][:size] = laser.phase - np.rint(laser.phase)
         rows["laser_frequency"][:size] = laser.frequency
         rows["laser_stretch"][:size] = laser.stretch
-        steps = np.subtract(laser.phase[1:], laser.phase[:-1], out=spare[1:])
-        rows["laser_bend"][1:size] = np.subtract(laser.frequency[1:], steps, out=steps)
+        rows["laser_bend"][1:size] = laser.frequency[1:] - (laser.phase[1:] - laser.phase[:-1])
         count = len(laser.breaks)
         rows["breaks"][:count], rows["breaks"][count] = laser.breaks, self._samples
         self.record["break_count"] = count + 1
@@ -158,11 +169,12 @@ def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Single
         "products mirror_products": 2 * samples,
         # The beam, and a carrier in the making, for the transforms of short windows.
         "windows new_carrier": 2 * samples,
-        "waves": 2 * samples * (scales.max_echoes + c.EXTRA_COMPONENTS + 2),
+        "waves": 2 * samples * (scales.max_echoes + c.EXTRA_COMPONENTS + _TRADED),
         "blocks spans": (MIRROR_IMAG + 1) * width,
         # By block: an echo's amplitude, and the moving sums that give it.
         "amplitudes": 2 * width,
         "moving": (MIRROR_IMAG + 1) * width,
+        "block_fit": (AROUND + 1) * width,
         "running_totals": 2 * width,
         # By anchor: cosines, sines, and how the beat in each window grows with the delay.
         "carriers": 2 * samples * slots,

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
+from fmcw_lidar_ros.estimation.iff.beam_array import beam_array
 from fmcw_lidar_ros.estimation.iff.shortcut import beams
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import make_plan, workspace_for
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
-from fmcw_lidar_ros.estimation.iff.source import source_of
 from fmcw_lidar_ros.estimation.iff.threads import Threads
 from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
 from fmcw_lidar_ros.sensor.sensor import Sensor
@@ -43,14 +43,17 @@ class Shortcut:
         """An echo that is `AMBIGUOUS` lies within this of zero, or a whole period later."""
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
         # Ready before data comes. Called directly, it spares Numba a look at each type.
-        no_beams = source_of(np.zeros((0, 1, 2), np.int16)), beams.Queue(np.zeros(1, np.intp), 1, 1)
+        no_beams = (
+            beam_array(np.zeros((0, 1, 2), np.int16)),
+            beams.Queue(np.zeros(1, np.intp), 1, 1),
+        )
         arguments = *no_beams, self._plan, workspace_for(self._plan), np.empty((1, 1))
         dispatcher: Any = beams.fit_beams
         self._kernel = dispatcher.compile(tuple(map(numba.typeof, arguments)))
 
     def fit(self, iq: NDArray[Any]) -> tuple[Fit, Floats, Floats]:
         """Each beam's strong echo, and its priority and hint for the general path."""
-        source, samples = source_of(iq), self._plan.geometry.samples
+        source, samples = beam_array(iq), self._plan.geometry.samples
         results = np.empty((beams.PRIORITY + 1, len(iq)))
         results.fill(np.nan)
         batch = max(1, _BATCH // samples)

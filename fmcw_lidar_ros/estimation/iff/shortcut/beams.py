@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.intrinsics import fetch_add
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 from fmcw_lidar_ros.compiled.simd import LANES, address, load, store
+from fmcw_lidar_ros.estimation.iff.beam_array import BeamArray, unpack_pairs
 from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import condition
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.shortcut.guess import Guess, fold
@@ -17,7 +18,6 @@ from fmcw_lidar_ros.estimation.iff.shortcut.projection import project_out
 from fmcw_lidar_ros.estimation.iff.shortcut.refinement import solve
 from fmcw_lidar_ros.estimation.iff.shortcut.strong import find_strong
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
-from fmcw_lidar_ros.estimation.iff.source import Source, unpack_pairs
 from fmcw_lidar_ros.estimation.iff.speckle import speckle_shift
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -26,9 +26,15 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 # `PRIORITY` is above 0 if the general path should have it, and the higher the sooner.
 # `HINT` is the delay at which it should look first, or NaN.
 DELAY, DOPPLER, DELAY_STD, DOPPLER_STD, SNR, AMPLITUDE, STATUS, HINT, PRIORITY = range(9)
-DOUBTFUL = 1e-6  # A point whose fit shows a flaw waits until all open beams have had their turn.
+RECHECK = 1e-6  # A point whose fit shows a flaw waits until all open beams have had their turn.
 
 _MAX_PASSES = 6
+# A step of d samples leaves a Doppler shift of this times rate x d**2 / samples, from the turns.
+# Passes end once that is within the second figure of its deviation.
+_STEP_BIAS, _BIAS_SHARE = 1.5, 0.25
+# An echo near zero delay may be a period late if its phase steps scatter by this share of a far
+# echo's, and this many times what is expected.
+_FAR_SCATTER, _EXCESS_SCATTER = 0.3, 3.0
 
 
 class Queue(NamedTuple):
@@ -43,7 +49,9 @@ class Queue(NamedTuple):
 
 
 @lean_kernel
-def fit_beams(source: Source, queue: Queue, plan: Plan, work: Workspace, results: Floats) -> bool:
+def fit_beams(
+    source: BeamArray, queue: Queue, plan: Plan, work: Workspace, results: Floats
+) -> bool:
     """Fit each beam that one strong echo fills, and leave the others open. True if more wait."""
     count, beams = plan.geometry.samples, results.shape[1]
     for _ in range(queue.draws):
@@ -51,7 +59,7 @@ def fit_beams(source: Source, queue: Queue, plan: Plan, work: Workspace, results
         for index in range(start, min(start + queue.batch, beams)):
             unpack_pairs(source, index, index + 1, count, work.real, work.imag)
             usable = not plan.waveforms.number or project_out(
-                plan.waveforms, work.real, work.imag, plan.kept, work.steps, count
+                plan.waveforms, work.real, work.imag, plan.kept, work.factors, count
             )
             beam = condition(work.real, work.imag, plan.kept, work.keep, count, plan.gives_hints)
             results[STATUS, index], results[PRIORITY, index] = Status.UNUSABLE.value, 0.0
@@ -82,14 +90,14 @@ def _fit(plan: Plan, work: Workspace, guess: Guess, results: Floats, index: int)
         if not plan.laser.earliest <= delay <= plan.laser.latest:
             return
         # The step's own error is of second order, and shows first in the Doppler shift.
-        bias = 1.5 * geometry.rate * step.delay**2 / geometry.samples
-        if delay == moved and (geometry.distance_only or bias < 0.25 * step.doppler_std):
+        bias = _STEP_BIAS * geometry.rate * step.delay**2 / geometry.samples
+        if delay == moved and (geometry.distance_only or bias < _BIAS_SHARE * step.doppler_std):
             break
     # Zero delay and a whole period differ only in their phase noise. A second echo looks like that.
-    far_scatter = plan.weights.wander[plan.weights.nodes - 1] ** 2
-    late = step.scatter > max(0.3 * far_scatter, 3 * step.expected)
+    far_scatter = plan.weights.phase_noise[plan.weights.nodes - 1] ** 2
+    late = step.scatter > max(_FAR_SCATTER * far_scatter, _EXCESS_SCATTER * step.expected)
     if geometry.periodic and abs(delay) < geometry.guard and late:
-        results[STATUS, index], results[PRIORITY, index] = Status.AMBIGUOUS.value, DOUBTFUL
+        results[STATUS, index], results[PRIORITY, index] = Status.AMBIGUOUS.value, RECHECK
         return
     results[DELAY, index], results[DOPPLER, index] = delay, doppler - np.rint(doppler)
     shift = _speckle(plan, work, delay, snr)
@@ -97,7 +105,7 @@ def _fit(plan: Plan, work: Workspace, guess: Guess, results: Floats, index: int)
     results[DOPPLER_STD, index] = math.sqrt(
         step.doppler_std**2 + shift**2 * (not geometry.distance_only)
     )
-    results[STATUS, index], results[PRIORITY, index] = Status.VALID.value, DOUBTFUL * step.drifts
+    results[STATUS, index], results[PRIORITY, index] = Status.VALID.value, RECHECK * step.drifts
 
 
 @inline

@@ -19,6 +19,13 @@ from fmcw_lidar_ros.compiled.simd import (
 )
 
 _WILD_ROUNDS = 4
+# A sample is wild if its power is so many deviations over the mean, but within these multiples of
+# the mean. Noise passes the greater in one sample of 160,000.
+_WILD_DEVIATIONS, _LEAST_WILD, _SURELY_WILD = 10.0, 2.0, 12.0
+_ON_CIRCLE = 0.3  # The ripple about the circle of an echo at 7 dB. Noise has 1.
+# The least area of the I/Q ellipse, where a circle has 0.25: for an arc, and for other beams.
+_LEAST_ARC, _LEAST_AREA = 1e-5, 0.03
+_MAX_KURTOSIS = 8.0  # Four times that of noise.
 # A beam in which less of the power is steady holds no strong echo.
 LEAST_SHARE = 0.55
 
@@ -51,8 +58,9 @@ def condition(
         )
         power = xx + yy
         spread = max(pp - power * power, 0.0)
-        wild = min(power + min(10.0, 0.5 * math.sqrt(used)) * math.sqrt(spread), 12 * power)
-        wild = max(wild, 2 * power)
+        # No sample of n lies more than sqrt(n) deviations out, so a short beam gets half of that.
+        wild = power + min(_WILD_DEVIATIONS, math.sqrt(used) / 2) * math.sqrt(spread)
+        wild = max(min(wild, _SURELY_WILD * power), _LEAST_WILD * power)
         if not peak > wild or attempt == _WILD_ROUNDS:
             break
         for at in range(0, count, LANES):
@@ -64,9 +72,10 @@ def condition(
     area = xx * yy - xy * xy
     dx, dy = (yy * xp - xy * yp) / (2 * area), (xx * yp - xy * xp) / (2 * area)
     radius_squared = power + dx * dx + dy * dy
-    on_circle = spread - 2 * (dx * xp + dy * yp) < 0.3 * radius_squared**2
+    on_circle = spread - 2 * (dx * xp + dy * yp) < _ON_CIRCLE * radius_squared**2
     # Samples on a line come from a dead channel, and spikes from glitches. NaN fails the test too.
-    if not (area > (1e-5 if on_circle else 0.03) * power**2 and pp < 8 * power**2):
+    least_area = _LEAST_ARC if on_circle else _LEAST_AREA
+    if not (area > least_area * power**2 and pp < _MAX_KURTOSIS * power**2):
         for at in range(0, count, LANES):
             store(real, at, 0.0)
             store(imag, at, 0.0)

@@ -32,12 +32,13 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 
 # A parabola through three points of a cosine leans to the middle one by about this much.
 _COSINE_BEND = (2 * np.pi / POINTS_PER_CYCLE) ** 2 / 9
+_LEAST_DELAYS = 24  # In a period, however narrow the sweep.
 
 
 class Template(NamedTuple):
-    unsend_real: Singles
-    unsend_imag: Singles
-    """Removes the laser's phase step."""
+    sent_real: Singles
+    sent_imag: Singles
+    """The conjugate of the laser's own phase step."""
     table: Singles
     """By vector of delays, block, real or imaginary part, and delay."""
     blocks: int
@@ -48,8 +49,8 @@ class Template(NamedTuple):
 
 def make_template(sensor: Sensor, geometry: Geometry) -> Template:
     count, block = geometry.samples, geometry.lag_block
-    unsend = np.exp(-2j * np.pi * np.diff(sent_phase(sensor, np.arange(-1.0, count))))
-    step = min(1 / (POINTS_PER_CYCLE * geometry.sharp_rate), geometry.period / 24)
+    sent = np.exp(-2j * np.pi * np.diff(sent_phase(sensor, np.arange(-1.0, count))))
+    step = min(1 / (POINTS_PER_CYCLE * geometry.sharp_rate), geometry.period / _LEAST_DELAYS)
     start = geometry.first - step
     delays = math.ceil((geometry.last - start) / step - 1e-6) + 2
     blocks = 2 * math.ceil(count / block / 2)
@@ -68,8 +69,8 @@ def make_template(sensor: Sensor, geometry: Geometry) -> Template:
         table[index // LANES, :, :, index % LANES] = np.stack([row.real, row.imag], axis=1)
     size = padded(count)
     return Template(
-        aligned(size, unsend.real),
-        aligned(size, unsend.imag),
+        aligned(size, sent.real),
+        aligned(size, sent.imag),
         aligned(table.size, table),
         blocks,
         delays,
@@ -96,7 +97,7 @@ def correlate(geometry: Geometry, template: Template, work: Workspace) -> None:
             row += 4 * LANES
         x, y = (a + e) - (b + f), (c + g) + (d + h)
         store(work.scores, at, x if geometry.distance_only else root(x * x + y * y))
-        store(work.turns, at, angle(x, y))
+        store(work.dopplers, at, angle(x, y))
     for at in range(0, size, LANES):
         before, middle, after = (
             load(work.scores, at),
@@ -121,7 +122,7 @@ def take_peak(geometry: Geometry, template: Template, work: Workspace) -> tuple[
     offset = 0.5 * (after - before) / max(2 * middle - before - after, 1e-20)
     offset += _COSINE_BEND * offset * (1 - 4 * offset**2)
     delay = template.start + (index + 1 + offset) * template.step
-    return height, delay, 0.0 if geometry.distance_only else np.float64(work.turns[index + 1])
+    return height, delay, 0.0 if geometry.distance_only else np.float64(work.dopplers[index + 1])
 
 
 @inline
@@ -139,7 +140,7 @@ def _lag_products(geometry: Geometry, template: Template, work: Workspace) -> No
         x, y = load(work.real, at), load(work.imag, at)
         past_x, past_y = lagged(last_x, x), lagged(last_y, y)
         real, imag = x * past_x + y * past_y, y * past_x - x * past_y
-        cos, sin = load(template.unsend_real, at), load(template.unsend_imag, at)
+        cos, sin = load(template.sent_real, at), load(template.sent_imag, at)
         store(work.product_real, at, real * cos - imag * sin)
         store(work.product_imag, at, real * sin + imag * cos)
         last_x, last_y = x, y

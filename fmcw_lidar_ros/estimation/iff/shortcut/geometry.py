@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmcw_lidar_ros.estimation.iff import constants as c
+from fmcw_lidar_ros.estimation.iff.scales import power_of_two
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.sensor.ambiguity import repeat_delay
 from fmcw_lidar_ros.sensor.sensor import (
@@ -24,6 +26,13 @@ POINTS_PER_CYCLE = 8
 # Complex entries that the correlation's template may have, and how many are cheap, per sample.
 _MAX_TEMPLATE = 1 << 21
 _CHEAP_TEMPLATE = 32
+_KURTOSIS_ALLOWED = 1.6  # Of the chirp rate, as a ratio of amplitudes. A sinusoid has 1.22.
+# Cycles that the beat may sweep within a block of lag products: at the RMS rate, and the steepest.
+_LAG_SWEEP, _STEEPEST_LAG_SWEEP = 0.36, 0.7
+# Longer blocks would alias the correlation's error in the Doppler shift. On a sweep with a steep
+# part, they are at most the second figure times its RMS rate over that part's.
+_MAX_BLOCK, _STEEP_BLOCK = 16, 33
+_LAG_BLOCKS, _SEGMENTS, _DRIFT_SUMS = 16, 40, 6  # The least of each in a period.
 
 
 class Geometry(NamedTuple):
@@ -63,8 +72,10 @@ def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
     samples = math.floor(exact_beam_length(sensor))
     rates = _chirp_rates(sensor) / per_second**2
     rate, steepest = math.sqrt(np.mean(rates**2)), float(rates.max())
-    sharp_rate = max(rate, math.sqrt(np.mean(rates**4)) / rate / 1.6)
-    lag_block = _power_of_two(min(0.36 / rate, 0.7 / steepest, period / 16))
+    sharp_rate = max(rate, math.sqrt(np.mean(rates**4)) / rate / _KURTOSIS_ALLOWED)
+    lag_block = power_of_two(
+        min(_LAG_SWEEP / rate, _STEEPEST_LAG_SWEEP / steepest, period / _LAG_BLOCKS)
+    )
 
     zero = float(to_delay(sensor, 0.0)) * per_second
     near = float(to_delay(sensor, settings.min_range)) * per_second
@@ -84,11 +95,21 @@ def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
 
     def coherent(delay: float) -> float:
         """How many samples add up in phase. The noise stops growing once they outlast the delay."""
-        return 0.012 / diffusion if diffusion * delay > 0.012 else math.inf
+        return c.COHERENT / diffusion if diffusion * delay > c.COHERENT else math.inf
 
-    segment = max(2, _power_of_two(period / 40))
+    segment = max(2, power_of_two(period / _SEGMENTS))
     # On the steepest part of the sweep, the correlation's error must not turn a block's phase over.
-    block = max(2, _power_of_two(min(segment, 16, coherent(last) / 3, 33 * rate / steepest)))
+    block = max(
+        2,
+        power_of_two(
+            min(
+                segment,
+                _MAX_BLOCK,
+                coherent(last) / c.BLOCKS_IN_COHERENCE,
+                _STEEP_BLOCK * rate / steepest,
+            )
+        ),
+    )
     return Geometry(
         samples,
         period,
@@ -101,11 +122,11 @@ def geometry_of(sensor: Sensor, settings: EstimatorSettings) -> Geometry:
         last - first > period - 1e-6,
         min(near, last),
         min(far, last),
-        min(1.25 * per_second / sensor.bandwidth, (last - first) / 50),
+        min(c.GUARD_CELLS * per_second / sensor.bandwidth, (last - first) * c.GUARD_SHARE),
         lag_block,
         block,
         segment,
-        _power_of_two(period / 6 / block),
+        power_of_two(period / _DRIFT_SUMS / block),
         settings.distance_only,
     )
 
@@ -120,7 +141,3 @@ def _chirp_rates(sensor: Sensor) -> Floats:
     time, step = np.linspace(0, sweep_period(sensor), 257, retstep=True)
     rates = np.abs(np.diff(sweep_of(sensor).frequency(time))) / step
     return np.asarray(np.maximum(rates, 0.01 * sensor.bandwidth / sensor.chirp_duration))
-
-
-def _power_of_two(limit: float) -> int:
-    return 1 << max(0, math.floor(math.log2(limit) + 1e-9))

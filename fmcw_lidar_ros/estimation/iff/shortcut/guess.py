@@ -8,9 +8,6 @@ import numpy as np
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
 
-MAX_CANDIDATES = 6
-# The best candidate must beat every other by this log-likelihood ratio.
-LEAD = 2.0
 _LEAST_BEAT = 0.05  # Of the sample rate. The correlation's peak is ten times as wide.
 
 

@@ -18,6 +18,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 
 _FALSE_ALARM_SHARE = 0.01  # Nearly all are left to weak echoes: strong ones pass any threshold.
+_TURN_BLOCKS, _TURN_SHARE = 3, 0.02  # Blocks that the turns may weaken: in a period, or of all.
 
 
 class Plan(NamedTuple):
@@ -47,7 +48,9 @@ def make_plan(
         )
     kept = aligned(padded(geometry.samples), kept_samples(sensor, geometry.samples))
     blocks = kept[: geometry.samples // geometry.block * geometry.block].reshape(-1, geometry.block)
-    faint = float(np.sum(~blocks.all(axis=1)) + max(3 * sensor.periods, 0.02 * len(blocks)))
+    faint = float(
+        np.sum(~blocks.all(axis=1)) + max(_TURN_BLOCKS * sensor.periods, _TURN_SHARE * len(blocks))
+    )
     faint += geometry.samples % geometry.block > 0
     count, beats = geometry.samples, (geometry.last - geometry.first) * geometry.rate
     rate, moving = _FALSE_ALARM_SHARE * settings.false_alarm_rate, not geometry.distance_only

@@ -18,13 +18,15 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import angle, sum_blocks, turned
+from fmcw_lidar_ros.compiled.vector_math import angle, derotate, sum_blocks
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry
 from fmcw_lidar_ros.estimation.iff.shortcut.weights import LEVELS_DB, SHOT_VARIANCE, Weights
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
 _LEVEL_EDGES = tuple(10 ** ((decibels + 5) / 10) for decibels in LEVELS_DB[:-1])
-_JUMP_DEVIATIONS = 4.5
+_JUMP_DEVIATIONS = 4.5  # One step in 150,000 passes this by chance.
+_DEVIATION_PER_MEAN = math.sqrt(math.pi / 2)  # Of a Gaussian, over its mean size.
+_MISFIT_DOUBT = 30.0  # Over the steps: the square of four deviations of their variance.
 _JUMP_ROUNDS = 4
 _DRIFT_RATIO = 3.5  # Six sums of the expected variance pass this in one beam of a thousand.
 
@@ -47,7 +49,7 @@ def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, s
     """Fit the phase steps between blocks, for the errors of the guess that dechirped them."""
     slope, length, real, imag = work.slope, geometry.block, work.sum_real, work.sum_imag
     for at in range(0, weights.steps, LANES):
-        x, y = turned(load(real, at + 1), load(imag, at + 1), load(real, at), load(imag, at))
+        x, y = derotate(load(real, at + 1), load(imag, at + 1), load(real, at), load(imag, at))
         store(work.steps, at, angle(x, y))
         store(slope, at, load(slope, at + 1) - load(slope, at))
 
@@ -62,32 +64,34 @@ def solve(geometry: Geometry, weights: Weights, work: Workspace, delay: float, s
     if size < weights.spacing:
         growth = math.sqrt(_sample_variance(size) / _sample_variance(weights.spacing))
         growth = growth if delay >= 0 else 1 - growth
-    expected = _between(weights.wander, node, 1, growth) ** 2 + 2 * SHOT_VARIANCE / length * shot
+    expected = (
+        _between(weights.phase_noise, node, 1, growth) ** 2 + 2 * SHOT_VARIANCE / length * shot
+    )
 
     for attempt in range(_JUMP_ROUNDS + 1):
         delay_error, doppler_error = _project(weights, work, entry, blend)
         scatter, typical, worst = _residuals(weights, work, delay_error, doppler_error * length)
-        limit = _JUMP_DEVIATIONS * max(math.sqrt(expected), 1.25 * typical)
+        limit = _JUMP_DEVIATIONS * max(math.sqrt(expected), _DEVIATION_PER_MEAN * typical)
         if attempt == _JUMP_ROUNDS or (attempt == 0 and not worst > limit):
             break
         _remove_jumps(weights, work, limit, attempt == 0)
 
     # The model's deviations hold unless the residuals contradict it beyond doubt.
-    misfit, doubt = scatter / expected, math.sqrt(30 / weights.steps)
+    misfit, doubt = scatter / expected, math.sqrt(_MISFIT_DOUBT / weights.steps)
     scale = misfit if abs(misfit - 1) > doubt else 1.0
     drift = _drift(geometry, weights, work, size, shot)
     drifts = drift > _DRIFT_RATIO * min(scale, _DRIFT_RATIO)
     scale = max(scale, drift) if scale > 1 else scale
     table, at = weights.deviations, 4 * entry
-    delay_wander, doppler_wander = (
+    delay_laser, doppler_laser = (
         _between(table, at, 4, growth),
         _between(table, at + 1, 4, growth),
     )
     delay_shot, doppler_shot = _between(table, at + 2, 4, blend), _between(table, at + 3, 4, blend)
     # A jump's size is known only as well as the steps around it.
     unknown = limit / geometry.samples if attempt else 0.0
-    delay_std = math.sqrt(scale * (delay_wander**2 + delay_shot**2 * shot))
-    doppler_std = math.sqrt(scale * (doppler_wander**2 + doppler_shot**2 * shot) + unknown**2)
+    delay_std = math.sqrt(scale * (delay_laser**2 + delay_shot**2 * shot))
+    doppler_std = math.sqrt(scale * (doppler_laser**2 + doppler_shot**2 * shot) + unknown**2)
     return Step(delay_error, doppler_error, delay_std, doppler_std, scatter, expected, drifts)
 
 
@@ -97,10 +101,10 @@ def _drift(
 ) -> float:
     """The variance of the residual phase over a quarter of a chirp, over that which is expected."""
     count = geometry.drift_steps
-    sum_blocks(address(work.residuals) + 4 * LANES, address(work.jumps), weights.steps, count)
+    sum_blocks(address(work.residuals) + 4 * LANES, address(work.drift_sums), weights.steps, count)
     squares = splat(0.0)
     for at in range(0, weights.steps // count + 1, LANES):
-        squares += load(work.jumps, at) * load(work.jumps, at)
+        squares += load(work.drift_sums, at) * load(work.drift_sums, at)
     # A block's mean hides part of the phase noise of a short delay.
     laser = min(delay, count * geometry.block, _sample_variance(delay) / geometry.block)
     expected = 2 * (geometry.diffusion * laser + SHOT_VARIANCE / geometry.block * shot)

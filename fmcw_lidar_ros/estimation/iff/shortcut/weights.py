@@ -29,7 +29,7 @@ class Weights(NamedTuple):
     """By level, node, delay or Doppler, and step. Each row is an unbiased estimator."""
     deviations: Singles
     """By level and node: of delay and Doppler from phase noise, then from shot noise at 0 dB."""
-    wander: Singles
+    phase_noise: Singles
     """By node: the deviation that phase noise gives one step."""
     used: Singles
     """1 for each step that blanking leaves."""
@@ -52,17 +52,17 @@ def make_weights(sensor: Sensor, geometry: Geometry) -> Weights:
 
     shape = (len(LEVELS_DB), nodes, 2, padded(blocks - 1))
     table = aligned(math.prod(shape))
-    deviations, wander = np.zeros((*shape[:2], 4)), np.zeros(nodes)
+    deviations, phase_noise = np.zeros((*shape[:2], 4)), np.zeros(nodes)
     for node in range(nodes):
         delay = start + node * spacing
         rows, variances = _solve(sensor, geometry, edges * block, kept[edges[:-1]], delay)
         table.reshape(shape)[:, node, : rows.shape[1], : blocks - 1] = _per_block(rows, edges)
         deviations.reshape(-1, nodes, 2, 2)[:, node, :, : rows.shape[1]] = np.sqrt(variances)
-        wander[node] = _step_covariance(geometry, block * np.arange(3), delay)[0, 0]
+        phase_noise[node] = _step_covariance(geometry, block * np.arange(3), delay)[0, 0]
     return Weights(
         table,
         aligned(deviations.size, deviations),
-        aligned(nodes, np.sqrt(wander)),
+        aligned(nodes, np.sqrt(phase_noise)),
         aligned(padded(blocks - 1), kept[1:] & kept[:-1]),
         blocks - 1,
         nodes,
@@ -110,11 +110,11 @@ def _solve(
     slope = np.diff(sent_phase(sensor, edges - 0.5 - delay)) / lengths
     jacobian = np.stack([np.diff(slope), (lengths[1:] + lengths[:-1]) / 2], axis=1)
     jacobian = jacobian[:, : 1 if geometry.distance_only else 2]
-    wander, shot = _step_covariance(geometry, edges, delay), SHOT_VARIANCE / lengths
+    phase_noise, shot = _step_covariance(geometry, edges, delay), SHOT_VARIANCE / lengths
     levels = 10 ** (-np.array(LEVELS_DB) / 10)
     weighted = []
     for level in levels:
-        bands = wander.copy()
+        bands = phase_noise.copy()
         bands[0] += level * (shot[1:] + shot[:-1])
         bands[1] -= level * shot[1:]
         bands[0] *= np.where(used, 1.0, 1e12)  # The phase may jump across a blanked stretch.
@@ -125,8 +125,8 @@ def _solve(
     )
     rows = covariance @ weighted * used
     from_shot = np.diff(rows, prepend=0, append=0) ** 2 @ shot
-    from_wander = np.diagonal(covariance, axis1=1, axis2=2) - levels[:, np.newaxis] * from_shot
-    return rows, np.stack([np.maximum(from_wander, 0), from_shot], axis=1)
+    from_laser = np.diagonal(covariance, axis1=1, axis2=2) - levels[:, np.newaxis] * from_shot
+    return rows, np.stack([np.maximum(from_laser, 0), from_shot], axis=1)
 
 
 def _per_block(rows: Floats, edges: NDArray[np.intp]) -> Floats:

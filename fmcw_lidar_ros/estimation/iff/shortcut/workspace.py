@@ -26,15 +26,18 @@ class Workspace(NamedTuple):
     residuals: Singles
     """What the fit leaves of those, after a vector of zeros."""
     jumps: Singles
+    drift_sums: Singles
     powers: Singles
+    factors: Singles
+    """Of a background's waveforms."""
     scores: Singles
     """Per delay of a search grid, as are the next two."""
     peaks: Singles
-    turns: Singles
+    dopplers: Singles
 
 
 def make_workspace(samples: int, delays: int) -> Workspace:
-    per_sample = [aligned(padded(samples) + 2 * TILE) for _ in range(13)]
+    per_sample = [aligned(padded(samples) + 2 * TILE) for _ in range(15)]
     per_delay = [aligned(padded(delays) + 5 * LANES) for _ in range(3)]
     return Workspace._make([*per_sample, *per_delay])
 

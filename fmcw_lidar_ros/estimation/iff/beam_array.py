@@ -11,7 +11,7 @@ from fmcw_lidar_ros.compiled.simd import LANES, Row, Singles, load, load_pairs, 
 _NO_SAMPLES: list[Any] = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
 
-class Source(NamedTuple):
+class BeamArray(NamedTuple):
     """The first beam's values, and how many lie from one beam to the next.
 
     Two of the arrays are empty, so one kernel takes all types.
@@ -23,7 +23,7 @@ class Source(NamedTuple):
     stride: int
 
 
-def source_of(beams: NDArray[Any]) -> Source:
+def beam_array(beams: NDArray[Any]) -> BeamArray:
     """Point to the first beam, with a stride to the others, so that table rows need no copy."""
     size = beams.itemsize
     packed = beams.strides[1:] == (2 * size, size)[3 - beams.ndim :]
@@ -33,12 +33,12 @@ def source_of(beams: NDArray[Any]) -> Source:
     first.setflags(write=False)
     kinds = _NO_SAMPLES.copy()
     kinds[size // 4] = first
-    return Source._make((*kinds, beams.strides[0] // size))
+    return BeamArray._make((*kinds, beams.strides[0] // size))
 
 
 @inline
 def unpack_pairs(
-    source: Source, index: int, following: int, count: int, real: Row, imag: Row
+    source: BeamArray, index: int, following: int, count: int, real: Row, imag: Row
 ) -> None:
     """Split one beam's interleaved I and Q, and prefetch the following beam."""
     ahead = (following - index) * source.stride
@@ -59,7 +59,7 @@ def unpack_pairs(
 
 
 @inline
-def unpack_real(source: Source, index: int, count: int, real: Row) -> None:
+def unpack_real(source: BeamArray, index: int, count: int, real: Row) -> None:
     for at in range(0, count, LANES):
         inside = min(at, count - LANES)
         place = index * source.stride + inside
