@@ -1,1 +1,1 @@
-"""The compiled form of `reference.py`, step for step: any receiver, sweep and number of echoes."""
+"""The compiled form of `reference.py`. Its modules in `plain/` have the formulas and sources."""

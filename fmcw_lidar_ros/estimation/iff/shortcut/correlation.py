@@ -2,6 +2,9 @@
 
 With the laser's own phase step removed, the product of neighbouring samples is one known template,
 shifted by the delay and turned by the Doppler shift. Correlating with it finds both.
+The angle of such a product is the paper's instantaneous frequency (section V-B):
+
+    peak(d) = sum of x(n) conj(x(n - 1)) exp(-2 pi j (a(n) - a(n - d))),  f = angle(peak) / (2 pi)
 """
 
 import math

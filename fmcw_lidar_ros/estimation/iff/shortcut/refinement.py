@@ -1,4 +1,7 @@
-"""A weighted Gauss-Newton step on the phase that is left in a dechirped beam."""
+"""A weighted Gauss-Newton step on the phase that is left in a dechirped beam.
+
+It solves the equations of `plain/least_squares.py`, with the weights that `weights.py` tabulates.
+"""
 
 import math
 from typing import NamedTuple
