@@ -12,6 +12,11 @@ ekf_filter_node:
     history_length: 0.5
 
     # Each list: x y z, roll pitch yaw, their six rates, three accelerations.
+    # The usual defaults. Left out, version 3.6.0 takes zeros, and the estimate never moves.
+    process_noise_covariance: [0.05, 0.05, 0.06, 0.03, 0.03, 0.06,
+                               0.025, 0.025, 0.04, 0.01, 0.01, 0.02,
+                               0.01, 0.01, 0.015]
+
     twist0: /fmcw_lidar/twist
     twist0_config: [false, false, false, false, false, false,
                     true, true, false, false, false, false,
