@@ -184,7 +184,7 @@ def _find_sweep(sensor: Sensor, beams: Beams, findings: Findings, show: Progress
     elif turns:
         remedy = "add a chirp_duration to trigger_delay"
         remedy += "" if sensor.real_valued else ", and set swap_iq"
-        findings.remarks.append(f"Check that {_SIGN}; if not, {remedy}.")
+        findings.remarks.append(f"Check the sign: {_SIGN}. If not, {remedy}.")
     return sensor
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rclpy.duration import Duration
@@ -16,6 +16,7 @@ from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.formats.bags.reader import BagReader, SensorTopics
 from fmcw_lidar_ros.formats.bags.writer import BagWriter
 from fmcw_lidar_ros.formats.cdr import TableReader
+from fmcw_lidar_ros.ros.log import Warner
 from fmcw_lidar_ros.ros.transport.clouds import to_time
 from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
 from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_shards, iq_topic
@@ -30,6 +31,8 @@ class Recorder:
         self._node, self._bag, self._tables = node, bag, TableReader()
         self._open: set[str] = set()  # The topics whose current scan is being written.
         self._ending = self.has_begun = False
+        self._numbers: dict[str, int] = {}  # By topic, the publisher's count of the last message.
+        self._missed, self._warner = 0, Warner(node)
         self._subscribe("metadata", String, STRING, LATCHED, self._write)
         for shard in iq_shards(shards):
             self._subscribe(iq_topic(shard), PointCloud2, POINT_CLOUD, IQ_QOS, self._on_iq)
@@ -46,13 +49,22 @@ class Recorder:
             kind, topic, functools.partial(callback, topic), qos, raw=True
         )
 
-    def _on_iq(self, topic: str, data: bytes) -> None:
+    def _on_iq(self, topic: str, data: bytes, info: Mapping[str, Any]) -> None:
+        self._count_missed(topic, info.get("publication_sequence_number") or 0)
         with contextlib.suppress(ValueError, IndexError):  # A reader will judge a bad message.
             if self._tables.read(memoryview(data))[0]["beam"][0] == 0:
                 (self._open.discard if self._ending else self._open.add)(topic)
         if topic in self._open:
             self.has_begun = True
             self._write(topic, data)
+
+    def _count_missed(self, topic: str, number: int) -> None:
+        """A full queue drops its oldest message silently."""
+        missed, self._numbers[topic] = number - self._numbers.get(topic, number) - 1, number
+        if missed > 0 and topic in self._open:
+            self._missed += missed
+            text = f"recording cannot keep up: the bag lacks {self._missed} iq messages so far"
+            self._warner.warn(text, "missed")
 
     def _write(self, topic: str, data: bytes) -> None:
         self._bag.write(topic, self._node.get_clock().now().nanoseconds, data)
