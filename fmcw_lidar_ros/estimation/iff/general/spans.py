@@ -1,7 +1,5 @@
 """Add blocks up in spans that double in length from level to level, and climb to their peak."""
 
-import math
-
 import numpy as np
 
 from fmcw_lidar_ros.compiled.jit import inline, stage
@@ -11,6 +9,7 @@ from fmcw_lidar_ros.compiled.simd import (
     Vector,
     evens,
     lane_index,
+    larger,
     load,
     odds,
     root,
@@ -19,7 +18,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, derotate, pair_sums
+from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, derotate, logarithm, pair_sums
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, row_of, wrapped
@@ -83,18 +82,8 @@ def energies_at(work: Work, rows: Row, at: int) -> tuple[Vector, Vector]:
 @stage
 def measure_level(work: Work, rows: Row, count: int, match: Record, level: int) -> None:
     """Give one level of a match the energy, number and score of these blocks or spans."""
-    energy = spans = samples = splat(0.0)
-    for at in range(0, count, LANES):
-        each, used = energies_at(work, rows, at)
-        energy, spans, samples = energy + each, spans + (used > 0.5), samples + used
-    match.energy, match.freedom = work.energy, total(samples) / (1 + work.real)
-    inside, number = np.float64(total(energy)), np.float64(total(spans))
-    match.energies[level], match.spans[level], match.scores[level] = inside, number, 0.0
-    # The log-likelihood ratio of an echo with a random amplitude in each span, over noise.
-    mean = match.energy / max(match.freedom, 1.0)
-    if inside > number * mean > 0 and match.freedom >= number + 1:
-        outside = (match.freedom - number) * math.log(noise_of(match, level) / mean)
-        match.scores[level] = -number * math.log(inside / number / mean) - outside
+    _sum_level(work, rows, count, match, level)
+    _score_levels(match, level)
 
 
 @stage
@@ -104,7 +93,31 @@ def measure(work: Work, match: Record, first: int, last: int) -> None:
     for level in range(first, last + 1):
         if level > first:
             _merge(work, False)
-        measure_level(work, work.spans, work.span_count, match, level)
+        _sum_level(work, work.spans, work.span_count, match, level)
+    _score_levels(match, last)
+
+
+@inline
+def _sum_level(work: Work, rows: Row, count: int, match: Record, level: int) -> None:
+    energy = spans = samples = splat(0.0)
+    for at in range(0, count, LANES):
+        each, used = energies_at(work, rows, at)
+        energy, spans, samples = energy + each, spans + (used > 0.5), samples + used
+    match.energy, match.freedom = work.energy, total(samples) * (0.5 if work.real else 1.0)
+    match.energies[level], match.spans[level] = total(energy), total(spans)
+
+
+@inline
+def _score_levels(match: Record, last: int) -> None:
+    """The log-likelihood ratio of an echo with a random amplitude in each span, over noise."""
+    by_mean = max(match.freedom, 1.0) / max(match.energy, 1e-30)
+    for at in range(0, last + 1, LANES):
+        inside, spans = load(match.energies, at), load(match.spans, at)
+        left = larger(match.energy - inside, match.energy / c.MAX_SNR)
+        power, free = inside * by_mean / larger(spans, 1.0), match.freedom - spans
+        noise = larger(left * by_mean / larger(free, 1.0), 1e-30)
+        score = 0.0 - spans * logarithm(larger(power, 1.0)) - free * logarithm(noise)
+        store(match.scores, at, score * (power > 1.0) * (free > 0.75))
 
 
 @inline

@@ -31,7 +31,7 @@ and the echo's power and the samples in a long window around it."""
 LOW, HIGH, WEIGHT, STEP_SLOPE, STEP_TIME, STEP_BEAT, STEP_PHASE, JOINED = range(8)
 """The rows of `segments`, which lie `max_segments` apart. A step leads to the next segment."""
 
-_MAX_LEVELS = 20
+_MAX_LEVELS = 2 * LANES
 # The noise of two segments is correlated over the delay: at most a period, of 32 segments.
 MAX_BAND = 48
 BEATS = 16
@@ -45,7 +45,8 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 _CANDIDATE = np.dtype(_fields("f8", "height delay doppler"))
 _MATCH = np.dtype(
     _fields("f8", "delay doppler energy freedom rank ripple fills_turns")
-    + _fields(("f8", _MAX_LEVELS), "energies spans scores")
+    + _fields(("f8", _MAX_LEVELS), "energies spans")
+    + _fields(("f4", _MAX_LEVELS), "scores")
     + _fields(("f8", BEATS), "beats")
 )
 # After the matches in the range gate and outside it come the one in hand, and one tried against it.
