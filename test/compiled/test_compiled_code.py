@@ -13,7 +13,7 @@ import pytest
 
 import fmcw_lidar_ros
 from fmcw_lidar_ros.compiled.simd import address, aligned, load, store
-from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, sum_blocks
+from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, logarithm, sum_blocks
 
 MODULE = """
 from fmcw_lidar_ros.compiled.jit import kernel
@@ -42,6 +42,19 @@ def test_trigonometry(rng):
     np.testing.assert_allclose(results[0] + 1j * results[1], phasors, atol=5e-5)
     np.testing.assert_allclose(np.exp(2j * np.pi * results[2]), phasors, atol=7e-5)
     assert np.abs(results[2]).max() <= 0.5
+
+
+@numba.njit
+def logarithms(values, results):
+    for at in range(0, len(values), 16):
+        store(results, at, logarithm(load(values, at)))
+
+
+def test_logarithm(rng):
+    values = (10 ** np.r_[rng.uniform(-30, 30, 2048), rng.uniform(-1, 1, 2048)]).astype("f4")
+    results = np.empty_like(values)
+    logarithms(values, results)
+    np.testing.assert_allclose(results, np.log(values.astype(float)), rtol=3e-7, atol=1e-6)
 
 
 def test_vectors_are_as_wide_as_the_cpu_allows():

@@ -1,6 +1,8 @@
 """The public Python API: what it takes, gives and refuses."""
 
 import dataclasses
+import itertools
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +13,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
+from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.returns import to_returns
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +97,38 @@ def test_a_spent_time_budget_skips_only_the_weak_search(estimator):
     assert returns.valid.tolist() == [True, False, False] * 5
     assert returns.skipped.tolist() == [False, True, True] * 5
     assert not estimator.estimate(echoes.iq).skipped.any()
+
+
+def test_a_budget_that_ends_midway_goes_to_the_steadiest_beams(monkeypatch):
+    echoes = Echoes(Sensor(), 2, 100, np.repeat([-np.inf, 1.0], [370, 30]), count=400)
+    estimator, ticks = Estimator(Sensor(), threads=1), itertools.count()
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "monotonic", lambda: next(ticks))  # A second for each look.
+        returns = estimator.estimate(echoes.iq, time_budget=2.5)
+    assert returns.valid[370:].all() and returns.skipped[:370].mean() > 0.5
+
+
+@pytest.mark.parametrize("method", ["iff", "periodogram"])
+def test_an_echo_outside_the_gate_is_named(method):
+    iq = np.concatenate([Echoes(Sensor(), r, r, 20, count=1, speed=5).iq for r in (5, 20, 50)])
+    returns = Estimator(Sensor(), method, 40, min_range=10).estimate(iq)
+    assert returns.status.tolist() == ["too_near", "valid", "too_far"]
+
+
+def test_a_range_less_certain_than_the_reach_is_no_point():
+    ones = np.ones(2)
+    deviations, flags = np.array([1e-9, 1e-5]), np.zeros(2, np.uint8)
+    fit = Fit(1e-7 * ones, ones, deviations, ones, ones, ones, flags, flags > 0)
+    assert to_returns(Sensor(), EstimatorSettings(), fit).status.tolist() == ["valid", "ambiguous"]
+
+
+@pytest.mark.parametrize("channels", [0, 1, slice(None)])
+@pytest.mark.parametrize(("snr_db", "status"), [(-np.inf, "empty"), (0, "too_far")])
+def test_a_channel_that_sticks_for_a_while_is_not_open_space(channels, snr_db, status):
+    iq = pairs(Echoes(Sensor(), 300, 400, snr_db, count=2).iq)
+    iq[1, 690:, channels] = 0.1
+    returns = Estimator(Sensor(), max_range=50).estimate(iq)
+    assert returns.status.tolist() == [status, "unusable"]
 
 
 @example(

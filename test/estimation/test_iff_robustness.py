@@ -208,3 +208,22 @@ def test_a_far_alias_that_leads_by_chance_seldom_passes_for_open_space(rng):
     bench = SENSORS["30_ghz_500_us_real"]
     status = bench.receivers(rng)["iff"].estimate(bench.beams(600, -15, rng).iq).status
     assert np.isin(status, ["valid", "ambiguous"]).mean() >= 0.995
+
+
+@pytest.mark.parametrize(
+    "sensor", [Sensor(), Sensor("triangular", 1e9, 5e-6, 200e6, linewidth=1e4)]
+)
+def test_a_hint_does_not_hide_a_stronger_echo_far_from_it(sensor, rng):
+    near, far = rng.uniform(5, 60, 300), rng.uniform(250, 500, 300)
+    speeds = rng.uniform(-30, 30, (300, 2))
+    iq = synthesize_channels(sensor, np.c_[near, far], speeds, [-5.0, 0.0], rng)[0]
+    assert np.mean(np.abs(Estimator(sensor).estimate(iq).range - far) < 0.4) >= 0.98
+
+
+def test_a_real_beat_near_zero_keeps_its_sign(rng):
+    """The Doppler shift nearly cancels the beat of one chirp, so the turns must be scored."""
+    sensor, distance = Sensor(real_valued=True), rng.uniform(15, 40, 600)
+    speed = (1.292 * distance + rng.uniform(1.5, 4, 600)) * rng.choice([-1, 1], 600)
+    iq = synthesize_channels(sensor, distance[:, None], speed[:, None], 20.0, rng)[0]
+    error = np.abs(Estimator(sensor, max_range=290).estimate(iq).range - distance)
+    assert np.mean(error > 0.4) <= 0.02
