@@ -28,7 +28,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _MAX_BLOCK, _MIN_WINDOW = 16, 16  # One vector of samples.
 _BLOCKS_PER_CHIRP = 16  # At least: each of a line's spans then has four.
-_LINE_COHERENCE = 4  # A line's span, in coherence times. It then keeps about half of the echo.
+_LINE_COHERENCE = 4  # A line's span, in coherence times: 1.4 rad of phase noise.
 _NOISE_LINES = 8  # The noise around a line is measured in a band so many lines wide.
 _SPANS_PER_CHIRP = 4  # Of a line: few enough to resolve neighbours, enough to follow speckle.
 _WINDOWS_PER_CHIRP = 10  # Adding ten spectra costs about 3 dB against one, and bears any bend.

@@ -17,7 +17,6 @@ from fmcw_lidar_ros.estimation.iff.general.detection import (
     is_distortion,
     is_incoherent,
     is_on_both_chirps,
-    is_steady,
     is_white,
     margin,
     noise_around,
@@ -52,7 +51,7 @@ def choose_echo(work: Work) -> bool:
             continue
         around = _noise_to_beat(work, chosen)
         beyond = chosen.energies[work.line_level] - chosen.spans[work.line_level] * around
-        work.has_signal |= beyond > c.SUSPECT_SHARE * chosen.energy
+        work.has_signal |= beyond > c.SIGNAL_SHARE * chosen.energy
         if is_broad(work, chosen):
             return True
         if margin(work, chosen, around) >= 1 and is_on_both_chirps(work, chosen):
@@ -109,8 +108,6 @@ def _noise_to_beat(work: Work, match: Record) -> float:
         return max(c.LEFTOVER_NOISE * around, pedestal(work, match.beats))
     if work.whitened:
         around = min(around, c.WHITENED_NOISE * noise_of(match, work.noise_level))
-    if match.energies[work.chirp_level] > c.OBVIOUS_SHARE * match.energy and is_steady(work):
-        return 0.0
     in_doubt = margin(work, match, around) < 1 <= margin(work, match, 0.0)
     return 0.0 if in_doubt and is_white(work, match) else around
 

@@ -41,9 +41,8 @@ def is_detected(beam: Beam, match: Match) -> bool:
     # Nothing that subtraction leaves is nearly as strong as the first echo.
     if excess_of(match, s.line_level) < c.RIVAL_POWER * first * beam.kept.sum():
         around = max(c.LEFTOVER_NOISE * around, _pedestal(beam, match))
-    else:
-        is_obvious = match.energies[s.chirp_level] > c.OBVIOUS_SHARE * match.energy
-        around *= not ((is_obvious and is_steady(beam)) or _is_white(beam, match))
+    elif _is_white(beam, match):
+        around = 0.0
     return margin(beam, match, around) >= 1 and is_on_both_chirps(beam, match)
 
 
@@ -97,8 +96,6 @@ def is_broad(beam: Beam, match: Match) -> bool:
     in_line = match.energies[beam.scales.line_level] / match.energies[level]
     if in_line > c.BROAD_SHARE or match.spans[level] < c.STEADY_SPANS:
         return False
-    if match.energies[level] > c.BROAD_SHARE * match.energy and ripple(beam) < c.STEADY_BEAM:
-        return True
     return span_ripple(beam, match, level) < c.STEADY_RIPPLE
 
 

@@ -1,0 +1,64 @@
+"""Rules of `iff/constants.py` that only an unusual bench needs, each on a bench that needs it."""
+
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros import Estimator, Sensor
+from fmcw_lidar_ros.simulation.echo import synthesize_channels, tabulate_echoes
+from fmcw_lidar_ros.simulation.receiver import receive
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
+
+LOPSIDED = [(0, 0), (3.4e-6, 5e8), (4e-6, 0)]
+STEEP = Sensor("triangular", 3e9, 5e-6, 100e6, linewidth=1e4, real_valued=True)
+COUNT = 1000
+
+
+def estimate(sensor, flaws, ranges, speed, snr_db, rng):
+    distance, velocity = rng.uniform((ranges[0], -speed), (ranges[1], speed), (COUNT, 2)).T
+    iq = receive(sensor, tabulate_echoes(sensor, distance, velocity, snr_db), flaws, rng)[0]
+    return Estimator(sensor).estimate(iq), distance
+
+
+@pytest.mark.parametrize(
+    ("sensor", "flaws", "ranges", "speed", "snr_db", "most"),
+    [
+        pytest.param(Sensor(LOPSIDED), Flaws(), (3, 500), 20, -5, 0.02, id="MINOR_CHIRP"),
+        pytest.param(
+            Sensor(LOPSIDED, real_valued=True),
+            Flaws(),
+            (3, 250),
+            20,
+            5,
+            0.1,
+            id="ALIAS_REMAINDER, CLOSE_SHARE",
+        ),
+        pytest.param(Sensor(), Flaws(trigger_jitter=4e-8), (60, 250), 3, 5, 0.52, id="TURN_LOSS"),
+        pytest.param(STEEP, Flaws(trigger_jitter=1e-8), (2, 11), 1, 25, 0.035, id="JITTER_LOSS"),
+    ],
+)
+def test_a_rule_keeps_wrong_points_down(sensor, flaws, ranges, speed, snr_db, most, rng):
+    returns, distance = estimate(sensor, flaws, ranges, speed, snr_db, rng)
+    assert np.mean(np.abs(returns.range - distance) > 0.6) <= most
+
+
+def test_an_echo_that_speckle_has_smeared_is_not_open_space(rng):
+    returns, _ = estimate(Sensor(), Flaws(speckle_changes=30), (8, 50), 3, 5, rng)
+    assert np.mean(returns.status == "empty") <= 0.03
+
+
+def test_two_echoes_of_one_wall_are_paired_by_their_velocity(rng):
+    sensor, (near, speed) = Sensor(real_valued=True), rng.uniform((20, -5), (50, 5), (400, 2)).T
+    both = np.c_[near, near + rng.uniform(2, 4, 400)]
+    iq = synthesize_channels(sensor, both, speed[:, None], -5.0, rng)[0]
+    echoes = Estimator(sensor, max_echoes=2).estimate(iq).echoes
+    found = np.sort([echo.range for echo in echoes], axis=0).T
+    assert np.mean(np.abs(found - both) < 0.6) >= 0.86
+
+
+@pytest.mark.filterwarnings("ignore:many echoes are ambiguous")
+def test_a_quiet_straight_laser_leaves_aliases_on_a_measured_ramp_open(rng):
+    sensor = Sensor("sawtooth", 1e9, 5e-6, reference_delay=83e-9, linewidth=1e3)
+    distance = rng.uniform(5, 300, 300)
+    iq, reference = synthesize_channels(sensor, distance[:, None], 0.0, -5.0, rng)
+    returns = Estimator(sensor, max_range=320, distance_only=True).estimate(iq, reference=reference)
+    assert np.mean(np.abs(returns.range - distance) > 0.6) <= 0.01
