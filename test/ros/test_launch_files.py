@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 from browsing import tab, wait_for  # noqa: F401
-from launching import interrupt, is_built, launch
+from launching import interrupt, is_built, is_installed, launch
 from live_data import beams_of, whole_scan, write_capture
 from ros_harness import ros  # noqa: F401
 from stored_iq import bag_records, write_bag
@@ -43,6 +43,14 @@ def test_the_manuals_subscriber_reads_the_simulation(ros):
     ros.kill(listener)
     interrupt(simulation)
     assert ros.output(simulation).count("finished cleanly") == 3
+
+
+def test_without_rviz_no_node_is_started(ros):
+    if is_installed("rviz2"):
+        pytest.skip("rviz2 is installed")
+    refused = launch(ros, "simulation", rviz=True)
+    assert refused.wait(120) == 1 and "needs the package rviz2" in ros.output(refused)
+    assert "process started" not in ros.output(refused)
 
 
 @pytest.mark.parametrize("arguments", [{"one_process": True}, {"shards": 2}])

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ament_index_python.packages import get_package_share_directory
+from ament_index_python.packages import get_package_share_directory, get_packages_with_prefixes
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch.launch_context import LaunchContext
 from launch.launch_description import LaunchDescription
@@ -141,6 +141,8 @@ def _count_messages(bag: Path) -> dict[str, int]:
 
 
 def _rviz(args: Arguments) -> Node:
+    if "rviz2" not in get_packages_with_prefixes():  # Later, launch would leave our nodes running.
+        raise InputError("rviz:=true needs the package rviz2; install it, or use view:=true")
     view = args.share / "config/fmcw_lidar.rviz"
     return Node(
         package="rviz2",
