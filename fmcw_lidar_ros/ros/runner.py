@@ -32,26 +32,24 @@ _failure = threading.Event()
 def run(*factories: Callable[[], Node]) -> NoReturn:
     """Make the nodes, spin them, and exit the process. A node cleans up in `destroy_node`."""
     nodes: list[Node] = []
-    stopping, unwinding = threading.Event(), threading.Event()
+    stopping, unwound = threading.Event(), threading.Event()
 
-    def on_signal(*_: object) -> None:
+    def on_signal(number: int, _: object) -> None:
+        is_due = not stopping.is_set() or number == signal.SIGALRM
         stopping.set()
-        if len(nodes) < len(factories) and not unwinding.is_set():  # Set-up may be compiling.
-            unwinding.set()
+        if is_due and len(nodes) < len(factories) and not unwound.is_set():
+            signal.alarm(1)  # Set-up may be compiling, and the compiler may swallow the interrupt.
             raise KeyboardInterrupt
 
     def on_unraisable(event: "sys.UnraisableHookArgs") -> None:
         if event.exc_type is not KeyboardInterrupt:
             sys.__unraisablehook__(event)
-            return
-        unwinding.clear()  # A callback of the compiler swallowed the interrupt, so send another.
-        threading.Timer(_POLL_INTERVAL, signal.raise_signal, [signal.SIGINT]).start()
 
     sys.unraisablehook = on_unraisable
     route_warnings()
     tune_process()
     try:
-        for number in STOP_SIGNALS:
+        for number in (signal.SIGALRM, *STOP_SIGNALS):
             signal.signal(number, on_signal)
         init_ros(sys.argv)
         nodes.extend(factory() for factory in factories)
@@ -62,7 +60,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
         if not stopping.is_set():  # Libraries turn an interrupt into errors of their own.
             _report(error)
     stopping.set()
-    unwinding.set()
+    unwound.set()
     for node in reversed(nodes):
         node.destroy_node()
     gc.collect()  # A half-made node holds DDS, and so its file in /dev/shm, until it is freed.

@@ -246,13 +246,15 @@ def test_batch_scheduling_is_used_only_if_dds_has_room(ros, tmp_path, monkeypatc
     assert {os.sched_getscheduler(thread.id) for thread in threads} == {policy}
 
 
-def test_an_interrupt_that_a_callback_swallows_still_ends_set_up(ros):
+def test_an_interrupt_that_the_compiler_swallows_still_ends_set_up(ros):
     program = """
-import ctypes, signal, time
+import contextlib, ctypes, signal, time
 from fmcw_lidar_ros.ros.runner import run
 
 def slow_set_up():
     ctypes.CFUNCTYPE(None)(lambda: (signal.raise_signal(signal.SIGINT), time.sleep(1)))()
+    with contextlib.suppress(KeyboardInterrupt):
+        time.sleep(60)
     while True:
         time.sleep(0.01)
 
