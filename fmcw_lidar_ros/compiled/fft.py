@@ -78,11 +78,10 @@ def short_spectra(
     """
     bins, data, powers = transform.bins, transform.data, transform.powers
     quarter, width = bins >> 2, bins + REPEATED
-    for row in range(quarter):  # The first butterflies, less the half of their rows that is zero.
-        a, b = _mixed(signal, carrier, row, imag, decimation)
-        c, d = _mixed(signal, carrier, row + quarter, imag, decimation)
-        sums = a + c, b + d, a - c, b - d, a + d, b - c, a - d, b + c
-        _store_twiddled(data, row, quarter, transform.twiddles, 2 * row, sums)
+    if decimation == 1:  # Compiled apart, so that the usual case has no inner loop.
+        _first_butterflies(transform, signal, carrier, imag, 1)
+    else:
+        _first_butterflies(transform, signal, carrier, imag, decimation)
     size = _butterflies(data, bins, transform.twiddles, 4)
     for row in range(0, bins, 4):
         a, b, c, d, e, f, g, h = _last_sums(data, row, size)
@@ -137,6 +136,19 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
         store(power, bins + at, between)
         top = larger(larger(on, between), top)
     return np.float64(highest(top))
+
+
+@inline
+def _first_butterflies(
+    transform: Transform, signal: Row, carrier: Row, imag: int, decimation: int
+) -> None:
+    """Half of their rows are the padding, which is zero."""
+    data, twiddles, quarter = transform.data, transform.twiddles, transform.bins >> 2
+    for row in range(quarter):
+        a, b = _mixed(signal, carrier, row, imag, decimation)
+        c, d = _mixed(signal, carrier, row + quarter, imag, decimation)
+        sums = a + c, b + d, a - c, b - d, a + d, b - c, a - d, b + c
+        _store_twiddled(data, row, quarter, twiddles, 2 * row, sums)
 
 
 @inline

@@ -10,6 +10,7 @@ from fmcw_lidar_ros.compiled.simd import (
     Row,
     Vector,
     absolute,
+    even_quads,
     evens,
     highest,
     join_high,
@@ -18,6 +19,7 @@ from fmcw_lidar_ros.compiled.simd import (
     larger,
     load,
     load_quads,
+    odd_quads,
     odds,
     singles,
     smaller,
@@ -109,9 +111,14 @@ def sum_blocks(values: Row, sums: Row, count: int, block: int) -> None:
         count, block = (count + each - 1) >> bits, block >> bits
         for at in range(0, count, LANES):
             if each == 16:
-                a, b = _quarters(source, 16 * at), _quarters(source, 16 * at + 16)
-                c, d = _quarters(source, 16 * at + 32), _quarters(source, 16 * at + 48)
-                store(sums, at, _quad_totals(a, b, c, d))
+                a, b = _quarters(source, 16 * at), _quarters(source, 16 * at + 4 * LANES)
+                early = even_quads(a, b) + odd_quads(a, b)
+                a, b = (
+                    _quarters(source, 16 * at + 8 * LANES),
+                    _quarters(source, 16 * at + 12 * LANES),
+                )
+                late = even_quads(a, b) + odd_quads(a, b)
+                store(sums, at, even_quads(early, late) + odd_quads(early, late))
             elif each == 4:
                 a, b = load_quads(source, 4 * at, 16), load_quads(source, 4 * at + 4, 16)
                 c, d = load_quads(source, 4 * at + 8, 16), load_quads(source, 4 * at + 12, 16)
@@ -127,9 +134,9 @@ def sum_blocks(values: Row, sums: Row, count: int, block: int) -> None:
 
 @inline
 def _quarters(values: Row, at: int) -> Vector:
-    """Of every fourth block of 16, four partial sums."""
-    early = load_quads(values, at, 64) + load_quads(values, at + 4, 64)
-    return early + (load_quads(values, at + 8, 64) + load_quads(values, at + 12, 64))
+    """Of four blocks of 16 in a row, the sums of their first quarters, their second, and so on."""
+    a, b = load(values, at), load(values, at + LANES)
+    return _quad_totals(a, b, load(values, at + 2 * LANES), load(values, at + 3 * LANES))
 
 
 @inline

@@ -10,13 +10,13 @@ from fmcw_lidar_ros.compiled.intrinsics import fetch_add
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 from fmcw_lidar_ros.compiled.simd import LANES, address, load, store
 from fmcw_lidar_ros.estimation.iff.beam_array import BeamArray, unpack_pairs
-from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import condition
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import LEAST_SHARE, condition
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.shortcut.guess import Guess, fold
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import Plan
 from fmcw_lidar_ros.estimation.iff.shortcut.projection import project_out
 from fmcw_lidar_ros.estimation.iff.shortcut.refinement import solve
-from fmcw_lidar_ros.estimation.iff.shortcut.strong import find_strong
+from fmcw_lidar_ros.estimation.iff.shortcut.strong import find_strong, steady_share
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 from fmcw_lidar_ros.estimation.iff.speckle import speckle_shift
 from fmcw_lidar_ros.estimation.status import Status
@@ -29,6 +29,8 @@ DELAY, DOPPLER, DELAY_STD, DOPPLER_STD, SNR, AMPLITUDE, STATUS, HINT, PRIORITY =
 RECHECK = 1e-6  # A point whose fit shows a flaw waits until all open beams have had their turn.
 
 _MAX_PASSES = 6
+# The start of a long beam gives its ripple to 0.06, and spares most weak ones a pass over the rest.
+_START, _LONG_BEAM = 1024, 8000
 # A step of d samples leaves a Doppler shift of this times rate x d**2 / samples, from the turns.
 # Passes end once that is within the second figure of its deviation.
 _STEP_BIAS, _BIAS_SHARE = 1.5, 0.25
@@ -57,24 +59,43 @@ def fit_beams(
     for _ in range(queue.draws):
         start = fetch_add(queue.drawn, queue.batch)
         for index in range(start, min(start + queue.batch, beams)):
-            unpack_pairs(source, index, index + 1, count, work.real, work.imag)
-            usable = not plan.waveforms.number or project_out(
-                plan.waveforms, work.real, work.imag, plan.kept, work.factors, count
-            )
-            beam = condition(work.real, work.imag, plan.kept, work.keep, count, plan.gives_hints)
-            results[STATUS, index], results[PRIORITY, index] = Status.UNUSABLE.value, 0.0
-            if usable and beam.used:
-                results[PRIORITY, index], guess = find_strong(plan, work, beam)
-                results[STATUS, index], results[HINT, index] = Status.SKIPPED.value, guess.delay
-                if guess.snr > 0:
-                    _fit(plan, work, guess, results, index)
-                    results[SNR, index], results[AMPLITUDE, index] = (
-                        guess.snr,
-                        guess.amplitude * beam.unit,
-                    )
+            results[PRIORITY, index] = _share_of_weak_start(source, index, plan, work)
+            results[STATUS, index] = Status.SKIPPED.value
+            if not results[PRIORITY, index]:
+                unpack_pairs(source, index, index + 1, count, work.real, work.imag)
+                _fit_beam(plan, work, results, index)
         if start + queue.batch >= beams:
             return False
     return True
+
+
+@inline
+def _fit_beam(plan: Plan, work: Workspace, results: Floats, index: int) -> None:
+    real, imag, count = work.real, work.imag, plan.geometry.samples
+    usable = not plan.waveforms.number or project_out(
+        plan.waveforms, real, imag, plan.kept, work.factors, count
+    )
+    beam = condition(real, imag, plan.kept, work.keep, count, plan.gives_hints)
+    if not (usable and beam.used):
+        results[STATUS, index] = Status.UNUSABLE.value
+        return
+    results[PRIORITY, index], guess = find_strong(plan, work, beam)
+    results[HINT, index] = guess.delay
+    if guess.snr > 0:
+        _fit(plan, work, guess, results, index)
+        results[SNR, index], results[AMPLITUDE, index] = guess.snr, guess.amplitude * beam.unit
+
+
+@inline
+def _share_of_weak_start(source: BeamArray, index: int, plan: Plan, work: Workspace) -> float:
+    """The steady share of a long beam's start if that rules out a strong echo; else 0."""
+    if plan.geometry.samples < _LONG_BEAM or plan.gives_hints or plan.waveforms.number:
+        return 0.0
+    count = min(_START, plan.geometry.samples)
+    unpack_pairs(source, index, index + 1, count, work.real, work.imag)
+    start = condition(work.real, work.imag, plan.kept, work.keep, count, plan.gives_hints)
+    share = steady_share(start)
+    return share if start.used and share < LEAST_SHARE else 0.0
 
 
 @inline

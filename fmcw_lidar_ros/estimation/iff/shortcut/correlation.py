@@ -28,9 +28,9 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import angle, find_highest
+from fmcw_lidar_ros.compiled.vector_math import angle, derotate, find_highest
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import POINTS_PER_CYCLE, Geometry, sent_phase
-from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace, sum_products
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import PIECE, Workspace, sum_products
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 
 # A parabola through three points of a cosine leans to the middle one by about this much.
@@ -41,7 +41,7 @@ _LEAST_DELAYS = 24  # In a period, however narrow the sweep.
 class Template(NamedTuple):
     sent_real: Singles
     sent_imag: Singles
-    """The conjugate of the laser's own phase step."""
+    """The laser's own phase step."""
     table: Singles
     """By vector of delays, block, real or imaginary part, and delay."""
     blocks: int
@@ -52,7 +52,7 @@ class Template(NamedTuple):
 
 def make_template(sensor: Sensor, geometry: Geometry) -> Template:
     count, block = geometry.samples, geometry.lag_block
-    sent = np.exp(-2j * np.pi * np.diff(sent_phase(sensor, np.arange(-1.0, count))))
+    sent = np.exp(2j * np.pi * np.diff(sent_phase(sensor, np.arange(-1.0, count))))
     step = min(1 / (POINTS_PER_CYCLE * geometry.sharp_rate), geometry.period / _LEAST_DELAYS)
     start = geometry.first - step
     delays = math.ceil((geometry.last - start) / step - 1e-6) + 2
@@ -139,12 +139,15 @@ def take_highest(values: Singles, count: int) -> tuple[int, float]:
 @inline
 def _lag_products(geometry: Geometry, template: Template, work: Workspace) -> None:
     last_x = last_y = splat(0.0)
-    for at in range(0, geometry.samples, LANES):
-        x, y = load(work.real, at), load(work.imag, at)
-        past_x, past_y = lagged(last_x, x), lagged(last_y, y)
-        real, imag = x * past_x + y * past_y, y * past_x - x * past_y
-        cos, sin = load(template.sent_real, at), load(template.sent_imag, at)
-        store(work.product_real, at, real * cos - imag * sin)
-        store(work.product_imag, at, real * sin + imag * cos)
-        last_x, last_y = x, y
-    sum_products(work, geometry.samples, geometry.lag_block)
+    piece = max(PIECE, geometry.lag_block)
+    for first in range(0, geometry.samples, piece):
+        count = min(piece, geometry.samples - first)
+        for at in range(0, count, LANES):
+            x, y = load(work.real, first + at), load(work.imag, first + at)
+            real, imag = derotate(x, y, lagged(last_x, x), lagged(last_y, y))
+            cos, sin = load(template.sent_real, first + at), load(template.sent_imag, first + at)
+            real, imag = derotate(real, imag, cos, sin)
+            store(work.product_real, at, real)
+            store(work.product_imag, at, imag)
+            last_x, last_y = x, y
+        sum_products(work, first, count, geometry.lag_block)

@@ -17,9 +17,9 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import wrap, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import derotate, wrap, wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
-from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace, sum_products
+from fmcw_lidar_ros.estimation.iff.shortcut.workspace import PIECE, Workspace, sum_products
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 
 # Frequencies are rounded to this step, so that float32 adds up their phase exactly.
@@ -80,18 +80,21 @@ def dechirp(
     whole = math.floor(delay)
     part, late = splat(delay - whole), laser.origin - whole
     ramp, start, advance = wrap(lane_index() * doppler), 0.0, LANES * doppler
-    for at in range(0, geometry.samples, LANES):
-        midway = load(laser.frequency, late + at) - part * load(laser.curvature, late + at)
-        sent = load(laser.phase, laser.origin + at) - load(laser.phase, late + at)
-        store(work.phase, at, wrap(part * midway + (sent + ramp + (start - np.rint(start)))))
-        start += advance
-    # A loop of its own: in one, each step would wait for too long a chain of others.
-    for at in range(0, geometry.samples, LANES):
-        cos, sin = wrapped_cos_sin(load(work.phase, at))
-        x, y = load(work.real, at), load(work.imag, at)
-        store(work.product_real, at, x * cos + y * sin)
-        store(work.product_imag, at, y * cos - x * sin)
-    sum_products(work, geometry.samples, geometry.block)
+    for first in range(0, geometry.samples, PIECE):
+        count = min(PIECE, geometry.samples - first)
+        now, then = laser.origin + first, late + first
+        for at in range(0, count, LANES):
+            midway = load(laser.frequency, then + at) - part * load(laser.curvature, then + at)
+            sent = load(laser.phase, now + at) - load(laser.phase, then + at)
+            store(work.phase, at, wrap(part * midway + (sent + ramp + (start - np.rint(start)))))
+            start += advance
+        # A loop of its own: in one, each step would wait for too long a chain of others.
+        for at in range(0, count, LANES):
+            cos, sin = wrapped_cos_sin(load(work.phase, at))
+            x, y = derotate(load(work.real, first + at), load(work.imag, first + at), cos, sin)
+            store(work.product_real, at, x)
+            store(work.product_imag, at, y)
+        sum_products(work, first, count, geometry.block)
     energy = splat(0.0)
     means = (late & (geometry.block - 1)) * laser.means.shape[1] + int(late / geometry.block)
     for at in range(0, block_count(geometry), LANES):

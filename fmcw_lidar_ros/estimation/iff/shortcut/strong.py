@@ -30,19 +30,23 @@ _HINT_ENERGY = 8.0  # Over the noise. One of a hundred delays passes it in one e
 
 
 @inline
+def steady_share(beam: Beam) -> float:
+    """One echo with a share s of the power lowers the ripple by s squared."""
+    return max(math.sqrt(max(1 - beam.ripple, 0.0)), _LEAST_PRIORITY)
+
+
+@inline
 def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
     """How much of the beam looks like one echo, and that echo if it is clear."""
     geometry, laser = plan.geometry, plan.laser
-    # One echo with a share s of the power lowers the ripple by s squared.
-    share = math.sqrt(max(1 - beam.ripple, 0.0))
-    priority = max(share, _LEAST_PRIORITY)
+    share = steady_share(beam)
     if not (share > LEAST_SHARE or plan.gives_hints):
-        return priority, NO_GUESS
+        return share, NO_GUESS
     correlate(geometry, plan.template, work)
     peak, delay, doppler = take_peak(geometry, plan.template, work)
     hint = Guess(delay if peak**2 * geometry.samples > _HINT_ENERGY else math.nan, 0.0, 0.0, 0.0)
     if not (share > LEAST_SHARE and peak * geometry.samples / beam.used > _LEAST_PEAK):
-        return priority, hint
+        return share, hint
     delay, doppler, energy = dechirp(geometry, laser, work, delay, doppler)
     second, rivals = 0.0, 0
     while rivals < _MAX_RIVALS:

@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 from fmcw_lidar_ros.compiled.jit import inline
-from fmcw_lidar_ros.compiled.simd import LANES, Singles, address, aligned, padded
+from fmcw_lidar_ros.compiled.simd import LANES, Singles, address, aligned, padded, store
 from fmcw_lidar_ros.compiled.vector_math import TILE, sum_blocks
+
+PIECE = (
+    2048  # Samples whose products are formed and summed at once, so that they stay in the cache.
+)
 
 
 class Workspace(NamedTuple):
@@ -16,7 +20,7 @@ class Workspace(NamedTuple):
     phase: Singles
     product_real: Singles
     product_imag: Singles
-    """Of neighbouring samples, or of the beam and the opposite of that phase; then zeros."""
+    """Of neighbouring samples, or of the beam and the opposite of that phase, in one piece."""
     sum_real: Singles
     sum_imag: Singles
     """Their block sums."""
@@ -43,6 +47,11 @@ def make_workspace(samples: int, delays: int) -> Workspace:
 
 
 @inline
-def sum_products(work: Workspace, count: int, block: int) -> None:
-    sum_blocks(address(work.product_real), address(work.sum_real), count, block)
-    sum_blocks(address(work.product_imag), address(work.sum_imag), count, block)
+def sum_products(work: Workspace, start: int, count: int, block: int) -> None:
+    """Sum so many products into the blocks from sample `start` on."""
+    for at in range((count + LANES - 1) & -LANES, (count + TILE - 1) & -TILE, LANES):
+        store(work.product_real, at, 0.0)
+        store(work.product_imag, at, 0.0)
+    first = 4 * (start // block)
+    sum_blocks(address(work.product_real), address(work.sum_real) + first, count, block)
+    sum_blocks(address(work.product_imag), address(work.sum_imag) + first, count, block)
