@@ -7,6 +7,7 @@ from fmcw_lidar_ros import Estimator, Sensor
 from fmcw_lidar_ros.simulation.echo import synthesize_channels, tabulate_echoes
 from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
+from fmcw_lidar_ros.studies.reproduce.flaws import ROWS
 
 LOPSIDED = [(0, 0), (3.4e-6, 5e8), (4e-6, 0)]
 STEEP = Sensor("triangular", 3e9, 5e-6, 100e6, linewidth=1e4, real_valued=True)
@@ -62,3 +63,17 @@ def test_a_quiet_straight_laser_leaves_aliases_on_a_measured_ramp_open(rng):
     iq, reference = synthesize_channels(sensor, distance[:, None], 0.0, -5.0, rng)
     returns = Estimator(sensor, max_range=320, distance_only=True).estimate(iq, reference=reference)
     assert np.mean(np.abs(returns.range - distance) > 0.6) <= 0.01
+
+
+def test_a_near_real_echo_is_not_taken_for_its_mirror_image_a_period_late(rng):
+    sensor, distance = Sensor(real_valued=True), rng.uniform(2, 4, 2000)
+    iq = synthesize_channels(sensor, distance[:, None], rng.uniform(-30, 30, (2000, 1)), 20.0, rng)[
+        0
+    ]
+    assert not (Estimator(sensor).estimate(iq).range > 100).any()
+
+
+def test_a_bend_does_not_let_a_wrong_alias_fill_its_turns(rng):
+    bench = ROWS["bend"].bench
+    verdicts = bench.judge(bench.receivers(rng)["iff"], bench.beams(4000, 0, rng))
+    assert verdicts.found.mean() >= 0.9965

@@ -28,6 +28,7 @@ CANDIDATE_SHARE = 0.5  # Of the best one's excess over noise. Grids cost a peak 
 FOLLOW_UP_MARGIN = 0.5
 # Noise shortens each step of a climb from short windows. A match under this margin climbs again.
 SAFE_MARGIN = 2.0
+TRACE_MARGIN = 0.9  # Once refined, a match must have this much to be worth a search past the gate.
 # The sample variance of the power of white noise scatters by 2 / sqrt(samples) of its mean.
 RIPPLE_DEVIATIONS = 4 * 2.0
 SHORTEST_PIECE = 0.2  # Of a chirp. A shorter one at the end of a beam is not worth a transform.
@@ -82,6 +83,7 @@ CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by p
 # A match that has this share of its power on either side of its turns, and this much energy there,
 # leads its aliases by far more than `LEAD`. They are not tried.
 FILLED_SHARE, FILLED_ENERGY = 0.6, 20.0
+LINE_SHARE = 0.8  # Of an echo, in its line. One whose sweep is bent by 0.5% has less.
 MIRROR_CYCLES = 1.5  # A real beat and its mirror image must part by this much there.
 TURN_STEPS = 4  # Aliases that are tested so. On short chirps, an anchor is at most that far off.
 MAX_ALIASES = 160  # That are scored for one match, which bounds its time.

@@ -87,7 +87,7 @@ def _follow_up(work: Work, floor: float) -> None:
 def _may_be_trace(work: Work) -> bool:
     """Whether the best match may come from an echo past the gate, which fills only part of it."""
     best = work.matches[0]
-    if not work.match_count or margin(work, best, 0.0) < 1:
+    if not work.match_count or margin(work, best, 0.0) < c.TRACE_MARGIN:
         return False
     if work.mirrored or work.echo_count:
         return True

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fmcw_lidar_ros.compiled.jit import outline, stage
+from fmcw_lidar_ros.compiled.jit import inline, outline, stage
 from fmcw_lidar_ros.compiled.simd import singles
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
@@ -25,9 +25,11 @@ _EARLIER, _FILLED, _LATER, _UNKNOWN = -1, 0, 1, 2
 @outline
 def settle_by_turns(work: Work, match: Record) -> bool:
     """Move the chosen match, whose blocks are at hand, to an alias that fills its turns."""
-    power = excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
+    power = _power(work, match)
     reach = min(work.alias_step, work.lengths[work.line_level])
     if power * reach * work.turns < c.FILLED_ENERGY * noise_of(match, work.line_level):
+        return False
+    if work.real and _is_spread(work, match):
         return False
     origin = signed(work, match.delay)
     for sign in range((2 if work.still else 4) if work.real else 1):
@@ -36,20 +38,31 @@ def settle_by_turns(work: Work, match: Record) -> bool:
         if work.real and delay + count * work.alias_step < 0:
             count += 1
         direction = 0
-        for attempt in range(c.TURN_STEPS):
+        for _ in range(c.TURN_STEPS):
             at = delay + count * work.alias_step
             shift = wrapped(doppler + count * work.alias_shift)
             if abs(wrapped((fold(work, at) - at) / work.period)) > 1e-9 or (work.real and at < 0):
                 break
-            if sign or attempt:
+            if sign or count:
                 dechirp(work, at, shift, work.block)
             side = _side_of_echo(work, match, at)
             if side == _FILLED:
-                return not (sign or attempt) or _move(work, at, shift)
+                return not (sign or count) or _move(work, at, shift)
             if side in (_UNKNOWN, -direction):
                 break
             count, direction = count + side, side
     return False
+
+
+@inline
+def _power(work: Work, match: Record) -> float:
+    return excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
+
+
+@inline
+def _is_spread(work: Work, match: Record) -> bool:
+    """A bend spreads an echo beyond its line, and a wrong alias may then fill its turns too."""
+    return excess_of(match, work.line_level) < c.LINE_SHARE * excess_of(match, work.noise_level)
 
 
 @outline
@@ -67,7 +80,7 @@ def _move(work: Work, delay: float, doppler: float) -> bool:
     """The wrong alias understated the echo's power, so the turns are tested again."""
     moved = work.matches[w.TRIAL]
     climb(work, moved, delay, doppler, work.search_level)
-    if _side_of_echo(work, moved, signed(work, moved.delay)) != _FILLED:
+    if _is_spread(work, moved) or _side_of_echo(work, moved, signed(work, moved.delay)) != _FILLED:
         return False
     work.matches[w.CHOSEN] = moved
     return True
@@ -92,7 +105,7 @@ def _side_of_echo(work: Work, match: Record, delay: float) -> int:
 def _holds_echo(work: Work, match: Record, since: float, length: float) -> bool:
     """Whether the blocks hold the echo for some samples, from so long after each of the turns."""
     blocks, width, noise = singles(work.blocks), work.width, noise_of(match, work.line_level)
-    power = excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
+    power = _power(work, match)
     start = since + work.first_turn
     start -= work.turn_spacing * (math.floor(start / work.turn_spacing) + 1)
     excess = samples = 0.0

@@ -52,7 +52,7 @@ def _rank(beam: Beam, match: Match) -> float:
 def _may_hide_outside(beam: Beam, matches: list[Match]) -> bool:
     """Whether what shows in the gate may be a trace of a stronger echo outside it."""
     s, best = beam.scales, max(matches, key=lambda match: _rank(beam, match), default=None)
-    if best and margin(beam, best) >= 1:
+    if best and margin(beam, best) >= c.TRACE_MARGIN:
         # On a measured sweep that search is dear, and with brief turns a trace is on one chirp.
         brief = s.ramp and s.reference_delay and s.far < c.BRIEF_TURN * s.chirp
         is_even = span_ripple(beam, best, s.line_level) < c.EVEN_RIPPLE
