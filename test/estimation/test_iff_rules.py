@@ -5,6 +5,7 @@ import pytest
 
 from fmcw_lidar_ros import Estimator, Sensor
 from fmcw_lidar_ros.simulation.echo import synthesize_channels, tabulate_echoes
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
 from fmcw_lidar_ros.studies.reproduce.flaws import ROWS
@@ -77,3 +78,11 @@ def test_a_bend_does_not_let_a_wrong_alias_fill_its_turns(rng):
     bench = ROWS["bend"].bench
     verdicts = bench.judge(bench.receivers(rng)["iff"], bench.beams(4000, 0, rng))
     assert verdicts.found.mean() >= 0.9965
+
+
+def test_a_steady_echo_that_a_bend_has_smeared_gives_a_point_with_a_wide_deviation(rng):
+    distance, laser = rng.uniform(2, 30, 200), nonlinear_laser(Sensor(), 0.05)
+    returns = Estimator(Sensor()).estimate(
+        synthesize_channels(laser, distance[:, None], 5.0, 30.0, rng)[0]
+    )
+    assert np.mean(np.abs(returns.range - distance) < 5 * returns.range_std) >= 0.98

@@ -53,6 +53,7 @@ WHITENED_NOISE = 2.0  # Over the mean: a reflection's phase noise lies on one si
 NEAR_COLOUR, WIDE_COLOUR = 3.0, 2.0
 EVEN_RIPPLE = 0.4  # An echo that fills half of its spans has 1, and one at 7 dB in each has this.
 STEADY_RIPPLE = 0.3  # The power of noise has a ripple of 1, that of an echo 0.
+STEADY_BEAM = 0.35  # The same for single samples: one real echo has 0.25, and two equal have 0.5.
 STEADY_SPANS = 32  # With this many, noise has less ripple than that once in a billion.
 
 # Choice among aliases.

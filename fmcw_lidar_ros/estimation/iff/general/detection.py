@@ -87,6 +87,8 @@ def is_broad(work: Work, match: Record) -> bool:
     in_line = match.energies[work.line_level] > c.BROAD_SHARE * match.energies[level]
     if in_line or match.spans[level] < c.STEADY_SPANS:
         return False
+    if match.energies[level] > c.BROAD_SHARE * match.energy and work.ripple < c.STEADY_BEAM:
+        return True
     dechirp(work, match.delay, match.doppler, work.block)
     return span_ripple(work, level) < c.STEADY_RIPPLE
 

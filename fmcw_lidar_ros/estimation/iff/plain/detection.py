@@ -96,6 +96,8 @@ def is_broad(beam: Beam, match: Match) -> bool:
     in_line = match.energies[beam.scales.line_level] / match.energies[level]
     if in_line > c.BROAD_SHARE or match.spans[level] < c.STEADY_SPANS:
         return False
+    if match.energies[level] > c.BROAD_SHARE * match.energy and ripple(beam) < c.STEADY_BEAM:
+        return True
     return span_ripple(beam, match, level) < c.STEADY_RIPPLE
 
 
