@@ -13,8 +13,6 @@ from fmcw_lidar_ros.device.packets import POINTING
 from fmcw_lidar_ros.formats.channels import take_channel
 from fmcw_lidar_ros.sensor.frame import Description, Frame, ScanKey, pattern_frame, select_beams
 
-COLUMN_BYTES = 32
-"""What an `iq` message adds to each beam's samples."""
 _MAX_PERIODS = 2  # A beam's time may overrun its scan, as a scanner's speed varies.
 
 

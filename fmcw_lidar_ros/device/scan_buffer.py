@@ -5,7 +5,8 @@ import bisect
 import numpy as np
 
 from fmcw_lidar_ros.device.counters import LinkCounters
-from fmcw_lidar_ros.device.layout import COLUMN_BYTES, ScanLayout
+from fmcw_lidar_ros.device.layout import ScanLayout
+from fmcw_lidar_ros.formats.iq.table import COLUMN_BYTES
 from fmcw_lidar_ros.sensor.frame import Frame
 
 # Past this many holes a block takes no piece that would add one, which bounds its bookkeeping.

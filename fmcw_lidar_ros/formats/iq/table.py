@@ -25,7 +25,7 @@ COLUMNS = {
     "version": "u4",
     "metadata_crc": "u4",
 }
-_SAMPLES_OFFSET = 32  # After the columns above, and four bytes of padding.
+COLUMN_BYTES = 32  # After the columns above, and four bytes of padding.
 
 
 def iq_dtype(frame: Frame) -> np.dtype[Any]:
@@ -69,7 +69,7 @@ def to_table(frame: Frame, buffer: Any = None) -> NDArray[Any]:
 def _row_dtype(count: int, *channels: np.dtype[Any]) -> np.dtype[Any]:
     """The samples' type, then any reference's. Each starts at a multiple of four bytes."""
     sizes = (math.ceil(count * number.itemsize / 4) * 4 for number in channels)
-    *starts, size = itertools.accumulate(sizes, initial=_SAMPLES_OFFSET)
+    *starts, size = itertools.accumulate(sizes, initial=COLUMN_BYTES)
     return np.dtype(
         {
             "names": [*COLUMNS, *("samples", "reference")[: len(channels)]],

@@ -5,7 +5,7 @@ import dataclasses
 import threading
 import time
 
-from fmcw_lidar_ros.device.layout import COLUMN_BYTES
+from fmcw_lidar_ros.formats.iq.table import COLUMN_BYTES
 from fmcw_lidar_ros.perception.scan_rules import frame_timeout
 from fmcw_lidar_ros.sensor.frame import Frame, ScanKey, sample_bytes
 

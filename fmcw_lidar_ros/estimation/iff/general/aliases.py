@@ -23,7 +23,7 @@ from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 def try_aliases(work: Work, match: Record, level: int) -> None:
     """For each sign of the beats, climb to the best alias of all, and to the best in the gate."""
     delay, step = signed(work, match.delay), work.alias_step
-    signs, work.slowest = (2 if work.still else 4) if work.real else 1, 1.0
+    signs, work.slowest = sign_count(work), 1.0
     for sign in range(signs):
         shift = signed_reading(work, delay, match.doppler, sign)[1]
         work.slowest = min(work.slowest, abs(wrapped(2 * shift)) / 2 + 1 / work.chirp)
@@ -136,6 +136,12 @@ def _least_short_score(work: Work) -> float:
     """An alias has no chance below this. Even a short span may lose or gain at each turn."""
     spans = c.SPANS_AT_A_TURN * work.turns * work.lengths[work.alias_level] / work.samples
     return work.best_short_score * (1 - spans) - c.SHORT_MARGIN
+
+
+@inline
+def sign_count(work: Work) -> int:
+    """How many readings `signed_reading` has."""
+    return (2 if work.still else 4) if work.real else 1
 
 
 @stage

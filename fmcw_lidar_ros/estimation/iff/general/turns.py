@@ -13,7 +13,7 @@ from fmcw_lidar_ros.compiled.jit import inline, outline, stage
 from fmcw_lidar_ros.compiled.simd import singles
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
-from fmcw_lidar_ros.estimation.iff.general.aliases import signed_reading
+from fmcw_lidar_ros.estimation.iff.general.aliases import sign_count, signed_reading
 from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, wrapped
 from fmcw_lidar_ros.estimation.iff.general.delays import signed
 from fmcw_lidar_ros.estimation.iff.general.spans import climb, excess_of, noise_of
@@ -26,13 +26,13 @@ _EARLIER, _FILLED, _LATER, _UNKNOWN = -1, 0, 1, 2
 def settle_by_turns(work: Work, match: Record) -> bool:
     """Move the chosen match, whose blocks are at hand, to an alias that fills its turns."""
     power = _power(work, match)
-    reach = min(work.alias_step, work.lengths[work.line_level])
+    reach = _reach(work)
     if power * reach * work.turns < c.FILLED_ENERGY * noise_of(match, work.line_level):
         return False
     if work.real and _is_spread(work, match):
         return False
     origin = signed(work, match.delay)
-    for sign in range((2 if work.still else 4) if work.real else 1):
+    for sign in range(sign_count(work)):
         delay, doppler = signed_reading(work, origin, match.doppler, sign)
         count = int(np.rint((origin - delay) / work.alias_step))
         if work.real and delay + count * work.alias_step < 0:
@@ -52,6 +52,12 @@ def settle_by_turns(work: Work, match: Record) -> bool:
                 break
             count, direction = count + side, side
     return False
+
+
+@inline
+def _reach(work: Work) -> float:
+    """The samples on either side of a turn that are tested."""
+    return min(work.alias_step, work.lengths[work.line_level])
 
 
 @inline
@@ -89,7 +95,7 @@ def _move(work: Work, delay: float, doppler: float) -> bool:
 @stage
 def _side_of_echo(work: Work, match: Record, delay: float) -> int:
     """Where the right alias lies, seen from the delay that the blocks were dechirped with."""
-    reach = min(work.alias_step, work.lengths[work.line_level])
+    reach = _reach(work)
     # A mirror image differs only between the laser's turn and the echo's.
     before = min(reach, delay) if work.real else reach
     if work.real and _has_slow_beat(work, signed(work, match.delay), match.doppler, before):

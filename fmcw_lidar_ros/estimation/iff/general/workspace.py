@@ -122,7 +122,6 @@ class Workspace:
             "origin": laser.origin,
             "whitened": whitened,
         }
-        self._samples = scales.samples
         self._rows = _rows(scales, len(laser.phase), sizes)
         self._rows["unblanked"][: scales.samples] = kept
         self._rows["piece_starts"] = aligned(len(spans.pieces), spans.pieces)
@@ -151,7 +150,7 @@ class Workspace:
         rows["laser_stretch"][:size] = laser.stretch
         rows["laser_bend"][1:size] = laser.frequency[1:] - (laser.phase[1:] - laser.phase[:-1])
         count = len(laser.breaks)
-        rows["breaks"][:count], rows["breaks"][count] = laser.breaks, self._samples
+        rows["breaks"][:count], rows["breaks"][count] = laser.breaks, self.record["samples"][0]
         self.record["break_count"] = count + 1
         self.record["masked"] = (laser.stretch != 1).any()
 

@@ -17,8 +17,8 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
+from fmcw_lidar_ros.estimation.iff.constants import WILD_ROUNDS
 
-_WILD_ROUNDS = 4
 # A sample is wild if its power is so many deviations over the mean, but within these multiples of
 # the mean. Noise passes the greater in one sample of 160,000.
 _WILD_DEVIATIONS, _LEAST_WILD, _SURELY_WILD = 10.0, 2.0, 12.0
@@ -51,7 +51,7 @@ def condition(
     One with no strong echo is left as it is, unless it `is_needed` all the same.
     """
     mask = kept
-    for attempt in range(_WILD_ROUNDS + 1):
+    for attempt in range(WILD_ROUNDS + 1):
         used, mean_x, mean_y, scale = _locate(real, imag, mask, count)
         xx, yy, xy, xp, yp, pp, peak = _moments(
             real, imag, mask, count, mean_x, mean_y, scale, used
@@ -61,7 +61,7 @@ def condition(
         # No sample of n lies more than sqrt(n) deviations out, so a short beam gets half of that.
         wild = power + min(_WILD_DEVIATIONS, math.sqrt(used) / 2) * math.sqrt(spread)
         wild = max(min(wild, _SURELY_WILD * power), _LEAST_WILD * power)
-        if not peak > wild or attempt == _WILD_ROUNDS:
+        if not peak > wild or attempt == WILD_ROUNDS:
             break
         for at in range(0, count, LANES):
             x, y = (load(real, at) - mean_x) * scale, (load(imag, at) - mean_y) * scale

@@ -6,9 +6,8 @@ from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.compiled.simd import LANES, Singles, address, aligned, padded, store
 from fmcw_lidar_ros.compiled.vector_math import TILE, sum_blocks
 
-PIECE = (
-    2048  # Samples whose products are formed and summed at once, so that they stay in the cache.
-)
+# Samples whose products are formed and summed at once, so that they stay in the cache.
+PIECE = 2048
 
 
 class Workspace(NamedTuple):
