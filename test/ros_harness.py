@@ -13,6 +13,7 @@ import fcntl
 import functools
 import itertools
 import os
+import posixpath
 import signal
 import socket
 import tempfile
@@ -27,6 +28,7 @@ from fmcw_lidar_ros.ros.launch.processes import kill, spawn, stop
 rclpy = pytest.importorskip("rclpy")
 
 from diagnostic_msgs.msg import DiagnosticArray  # noqa: E402
+from rcl_interfaces.srv import GetParameters  # noqa: E402
 from rclpy.executors import SingleThreadedExecutor  # noqa: E402
 from rclpy.signals import SignalHandlerOptions  # noqa: E402
 
@@ -62,7 +64,7 @@ class Ros:
         os.environ["ROS_LOG_DIR"] = str(folder)
         confine(os.environ)
         self.namespace = f"/test_{os.getpid()}_{next(_numbers)}"
-        self._folder, self._logs = folder, {}
+        self._folder, self._logs, self._clients = folder, {}, {}
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
         self.node = rclpy.create_node("watcher", namespace=self.namespace, context=self._context)
@@ -107,11 +109,34 @@ class Ros:
         self.wait(lambda: time.monotonic() >= until)
 
     def call(self, kind, service, **request):
-        client = self.node.create_client(kind, service)
-        self.wait(client.service_is_ready)
-        reply = client.call_async(kind.Request(**request))
+        """Send a request once, to a service that is named `<node>/<name>`."""
+        if service not in self._clients:
+            self._clients[service] = self._connect(kind, service)
+        self.wait(self._clients[service].service_is_ready)
+        reply = self._clients[service].call_async(kind.Request(**request))
         self.wait(reply.done)
         return reply.result()
+
+    def _connect(self, kind, service):
+        """A client that the server knows. Fast DDS drops the reply to one that it does not yet.
+
+        DDS tells of readers in the order that they were made. So a harmless request, from a later
+        client, is sent until it is answered.
+        """
+        client = self.node.create_client(kind, service)
+        probe = self.node.create_client(
+            GetParameters, f"{posixpath.dirname(service)}/get_parameters"
+        )
+        replies = []
+
+        def is_answered():
+            if probe.service_is_ready():
+                replies.append(probe.call_async(GetParameters.Request()))
+            self.spin(0.05)
+            return any(reply.done() for reply in replies)
+
+        self.wait(is_answered)
+        return client
 
     def statuses(self, name):
         """All diagnostics of a node so far, each as a dict of numbers and a `message`."""
