@@ -29,17 +29,29 @@ from fmcw_lidar_ros.compiled.vector_math import TILE, derotate, transposed_quads
 PAIR = 2 * LANES
 REPEATED = 2 * LANES  # Bins that follow a short spectrum again, so that no read has to wrap.
 
+_SIN_THIRD = math.sin(2 * math.pi / 3)
+# Of one and two fifths of a turn.
+_COS_1, _COS_2 = math.cos(0.4 * math.pi), math.cos(0.8 * math.pi)
+_SIN_1, _SIN_2 = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi)
+
 # `data` takes the signal, which is transformed in place. The others are tables and scratch memory.
 _ROWS = "data", "twiddles", "places", "across", "tile", "columns", "powers"
 TRANSFORM = np.dtype([("bins", "i8"), *((name, "i8") for name in _ROWS)])
 Transform = Any
 
 
+def bins_for(length: int) -> int:
+    """The fewest that `add_spectrum` can have for a signal: 1, 3 or 5 times a power of two."""
+    return min(odd * TILE << (-(-length // (odd * TILE)) - 1).bit_length() for odd in (1, 3, 5))
+
+
 def transform_rows(bins: int, at_once: int) -> dict[str, Singles]:
-    """For a power of two of bins. `at_once` is 1 for `add_spectrum`, or 16 for `short_spectra`."""
+    """`at_once` is 1 for `add_spectrum`, or 16 for `short_spectra` of a power of two of bins."""
     count = bins * at_once // LANES
-    bits, index = count.bit_length() - 1, np.arange(count)
-    places = sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits))
+    part, index = count & -count, np.arange(count)
+    bits = part.bit_length() - 1
+    reverse = sum((index >> bit & 1) << (bits - 1 - bit) for bit in range(bits))
+    places = index // part + count // part * reverse
     twiddles = np.exp(2j * np.pi * index / count).view(np.float64)
     across = np.exp(2j * np.pi * np.outer(places, np.arange(LANES)) / bins)
     return {
@@ -101,13 +113,14 @@ def short_spectra(
 def add_spectrum(transform: Transform, length: int, scale: float, power: Row, first: bool) -> float:
     """Add `scale` times the power of each bin, then half way to the next. Return the highest.
 
-    The signal has `length` samples in the middle of `transform.data`, which has 256 bins or more.
+    The signal has `length` samples in the middle of `transform.data`.
     Two neighbouring bins then give the one between them, nearly as well as padding would.
     """
     bins, data, tile, columns = transform.bins, transform.data, transform.tile, transform.columns
     rows, imag, spectrum = bins >> 4, bins + LANES, transform.data
     # Each lane is every 16th sample. A transform across the lanes then joins them.
-    size, quarter = _butterflies(data, rows, transform.twiddles, 1), rows >> 2
+    parts = _odd_butterflies(data, rows, transform.twiddles)
+    size, quarter = _butterflies(data, rows, transform.twiddles, parts), rows >> 2
     for row in range(0, rows, 4):
         a, b, c, d, e, f, g, h = _last_sums(data, row, size)
         at, across = int(singles(transform.places)[row]), transform.across
@@ -164,6 +177,54 @@ def _mixed(signal: Row, carrier: Row, row: int, imag: int, count: int) -> tuple[
         )
         a, b = a + x, b + y
     return a, b
+
+
+@stage
+def _odd_butterflies(data: Row, rows: int, twiddles: Row) -> int:
+    """Split each lane into parts that are a power of two long. Return how many."""
+    size = rows & -rows
+    for row in range(size if rows == 3 * size else 0):
+        (x, y), (a, b, c, d) = _load_pair(data, row), _sum_and_difference(data, row + size, size)
+        _store_pair(data, row, x + a, y + b)
+        middle, across = (x - a * 0.5, y - b * 0.5), (c * _SIN_THIRD, d * _SIN_THIRD)
+        _store_opposites(data, row, size, twiddles, 1, 2, middle, across)
+    for row in range(size if rows == 5 * size else 0):
+        x, y = _load_pair(data, row)
+        a, b, c, d = _sum_and_difference(data, row + size, 3 * size)
+        e, f, g, h = _sum_and_difference(data, row + 2 * size, size)
+        _store_pair(data, row, x + a + e, y + b + f)
+        middle = x + a * _COS_1 + e * _COS_2, y + b * _COS_1 + f * _COS_2
+        across = c * _SIN_1 + g * _SIN_2, d * _SIN_1 + h * _SIN_2
+        _store_opposites(data, row, size, twiddles, 1, 4, middle, across)
+        middle = x + a * _COS_2 + e * _COS_1, y + b * _COS_2 + f * _COS_1
+        across = c * _SIN_2 - g * _SIN_1, d * _SIN_2 - h * _SIN_1
+        _store_opposites(data, row, size, twiddles, 2, 3, middle, across)
+    return rows // size
+
+
+@inline
+def _sum_and_difference(data: Row, row: int, apart: int) -> tuple[Vector, ...]:
+    (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + apart)
+    return a + c, b + d, a - c, b - d
+
+
+@inline
+def _store_opposites(
+    data: Row,
+    row: int,
+    size: int,
+    twiddles: Row,
+    low: int,
+    high: int,
+    middle: tuple[Vector, Vector],
+    across: tuple[Vector, Vector],
+) -> None:
+    """Two bins of opposite frequency are `middle` - i `across`, and `middle` + i `across`."""
+    (x, y), (u, v), table = middle, across, singles(twiddles)
+    a, b = derotate(x + v, y - u, table[2 * low * row], table[2 * low * row + 1])
+    _store_pair(data, row + low * size, a, b)
+    a, b = derotate(x - v, y + u, table[2 * high * row], table[2 * high * row + 1])
+    _store_pair(data, row + high * size, a, b)
 
 
 @stage

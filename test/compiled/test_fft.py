@@ -47,7 +47,7 @@ def test_spectra_of_sixteen_windows(bins, decimation, rng):
     np.testing.assert_allclose(spectra.reshape(16, -1), expected, atol=1e-4 * bins * decimation)
 
 
-@pytest.mark.parametrize("bins", [256, 512, 32768])
+@pytest.mark.parametrize("bins", [256, 512, 768, 1280, 1536, 2560, 32768, 40960])
 def test_the_spectrum_of_one_long_signal_with_its_half_bins(bins, rng):
     (transform, rows), length = transform_of(bins, 1), 3 * bins // 4
     parts = np.pad(rng.standard_normal((2, length)), [(0, 0), (bins // 8, bins // 8)])

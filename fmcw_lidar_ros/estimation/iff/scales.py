@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.compiled.fft import bins_for
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
@@ -182,7 +183,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
     is_cut, decimation = False, 1
     if by_chirp:
         window, spacing, tracks = math.ceil(chirp), turn_spacing / _ANCHORS_PER_CHIRP, 1
-        bins = max(256, 2 * power_of_two(window - 1))
+        bins = bins_for(window)
     else:
         longest = min(chirp / _WINDOWS_PER_CHIRP, _LINE_COHERENCE * coherence)
         window, spacing, tracks, affordable = _track_grid(sensor, rate, longest, far - near, still)

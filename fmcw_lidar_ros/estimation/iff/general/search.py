@@ -214,9 +214,10 @@ def _load_piece(work: Work, slot: int, low: int, high: int, conjugate: bool) -> 
 def _take_beat(work: Work, power: Row) -> tuple[float, float]:
     """Remove the highest peak of a spectrum of whole and half bins. Return its height and beat."""
     height, place = find_highest(power, 2 * work.bins)
-    at, half = int(place) & (work.bins - 1), place >= work.bins
+    half = place >= work.bins
+    at = int(place) - half * work.bins
     for step in range(2 * at + half - c.PEAK_WIDTH, 2 * at + half + c.PEAK_WIDTH + 1):
-        singles(power)[(step & 1) * work.bins + (step >> 1 & (work.bins - 1))] = 0
+        singles(power)[(step & 1) * work.bins + (step >> 1) % work.bins] = 0
     return height, (at + 0.5 * half) / work.bins
 
 
