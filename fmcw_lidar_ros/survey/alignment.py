@@ -32,6 +32,8 @@ from fmcw_lidar_ros.survey.turns import find_dips, first_turn
 TURNING_SHAPES = ("triangular", "sinusoidal", "smooth_stair")
 # An echo shows a turn half its delay late. These are tried, in delays at which a beat aliases.
 _LAGS = (0.25, 0.8, 2.0)
+# That delay may outlast a chirp, so what is counted in it stops at these shares of a chirp.
+_MAX_LAG, _MAX_BLIND_LAG, _MAX_SIDE_STEP = 1 / 6, 1 / 8, 1 / 16
 _BLIND_STARTS = 12  # Tried over a chirp, and as many about a dip, if the likely ones fail.
 _ENOUGH_EXPLAINED = 0.7  # Of the power over the noise. Settings that reach it end the search.
 _MAX_ROUNDS = 3  # Of each refinement; every round estimates the beams again.
@@ -41,7 +43,11 @@ _AS_GOOD = 0.995  # A trigger at 0 is kept if it explains this share of what the
 _MIN_SINUSOID_HARMONIC = 0.2
 _MAX_GRID_SIZE, _GRID_BEAMS = 400, 6  # They keep the fine search to a few seconds.
 _FAR = 0.125  # Of a chirp. A later echo spends much of a beam in its turns.
-_NEAR_TURN = 0.015  # Of a chirp.
+_NEAR_TURN = 0.015  # Of a chirp. With a reference, the estimator finds a nearer turn itself.
+_BLOCKS_IN_A_CHIRP = 3  # Longer blocks gather more of a weak echo, but bear less error in its beat.
+_HOPS_IN_A_BLOCK = 3  # A round of refinement moves the turns by one hop at most.
+_CHIRP_SLACK = 0.01  # A chirp that lacks this share is whole, as n samples have only n - 1 steps.
+_RAMP_WIDTH = 1024  # Samples in a window. More tell the sign of a slower beat, but are noisier.
 
 
 def align(
@@ -55,11 +61,10 @@ def align(
     dip, delay = first_turn(find_dips(beams.signal), chirp * rate), nyquist_delay(sensor)
     likely, others = np.zeros(1), (np.arange(_BLIND_STARTS) + 0.5) / _BLIND_STARTS * chirp
     if dip is not None:
-        lags = np.unique(np.minimum(np.multiply(_LAGS, delay), chirp / 6))
+        lags = np.unique(np.minimum(np.multiply(_LAGS, delay), _MAX_LAG * chirp))
         likely = np.append(likely, lags - dip / rate)
-        others = np.append(
-            others, np.linspace(-1, 2, _BLIND_STARTS) * min(delay, chirp / 8) - dip / rate
-        )
+        blind_lags = np.linspace(-1, 2, _BLIND_STARTS) * min(delay, _MAX_BLIND_LAG * chirp)
+        others = np.append(others, blind_lags - dip / rate)
     swaps = [False] if sensor.real_valued else [False, True]
     if chirps_per_period(sensor) == 1:  # Backwards, a ramp fits as well at another range.
         swaps = [is_backwards(sensor, beams.signal)]
@@ -78,7 +83,7 @@ def align(
             break
     # A turn that is a little off can be made up for by another alias, so look on both sides.
     for swap, side in itertools.product(swaps, (-1, 0, 1)):
-        start = best.sensor.trigger_delay + side * min(delay / 2, chirp / 16)
+        start = best.sensor.trigger_delay + side * min(delay / 2, _MAX_SIDE_STEP * chirp)
         near = try_out(best.sensor, few, swap_iq=swap, trigger_delay=start)
         best = max(best, _refine(near, few) if near.score > best.score / 2 else near, key=_score)
     best = _other_aliases(best, few)
@@ -153,10 +158,10 @@ def _refine(trial: Trial, beams: Beams) -> Trial:
 def _best_shift(trial: Trial, signal: Records) -> float:
     """In samples. Short blocks of each beam are correlated with its echo's model."""
     sensor, length = trial.sensor, signal.shape[1]
-    span = int(min(sensor.chirp_duration * sensor.sample_rate, length) / 3)
-    reach, energy = span // 3, []
+    span = int(min(sensor.chirp_duration * sensor.sample_rate, length) / _BLOCKS_IN_A_CHIRP)
+    reach, energy = span // _HOPS_IN_A_BLOCK, []
     values = centred(signal[trial.returns.valid])
-    blocks = sliding_window_view(values, span, axis=1)[:, :: span // 3] * np.hanning(span)
+    blocks = sliding_window_view(values, span, axis=1)[:, ::reach] * np.hanning(span)
     # The model is conjugated, and so are swapped samples.
     reverse = (blocks.conj() if sensor.swap_iq else blocks)[..., ::-1].astype(np.complex64)
     for part in range(_SUBSAMPLES):
@@ -165,7 +170,7 @@ def _best_shift(trial: Trial, signal: Records) -> float:
             + (part / _SUBSAMPLES - reach) / sensor.sample_rate
         )
         model = phasor(-echo_phase(sensor, trial.returns, time)).astype(np.complex64)
-        wider = sliding_window_view(model, span + 2 * reach, axis=1)[:, :: span // 3]
+        wider = sliding_window_view(model, span + 2 * reach, axis=1)[:, ::reach]
         energy.append(power_of(fftconvolve(wider, reverse, "valid", axes=-1)).sum(axis=(0, 1)))
     return float(np.transpose(energy).argmax() / _SUBSAMPLES - reach)
 
@@ -176,7 +181,7 @@ def align_by_reference(sensor: Sensor, reference: Records, shapes: Sequence[str]
     values = analytic(reference)
     steps = (values[:, 1:] * values[:, :-1].conj()).sum(axis=0)
     beat = np.angle(steps * np.exp(-2j * np.pi * sensor.frequency_offset / rate))
-    dip, speed = None, np.abs(beat[: int(len(beat) / chirp + 0.01) * int(chirp)])
+    dip, speed = None, np.abs(beat[: int(len(beat) / chirp + _CHIRP_SLACK) * int(chirp)])
     if chirps_per_period(sensor) == 2 and len(speed):
         swing = speed @ np.exp(2j * np.pi * np.arange(len(speed)) / chirp) / speed.sum()
         if abs(swing) > _MIN_SINUSOID_HARMONIC:
@@ -186,7 +191,6 @@ def align_by_reference(sensor: Sensor, reference: Records, shapes: Sequence[str]
         dip = first_turn(find_dips(reference), chirp)
     if dip is not None and sensor.periods >= 1:
         start = _wrap(np.array(sensor.reference_delay * rate / 2 - dip), chirp)
-        # The estimator finds the turns of each beam itself, if they are near.
         if abs(start) > _NEAR_TURN * chirp:
             sensor = dataclasses.replace(sensor, trigger_delay=round(float(start)) / rate)
     is_up = sample_times(sensor, len(beat)) % sweep_period(sensor) < sensor.chirp_duration
@@ -198,6 +202,6 @@ def is_backwards(sensor: Sensor, signal: Records) -> bool:
     """Whether the beats of one ramp are mostly negative, as no near target's are."""
     if sensor.real_valued:
         return False
-    width = min(signal.shape[1], 1024)
+    width = min(signal.shape[1], _RAMP_WIDTH)
     peaks = power_of(short_spectra(signal, width, 1)).sum(axis=1).argmax(axis=-1) / width
     return bool(np.median((peaks - sensor.frequency_offset / sensor.sample_rate) % 1) > 0.5)

@@ -34,9 +34,12 @@ from fmcw_lidar_ros.survey.trial import (
 
 _FALSE_ALARMS = 1e-4  # The chance that noise alone passes for a signal.
 _MIN_EXPLAINED = 0.3  # Of the power that stands over the noise, by settings worth naming.
+_LEAST_SIGNAL_SHARE = 0.1  # Taken to stand over the noise, so that a fit to noise names nothing.
 _MIN_GAIN = 1.15  # Of other settings over the config's, in the power that they explain.
 _DEAD_RATIO = 1e-3  # The swing of I over that of Q, or the other way round.
 _BROADENING = 30  # A laser so many times broader than the config's is tried too.
+_MAX_LINEWIDTH = 1e10  # Hz: the most that sensor.linewidth takes.
+_NOTABLE_TRIGGER_ERROR = 0.05  # Of a chirp. A smaller one is not named beside another wrong key.
 _INIT_HINT = "'fmcw-lidar init' measures the settings on many beams"
 
 
@@ -107,7 +110,7 @@ def _other_sweep(sensor: Sensor, beam: Beams, found: Returns) -> str | None:
         return None
     shapes = TURNING_SHAPES if chirps_per_period(sensor) == 2 else (sensor.modulation,)
     other, returns, score = align(sensor, beam, shapes, lambda share: None)
-    least = _MIN_EXPLAINED * max(signal_share(beam.signal), 0.1)
+    least = _MIN_EXPLAINED * max(signal_share(beam.signal), _LEAST_SIGNAL_SHARE)
     # A sweep that runs the other way fits as well, at almost the whole reach.
     is_backwards = other.swap_iq != sensor.swap_iq and found.range[0] > sensor.max_range / 2
     if score <= max(_MIN_GAIN * explained(sensor, beam.signal, found) * (not is_backwards), least):
@@ -115,7 +118,7 @@ def _other_sweep(sensor: Sensor, beam: Beams, found: Returns) -> str | None:
     named = [f"sensor.modulation {other.modulation}"] * (other.modulation != sensor.modulation)
     named += [f"sensor.swap_iq {str(other.swap_iq).lower()}"] * (other.swap_iq != sensor.swap_iq)
     late = abs(other.trigger_delay - sensor.trigger_delay)
-    if late > (sensor.chirp_duration / 20 if named else 1 / sensor.sample_rate):
+    if late > (_NOTABLE_TRIGGER_ERROR * sensor.chirp_duration if named else 1 / sensor.sample_rate):
         start = other.trigger_delay and with_prefix(other.trigger_delay, "s", 3)
         named.append(f"sensor.trigger_delay {start}")
     echo = f"it has an echo at {returns.range[0]:.1f} m"
@@ -126,7 +129,8 @@ def _other_search(
     sensor: Sensor, settings: EstimatorSettings, beam: Beams, plain: Returns
 ) -> str | None:
     if not plain.valid[0]:
-        broad = dataclasses.replace(sensor, linewidth=min(_BROADENING * sensor.linewidth, 1e10))
+        linewidth = min(_BROADENING * sensor.linewidth, _MAX_LINEWIDTH)
+        broad = dataclasses.replace(sensor, linewidth=linewidth)
         with contextlib.suppress(InputError):
             if estimate(broad, beam, max_range=near_gate(sensor)).valid[0]:
                 return f"the laser may be broader than sensor.linewidth says; {_INIT_HINT}"

@@ -18,9 +18,11 @@ from fmcw_lidar_ros.survey.trial import Beams, dechirped
 
 _FIRST_LAG = 2  # At odd lags the noise of a real signal's analytic form is not white.
 _MIN_CORRELATION = 0.4  # Lags end before so little is left, as noise then takes over.
-_MAX_PHASE_LAG = 8
+_SHORT_LAG = 4 * _FIRST_LAG  # Not halved again: a rate's error grows as the two lags close up.
+_MAX_PHASE_LAG = 8  # A longer lag shows more phase noise, but its phase may wrap.
+_LAGS_IN_A_BLOCK = 8  # At least. A longer lag shows more decay, but leaves fewer products.
 _BLOCKS = 8  # Of a beam; each gives an estimate.
-_MIN_ESTIMATES = 8
+_MIN_ESTIMATES = 8  # Those of one beam. Their scatter gives the error.
 _MEDIAN_ERROR = 1.25  # The standard error of a median over that of a mean: the root of pi / 2.
 
 
@@ -40,7 +42,7 @@ def measure_linewidth(sensor: Sensor, beams: Beams, returns: Returns) -> Linewid
         rates = [
             rate
             for beam, lag in zip(values, lags, strict=True)
-            for rate in _decay(beam, size, min(int(lag), size // 8) // 2 * 2)
+            for rate in _decay(beam, size, min(int(lag), size // _LAGS_IN_A_BLOCK) // 2 * 2)
         ]
     if len(rates) < _MIN_ESTIMATES:
         return None
@@ -52,7 +54,7 @@ def measure_linewidth(sensor: Sensor, beams: Beams, returns: Returns) -> Linewid
 
 def _by_phase(reference: Records, delay: float) -> list[float]:
     """A strong beat's phase can be followed. Its second differences know nothing of the sweep."""
-    lag = min(int(delay / 4) * 2, _MAX_PHASE_LAG)
+    lag = min(int(delay / 4) * 2, _MAX_PHASE_LAG)  # Even, and up to half the delay.
     if lag <= _FIRST_LAG:
         return []
     values = analytic(reference)
@@ -77,8 +79,8 @@ def _decay(beam: Records, size: int, lag: int) -> list[float]:
     if lag <= _FIRST_LAG:
         return []
     while (
-        lag > 4 * _FIRST_LAG
+        lag > _SHORT_LAG
         and correlation(lag).sum() < _MIN_CORRELATION * correlation(_FIRST_LAG).sum()
     ):
-        lag = lag // 4 * 2
+        lag = lag // 4 * 2  # Half, and even.
     return list(np.log(correlation(_FIRST_LAG) / correlation(lag)) / (lag - _FIRST_LAG))

@@ -16,6 +16,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import (
     TINY,
+    USUAL_WIDTH,
     Records,
     analytic,
     centred,
@@ -34,8 +35,12 @@ _SPIKE_SHARE = 1e-4  # Of the samples at either extreme, which do not count for 
 _MIN_CROSSINGS = 16  # In a period or record. A drive has two.
 # Of two channels' strongest cells. It is 1 for I and Q, and 0.5 for two noises.
 _MIN_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
+# A short record needs a larger share, or chance decides; too large a one takes in the noise.
+_MIN_STRONGEST_CELLS, _MAX_STRONGEST_SHARE = 64, 0.1
 # The envelope's ripple is 0.52 for noise, and 0.33 for a tone at 6 dB, the least for a reference.
 _MAX_RIPPLE = 0.35
+# The envelope's moving average. A short one follows the laser's power, but also the ripple.
+_AVERAGES_IN_A_RECORD, _MAX_AVERAGE_SAMPLES = 8, 4096
 _CLEAR_RATIO = 1.5  # The next beat's ripple over that of a clear reference.
 _LOGIC_LEVELS = 8  # A comparator or a counter that was saved beside the beats has no more.
 
@@ -145,7 +150,7 @@ def _head(records: Records) -> Records:
 
 def _peak_to_median(beat: Beat) -> float:
     power = power_of(
-        short_spectra(_head(beat.records), min(widths(beat.records.shape[1])[-1], 256), 1)
+        short_spectra(_head(beat.records), min(widths(beat.records.shape[1])[-1], USUAL_WIDTH), 1)
     )
     return float(np.mean(power.max(axis=-1) / (np.median(power, axis=-1) + TINY)))
 
@@ -153,7 +158,8 @@ def _peak_to_median(beat: Beat) -> float:
 def _ripple(records: Records) -> float:
     """How far the envelope strays from its own moving average, as a deviation."""
     envelope = np.abs(analytic(_head(records)))
-    slow = uniform_filter1d(envelope, min(envelope.shape[1] // 8, 4096), mode="reflect")
+    span = min(envelope.shape[1] // _AVERAGES_IN_A_RECORD, _MAX_AVERAGE_SAMPLES)
+    slow = uniform_filter1d(envelope, span, mode="reflect")
     return float(np.median(np.abs(envelope / (slow + TINY) - 1)) / MAD_PER_SIGMA)
 
 
@@ -185,7 +191,8 @@ def quadrature(first: Records, second: Records) -> float:
         i, q = (short_spectra(_head(each), width, 1)[..., 1:-1] for each in (first, second))
         i, q = (each / (np.sqrt(power_of(each).mean()) or 1.0) for each in (i, q))
         power = power_of(i) + power_of(q)
-        top = power >= np.quantile(power, 1 - max(_STRONGEST_SHARE, min(64 / power.size, 0.1)))
+        share = max(_STRONGEST_SHARE, min(_MIN_STRONGEST_CELLS / power.size, _MAX_STRONGEST_SHARE))
+        top = power >= np.quantile(power, 1 - share)
         scores.append(2 * np.abs((i * q.conj()).imag)[top].sum() / (power[top].sum() or 1.0))
     return float(max(scores))
 

@@ -15,13 +15,16 @@ Records = NDArray[Any]
 HOPS = 4  # In a window.
 TINY = 1e-30  # Added to a divisor, which a silent channel would make 0.
 _KURTOSIS_SCATTER = 8.0  # Times the root of the count of samples: 2.5 to 4 deviations for noise.
-_SHORTEST, _LONGEST = 16, 4096  # Samples in a window.
+# Samples in a window. A short one follows a fast beat, and a long one finds a weak echo.
+SHORTEST, _LONGEST = 16, 4096
+USUAL_WIDTH = 256  # Where only one is tried: midway between those, in octaves.
+_FLOOR_WIDTH = 128  # For the noise floor, which a beat lifts if it runs through many bins.
 
 
 def widths(length: int, min_windows: int = 8) -> list[int]:
-    """Windows to try. A short one follows a fast beat, and a long one finds a weak echo."""
-    longest = min(max(length // min_windows, _SHORTEST), _LONGEST)
-    return [_SHORTEST << step for step in range((longest // _SHORTEST).bit_length())]
+    """Windows to try, an octave apart."""
+    longest = min(max(length // min_windows, SHORTEST), _LONGEST)
+    return [SHORTEST << step for step in range((longest // SHORTEST).bit_length())]
 
 
 def centred(records: Records) -> Records:
@@ -51,7 +54,7 @@ def concentration(records: Records, width: int) -> Floats:
 
 def signal_share(records: Records) -> float:
     """Of the power, that which stands over a white floor, or has a steady envelope."""
-    power = power_of(short_spectra(records, min(widths(records.shape[1], 2)[-1], 128), 1))
+    power = power_of(short_spectra(records, min(widths(records.shape[1], 2)[-1], _FLOOR_WIDTH), 1))
     over_floor = float(1 - np.median(power) / np.log(2) / (power.mean() or 1.0))
     return max(over_floor, _steady_share(records))
 
@@ -59,7 +62,9 @@ def signal_share(records: Records) -> float:
 def _steady_share(records: Records) -> float:
     """By the second and fourth moments. A far echo's beat runs too fast for any spectrum."""
     power = power_of(centred(records)).astype(np.float64)
-    kurtosis = np.mean(np.square(power / (power.mean(axis=-1, keepdims=True) + 1e-300)))
+    kurtosis = np.mean(
+        np.square(power / (power.mean(axis=-1, keepdims=True) + np.finfo(float).tiny))
+    )
     of_noise, of_tone = (2.0, 1.0) if np.iscomplexobj(records) else (3.0, 1.5)
     chance = _KURTOSIS_SCATTER / np.sqrt(records.size)
     return float(np.sqrt(np.clip((of_noise - kurtosis) / (of_noise - of_tone) - chance, 0, 1)))

@@ -30,6 +30,8 @@ Progress = Callable[[float], object]
 
 # In sample rates. Any bandwidth fits the beats, with all ranges off by one factor.
 _PLACEHOLDER_BANDWIDTH = 10
+_PLACEHOLDER_BEAT = 0.1  # Of the reference, in sample rates: well clear of 0 and of aliasing.
+_AT_OPEN, _FOR_SWEEP, _AT_GATE = 0.2, 0.6, 0.9  # Shares of the progress bar.
 _MIN_DEVIATIONS = 3  # Of a linewidth from 0.
 _MIN_VALID = 0.25  # With fewer points than this, the settings that gave them may be chance.
 _MIN_EXPLAINED = 0.4  # Of the power that stands over the noise.
@@ -88,19 +90,21 @@ def _measure(
                 findings.add("distance_only", True, Basis.GUESSED, _STILL_REASON)
             return Survey(findings, sources, None)
         capture = _open(sources, findings)
-    show(0.2)
+    show(_AT_OPEN)
     with _quietly():
         sensor, beams = capture.description.sensor, read_beams(capture)
     find_clipping(beams, findings)
     if not is_described:
-        sensor = _find_sweep(sensor, beams, findings, lambda share: show(0.2 + 0.6 * share))
+        sensor = _find_sweep(
+            sensor, beams, findings, lambda share: show(_AT_OPEN + _FOR_SWEEP * share)
+        )
     if not separates_velocity(sensor):
         findings.add("distance_only", True, Basis.MEASURED, _STILL_REASON)
     if findings.keys_that_are(Basis.NEEDED):
         return Survey(findings, sources, None)
     if not is_described:
         sensor = _find_linewidth(sensor, beams.some(), findings)
-    show(0.9)
+    show(_AT_GATE)
     returns = find_gate(sensor, beams.some(), findings)
     if is_unconfirmed := not (is_described or _is_confirmed(sensor, beams.some(), returns)):
         _mark_unconfirmed(findings)
@@ -150,9 +154,8 @@ def _ask_for_the_rest(roles: Roles, findings: Findings) -> None:
     reason = "the laser's sweep in one chirp, as in 30 GHz; it scales every range"
     findings.add("sensor.bandwidth", _PLACEHOLDER_BANDWIDTH * rate, Basis.NEEDED, reason)
     if roles.reference:
-        values = findings.settings()
-        # A beat of a tenth of the sample rate.
-        placeholder = 0.1 * rate * values["sensor.chirp_duration"] / values["sensor.bandwidth"]
+        values, beat = findings.settings(), _PLACEHOLDER_BEAT * rate
+        placeholder = beat * values["sensor.chirp_duration"] / values["sensor.bandwidth"]
         reason = "of the reference interferometer, as in 226 ns; a metre of fibre is 4.9 ns"
         findings.add("sensor.reference_delay", placeholder, Basis.NEEDED, reason)
     findings.add("sensor.wavelength", Sensor.wavelength, Basis.GUESSED, "it scales every velocity")

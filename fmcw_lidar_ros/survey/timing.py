@@ -12,6 +12,7 @@ from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_P
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.roles import Roles
+from fmcw_lidar_ros.survey.spectra import SHORTEST
 from fmcw_lidar_ros.survey.traces import Trace
 from fmcw_lidar_ros.survey.turns import (
     Dips,
@@ -28,6 +29,8 @@ _MAX_PERIODS = 4  # A record of more is a run of beams, not one.
 _MIN_PERIODS = 0.001  # That a sensor may have in a beam.
 _TOLERANCE = 0.02  # Two measures of one length agree within this share.
 _MAX_DRIFT = 1.5  # Samples by which a period may slip over all that was read, and count as whole.
+_ROUNDING = 1e-6  # Samples. A period so near a whole number is off only by floating point.
+_MIN_RATE_DIGITS = 3  # However coarse the file's times, as 125 MS/s needs three.
 
 
 def find_rate(trace: Trace, findings: Findings) -> None:
@@ -35,7 +38,8 @@ def find_rate(trace: Trace, findings: Findings) -> None:
     if rate is None:
         findings.add(key, Sensor.sample_rate, Basis.NEEDED, "as in 125 MS/s")
         return
-    hertz = float(f"{rate.hertz:.{max(math.floor(-math.log10(rate.tolerance)), 3)}g}")
+    digits = max(math.floor(-math.log10(rate.tolerance)), _MIN_RATE_DIGITS)
+    hertz = float(f"{rate.hertz:.{digits}g}")
     if rate.has_unit or hertz > MAX_RATE_IN_OTHER_UNITS:
         findings.add(key, hertz, Basis.READ, "from the file")
     else:
@@ -136,7 +140,7 @@ def _measure_chirp(
         return length, Basis.NEEDED, "a record has"
     turn = first_turn(dips, length / 2) or 0.0
     # Only a change of sign counts here, as the beat of a bent ramp changes too.
-    flips = np.iscomplexobj(records) and alternates(records, length / 2, turn, width=16)
+    flips = np.iscomplexobj(records) and alternates(records, length / 2, turn, width=SHORTEST)
     if flips:
         return length / 2, Basis.GUESSED, "the beat changes sign once in a record"
     return length, Basis.NEEDED, "a record has"
@@ -171,6 +175,7 @@ def _find_kind(
 def _find_beam(roles: Roles, period: float, length: int, findings: Findings) -> None:
     periods, whole = length / period, math.floor((length + 1) / period)
     is_rows = len(roles.signal.records) > 1 and length <= MAX_SAMPLES_PER_BEAM
+    drifts = abs(period - round(period)) > _ROUNDING
     if periods < 1 and not whole:
         findings.add("sensor.periods", periods, Basis.MEASURED, f"a record has {length} samples")
     elif period > MAX_SAMPLES_PER_BEAM:
@@ -181,7 +186,7 @@ def _find_beam(roles: Roles, period: float, length: int, findings: Findings) -> 
         if periods <= _MAX_PERIODS * MAX_RECORD_RATIO or roles.signal.parts[0].rate is None:
             reason = f"each record of {length} samples is taken to be one beam"
             findings.add("sensor.periods", whole if is_whole else periods, Basis.GUESSED, reason)
-    elif whole > 1 and not (roles.edges or roles.reference) and abs(period - round(period)) > 1e-6:
+    elif whole > 1 and not (roles.edges or roles.reference) and drifts:
         findings.remarks.append(
             f"A period has {period:.7g} samples, no whole number, so the beams drift against the "
             "sweep. Record a sync channel too, or trigger each beam."

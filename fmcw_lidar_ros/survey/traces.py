@@ -21,12 +21,20 @@ from fmcw_lidar_ros.formats.captures.series import SCOPE_CHANNEL, list_files
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM, Sensor
-from fmcw_lidar_ros.survey.spectra import TINY, Records, centred, power_of, short_spectra
+from fmcw_lidar_ros.survey.spectra import (
+    TINY,
+    USUAL_WIDTH,
+    Records,
+    centred,
+    power_of,
+    short_spectra,
+)
 
 # Of a channel. It holds four of the longest beams, and keeps a survey to seconds.
 MAX_SAMPLES = 1 << 20
-_MAX_RECORDS = 256
-# Of the longest channel. Recorders that write a file each may stop a little apart.
+_MAX_RECORDS = 256  # However short they are, as each may be a file to open.
+# Of the longest channel; a shorter array is passed over. Recorders may stop a little apart. One
+# that passes here, but not the tighter tolerance of `Acquisitions`, is refused there with a reason.
 _MIN_LENGTH_SHARE = 0.9
 # To this sensor any array that could hold a beam is long enough.
 _ANY_SENSOR = Sensor(periods=(MIN_SAMPLES_PER_BEAM + 1) / Sensor().samples_per_beam)
@@ -155,7 +163,7 @@ def _load(channel: Channel) -> tuple[Records, int]:
         return _load_rows(channel)
     if channel.shape[1] < MIN_SAMPLES_PER_BEAM:
         return _load_rows(channel.transposed())
-    width = min(*channel.shape, 256)
+    width = min(*channel.shape, USUAL_WIDTH)
     both = _load_rows(channel), _load_rows(channel.transposed())
     return max(both, key=lambda loaded: _peak_to_mean(loaded[0], width))
 

@@ -25,10 +25,10 @@ from fmcw_lidar_ros.sensor.sensor import (
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.spectra import TINY, Records, analytic, centred, power_of
 
-_MAX_READ_BEAMS, _MAX_READ_SAMPLES = 256, 1 << 21
+_MAX_READ_BEAMS, _MAX_READ_SAMPLES = 256, 1 << 21  # More show more of the scene, but take longer.
 # Of those, the ones on which settings are tried, which happens many times.
 _MAX_TRIED_BEAMS, _MAX_TRIED_SAMPLES = 24, 1 << 16
-_MIN_TRIED_BEAMS = 4
+_MIN_TRIED_BEAMS = 4  # However long they are, as some may have no echo.
 _TINY_OFFSET = 1e-6  # Hz.
 SUMS_IN_A_CHIRP = 6  # Coherent sums, by which a trial is scored.
 _ALIASES = 5  # A trial looks so many times as far as an FFT.
@@ -120,7 +120,10 @@ def explained(sensor: Sensor, signal: Records, returns: Returns) -> float:
 
 
 def coherent_share(sensor: Sensor) -> float:
-    """About the least of a right echo that `explained` keeps, given the laser's phase noise."""
+    """About the least of a right echo that `explained` keeps, given the laser's phase noise.
+
+    Two samples of one sum lie a third of its length apart, on average.
+    """
     return 1 / (1 + 2 * math.pi * sensor.linewidth * sensor.chirp_duration / SUMS_IN_A_CHIRP / 3)
 
 

@@ -13,6 +13,9 @@ from scipy.ndimage import uniform_filter1d
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.spectra import (
     HOPS,
+    SHORTEST,
+    TINY,
+    USUAL_WIDTH,
     Records,
     centred,
     concentration,
@@ -30,10 +33,17 @@ _SECOND_PEAK = 0.3  # Of the first, at twice its lag.
 _MIN_EXPLAINED = 0.7  # Of the dips. Half as long a chirp explains half of them.
 _MAX_IN_A_RECORD = 8  # Chirps, if it is triggered.
 _HARMONICS = 6  # Of the dips' rate, which are summed to refine it.
+# That search trades time for precision: its spectrum's zero padding, and the chirps that it tries.
+_PADDING, _TRIALS = 16, 8001
+_LAG_ERROR = 0.01  # Of the chirp. Trials reach so far from the lag, and at least one hop.
+_PEAK_WIDTH = 0.25  # Of a peak's lag, to each side. A slow beat ripples it into several lobes.
+_SMOOTHING_BINS = 3  # The fewest that are centred, so that one noisy bin is not the dip.
+_NOISE_FLOOR = 1e-12  # A variance, for dips that repeat exactly.
+_MIN_HALVES = 3  # Of chirps: one pair within a chirp, and one across a turn.
 # Neighbouring chirps of a sweep that turns are less alike than this share of one's two halves.
 _UNLIKE_RATIO = 0.7
 _MIN_SIMILARITY = 0.2  # Of the two halves of a chirp. With less, they hold only noise.
-_MIN_CHIRPS_FOR_PAIRS = 12
+_MIN_CHIRPS_FOR_PAIRS = 12  # Medians and means are taken over every second one.
 _MIN_ECHO_RATIO = 10.0  # An echo over the usual power at its frequency.
 
 
@@ -54,7 +64,7 @@ class Dips(NamedTuple):
         place = np.minimum((self.places % chirp / chirp * bins).astype(int), bins - 1)
         counts = np.bincount(place, minlength=bins)
         profile = np.bincount(place, self.values.mean(axis=0), bins) / np.maximum(counts, 1)
-        noise = np.var(self.values - profile[place]) + 1e-12
+        noise = np.var(self.values - profile[place]) + _NOISE_FLOOR
         seen = np.maximum(counts * len(self.values) - 1, 0)
         # Windows overlap, so only about every second is independent.
         return profile, float((seen @ profile**2 / noise - bins) / np.sqrt(2 * HOPS * bins / 2))
@@ -70,10 +80,10 @@ def repeating_chirp(dips: list[Dips]) -> float | None:
     if strength < _MIN_DEVIATIONS:
         return None
     # The harmonics' lines tell the period far better than a lag does.
-    size = fft.next_fast_len(16 * best.values.shape[1])
+    size = fft.next_fast_len(_PADDING * best.values.shape[1])
     power = power_of(fft.rfft(best.values, size)).sum(axis=0)
     hop = best.width / HOPS
-    trials = chirp + np.linspace(-1, 1, 8001) * max(hop, 0.01 * chirp)
+    trials = chirp + np.linspace(-1, 1, _TRIALS) * max(hop, _LAG_ERROR * chirp)
     lines = np.outer(size * hop / trials, np.arange(1, _HARMONICS + 1))
     return float(trials[np.interp(lines, np.arange(len(power)), power, right=0).sum(1).argmax()])
 
@@ -93,13 +103,14 @@ def _first_repeat(dips: Dips) -> tuple[float, float, Dips]:
     if not len(lags):
         return 0.0, 0.0, dips
     lag = int(lags[(height[lags] >= _FIRST_PEAK * height[lags].max()).argmax()])
-    lobes = lags[np.abs(lags - lag) <= lag / 4]  # A slow beat ripples the peak.
+    lobes = lags[np.abs(lags - lag) <= _PEAK_WIDTH * lag]
     lag = int(lobes[autocorr[lobes].argmax()])
     for part in range(_MAX_IN_A_RECORD, 1, -1):  # This window may be too long for the true chirp.
         near = height[max(round(lag / part) - 1, 0) : round(lag / part) + 2]
         if lag / part < least and near.max() >= _FIRST_PEAK * height[lag]:
             return 0.0, 0.0, dips
-    clear = autocorr[lag] - autocorr[lag // 4 : lag - lag // 4].mean()
+    flank = int(_PEAK_WIDTH * lag)
+    clear = autocorr[lag] - autocorr[flank : lag - flank].mean()
     # A broad laser's phase noise repeats too, after the echo's delay, but only once.
     again = autocorr[2 * lag - 2 : 2 * lag + 3].max() - autocorr[lag : 2 * lag].min()
     if again < _SECOND_PEAK * clear:
@@ -136,23 +147,24 @@ def first_turn(dips: list[Dips], chirp: float) -> float | None:
     profile, strength, _ = max(folds, key=lambda fold: fold[1], default=(np.zeros(1), 0.0, None))
     if strength < _MIN_DEVIATIONS:
         return None
-    return float(_middles(profile, chirp)[uniform_filter1d(profile, 3, mode="wrap").argmin()])
+    smooth = uniform_filter1d(profile, _SMOOTHING_BINS, mode="wrap")
+    return float(_middles(profile, chirp)[smooth.argmin()])
 
 
 def _middles(profile: Floats, chirp: float) -> Floats:
     return (np.arange(len(profile)) + 0.5) * chirp / len(profile)
 
 
-def alternates(records: Records, chirp: float, turn: float, width: int = 256) -> bool:
+def alternates(records: Records, chirp: float, turn: float, width: int = USUAL_WIDTH) -> bool:
     """Whether the beat changes from chirp to chirp, as on a sweep that goes up and down."""
     half = int(chirp / 2)
     starts = np.arange(turn % (chirp / 2), records.shape[1] - half + 1, chirp / 2).astype(int)
-    if len(starts) < 3 or half < 16:
+    if len(starts) < _MIN_HALVES or half < SHORTEST:
         return False
     halves = np.stack([records[:, start : start + half] for start in starts], axis=1)
     power = power_of(short_spectra(halves, min(half, width), 2)).mean(axis=2)
     power = centred(uniform_filter1d(power, 2, mode="wrap"))
-    power /= np.linalg.norm(power, axis=-1, keepdims=True) + 1e-30
+    power /= np.linalg.norm(power, axis=-1, keepdims=True) + TINY
     similarity = (power[:, 1:] * power[:, :-1]).sum(axis=-1).mean(axis=0)
     first = int(turn % chirp >= chirp / 2)
     within, across = similarity[first::2].mean(), similarity[1 - first :: 2].mean()
@@ -164,10 +176,11 @@ def has_a_target_a_chirp(record: Records, chirp: float) -> bool:
     starts = np.arange(0, len(record) - int(chirp) + 1, chirp).astype(int)
     if len(starts) < _MIN_CHIRPS_FOR_PAIRS:
         return False
-    chirps, width = np.stack([record[s : s + int(chirp)] for s in starts]), min(int(chirp), 256)
+    chirps = np.stack([record[s : s + int(chirp)] for s in starts])
+    width = min(int(chirp), USUAL_WIDTH)
     power = power_of(short_spectra(chirps, width, 2)).mean(axis=1)
     for parity in (0, 1):  # What every beam holds says nothing.
-        power[parity::2] /= np.median(power[parity::2], axis=0) + 1e-30
+        power[parity::2] /= np.median(power[parity::2], axis=0) + TINY
     if np.median(power.max(axis=1)) < _MIN_ECHO_RATIO:
         return False
     steps = np.abs(np.diff(np.abs(np.fft.fftfreq(width)[power.argmax(axis=1)])))

@@ -13,8 +13,9 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, samples_per_
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 MAX_JITTER = 3  # Samples by which a period may differ from the config's, beside `_PERIOD_ERROR`.
-_PERIOD_ERROR = 0.02
-_BLOCK = 1 << 20
+_PERIOD_ERROR = 0.02  # Of a period. More bears a rougher config, but lets more glitches pass.
+_BLOCK = 1 << 20  # Samples that are searched at once, so that memory stays flat.
+_MAX_LEVEL_BLOCK = 4 * _BLOCK  # However long a period is, as such a block is sorted in memory.
 _LEVEL_BLOCKS = 16  # Spread over the record.
 # A state changes this share of the swing past the middle, so that noise cannot switch it back.
 _HYSTERESIS = 0.15
@@ -62,7 +63,9 @@ def _block(read: Samples, start: int, stop: int) -> Floats:
 
 def _levels(read: Samples, length: int, period: float) -> _Levels:
     """From the stretch that swings most, as the sweep may start late or end early."""
-    size = min(length, max(round(_LEVEL_PERIODS * period), _BLOCK // _LEVEL_BLOCKS), 4 * _BLOCK)
+    size = min(
+        length, max(round(_LEVEL_PERIODS * period), _BLOCK // _LEVEL_BLOCKS), _MAX_LEVEL_BLOCK
+    )
     starts = np.unique(np.linspace(0, length - size, _LEVEL_BLOCKS).astype(int)).tolist()
     values = max((_block(read, start, start + size) for start in starts), key=np.var)
     # A pulse may be one sample a period, so the levels start from that many extremes.

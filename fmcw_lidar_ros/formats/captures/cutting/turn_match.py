@@ -24,8 +24,15 @@ from fmcw_lidar_ros.sensor.sensor import (
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _CYCLES = 1  # Of the tone on each side of a sample: few enough to bear a bent sweep.
-_MIN_WINDOW = 6
-_MEDIAN_SAMPLES = 3
+_MIN_WINDOW = 6  # Samples, however fast the tone. Fewer mark a turn more sharply, but are noisier.
+_MAX_WINDOW = 1 / 8  # Of a period, however slow the tone, so that it fits the template.
+# Of a period, to each side. A steady tone changes only at its turn, any other along the chirp.
+_STEADY_TEMPLATE, _SWEPT_TEMPLATE = 1 / 8, 1 / 4
+_TURN_WINDOWS = 3  # How far a turn's match reaches: the feature and its template each spread it.
+_PHASES = 4  # The template is the mean over so many phases of the beat.
+_SILENCE = 1e-9  # Of the greatest power. A stretch far below it matches nothing.
+_TINY_POWER, _TINY_MATCH = 1e-99, 1e-12  # Divisors, for a dead channel and for a flat template.
+_MEDIAN_SAMPLES = 3  # The fewest whose median drops a single jump.
 _BEAT_ERROR = 0.5  # The tone is sought within this share of the config's beat.
 _SLOW_ERROR = 0.005  # Of a period; a slow turn has no sharp corner.
 _SLOW_SHARE = 0.15  # A sinusoid's beat is under half of its mean for a fifth of the time.
@@ -58,11 +65,11 @@ class TurnMatch:
         folded = abs((self._tone + 0.5) % 1 - 0.5)
         apart = min(self._beat, folded, 0.5 - folded) if sensor.real_valued else self._beat
         window = max(_CYCLES / max(apart, 1 / period), _MIN_WINDOW)
-        self.window = round(min(window, period / 8))
-        self._half = round(period / (8 if self.is_steady else 4))
+        self.window = round(min(window, _MAX_WINDOW * period))
+        self._half = round(period * (_STEADY_TEMPLATE if self.is_steady else _SWEPT_TEMPLATE))
         self.edge_margin = self.window if self.is_steady else self._half
         """A turn this near an end of the record is matched badly, in samples."""
-        self.width = 3 * self.window + sensor.reference_delay * sensor.sample_rate
+        self.width = _TURN_WINDOWS * self.window + sensor.reference_delay * sensor.sample_rate
         """How far from a sharp turn its match reaches."""
         self.error = max(MAX_JITTER, self.window / 2, _SLOW_ERROR * period * is_slow)
         """How well any other is found."""
@@ -92,7 +99,7 @@ class TurnMatch:
         baseband = values * np.exp(-2j * np.pi * tone * np.arange(len(values)))
         power = oaconvolve(np.abs(values) ** 2, taper, "same")
         tone_power = np.abs(oaconvolve(baseband, taper, "same")) ** 2
-        share = tone_power / (power + 1e-9 * power.max() + 1e-99)  # Silence matches nothing.
+        share = tone_power / (power + _SILENCE * power.max() + _TINY_POWER)
         if self._is_sawtooth:  # A laser is slow to settle after it, so only the fall counts.
             lag = self.window // 2
             share = np.maximum(np.roll(share, lag) - np.roll(share, -lag), 0)
@@ -113,7 +120,8 @@ class TurnMatch:
     def _expected(self, phase: Floats) -> Floats:
         """The feature about the middle of a noise-free phase, scaled to match itself by 1."""
         middle, features = len(phase) // 2, []
-        for share in np.arange(4) / 4:  # A laser's beat has any phase, and any jump at a flyback.
+        # A laser's beat has any phase, and any jump at a flyback.
+        for share in np.arange(_PHASES) / _PHASES:
             jump = share * self._is_sawtooth * (np.arange(len(phase)) >= middle)
             values = np.exp(2j * np.pi * (phase + share / 2 + jump))
             values = values.real if self._sensor.real_valued else values
@@ -121,7 +129,7 @@ class TurnMatch:
         template = np.mean(features, axis=0)[middle - self._half : middle + self._half + 1]
         taper = np.hanning(len(template))  # Cut ends would let the noise of single samples in.
         weights = taper * (template - np.average(template, weights=taper))
-        return np.asarray(weights / max(weights @ template, 1e-12))
+        return np.asarray(weights / max(weights @ template, _TINY_MATCH))
 
 
 def _with_reference_offset(sensor: Sensor, values: NDArray[Any]) -> Sensor:

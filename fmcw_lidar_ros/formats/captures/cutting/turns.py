@@ -24,6 +24,11 @@ _MIN_DEVIATIONS = 6  # Of the noise, for a turn or a splice.
 _MIN_HEIGHT = 0.25  # As a share of the clearest turn's.
 _MIN_SEEN_SHARE = 0.4  # Of the turns in a record.
 _MEDIAN_TURNS = 5  # A running median over these passes over two false turns in a row.
+_MIN_BROKEN_SHARE = 1 / 3  # Of the splices. Some hide in the noise, or join at like phases.
+_MAX_GUARD = 0.25  # Of a chirp, to each side of a turn, which leaves half of it between them.
+_TURN_QUANTILE = 0.75  # The turns are judged by their clearer ones, as some barely show.
+_DRIFT_PARTS = 3  # Of a record. More show a drift better, but each median has fewer turns.
+_CLEAR_DRIFT = 4  # In errors of a turn. Less would take more triggered beams for free-running.
 
 
 def find_starts(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64] | None:
@@ -71,7 +76,7 @@ def _has_splices(read: Samples, length: int, beam: int) -> bool:
         errors = np.linalg.norm(near[2:] - known @ weights, axis=1)
         usual = np.sqrt(np.mean(errors[~is_across] ** 2))
         is_broken.append(errors[is_across].max() > _MIN_DEVIATIONS * usual)
-    return 3 * sum(is_broken) > len(is_broken)
+    return sum(is_broken) > _MIN_BROKEN_SHARE * len(is_broken)
 
 
 def find_turns(match: TurnMatch, period: float) -> Floats | None:
@@ -109,11 +114,11 @@ def _stand_out(turns: Floats, score: Floats, match: TurnMatch) -> bool:
     if match.is_symmetric:
         turns = np.sort(np.append(turns, (turns[1:] + turns[:-1]) / 2))
     chirp = np.diff(turns).min()
-    guard = min(max(match.width, _SETTLING * chirp), chirp / 4)
+    guard = min(max(match.width, _SETTLING * chirp), _MAX_GUARD * chirp)
     ends = np.clip(np.round(np.add.outer(turns, [-guard, guard])), 0, len(score)).astype(int)
     parts = np.split(score, ends.ravel())
     between, at = ([part.max() for part in parts[n::2] if len(part)] for n in (0, 1))
-    return bool(np.quantile(at, 0.75) > _MIN_CONTRAST * np.median(between))
+    return bool(np.quantile(at, _TURN_QUANTILE) > _MIN_CONTRAST * np.median(between))
 
 
 def _track(match: TurnMatch, anchor: int, step: float, least: float) -> list[tuple[float, bool]]:
@@ -143,10 +148,9 @@ def _is_on_grid(starts: Floats, match: TurnMatch, sensor: Sensor) -> bool:
         return False
     step = min(beam / sensor.periods / (2 if match.is_symmetric else 1), beam)
     offsets = (starts + step / 2) % step - step / 2
-    parts = [np.median(part) for part in np.array_split(offsets, min(3, len(offsets)))]
+    parts = [np.median(part) for part in np.array_split(offsets, min(_DRIFT_PARTS, len(offsets)))]
     if length % beam:
         return bool(np.abs(parts).max() <= error)
     # A whole number of beams speaks for a trigger, and only a clear drift or offset against it.
-    return bool(
-        np.ptp(parts) <= 4 * error and np.abs(parts).max() <= _LASER_LAG * period + 4 * error
-    )
+    clear = _CLEAR_DRIFT * error
+    return bool(np.ptp(parts) <= clear and np.abs(parts).max() <= _LASER_LAG * period + clear)
