@@ -1,6 +1,7 @@
 """The scans that a recording lacks, by the gaps in its scans' numbers."""
 
 from fmcw_lidar_ros.config.driver_settings import MAX_SHARDS
+from fmcw_lidar_ros.perception.scan_rules import is_restart
 from fmcw_lidar_ros.sensor.frame import Frame
 
 _MAX_LATE = 4 * MAX_SHARDS  # Shards are recorded out of order. A scan further back is a restart.
@@ -14,14 +15,12 @@ class MissingScans:
 
     def add(self, frame: Frame) -> None:
         scan, stamp_ns = self._newest or (frame.scan, frame.stamp_ns)
-        step = frame.scan - scan
-        periods = (frame.stamp_ns - stamp_ns) / 1e9 * frame.description.scan.rate
-        if self._newest and -_MAX_LATE < step <= 0 and periods <= 0:
+        step, seconds = frame.scan - scan, (frame.stamp_ns - stamp_ns) / 1e9
+        if self._newest and -_MAX_LATE < step <= 0 and seconds <= 0:
             self._awaited.discard(frame.scan)
             return
         self._newest = frame.scan, frame.stamp_ns
-        # Numbers that leap far ahead of the clock are those of a new count.
-        if step < 0 or step > _MAX_LATE + 2 * max(periods, 0):
+        if step < 0 or is_restart(frame.description.scan, step, max(seconds, 0), _MAX_LATE):
             self._mark_missing(set(self._awaited))
         elif step > 1:
             if old := range(scan + 1, frame.scan - _MAX_LATE):
