@@ -7,6 +7,7 @@ import math
 import sys
 import time
 
+from fmcw_lidar_ros.config.driver_settings import PLAYBACK_RATES
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
@@ -32,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from fmcw_lidar_ros.ros.launch.session import Session
 
-    rate = convert("--rate", args.rate, 1.0, Spec("", 1e-3, 1e4))
+    rate = convert("--rate", args.rate, 1.0, Spec("", *PLAYBACK_RATES))
     start = convert("--start", args.start, 0.0, Spec("", 0.0, 1e9))
     bag = BagReader(args.bag)
     topics = bag.sensor_topics(args.namespace)

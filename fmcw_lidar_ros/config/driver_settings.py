@@ -10,6 +10,7 @@ from fmcw_lidar_ros.sensor.mount import Mount
 
 DEFAULT_PORT = 7360  # Below the ports that DDS takes, which start at 7400.
 MAX_SHARDS = 64
+PLAYBACK_RATES = 1e-3, 1e4  # The least and the greatest, for a capture or a bag.
 _SCHEMES = ("tcp", "udp", "gnuradio")
 
 
@@ -31,7 +32,9 @@ class DriverSettings:
         "Type of a number in a gnuradio:// stream or raw file",
         choices=("float32", "int16"),
     )
-    playback_rate: float = setting(1.0, "Speed of a capture, over its recorded one", 1e-3, 1e4)
+    playback_rate: float = setting(
+        1.0, "Speed of a capture, over its recorded one", *PLAYBACK_RATES
+    )
     loop: bool = setting(False, "Start a capture again at its end")
     wait_for_subscribers: int = setting(
         1, "Subscriptions to I/Q that a capture waits for, if a launch starts fewer", 0, 1024
@@ -68,6 +71,11 @@ class IntakeSettings:
 
     def __post_init__(self) -> None:
         check_settings(self)
+
+
+def iq_shards(shards: int) -> range:
+    """Shards count from 1; a stream that is not dealt is shard 0."""
+    return range(1, shards + 1) if shards > 1 else range(1)
 
 
 def parse_address(source: str) -> Address | None:

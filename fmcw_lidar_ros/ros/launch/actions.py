@@ -19,6 +19,7 @@ from launch.launch_context import LaunchContext
 from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 
+from fmcw_lidar_ros.config.driver_settings import PLAYBACK_RATES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.launch.bag_commands import (
@@ -107,7 +108,7 @@ def record(args: Arguments) -> list[Any]:
 def replay(args: Arguments) -> list[Any]:
     bag = Path(args.values["bag"]).expanduser()
     namespace, given = args.namespace, args.parameters
-    rate = convert("rate", args.values["rate"], 1.0, Spec("", 1e-3, 1e4))
+    rate = convert("rate", args.values["rate"], 1.0, Spec("", *PLAYBACK_RATES))
     counts = _count_messages(bag)
     shards = recorded_shards(bag, namespace, counts)
     if given.get("shard") and given["shard"] in shards:

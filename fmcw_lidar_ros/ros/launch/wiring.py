@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fmcw_lidar_ros.config.config import load_config, parameters, read_parameters
+from fmcw_lidar_ros.config.driver_settings import iq_shards
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import convert
 from fmcw_lidar_ros.ros.launch.processes import node_command
@@ -102,8 +103,7 @@ def plan_sensor(
     topics = given.get("shards", 1)
     if one_process and topics > 1:
         raise InputError("one process holds one estimator, so shards must be 1")
-    every_shard = range(1, topics + 1) if topics > 1 else [0]
-    shards = [given["shard"]] if given.get("shard") else every_shard
+    shards = [given["shard"]] if given.get("shard") else iq_shards(topics)
     # The driver sends what it learns from the background, also once that is set anew.
     no_background = {key: value for key, value in given.items() if key != "background"}
     nodes = [plan_estimator(no_background, namespace, shard) for shard in shards if estimators]

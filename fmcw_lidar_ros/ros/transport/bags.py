@@ -12,6 +12,7 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
+from fmcw_lidar_ros.config.driver_settings import iq_shards
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.formats.bags.reader import BagReader, SensorTopics
 from fmcw_lidar_ros.formats.bags.writer import BagWriter
@@ -19,7 +20,7 @@ from fmcw_lidar_ros.formats.cdr import TableReader
 from fmcw_lidar_ros.ros.log import Warner
 from fmcw_lidar_ros.ros.transport.clouds import to_time
 from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
-from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_shards, iq_topic
+from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_topic
 
 _CLOCK_INTERVAL = 0.01  # Seconds between two messages on /clock.
 

@@ -11,6 +11,7 @@ from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String, UInt8
 
+from fmcw_lidar_ros.config.driver_settings import iq_shards
 from fmcw_lidar_ros.formats.cdr import set_stamp, view_point_cloud
 from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
 from fmcw_lidar_ros.formats.iq.table import iq_dtype, split_frame, to_table
@@ -21,7 +22,6 @@ from fmcw_lidar_ros.ros.transport.topics import (
     HEARTBEAT_PERIOD,
     IQ_QOS,
     LATCHED,
-    iq_shards,
     iq_topic,
 )
 from fmcw_lidar_ros.sensor.frame import Description, Frame

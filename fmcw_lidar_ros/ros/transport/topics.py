@@ -14,8 +14,3 @@ VIEW_REQUEST, VIEW_SCAN, VIEW_LEASE = "_view_request", "_view_scan", 2.0
 
 def iq_topic(shard: int) -> str:
     return f"iq_{shard}" if shard else "iq"
-
-
-def iq_shards(shards: int) -> range:
-    """Shards count from 1; a stream that is not dealt is shard 0."""
-    return range(1, shards + 1) if shards > 1 else range(1)
