@@ -56,6 +56,8 @@ from fmcw_lidar_ros.studies.progress import progress_bar
 _PICTURE = "design.png"
 # A bound costs about as much as a beam is long, so long beams get fewer ranges.
 _SAMPLES_IN_ALL = 100_000
+_RANGES = 4, 60  # The fewest and the most. More give smoother curves, but take longer.
+_SAMPLES_IN_MEAN, _RANGES_IN_MEAN = 10 * _SAMPLES_IN_ALL, (16, 600)  # The same, for a mean MCRB.
 _MIN_SNR_DB, _MAX_SNR_DB = -30, 90
 _TABLE_ROWS = 7
 _THRESHOLD_SNR = 3  # 5 dB.
@@ -106,7 +108,7 @@ def run(args: argparse.Namespace) -> None:
     # A reference takes out the phase noise. A real beat's phase is as noisy as I/Q at half the SNR.
     model = dataclasses.replace(sensor, linewidth=0.0) if sensor.reference_delay else sensor
     snr /= 2 if sensor.real_valued else 1
-    count = int(np.clip(_SAMPLES_IN_ALL // sensor.samples_per_beam, 4, 60))
+    count = int(np.clip(_SAMPLES_IN_ALL // sensor.samples_per_beam, *_RANGES))
     distances = near + (far - near) * (np.arange(count) + 0.5) / count
     # Rows of ranges, then the three bounds, then range and velocity.
     bounds = np.array([_bounds(model, distance, snr, joint) for distance in distances])
@@ -196,7 +198,7 @@ def _print_bounds(sensor: Sensor, distances: Floats, bounds: Floats, snr_db: flo
 
 
 def _print_means(sensor: Sensor, near: float, far: float, snr: float) -> None:
-    count = int(np.clip(10 * _SAMPLES_IN_ALL // sensor.samples_per_beam, 16, 600))
+    count = int(np.clip(_SAMPLES_IN_MEAN // sensor.samples_per_beam, *_RANGES_IN_MEAN))
     distances = near + (far - near) * (np.arange(count) + 0.5) / count
     print(f"\nRoot mean MCRB of a still target, {near:.4g} to {far:.4g} m (and its approximation)")
     # A sawtooth's period is half as long, so its beam would not compare.

@@ -12,6 +12,7 @@ from fmcw_lidar_ros.sensor.mount import Mount, rotation
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 _ROUNDING = 1e-6  # Radians. The first azimuth must not wrap round to the last.
+_DECIMALS = 9  # Of a radian. Azimuths that agree to so many differ only by floating point.
 _LONE_STEP = 1e-3  # Radians, for a single azimuth: a LaserScan's step may not be 0.
 _SHRINK = 0.95  # The number of steps falls by this factor until none is empty.
 _SEAM_GAP = 1.5  # A table is no full circle if its widest gap is this many times the next.
@@ -66,7 +67,7 @@ def measured_bins(planned: Bins, azimuth: NDArray[Any]) -> tuple[Bins, NDArray[n
 
 def _extent(azimuth: NDArray[Any], pattern: ScanPattern, is_grid: bool) -> tuple[float, float, int]:
     """The first azimuth, the span that follows it, and how many azimuths there are."""
-    around = np.unique(np.round(azimuth % math.tau, 9) % round(math.tau, 9))
+    around = np.unique(np.round(azimuth % math.tau, _DECIMALS) % round(math.tau, _DECIMALS))
     first, span = float(azimuth.min()), float(np.ptp(azimuth))
     if len(around) == 1:
         return first, 0.0, 1

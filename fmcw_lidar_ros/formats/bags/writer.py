@@ -22,6 +22,7 @@ from fmcw_lidar_ros.inputs.text import StrPath
 
 _FILES = {".mcap": StoragePlugin.MCAP, ".db3": StoragePlugin.SQLITE3}
 _CRC_OFFSET = 33  # In a chunk: after its opcode, its length, two times and its unpacked size.
+_QUEUE_DEPTH = 32  # In the QoS that is stored for a topic, which a player offers again.
 
 
 class _CheckedMcap(McapWriter):
@@ -72,7 +73,7 @@ class BagWriter:
         never = ros.QosTime(0, 0)
         qos = ros.Qos(
             ros.QosHistory.KEEP_LAST,
-            1 if latched else 32,
+            1 if latched else _QUEUE_DEPTH,
             ros.QosReliability.RELIABLE,
             ros.QosDurability.TRANSIENT_LOCAL if latched else ros.QosDurability.VOLATILE,
             never,

@@ -16,7 +16,9 @@ from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 # The first lines of our own point files and tables.
 _OUTPUT_HEADERS = (b"beam,time,range,", b"scan,x,y,z,", b"# version: 1")
 _NOTES = re.compile(r"\.|~\$|readme|licen[cs]e|notes?\b", re.IGNORECASE)
-_MAX_NOTE_BYTES = 1 << 14
+_MAX_NOTE_BYTES = 1 << 14  # A larger text file is taken for samples, without being parsed.
+_HEAD_BYTES = 256  # Enough to know the header of one of our own outputs.
+_MAX_LISTED, _MAX_LEFT_OUT = 8, 4  # Names in an error and in a warning, to keep each short.
 # LeCroy and Tektronix save a file for each channel: C1--Trace--00007.csv, F0007CH1.CSV.
 SCOPE_CHANNEL = re.compile(r"^c(\d)(?=\D)|(?<![a-z])ch(?:annel)?[ _]?(\d)(?!\d)", re.IGNORECASE)
 
@@ -52,7 +54,7 @@ def _in_folder(folder: Path, excluded: Collection[Path]) -> list[Path]:
         if file.suffix.lower() in ENDINGS and file.is_file() and not _is_stray(file):
             kinds[file.suffix.lower()].append(file)
     if not kinds:
-        names = ", ".join(file.name for file in every[:8]) or "nothing"
+        names = ", ".join(file.name for file in every[:_MAX_LISTED]) or "nothing"
         raise InputError(
             f"holds {names}; a bag's folder has .mcap or .db3 files, any other {FORMATS}"
         )
@@ -63,14 +65,14 @@ def _in_folder(folder: Path, excluded: Collection[Path]) -> list[Path]:
         series[re.sub(r"\d+", "*", file.stem)].append(file)
     numbered = [group for group in series.values() if len(group) > 1]
     if len(numbered) > 1:
-        patterns = ", ".join(f"{name}{files[0].suffix}" for name in list(series)[:8])
+        patterns = ", ".join(f"{name}{files[0].suffix}" for name in list(series)[:_MAX_LISTED])
         raise InputError(f"holds several series of files, {patterns}; give the pattern of one")
     if numbered:
         others.append([file for file in files if file not in numbered[0]])
         files = numbered[0]
     if left := [file.name for group in others for file in group]:
-        more = f" and {len(left) - 4} more" if len(left) > 4 else ""
-        warnings.warn(f"{folder}: left out {', '.join(left[:4])}{more}", stacklevel=2)
+        more = f" and {len(left) - _MAX_LEFT_OUT} more" if len(left) > _MAX_LEFT_OUT else ""
+        warnings.warn(f"{folder}: left out {', '.join(left[:_MAX_LEFT_OUT])}{more}", stacklevel=2)
     return files
 
 
@@ -79,7 +81,7 @@ def _is_stray(file: Path) -> bool:
     if _NOTES.match(file.name):
         return True
     with file.open("rb") as stream:
-        head = stream.read(256)
+        head = stream.read(_HEAD_BYTES)
     if head.startswith(_OUTPUT_HEADERS) or b"('range_std'," in head:
         return True
     if file.stat().st_size > _MAX_NOTE_BYTES or not is_text(file, head):

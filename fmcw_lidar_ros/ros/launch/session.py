@@ -13,6 +13,8 @@ from fmcw_lidar_ros.ros.launch.dds import confine
 from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS, spawn, stop
 from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NAMESPACE, NodeProcess
 
+_POLL_INTERVAL = 0.05  # Seconds between two looks for a Ctrl-C, or for a child that has ended.
+
 
 def require_rclpy() -> None:
     if find_spec("rclpy") is None:
@@ -61,7 +63,7 @@ class Session:
         """Run the node's callbacks for this long, or `until`. False if the user wants to stop."""
         deadline = time.monotonic() + seconds
         while not self.interrupted and not until() and (left := deadline - time.monotonic()) > 0:
-            self._executor.spin_once(min(left, 0.05))
+            self._executor.spin_once(min(left, _POLL_INTERVAL))
             for child, node in self.children.items():
                 if child.poll() is not None and not self.interrupted:
                     raise InputError(f"{node.executable} has ended, with status {child.returncode}")

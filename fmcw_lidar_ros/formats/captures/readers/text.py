@@ -27,6 +27,7 @@ _IMAGINARY = rf"\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]"
 _COMPLEX = re.compile(rf"(?<![\d.])\(?([-+]?{_UNSIGNED}){_IMAGINARY}\)?")
 # A block that NumPy refuses is halved down to this, then read cell by cell.
 _SLOW_BLOCK_LINES = 256
+_MAX_SEGMENT = 4 * MAX_SAMPLES_PER_BEAM  # Rows that are loaded to see where the time starts again.
 
 
 def read_columns(path: Path) -> list[Channel]:
@@ -77,7 +78,7 @@ def _split_segments(columns: list[Channel], size: int) -> list[Channel]:
     if not is_time_name(time.name):
         return columns
     if not size:
-        size = int((np.diff(time.head(4 * MAX_SAMPLES_PER_BEAM), prepend=-np.inf) < 0).argmax())
+        size = int((np.diff(time.head(_MAX_SEGMENT), prepend=-np.inf) < 0).argmax())
     if not MIN_SAMPLES_PER_BEAM <= size < rows or rows % size:
         return columns
 
