@@ -1,5 +1,6 @@
 """Run nodes in this process until a signal comes, and end without a traceback."""
 
+import contextlib
 import gc
 import os
 import signal
@@ -25,6 +26,7 @@ from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, tune_process, 
 
 _TRIM_INTERVAL = 10.0  # Seconds between returns of free memory to the system.
 _POLL_INTERVAL = 0.05  # Seconds: no delay that a person notices after Ctrl-C.
+_DDS_EXIT_TIME = 5.0  # Seconds. Less might cut DDS short on a busy host, and leave its files.
 
 _failure = threading.Event()
 
@@ -61,11 +63,14 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
             _report(error)
     stopping.set()
     unwound.set()
-    for node in reversed(nodes):
-        node.destroy_node()
+    with contextlib.ExitStack() as handles:  # DDS lives on until every node has cleaned up.
+        for node in reversed(nodes):
+            handles.enter_context(node.handle)
+            node.destroy_node()
+        sys.stdout.flush()
+        _limit_exit_time()
     gc.collect()  # A half-made node holds DDS, and so its file in /dev/shm, until it is freed.
     rclpy.try_shutdown()
-    sys.stdout.flush()
     # A slow method may be minutes from its result, and Python would wait for its threads.
     os._exit(int(_failure.is_set()))
 
@@ -123,6 +128,16 @@ def _spin(nodes: list[Node], stopping: threading.Event) -> None:
         stopping.set()
         executor.create_task(lambda: None)  # A mere wake would not end `spin_once`.
         thread.join()
+
+
+def _limit_exit_time() -> None:
+    """Fast DDS, as built for PyPI, spins for ever if it ends during a discovery callback.
+
+    Its `set_listener` waits with a deadline that overflows, and so never frees the lock that the
+    callback needs. It holds the GIL too, so only a signal's default action can end the process.
+    """
+    signal.setitimer(signal.ITIMER_REAL, _DDS_EXIT_TIME)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
 
 
 def _report(error: Exception) -> None:

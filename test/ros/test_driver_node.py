@@ -263,3 +263,29 @@ run(slow_set_up)
     node = ros.spawn([sys.executable, "-c", program])
     assert node.wait(120) == 0
     assert "KeyboardInterrupt" not in ros.output(node)
+
+
+def test_a_hang_while_dds_ends_is_cut_short_but_a_slow_clean_up_is_not(ros):
+    program = """
+import ctypes, os, time
+from rclpy.node import Node
+from fmcw_lidar_ros.ros import runner
+from fmcw_lidar_ros.ros.launch.processes import own_segments
+
+class Slow(Node):
+    def __init__(self):
+        super().__init__("slow")
+        self.context.on_shutdown(ctypes.PyDLL(None).pause)  # It never returns, and holds the GIL.
+        runner.every(self, 0.01, runner.finish)
+
+    def destroy_node(self):
+        super().destroy_node()
+        time.sleep(1.2 * runner._DDS_EXIT_TIME)
+        print("cleaned up; DDS is alive:", bool(own_segments(os.getpid())))
+
+runner._DDS_EXIT_TIME = 0.5
+runner.run(Slow)
+"""
+    node = ros.spawn([sys.executable, "-c", program])
+    assert node.wait(120) == -signal.SIGALRM
+    assert "cleaned up; DDS is alive: True" in ros.output(node)
