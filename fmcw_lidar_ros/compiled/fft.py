@@ -30,9 +30,8 @@ PAIR = 2 * LANES
 REPEATED = 2 * LANES  # Bins that follow a short spectrum again, so that no read has to wrap.
 
 _SIN_THIRD = math.sin(2 * math.pi / 3)
-# Of one and two fifths of a turn.
-_COS_1, _COS_2 = math.cos(0.4 * math.pi), math.cos(0.8 * math.pi)
-_SIN_1, _SIN_2 = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi)
+# A transform that is fuller loses more of a peak between its bins: 3% more of the weakest echoes.
+_FULLEST = 5 / 6
 
 # `data` takes the signal, which is transformed in place. The others are tables and scratch memory.
 _ROWS = "data", "twiddles", "places", "across", "tile", "columns", "powers"
@@ -41,8 +40,10 @@ Transform = Any
 
 
 def bins_for(length: int) -> int:
-    """The fewest that `add_spectrum` can have for a signal: 1, 3 or 5 times a power of two."""
-    return min(odd * TILE << (-(-length // (odd * TILE)) - 1).bit_length() for odd in (1, 3, 5))
+    """For `add_spectrum`: a power of two, or three quarters of one if that leaves room."""
+    bins = max(TILE, 1 << (length - 1).bit_length())
+    fewer = 3 * bins // 4
+    return fewer if length <= _FULLEST * fewer and not fewer % TILE else bins
 
 
 def transform_rows(bins: int, at_once: int) -> dict[str, Singles]:
@@ -119,7 +120,9 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
     bins, data, tile, columns = transform.bins, transform.data, transform.tile, transform.columns
     rows, imag, spectrum = bins >> 4, bins + LANES, transform.data
     # Each lane is every 16th sample. A transform across the lanes then joins them.
-    parts = _odd_butterflies(data, rows, transform.twiddles)
+    parts = 1 if rows % 3 else 3
+    if parts == 3:
+        _split_in_three(data, rows, transform.twiddles)
     size, quarter = _butterflies(data, rows, transform.twiddles, parts), rows >> 2
     for row in range(0, rows, 4):
         a, b, c, d, e, f, g, h = _last_sums(data, row, size)
@@ -180,51 +183,19 @@ def _mixed(signal: Row, carrier: Row, row: int, imag: int, count: int) -> tuple[
 
 
 @stage
-def _odd_butterflies(data: Row, rows: int, twiddles: Row) -> int:
-    """Split each lane into parts that are a power of two long. Return how many."""
-    size = rows & -rows
-    for row in range(size if rows == 3 * size else 0):
-        (x, y), (a, b, c, d) = _load_pair(data, row), _sum_and_difference(data, row + size, size)
-        _store_pair(data, row, x + a, y + b)
-        middle, across = (x - a * 0.5, y - b * 0.5), (c * _SIN_THIRD, d * _SIN_THIRD)
-        _store_opposites(data, row, size, twiddles, 1, 2, middle, across)
-    for row in range(size if rows == 5 * size else 0):
-        x, y = _load_pair(data, row)
-        a, b, c, d = _sum_and_difference(data, row + size, 3 * size)
-        e, f, g, h = _sum_and_difference(data, row + 2 * size, size)
-        _store_pair(data, row, x + a + e, y + b + f)
-        middle = x + a * _COS_1 + e * _COS_2, y + b * _COS_1 + f * _COS_2
-        across = c * _SIN_1 + g * _SIN_2, d * _SIN_1 + h * _SIN_2
-        _store_opposites(data, row, size, twiddles, 1, 4, middle, across)
-        middle = x + a * _COS_2 + e * _COS_1, y + b * _COS_2 + f * _COS_1
-        across = c * _SIN_2 - g * _SIN_1, d * _SIN_2 - h * _SIN_1
-        _store_opposites(data, row, size, twiddles, 2, 3, middle, across)
-    return rows // size
-
-
-@inline
-def _sum_and_difference(data: Row, row: int, apart: int) -> tuple[Vector, ...]:
-    (a, b), (c, d) = _load_pair(data, row), _load_pair(data, row + apart)
-    return a + c, b + d, a - c, b - d
-
-
-@inline
-def _store_opposites(
-    data: Row,
-    row: int,
-    size: int,
-    twiddles: Row,
-    low: int,
-    high: int,
-    middle: tuple[Vector, Vector],
-    across: tuple[Vector, Vector],
-) -> None:
-    """Two bins of opposite frequency are `middle` - i `across`, and `middle` + i `across`."""
-    (x, y), (u, v), table = middle, across, singles(twiddles)
-    a, b = derotate(x + v, y - u, table[2 * low * row], table[2 * low * row + 1])
-    _store_pair(data, row + low * size, a, b)
-    a, b = derotate(x - v, y + u, table[2 * high * row], table[2 * high * row + 1])
-    _store_pair(data, row + high * size, a, b)
+def _split_in_three(data: Row, rows: int, twiddles: Row) -> None:
+    """The first pass of a transform whose length is three times a power of two."""
+    size, table = rows // 3, singles(twiddles)
+    for row in range(size):
+        (x, y), (a, b) = _load_pair(data, row), _load_pair(data, row + size)
+        c, d = _load_pair(data, row + 2 * size)
+        _store_pair(data, row, x + a + c, y + b + d)
+        x, y = x - (a + c) * 0.5, y - (b + d) * 0.5
+        u, v = (a - c) * _SIN_THIRD, (b - d) * _SIN_THIRD
+        a, b = derotate(x + v, y - u, table[2 * row], table[2 * row + 1])
+        c, d = derotate(x - v, y + u, table[4 * row], table[4 * row + 1])
+        _store_pair(data, row + size, a, b)
+        _store_pair(data, row + 2 * size, c, d)
 
 
 @stage

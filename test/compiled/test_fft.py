@@ -47,7 +47,7 @@ def test_spectra_of_sixteen_windows(bins, decimation, rng):
     np.testing.assert_allclose(spectra.reshape(16, -1), expected, atol=1e-4 * bins * decimation)
 
 
-@pytest.mark.parametrize("bins", [256, 512, 768, 1280, 1536, 2560, 32768, 40960])
+@pytest.mark.parametrize("bins", [256, 512, 768, 1536, 32768, 49152])
 def test_the_spectrum_of_one_long_signal_with_its_half_bins(bins, rng):
     (transform, rows), length = transform_of(bins, 1), 3 * bins // 4
     parts = np.pad(rng.standard_normal((2, length)), [(0, 0), (bins // 8, bins // 8)])
@@ -59,3 +59,10 @@ def test_the_spectrum_of_one_long_signal_with_its_half_bins(bins, rng):
     np.testing.assert_allclose(power, np.abs(np.r_[whole, half]) ** 2 / 2 + 7, atol=1e-3 * bins)
     padded = np.fft.fft(parts[0] + 1j * parts[1], 2 * bins)[1::2]
     assert np.corrcoef(np.abs(half), np.abs(padded))[0, 1] > 0.9
+
+
+def test_a_signal_fits_its_transform_and_fills_most_of_it():
+    lengths = np.r_[1:3000, 3000:100_000:97]
+    bins = np.array([fft.bins_for(int(length)) for length in lengths])
+    assert (bins >= lengths).all() and not (bins % 256).any()
+    assert (lengths / bins)[lengths > 512].min() > 0.62

@@ -172,6 +172,8 @@ def _pair_peaks(work: Work, slot: int, anchor: float, floor: float) -> None:
             break
         if work.still:
             delay, _ = _nearest_alias(work, anchor + beat / work.ramp, 0.0, anchor)
+            if work.real and not _is_searched(work, delay):  # The peak may be a mirror image.
+                delay, _ = _nearest_alias(work, -delay - 2 * work.offset / work.ramp, 0.0, anchor)
             _offer(work, height - noise, delay, 0.0, floor)
         for peak in range(count):
             other, fall = np.float64(falls[2 * peak]), np.float64(falls[2 * peak + 1])
@@ -290,7 +292,7 @@ def _follow(work: Work, slot: int, offset: float) -> float:
 @stage
 def _offer(work: Work, height: float, delay: float, doppler: float, floor: float) -> None:
     candidates, at = work.candidates, work.candidate_count
-    if not (height > floor and work.first - work.guard <= delay <= work.last + work.guard):
+    if not (height > floor and _is_searched(work, delay)):
         return
     # Of those with the same beats only the best is kept: its aliases are tried later.
     for index in range(work.candidate_count if work.by_chirp else 0):
@@ -306,6 +308,11 @@ def _offer(work: Work, height: float, delay: float, doppler: float, floor: float
         candidates[at] = candidates[at - 1]
         at -= 1
     candidates[at].height, candidates[at].delay, candidates[at].doppler = height, delay, doppler
+
+
+@inline
+def _is_searched(work: Work, delay: float) -> bool:
+    return work.first - work.guard <= delay <= work.last + work.guard
 
 
 @stage

@@ -63,7 +63,10 @@ def _pair_peaks(
     up, down = (_peaks(spectrum, c.PEAKS_PER_CHIRP) for spectrum in spectra)
     if s.still:
         for height, at in up:
-            yield height, _nearest(beam, anchor + frequency[at] / s.ramp, 0.0, anchor)[0], 0.0
+            delay = _nearest(beam, anchor + frequency[at] / s.ramp, 0.0, anchor)[0]
+            if s.real and not s.first - s.guard <= delay <= s.last + s.guard:  # A mirror image.
+                delay = _nearest(beam, -delay - 2 * s.offset / s.ramp, 0.0, anchor)[0]
+            yield height, delay, 0.0
         return
     for rank, ((height, at), (other, to)) in enumerate(itertools.product(up, down)):
         delay = anchor + (frequency[at] - frequency[to]) / (2 * s.ramp)
