@@ -80,11 +80,25 @@ TELLING_SHARE = 0.05  # Of a beam. Aliases that differ in more do so outside any
 FADED_TURN_LOSS = 0.1
 # Its trigger may also be off by so many samples, up to a quarter of the way to an alias.
 MAX_SHIFT, SHIFT_PENALTY = 6, 2.0
+# The gap between an echo's two beats is sought this share of a chirp to either side.
+MAX_TRIGGER_ERROR = 1 / 8
+# It must lead by `LEAD`, and by as much again for the fifty or so places that are tried. From the
+# second figure on it makes a beam ambiguous, which costs under 1% of the weakest far echoes.
+GAP_LEAD, GAP_DOUBT = 2 * LEAD, 6.0
+GAP_SHARE = 0.4  # A gap that is one alias too long leaves out the echo there; at least this of it.
+TONE_PHASE = 1 / 6  # Cycles. A sample that is further off a tone's phase lowers its energy.
+# An alias misfits its turns if it lacks this share of their energy, and this much of it.
+TRIGGER_LOSS, TRIGGER_LEAD = 0.2, 2 * LEAD
+# The trigger is then measured up to so many samples off, as if the echo were up to so many aliases
+# later, on a grid with so many points to the half width of its peak.
+MAX_TRIGGER, TRIGGER_ALIASES, TRIGGER_POINTS = 12.0, 4, 3
+TRIGGER_GAIN = 14.0  # In score. Phase noise gives a flawless beam as much about once in 10,000.
 CLOSE_SHARE = 0.03  # Readings whose energies differ by less are told apart by phase noise alone.
 # A match that has this share of its power on either side of its turns, and this much energy there,
 # leads its aliases by far more than `LEAD`. They are not tried.
 FILLED_SHARE, FILLED_ENERGY = 0.6, 20.0
 LINE_SHARE = 0.8  # Of an echo, in its line. One whose sweep is bent by 0.5% has less.
+SHORT_TURN = 1.0  # Cycles. A turn that bends the phase by less hardly differs from a steady beat.
 MIRROR_CYCLES = 1.5  # A real beat and its mirror image must part by this much there.
 TURN_STEPS = 4  # Aliases that are tested so. On short chirps, an anchor is at most that far off.
 MAX_ALIASES = 160  # That are scored for one match, which bounds its time.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.simd import LANES, padded
 from fmcw_lidar_ros.estimation.fringes.laser_phase import integrate_sweep
-from fmcw_lidar_ros.estimation.iff.constants import MAX_SHIFT
+from fmcw_lidar_ros.estimation.iff.constants import MAX_SHIFT, MAX_TRIGGER
 from fmcw_lidar_ros.estimation.iff.scales import Scales
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of, turning_points
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -54,8 +54,9 @@ def _breaks(stretch: NDArray[np.int16], kept: Floats) -> NDArray[np.intp]:
 
 
 def _extent(scales: Scales) -> tuple[int, int]:
-    origin = padded(max(0, math.ceil(scales.last + scales.guard)) + 2 + MAX_SHIFT)
-    after = max(0, math.ceil(scales.guard - scales.first)) + LANES + MAX_SHIFT
+    trigger = math.ceil(MAX_TRIGGER) + MAX_SHIFT + 1
+    origin = padded(max(0, math.ceil(scales.last + scales.guard)) + 2 + trigger)
+    after = max(0, math.ceil(scales.guard - scales.first)) + LANES + trigger
     return origin, origin + padded(scales.samples) + after
 
 

@@ -48,5 +48,6 @@ def estimate_beams(
             unpack_pairs(source, index, following, work.samples, work.real_part, work.imag_part)
         work.mirrored, work.hint = mirrored[place], hints[place]
         work.echo_count = work.retries = work.is_lone = 0
+        work.trigger = 0.0
         estimate_beam(work)
         report(work, results[place])

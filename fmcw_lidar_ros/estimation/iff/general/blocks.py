@@ -48,7 +48,8 @@ def echo_phase(work: Work, delay: float, doppler: float) -> Row:
     """Fill `work.phase`, and return which samples count for this echo."""
     delay, shift, phase = fold(work, delay), wrapped(doppler + work.offset), work.phase
     whole = math.floor(delay)
-    now, late, part = work.origin, work.origin - whole, splat(delay - whole)
+    now = work.origin + int(np.rint(work.trigger))
+    late, part = now - whole, splat(delay - whole)
     sent, frequency, bend = work.laser_phase, work.laser_frequency, work.laser_bend
     ramp, start, advance = wrap(lane_index() * shift), 0.0, wrapped(LANES * shift)
     for at in range(0, work.samples, LANES):
@@ -57,6 +58,12 @@ def echo_phase(work: Work, delay: float, doppler: float) -> Row:
         beat = load(sent, now + at) - load(sent, late + at)
         store(phase, at, wrap(part * midway + (beat + ramp + wrapped(start))))
         start += advance
+    # A fraction of a sample turns the phase by that fraction of the beat.
+    fraction = wrapped(work.trigger)
+    for at in range(0, work.samples if fraction else 0, LANES):
+        earlier, later = load(frequency, late + at - 1), load(frequency, late + at)
+        beat = load(frequency, now + at) - (later + part * (earlier - later))
+        store(phase, at, wrap(load(phase, at) + beat * fraction))
     if not work.masked:
         return work.kept_part
     stretches, kept, used = work.laser_stretch, work.kept_part, work.used
@@ -77,7 +84,7 @@ def dechirp(work: Work, delay: float, doppler: float, length: int) -> None:
         return
     fill_blocks(work, length)
     delay, slope = fold(work, delay), singles(row_of(work.blocks, w.SLOPE, work.width))
-    middle = work.origin + (length - 1) / 2 - delay
+    middle = work.origin + work.trigger + (length - 1) / 2 - delay
     whole, frequency = math.floor(middle), singles(work.laser_frequency)
     part, last = np.float32(middle - whole), whole + work.samples - 1 - length // 2
     for block in range(work.count):
@@ -88,7 +95,7 @@ def dechirp(work: Work, delay: float, doppler: float, length: int) -> None:
     used = singles(work.used if work.masked else work.kept_part)
     for block in range(work.count if work.masked or work.kept < work.samples else 0):
         if 0 < counts[block] < length:
-            slopes, late = 0.0, work.origin - int(np.rint(delay))
+            slopes, late = 0.0, work.origin - int(np.rint(delay - work.trigger))
             for at in range(block * length, min((block + 1) * length, work.samples)):
                 slopes += used[at] * frequency[late + at]
             slope[block] = slopes / counts[block]

@@ -16,7 +16,9 @@ from fmcw_lidar_ros.estimation.iff.general.delays import (
     signed,
 )
 from fmcw_lidar_ros.estimation.iff.general.detection import chirp_energies
-from fmcw_lidar_ros.estimation.iff.general.spans import best_level, climb, measure
+from fmcw_lidar_ros.estimation.iff.general.gap import judge_by_gap
+from fmcw_lidar_ros.estimation.iff.general.spans import best_level, climb, measure, measure_echo
+from fmcw_lidar_ros.estimation.iff.general.trigger import measure_trigger, misfits_turns
 from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 
 
@@ -28,20 +30,59 @@ def choose_alias(work: Work, match: Record) -> bool:
         if is_mirrored(work, match.delay):
             _prefer_near(work, match)
         return False
-    # Over a span in which the phase drifts, an alias could gain by leaving samples out.
-    level = min(best_level(work, match, 0), work.chirp_level)
-    work.alias_count, work.best_short_score = 0, 0.0
-    try_aliases(work, match, level)
+    level = _score_aliases(work, match)
+    if work.alias_count and work.by_chirp and work.turns and not (work.echo_count or work.trigger):
+        level = _correct_trigger(work, match, level)
     if not work.alias_count:
         return False
     best, ambiguous = _decide(work)
     if _try_other_triggers(work, best, ambiguous, level):
         best, ambiguous = _decide(work)
     chosen = tried[best]
+    if work.by_chirp and work.turns and (ambiguous or not _is_plain(work, chosen)):
+        # Mirror images blur the gap of real beats, so a reading that fits yields to it less easily.
+        is_firm = work.real and not _is_plain(work, chosen) and not misfits_turns(work, chosen)
+        has_moved, in_doubt = judge_by_gap(work, match, chosen, is_firm)
+        if has_moved:
+            return False
+        ambiguous |= in_doubt
     if chosen.number or not work.by_chirp:
         climb(work, match, chosen.delay, chosen.doppler, max(level, work.line_level))
     # On one ramp alone, any delay fits with some Doppler shift.
     return ambiguous or (not work.ramp and chirp_energies(work, match, 1)[0] < c.MINOR_CHIRP)
+
+
+@stage
+def _score_aliases(work: Work, match: Record) -> int:
+    """Fill `work.aliases`, and return the level of their scores."""
+    # Over a span in which the phase drifts, an alias could gain by leaving samples out.
+    level = min(best_level(work, match, 0), work.chirp_level)
+    work.alias_count, work.best_short_score = 0, 0.0
+    try_aliases(work, match, level)
+    return level
+
+
+@outline
+def _correct_trigger(work: Work, match: Record, level: int) -> int:
+    """If the best alias misfits its turns, and one fits them with another trigger, take that."""
+    best = work.aliases[best_alias(work, False, False)]
+    if signed(work, best.delay) < -work.alias_step or not misfits_turns(work, best):
+        return level
+    score, first, doppler = best.score, (match.delay, match.doppler), best.doppler
+    work.trigger, delay = measure_trigger(work, best)
+    work.dechirped_delay = math.nan
+    climb(work, match, delay, doppler, work.line_level)
+    level = _score_aliases(work, match)
+    best = work.aliases[max(best_alias(work, False, False), 0)]
+    # With another trigger, the fast reading of real beats can pass for the slow one.
+    is_likely = best.slowest >= work.real or signed(work, best.delay) > work.alias_step
+    is_better = work.alias_count and is_likely and best.score > score + c.TRIGGER_GAIN
+    if is_better and not misfits_turns(work, best):
+        return level
+    work.trigger, work.dechirped_delay = 0.0, math.nan
+    match.delay, match.doppler = first
+    measure_echo(work, match, match.delay, match.doppler)
+    return _score_aliases(work, match)
 
 
 @stage
@@ -69,14 +110,22 @@ def _decide(work: Work) -> tuple[int, bool]:
             ambiguous |= can_tell and other.score > chosen.score and not work.reference_delay
         elif cells_apart(work, chosen, other) > 1:
             if chosen.slowest > other.slowest:
-                ambiguous |= not work.reference_delay and _leads(
-                    work, other, chosen, -c.SLOWEST_LEAD
-                )
+                ambiguous |= not work.reference_delay and _beats_slowest(work, other, chosen)
             else:
                 is_alike = _unshared(work, chosen, other) * chosen.score < c.TELLING_SCORE
                 is_alike &= (chosen.number - other.number) % 4 == 0 and not work.reference_delay
                 ambiguous |= not _leads(work, chosen, other, c.ALIKE_LEAD if is_alike else c.LEAD)
     return best, ambiguous
+
+
+@outline
+def _beats_slowest(work: Work, fast: Record, slow: Record) -> bool:
+    """By the usual lead, or by more than the trigger's fraction of a sample can cost the slow."""
+    beat = work.ramp * slow.delay
+    loss = work.turns * slow.delay / work.samples * min((2 * math.pi * beat) ** 2 / 3, 1.0)
+    is_clear = fast.score - slow.score > c.LEAD and fast.share - slow.share > loss * fast.share
+    is_clear &= work.by_chirp and _is_plain(work, slow)
+    return is_clear or _leads(work, fast, slow, -c.SLOWEST_LEAD)
 
 
 @inline
@@ -89,7 +138,7 @@ def _is_plain(work: Work, alias: Record) -> bool:
 @outline
 def _try_other_triggers(work: Work, best: int, ambiguous: bool, level: int) -> bool:
     """A late trigger or a slow amplifier costs an echo its turns. True if any was tried."""
-    most, origin = min(c.MAX_SHIFT, int(work.alias_step / 4)), work.origin
+    most, trigger = min(c.MAX_SHIFT, int(work.alias_step / 4)), work.trigger
     for entry in range(work.alias_count if work.by_chirp else 0):
         alias, trial = work.aliases[entry], work.matches[w.TRIAL]
         lost = 2 * work.turns * (signed(work, alias.delay) + most) / work.samples
@@ -97,13 +146,13 @@ def _try_other_triggers(work: Work, best: int, ambiguous: bool, level: int) -> b
         may_gain = is_close and lost * alias.score > c.LEAD and (ambiguous or entry != best)
         if may_gain and _is_plain(work, alias) and in_gate(work, alias.delay):
             for shift in range(-most, most + 1):
-                work.origin, work.dechirped_delay = origin + shift, math.nan
+                work.trigger, work.dechirped_delay = trigger + shift, math.nan
                 dechirp(work, alias.delay, alias.doppler, work.block)
                 measure(work, trial, level, level)
                 score = trial.scores[level] + c.SLOWEST_BONUS * alias.slowest - c.SHIFT_PENALTY
                 if score > alias.score:
                     alias.score, alias.share = score, share_of(trial, level)
-            work.origin, work.dechirped_delay = origin, math.nan
+            work.trigger, work.dechirped_delay = trigger, math.nan
             return True
     return False
 

@@ -204,7 +204,7 @@ def _fill_segments(work: Work) -> int:
                 each, middle = np.float64(weights[block]), block * length + (length - 1) / 2
                 if each > 0:
                     smooth = angles[block] + np.rint(smooth - angles[block])
-                    sent = frequency[work.origin + min(int(middle), work.samples)]
+                    sent = frequency[work.origin + min(int(middle + work.trigger), work.samples)]
                     weight, slope, time = (
                         weight + each,
                         slope + each * slopes[block],

@@ -1,7 +1,8 @@
 """The step in delay and Doppler shift that best explains the phase steps between segments.
 
 Each lane of a vector holds one model of what the stated noise lacks. Lane 0 lacks nothing. The
-lanes after it add a growing random walk, and the upper half also lets the trigger be off.
+lanes after it add a growing random walk, and the upper half also lets the trigger be off. If
+the trigger was corrected, all do.
 """
 
 import math
@@ -171,7 +172,7 @@ def _fit_models(work: Work, steps: int, band: int, trigger_variance: float, free
         bb, bt, by = bb + b * inverse * b, bt + b * inverse * t, by + b * inverse * y
         tt, ty, yy = tt + t * inverse * t, ty + t * inverse * y, yy + y * inverse * y
     # The trigger's error is a third unknown, with a prior. It is eliminated first.
-    prior = (lane_index() > LANES // 2 - 0.5) * trigger_variance
+    prior = (lane_index() > (0 if work.trigger else LANES // 2) - 0.5) * trigger_variance
     widened = 1.0 + prior * tt
     gain = prior / widened
     aa, ab, ay = aa - gain * at * at, ab - gain * at * bt, ay - gain * at * ty

@@ -71,10 +71,11 @@ def _is_faint(work: Work) -> bool:
 @outline
 def _fill_carrier(work: Work, anchor: float, width: float, slot: int) -> None:
     """The phasors of a still echo at an anchor, and how fast its beat grows with the delay."""
-    kept, counted = work.kept_part, splat(0.0)
-    work.kept_part, work.dechirped_delay = work.unblanked, math.nan  # Not this beam's wild samples.
+    kept, trigger, counted = work.kept_part, work.trigger, splat(0.0)
+    # Other beams use it too, so it has neither this one's wild samples nor its trigger.
+    work.kept_part, work.trigger, work.dechirped_delay = work.unblanked, 0.0, math.nan
     used, (cosines, sines) = echo_phase(work, anchor, 0.0), _carrier(work, slot)
-    work.kept_part = kept
+    work.kept_part, work.trigger = kept, trigger
     if not work.by_chirp:
         cosines, sines = work.new_carrier, row_of(work.new_carrier, 1, work.sample_width)
     for at in range(0, work.samples, LANES):

@@ -133,6 +133,12 @@ def excess_of(match: Record, level: int) -> float:
     return match.energies[level] - noise_of(match, 0) * match.spans[level]
 
 
+@inline
+def power_of(work: Work, match: Record) -> float:
+    """That of the echo in a sample."""
+    return excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
+
+
 @stage
 def best_level(work: Work, match: Record, lowest: int) -> int:
     best = lowest

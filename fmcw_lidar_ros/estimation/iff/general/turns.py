@@ -16,7 +16,7 @@ from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.aliases import sign_count, signed_reading
 from fmcw_lidar_ros.estimation.iff.general.blocks import dechirp, fold, wrapped
 from fmcw_lidar_ros.estimation.iff.general.delays import signed
-from fmcw_lidar_ros.estimation.iff.general.spans import climb, excess_of, noise_of
+from fmcw_lidar_ros.estimation.iff.general.spans import climb, excess_of, noise_of, power_of
 from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 
 _EARLIER, _FILLED, _LATER, _UNKNOWN = -1, 0, 1, 2
@@ -25,7 +25,7 @@ _EARLIER, _FILLED, _LATER, _UNKNOWN = -1, 0, 1, 2
 @outline
 def settle_by_turns(work: Work, match: Record) -> bool:
     """Move the chosen match, whose blocks are at hand, to an alias that fills its turns."""
-    power = _power(work, match)
+    power = power_of(work, match)
     reach = _reach(work)
     if power * reach * work.turns < c.FILLED_ENERGY * noise_of(match, work.line_level):
         return False
@@ -61,24 +61,20 @@ def _reach(work: Work) -> float:
 
 
 @inline
-def _power(work: Work, match: Record) -> float:
-    return excess_of(match, work.line_level) / (match.freedom * (1 + work.real))
-
-
-@inline
 def _is_spread(work: Work, match: Record) -> bool:
     """A bend spreads an echo beyond its line, and a wrong alias may then fill its turns too."""
     return excess_of(match, work.line_level) < c.LINE_SHARE * excess_of(match, work.noise_level)
 
 
-@outline
-def _has_slow_beat(work: Work, delay: float, doppler: float, reach: float) -> bool:
+@stage
+def has_slow_beat(work: Work, delay: float, doppler: float, reach: float) -> bool:
     """A real beat near zero or half the sample rate is too like its mirror image for the test."""
     rising, falling = (
         doppler + work.offset + work.ramp * delay,
         doppler + work.offset - work.ramp * delay,
     )
-    return min(abs(wrapped(2 * rising)), abs(wrapped(2 * falling))) * reach < c.MIRROR_CYCLES
+    apart = min(abs(wrapped(2 * rising)), abs(wrapped(2 * falling)))
+    return work.real and apart * reach < c.MIRROR_CYCLES
 
 
 @stage
@@ -98,7 +94,11 @@ def _side_of_echo(work: Work, match: Record, delay: float) -> int:
     reach = _reach(work)
     # A mirror image differs only between the laser's turn and the echo's.
     before = min(reach, delay) if work.real else reach
-    if work.real and _has_slow_beat(work, signed(work, match.delay), match.doppler, before):
+    if has_slow_beat(work, signed(work, match.delay), match.doppler, before):
+        return _UNKNOWN
+    # A slow echo fills the short turns of its near and fast reading too.
+    is_fast = work.real and work.ramp * delay < abs(wrapped(2 * match.doppler)) / 2
+    if is_fast and work.ramp * delay**2 < c.SHORT_TURN:
         return _UNKNOWN
     has_before = _holds_echo(work, match, delay - before, before)
     has_after = _holds_echo(work, match, delay, reach)
@@ -111,7 +111,7 @@ def _side_of_echo(work: Work, match: Record, delay: float) -> int:
 def _holds_echo(work: Work, match: Record, since: float, length: float) -> bool:
     """Whether the blocks hold the echo for some samples, from so long after each of the turns."""
     blocks, width, noise = singles(work.blocks), work.width, noise_of(match, work.line_level)
-    power = _power(work, match)
+    power = power_of(work, match)
     start = since + work.first_turn
     start -= work.turn_spacing * (math.floor(start / work.turn_spacing) + 1)
     excess = samples = 0.0

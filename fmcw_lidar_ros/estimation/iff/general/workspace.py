@@ -68,6 +68,7 @@ _STATE = [
     ("masked", "i8"),  # An echo may lose samples where the laser's phase is unknown.
     ("whitened", "i8"),  # A background has made the noise white.
     ("mirrored", "i8"),  # It has also given each echo in this beam a mirror image.
+    ("trigger", "f8"),  # The samples by which this beam started later than the config says.
     ("hint", "f8"),  # The delay at which the strongest echo probably lies, or NaN.
     ("unit", "f8"),  # The amplitude of the input that became 1, or 0 if the beam is unusable.
     # The beam: samples that are kept, its first power, and the energy and ripple of what is left.
@@ -188,6 +189,8 @@ def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Single
         "covariance step_covariance": (MAX_BAND + LANES) * sizes["max_segments"],
         "factor": (MAX_BAND + 9) * LANES * sizes["max_segments"],
         "models": 7 * LANES,
+        # By how long it lasts: the energy of the beat before the turns, and of that after them.
+        "ending_beat starting_beat": 2 * samples,
         "falling_peaks": 2 * c.PEAKS_PER_CHIRP,
     }
     return {name: aligned(count) for names, count in counts.items() for name in names.split()}

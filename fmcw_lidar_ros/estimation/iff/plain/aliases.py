@@ -15,7 +15,9 @@ import numpy as np
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.plain.beam import Beam, Match
 from fmcw_lidar_ros.estimation.iff.plain.detection import chirp_energies
+from fmcw_lidar_ros.estimation.iff.plain.gap import judge_by_gap
 from fmcw_lidar_ros.estimation.iff.plain.spans import best_level, measure, refine, score_of
+from fmcw_lidar_ros.estimation.iff.plain.trigger import measure_trigger, misfits_turns
 from fmcw_lidar_ros.estimation.phases import wrap
 
 
@@ -34,9 +36,10 @@ def choose_alias(beam: Beam, match: Match) -> tuple[Match, bool]:
     s = beam.scales
     if not s.alias_step:
         return _prefer_near(beam, match) if beam.is_mirrored(match.delay) else match, False
-    # Over a span in which the phase drifts, an alias could gain by leaving samples out.
-    level = min(best_level(beam, match), s.chirp_level)
-    tried = _try_aliases(beam, match, level)
+    tried = _try_aliases(beam, match)
+    if tried and s.by_chirp and s.turns and not (beam.echoes or beam.trigger):
+        match, tried = _correct_trigger(beam, match, tried)
+    level = _level(beam, match)
     if not tried:
         return match, False
     best, ambiguous = _decide(beam, tried)
@@ -44,14 +47,46 @@ def choose_alias(beam: Beam, match: Match) -> tuple[Match, bool]:
         _with_best_trigger(beam, a, best, level) if ambiguous or a != best else a for a in tried
     ]
     best, ambiguous = _decide(beam, tried)
+    if s.by_chirp and s.turns and (ambiguous or not _is_plain(beam, best)):
+        readings = _signs(beam, beam.signed(match.delay), match.doppler)
+        contenders = [beam.signed(a.delay) for a in [best, *tried] if a.score > best.score - c.LEAD]
+        # Mirror images blur the gap of real beats, so a reading that fits yields to it less easily.
+        is_firm = s.real and not _is_plain(beam, best) and not misfits_turns(beam, *best[2:4])
+        near, in_doubt = judge_by_gap(beam, match, best.share, readings, contenders, is_firm)
+        if near:
+            return refine(beam, *near, s.line_level), False
+        ambiguous |= in_doubt
     match = refine(beam, best.delay, best.doppler, max(level, s.line_level))
     # On one ramp alone, any delay fits with some Doppler shift.
     return match, ambiguous or not (s.ramp or chirp_energies(beam, match, 1).min() >= c.MINOR_CHIRP)
 
 
-def _try_aliases(beam: Beam, match: Match, level: int) -> list[Alias]:
+def _level(beam: Beam, match: Match) -> int:
+    """Over a span in which the phase drifts, an alias could gain by leaving samples out."""
+    return min(best_level(beam, match), beam.scales.chirp_level)
+
+
+def _correct_trigger(beam: Beam, match: Match, tried: list[Alias]) -> tuple[Match, list[Alias]]:
+    """If the best alias misfits its turns, and one fits them with another trigger, take that."""
+    s, best = beam.scales, max(tried)
+    if beam.signed(best.delay) < -s.alias_step or not misfits_turns(beam, best.delay, best.doppler):
+        return match, tried
+    beam.trigger, delay = measure_trigger(beam, best.delay, best.doppler)
+    moved = refine(beam, delay, best.doppler, s.line_level)
+    again = _try_aliases(beam, moved)
+    new = max(again, default=best)
+    # With another trigger, the fast reading of real beats can pass for the slow one.
+    is_likely = new.slowest >= s.real or beam.signed(new.delay) > s.alias_step
+    is_better = is_likely and new.score > best.score + c.TRIGGER_GAIN
+    if is_better and not misfits_turns(beam, new.delay, new.doppler):
+        return moved, again
+    beam.trigger = 0.0
+    return match, tried
+
+
+def _try_aliases(beam: Beam, match: Match) -> list[Alias]:
     """All that are near the match. The kernel climbs to the best instead, from however far."""
-    s, signed = beam.scales, beam.signed(match.delay)
+    s, signed, level = beam.scales, beam.signed(match.delay), _level(beam, match)
     readings = _signs(beam, signed, match.doppler)
     slowest = min(abs(wrap(2 * doppler)) / 2 for _, doppler in readings) + 1 / s.chirp
     low, high = s.first - s.guard, s.last
@@ -110,13 +145,14 @@ def _with_best_trigger(beam: Beam, alias: Alias, best: Alias, level: int) -> Ali
     lost = 2 * s.turns * (beam.signed(alias.delay) + most) / s.samples
     may_gain = alias.share > (1 - lost) * best.share and lost * alias.score > c.LEAD
     if s.by_chirp and may_gain and _is_plain(beam, alias) and beam.in_gate(alias.delay):
+        trigger = beam.trigger
         for shift in range(-most, most + 1):
-            beam.trigger_shift = shift
+            beam.trigger = trigger + shift
             match = measure(beam, alias.delay, alias.doppler)
             score = score_of(match, level) + c.SLOWEST_BONUS * alias.slowest - c.SHIFT_PENALTY
             share = -math.expm1(-score_of(match, level) / match.freedom)
             alias = max(alias, alias._replace(score=score, share=share))
-        beam.trigger_shift = 0
+        beam.trigger = trigger
     return alias
 
 
@@ -142,11 +178,23 @@ def _is_rival(beam: Beam, best: Alias, other: Alias) -> bool:
     if beam.cells_apart(best[2:], other[2:]) <= 1:
         return False
     if best.slowest > other.slowest:
-        return not s.reference_delay and _leads(beam, other, best, -c.SLOWEST_LEAD)
+        return not s.reference_delay and _beats_slowest(beam, other, best)
     is_alike = unshared * best.score < c.TELLING_SCORE and not s.reference_delay
     return not _leads(
         beam, best, other, c.ALIKE_LEAD if is_alike and best.sign == other.sign else c.LEAD
     )
+
+
+def _beats_slowest(beam: Beam, fast: Alias, slow: Alias) -> bool:
+    """By the usual lead, or by more than the trigger's fraction of a sample can cost the slow.
+
+    Half a sample turns the phase of an echo by up to its beat, r d, within the d samples of a turn.
+    """
+    s = beam.scales
+    loss = s.turns * slow.delay / s.samples * min((2 * math.pi * s.ramp * slow.delay) ** 2 / 3, 1.0)
+    is_clear = fast.score - slow.score > c.LEAD and fast.share - slow.share > loss * fast.share
+    is_clear &= s.by_chirp and _is_plain(beam, slow)
+    return is_clear or _leads(beam, fast, slow, -c.SLOWEST_LEAD)
 
 
 def _leads(beam: Beam, one: Alias, other: Alias, lead: float) -> bool:

@@ -86,23 +86,27 @@ class Beam:
         self.leaking: Echo | None = None
         """The known echo of which a match was a sideband."""
         self.retries = 0
-        self.trigger_shift = 0
+        self.trigger = 0.0
+        """The samples by which the beam started later than the config says."""
 
     def phase(self, delay: float, doppler: float) -> tuple[Floats, Floats]:
         """An echo's phase, and which samples count."""
         laser, whole = self.laser, math.floor(delay)
-        now = laser.origin + self.trigger_shift + np.arange(self.scales.samples)
+        now = laser.origin + round(self.trigger) + np.arange(self.scales.samples)
         late, part = now - whole, delay - whole
         # A parabola between two samples, with the laser's frequency at the later one.
         bend = laser.phase[late - 1] - laser.phase[late] + laser.frequency[late]
         echo = laser.phase[late] - part * (laser.frequency[late] - part * bend)
         phase = laser.phase[now] - echo + (doppler + self.scales.offset) * self.time
+        # A fraction of a sample turns the phase by that fraction of the beat.
+        time = self.time - wrap(self.trigger)
+        phase += wrap(self.trigger) * (self.frequency(time) - self.frequency(time - delay))
         same = (laser.stretch[now] == laser.stretch[late - 1]) & (laser.stretch[now] > 0)
         return phase, self.kept * same
 
     def frequency(self, time: Floats) -> Floats:
         table = self.laser.frequency
-        return np.interp(time + self.laser.origin, np.arange(len(table)), table)
+        return np.interp(time + self.trigger + self.laser.origin, np.arange(len(table)), table)
 
     def fold(self, delay: float) -> float:
         """The same delay within those that are searched, or else the nearest of them."""

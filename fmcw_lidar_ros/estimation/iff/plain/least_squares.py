@@ -72,7 +72,7 @@ def solve(
 
     least = np.trace(covariance[pick]) / np.trace(drift[pick]) / len(joined) ** 2
     amounts = [0.0, *(least * c.DRIFT_STEP ** np.arange(1, c.DRIFT_TRIALS + 1))]
-    fits = [weigh(amount, late) for late in (False, True) for amount in amounts]
+    fits = [weigh(amount, late) for late in (beam.trigger != 0, True) for amount in amounts]
     odds = np.array([each[0] for each in fits])
     # The stated noise holds unless the residuals contradict it beyond doubt.
     likelihood, misfit, step, variance = fits[0]

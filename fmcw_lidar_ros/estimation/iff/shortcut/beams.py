@@ -10,6 +10,7 @@ from fmcw_lidar_ros.compiled.intrinsics import fetch_add
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 from fmcw_lidar_ros.compiled.simd import LANES, address, load, store
 from fmcw_lidar_ros.estimation.iff.beam_array import BeamArray, unpack_pairs
+from fmcw_lidar_ros.estimation.iff.shortcut.aliases import is_next_alias, may_be_alias
 from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import LEAST_SHARE, condition
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.shortcut.guess import Guess, fold
@@ -114,6 +115,9 @@ def _fit(plan: Plan, work: Workspace, guess: Guess, results: Floats, index: int)
         bias = _STEP_BIAS * geometry.rate * step.delay**2 / geometry.samples
         if delay == moved and (geometry.distance_only or bias < _BIAS_SHARE * step.doppler_std):
             break
+    in_doubt = may_be_alias(plan, work, delay, snr)
+    if in_doubt and is_next_alias(geometry, delay):  # Of a near echo, which is far more likely.
+        return
     # Zero delay and a whole period differ only in their phase noise. A second echo looks like that.
     far_scatter = plan.weights.phase_noise[plan.weights.nodes - 1] ** 2
     late = step.scatter > max(_FAR_SCATTER * far_scatter, _EXCESS_SCATTER * step.expected)
@@ -126,7 +130,8 @@ def _fit(plan: Plan, work: Workspace, guess: Guess, results: Floats, index: int)
     results[DOPPLER_STD, index] = math.sqrt(
         step.doppler_std**2 + shift**2 * (not geometry.distance_only)
     )
-    results[STATUS, index], results[PRIORITY, index] = Status.VALID.value, RECHECK * step.drifts
+    results[STATUS, index] = Status.VALID.value
+    results[PRIORITY, index] = RECHECK * (step.drifts or in_doubt)
 
 
 @inline

@@ -1,0 +1,107 @@
+"""A trigger that is off must not make a wrong alias win. An FFT does not notice it."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros import Estimator, Sensor
+from fmcw_lidar_ros.estimation.iff.general.batches import General
+from fmcw_lidar_ros.estimation.iff.laser import nominal_laser
+from fmcw_lidar_ros.estimation.iff.plain.beam import Beam
+from fmcw_lidar_ros.estimation.iff.reference import estimate_beam
+from fmcw_lidar_ros.estimation.iff.scales import make_scales
+from fmcw_lidar_ros.estimation.iff.threads import Threads
+from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings
+from fmcw_lidar_ros.estimation.samples import as_pairs
+from fmcw_lidar_ros.sensor.sensor import to_range
+from fmcw_lidar_ros.simulation.echo import synthesize_channels
+
+pytestmark = pytest.mark.filterwarnings("ignore:many echoes are ambiguous")
+
+PAPER, REAL = Sensor(), Sensor(real_valued=True)
+STEEP = Sensor("triangular", 3e9, 5e-6, 100e6, linewidth=1e4)
+LONG = Sensor("triangular", 10e9, 50e-6, 125e6)
+
+
+def beams(sensor, late, distance, velocity, snr_db, rng):
+    """They start so many samples later than `sensor` says."""
+    true = dataclasses.replace(
+        sensor, trigger_delay=late / sensor.sample_rate % (2 * sensor.chirp_duration)
+    )
+    return synthesize_channels(true, distance, velocity, snr_db, rng)[0]
+
+
+@pytest.mark.parametrize(
+    ("sensor", "late", "ranges", "snr_db", "least", "most"),
+    [
+        (STEEP, 1, (2, 11), 25, 0.99, 0.005),
+        (STEEP, -1, (2, 11), 5, 0.97, 0.01),
+        (STEEP, 30, (2, 11), 25, 0.98, 0.01),
+        (PAPER, 30, (5, 55), 0, 0.97, 0.02),
+        (REAL, 10, (5, 55), 20, 0.8, 0.005),
+        (LONG, 10, (7, 41), 25, 0.98, 0.005),
+        (STEEP, 0.4, (13, 56), 25, 0.98, 0.01),
+        (STEEP, -2, (13, 56), 25, 0.97, 0.02),
+        (PAPER, 5, (60, 120), 10, 0.95, 0.02),
+        (PAPER, -2, (170, 240), 10, 0.9, 0.1),
+    ],
+)
+def test_echoes_keep_their_range(sensor, late, ranges, snr_db, least, most, rng):
+    count = 100 if sensor is LONG else 400
+    distance, velocity = rng.uniform((ranges[0], -2), (ranges[1], 2), (count, 2)).T
+    returns = Estimator(sensor).estimate(beams(sensor, late, distance, velocity, snr_db, rng))
+    error = np.abs(returns.range - distance)
+    assert np.mean(error < 0.6) >= least and np.mean(error >= 0.6) <= most
+
+
+@pytest.mark.parametrize(
+    ("sensor", "late", "distance", "trigger"),
+    [
+        (PAPER, 3.3, 90.0, 3.3),
+        (PAPER, -2.4, 200.0, -2.4),
+        (REAL, 4.0, 35.0, 4.0),
+        (STEEP, 0.4, 30.0, 0.4),
+        (PAPER, 30.0, 40.0, 0.0),  # Too far off to be measured, so the gap decides.
+    ],
+)
+def test_the_kernel_allows_for_it_as_plain_numpy_does(sensor, late, distance, trigger, rng):
+    iq, settings = beams(sensor, late, np.full(3, distance), 3.0, 15, rng), EstimatorSettings()
+    channels, general = (
+        Channels(as_pairs(iq), None, None),
+        General(sensor, settings, None, Threads(1)),
+    )
+    delays = general.fit(channels, np.arange(3), np.inf)[0].delay[:, 0] * sensor.sample_rate
+    scales, spans = make_scales(sensor, settings)
+    kept = np.ones(scales.samples)
+    for samples, delay in zip(iq, delays, strict=True):
+        beam = Beam(scales, spans, nominal_laser(sensor, scales, kept), samples, kept)
+        plain = estimate_beam(beam)[0]
+        assert beam.trigger == pytest.approx(trigger, abs=0.5)
+        assert to_range(sensor, plain.delay / sensor.sample_rate) == pytest.approx(
+            distance, abs=0.4
+        )
+        assert delay == pytest.approx(plain.delay, abs=0.3 * plain.delay_std)
+
+
+def test_one_beams_trigger_does_not_reach_the_next(rng):
+    distance, estimator = rng.uniform(60, 140, 50), Estimator(PAPER, threads=1, max_echoes=2)
+    steady = beams(PAPER, 0, distance, 3.0, -5, rng)
+    estimator.estimate(beams(PAPER, 5, distance, 3.0, 0, rng))
+    fresh = Estimator(PAPER, threads=1, max_echoes=2).estimate(steady)
+    np.testing.assert_array_equal(estimator.estimate(steady).range, fresh.range)
+
+
+def test_a_near_and_fast_real_echo_is_seldom_taken_for_a_slow_one(rng):
+    distance, velocity = rng.uniform((2, -30), (30, 30), (3000, 2)).T
+    returns = Estimator(REAL).estimate(beams(REAL, 0, distance, velocity, 25, rng))
+    assert np.mean(np.abs(returns.range - distance) > 0.6) <= 0.015
+
+
+def test_a_slow_real_echo_does_not_fill_the_turns_of_its_fast_reading(rng):
+    sensor = Sensor("triangular", 1e9, 10e-6, 250e6, real_valued=True)
+    distance, velocity = rng.uniform((30, -6), (50, -4), (400, 2)).T
+    returns = Estimator(sensor, max_range=187).estimate(
+        beams(sensor, 0, distance, velocity, 25, rng)
+    )
+    assert (np.abs(returns.range - distance) < 0.6).all()
