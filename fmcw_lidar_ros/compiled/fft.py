@@ -23,6 +23,7 @@ from fmcw_lidar_ros.compiled.simd import (
     singles,
     splat,
     store,
+    to_counts,
 )
 from fmcw_lidar_ros.compiled.vector_math import TILE, derotate, transposed_quads, wrapped_cos_sin
 
@@ -81,16 +82,16 @@ def short_spectra(
     carrier: Row,
     imag: int,
     decimation: int,
+    scale: float,
     spectra: Row,
-    to: int,
 ) -> None:
-    """Of 16 windows, less a carrier's phase. Each spectrum is followed by `REPEATED` bins.
+    """Of 16 windows, less a carrier's phase, as counts. Each is followed by `REPEATED` bins.
 
     Both are laid out by `to_lanes`, with their imaginary parts `imag` further on. A window is
     summed over `decimation` samples, and padded to twice its length.
     """
     bins, data, powers = transform.bins, transform.data, transform.powers
-    quarter, width = bins >> 2, bins + REPEATED
+    quarter, width = bins >> 2, (bins + REPEATED) >> 1
     if decimation == 1:  # Compiled apart, so that the usual case has no inner loop.
         _first_butterflies(transform, signal, carrier, imag, 1)
     else:
@@ -103,11 +104,13 @@ def short_spectra(
         store(powers, at + 2 * quarter * LANES, c * c + d * d)
         store(powers, at + quarter * LANES, e * e + f * f)
         store(powers, at + 3 * quarter * LANES, g * g + h * h)
-    for at in range(0, bins, LANES):
-        _transpose(powers, at * LANES, LANES, spectra, to + at, width)
-    for first in range(to, to + LANES * width, width):
-        store(spectra, first + bins, load(spectra, first))
-        store(spectra, first + bins + LANES, load(spectra, first + LANES))
+    for at in range(0, bins * LANES, PAIR):
+        even, odd = load(powers, at) * scale + 0.5, load(powers, at + LANES) * scale + 0.5
+        store(powers, at >> 1, to_counts(even, odd))
+    for at in range(0, bins >> 1, LANES):
+        _transpose(powers, at * LANES, LANES, spectra, at, width)
+    for first in range(0, LANES * width, width):
+        store(spectra, first + (bins >> 1), load(spectra, first))
 
 
 @stage

@@ -17,6 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import ArrayLike, NDArray
 
 LANES = 16
+MAX_COUNT = 2**16 - 1
 
 Vector = Any
 Singles = NDArray[np.float32]
@@ -26,6 +27,7 @@ Row = Any
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INT = ir.IntType(32)
 _INTEGERS = ir.VectorType(_INT, LANES)
+_COUNTS = ir.VectorType(ir.IntType(16), 2 * LANES)
 
 
 class _VectorType(types.Type):
@@ -238,6 +240,27 @@ def _within_quads(*lanes: int) -> Any:
     return _pick([quad + lane for quad in range(0, LANES, 4) for lane in picked])
 
 
+def _to_counts(builder: Any, even: Any, odd: Any) -> Any:
+    limit = _FLOATS([float(MAX_COUNT)] * LANES)
+    low, high = (
+        builder.fptosi(_choose(builder, a, limit, a, limit), _INTEGERS) for a in (even, odd)
+    )
+    return builder.bitcast(builder.or_(low, builder.shl(high, _INTEGERS([16] * LANES))), _FLOATS)
+
+
+def _on_counts(name: str) -> Any:
+    def emit(builder: Any, *vectors: Any) -> Any:
+        counts = (builder.bitcast(vector, _COUNTS) for vector in vectors)
+        return builder.bitcast(_call(builder, f"llvm.{name}.v32i16", _COUNTS, *counts), _FLOATS)
+
+    return _binary(emit)
+
+
+def _highest_count(builder: Any, vector: Any) -> Any:
+    counts = builder.bitcast(vector, _COUNTS)
+    return _call(builder, "llvm.vector.reduce.umax.v32i16", _COUNTS.element, counts)
+
+
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return _choose(builder, b, a, a, b)
 
@@ -268,3 +291,8 @@ highest = _reduction(_larger)
 zip_low, zip_high = _within_quads(0, 4, 1, 5), _within_quads(2, 6, 3, 7)
 join_low, join_high = _within_quads(0, 1, 4, 5), _within_quads(2, 3, 6, 7)
 split_exponent = _unary(_split_exponent, types.UniTuple(_VECTOR, 2))  # to 1..2, and a power of 2
+# A vector may also carry 32 counts of 16 bits, for sums that memory bounds. They stop at MAX_COUNT.
+to_counts = _binary(_to_counts)  # (even, odd): interleaved, and rounded down
+add_counts, larger_counts = _on_counts("uadd.sat"), _on_counts("umax")
+highest_count = _unary(_highest_count, types.uint16)
+counts = _pointer_to(types.uint16)

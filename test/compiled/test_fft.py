@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from fmcw_lidar_ros.compiled import fft
+from fmcw_lidar_ros.compiled import fft, simd
 from fmcw_lidar_ros.compiled.simd import address, aligned
 
 
@@ -25,8 +25,8 @@ def short_spectra(transform, parts, decimation, lanes, spectra):
         address(lanes[2 * size :]),
         size,
         decimation,
+        50 / size * 16,
         address(spectra),
-        0,
     )
 
 
@@ -39,12 +39,13 @@ def add_spectrum(transform, length, power):
 def test_spectra_of_sixteen_windows(bins, decimation, rng):
     parts, width = rng.standard_normal((4, 16, bins // 2, decimation)), bins + fft.REPEATED
     signal, carrier = parts[::2] + 1j * parts[1::2]
-    (transform, _rows), spectra = transform_of(bins, 16), aligned(16 * width)
+    (transform, _rows), spectra = transform_of(bins, 16), aligned(8 * width)
     short_spectra(transform, aligned(parts.size, parts), decimation, aligned(parts.size), spectra)
     expected = np.tile(np.abs(np.fft.fft((signal * carrier.conj()).sum(axis=2), bins)) ** 2, 3)[
         :, :width
     ]
-    np.testing.assert_allclose(spectra.reshape(16, -1), expected, atol=1e-4 * bins * decimation)
+    scaled = expected * 50 / (bins // 2 * decimation)
+    np.testing.assert_allclose(spectra.view(np.uint16).reshape(16, -1), scaled, atol=0.51)
 
 
 @pytest.mark.parametrize("bins", [256, 512, 768, 1536, 32768, 49152])
@@ -66,3 +67,21 @@ def test_a_signal_fits_its_transform_and_fills_most_of_it():
     bins = np.array([fft.bins_for(int(length)) for length in lengths])
     assert (bins >= lengths).all() and not (bins % 256).any()
     assert (lengths / bins)[lengths > 512].min() > 0.62
+
+
+@numba.njit
+def sum_counts(values, sums):
+    first = simd.to_counts(simd.load(values, 0), simd.load(values, 16))
+    second = simd.to_counts(simd.load(values, 32), simd.load(values, 48))
+    simd.store(sums, 0, simd.add_counts(first, second))
+    return simd.highest_count(simd.larger_counts(first, second))
+
+
+@pytest.mark.parametrize("limit", [30_000, 90_000])
+def test_counts_add_up_and_stop_at_their_greatest(limit, rng):
+    values, sums = aligned(64, rng.uniform(0, limit, 64)), aligned(16)
+    expected = (
+        values.reshape(2, 2, 16).transpose(0, 2, 1).reshape(2, 32).astype(int).clip(max=65535)
+    )
+    assert sum_counts(values, sums) == expected.max()
+    np.testing.assert_array_equal(sums.view(np.uint16), expected.sum(axis=0).clip(max=65535))

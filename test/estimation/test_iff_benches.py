@@ -21,6 +21,15 @@ def assert_honest(echoes, returns, right, low=0.7, high=1.4):
     assert low <= rms((echoes.errors(returns)[0] / returns.range_std)[right]) <= high
 
 
+@pytest.mark.filterwarnings("ignore:with this sweep")
+def test_strong_echoes_in_a_long_beam_do_not_overflow_the_sums_along_tracks(rng):
+    sensor = Sensor("triangular", 30e9, 250e-6, 250e6, reference_delay=2e-7)
+    distance, velocity = rng.uniform(3, 27, (6, 2)), rng.uniform(-5, 5, (6, 2))
+    iq, reference = synthesize_channels(sensor, distance, velocity, [30, 25], rng, bend=0.01)
+    returns = Estimator(sensor, max_range=30).estimate(iq, reference=reference)
+    np.testing.assert_allclose(returns.range, distance[:, 0], atol=0.01)
+
+
 @pytest.mark.parametrize("sweep", SWEEPS)
 @pytest.mark.parametrize("snr_db", [0, 30])
 def test_one_photodiode_gives_range_and_signed_velocity(sweep, snr_db):

@@ -80,8 +80,10 @@ class Iff(Method):
 
 def _adopt(fit: Fit, again: Fit, which: NDArray[np.intp], better: NDArray[np.bool_]) -> None:
     fit.status[which, 1:] = again.status[:, 1:]
-    for name in Fit._fields:
-        getattr(fit, name)[which[better]] = getattr(again, name)[better]
+    rows = np.flatnonzero(better)
+    beams = which[rows]
+    for old, new in zip(fit, again, strict=True):
+        old[beams] = new.take(rows, axis=0)
 
 
 def _with_room(first: Fit, echoes: int) -> Fit:

@@ -31,7 +31,8 @@ def judge_by_gap(work: Work, match: Record, best: Record, is_firm: bool) -> tupl
     if not _holds_both_beats(work, delay, shift, power):
         return False, False
     own, longer = _energy_beside(work, delay, shift), delay + work.alias_step
-    lead = own - _energy_beside(work, longer, _best_shift(work, longer, math.ceil(work.alias_step)))
+    earlier = math.ceil(min(work.alias_step, work.chirp))  # It may be longer at either end.
+    lead = own - _energy_beside(work, longer, _best_shift(work, longer, earlier))
     ahead = own - _best_contender(work, delay, best)
     blur, clear = power * _overlap(work), c.GAP_SHARE * power * work.alias_step
     if lead < max(clear, c.GAP_DOUBT * noise):

@@ -8,10 +8,13 @@ from fmcw_lidar_ros.compiled.fft import PAIR, REPEATED, add_spectrum, short_spec
 from fmcw_lidar_ros.compiled.jit import inline, outline, stage
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
+    MAX_COUNT,
     Row,
-    highest,
+    add_counts,
+    counts,
+    highest_count,
     lane_index,
-    larger,
+    larger_counts,
     load,
     singles,
     splat,
@@ -25,6 +28,7 @@ from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats
 from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
 _SUMMED = 2 * REPEATED  # Bins at once, so that no addition waits for the one before.
+_LEAST_COUNTS = 8.0  # For the noise's power in a bin. Rounding then adds 0.1% to its variance.
 
 
 @stage
@@ -93,7 +97,7 @@ def _fill_carrier(work: Work, anchor: float, width: float, slot: int) -> None:
         math.floor(width / 2),
     )
     reach, rates = max(reach, 1), singles(_rates(work, 2 * slot))
-    for window in range(0 if work.by_chirp else _windows(work)):
+    for window in range(0 if work.by_chirp else work.window_count):
         start, end = window * work.window, min((window + 1) * work.window, work.samples)
         nearer = farther = splat(0.0)
         for at in range(late + start, late + end, LANES):
@@ -114,18 +118,13 @@ def _carrier(work: Work, slot: int) -> tuple[Row, Row]:
 
 @inline
 def _to_windows(work: Work, real: Row, imag: Row, target: Row) -> None:
-    to_lanes(real, _windows(work), work.window, target)
-    to_lanes(imag, _windows(work), work.window, row_of(target, 1, work.sample_width))
-
-
-@inline
-def _windows(work: Work) -> int:
-    return (work.samples + work.window - 1) // work.window
+    to_lanes(real, work.window_count, work.window, target)
+    to_lanes(imag, work.window_count, work.window, row_of(target, 1, work.sample_width))
 
 
 @inline
 def _rates(work: Work, row: int) -> Row:
-    return row_of(work.window_rates, row, (_windows(work) + LANES - 1) & -LANES)
+    return row_of(work.window_rates, row, (work.window_count + LANES - 1) & -LANES)
 
 
 @inline
@@ -227,27 +226,17 @@ def _take_beat(work: Work, power: Row) -> tuple[float, float]:
 @outline
 def _sum_tracks(work: Work, slot: int, anchor: float, width: float, floor: float) -> None:
     """Near an anchor, an echo is a tone in each short window. Add the spectra along tracks."""
-    carrier, scale = _carrier(work, slot)[0], _scale(work)
-    for window in range(0, _windows(work), LANES):
-        signal, mixer = (
-            row_of(work.windows, window, work.window),
-            row_of(carrier, window, work.window),
-        )
-        to = window * (work.bins + REPEATED)
-        short_spectra(
-            work.transform, signal, mixer, work.sample_width, work.decimation, work.spectra, to
-        )
-    tracks, heights = (
-        min(math.ceil(work.tracks * width / work.anchor_spacing), work.tracks),
-        work.heights,
-    )
-    for at in range(0, work.tracks + 4 * LANES, LANES):
-        store(heights, at, 0.0)
-    for track in range(tracks):
-        singles(heights)[track] = scale * _follow(
-            work, slot, ((track + 0.5) / tracks - 0.5) * width
-        )
+    tracks = min(math.ceil(work.tracks * width / work.anchor_spacing), work.tracks)
+    heights, coarse = work.heights, MAX_COUNT / work.samples  # No track holds more than the beam.
+    for unit in (max(coarse, _LEAST_COUNTS), coarse):
+        top = _fill_heights(work, slot, width, tracks, unit)
+        if top < MAX_COUNT:
+            break
     noise = singles(work.carrier_used)[slot] / work.window
+    if not top / unit - noise > _raised(work, floor):
+        return
+    for track in range(tracks, tracks + 5 * LANES, LANES):
+        store(heights, track, 0.0)
     for _ in range(min(c.PEAKS_PER_CHIRP, 1 + tracks // c.TRACKS_PER_PEAK)):
         height, place = find_highest(heights, tracks)
         if not height - noise > _raised(work, floor):
@@ -256,38 +245,66 @@ def _sum_tracks(work: Work, slot: int, anchor: float, width: float, floor: float
             singles(heights)[beside] = 0
         offset = ((place + 0.5) / tracks - 0.5) * width
         _follow(work, slot, offset)
-        doppler = 0.0 if work.still else find_highest(work.track_sums, work.bins)[1] / work.bins
+        doppler = 0.0 if work.still else _highest_bin(work) / work.bins
         _offer(work, height - noise, anchor + offset, wrapped(doppler), floor)
 
 
-@stage
-def _follow(work: Work, slot: int, offset: float) -> float:
-    """Fill `work.track_sums` for one delay, by Doppler shift. Return the highest."""
-    spectra, shifts, bins, windows = work.spectra, singles(work.shifts), work.bins, _windows(work)
+@outline
+def _fill_heights(work: Work, slot: int, width: float, tracks: int, unit: float) -> int:
+    """With so many counts for the noise's power. Return the highest, in counts."""
+    carrier, scale = _carrier(work, slot)[0], unit * _scale(work)
+    for window in range(0, work.window_count, LANES):
+        signal = row_of(work.windows, window, work.window)
+        mixer = row_of(carrier, window, work.window)
+        spectra = row_of(work.spectra, window, (work.bins + REPEATED) >> 1)
+        short_spectra(
+            work.transform, signal, mixer, work.sample_width, work.decimation, scale, spectra
+        )
+    top, each = 0, 1 / unit
+    for track in range(tracks):
+        height = _follow(work, slot, ((track + 0.5) / tracks - 0.5) * width)
+        singles(work.heights)[track], top = height * each, max(top, height)
+    return top
+
+
+@inline
+def _follow(work: Work, slot: int, offset: float) -> int:
+    """Fill `work.track_sums` with counts for one delay, by Doppler shift. Return the highest."""
+    spectra, shifts, bins, windows = (
+        work.spectra,
+        singles(work.shifts),
+        work.bins,
+        work.window_count,
+    )
     sums, width = work.track_sums, work.bins + REPEATED
     for at in range(0, windows, LANES):
         rate = load(_rates(work, 2 * slot), at) + load(_rates(work, 2 * slot + 1), at) * offset
         store(work.shifts, at, (wrap(rate * (offset * work.decimation)) + 1.0) * bins + 0.5)
     if work.still:
-        height = 0.0
+        height = 0
         for window in range(windows):
-            height += singles(spectra)[window * width + (int(shifts[window]) & (bins - 1))]
+            height += int(counts(spectra)[window * width + (int(shifts[window]) & (bins - 1))])
         return height
     top = splat(0.0)
     for at in range(0, bins, _SUMMED):
-        a = b = d = e = splat(0.0)
+        low = high = splat(0.0)
         for window in range(windows):
-            shift = int(shifts[window]) + at
-            low = window * width + (shift & (bins - 1))
-            high = window * width + (shift + REPEATED & (bins - 1))
-            a, b = a + load(spectra, low), b + load(spectra, low + LANES)
-            d, e = d + load(spectra, high), e + load(spectra, high + LANES)
-        store(sums, at, a)
-        store(sums, at + LANES, b)
-        store(sums, at + 2 * LANES, d)
-        store(sums, at + 3 * LANES, e)
-        top = larger(top, larger(larger(a, b), larger(d, e)))
-    return np.float64(highest(top))
+            row, shift = spectra + 2 * window * width, int(shifts[window]) + at
+            low = add_counts(low, load(row + 2 * (shift & (bins - 1)), 0))
+            high = add_counts(high, load(row + 2 * (shift + REPEATED & (bins - 1)), 0))
+        store(sums, at >> 1, low)
+        store(sums, (at >> 1) + LANES, high)
+        top = larger_counts(top, larger_counts(low, high))
+    return int(highest_count(top))
+
+
+@outline
+def _highest_bin(work: Work) -> int:
+    best, highest = 0, 0
+    for at in range(work.bins):
+        if counts(work.track_sums)[at] > highest:
+            best, highest = at, int(counts(work.track_sums)[at])
+    return best
 
 
 @stage

@@ -85,7 +85,7 @@ _STATE = [
     # Of the aliases in hand: the highest score in spans of `alias_level`, and the least speed.
     *_fields("f8", "best_short_score slowest"),
     ("max_carriers", "i8"),  # Anchors in the gate whose phasors have room in `carriers`.
-    *_fields("i8", "levels pieces stride width sample_width max_segments"),
+    *_fields("i8", "window_count levels pieces stride width sample_width max_segments"),
     *_fields(("f8", _MAX_LEVELS), "lengths thresholds"),
     ("transform", TRANSFORM),
     ("candidates", _CANDIDATE, c.MAX_CANDIDATES + 1),
@@ -102,10 +102,9 @@ class Workspace:
         self, scales: Scales, spans: Spans, laser: Laser, kept: Floats, whitened: bool
     ) -> None:
         samples = math.ceil(scales.samples / TILE) * TILE + 5 * LANES
+        windows = math.ceil(scales.samples / scales.window)
         if not scales.by_chirp:
-            samples = max(
-                samples, padded(math.ceil(scales.samples / scales.window)) * scales.window
-            )
+            samples = max(samples, padded(windows) * scales.window)
         sizes = {
             "sample_width": samples,
             "width": padded(max(scales.samples // 2, spans.stride * len(spans.pieces))) + 9 * LANES,
@@ -117,6 +116,7 @@ class Workspace:
                 math.ceil((scales.far - scales.first) / scales.anchor_spacing) + 2,
                 0 if scales.reference_delay else _MAX_CARRIERS // samples,
             ),
+            "window_count": windows,
             "levels": len(spans.lengths),
             "pieces": len(spans.pieces) - 1,
             "stride": spans.stride,
@@ -158,7 +158,7 @@ class Workspace:
 
 def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Singles]:
     samples, width = sizes["sample_width"], sizes["width"]
-    windows = padded(math.ceil(scales.samples / scales.window))
+    windows = padded(sizes["window_count"])
     slots = sizes["max_carriers"] + 1
     counts = {
         "laser_phase laser_frequency laser_bend laser_stretch": padded(laser),
@@ -181,7 +181,7 @@ def _rows(scales: Scales, laser: int, sizes: dict[str, int]) -> dict[str, Single
         "carriers": 2 * samples * slots,
         "window_rates": 2 * windows * slots,
         "carrier_used": slots,
-        "spectra": 4 * scales.bins if scales.by_chirp else windows * (scales.bins + REPEATED),
+        "spectra": 4 * scales.bins if scales.by_chirp else windows * (scales.bins + REPEATED) // 2,
         "shifts": windows,
         "heights": padded(scales.tracks) + 5 * LANES,
         "track_sums": scales.bins + 4 * LANES,

@@ -51,7 +51,8 @@ def judge_by_gap(
     shift = max(range(-most, most + 1), key=lambda shift: gap.energy(delay, shift))
     if any(energy <= c.FILLED_SHARE * power * length for energy, length in gap.sides(delay, shift)):
         return None, False
-    own, shifts = gap.energy(delay, shift), range(-most - math.ceil(s.alias_step), most + 1)
+    own = gap.energy(delay, shift)
+    shifts = range(-most - math.ceil(min(s.alias_step, s.chirp)), most + 1)
     lead = own - max(gap.energy(delay + s.alias_step, shift) for shift in shifts)
     others = [other for other in contenders if abs(other - delay) * s.rate * s.chirp > 1]
     ahead = own - max((gap.energy(x, -round(beam.trigger)) for x in others), default=-math.inf)
