@@ -38,6 +38,7 @@ _ANCHORS_PER_CHIRP = 4  # Between two, the turns cost an echo at most an eighth 
 # Peaks of an empty beam that reach the search's floor between its grid points, and so are followed
 # up: with a transform for each chirp, and with tracks, which lose more of an echo.
 _NOISE_PEAKS, _NOISE_TRACKS = 1.0, 6.0
+_ALIAS_MARGIN = 0.75  # The right alias also joins the chirps in phase, which gains the rest.
 _ANCHOR_PHASE_NOISE = 0.3  # rad squared between two anchors: at most 0.65 dB.
 _ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
 # A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.
@@ -115,6 +116,8 @@ class Scales(NamedTuple):
     """In the fit of a weak echo."""
     search_floor: float
     """The search's peaks must have this much more energy than noise to be followed up."""
+    least_margin: float
+    """Once refined, they must have this share of the threshold to have their aliases tried."""
     search_level: int
     alias_level: int
     noise_level: int
@@ -244,6 +247,7 @@ def make_scales(sensor: Sensor, settings: EstimatorSettings) -> tuple[Scales, Sp
         line_level=max(level(line), 1),
         chirp_level=chirp_level,
         search_floor=0.0,
+        least_margin=_least_margin(by_chirp, (far - first) / chirp),
         max_echoes=settings.max_echoes,
     )
     floor = _search_floor(scales)
@@ -347,6 +351,11 @@ def _search_floor(scales: Scales) -> float:
     peaks = _NOISE_PEAKS if scales.by_chirp else _NOISE_TRACKS
     share = noise_share(freedom, sums, scales.window, beats, not scales.still, peaks)
     return max(share * freedom - sums, 0.0)
+
+
+def _least_margin(by_chirp: bool, gate: float) -> float:
+    """Aliases in a gate of this share of a chirp differ in no more of it, at worst out of phase."""
+    return max(c.FOLLOW_UP_MARGIN, _ALIAS_MARGIN * (1 - 2 * gate) * by_chirp)
 
 
 def _thresholds(scales: Scales, spans: Spans, false_alarm_rate: float) -> Floats:

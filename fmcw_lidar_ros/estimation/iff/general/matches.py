@@ -66,7 +66,7 @@ def _follow_up(work: Work, floor: float) -> None:
             climb(work, match, match.delay, match.doppler, work.search_level)
         # A wrong alias may spoil a match whose beats are right.
         is_high = work.by_chirp and candidate.height > work.thresholds[work.chirp_level]
-        is_near_threshold = is_high or margin(work, match, 0.0) >= c.FOLLOW_UP_MARGIN
+        is_near_threshold = is_high or margin(work, match, 0.0) >= work.least_margin
         if is_near_threshold and excess_of(match, work.line_level) >= floor:
             match.ripple = span_ripple(work, work.line_level) if work.far < work.last else 0.0
             is_plain = work.by_chirp and work.turns and not work.echo_count

@@ -38,7 +38,7 @@ def _follow_up(
             if not s.by_chirp and c.FOLLOW_UP_MARGIN <= margin(beam, match) < c.SAFE_MARGIN:
                 match = refine(beam, match.delay, match.doppler, s.search_level)
             is_high = s.by_chirp and height > beam.spans.thresholds[s.chirp_level]
-            is_near_threshold = is_high or margin(beam, match) >= c.FOLLOW_UP_MARGIN
+            is_near_threshold = is_high or margin(beam, match) >= s.least_margin
             if is_near_threshold and excess_of(match, s.line_level) >= floor:
                 matches.append(match)
     return matches
