@@ -74,8 +74,9 @@ def _correct_trigger(work: Work, match: Record, level: int) -> int:
     climb(work, match, delay, doppler, work.line_level)
     level = _score_aliases(work, match)
     best = work.aliases[max(best_alias(work, False, False), 0)]
-    # With another trigger, the fast reading of real beats can pass for the slow one.
-    is_likely = best.slowest >= work.real or signed(work, best.delay) > work.alias_step
+    # With another trigger, real beats also fit their fast reading, or one just past an FFT's reach.
+    is_far = signed(work, best.delay) > work.alias_step + c.MAX_TRIGGER
+    is_likely = not work.real or is_far or _is_plain(work, best)
     is_better = work.alias_count and is_likely and best.score > score + c.TRIGGER_GAIN
     if is_better and not misfits_turns(work, best):
         return level

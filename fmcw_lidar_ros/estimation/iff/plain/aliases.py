@@ -75,8 +75,9 @@ def _correct_trigger(beam: Beam, match: Match, tried: list[Alias]) -> tuple[Matc
     moved = refine(beam, delay, best.doppler, s.line_level)
     again = _try_aliases(beam, moved)
     new = max(again, default=best)
-    # With another trigger, the fast reading of real beats can pass for the slow one.
-    is_likely = new.slowest >= s.real or beam.signed(new.delay) > s.alias_step
+    # With another trigger, real beats also fit their fast reading, or one just past an FFT's reach.
+    is_far = beam.signed(new.delay) > s.alias_step + c.MAX_TRIGGER
+    is_likely = not s.real or is_far or _is_plain(beam, new)
     is_better = is_likely and new.score > best.score + c.TRIGGER_GAIN
     if is_better and not misfits_turns(beam, new.delay, new.doppler):
         return moved, again
