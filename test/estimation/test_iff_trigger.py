@@ -16,6 +16,7 @@ from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings
 from fmcw_lidar_ros.estimation.samples import as_pairs
 from fmcw_lidar_ros.sensor.sensor import to_range
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 
 pytestmark = pytest.mark.filterwarnings("ignore:many echoes are ambiguous")
 
@@ -83,6 +84,12 @@ def test_the_kernel_allows_for_it_as_plain_numpy_does(sensor, late, distance, tr
             distance, abs=0.4
         )
         assert delay == pytest.approx(plain.delay, abs=0.3 * plain.delay_std)
+
+
+def test_a_bend_does_not_pass_for_a_trigger(rng):
+    distance, velocity = rng.uniform((30, -30), (115, 30), (1500, 2)).T
+    iq = synthesize_channels(nonlinear_laser(REAL, 0.01), distance, velocity, 30, rng)[0]
+    assert np.mean(np.abs(Estimator(REAL).estimate(iq).range - distance) > 15) <= 0.008
 
 
 def test_one_beams_trigger_does_not_reach_the_next(rng):

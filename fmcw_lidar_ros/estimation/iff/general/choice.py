@@ -19,6 +19,7 @@ from fmcw_lidar_ros.estimation.iff.general.detection import chirp_energies
 from fmcw_lidar_ros.estimation.iff.general.gap import judge_by_gap
 from fmcw_lidar_ros.estimation.iff.general.spans import best_level, climb, measure, measure_echo
 from fmcw_lidar_ros.estimation.iff.general.trigger import measure_trigger, misfits_turns
+from fmcw_lidar_ros.estimation.iff.general.turns import is_spread
 from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 
 
@@ -79,7 +80,9 @@ def _correct_trigger(work: Work, match: Record, level: int) -> int:
     is_likely = not work.real or is_far or _is_plain(work, best)
     is_better = work.alias_count and is_likely and best.score > score + c.TRIGGER_GAIN
     if is_better and not misfits_turns(work, best):
-        return level
+        measure_echo(work, work.matches[w.TRIAL], best.delay, best.doppler)
+        if not is_spread(work, work.matches[w.TRIAL]):  # A bend can pass for a trigger too.
+            return level
     work.trigger, work.dechirped_delay = 0.0, math.nan
     match.delay, match.doppler = first
     measure_echo(work, match, match.delay, match.doppler)

@@ -29,7 +29,7 @@ def settle_by_turns(work: Work, match: Record) -> bool:
     reach = _reach(work)
     if power * reach * work.turns < c.FILLED_ENERGY * noise_of(match, work.line_level):
         return False
-    if work.real and _is_spread(work, match):
+    if work.real and is_spread(work, match):
         return False
     origin = signed(work, match.delay)
     for sign in range(sign_count(work)):
@@ -61,7 +61,7 @@ def _reach(work: Work) -> float:
 
 
 @inline
-def _is_spread(work: Work, match: Record) -> bool:
+def is_spread(work: Work, match: Record) -> bool:
     """A bend spreads an echo beyond its line, and a wrong alias may then fill its turns too."""
     return excess_of(match, work.line_level) < c.LINE_SHARE * excess_of(match, work.noise_level)
 
@@ -82,7 +82,7 @@ def _move(work: Work, delay: float, doppler: float) -> bool:
     """The wrong alias understated the echo's power, so the turns are tested again."""
     moved = work.matches[w.TRIAL]
     climb(work, moved, delay, doppler, work.search_level)
-    if _is_spread(work, moved) or _side_of_echo(work, moved, signed(work, moved.delay)) != _FILLED:
+    if is_spread(work, moved) or _side_of_echo(work, moved, signed(work, moved.delay)) != _FILLED:
         return False
     work.matches[w.CHOSEN] = moved
     return True

@@ -16,7 +16,13 @@ from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.plain.beam import Beam, Match
 from fmcw_lidar_ros.estimation.iff.plain.detection import chirp_energies
 from fmcw_lidar_ros.estimation.iff.plain.gap import judge_by_gap
-from fmcw_lidar_ros.estimation.iff.plain.spans import best_level, measure, refine, score_of
+from fmcw_lidar_ros.estimation.iff.plain.spans import (
+    best_level,
+    excess_of,
+    measure,
+    refine,
+    score_of,
+)
 from fmcw_lidar_ros.estimation.iff.plain.trigger import measure_trigger, misfits_turns
 from fmcw_lidar_ros.estimation.phases import wrap
 
@@ -79,7 +85,10 @@ def _correct_trigger(beam: Beam, match: Match, tried: list[Alias]) -> tuple[Matc
     is_far = beam.signed(new.delay) > s.alias_step + c.MAX_TRIGGER
     is_likely = not s.real or is_far or _is_plain(beam, new)
     is_better = is_likely and new.score > best.score + c.TRIGGER_GAIN
-    if is_better and not misfits_turns(beam, new.delay, new.doppler):
+    # A bend can pass for a trigger too, but spreads the echo beyond its line.
+    echo = measure(beam, new.delay, new.doppler)
+    is_line = excess_of(echo, s.line_level) >= c.LINE_SHARE * excess_of(echo, s.noise_level)
+    if is_better and is_line and not misfits_turns(beam, new.delay, new.doppler):
         return moved, again
     beam.trigger = 0.0
     return match, tried
