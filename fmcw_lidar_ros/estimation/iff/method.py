@@ -82,8 +82,8 @@ def _adopt(fit: Fit, again: Fit, which: NDArray[np.intp], better: NDArray[np.boo
     fit.status[which, 1:] = again.status[:, 1:]
     rows = np.flatnonzero(better)
     beams = which[rows]
-    for old, new in zip(fit, again, strict=True):
-        old[beams] = new.take(rows, axis=0)
+    for name in Fit._fields:
+        getattr(fit, name)[beams] = getattr(again, name).take(rows, axis=0)
 
 
 def _with_room(first: Fit, echoes: int) -> Fit:
