@@ -63,7 +63,7 @@ def solve(work: Work, count: int, delay: float) -> tuple[float, float, float, fl
         lanes[trial] = lanes[trial + LANES // 2] = amount * (trial > 0)
         amount *= c.DRIFT_STEP
     trigger_variance = (c.TRIGGER_TURN * max(work.turns, 1.0) / max(beat, 1e-6)) ** 2
-    _fit_models(work, count - 1, band, trigger_variance, freedom)
+    _fit_models(work, count - 1, band, abs(delay), trigger_variance, freedom)
 
     # The stated noise holds unless the residuals contradict it beyond doubt.
     plain, best = lanes[_LIKELIHOOD * LANES], highest(load(work.models, _LIKELIHOOD * LANES))
@@ -152,12 +152,17 @@ def _step_covariance(work: Work, step: int, ahead: int) -> float:
 
 
 @outline
-def _fit_models(work: Work, steps: int, band: int, trigger_variance: float, freedom: float) -> None:
+def _fit_models(
+    work: Work, steps: int, band: int, lag: float, trigger_variance: float, freedom: float
+) -> None:
     """Fill `work.models`, by a banded LDL factor."""
     factor, drift, size, exponent = work.factor, load(work.models, 0), splat(1.0), splat(0.0)
     aa = ab = at = ay = bb = bt = by = tt = ty = yy = splat(0.0)
     for step in range(steps):
-        row = _factor_row(work, step, band, min(band, steps - step), drift)
+        # Until the delay has passed, a step shares noise with the one before it only.
+        passed = singles(_column(work, w.HIGH))[step + 1] - singles(_column(work, w.LOW))[0]
+        depth = min(step + 1, band if passed > lag else 2)
+        row = _factor_row(work, step, band, min(band, steps - step), depth, drift)
         pivot = larger(load(factor, row + _BAND), 1e-6 * _step_covariance(work, step, 0) + 1e-30)
         size, twos = split_exponent(size * pivot)
         exponent, inverse = exponent + twos, 1.0 / pivot
@@ -199,7 +204,7 @@ def _fit_models(work: Work, steps: int, band: int, trigger_variance: float, free
 
 
 @inline
-def _factor_row(work: Work, step: int, band: int, reach: int, drift: Vector) -> int:
+def _factor_row(work: Work, step: int, band: int, reach: int, depth: int, drift: Vector) -> int:
     """Fill a step's row: its covariances and columns, less what the earlier steps explain."""
     width, joined = _BAND + (band + _GROUP) * LANES, singles(_column(work, w.JOINED))[step]
     factor, row = work.factor, step * width
@@ -216,8 +221,8 @@ def _factor_row(work: Work, step: int, band: int, reach: int, drift: Vector) -> 
             shared = _length(work, step + 1)
             a += drift * ((_length(work, step) + shared) / 3) + _UNRELATED * (1 - joined)
             b += drift * (shared / 6)
-        depth, at = min(band - ahead, step + 1), _BAND + ahead * LANES
-        _eliminate(factor, row, width, depth, at, LANES, (a, b, d, e))
+        at = _BAND + ahead * LANES
+        _eliminate(factor, row, width, min(band - ahead, depth), at, LANES, (a, b, d, e))
     for ahead in range(band, band + _GROUP):
         store(factor, row + _BAND + ahead * LANES, 0.0)
     columns = (
@@ -226,7 +231,7 @@ def _factor_row(work: Work, step: int, band: int, reach: int, drift: Vector) -> 
         splat(singles(_column(work, w.STEP_BEAT))[step] * joined),
         splat(singles(_column(work, w.STEP_PHASE))[step] * joined),
     )
-    _eliminate(factor, row, width, min(band, step + 1), 0, 0, columns)
+    _eliminate(factor, row, width, depth, 0, 0, columns)
     return row
 
 
