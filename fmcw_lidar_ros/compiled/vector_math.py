@@ -113,11 +113,11 @@ def sum_blocks(values: Row, sums: Row, count: int, block: int) -> None:
             if each == 16:
                 a, b = _quarters(source, 16 * at), _quarters(source, 16 * at + 4 * LANES)
                 early = even_quads(a, b) + odd_quads(a, b)
-                a, b = (
-                    _quarters(source, 16 * at + 8 * LANES),
-                    _quarters(source, 16 * at + 12 * LANES),
-                )
-                late = even_quads(a, b) + odd_quads(a, b)
+                late = splat(0.0)
+                if count - at > LANES // 2:
+                    a = _quarters(source, 16 * at + 8 * LANES)
+                    b = _quarters(source, 16 * at + 12 * LANES)
+                    late = even_quads(a, b) + odd_quads(a, b)
                 store(sums, at, even_quads(early, late) + odd_quads(early, late))
             elif each == 4:
                 a, b = load_quads(source, 4 * at, 16), load_quads(source, 4 * at + 4, 16)

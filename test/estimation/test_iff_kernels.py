@@ -11,7 +11,14 @@ from fmcw_lidar_ros.estimation.iff.shortcut.beams import PRIORITY, Queue, fit_be
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import make_plan, workspace_for
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, sweep_of, to_delay, to_doppler
+from fmcw_lidar_ros.sensor.sensor import (
+    beat_phase,
+    kept_samples,
+    sample_times,
+    sweep_of,
+    to_delay,
+    to_doppler,
+)
 
 
 def run(sensor, beam):
@@ -45,6 +52,15 @@ def test_conditioning_fits_a_circle_without_the_wild_samples():
     assert not conditioned[[5, 812]].any()
     expected = centred / np.sqrt(np.mean(np.abs(centred) ** 2))
     np.testing.assert_allclose(np.delete(conditioned, [5, 812]), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("trigger_delay", [0.0, 3e-7])
+def test_conditioning_zeroes_the_blanked_samples_and_the_padding(trigger_delay):
+    sensor = Sensor(sample_rate=203.25e6, blanking_time=1e-7, trigger_delay=trigger_delay)
+    beam = Echoes(sensor, 50, 500, 30, count=1).iq[0] + (90 - 40j)
+    _, work, conditioned = run(sensor, beam)
+    np.testing.assert_array_equal(conditioned != 0, kept_samples(sensor, len(beam)))
+    assert not work.real[len(beam) :].any()
 
 
 @pytest.mark.parametrize("sweep", SWEEPS)

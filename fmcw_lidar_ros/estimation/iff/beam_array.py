@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.compiled.simd import LANES, Row, Singles, load, load_pairs, prefetch, store
 
+# Cache lines that a CPU fetches at once. After a few such parts, it reads ahead by itself.
+_PART = 18
 _NO_SAMPLES: list[Any] = [np.frombuffer(b"", kind) for kind in (np.int16, np.float32, np.float64)]
 
 
@@ -37,21 +39,25 @@ def beam_array(beams: NDArray[Any]) -> BeamArray:
 
 
 @inline
-def unpack_pairs(
-    source: BeamArray, index: int, following: int, count: int, real: Row, imag: Row
-) -> None:
-    """Split one beam's interleaved I and Q, and prefetch the following beam."""
-    ahead = (following - index) * source.stride
+def prefetch_part(source: BeamArray, index: int, part: int) -> None:
+    """Ask for a part of a beam's start. The CPU would wait if it were asked for all at once."""
+    for line in range(part * _PART, (part + 1) * _PART):
+        if len(source.integers):
+            prefetch(source.integers, index * source.stride + 2 * LANES * line)
+        elif len(source.singles):
+            prefetch(source.singles, index * source.stride + LANES * line)
+
+
+@inline
+def unpack_pairs(source: BeamArray, index: int, count: int, real: Row, imag: Row) -> None:
+    """Split one beam's interleaved I and Q."""
     for at in range(0, count, LANES):
         inside = min(at, count - LANES)  # The last vector overlaps rather than overruns.
         pair = index * source.stride + 2 * inside
         if len(source.integers):
             x, y = load_pairs(source.integers, pair)
-            prefetch(source.integers, pair + ahead)
         elif len(source.singles):
             x, y = load_pairs(source.singles, pair)
-            prefetch(source.singles, pair + ahead)
-            prefetch(source.singles, pair + ahead + LANES)
         else:
             x, y = load_pairs(source.doubles, pair)
         store(real, inside, x)

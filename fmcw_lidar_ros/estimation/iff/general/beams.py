@@ -6,7 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import lean_kernel, outline
-from fmcw_lidar_ros.estimation.iff.beam_array import BeamArray, unpack_pairs, unpack_real
+from fmcw_lidar_ros.estimation.iff.beam_array import (
+    BeamArray,
+    prefetch_part,
+    unpack_pairs,
+    unpack_real,
+)
 from fmcw_lidar_ros.estimation.iff.general.cleaning import clean
 from fmcw_lidar_ros.estimation.iff.general.extraction import choose_echo, subtract_closer, take_echo
 from fmcw_lidar_ros.estimation.iff.general.fit import fit_echoes
@@ -42,12 +47,15 @@ def estimate_beams(
     work = record[0]
     for place in range(len(which)):
         index, following = which[place], which[min(place + 1, len(which) - 1)]
+        prefetch_part(source, following, 0)
         if work.real:
             unpack_real(source, index, work.samples, work.real_part)
         else:
-            unpack_pairs(source, index, following, work.samples, work.real_part, work.imag_part)
+            unpack_pairs(source, index, work.samples, work.real_part, work.imag_part)
+        prefetch_part(source, following, 1)
         work.mirrored, work.hint = mirrored[place], hints[place]
         work.echo_count = work.retries = work.is_lone = 0
         work.trigger = 0.0
         estimate_beam(work)
+        prefetch_part(source, following, 2)
         report(work, results[place])

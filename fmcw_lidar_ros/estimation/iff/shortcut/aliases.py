@@ -48,7 +48,8 @@ def _leaves_signal(plan: Plan, work: Workspace, least: float) -> bool:
     for block in range(blocks if total(faint) else 0):
         energy, power, used = work.sum_real[block] ** 2 + work.sum_imag[block] ** 2, 0.0, 0.0
         for at in range(block * length, (block + 1) * length if energy < least else 0):
-            power, used = power + work.real[at] ** 2 + work.imag[at] ** 2, used + plan.kept[at]
+            power += work.real[at] ** 2 + work.imag[at] ** 2
+            used += plan.kept.weights[at]
         if energy * length**2 < least * power * used:
             return True
     return False

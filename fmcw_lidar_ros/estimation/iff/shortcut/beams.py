@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.intrinsics import fetch_add
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 from fmcw_lidar_ros.compiled.simd import LANES, address, load, store
-from fmcw_lidar_ros.estimation.iff.beam_array import BeamArray, unpack_pairs
+from fmcw_lidar_ros.estimation.iff.beam_array import BeamArray, prefetch_part, unpack_pairs
 from fmcw_lidar_ros.estimation.iff.shortcut.aliases import is_next_alias, may_be_alias
 from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import LEAST_SHARE, condition
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import dechirp
@@ -56,31 +56,34 @@ def fit_beams(
     source: BeamArray, queue: Queue, plan: Plan, work: Workspace, results: Floats
 ) -> bool:
     """Fit each beam that one strong echo fills, and leave the others open. True if more wait."""
-    count, beams = plan.geometry.samples, results.shape[1]
+    beams = results.shape[1]
     for _ in range(queue.draws):
         start = fetch_add(queue.drawn, queue.batch)
         for index in range(start, min(start + queue.batch, beams)):
             results[PRIORITY, index] = _share_of_weak_start(source, index, plan, work)
             results[STATUS, index] = Status.SKIPPED.value
             if not results[PRIORITY, index]:
-                unpack_pairs(source, index, index + 1, count, work.real, work.imag)
-                _fit_beam(plan, work, results, index)
+                _fit_beam(source, index, plan, work, results)
         if start + queue.batch >= beams:
             return False
     return True
 
 
 @inline
-def _fit_beam(plan: Plan, work: Workspace, results: Floats, index: int) -> None:
+def _fit_beam(source: BeamArray, index: int, plan: Plan, work: Workspace, results: Floats) -> None:
     real, imag, count = work.real, work.imag, plan.geometry.samples
+    unpack_pairs(source, index, count, real, imag)
+    prefetch_part(source, index + 1, 0)
     usable = not plan.waveforms.number or project_out(
-        plan.waveforms, real, imag, plan.kept, work.factors, count
+        plan.waveforms, real, imag, plan.kept.weights, work.factors, count
     )
     beam = condition(real, imag, plan.kept, work.keep, count, plan.gives_hints)
     if not (usable and beam.used):
         results[STATUS, index] = Status.UNUSABLE.value
         return
+    prefetch_part(source, index + 1, 1)
     results[PRIORITY, index], guess = find_strong(plan, work, beam)
+    prefetch_part(source, index + 1, 2)
     results[HINT, index] = guess.delay
     if guess.snr > 0:
         _fit(plan, work, guess, results, index)
@@ -93,7 +96,7 @@ def _share_of_weak_start(source: BeamArray, index: int, plan: Plan, work: Worksp
     if plan.geometry.samples < _LONG_BEAM or plan.gives_hints or plan.waveforms.number:
         return 0.0
     count = min(_START, plan.geometry.samples)
-    unpack_pairs(source, index, index + 1, count, work.real, work.imag)
+    unpack_pairs(source, index, count, work.real, work.imag)
     start = condition(work.real, work.imag, plan.kept, work.keep, count, plan.gives_hints)
     share = steady_share(start)
     return share if start.used and share < LEAST_SHARE else 0.0

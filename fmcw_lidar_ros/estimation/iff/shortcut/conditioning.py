@@ -9,6 +9,7 @@ from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Singles,
+    Vector,
     absolute,
     highest,
     larger,
@@ -30,6 +31,13 @@ _MAX_KURTOSIS = 8.0  # Four times that of noise.
 LEAST_SHARE = 0.55
 
 
+class Mask(NamedTuple):
+    weights: Singles
+    """1 for each sample in use."""
+    start: int
+    """All vectors before this sample are in use, so their weights need not be read."""
+
+
 class Beam(NamedTuple):
     """What is known of a conditioned beam, whose samples have a mean power of about 1."""
 
@@ -44,7 +52,7 @@ class Beam(NamedTuple):
 
 @routine
 def condition(
-    real: Singles, imag: Singles, kept: Singles, keep: Singles, count: int, is_needed: bool
+    real: Singles, imag: Singles, kept: Mask, keep: Singles, count: int, is_needed: bool
 ) -> Beam:
     """Centre and scale a beam in place, and zero its blanked and wild samples.
 
@@ -65,8 +73,8 @@ def condition(
             break
         for at in range(0, count, LANES):
             x, y = (load(real, at) - mean_x) * scale, (load(imag, at) - mean_y) * scale
-            store(keep, at, load(mask, at) * (x * x + y * y < wild))
-        mask = keep
+            store(keep, at, load(mask.weights, at) * (x * x + y * y < wild))
+        mask = Mask(keep, 0)
 
     # An echo lies on a circle about the offset. Its mean does not, if its beat is near zero.
     area = xx * yy - xy * xy
@@ -91,11 +99,18 @@ def condition(
 
 
 @inline
-def _locate(real: Singles, imag: Singles, mask: Singles, count: int) -> tuple[float, ...]:
+def _masked(x: Vector, y: Vector, mask: Mask, at: int) -> tuple[Vector, Vector, Vector]:
+    if at < mask.start:
+        return x, y, splat(1.0)
+    keep = load(mask.weights, at)
+    return x * keep, y * keep, keep
+
+
+@inline
+def _locate(real: Singles, imag: Singles, mask: Mask, count: int) -> tuple[float, ...]:
     used = sum_x = sum_y = extent = splat(0.0)
     for at in range(0, count, LANES):
-        keep = load(mask, at)
-        x, y = load(real, at) * keep, load(imag, at) * keep
+        x, y, keep = _masked(load(real, at), load(imag, at), mask, at)
         used, sum_x, sum_y = used + keep, sum_x + x, sum_y + y
         extent = larger(extent, absolute(x) + absolute(y))
     number = np.float64(total(used))
@@ -106,7 +121,7 @@ def _locate(real: Singles, imag: Singles, mask: Singles, count: int) -> tuple[fl
 def _moments(
     real: Singles,
     imag: Singles,
-    mask: Singles,
+    mask: Mask,
     count: int,
     mean_x: float,
     mean_y: float,
@@ -115,8 +130,8 @@ def _moments(
 ) -> tuple[float, ...]:
     xx = yy = xy = xp = yp = pp = peak = splat(0.0)
     for at in range(0, count, LANES):
-        gain = load(mask, at) * scale
-        x, y = (load(real, at) - mean_x) * gain, (load(imag, at) - mean_y) * gain
+        x, y = load(real, at) * scale - mean_x * scale, load(imag, at) * scale - mean_y * scale
+        x, y, _ = _masked(x, y, mask, at)
         p = x * x + y * y
         xx, yy, xy = xx + x * x, yy + y * y, xy + x * y
         xp, yp, pp, peak = xp + x * p, yp + y * p, pp + p * p, larger(peak, p)
@@ -136,7 +151,7 @@ def _moments(
 def _centre(
     real: Singles,
     imag: Singles,
-    mask: Singles,
+    mask: Mask,
     count: int,
     centre_x: float,
     centre_y: float,
@@ -144,9 +159,8 @@ def _centre(
 ) -> tuple[float, float]:
     excess = squares = splat(0.0)
     for at in range(0, count, LANES):
-        keep = load(mask, at)
-        gain = keep * scale
-        x, y = (load(real, at) - centre_x) * gain, (load(imag, at) - centre_y) * gain
+        x, y = load(real, at) * scale - centre_x * scale, load(imag, at) * scale - centre_y * scale
+        x, y, keep = _masked(x, y, mask, at)
         store(real, at, x)
         store(imag, at, y)
         above = x * x + (y * y - keep)

@@ -17,12 +17,12 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import derotate, wrap, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import cos_sin, derotate, wrap
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, sent_phase
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import PIECE, Workspace, sum_products
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 
-# Frequencies are rounded to this step, so that float32 adds up their phase exactly.
+# Frequencies are rounded to this step, so that float32 adds up their phase over a piece exactly.
 _FREQUENCY_STEP = 2.0**-18
 
 
@@ -79,18 +79,16 @@ def dechirp(
     doppler = np.rint((doppler - np.rint(doppler)) / _FREQUENCY_STEP) * _FREQUENCY_STEP
     whole = math.floor(delay)
     part, late = splat(delay - whole), laser.origin - whole
-    ramp, start, advance = wrap(lane_index() * doppler), 0.0, LANES * doppler
+    advance = splat(LANES * doppler - np.rint(LANES * doppler))
     for first in range(0, geometry.samples, PIECE):
         count = min(PIECE, geometry.samples - first)
         now, then = laser.origin + first, late + first
+        ramp = wrap(lane_index() * doppler + (first * doppler - np.rint(first * doppler)))
         for at in range(0, count, LANES):
             midway = load(laser.frequency, then + at) - part * load(laser.curvature, then + at)
             sent = load(laser.phase, now + at) - load(laser.phase, then + at)
-            store(work.phase, at, wrap(part * midway + (sent + ramp + (start - np.rint(start)))))
-            start += advance
-        # A loop of its own: in one, each step would wait for too long a chain of others.
-        for at in range(0, count, LANES):
-            cos, sin = wrapped_cos_sin(load(work.phase, at))
+            cos, sin = cos_sin(part * midway + sent + ramp)
+            ramp += advance
             x, y = derotate(load(work.real, first + at), load(work.imag, first + at), cos, sin)
             store(work.product_real, at, x)
             store(work.product_imag, at, y)

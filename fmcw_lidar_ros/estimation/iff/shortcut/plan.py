@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.compiled.simd import Singles, aligned, padded
+from fmcw_lidar_ros.compiled.simd import LANES, aligned, padded
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Mask
 from fmcw_lidar_ros.estimation.iff.shortcut.correlation import Template, make_template
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import Laser, make_laser
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, geometry_of
@@ -23,8 +24,8 @@ _TURN_BLOCKS, _TURN_SHARE = 3, 0.02  # Blocks that the turns may weaken: in a pe
 
 class Plan(NamedTuple):
     geometry: Geometry
-    kept: Singles
-    """1 for each sample that blanking leaves."""
+    kept: Mask
+    """The samples that blanking leaves."""
     faint_blocks: float
     """How many blocks blanking and the turning points may weaken."""
     template: Template
@@ -56,7 +57,7 @@ def make_plan(
     rate, moving = _FALSE_ALARM_SHARE * settings.false_alarm_rate, not geometry.distance_only
     return Plan(
         geometry,
-        kept,
+        Mask(kept, int(np.append(kept, 0).argmin()) // LANES * LANES),
         faint,
         make_template(sensor, geometry),
         make_laser(sensor, geometry),

@@ -16,10 +16,9 @@ class Workspace(NamedTuple):
     """The beam, centred and scaled, then zeros."""
     keep: Singles
     """1 for each sample in use."""
-    phase: Singles
     product_real: Singles
     product_imag: Singles
-    """Of neighbouring samples, or of the beam and the opposite of that phase, in one piece."""
+    """Of neighbouring samples, or of the beam and the opposite of an echo's phase, in one piece."""
     sum_real: Singles
     sum_imag: Singles
     """Their block sums."""
@@ -40,7 +39,7 @@ class Workspace(NamedTuple):
 
 
 def make_workspace(samples: int, delays: int) -> Workspace:
-    per_sample = [aligned(padded(samples) + 2 * TILE) for _ in range(15)]
+    per_sample = [aligned(padded(samples) + 2 * TILE) for _ in range(14)]
     per_delay = [aligned(padded(delays) + 5 * LANES) for _ in range(3)]
     return Workspace._make([*per_sample, *per_delay])
 
