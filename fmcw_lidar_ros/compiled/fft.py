@@ -97,16 +97,14 @@ def short_spectra(
     else:
         _first_butterflies(transform, signal, carrier, imag, decimation)
     size = _butterflies(data, bins, transform.twiddles, 4)
-    for row in range(0, bins, 4):
-        a, b, c, d, e, f, g, h = _last_sums(data, row, size)
-        at = int(singles(transform.places)[row]) * LANES
-        store(powers, at, a * a + b * b)
-        store(powers, at + 2 * quarter * LANES, c * c + d * d)
-        store(powers, at + quarter * LANES, e * e + f * f)
-        store(powers, at + 3 * quarter * LANES, g * g + h * h)
-    for at in range(0, bins * LANES, PAIR):
-        even, odd = load(powers, at) * scale + 0.5, load(powers, at + LANES) * scale + 0.5
-        store(powers, at >> 1, to_counts(even, odd))
+    places, gain, apart = singles(transform.places), splat(scale), quarter * LANES >> 1
+    for row in range(0, bins >> 1, 4):  # The even bins. The odd ones are half the rows further on.
+        even, odd = _powers(data, row, size, gain), _powers(data, row + (bins >> 1), size, gain)
+        at = int(places[row]) * LANES >> 1
+        store(powers, at, to_counts(even[0], odd[0]))
+        store(powers, at + 2 * apart, to_counts(even[1], odd[1]))
+        store(powers, at + apart, to_counts(even[2], odd[2]))
+        store(powers, at + 3 * apart, to_counts(even[3], odd[3]))
     for at in range(0, bins >> 1, LANES):
         _transpose(powers, at * LANES, LANES, spectra, at, width)
     for first in range(0, LANES * width, width):
@@ -141,20 +139,30 @@ def add_spectrum(transform: Transform, length: int, scale: float, power: Row, fi
     store(spectrum, bins, load(spectrum, 0))
     store(spectrum, imag + bins, load(spectrum, imag))
     shared = wrapped_cos_sin(splat(length / (2 * bins)))[1] * (bins / (math.pi * length))
-    gain, top = (
-        0.5 * scale / (1.0 + shared),
-        splat(0.0),
-    )  # The noise of two neighbours has that in common.
+    # The noise of two neighbours has that in common.
+    whole, half, top = splat(scale), 0.5 * scale / (1.0 + shared), splat(0.0)
     for at in range(0, bins, LANES):
         x, y = load(spectrum, at), load(spectrum, imag + at)
         u, v = load(spectrum, at + 1) - x, load(spectrum, imag + at + 1) - y
-        on, between = (x * x + y * y) * scale, (u * u + v * v) * gain
+        on, between = (x * x + y * y) * whole, (u * u + v * v) * half
         if not first:
             on, between = on + load(power, at), between + load(power, bins + at)
         store(power, at, on)
         store(power, bins + at, between)
         top = larger(larger(on, between), top)
     return np.float64(highest(top))
+
+
+@inline
+def _powers(data: Row, row: int, size: int, gain: Vector) -> tuple[Vector, ...]:
+    """Of the last pass on four rows, with half a count for rounding."""
+    a, b, c, d, e, f, g, h = _last_sums(data, row, size)
+    return (
+        (a * a + b * b) * gain + 0.5,
+        (c * c + d * d) * gain + 0.5,
+        (e * e + f * f) * gain + 0.5,
+        (g * g + h * h) * gain + 0.5,
+    )
 
 
 @inline

@@ -248,6 +248,11 @@ def _to_counts(builder: Any, even: Any, odd: Any) -> Any:
     return builder.bitcast(builder.or_(low, builder.shl(high, _INTEGERS([16] * LANES))), _FLOATS)
 
 
+def _to_integers(builder: Any, vector: Any) -> Any:
+    nearest = _call(builder, "llvm.rint.v16f32", _FLOATS, vector)
+    return builder.bitcast(builder.fptosi(nearest, _INTEGERS), _FLOATS)
+
+
 def _on_counts(name: str) -> Any:
     def emit(builder: Any, *vectors: Any) -> Any:
         counts = (builder.bitcast(vector, _COUNTS) for vector in vectors)
@@ -291,6 +296,8 @@ highest = _reduction(_larger)
 zip_low, zip_high = _within_quads(0, 4, 1, 5), _within_quads(2, 6, 3, 7)
 join_low, join_high = _within_quads(0, 1, 4, 5), _within_quads(2, 3, 6, 7)
 split_exponent = _unary(_split_exponent, types.UniTuple(_VECTOR, 2))  # to 1..2, and a power of 2
+to_integers = _unary(_to_integers)  # The nearest, only to be stored and read as `integers`.
+integers = _pointer_to(types.int32)
 # A vector may also carry 32 counts of 16 bits, for sums that memory bounds. They stop at MAX_COUNT.
 to_counts = _binary(_to_counts)  # (even, odd): interleaved, and rounded down
 add_counts, larger_counts = _on_counts("uadd.sat"), _on_counts("umax")

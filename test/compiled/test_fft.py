@@ -70,6 +70,18 @@ def test_a_signal_fits_its_transform_and_fills_most_of_it():
 
 
 @numba.njit
+def round_lanes(values):
+    simd.store(values, 0, simd.to_integers(simd.load(values, 0)))
+    return [simd.integers(address(values))[lane] for lane in range(16)]
+
+
+def test_a_vector_is_rounded_to_integers(rng):
+    values = aligned(16, rng.uniform(-2000, 2000, 16))
+    expected = np.rint(values).tolist()
+    assert round_lanes(values) == expected
+
+
+@numba.njit
 def sum_counts(values, sums):
     first = simd.to_counts(simd.load(values, 0), simd.load(values, 16))
     second = simd.to_counts(simd.load(values, 32), simd.load(values, 48))

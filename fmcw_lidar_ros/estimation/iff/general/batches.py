@@ -62,7 +62,7 @@ class General:
         self._kept = kept_samples(sensor, self._scales.samples)
         self._laser = nominal_laser(sensor, self._scales, self._kept)
         self._idle: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
-        self._named: set[int] = {Fault.NONE}
+        self._named: set[int] = set()
         # Ready before data comes. Called directly, it spares Numba a look at each type.
         space = self._workspace()
         no_beams = beam_array(np.zeros((0, 1, 2), np.int16)), np.arange(0), np.zeros(0, bool)
@@ -104,7 +104,7 @@ class General:
             self._idle.put(space)
 
         self._threads.run(run, -(-count // batch))
-        for fault in set(np.unique(faults).tolist()) - self._named:
+        for fault in set(faults[faults != Fault.NONE].tolist()) - self._named:
             self._named.add(fault)
             warnings.warn(FAULT_MESSAGES[Fault(fault)], stacklevel=5)
         rate, columns = self._sensor.sample_rate, results.transpose(2, 0, 1)

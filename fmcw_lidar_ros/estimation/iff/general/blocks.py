@@ -18,7 +18,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import derotate, sum_blocks, wrap, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import TILE, derotate, sum_blocks, wrap, wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.workspace import Work
 
@@ -51,13 +51,15 @@ def echo_phase(work: Work, delay: float, doppler: float) -> Row:
     now = work.origin + int(np.rint(work.trigger))
     late, part = now - whole, splat(delay - whole)
     sent, frequency, bend = work.laser_phase, work.laser_frequency, work.laser_bend
-    ramp, start, advance = wrap(lane_index() * shift), 0.0, wrapped(LANES * shift)
-    for at in range(0, work.samples, LANES):
-        # A parabola between two samples, with the laser's frequency at the later one.
-        midway = load(frequency, late + at) - part * load(bend, late + at)
-        beat = load(sent, now + at) - load(sent, late + at)
-        store(phase, at, wrap(part * midway + (beat + ramp + wrapped(start))))
-        start += advance
+    lanes, advance = wrap(lane_index() * shift), splat(wrapped(LANES * shift))
+    for first in range(0, work.samples, TILE):  # Single precision would drift in a longer sum.
+        ramp = lanes + wrapped(first * shift)
+        for at in range(first, min(first + TILE, work.samples), LANES):
+            # A parabola between two samples, with the laser's frequency at the later one.
+            midway = load(frequency, late + at) - part * load(bend, late + at)
+            beat = load(sent, now + at) - load(sent, late + at)
+            store(phase, at, wrap(part * midway + beat + ramp))
+            ramp += advance
     # A fraction of a sample turns the phase by that fraction of the beat.
     fraction = wrapped(work.trigger)
     for at in range(0, work.samples if fraction else 0, LANES):

@@ -13,15 +13,17 @@ from fmcw_lidar_ros.compiled.simd import (
     add_counts,
     counts,
     highest_count,
+    integers,
     lane_index,
     larger_counts,
     load,
     singles,
     splat,
     store,
+    to_integers,
     total,
 )
-from fmcw_lidar_ros.compiled.vector_math import derotate, find_highest, wrap, wrapped_cos_sin
+from fmcw_lidar_ros.compiled.vector_math import derotate, find_highest, wrapped_cos_sin
 from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general.blocks import echo_phase, row_of, wrapped
 from fmcw_lidar_ros.estimation.iff.general.delays import has_same_beats
@@ -219,7 +221,8 @@ def _take_beat(work: Work, power: Row) -> tuple[float, float]:
     half = place >= work.bins
     at = int(place) - half * work.bins
     for step in range(2 * at + half - c.PEAK_WIDTH, 2 * at + half + c.PEAK_WIDTH + 1):
-        singles(power)[(step & 1) * work.bins + (step >> 1) % work.bins] = 0
+        around = work.bins * (int(step < 0) - int(step >= 2 * work.bins))
+        singles(power)[(step & 1) * work.bins + (step >> 1) + around] = 0
     return height, (at + 0.5 * half) / work.bins
 
 
@@ -260,9 +263,9 @@ def _fill_heights(work: Work, slot: int, width: float, tracks: int, unit: float)
         short_spectra(
             work.transform, signal, mixer, work.sample_width, work.decimation, scale, spectra
         )
-    top, each = 0, 1 / unit
+    top, each, step = 0, 1 / unit, width / tracks
     for track in range(tracks):
-        height = _follow(work, slot, ((track + 0.5) / tracks - 0.5) * width)
+        height = _follow(work, slot, (track + 0.5) * step - width / 2)
         singles(work.heights)[track], top = height * each, max(top, height)
     return top
 
@@ -270,26 +273,22 @@ def _fill_heights(work: Work, slot: int, width: float, tracks: int, unit: float)
 @inline
 def _follow(work: Work, slot: int, offset: float) -> int:
     """Fill `work.track_sums` with counts for one delay, by Doppler shift. Return the highest."""
-    spectra, shifts, bins, windows = (
-        work.spectra,
-        singles(work.shifts),
-        work.bins,
-        work.window_count,
-    )
-    sums, width = work.track_sums, work.bins + REPEATED
+    spectra, bins, windows = work.spectra, work.bins, work.window_count
+    sums, shifts, width = work.track_sums, work.shifts, work.bins + REPEATED
+    rates, bends = _rates(work, 2 * slot), _rates(work, 2 * slot + 1)
+    apart, scale = splat(offset), splat(offset * (work.decimation * bins))
     for at in range(0, windows, LANES):
-        rate = load(_rates(work, 2 * slot), at) + load(_rates(work, 2 * slot + 1), at) * offset
-        store(work.shifts, at, (wrap(rate * (offset * work.decimation)) + 1.0) * bins + 0.5)
+        store(shifts, at, to_integers((load(rates, at) + load(bends, at) * apart) * scale))
     if work.still:
         height = 0
         for window in range(windows):
-            height += int(counts(spectra)[window * width + (int(shifts[window]) & (bins - 1))])
+            height += int(counts(spectra)[window * width + (integers(shifts)[window] & (bins - 1))])
         return height
     top = splat(0.0)
     for at in range(0, bins, _SUMMED):
         low = high = splat(0.0)
         for window in range(windows):
-            row, shift = spectra + 2 * window * width, int(shifts[window]) + at
+            row, shift = spectra + 2 * window * width, integers(shifts)[window] + at
             low = add_counts(low, load(row + 2 * (shift & (bins - 1)), 0))
             high = add_counts(high, load(row + 2 * (shift + REPEATED & (bins - 1)), 0))
         store(sums, at >> 1, low)

@@ -34,23 +34,33 @@ def _is_needed(work: Work, row: int, climbing: bool) -> bool:
 def fill_spans(work: Work, level: int, climbing: bool) -> None:
     """From the blocks. Each quarter of a chirp is padded to `stride` blocks, so spans pair up."""
     width, starts, stride = work.width, singles(work.piece_starts), work.stride
-    used = row_of(work.blocks, w.USED, width)
+    for piece in range(work.pieces):
+        start, left = int(starts[piece]), splat(starts[piece + 1] - starts[piece])
+        for at in range(0, stride, LANES):
+            blocks, spans = (
+                row_of(work.blocks, 1, start + at),
+                row_of(work.spans, 1, piece * stride + at),
+            )
+            inside, left = lane_index() < left, left - LANES
+            used = load(blocks, w.USED * width) * inside
+            store(spans, w.USED * width, used)
+            _copy_two(blocks, spans, w.SUM_REAL, width, inside)
+            if climbing:
+                _copy_two(blocks, spans, w.SLOPE, width, used)
+            if work.real:
+                _copy_two(blocks, spans, w.MIRROR_REAL, width, inside)
     work.span_count = work.pieces * stride
-    for row in range(w.MIRROR_IMAG + 1):
-        if not _is_needed(work, row, climbing):
-            continue
-        blocks, spans = row_of(work.blocks, row, width), row_of(work.spans, row, width)
-        for piece in range(work.pieces):
-            start, count = int(starts[piece]), starts[piece + 1] - starts[piece]
-            for at in range(0, stride, LANES):
-                value = load(blocks, start + at) * (lane_index() < count - at)
-                if w.SLOPE <= row <= w.TIME:
-                    value *= load(used, start + at)
-                store(spans, piece * stride + at, value)
-        store(spans, work.span_count, 0.0)
-        store(spans, work.span_count + LANES, 0.0)
+    for at in range(work.span_count, (w.MIRROR_IMAG + 1) * width, width):
+        store(work.spans, at, 0.0)
+        store(work.spans, at + LANES, 0.0)
     for _ in range(level):
         _merge(work, climbing)
+
+
+@inline
+def _copy_two(blocks: Row, spans: Row, row: int, width: int, gain: Vector) -> None:
+    store(spans, row * width, load(blocks, row * width) * gain)
+    store(spans, (row + 1) * width, load(blocks, (row + 1) * width) * gain)
 
 
 @stage
