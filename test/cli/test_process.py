@@ -123,6 +123,8 @@ def test_a_bag_whose_sensor_changes_gives_true_points_throughout(process, tmp_pa
     write_bag(tmp_path / "iq.db3", bag_records(frames))
     assert process("iq.db3 -o p.npy")[0] == 0
     assert_true_points(np.load("p.npy"), scans=(0, 1, 0))
+    assert process("iq.db3 -o t.npy --table")[0] == 0
+    assert np.load("t.npy")["range"] == pytest.approx(ranges(np.load("p.npy")), abs=1e-3)
 
 
 def test_a_bag_of_clouds_keeps_their_order_when_the_clock_goes_back(process, tmp_path):
@@ -145,6 +147,14 @@ def test_tables_of_sweep_and_directions_are_used(process, tmp_path, rng):
     assert process("a.npy --config lab/c.yaml -o p.npy")[0] == 0
     found = np.array(np.load("p.npy")[["x", "y", "z"]].tolist())
     assert found == pytest.approx(np.array([[0, 300, 0], [34.64, 0, 20]]), abs=0.3)
+
+
+def test_the_robots_body_gives_no_points(process, tmp_path):
+    body = {"body.min_corner": [-20, -20, -20], "body.max_corner": [20, 20, 20]}
+    write_config(tmp_path / "c.yaml", **body)
+    assert process("a.sigmf-meta --config c.yaml -o p.npy")[0] == 0
+    outside = np.concatenate([true_range(scan)[1:] for scan in range(3)])
+    assert ranges(np.load("p.npy")) == pytest.approx(outside, abs=0.5)
 
 
 def test_a_beam_with_nan_gives_no_point(process, tmp_path):

@@ -140,6 +140,7 @@ def test_directions_as_people_save_them(tmp_path, text):
         ("Channel,Elevation\n1,-5\n2,-4\n", "none of 'Channel', 'Elevation' is the azimuth"),
         ("# channel elevation\n1 -5\n2 -4\n", "is the azimuth"),
         ("theta,phi\n1,-5\n2,-4\n", "is the azimuth"),
+        ("az_el,ring\n1,-5\n2,-4\n", "line 1: one heading names two columns"),
         ("azimuth_counts,elevation\n1,-5\n2,-4\n", "unit 'counts'"),
         ("-10,\n0,-2\n10,-3\n", "line 1 has an empty cell"),
         (",-1\n0,-2\n10,-3\n", "line 1 has an empty cell"),

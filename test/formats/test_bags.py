@@ -198,8 +198,11 @@ def test_our_own_bags_have_checksums(tmp_path):
         open_bag(path)
 
 
-def test_a_file_whose_one_checksum_fails_is_refused(tmp_path):
-    options = {"use_chunking": False, "enable_data_crcs": True}
+@pytest.mark.parametrize(
+    "chunks", [{"use_chunking": False}, {"enable_crcs": False, "compression": CompressionType.NONE}]
+)
+def test_a_file_whose_one_checksum_fails_is_refused(tmp_path, chunks):
+    options = {**chunks, "enable_data_crcs": True}
     path = write_mcap(tmp_path / "a.mcap", bag_records(make_frames()), **options)
     assert np.array_equal(joined_samples(open_bag(path)), all_samples())
     packed = bytearray(zstandard.ZstdCompressor(write_checksum=True).compress(path.read_bytes()))

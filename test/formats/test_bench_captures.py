@@ -275,6 +275,14 @@ def test_a_reference_and_its_delay_go_together():
         read_beams("a.npz", signal="b", reference=1, **DELAY)
 
 
+def test_a_reference_of_another_type_and_its_signal_both_become_floats():
+    """Packets and messages hold both channels in one type."""
+    np.savez("a.npz", a=A.astype(np.int16), b=B / 8)
+    frame = read_frames("a.npz", signal="a", reference="b", **DELAY)[0]
+    assert frame.samples.dtype == frame.reference.dtype == np.float32
+    assert np.array_equal([frame.samples[0], frame.reference[0]], [A[0], B[0] / 8])
+
+
 def test_a_reference_that_is_much_shorter_than_the_signal_is_refused():
     np.savez("a.npz", a=A.ravel(), b=B[:4].ravel())
     with pytest.raises(InputError, match="they must hold the same beams"):

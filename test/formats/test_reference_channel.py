@@ -1,5 +1,6 @@
 """The reference's way through each format, and version 1 for all that needs nothing new."""
 
+import contextlib
 import dataclasses
 import json
 from pathlib import Path
@@ -12,6 +13,7 @@ from stored_iq import START_NS, bag_records, write_bag, write_sigmf
 
 from fmcw_lidar_ros import InputError, Sensor
 from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.device.capture_source import CaptureSource
 from fmcw_lidar_ros.device.counters import LinkCounters
 from fmcw_lidar_ros.device.decoders import GnuRadioDecoder, PacketDecoder
 from fmcw_lidar_ros.device.packets import PacketStream, description_packet, sample_packets
@@ -119,11 +121,19 @@ def through_sigmf(frame, folder):
     return list(open_capture(write_capture(frame, folder), load_config()).frames(10_000))
 
 
+def through_playback(frame, folder):
+    config = load_config(None, {"source": str(write_capture(frame, folder))})
+    with contextlib.closing(CaptureSource(config, MESSAGE_BYTES)) as source:
+        return source.read()
+
+
+WAYS = [through_udp, through_tcp, through_gnuradio, through_iq]
+WAYS += [through_bag, through_sigmf, through_playback]
+
+
 @pytest.mark.parametrize("number", [np.int16, np.float32])
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize(
-    "way", [through_udp, through_tcp, through_gnuradio, through_iq, through_bag, through_sigmf]
-)
+@pytest.mark.parametrize("way", WAYS)
 def test_the_reference_arrives(way, real, number, tmp_path):
     sent = make_frame(real, number)
     assert_same(way(sent, tmp_path), sent)

@@ -313,6 +313,13 @@ def test_a_fault_in_npy_is_named(tmp_path, array, message):
         open_capture(tmp_path / "a.npy", CONFIG)
 
 
+def test_a_cut_npy_in_fortran_order_is_refused(tmp_path):
+    np.save(path := tmp_path / "a.npy", np.asfortranarray(all_samples() @ [1, 1j]))
+    os.truncate(path, path.stat().st_size // 2)
+    with pytest.raises(InputError, match="Fortran order, so every beam lacks its end"):
+        open_capture(path, CONFIG)
+
+
 @pytest.mark.parametrize(("shape", "length"), [((801,), 800), ((1, 801), 801)])
 def test_only_a_row_may_round_a_beam_up(tmp_path, shape, length):
     np.save(tmp_path / "a.npy", np.ones(shape, "c8"))

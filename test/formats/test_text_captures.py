@@ -142,6 +142,12 @@ def test_a_fault_in_a_row_is_named(save, line, message):
         read_beams(save("".join(lines)))
 
 
+def test_rows_that_are_out_of_order_are_refused(save):
+    order = np.r_[:333, 334, 333, 335:LENGTH]
+    with pytest.raises(InputError, match="its time goes back at sample 335"):
+        read_beams(save(keysight(TIME[order], A[order])))
+
+
 def test_times_are_never_taken_for_samples(save):
     with pytest.raises(InputError, match=r"has nothing for capture.signal"):
         read_beams(save("time (s),volts\n" + rows("{},", TIME)))
