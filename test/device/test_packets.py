@@ -155,6 +155,13 @@ def test_a_packet_of_the_scan_just_given_is_late():
     assert decoder.counters == LinkCounters(late_packets=1)
 
 
+def test_a_change_of_sample_type_costs_no_beam_of_the_open_scan():
+    begun, after = select_beams(whole_scan(0), slice(20)), whole_scan(1)
+    after = dataclasses.replace(after, samples=after.samples.astype(np.float32))
+    frames = feed(packet_decoder(), datagrams(begun) + datagrams(after))
+    assert beams_in(frames) == every_beam(0)[:20] + every_beam(1)
+
+
 def test_samples_wait_for_no_description_but_their_own():
     decoder, other = packet_decoder(), Description(Sensor(modulation="sinusoidal"), SMALL.scan)
     announcement = description_packet(encode_metadata(other))

@@ -1,6 +1,7 @@
 import dataclasses
 import socket
 import time
+import types
 
 import numpy as np
 import pytest
@@ -118,6 +119,15 @@ def test_a_capture_loops_at_its_pace_and_counts_on(tmp_path):
     assert time.monotonic() - began >= 0.099
     assert [frame.scan for frame in frames] == [0, 1, 2, 3, 4]
     assert set(np.diff([frame.stamp_ns for frame in frames])) == {10**8}
+
+
+@pytest.mark.parametrize("rate", [0.5, 4.0])
+def test_a_capture_is_played_at_the_playback_rate(tmp_path, monkeypatch, rate):
+    waits = []
+    clock = types.SimpleNamespace(monotonic=lambda: sum(waits), sleep=waits.append)
+    monkeypatch.setattr("fmcw_lidar_ros.device.capture_source.time", clock)
+    read(source_of(source=write_capture(tmp_path / "three", 3), playback_rate=rate), 3)
+    assert sum(waits) == pytest.approx(2 / SMALL.scan.rate / rate)
 
 
 def test_a_device_that_falls_silent_is_called_again(monkeypatch):
