@@ -13,7 +13,7 @@ import pytest
 
 import fmcw_lidar_ros
 from fmcw_lidar_ros.compiled.simd import address, aligned, load, store
-from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, logarithm, sum_blocks
+from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, find_highest, logarithm, sum_blocks
 
 MODULE = """
 from fmcw_lidar_ros.compiled.jit import kernel
@@ -77,6 +77,15 @@ def test_block_sums(rng):
         sums, buffer = np.add.reduceat(values, np.arange(0, count, block)), aligned(5200) + 7
         compiled(aligned(5200, values), buffer, count, block)
         np.testing.assert_allclose(buffer[: len(sums) + 64], np.pad(sums, (0, 64)), atol=1e-4)
+
+
+def test_the_highest_value_is_found_in_any_place(rng):
+    compiled = numba.njit(lambda values, count: find_highest(address(values), count))
+    count = 150
+    for place in range(count):
+        values = aligned(count + 64, rng.random(count))
+        values[place] = 2
+        assert compiled(values, count) == (2, place)
 
 
 @pytest.mark.parametrize("home", ["home", "file/home"])

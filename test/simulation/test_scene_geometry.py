@@ -119,6 +119,18 @@ def test_a_wide_beam_mixes_pixels_only_on_an_edge(tmp_path):
     assert np.allclose(np.sort(truth.range[mixed]), [20, 50], atol=0.01)
 
 
+def test_the_two_echoes_of_a_mixed_pixel_share_the_beams_power(tmp_path):
+    post = {"shape": "box", "size": [2, 10, 9], "position": [21, 5, 0]}
+    scan = ONE_RAY | {"columns": 400, "azimuth_deg": [-1, 1]}
+    scene = write_scene(tmp_path, scan=scan, objects=[WALL, post])
+    truth = simulator_of(scene, link={"beam_width_deg": 0.5, "speckle": False}).look(0)
+    mixed = np.isfinite(truth.range).all(axis=1)
+    wall_db, post_db = truth.snr_db[[0, -1], 0]
+    whole_db = np.where(truth.range[mixed] < 30, post_db, wall_db)
+    shares = 10 ** ((truth.snr_db[mixed] - whole_db) / 10)
+    assert mixed.any() and shares.sum(axis=1) == pytest.approx(1, abs=0.01)
+
+
 def test_a_scan_depends_only_on_its_number_and_the_seed():
     def samples(number, seed):
         simulator = simulator_of("street", seed=seed, **{"scan.columns": 2})

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from scene_tools import join_echoes, make_scan
 from shots import (
     DEAD,
     DRIVE,
@@ -52,6 +53,14 @@ def test_points_lie_at_their_ranges_and_only_the_mover_has_a_speed_of_its_own(sh
     np.testing.assert_allclose(points.ego.velocity, [SPEED, 0, 0], atol=0.1)
     own = OWN_SPEED * (points.beam == MOVER)
     np.testing.assert_allclose(points.values["own speed"], own, atol=0.3)
+
+
+def test_a_further_echo_lies_along_its_own_beam(shot):
+    scan = join_echoes(make_scan(DRIVE.scan, RANGES), make_scan(DRIVE.scan, RANGES / 2))
+    points = to_points(shot._replace(scan=scan))
+    assert points.beam.tolist() == [*range(96)] * 2
+    first = (scan.directions * RANGES).T
+    np.testing.assert_allclose(points.position, np.vstack([first, first / 2]))
 
 
 def test_a_velocity_that_is_not_measured_is_grey_and_never_zero():
