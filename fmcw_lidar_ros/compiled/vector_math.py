@@ -50,11 +50,14 @@ def cos_sin(cycles: Vector) -> tuple[Vector, Vector]:
 
 @inline
 def wrapped_cos_sin(x: Vector) -> tuple[Vector, Vector]:
-    """Minimax polynomials for -1/2 to 1/2, good to 5e-5."""
+    """For -1/2 to 1/2, good to 3e-6: its harmonics must not show beside a simulated reflection.
+
+    Minimax polynomials give sqrt(2) times the sine and cosine of half the angle.
+    """
     s = x * x
-    cos = 0.99995979 + s * (-19.73104 + s * (64.673399 + s * (-82.403362 + s * 45.646203)))
-    sin = x * (6.2830558 + s * (-41.331216 + s * (81.366839 + s * (-74.478113 + s * 32.781564))))
-    return cos, sin
+    sin = x * (4.4428608 + s * (-7.3072674 + s * (3.5935648 + s * -0.78181815)))
+    cos = 1.4142134 + s * (-6.9788441 + s * (5.7393558 + s * (-1.8829852 + s * 0.30965348)))
+    return 1.0 - sin * sin, sin * cos
 
 
 @inline

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.intrinsics import widen_loops
 from fmcw_lidar_ros.compiled.jit import inline, kernel, routine
 from fmcw_lidar_ros.compiled.simd import LANES, Singles, load, splat, store
-from fmcw_lidar_ros.compiled.vector_math import wrap
+from fmcw_lidar_ros.compiled.vector_math import cos_sin
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.adc import quantize
-from fmcw_lidar_ros.simulation.gaussian import SPARE, fill_gaussian, phasor
+from fmcw_lidar_ros.simulation.gaussian import SPARE, fill_gaussian
 
 LAG, SHIFT, AMPLITUDE = range(3)
 """The columns of an echo. Its frequency shift is in cycles a sample."""
@@ -46,27 +46,27 @@ def synthesize_beams(
     signal = np.zeros(room, np.float32)  # I, and from `width` on Q. Each has noise of power 1.
     phase, gain = np.zeros(room, np.float32), np.zeros(room, np.float32)
     steps, walk = np.zeros(room, np.float32), np.zeros(room, np.int32)
-    bridge, scratch = np.zeros(room, np.float32), np.zeros(room, np.float32)
+    bridge = np.zeros(room, np.float32)
     reference_bridge = np.zeros(room if len(reference) else 0, np.float32)
     analog = np.zeros((1, 2 * count), np.float32)  # One beam, which so stays in the cache.
     for beam in range(len(echoes)):
-        key = fill_gaussian(keys[beam], signal, 2 * width, scratch)
+        key = fill_gaussian(keys[beam], signal, 2 * width)
         reference_lag = echoes[beam, last, LAG] if len(reference) else 0.0
         span = count + math.ceil(reference_lag)
         before, after, has_echo = _walk_margins(echoes[beam], span)
         if has_echo:
-            key = fill_gaussian(key, steps, before + count + after, scratch)
+            key = fill_gaussian(key, steps, before + count + after)
             _accumulate(steps[: before + count + after], diffusion, walk)
         if len(reference):
-            key = fill_gaussian(key, reference_bridge, before + count + after, scratch)
+            key = fill_gaussian(key, reference_bridge, before + count + after)
         out = analog[0] if len(counts) else iq[beam]
         for echo in range(echoes.shape[1]):
             if len(reference) and echo == last:
                 _interleave(signal[:count], signal[width:], out)
-                key, out = fill_gaussian(key, signal, 2 * width, scratch), reference[beam]
+                key, out = fill_gaussian(key, signal, 2 * width), reference[beam]
             lag, amplitude = echoes[beam, echo, LAG], echoes[beam, echo, AMPLITUDE] * math.sqrt(2)
             if amplitude > 0:
-                key = fill_gaussian(key, bridge, count, scratch)
+                key = fill_gaussian(key, bridge, count)
                 shift, start = echoes[beam, echo, SHIFT], start_phases[beam, echo]
                 _beat_phase(table, lag % period, shift, start, phase[:count])
                 if len(extra_phase):
@@ -169,7 +169,7 @@ def _add_phase_noise(
 def _add_echo(phase: Singles, amplitude: float, gain: Singles, signal: Singles, width: int) -> None:
     """`gain` is an amplitude for each sample, unless it is empty."""
     for n in range(0, width, LANES):
-        cosine, sine = phasor(wrap(load(phase, n)))
+        cosine, sine = cos_sin(load(phase, n))
         size = load(gain, n) if len(gain) else splat(amplitude)
         store(signal, n, load(signal, n) + size * cosine)
         store(signal, width + n, load(signal, width + n) + size * sine)

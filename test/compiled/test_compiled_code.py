@@ -39,8 +39,8 @@ def test_trigonometry(rng):
     cycles, results = rng.uniform(-9, 9, 4096).astype("f4"), np.empty((3, 4096), "f4")
     there_and_back(cycles, results)
     phasors = np.exp(2j * np.pi * cycles.astype(float))
-    np.testing.assert_allclose(results[0] + 1j * results[1], phasors, atol=5e-5)
-    np.testing.assert_allclose(np.exp(2j * np.pi * results[2]), phasors, atol=7e-5)
+    np.testing.assert_allclose(results[0] + 1j * results[1], phasors, atol=3e-6)
+    np.testing.assert_allclose(np.exp(2j * np.pi * results[2]), phasors, atol=3e-5)
     assert np.abs(results[2]).max() <= 0.5
 
 
