@@ -5,11 +5,7 @@ from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import fold, wrapped
 from fmcw_lidar_ros.estimation.iff.general.choice import choose_alias
-from fmcw_lidar_ros.estimation.iff.general.delays import (
-    cells_apart,
-    in_gate,
-    is_mirrored,
-)
+from fmcw_lidar_ros.estimation.iff.general.delays import cells_apart, in_gate, is_mirrored
 from fmcw_lidar_ros.estimation.iff.general.detection import (
     carrier_of,
     fill_beats,
@@ -29,10 +25,7 @@ from fmcw_lidar_ros.estimation.iff.general.spans import (
     measure_echo,
     noise_of,
 )
-from fmcw_lidar_ros.estimation.iff.general.subtraction import (
-    add_wave,
-    subtract,
-)
+from fmcw_lidar_ros.estimation.iff.general.subtraction import add_wave, subtract
 from fmcw_lidar_ros.estimation.iff.general.workspace import Record, Work
 
 

@@ -8,16 +8,9 @@ from fmcw_lidar_ros.estimation.iff import constants as c
 from fmcw_lidar_ros.estimation.iff.general import workspace as w
 from fmcw_lidar_ros.estimation.iff.general.blocks import fold, wrapped
 from fmcw_lidar_ros.estimation.iff.general.choice import choose_alias
-from fmcw_lidar_ros.estimation.iff.general.delays import (
-    signed,
-)
-from fmcw_lidar_ros.estimation.iff.general.detection import (
-    margin,
-)
-from fmcw_lidar_ros.estimation.iff.general.spans import (
-    climb,
-    measure_echo,
-)
+from fmcw_lidar_ros.estimation.iff.general.delays import signed
+from fmcw_lidar_ros.estimation.iff.general.detection import margin
+from fmcw_lidar_ros.estimation.iff.general.spans import climb, measure_echo
 from fmcw_lidar_ros.estimation.iff.general.subtraction import (
     add_wave,
     remove_offset,

@@ -60,9 +60,7 @@ def _pair_chirps(beam: Beam) -> None:
         beat = s.ramp * (delays[1] - delays[0]) / 2
         traded = [
             Echo(
-                beam.fold(middle + sign * apart / s.ramp),
-                shift + apart + sign * beat,
-                beam.line(),
+                beam.fold(middle + sign * apart / s.ramp), shift + apart + sign * beat, beam.line()
             )
             for sign in (-1, 1)
         ]

@@ -38,7 +38,7 @@ class Mask(NamedTuple):
     """All vectors before this sample are in use, so their weights need not be read."""
 
 
-class Beam(NamedTuple):
+class Conditioned(NamedTuple):
     """What is known of a conditioned beam, whose samples have a mean power of about 1."""
 
     used: float
@@ -53,7 +53,7 @@ class Beam(NamedTuple):
 @routine
 def condition(
     real: Singles, imag: Singles, kept: Mask, keep: Singles, count: int, is_needed: bool
-) -> Beam:
+) -> Conditioned:
     """Centre and scale a beam in place, and zero its blanked and wild samples.
 
     One with no strong echo is left as it is, unless it `is_needed` all the same.
@@ -87,15 +87,15 @@ def condition(
         for at in range(0, count, LANES):
             store(real, at, 0.0)
             store(imag, at, 0.0)
-        return Beam(0.0, 0.0, 1.0, 0.0)
+        return Conditioned(0.0, 0.0, 1.0, 0.0)
     if not (on_circle or is_needed or spread < (1 - LEAST_SHARE**2) * power**2):
-        return Beam(used, 1.0, spread / power**2, 0.0)
+        return Conditioned(used, 1.0, spread / power**2, 0.0)
     if on_circle:
         mean_x, mean_y, power = mean_x + dx / scale, mean_y + dy / scale, radius_squared
     scale /= math.sqrt(power)
     excess, squares = _centre(real, imag, mask, count, mean_x, mean_y, scale)
     power = 1 + excess / used
-    return Beam(used, power, (squares / used - (power - 1) ** 2) / power**2, 1 / scale)
+    return Conditioned(used, power, (squares / used - (power - 1) ** 2) / power**2, 1 / scale)
 
 
 @inline

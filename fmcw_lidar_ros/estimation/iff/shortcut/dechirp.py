@@ -26,7 +26,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 _FREQUENCY_STEP = 2.0**-18
 
 
-class Laser(NamedTuple):
+class LaserTables(NamedTuple):
     """The laser at every sample time that a beam or its echo can refer to."""
 
     phase: Singles
@@ -42,7 +42,7 @@ class Laser(NamedTuple):
     """The delays that the tables cover."""
 
 
-def make_laser(sensor: Sensor, geometry: Geometry) -> Laser:
+def make_laser(sensor: Sensor, geometry: Geometry) -> LaserTables:
     margin = min(0.5 / geometry.rate, geometry.period / 4)
     earliest, latest = geometry.first - margin, geometry.last + margin
     origin = padded(max(0, math.ceil(latest)) + 1)
@@ -56,7 +56,7 @@ def make_laser(sensor: Sensor, geometry: Geometry) -> Laser:
     block = geometry.block
     starts = np.arange(block)[:, np.newaxis] + block * np.arange(size // block + 2 * LANES + 1)
     means = np.diff(sent_phase(sensor, starts - origin - (1 + back) / 2)) / block
-    return Laser(
+    return LaserTables(
         aligned(size, phase - np.round(phase)),
         aligned(size, frequency),
         aligned(size, curvature),
@@ -69,7 +69,7 @@ def make_laser(sensor: Sensor, geometry: Geometry) -> Laser:
 
 @routine
 def dechirp(
-    geometry: Geometry, laser: Laser, work: Workspace, delay: float, doppler: float
+    geometry: Geometry, laser: LaserTables, work: Workspace, delay: float, doppler: float
 ) -> tuple[float, float, float]:
     """Fill the block sums and their slopes. Return the guess as rounded, and the blocks' energy.
 

@@ -9,7 +9,7 @@ from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.iff.false_alarms import noise_share
 from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import Mask
 from fmcw_lidar_ros.estimation.iff.shortcut.correlation import Template, make_template
-from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import Laser, make_laser
+from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import LaserTables, make_laser
 from fmcw_lidar_ros.estimation.iff.shortcut.geometry import Geometry, geometry_of
 from fmcw_lidar_ros.estimation.iff.shortcut.projection import Waveforms, make_waveforms
 from fmcw_lidar_ros.estimation.iff.shortcut.weights import Weights, make_weights
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
     faint_blocks: float
     """How many blocks blanking and the turning points may weaken."""
     template: Template
-    laser: Laser
+    laser: LaserTables
     weights: Weights
     waveforms: Waveforms
     gives_hints: bool

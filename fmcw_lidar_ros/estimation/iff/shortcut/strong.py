@@ -4,14 +4,10 @@ import math
 
 from fmcw_lidar_ros.compiled.jit import inline
 from fmcw_lidar_ros.compiled.simd import LANES, lane_index, load, splat, total
-from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import LEAST_SHARE, Beam
+from fmcw_lidar_ros.estimation.iff.shortcut.conditioning import LEAST_SHARE, Conditioned
 from fmcw_lidar_ros.estimation.iff.shortcut.correlation import correlate, take_peak
 from fmcw_lidar_ros.estimation.iff.shortcut.dechirp import block_count, dechirp
-from fmcw_lidar_ros.estimation.iff.shortcut.guess import (
-    NO_GUESS,
-    Guess,
-    distinct,
-)
+from fmcw_lidar_ros.estimation.iff.shortcut.guess import NO_GUESS, Guess, distinct
 from fmcw_lidar_ros.estimation.iff.shortcut.plan import Plan
 from fmcw_lidar_ros.estimation.iff.shortcut.workspace import Workspace
 
@@ -30,13 +26,13 @@ _HINT_ENERGY = 8.0  # Over the noise. One of a hundred delays passes it in one e
 
 
 @inline
-def steady_share(beam: Beam) -> float:
+def steady_share(beam: Conditioned) -> float:
     """One echo with a share s of the power lowers the ripple by s squared."""
     return max(math.sqrt(max(1 - beam.ripple, 0.0)), _LEAST_PRIORITY)
 
 
 @inline
-def find_strong(plan: Plan, work: Workspace, beam: Beam) -> tuple[float, Guess]:
+def find_strong(plan: Plan, work: Workspace, beam: Conditioned) -> tuple[float, Guess]:
     """How much of the beam looks like one echo, and that echo if it is clear."""
     geometry, laser = plan.geometry, plan.laser
     share = steady_share(beam)
