@@ -84,6 +84,7 @@ def run(args: argparse.Namespace) -> None:
                 raise KeyboardInterrupt  # So that an empty bag replaces no old one.
             session.interrupted = False  # Only a second Ctrl-C cuts the last scan.
             session.wait(_LAST_SCAN_TIME + 1 / given.get("scan.rate", math.inf), until=recorder.end)
+            recorder.warn_of_total()
     if args.record:
         print(f"recorded {args.record}")
     if args.snapshot and monitor.latest is not None:

@@ -43,6 +43,11 @@ class Recorder:
         self._ending = True
         return not self._open
 
+    def warn_of_total(self) -> None:
+        """The warnings on the way are far apart, so the last of them may tell only a part."""
+        if self._missed:
+            self._warner.warn(f"the bag lacks {self._missed} iq messages in all")
+
     def _subscribe(self, name: str, kind: type, kind_name: str, qos: Any, callback: Any) -> None:
         topic = self._node.resolve_topic_name(name)
         self._bag.add_topic(topic, kind_name, latched=qos is LATCHED)
