@@ -46,7 +46,7 @@ global_costmap:
     ros__parameters:
       global_frame: map
       robot_base_frame: base_link
-      update_frequency: 2.0
+      update_frequency: 5.0             # at 2, a person who sets off can outrun the clearing rays
       publish_frequency: 1.0
       resolution: 0.05
       robot_radius: 0.3

@@ -55,6 +55,10 @@ class EgoVelocity:
         limit = np.maximum(least_speed, _MOVING_DEVIATIONS * self.own_speed_std)
         return np.asarray(np.abs(self.own_speed) > limit)
 
+    def approach(self, least_speed: float) -> Floats:
+        """The speed at which each moving point comes closer by its own motion; else 0."""
+        return np.where(self.moving(least_speed), np.maximum(-self.own_speed, 0.0), 0.0)
+
 
 def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelocity:
     """Fit the largest set of points that one motion explains. `previous` steadies the fit."""

@@ -23,6 +23,9 @@ _SECTOR = math.radians(45)
 _LEAST_VIEW = 0.1
 # Rays this close are less than a 5 cm cell apart at 20 m, so that they pass through every cell.
 _CLEARING_STEP = math.radians(0.1)
+# What comes closer hides the place that it has just left, so rays go on to where it was this many
+# seconds ago. They stop within a person's depth, in metres, since it may have passed an obstacle.
+_VACATED_TIME, _VACATED_DEPTH = 0.3, 0.3
 
 UNKNOWN = "too much of the view is unknown or nearer than min_range"
 HIDDEN = "the band is out of view, or hidden by what lies in the body's box"
@@ -43,6 +46,8 @@ class FlatScan(NamedTuple):
     range_max: float
     ranges: NDArray[np.float32]
     intensities: NDArray[np.float32]
+    free_to: NDArray[np.float32]
+    """Like `ranges`, but up to where an approaching object has just been."""
     blindness: str
     """Why it may not; else empty. Nav2 takes NaN and -inf for no obstacle, but stops on silence."""
 
@@ -52,8 +57,12 @@ def to_laser_scan(
     band: LaserScanSettings,
     gate: EstimatorSettings,
     mount: Mount = Mount(),  # noqa: B008
+    approach: Floats | None = None,
 ) -> FlatScan:
-    """REP 117: +inf where the band is seen to be empty, NaN where no beam could tell."""
+    """REP 117: +inf where the band is seen to be empty, NaN where no beam could tell.
+
+    `approach` is the speed at which each of `scan.echoes` comes closer by its own motion.
+    """
     pattern, returns = scan.description.scan, scan.echoes
     bins, within = pattern_bins(pattern, mount), np.ones(pattern.beams, bool)
     azimuth, elevation = level_angles(scan.azimuth, scan.elevation, mount)
@@ -96,6 +105,16 @@ def to_laser_scan(
     behind = bins.of_beam[too_near & has_point]
     ranges[behind], intensities[behind] = -np.inf, 0.0
 
+    free_to = ranges
+    if approach is not None:
+        # The least over a step's points, so that no ray passes something that stands still.
+        earlier = distance[echo] + np.minimum(approach[echo] * _VACATED_TIME, _VACATED_DEPTH)
+        least = np.full(bins.size, np.inf)
+        np.minimum.at(least, bins.of_beam[echo % pattern.beams], earlier)
+        # Nav2 ignores a reading from range_max on.
+        is_vacated = np.isfinite(ranges) & (least.astype(np.float32) < np.float32(range_max))
+        free_to = np.where(is_vacated, least, ranges).astype(np.float32)
+
     # A far wall in one ring says nothing of a low box in the rings that failed.
     failed_share = _count(bins, failed | (unmasked & too_near)) / np.maximum(
         _count(bins, unmasked), 1
@@ -114,12 +133,13 @@ def to_laser_scan(
         range_max=range_max,
         ranges=ranges,
         intensities=intensities,
+        free_to=free_to,
         blindness=_blindness(band, bins, in_view, unknown, has_point),
     )
 
 
 def for_clearing(flat: FlatScan) -> FlatScan:
-    """Each reading repeated across its step of azimuth.
+    """Each of `free_to` repeated across its step of azimuth.
 
     A costmap clears only the cells on a ray, so marks between two rays would stay for ever.
     """
@@ -132,7 +152,7 @@ def for_clearing(flat: FlatScan) -> FlatScan:
         angle_max=first + step * (copies * len(flat.ranges) - 1),
         angle_increment=step,
         time_increment=flat.time_increment / copies,
-        ranges=flat.ranges.repeat(copies),
+        ranges=flat.free_to.repeat(copies),
         intensities=flat.intensities[:0],
     )
 

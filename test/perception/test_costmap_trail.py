@@ -5,11 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from scene_tools import simulator_of
+from scene_tools import make_scan, simulator_of, write_scene
 
 from fmcw_lidar_ros.config.config import load_config, read_parameters
+from fmcw_lidar_ros.perception.cloud import to_cloud
+from fmcw_lidar_ros.perception.ego_velocity import fit_ego_velocity
 from fmcw_lidar_ros.perception.laser_scan import for_clearing, to_laser_scan
 from fmcw_lidar_ros.perception.truth import true_scan
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 CONFIGS = Path(__file__).parents[2] / "config"
 NAV2 = yaml.safe_load((CONFIGS / "nav2.yaml").read_text())
@@ -54,6 +57,79 @@ def trail(for_rays):
 def test_the_clearing_scan_removes_what_the_rays_of_the_scan_leave():
     assert trail(lambda flat: flat) > 10
     assert trail(for_clearing) == 0
+
+
+def hidden_marks(folder, name, clears_behind):
+    """The most marks left where a worker turned, who then walks straight at the sensor."""
+    worker = {"shape": "cylinder", "size": [0.34, 0.5, 1.5], "speed": 1.2, "loop": True}
+    scene = write_scene(
+        folder,
+        scan={"columns": 64, "rings": 4, "azimuth_deg": [-22, 22], "elevation_deg": [-3, 3]},
+        vehicle={"mount": [0, 0, 0.6]},
+        objects=[
+            worker | {"path": [[2, 0], [6.8, 0]]},
+            {"shape": "box", "size": [0.3, 20, 3], "position": [10, 0, 0]},
+        ],
+    )
+    config, simulator = load_config(), simulator_of(scene)
+    rate, least_speed = simulator.description.scan.rate, config.outputs.moving_speed
+    every = round(rate / NAV2[name][name]["ros__parameters"]["update_frequency"])
+    grids = np.zeros((every, 2 * HALF_WIDTH, 2 * HALF_WIDTH), bool)  # One for each phase.
+    for number in range(round(3 * rate), round(6.5 * rate)):  # The turn is at 4 s.
+        scan, grid = (
+            true_scan(simulator.look(number), simulator.description, 0),
+            grids[number % every],
+        )
+        ego = fit_ego_velocity(scan)
+        approach = ego.approach(least_speed) if clears_behind else None
+        flat = to_laser_scan(scan, config.outputs.laser_scan, config.estimator, approach=approach)
+        clear(grid, 0j, ends(for_clearing(flat), 0j, 15.5))
+        if name == "local_costmap":
+            marks = ends(flat, 0j, 15.5)
+        else:
+            still = to_cloud(scan, keep=~ego.moving(least_speed))
+            marks = still["x"] + 1j * still["y"]
+        grid[tuple(cells(marks[abs(marks) < 8]))] = True
+    (behind_worker,), _ = cells(np.array([4.5 + 0j]))
+    return np.count_nonzero(grids[:, behind_worker:], axis=(1, 2)).max()
+
+
+@pytest.mark.parametrize("name", ["local_costmap", "global_costmap"])
+def test_a_worker_who_comes_closer_hides_no_marks(tmp_path, name):
+    assert hidden_marks(tmp_path, name, clears_behind=False) > 0
+    assert hidden_marks(tmp_path, name, clears_behind=True) == 0
+
+
+@pytest.mark.parametrize(
+    ("own_speed", "other_ring", "max_range", "free_to"),
+    [
+        (-0.5, 9.0, 60.0, 5.15),
+        (-20.0, 9.0, 60.0, 5.3),
+        (-1.0, 5.1, 60.0, 5.1),  # A low box beside the walker.
+        (-1.0, np.nan, 5.2, 5.0),
+        (-0.2, 9.0, 60.0, 5.0),
+        (1.0, 9.0, 60.0, 5.0),
+    ],
+)
+def test_rays_pass_only_what_comes_closer_by_its_own_motion(
+    own_speed, other_ring, max_range, free_to
+):
+    pattern = ScanPattern(columns=64, rings=2, azimuth_deg=(-60, 60), elevation_deg=(0, 0.1))
+    in_column = pattern.azimuth == np.unique(pattern.azimuth)[20]
+    walker, other = np.flatnonzero(in_column)
+    distance, velocity = np.full(pattern.beams, 5.0), -2 * np.cos(pattern.azimuth)  # It drives.
+    distance[other] = other_ring
+    velocity[walker] += own_speed
+    scan, config = (
+        make_scan(pattern, distance, velocity),
+        load_config(None, {"max_range": max_range}),
+    )
+    approach = fit_ego_velocity(scan).approach(config.outputs.moving_speed)
+    flat = to_laser_scan(scan, config.outputs.laser_scan, config.estimator, approach=approach)
+    assert flat.ranges == pytest.approx(5.0, abs=1e-3)
+    rays = for_clearing(flat).ranges.reshape(pattern.columns, -1)
+    assert rays[20] == pytest.approx(free_to, abs=1e-3)
+    assert np.delete(rays, 20, axis=0) == pytest.approx(5.0, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["local_costmap", "global_costmap"])

@@ -51,14 +51,16 @@ class Outputs:
         if self._points.get_subscription_count():
             cloud = to_cloud(scan, options, ego=travel)
             self._points.publish(to_message(cloud, scan.stamp_ns, frame_id))
+        ego = None
+        needs_ego = (self._twist, self._moving, self._static, self._clearing)
+        if any(publisher.get_subscription_count() for publisher in needs_ego):
+            self._ego = ego = fit_ego_velocity(scan, self._ego)
         if self._scan.get_subscription_count() or self._clearing.get_subscription_count():
-            self._publish_laser_scans(scan, frame_id)
+            self._publish_laser_scans(scan, frame_id, ego)
         if self._autoware.get_subscription_count():
             self._autoware.publish(to_message(to_autoware_cloud(scan), scan.stamp_ns, frame_id))
-        needs_ego = (self._twist, self._moving, self._static)
-        if not any(publisher.get_subscription_count() for publisher in needs_ego):
+        if ego is None:
             return
-        self._ego = ego = fit_ego_velocity(scan, self._ego)
         if self._twist.get_subscription_count():
             self._twist.publish(_twist(ego, frame_id))
         moving = ego.moving(self._settings.moving_speed)
@@ -67,8 +69,10 @@ class Outputs:
                 cloud = to_cloud(scan, options, keep, travel)
                 publisher.publish(to_message(cloud, scan.stamp_ns, frame_id))
 
-    def _publish_laser_scans(self, scan: Scan, frame_id: str) -> None:
-        flat = to_laser_scan(scan, self._settings.laser_scan, self._gate, self._settings.mount)
+    def _publish_laser_scans(self, scan: Scan, frame_id: str, ego: EgoVelocity | None) -> None:
+        settings = self._settings
+        approach = ego.approach(settings.moving_speed) if ego else None
+        flat = to_laser_scan(scan, settings.laser_scan, self._gate, settings.mount, approach)
         if flat.blindness:
             self.withheld_scans, self.blindness = self.withheld_scans + 1, flat.blindness
             return
@@ -81,7 +85,7 @@ class Outputs:
 
 def _laser_scan(flat: FlatScan, header: Header) -> LaserScan:
     fields = flat._asdict()
-    del fields["blindness"]
+    del fields["free_to"], fields["blindness"]
     for name in ("ranges", "intensities"):
         fields[name] = array.array("f", fields[name].tobytes())
     return LaserScan(header=header, **fields)
