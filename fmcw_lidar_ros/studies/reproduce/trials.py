@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import multiprocessing
 import signal
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -114,7 +115,9 @@ def _run_piece(piece: tuple[Trial, range]) -> Floats:
     snr_db = 10 * np.log10(paper_snr(distance)) if trial.snr_db is None else trial.snr_db
     estimator = _estimator(trial.sensor, trial.method, trial.max_range, not trial.speed)
     iq = synthesize(trial.laser or trial.sensor, distance, velocity, snr_db, rng)
-    returns = estimator.estimate(iq)
+    with warnings.catch_warnings():  # No gate would help a sweep that is wrong on purpose.
+        warnings.filterwarnings("ignore", "many echoes are ambiguous")
+        returns = estimator.estimate(iq)
     return np.array([distance, velocity, returns.range - distance, returns.velocity - velocity])
 
 
