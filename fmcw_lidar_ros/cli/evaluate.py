@@ -89,4 +89,4 @@ def _title(method: str, figures: dict[str, float]) -> str:
     if math.isnan(figures["ghosts"]):
         return f"{name}\nno points"
     reach, ghosts = figures["farthest"], figures["ghosts"]
-    return f"{name}\nright out to {reach:.0f} m, {ghosts:.1%} of points wrong"
+    return f"{name}\ncorrect to {reach:.0f} m, {ghosts:.1%} of points wrong"

@@ -58,7 +58,7 @@ def key(ring_step: float, has_arrow: bool) -> str:
     return block(
         "key",
         [
-            f"Rings are {ring_step:g} m apart",
+            f"Circles are {ring_step:g} m apart",
             *[arrow] * has_arrow,
             f'<b style="color:{ECHO_COLOURS[0]}">Ray</b>: the beam in the scope; click to move it',
         ],
