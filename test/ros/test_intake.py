@@ -3,6 +3,7 @@ import time
 import types
 
 import numpy as np
+import pytest
 from live_data import SMALL, whole_scan
 
 from fmcw_lidar_ros.ros.nodes import intake as intake_module
@@ -47,6 +48,64 @@ def test_the_weak_search_gets_no_more_than_the_time_left_in_the_scan():
     for frame in [*halves(1), *halves(2)]:
         intake.put(frame, "")
     assert intake.get(0).time_budget == 0
+
+
+class Stream:
+    """Frames of a twelfth of a scan, on a clock that counts the time they take to fire."""
+
+    def __init__(self, monkeypatch, max_delay=600):
+        self.now, self.sent, self.unit = 0.0, 0, 1 / SMALL.scan.rate / 12
+        clock = types.SimpleNamespace(monotonic=lambda: self.now * self.unit)
+        monkeypatch.setattr(intake_module, "time", clock)
+        self.intake = Intake(max_delay)
+        self.intake._changed.wait_for = self._wait
+
+    def _wait(self, *_):
+        """Until a frame is there. Each is put in at the time it is due."""
+        now = max(self.now, self.sent * (not self.intake._bytes))
+        while self.sent <= now:
+            scan, part = divmod(self.sent, 12)
+            self.now, self.sent = self.sent, self.sent + 1
+            self.intake.put(select_beams(whole_scan(scan), slice(4 * part, 4 * part + 4)), "")
+        self.now = now
+        return True
+
+    def work(self, costs, stall=0.0):
+        """The share of each frame's cost that its budget covers."""
+        shares = []
+        for cost in costs:
+            spent = min(self.intake.get(1).time_budget / self.unit, cost)
+            self.now += spent
+            shares.append(spent / cost)
+        self.now += stall
+        return shares
+
+
+@pytest.mark.parametrize("dear", range(12, 24))
+def test_cheap_frames_pay_for_a_dear_one_anywhere_in_the_scan(monkeypatch, dear):
+    assert Stream(monkeypatch).work([0.3] * dear + [2.5] + [0.3] * 12) == [1] * (dear + 13)
+
+
+@pytest.mark.parametrize("frames", range(12, 24))
+def test_a_short_stall_skips_nothing(monkeypatch, frames):
+    stream = Stream(monkeypatch)
+    stream.work([0.4] * frames, stall=2.0)
+    assert stream.work([0.4] * 12) == [1] * 12
+
+
+@pytest.mark.parametrize(("max_delay", "saved"), [(600, 2.4), (0.1 / SMALL.scan.rate, 0.6)])
+def test_savings_are_bounded_and_overload_leaves_the_reserve(monkeypatch, max_delay, saved):
+    stream = Stream(monkeypatch, max_delay)
+    stream.work([0.01] * 100)
+    first, *later = 10 * np.array(stream.work([10] * 50))
+    assert first == pytest.approx(0.6 + saved) and later == pytest.approx([0.6] * 49, abs=1e-4)
+
+
+def test_a_long_stall_is_made_up_by_skipping(monkeypatch):
+    stream = Stream(monkeypatch)
+    stream.work([0.4] * 2, stall=15.0)
+    shares = stream.work([0.4] * 22)
+    assert shares == [0] * 10 + [1] * 12
 
 
 def test_a_scan_waits_out_a_slow_replays_gaps_but_not_after_its_last_beam(monkeypatch):

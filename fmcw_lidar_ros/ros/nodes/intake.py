@@ -16,9 +16,10 @@ _FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
 # The longest recent gap between a scan's frames fades by this factor with each frame. One of more
 # than these seconds is a pause of the stream, not its pace.
 _GAP_DECAY, _LONGEST_GAP = 0.9, 5.0
-# Shares of the time that a frame's beams took to fire: what is left for the node's other
-# work, and what even a late frame gets.
-_RESERVE, _LEAST_BUDGET = 0.4, 0.5
+# Of the time that a frame's beams took to fire, this share is left for the node's other work.
+_RESERVE = 0.4
+# Of a scan: the unused time that is saved for a dear frame or a stall, and so may delay a cloud.
+_MOST_SAVED = 0.2
 
 
 @dataclasses.dataclass
@@ -51,6 +52,7 @@ class Intake:
         self._scans: collections.deque[_WaitingScan] = collections.deque()
         self._bytes = 0
         self._arrived = self._gap = 0.0
+        self._saved_until = 0.0  # When the latest job will have used up its time and all savings.
         self._changed = threading.Condition()
 
     def put(self, frame: Frame, frame_id: str) -> None:
@@ -70,6 +72,8 @@ class Intake:
             self._changed.notify()
 
     def get(self, timeout: float) -> Job | None:
+        """The next frame. The call also ends the job before."""
+        saved = max(self._saved_until - time.monotonic(), 0.0)
         with self._changed:
             if not self._changed.wait_for(lambda: self._bytes, timeout):
                 return None
@@ -81,9 +85,24 @@ class Intake:
             scan.begun = True
             frame, frame_id, arrived = scan.frames.popleft()
             self._bytes -= _size(frame)
-            budget = 0.0 if len(self._scans) > 1 else _deadline(scan, frame, arrived) - now
+            budget = self._budget(scan, frame, saved, now)
             silence = frame_timeout(frame, self._gap, least=self._max_delay / 2)
-            return Job(frame, frame_id, arrived, max(0.0, budget), silence)
+            return Job(frame, frame_id, arrived, budget, silence)
+
+    def _budget(self, scan: _WaitingScan, frame: Frame, saved: float, now: float) -> float:
+        """A frame gets most of the time that its beams took to fire, and what earlier ones left.
+
+        Spare time is so spread over the scan, and what a burst brings early is not wasted.
+        """
+        pattern, newest = frame.description.scan, self._scans[-1]
+        duration = len(frame.beam) * pattern.beam_interval
+        most = min(_MOST_SAVED / pattern.rate, self._max_delay / 2)
+        own = (1 - _RESERVE) * duration + min(saved, most)
+        self._saved_until = now + own
+        if newest is scan:
+            return max(own, scan.arrived + _fired(scan, frame) - _RESERVE * duration - now)
+        is_behind = len(self._scans) > 2 or _fired(newest, newest.frames[-1][0]) > most
+        return 0.0 if is_behind else own
 
     def _drop_stale(self, now: float) -> None:
         while (index := int(self._scans[0].begun)) < len(self._scans) - 1:
@@ -99,12 +118,8 @@ def _size(frame: Frame) -> int:
     return sample_bytes(frame) + COLUMN_BYTES * len(frame.beam) + _FRAME_OVERHEAD
 
 
-def _deadline(scan: _WaitingScan, frame: Frame, arrived: float) -> float:
-    """A frame gets most of the time that its beams took to fire.
-
-    Spare time is so spread over the scan, and what a burst brings early is not wasted.
-    """
+def _fired(scan: _WaitingScan, frame: Frame) -> float:
+    """The seconds from a scan's first beam to the end of a frame's last."""
     pattern = frame.description.scan
-    duration = len(frame.beam) * pattern.beam_interval
-    fired = min(frame.time.item(frame.time.argmax()) - scan.start_time, 1 / pattern.rate)
-    return max(scan.arrived + fired - _RESERVE * duration, arrived + _LEAST_BUDGET * duration)
+    latest = frame.time.item(frame.time.argmax()) + pattern.beam_interval
+    return min(latest - scan.start_time, 1 / pattern.rate)
