@@ -1,3 +1,4 @@
+import gc
 import signal
 from pathlib import Path
 
@@ -7,6 +8,9 @@ from hypothesis import settings
 
 # A run in the background inherits an ignored SIGINT, and some tests press Ctrl-C.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# By default, collections take a tenth of the time in which Numba compiles.
+gc.set_threshold(20_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
