@@ -1,5 +1,6 @@
 """`fmcw-lidar demo` and `play`, and the bags between them."""
 
+import contextlib
 import os
 import re
 import signal
@@ -34,6 +35,7 @@ from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
 from fmcw_lidar_ros.formats.iq.table import to_table
 from fmcw_lidar_ros.formats.point_cloud import stamp_ns
+from fmcw_lidar_ros.ros.launch.processes import node_module
 
 COMMAND = [sys.executable, "-m", "fmcw_lidar_ros"]
 POINTS = "/fmcw_lidar/points"
@@ -59,11 +61,32 @@ def content(message):
     return stamp_ns(message.header), bytes(message.data)
 
 
+def hold_back_estimator(ros, demo):
+    """Stop it while a few scans stream by, as a first compile does. Returns their last stamp."""
+
+    def find_estimator():
+        with contextlib.suppress(psutil.NoSuchProcess):  # An import may run a short-lived child.
+            children = psutil.Process(demo.pid).children()
+            return [child for child in children if node_module("estimator") in child.cmdline()]
+
+    (estimator,) = ros.wait(find_estimator)
+    estimator.suspend()
+    stamps = set()
+    subscription = ros.node.create_subscription(
+        PointCloud2, "/fmcw_lidar/iq", lambda iq: stamps.add(stamp_ns(iq.header)), 10
+    )
+    ros.wait(lambda: len(stamps) >= 5 and "starting" in ros.output(demo))
+    ros.node.destroy_subscription(subscription)
+    estimator.resume()
+    return max(stamps)
+
+
 def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config, tmp_path):
     bag, output = tmp_path / "bag", tmp_path / "clouds"
     reliable = ros.listen(PointCloud2, POINTS)
     best_effort = ros.listen(PointCloud2, POINTS, qos_profile_sensor_data)
     demo = ros.spawn([*COMMAND, "demo", "--config", config, "--record", bag])
+    before_first_cloud = hold_back_estimator(ros, demo)
     ros.wait(lambda: best_effort and "RMSE" in ros.output(demo))
     before = len(reliable)
     ros.wait(lambda: len(reliable) >= before + 6)
@@ -88,8 +111,7 @@ def test_a_recorded_demo_replays_to_the_clouds_of_offline_processing(ros, config
     records = BagReader(output).messages([POINTS])
     offline = [content(deserialize(record.data, POINT_CLOUD)) for record in records]
     assert len(offline) >= 5
-    # Nothing from before the first cloud, which on a first run comes a minute after the I/Q.
-    assert offline[0][0] > stamp_ns(reliable[0].header)
+    assert offline[0][0] > before_first_cloud
 
     ros.start("estimator_node", namespace="/fmcw_lidar", weak_search="always", max_delay=60.0)
     ros.status("/fmcw_lidar/estimator", lambda s: s["scans"] == 0 and s["message"].endswith("I/Q"))
