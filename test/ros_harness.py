@@ -24,6 +24,7 @@ import pytest
 
 from fmcw_lidar_ros.ros.launch.dds import confine
 from fmcw_lidar_ros.ros.launch.processes import kill, spawn, stop
+from fmcw_lidar_ros.ros.launch.session import unsubscribe
 
 rclpy = pytest.importorskip("rclpy")
 
@@ -157,6 +158,9 @@ class Ros:
         kill(process)
 
     def close(self):
+        unsubscribe(self.node)
+        for client in list(self.node.clients):  # Each subscribes to its replies.
+            self.node.destroy_client(client)
         for process in self._logs:
             if process.poll() is None:  # Its whole group: `ros2 launch` would leave its nodes.
                 os.killpg(process.pid, signal.SIGTERM)

@@ -184,6 +184,24 @@ def test_no_node_outlives_a_killed_demo(ros, config):
     ros.wait(lambda: all(map(has_ended, children)))
 
 
+def test_a_command_unsubscribes_before_it_stops_its_nodes(ros):
+    program = """
+from fmcw_lidar_ros.ros.launch import session
+from fmcw_lidar_ros.ros.nodes.monitor import Monitor
+
+def count(*_):
+    print("subscriptions:", len(list(command.node.subscriptions)))
+
+session.stop = count
+with session.Session("command") as command:
+    Monitor(command.node)
+    count()
+"""
+    command = ros.spawn([sys.executable, "-c", program])
+    assert command.wait(120) == 0
+    assert re.findall(r"subscriptions: (\d+)", ros.output(command)) == ["3", "0"]
+
+
 def test_a_full_disk_ends_a_recording_with_a_clear_error(ros, config, tmp_path):
     limit = 'trap "" XFSZ; ulimit -f 80000; exec "$@"'  # No file may pass 40 MB.
     words = [*COMMAND, "demo", "--config", config, "--record", tmp_path / "bag"]

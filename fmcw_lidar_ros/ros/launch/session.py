@@ -23,6 +23,15 @@ def require_rclpy() -> None:
         )
 
 
+def unsubscribe(node: Any) -> None:
+    """Call this before the publishers end.
+
+    Fast DDS 3 can deadlock if one leaves while this process is acknowledging its messages.
+    """
+    for subscription in list(node.subscriptions):
+        node.destroy_subscription(subscription)
+
+
 class Session:
     """A context manager. In it, Ctrl-C only makes `wait` false, so that files get finished."""
 
@@ -49,6 +58,8 @@ class Session:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self.node:
+            unsubscribe(self.node)
         stop(self.children)
         if self.node:
             import rclpy
