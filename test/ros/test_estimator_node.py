@@ -123,12 +123,13 @@ def test_an_overloaded_estimator_drops_whole_scans_and_stays_bounded(ros, tmp_pa
     memory = psutil.Process(node.pid).memory_info().rss
     first = ros.status("estimator")
     last = ros.status("estimator", lambda s: s["dropped_scans"] > first["dropped_scans"] + 150)
-    ros.wait(lambda: len(clouds) >= 2)
+    ros.wait(lambda: len(clouds) >= 16)
     assert psutil.Process(node.pid).memory_info().rss < memory + 130e6
     assert last["lost_beams"] == 0
     assert last["beams"] == 400 * last["scans"]
-    # It jumps to recent scans, and does not work through a backlog.
-    assert stamp_ns(clouds[-1].header) - stamp_ns(clouds[-2].header) > 1.5e7
+    # It jumps to recent scans, and does not work through a backlog. After a stall of the driver,
+    # the next scan may itself be recent, so one gap proves nothing.
+    assert np.median(np.diff([stamp_ns(cloud.header) for cloud in clouds[-11:]])) > 1.5e7
     assert "overloaded" in ros.output(node)
 
 
