@@ -1,5 +1,6 @@
 """Three hosts as network namespaces, joined by links that lead nowhere else."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -30,6 +31,11 @@ rclpy.spin(node)
 
 def ip(*words):
     return subprocess.run(["ip", *words], check=True, capture_output=True, text=True).stdout
+
+
+def are_links_running(host):
+    links = json.loads(ip("-json", "-n", host, "link", "show", "type", "veth"))
+    return all(link["operstate"] == "UP" for link in links)
 
 
 @pytest.fixture
@@ -69,6 +75,8 @@ def test_each_scan_arrives_once_and_a_dead_hosts_share_is_taken_over(hosts, ros,
     def received(host):
         return int(ip("netns", "exec", host, "cat", "/sys/class/net/wire/statistics/rx_bytes"))
 
+    # Linux may take a second to mark a link as running, and Fast DDS skips one that is not.
+    ros.wait(lambda: all(map(are_links_running, hosts)))
     listener = start(hosts[0], [sys.executable, "-c", PRINT_SCANS])
     estimators = [
         start(hosts[n], NodeProcess("estimator_node", {"shard": n, "max_delay": 60.0}).command())
