@@ -105,8 +105,13 @@
       tone_frequency: 2.5e+7        # Frequency of that tone, Hz
       low_noise_db: 0.0             # Rise of the noise at low frequencies, dB
       low_noise_corner: 4.0e+6      # Frequency at which that rise ends, Hz
-      roll_off: 0.0                 # Corner of a two-pole low-pass, Hz; 0 for none
+      roll_off: 0.0                 # Corner of a low-pass before the ADC, Hz; 0 for none
+      roll_off_poles: 2             # Poles of that low-pass
       speckle_changes: 0.0          # Times that an echo's speckle decorrelates within a beam
       flicker_corner: 0.0           # Below this, the laser's frequency noise rises as 1/f, Hz
       trigger_jitter: 0.0           # Largest error of a beam's trigger, s
       power_swing: 1.0              # The laser's greatest power over its least
+      edge_crossing: 0.0            # Share of a beam in which its spot crosses an edge; 0 to stay on it
+      acceleration: 0.0             # Largest radial acceleration of a surface, in metres a second squared
+      other_lidar_power: 0.0        # Power of another lidar's beat, over that of the noise
+      other_lidar_share: 0.1        # Share of a beam in which that beat sweeps through the band

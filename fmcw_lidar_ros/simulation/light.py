@@ -25,7 +25,8 @@ _POINTS_PER_PERIOD = 1024  # From which the laser's mean power is taken.
 
 def distorts(faults: ReceiverSettings) -> bool:
     laser = faults.flicker_corner or faults.power_swing > 1
-    return bool(laser or faults.trigger_jitter or faults.speckle_changes or faults.roll_off)
+    surface = faults.speckle_changes or faults.edge_crossing or faults.acceleration
+    return bool(laser or surface or faults.trigger_jitter or faults.roll_off)
 
 
 def distort(
@@ -57,12 +58,19 @@ def distort(
         gain *= np.sqrt(local * sent)
     if faults.speckle_changes:
         gain[:, :surfaces] *= _speckle(faults.speckle_changes, gain[:, :surfaces].shape, rng)
+    if faults.edge_crossing and surfaces > 1:
+        on_edge = is_lit[:, :2, 0].all(axis=1)
+        gain[on_edge, :2] *= _crossing(faults.edge_crossing, on_edge.sum(), len(nominal), rng)
+    if faults.acceleration:
+        acceleration = faults.acceleration * rng.uniform(-1, 1, (len(paths), surfaces, 1))
+        travel = acceleration / 2 * (nominal - nominal.mean()) ** 2
+        cycles[:, :surfaces] += 2 * travel / sensor.wavelength
     if faults.roll_off:
         # The filter comes before the ADC, but `amplify` sees only the alias of a fast beat.
         rate = sensor.sample_rate
         beat = sweep.frequency(time) - sweep.frequency(time - delay) + shift * rate
         alias = beat - rate * np.rint(beat / rate)
-        gain *= roll_off(beat, faults.roll_off) / roll_off(alias, faults.roll_off)
+        gain *= roll_off(beat, faults) / roll_off(alias, faults)
     return cycles + np.angle(gain) / (2 * np.pi), np.abs(gain)
 
 
@@ -90,6 +98,16 @@ def _power(sensor: Sensor, swing: float, time: Floats) -> Floats:
     ends = [period.min(), period.max()], [1.0, swing]
     rms = np.sqrt(np.mean(np.interp(period, *ends) ** 2))
     return np.asarray(np.interp(sweep.frequency(time), *ends) / rms)
+
+
+def _crossing(share: float, beams: int, count: int, rng: np.random.Generator) -> Floats:
+    """The envelopes of the surface that a spot leaves and of the one that it reaches.
+
+    The power passes evenly from one to the other, in this share of the beam and wholly within it.
+    """
+    start = rng.uniform(0, 1 - share, (beams, 1))
+    crossed = np.clip((np.arange(count) / count - start) / share, 0, 1)
+    return np.sqrt(np.stack([1 - crossed, crossed], axis=1))
 
 
 def _speckle(

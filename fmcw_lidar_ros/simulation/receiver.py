@@ -42,7 +42,7 @@ def _is_analog(faults: ReceiverSettings) -> bool:
     """Whether any fault needs the beams as they are before the ADC."""
     turns = faults.phase_jump_deg or faults.ringing_deg
     imbalance = faults.gain_imbalance or faults.phase_imbalance_deg
-    interference = faults.tone_power or faults.low_noise_db
+    interference = faults.tone_power or faults.low_noise_db or faults.other_lidar_power
     return bool(turns or imbalance or interference or faults.clip_level or distorts(faults))
 
 
@@ -67,7 +67,7 @@ def _convert(
 ) -> NDArray[np.int16]:
     """The electronics, which the echo's channel and the reference's have alike."""
     if faults.roll_off:
-        iq = amplify(iq, sensor, faults.roll_off)
+        iq = amplify(iq, sensor, faults)
     pairs: NDArray[np.float32] = np.ascontiguousarray(iq, np.complex64)[..., None].view(np.float32)
     if faults.gain_imbalance or faults.phase_imbalance_deg:
         gain, skew = 1 + faults.gain_imbalance, math.radians(faults.phase_imbalance_deg)

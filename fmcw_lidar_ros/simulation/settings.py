@@ -51,7 +51,8 @@ class ReceiverSettings:
     tone_frequency: float = setting(25e6, "Frequency of that tone, Hz", -1e12, 1e12)
     low_noise_db: float = setting(0.0, "Rise of the noise at low frequencies, dB", 0.0, 100.0)
     low_noise_corner: float = setting(4e6, "Frequency at which that rise ends, Hz", 1.0, 1e12)
-    roll_off: float = setting(0.0, "Corner of a two-pole low-pass, Hz; 0 for none", 0.0, 1e12)
+    roll_off: float = setting(0.0, "Corner of a low-pass before the ADC, Hz; 0 for none", 0.0, 1e12)
+    roll_off_poles: int = setting(2, "Poles of that low-pass", 1, 10)
     speckle_changes: float = setting(
         0.0, "Times that an echo's speckle decorrelates within a beam", 0.0, 32.0
     )
@@ -60,6 +61,18 @@ class ReceiverSettings:
     )
     trigger_jitter: float = setting(0.0, "Largest error of a beam's trigger, s", 0.0, 100.0)
     power_swing: float = setting(1.0, "The laser's greatest power over its least", 1.0, 1000.0)
+    edge_crossing: float = setting(
+        0.0, "Share of a beam in which its spot crosses an edge; 0 to stay on it", 0.0, 1.0
+    )
+    acceleration: float = setting(
+        0.0, "Largest radial acceleration of a surface, in metres a second squared", 0.0, 1e6
+    )
+    other_lidar_power: float = setting(
+        0.0, "Power of another lidar's beat, over that of the noise", 0.0, 1e10
+    )
+    other_lidar_share: float = setting(
+        0.1, "Share of a beam in which that beat sweeps through the band", 1e-3, 1.0
+    )
 
     def __post_init__(self) -> None:
         check_settings(self, "receiver.")

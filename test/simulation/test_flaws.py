@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, signal
 
 from fmcw_lidar_ros import Sensor
-from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, to_delay, to_doppler
+from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, to_delay, to_doppler, to_velocity
 from fmcw_lidar_ros.simulation.adc import GAIN
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
 from fmcw_lidar_ros.simulation.receiver import receive
@@ -70,9 +70,10 @@ def test_noise_is_raised_below_the_corner_only(real):
     assert power[frequency > 6e6].mean() == pytest.approx(1, rel=0.02)
 
 
-def test_noise_rolls_off():
-    (iq,) = channels(PURE, beams=400, roll_off=50e6)
-    expected = 1 / (1 + (np.fft.fftfreq(800, 1 / 200e6) / 50e6) ** 4)
+@pytest.mark.parametrize(("poles", "corner"), [(2, 50e6), (7, 80e6)])
+def test_noise_rolls_off(poles, corner):
+    (iq,) = channels(PURE, beams=400, roll_off=corner, roll_off_poles=poles)
+    expected = 1 / (1 + (np.fft.fftfreq(800, 1 / 200e6) / corner) ** (2 * poles))
     assert np.allclose((density(iq) / expected).reshape(20, -1).mean(axis=1), 1, atol=0.05)
 
 
@@ -84,6 +85,18 @@ def test_an_echo_rolls_off_by_its_true_beat(distance):
     up, down = dechirp(iq, distance).reshape(-1, 2, 400)[..., 180:340].mean(axis=2).T
     assert np.allclose(np.abs(up), AMPLITUDE * abs(gain), rtol=0.01)
     assert np.allclose(up / down, gain / gain.conjugate(), atol=0.02)
+
+
+@pytest.mark.parametrize(("distance", "misfit"), [(30, 1e-4), (65, 0.02), (130, 0.04), (270, 0.04)])
+def test_a_steep_filter_acts_as_it_would_before_the_adc(distance, misfit):
+    doppler = 12.5e6  # Whole cycles in a beam, which so repeats.
+    (iq,) = channels(PURE, distance, to_velocity(PURE, doppler), roll_off=80e6, roll_off_poles=7)
+    fine, delay = np.arange(6400) / 1.6e9, to_delay(PURE, distance)
+    spectrum = np.fft.fft(np.exp(2j * np.pi * beat_phase(PURE, fine, delay, doppler)))
+    gain = signal.freqs(*signal.butter(7, 80e6, analog=True), np.fft.fftfreq(6400, 1 / 1.6e9))[1]
+    expected = AMPLITUDE * np.fft.ifft(spectrum * gain)[::8]
+    start = np.exp(1j * np.angle(iq @ expected.conj()))[:, np.newaxis]
+    assert np.mean(np.abs(iq - start * expected) ** 2) < misfit * np.mean(np.abs(expected) ** 2)
 
 
 def test_the_reference_rolls_off():
@@ -144,3 +157,63 @@ def test_the_power_swings_over_a_chirp_and_keeps_the_snr(modulation):
     size, ramp = np.abs(iq).mean(axis=0) / AMPLITUDE, 1 + 11 * np.arange(400) / 400
     assert np.allclose(size[:400] / ramp, size[200] / ramp[200], rtol=0.02)
     assert np.mean(size**2) == pytest.approx(1, rel=0.01)
+
+
+def test_an_echo_from_past_the_reach_has_a_near_beat_and_its_own_phase_noise():
+    sensor = Sensor(linewidth=1e4)
+    (iq,) = channels(sensor, sensor.max_range + 20.0, beams=1000)
+    phase = np.unwrap(np.angle(dechirp(iq, 20.0)))
+    for lag in (10, 100, 400):  # That of an echo from 20 m stops growing at 27 samples.
+        expected = 4 * np.pi * 1e4 * lag / 200e6
+        assert np.mean((phase[:, lag:] - phase[:, :-lag]) ** 2) == pytest.approx(expected, rel=0.1)
+
+
+def two_surfaces(snr_db, **faults):
+    """At 20 and 40 m, in 100 beams."""
+    echoes = tabulate_echoes(PURE, np.tile([20.0, 40.0], (100, 1)), 0.0, snr_db)
+    return receive(PURE, echoes, ReceiverSettings(**faults), np.random.default_rng(0))[0] @ [1, 1j]
+
+
+def test_a_spot_crosses_from_the_first_surface_to_the_second():
+    iq = two_surfaces(STRONG, edge_crossing=0.25) / GAIN / AMPLITUDE
+    paths = np.array([dechirp(1, 20.0), dechirp(1, 40.0)]).conj()
+    crossed = np.clip((np.arange(800) - np.arange(601)[:, np.newaxis]) / 200, 0, 1)
+    models = np.sqrt(np.stack([1 - crossed, crossed], axis=-1)) * paths.T  # For each start.
+    sizes = np.linalg.pinv(models) @ iq.T
+    explained = (sizes.conj() * (models.conj().transpose(0, 2, 1) @ iq.T)).real.sum(axis=1)
+    misfit = np.mean(np.abs(iq) ** 2, axis=1) - explained / 800
+    start = misfit.argmin(axis=0)
+    assert misfit.min(axis=0).max() < 1e-4
+    assert np.allclose(np.abs(sizes[start, :, np.arange(100)]), 1, atol=0.01)
+    assert np.allclose(np.sort(start), np.linspace(0, 600, 100), atol=80)
+
+
+@pytest.mark.parametrize("snr_db", [[STRONG, -np.inf], [-np.inf, STRONG]])
+def test_a_spot_on_one_surface_crosses_nothing(snr_db):
+    assert np.allclose(np.abs(two_surfaces(snr_db, edge_crossing=0.25)) / GAIN, AMPLITUDE, atol=4)
+
+
+def test_a_surface_accelerates_about_the_beams_middle_and_the_reference_does_not():
+    iq, reference = channels(TWO_CHANNELS, 20.0, 5.0, beams=100, acceleration=1e6)
+    metres = np.unwrap(np.angle(dechirp(iq, 20.0, 5.0))) / (4 * np.pi) * PURE.wavelength
+    half, speed, _ = np.polyfit(TIME - TIME.mean(), metres.T, 2)
+    assert np.allclose(np.sort(2 * half), np.linspace(-1e6, 1e6, 100), atol=2.5e5)
+    assert np.abs(2 * half).max() < 1.001e6
+    assert np.abs(speed).max() < 1e-3
+    assert np.allclose(np.abs(dechirp(reference, REFERENCE_RANGE).mean(axis=1)), 100, atol=0.2)
+
+
+def test_another_lidar_is_a_chirp_of_which_the_band_keeps_a_burst():
+    iq, reference = channels(TWO_CHANNELS, beams=100, other_lidar_power=1e5, other_lidar_share=0.2)
+    offset = np.arange(-60, 61)  # It is in the band for 80 samples to either side.
+    chirps = np.exp(1j * np.pi * np.outer([-1, 1], offset**2) / 160)
+    match = np.abs([[np.correlate(beam, c, "same") for c in chirps] for beam in iq]) / len(offset)
+    rises, middle = np.divmod(match.reshape(100, -1).argmax(axis=1), 800)
+    whole = (middle > 100) & (middle < 700)
+    assert 0.35 < rises.mean() < 0.65
+    assert np.allclose(np.sort(middle), np.linspace(0, 800, 100), atol=100)
+    assert np.all(match.max(axis=(1, 2))[whole] > 0.75 * np.sqrt(1e5))
+    power = np.abs(iq[whole]) ** 2 / 1e5
+    assert np.allclose(power.sum(axis=1), 160, rtol=0.02)
+    assert power[np.abs(np.arange(800) - middle[whole, np.newaxis]) > 120].mean() < 0.003
+    assert np.allclose(np.abs(reference), 100, atol=4)
