@@ -9,8 +9,19 @@ from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.sensor.sensor import to_delay, to_doppler
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
-from fmcw_lidar_ros.studies.reproduce import bounds, distance, flaws, joint, snr, timing, trials
+from fmcw_lidar_ros.studies.reproduce import (
+    bounds,
+    distance,
+    flaws,
+    joint,
+    random_sensors,
+    snr,
+    timing,
+    trials,
+    wrong_points,
+)
 from fmcw_lidar_ros.studies.reproduce.bench import Bench
+from fmcw_lidar_ros.studies.reproduce.cases import Case
 from fmcw_lidar_ros.studies.reproduce.fft_receiver import FftReceiver
 from fmcw_lidar_ros.studies.reproduce.sensitivity import random_bench
 
@@ -88,7 +99,11 @@ def test_flaws(tmp_path, monkeypatch):
     monkeypatch.setattr(flaws, "ROWS", {"none": flaws.ROWS["none"]._replace(beams=5000)})
     monkeypatch.setattr(flaws, "SENSORS", {})
     monkeypatch.setattr(flaws, "random_bench", lambda seed: Bench(max_range=60.0))
+    monkeypatch.setattr(wrong_points, "ROWS", {"plain": wrong_points.Row(Case())})
+    monkeypatch.setattr(random_sensors, "random_case", lambda seed: Case())
     found = reproduce(tmp_path, "flaws")["flaws"]
+    assert found["wrong_points"] == {"plain": {"right": 1, "wrong": 0, "ambiguous": 0, "open": 0}}
+    assert found["flawless_sensors"]["iq"] == {"wrong": 0, "found": 1, "open": 0}
     for scores in found["benches"]["none"].values():
         assert (scores["found"], scores["wrong"], scores["false_alarms"]) == (1, 0, 0)
     assert found["benches"]["none"]["iff"]["error_over_deviation"] == pytest.approx(1, abs=0.3)

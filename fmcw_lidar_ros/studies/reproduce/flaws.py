@@ -1,4 +1,4 @@
-"""`iff` beside the FFT receiver: on flawed benches, and at the weakest echoes."""
+"""`iff` beside the FFT receiver: on flawed benches, and at the weakest echoes. Then its ghosts."""
 
 import math
 from dataclasses import replace
@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
+from fmcw_lidar_ros.studies.reproduce import random_sensors, wrong_points
 from fmcw_lidar_ros.studies.reproduce.bench import Beams, Bench, Receiver
 from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
 from fmcw_lidar_ros.studies.reproduce.sensitivity import (
@@ -96,7 +97,20 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
     _print_sensitivity(named | {_describe(sensor): sensor for sensor in drawn})
     _print_ghosts(ghosts)
     results = {"benches": flawed, "sensors": named, "random_sensors": drawn, "beyond_gate": ghosts}
-    return {"flaws": results}
+    return {"flaws": results | _wrong_points(factor)}
+
+
+def _wrong_points(factor: float) -> dict[str, Any]:
+    scenes = {
+        name: wrong_points.shares(row, times(row.beams, factor))
+        for name, row in _progress("Wrong points", wrong_points.ROWS.items())
+    }
+    seeds = _progress("Flawless sensors", range(times(random_sensors.SENSORS, factor)))
+    flawless = random_sensors.summarize({seed: random_sensors.tally(seed) for seed in seeds})
+    wrong_points.print_shares(scenes)
+    random_sensors.print_summary(flawless)
+    shares = {name: found._asdict() for name, found in scenes.items()}
+    return {"wrong_points": shares, "flawless_sensors": flawless}
 
 
 def _compare(row: Row, factor: float) -> dict[str, dict[str, float]]:
