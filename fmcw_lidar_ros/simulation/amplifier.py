@@ -27,7 +27,7 @@ def add_interference(
         excess = math.sqrt((10 ** (faults.low_noise_db / 10) - 1) * size / 2)
         iq = iq + (excess * np.fft.ifft(spectrum)[:, : iq.shape[1]]).astype(np.complex64)
     if faults.other_lidar_power:
-        burst = _passing_chirp(*iq.shape, faults.other_lidar_share, rng)
+        burst = _passing_chirp(len(iq), iq.shape[1], faults.other_lidar_share, rng)
         iq = iq + (math.sqrt(faults.other_lidar_power) * burst).astype(np.complex64)
     return iq
 
