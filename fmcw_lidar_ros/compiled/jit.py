@@ -1,17 +1,14 @@
-"""Compile functions with Numba, and keep the machine code in the user's cache folder."""
+"""Compile functions with Numba: kernels, which Python calls, and their parts."""
 
-import functools
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+from fmcw_lidar_ros.compiled.cache import keep_on_disk
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -109,34 +106,8 @@ class _StageCompiler(_PartCompiler):
 
 
 def _cached(function: F, **options: Any) -> F:
-    folder = _cache_folder("".join(function.__module__.split(".")[1:2]))
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, folder
-    try:
-        options |= {"no_cfunc_wrapper": True, "cache": bool(folder)}
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
-    finally:
-        config.CACHE_DIR = previous
-
-
-@functools.cache
-def _cache_folder(layer: str) -> str:
-    """A writable folder for the kernels of one folder of the package, or "" if there is none.
-
-    Numba notices edits to a kernel's own file only, so the name covers all that it can call.
-    """
-    digest = hashlib.sha256(numba.__version__.encode())
-    for name in ("compiled", "sensor", layer):
-        for path in sorted((Path(__file__).parents[1] / name).rglob("*.py")):
-            digest.update(path.read_bytes())
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    shared = Path(tempfile.gettempdir(), f"fmcw_lidar_ros-{os.getuid()}")
-    for root in (Path(os.environ.get("NUMBA_CACHE_DIR") or home, "fmcw_lidar_ros"), shared):
-        try:
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache is executed, so it must not be a folder that another user planted.
-            if root.lstat().st_uid == os.getuid() and os.access(root, os.W_OK):
-                return str(root / digest.hexdigest()[:16])
-        except OSError:
-            continue
-    return ""
+    options |= {"no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**_OPTIONS | options)(function)
+    if dispatcher is not function:  # NUMBA_DISABLE_JIT leaves it a plain function.
+        keep_on_disk(dispatcher)
+    return cast(F, dispatcher)

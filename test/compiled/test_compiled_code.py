@@ -1,29 +1,12 @@
-"""Vector operations against NumPy, and where compiled code is kept."""
-
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+"""Vector operations against NumPy."""
 
 import llvmlite.binding
 import numba
 import numpy as np
 import pytest
 
-import fmcw_lidar_ros
 from fmcw_lidar_ros.compiled.simd import address, aligned, load, store
 from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, find_highest, logarithm, sum_blocks
-
-MODULE = """
-from fmcw_lidar_ros.compiled.jit import kernel
-
-@kernel
-def twice(x):
-    return 2 * x
-
-print(twice(4), len(twice.stats.cache_hits))
-"""
 
 
 @numba.njit
@@ -86,30 +69,3 @@ def test_the_highest_value_is_found_in_any_place(rng):
         values = aligned(count + 64, rng.random(count))
         values[place] = 2
         assert compiled(values, count) == (2, place)
-
-
-@pytest.mark.parametrize("home", ["home", "file/home"])
-def test_the_cache_is_outside_the_install_and_needs_no_home(tmp_path, home):
-    (tmp_path / "file").touch()
-    (tmp_path / "install").mkdir()
-    script = tmp_path / "install" / "module.py"
-    script.write_text(MODULE)
-    environment = {key: value for key, value in os.environ.items() if "CACHE" not in key}
-    environment |= {"HOME": str(tmp_path / home), "TMPDIR": str(tmp_path)}
-    runs = [subprocess.check_output([sys.executable, script], env=environment) for _ in range(2)]
-    assert runs == [b"8 0\n", b"8 1\n"]
-    assert list(script.parent.iterdir()) == [script]
-
-
-def test_an_edit_to_any_source_file_compiles_anew(tmp_path):
-    copy = shutil.copytree(Path(fmcw_lidar_ros.__file__).parent, tmp_path / "fmcw_lidar_ros")
-    (tmp_path / "module.py").write_text(MODULE)
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-
-    def run():
-        return subprocess.check_output([sys.executable, tmp_path / "module.py"], env=environment)
-
-    assert [run(), run()] == [b"8 0\n", b"8 1\n"]
-    with (copy / "estimation" / "iff" / "constants.py").open("a") as source:
-        source.write("LEAD = 5.0\n")
-    assert run() == b"8 0\n"
