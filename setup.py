@@ -48,7 +48,15 @@ setup(
         "ros": ROS_WHEELS,
         "benchmark": ["pyfftw"],
         "view": ["viser==1.1.1"],  # Exactly: view/server.py reaches into it.
-        "test": ["hypothesis", "kiss-icp", "playwright", "psutil", "pytest", "pytest-xdist"],
+        "test": [
+            "dask[distributed]",
+            "hypothesis",
+            "kiss-icp",
+            "playwright",
+            "psutil",
+            "pytest",
+            "pytest-xdist",
+        ],
         "lint": ["mypy==2.5.0", "ruff==0.17.8", "types-PyYAML"],
     },
     entry_points={

@@ -1,5 +1,8 @@
 """The checked, public face of all estimation methods."""
 
+import threading
+import warnings
+
 from numpy.typing import ArrayLike
 
 from fmcw_lidar_ros.estimation.background import Background
@@ -8,6 +11,10 @@ from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.returns import Returns, to_returns
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor
+
+_State = tuple[Sensor, EstimatorSettings, Background | None]
+# Two threads in `catch_warnings` at once could leave its filter in place for good.
+_UNPICKLING = threading.Lock()
 
 
 class Estimator:
@@ -44,8 +51,18 @@ class Estimator:
             threads or 0,
             max_echoes,
         )
-        learned = None if background is None else Background.learn(sensor, background)
-        self._fitter = Fitter(sensor, self._settings, learned)
+        self._background = None if background is None else Background.learn(sensor, background)
+        self._fitter = Fitter(sensor, self._settings, self._background)
+
+    def __getstate__(self) -> _State:
+        """Threads and machine code belong to one process, so a copy sets up its own."""
+        return self._sensor, self._settings, self._background
+
+    def __setstate__(self, state: _State) -> None:
+        self._sensor, self._settings, self._background = state
+        with _UNPICKLING, warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # The original has given them.
+            self._fitter = Fitter(*state)
 
     def estimate(
         self,
