@@ -11,7 +11,7 @@ from fmcw_lidar_ros.cli import benchmark
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.sensor.sensor import to_delay
 from fmcw_lidar_ros.studies.benchmark import estimator, node_rates, timing, yardsticks
-from fmcw_lidar_ros.studies.benchmark.beams import EMPTY, random_beams
+from fmcw_lidar_ros.studies.benchmark.beams import EMPTY, echo_pairs, random_beams
 
 FINE = {"lost_scans": 0, "lost_beams": 0, "skipped_beams": 0, "latency_median_ms": 10}
 
@@ -43,6 +43,13 @@ def test_the_score_counts_lost_echoes_and_wrong_points():
         returns, velocity=returns.velocity + np.eye(8)[0], valid=np.arange(8) % 6 < 3
     )
     assert beams.score(spoiled) == "50.0% found, 3 of 8 wrong"
+
+
+def test_the_score_counts_each_echo_of_a_beam():
+    beams = echo_pairs(Sensor(), 1)
+    one, two = (Estimator(beams.sensor, max_echoes=n).estimate(beams.samples) for n in (1, 2))
+    assert beams.score(one) == "50.0% found, 0 of 1 wrong"
+    assert beams.score(two) == "100.0% found, 0 of 1 wrong"
 
 
 def test_without_pyfftw_the_report_says_so_and_goes_on(monkeypatch, capsys):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from fmcw_lidar_ros import Estimator, Returns, Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
-from fmcw_lidar_ros.studies.benchmark.beams import SPEED, TOLERANCE
+from fmcw_lidar_ros.studies.benchmark.beams import SPEED, echo_pairs, hits
 from fmcw_lidar_ros.studies.benchmark.timing import Row
 from fmcw_lidar_ros.studies.benchmark.yardsticks import fft_baseline, times_a_beam
 
@@ -34,7 +34,7 @@ def _one_photodiode(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
     for snr_db in (0, 20):
         distance, velocity = _targets(5, 280, SPEED, (_BEAMS, 1), rng)
         returns, cost = _run(estimator, sensor, distance, velocity, snr_db, rng)
-        right = _hits(returns, distance, velocity)[:, 0, 0]
+        right = hits(returns, distance, velocity)[:, 0, 0]
         yield Row(f"{name}, {snr_db} dB: right", 100 * right.mean(), "%", cost, at_least=90)
         yield Row(
             f"{name}, {snr_db} dB: wrong", 100 * (returns.valid & ~right).mean(), "%", at_most=1
@@ -64,14 +64,9 @@ def _with_reference(sweep: str, speed: float, rng: np.random.Generator) -> Itera
 
 def _two_echoes(sensor: Sensor, rng: np.random.Generator) -> Iterator[Row]:
     estimator, name = Estimator(sensor, max_echoes=2, threads=1), sensor.modulation
-    distance, velocity = _targets(2, 55, SPEED, (_BEAMS, 2), rng)
-    velocity[::2, 1] = velocity[::2, 0]
-    apart = np.ptp(distance, axis=1) > 3  # Ten cells of range.
-    distance, velocity = distance[apart], velocity[apart]
-    weaker = rng.choice([0.0, 10.0, 20.0], len(distance))
-    snr_db = np.c_[weaker + rng.uniform(0, 10, len(distance)), weaker]
-    returns, cost = _run(estimator, sensor, distance, velocity, snr_db, rng)
-    both = _hits(returns, distance, velocity).max(axis=1).min(axis=1)
+    pairs = echo_pairs(sensor, _BEAMS)
+    returns, cost = _timed(estimator, sensor, pairs.samples, None)
+    both = hits(returns, pairs.range, pairs.velocity).max(axis=1).min(axis=1)
     yield Row(f"two echoes, {name}: both found", 100 * both.mean(), "%", cost, at_least=95)
     distance, velocity = _targets(2, 590, SPEED, (5 * _BEAMS, 1), rng)
     returns, cost = _run(
@@ -88,7 +83,7 @@ def _behind_a_reflection(sensor: Sensor, rng: np.random.Generator) -> Iterator[R
     distance[:, 1], velocity[:, 1] = 1.5, 0.0
     for above_db in (10, 30, 40):
         returns, cost = _run(estimator, sensor, distance, velocity, [0, above_db], rng)
-        found = _hits(returns, distance, velocity)[:, 0, 0]
+        found = hits(returns, distance, velocity)[:, 0, 0]
         yield Row(
             f"{above_db} dB below a reflection, {sensor.modulation}", 100 * found.mean(), "%", cost
         )
@@ -109,18 +104,15 @@ def _run(
     rng: np.random.Generator,
     bend: float = 0.0,
 ) -> tuple[Returns, str]:
-    iq, reference = synthesize_channels(sensor, distance, velocity, snr_db, rng, bend)
+    channels = synthesize_channels(sensor, distance, velocity, snr_db, rng, bend)
+    return _timed(estimator, sensor, *channels)
+
+
+def _timed(
+    estimator: Estimator, sensor: Sensor, iq: NDArray[Any], reference: NDArray[Any] | None
+) -> tuple[Returns, str]:
     start = time.process_time()
     returns = estimator.estimate(iq, reference=reference)
     microseconds = 1e6 * (time.process_time() - start) / len(iq)
     (baseline,) = times_a_beam(fft_baseline(sensor))
     return returns, f"{microseconds:,.0f} us a beam, {microseconds / baseline:.1f} x FFT"
-
-
-def _hits(returns: Returns, distance: Floats, velocity: Floats) -> NDArray[Any]:
-    """By beam, reported echo and true echo."""
-    found = np.array([(echo.range, echo.velocity) for echo in returns.echoes]).T
-    truth = np.stack([distance, velocity], axis=1)
-    return np.asarray(np.abs(found[..., np.newaxis] - truth[:, :, np.newaxis]) < TOLERANCE).all(
-        axis=1
-    )  # type: ignore[return-value]
