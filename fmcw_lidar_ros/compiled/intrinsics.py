@@ -1,19 +1,9 @@
-"""What Numba's kernels cannot say in Python: an atomic counter, and a hint to the vectorizer."""
+"""What Numba's kernels cannot say in Python: a hint to the vectorizer."""
 
 from typing import Any
 
 from numba import types
 from numba.extending import intrinsic
-
-
-@intrinsic
-def _fetch_add(_: Any, counter: Any, amount: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = context.make_array(counter)(context, builder, values[0]).data
-        step = context.cast(builder, values[1], amount, counter.dtype)
-        return builder.atomic_rmw("add", address, step, "monotonic")
-
-    return counter.dtype(counter, amount), generate
 
 
 @intrinsic
@@ -26,4 +16,3 @@ def _widen_loops(_: Any) -> Any:
 
 
 widen_loops: Any = _widen_loops  # (): lets LLVM use whole registers for the caller's plain loops
-fetch_add: Any = _fetch_add  # (array, amount): adds to its first integer, and gives the old value

@@ -37,16 +37,6 @@ def routine(function: F) -> F:
     return _internal(function)
 
 
-def stage(function: F) -> F:
-    """A `routine` that is one step of a large kernel."""
-    return _internal(function)
-
-
-def outline(function: F) -> F:
-    """For a part with one caller that mostly calls stages. It is compiled with that caller."""
-    return _internal(function, inline="always")
-
-
 def _internal(function: F, **options: Any) -> F:
     # Wrappers for calls from Python would double the compile time.
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}

@@ -1,8 +1,9 @@
-"""A vector of 16 floats for Numba kernels.
+"""Vectors of 16 floats, or of 16 complex numbers, for Numba kernels.
 
-Left to itself, LLVM uses half of an AVX-512 register and cannot sum neighbouring lanes. It maps
-this type onto whatever registers the CPU has. Vectors take + - * /, also with
-scalars; < and > give 1.0 or 0.0 in each lane. Nothing here checks bounds.
+LLVM maps them onto whatever registers the CPU has, and no instruction of any one CPU is named here.
+Both types take + - *, also with each other and with scalars, and can be divided by a real. On real
+vectors, < and > give 1.0 or 0.0 in each lane. A complex vector is stored in an array of two
+rows. Nothing here checks bounds.
 """
 
 import operator
@@ -17,32 +18,40 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import ArrayLike, NDArray
 
 LANES = 16
-MAX_COUNT = 2**16 - 1
 
-Vector = Any
+Vector = Complex = Any
 Singles = NDArray[np.float32]
-Row = Any
-"""Singles, or their address. Numba passes an array as seven words, and an address as one."""
+Planes = NDArray[np.float32]
+"""Complex numbers as (2, count): the real parts, then the imaginary."""
+
+# A CPU makes a load wait for a recent store to the same place in any page of 1,024 floats. So the
+# imaginary parts start a little over half a page from the real ones.
+_PAGE, _PLANE_SHIFT = 1024, 560
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INT = ir.IntType(32)
 _INTEGERS = ir.VectorType(_INT, LANES)
-_COUNTS = ir.VectorType(ir.IntType(16), 2 * LANES)
+_ONE, _ZERO = _FLOATS([1.0] * LANES), _FLOATS([0.0] * LANES)
+# Fusing is the only liberty: rounding by a large constant needs the order of sums kept.
+_FUSED = ("contract",)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float32x16")
+    pass
+
+
+class _ComplexType(types.Type):
+    pass
+
+
+_VECTOR, _COMPLEX = _VectorType("float32x16"), _ComplexType("complex64x16")
 
 
 @register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
-
-
-_VECTOR = _VectorType()
-_SAMPLE_TYPES = (types.int16, types.float32, types.float64)
+@register_model(_ComplexType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == _VECTOR else ir.ArrayType(_FLOATS, 2))
 
 
 def padded(count: int) -> int:
@@ -59,63 +68,19 @@ def aligned(size: int, values: ArrayLike = ()) -> Singles:
     return array
 
 
+def planes(size: int, values: ArrayLike = ()) -> Planes:
+    """Like `aligned`, for at least `size` complex numbers."""
+    length = size + (_PLANE_SHIFT - size) % _PAGE if size else 0
+    array, flat = aligned(2 * length).reshape(2, -1), np.ravel(values)
+    array[0, : flat.size], array[1, : flat.size] = flat.real, flat.imag
+    return array
+
+
+# Arithmetic.
+
+
 def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(lanes))(list(lanes)))
-
-
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _VECTOR:
-        return value
-    single = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_FLOATS(ir.Undefined), single, _INT(0))
-    return _shuffle(builder, first, first, [0] * LANES)
-
-
-def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
-
-    return generate
-
-
-def _define(function: Any, emit: Callable[..., Any]) -> None:
-    @type_callable(function)
-    def infer(_: Any) -> Any:
-        return lambda left, right: _VECTOR if _VECTOR in (left, right) else None
-
-    for kinds in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
-        lower_builtin(function, *kinds)(_lanewise(emit))
-
-
-def _arithmetic(name: str) -> Callable[..., Any]:
-    # Fusing is the only liberty: rounding by a large constant needs the order of sums kept.
-    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
-
-
-def _choose(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
-
-
-_ONE, _ZERO = _FLOATS([1.0] * LANES), _FLOATS([0.0] * LANES)
-for _name in ("add", "sub", "mul", "truediv"):
-    for _prefix in ("", "i"):
-        _define(getattr(operator, _prefix + _name), _arithmetic("f" + _name[-3:]))
-_define(operator.lt, lambda builder, a, b: _choose(builder, a, b, _ONE, _ZERO))
-_define(operator.gt, lambda builder, a, b: _choose(builder, b, a, _ONE, _ZERO))
-
-
-def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
-    if isinstance(signature.args[0], types.Integer):
-        data = builder.inttoptr(values[0], ir.FloatType().as_pointer())
-    else:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
-
-
-def _element(row: Any) -> Any:
-    return types.float32 if isinstance(row, types.Integer) else row.dtype
 
 
 def _call(builder: Any, name: str, returns: Any, *values: Any) -> Any:
@@ -123,183 +88,271 @@ def _call(builder: Any, name: str, returns: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-@intrinsic
-def _load(_: Any, array: Any, index: Any) -> Any:
+def _parts(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
+    """Any operand as one vector, or as two if it is complex."""
+    if kind == _COMPLEX:
+        return [builder.extract_value(value, part) for part in (0, 1)]
+    if isinstance(kind, types.Complex):
+        scalars = (builder.extract_value(value, part) for part in (0, 1))
+        return [_parts(context, builder, each, kind.underlying_float)[0] for each in scalars]
+    if kind == _VECTOR:
+        return [value]
+    single = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(ir.Undefined), single, _INT(0))
+    return [_shuffle(builder, first, first, [0] * LANES)]
+
+
+def _on_parts(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """`emit` takes each operand as a list of parts, and gives a value or such a list."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.VectorType(context.get_value_type(_element(array)), LANES)
-        stored = builder.load(_address(context, builder, signature, values, kind), align=1)
-        convert = builder.sitofp if _element(array) == types.int16 else builder.fptrunc
-        return convert(stored, _FLOATS)
+        pairs = zip(values, signature.args, strict=True)
+        result = emit(builder, *(_parts(context, builder, *pair) for pair in pairs))
+        if not isinstance(result, list):
+            return result
+        return result[0] if len(result) == 1 else cgutils.pack_array(builder, result)
 
-    return (_VECTOR(array, index), generate) if _element(array) in _SAMPLE_TYPES else None
-
-
-@intrinsic
-def _load_quads(_: Any, row: Any, index: Any, stride: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _address(context, builder, signature, values, ir.FloatType())
-        step, quad = (
-            context.cast(builder, values[2], stride, types.intp),
-            ir.VectorType(ir.FloatType(), 4),
-        )
-        places = (builder.gep(first, [builder.mul(step, step.type(k))]) for k in range(4))
-        a, b, c, d = (builder.load(builder.bitcast(p, quad.as_pointer()), align=1) for p in places)
-        halves = _shuffle(builder, a, b, range(8)), _shuffle(builder, c, d, range(8))
-        return _shuffle(builder, *halves, range(LANES))
-
-    return (_VECTOR(row, index, stride), generate) if _element(row) == types.float32 else None
+    return generate
 
 
-@intrinsic
-def _address_of(_: Any, array: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        return builder.ptrtoint(data, ir.IntType(64))
+def _termwise(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        pairs = list(zip([*a, _ZERO], [*b, _ZERO], strict=False))[: max(len(a), len(b))]
+        return [getattr(builder, name)(x, y, flags=_FUSED) for x, y in pairs]
 
-    return (types.int64(array), generate) if array.dtype == types.float32 else None
-
-
-def _pointer_to(kind: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
-
-    return intrinsic(lambda _, address: (types.CPointer(kind)(address), generate))
+    return emit
 
 
-@intrinsic
-def _load_pairs(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if array.dtype == types.int16:
-            both = builder.load(_address(context, builder, signature, values, _INTEGERS), align=1)
-            half = _INTEGERS([16] * LANES)
-            parts = [builder.ashr(word, half) for word in (builder.shl(both, half), both)]
-            parts = [builder.sitofp(part, _FLOATS) for part in parts]
-        else:
-            wide = ir.VectorType(context.get_value_type(array.dtype), 2 * LANES)
-            both = builder.load(_address(context, builder, signature, values, wide), align=1)
-            parts = [_shuffle(builder, both, both, range(k, 2 * LANES, 2)) for k in (0, 1)]
-            parts = [builder.fptrunc(part, _FLOATS) for part in parts]
-        return context.make_tuple(builder, signature.return_type, parts)
-
-    known = array.dtype in _SAMPLE_TYPES
-    return (types.UniTuple(_VECTOR, 2)(array, index), generate) if known else None
+def _multiply(builder: Any, a: Any, b: Any, conjugate: bool = False) -> Any:
+    products = [builder.fmul(x, y, flags=_FUSED) for x in a for y in b]
+    if len(products) < 4:
+        return products
+    first, second = (builder.fadd, builder.fsub) if conjugate else (builder.fsub, builder.fadd)
+    return [
+        first(products[0], products[3], flags=_FUSED),
+        second(products[2], products[1], flags=_FUSED),
+    ]
 
 
-@intrinsic
-def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        value = _as_vector(context, builder, values[2], vector)
-        builder.store(value, _address(context, builder, signature, values, _FLOATS), align=1)
-
-    is_singles = _element(array) == types.float32
-    return (types.void(array, index, vector), generate) if is_singles else None
+def _choose(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
 
 
-@intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
-
-    return types.void(array, index), generate
+def _kind_of(*operands: Any) -> Any:
+    if _VECTOR not in operands and _COMPLEX not in operands:
+        return None
+    is_complex = any(isinstance(each, _ComplexType | types.Complex) for each in operands)
+    return _COMPLEX if is_complex else _VECTOR
 
 
-def _unary(emit: Callable[..., Any], returns: Any = _VECTOR) -> Any:
-    return intrinsic(lambda _, a: (returns(a), _lanewise(emit)))
+def _define(names: str, emit: Callable[..., Any]) -> None:
+    ours, scalars = (_VectorType, _ComplexType), (types.Number, types.Boolean)
+    for function in (getattr(operator, name) for name in names.split()):
+        type_callable(function)(lambda _: lambda left, right: _kind_of(left, right))
+        for left in ours + scalars:
+            for right in ours if left in scalars else ours + scalars:
+                lower_builtin(function, left, right)(_on_parts(emit))
 
 
-def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a, b: (_VECTOR(a, b), _lanewise(emit)))
+_define("add iadd", _termwise("fadd"))
+_define("sub isub", _termwise("fsub"))
+_define("mul imul", _multiply)
+_define("truediv itruediv", lambda builder, a, b: [builder.fdiv(x, *b) for x in a])
+_define("lt", lambda builder, a, b: _choose(builder, *a, *b, _ONE, _ZERO))
+_define("gt", lambda builder, a, b: _choose(builder, *b, *a, _ONE, _ZERO))
 
 
-def _pick(lanes: Sequence[int]) -> Any:
-    return _binary(lambda builder, a, b: _shuffle(builder, a, b, lanes))
+def _function(returns: Any, count: int, emit: Callable[..., Any]) -> Any:
+    typers = {
+        1: lambda _, a: (returns(a), _on_parts(emit)),
+        2: lambda _, a, b: (returns(a, b), _on_parts(emit)),
+    }
+    return intrinsic(typers[count])
 
 
-def _reduction(combine: Callable[..., Any]) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
-        for width in (8, 4, 2, 1):
-            halves = [_shuffle(builder, vector, vector, range(k, k + width)) for k in (0, width)]
-            vector = combine(builder, *halves)
-        return builder.extract_element(vector, _INT(0))
+def _of_llvm(name: str, count: int) -> Any:
+    def emit(builder: Any, *operands: Any) -> Any:
+        return _call(builder, f"llvm.{name}.v16f32", _FLOATS, *(parts[0] for parts in operands))
 
-    return _unary(emit, types.float32)
-
-
-def _split_exponent(builder: Any, vector: Any) -> Any:
-    bits = builder.bitcast(vector, _INTEGERS)
-    exponent = builder.sub(builder.lshr(bits, _INTEGERS([23] * LANES)), _INTEGERS([127] * LANES))
-    mantissa = builder.sub(bits, builder.shl(exponent, _INTEGERS([23] * LANES)))
-    parts = builder.bitcast(mantissa, _FLOATS), builder.sitofp(exponent, _FLOATS)
-    return cgutils.pack_array(builder, parts)
-
-
-def _within_quads(*lanes: int) -> Any:
-    """Pick the same lanes of every four: 0 to 3 of the first vector, 4 to 7 of the second."""
-    picked = [lane % 4 + LANES * (lane // 4) for lane in lanes]
-    return _pick([quad + lane for quad in range(0, LANES, 4) for lane in picked])
-
-
-def _to_counts(builder: Any, even: Any, odd: Any) -> Any:
-    limit = _FLOATS([float(MAX_COUNT)] * LANES)
-    low, high = (
-        builder.fptosi(_choose(builder, a, limit, a, limit), _INTEGERS) for a in (even, odd)
-    )
-    return builder.bitcast(builder.or_(low, builder.shl(high, _INTEGERS([16] * LANES))), _FLOATS)
-
-
-def _to_integers(builder: Any, vector: Any) -> Any:
-    nearest = _call(builder, "llvm.rint.v16f32", _FLOATS, vector)
-    return builder.bitcast(builder.fptosi(nearest, _INTEGERS), _FLOATS)
-
-
-def _on_counts(name: str) -> Any:
-    def emit(builder: Any, *vectors: Any) -> Any:
-        counts = (builder.bitcast(vector, _COUNTS) for vector in vectors)
-        return builder.bitcast(_call(builder, f"llvm.{name}.v32i16", _COUNTS, *counts), _FLOATS)
-
-    return _binary(emit)
-
-
-def _highest_count(builder: Any, vector: Any) -> Any:
-    counts = builder.bitcast(vector, _COUNTS)
-    return _call(builder, "llvm.vector.reduce.umax.v32i16", _COUNTS.element, counts)
+    return _function(_VECTOR, count, emit)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return _choose(builder, b, a, a, b)
 
 
-load: Any = _load  # (row, index); also from an array of int16 or doubles
-load_quads: Any = _load_quads  # (row, index, stride): four runs of four, that far apart
-address: Any = _address_of  # (array)
-singles = _pointer_to(types.float32)  # (address): to be indexed like an array
-doubles = _pointer_to(types.float64)
-load_pairs: Any = _load_pairs  # (array, index): interleaved int16 or floats, as two vectors
-store: Any = _store  # (row, index, vector or scalar)
-prefetch: Any = _prefetch  # (array, index); the index may lie past the end
-splat = _unary(lambda builder, a: a)
+def _reduction(combine: Callable[..., Any]) -> Any:
+    def emit(builder: Any, parts: Any) -> Any:
+        (vector,) = parts
+        for width in (8, 4, 2, 1):
+            halves = [_shuffle(builder, vector, vector, range(k, k + width)) for k in (0, width)]
+            vector = combine(builder, *halves)
+        return builder.extract_element(vector, _INT(0))
+
+    return _function(types.float32, 1, emit)
+
+
+def _split_exponent(builder: Any, parts: Any) -> Any:
+    bits = builder.bitcast(parts[0], _INTEGERS)
+    exponent = builder.sub(builder.lshr(bits, _INTEGERS([23] * LANES)), _INTEGERS([127] * LANES))
+    mantissa = builder.sub(bits, builder.shl(exponent, _INTEGERS([23] * LANES)))
+    return [builder.bitcast(mantissa, _FLOATS), builder.sitofp(exponent, _FLOATS)]
+
+
+def _pair_sums(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(*(_shuffle(builder, *a, *b, range(k, 2 * LANES, 2)) for k in (0, 1)))
+
+
+@intrinsic
+def _choose_between(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    def emit(builder: Any, flags: Any, a: Any, b: Any) -> Any:
+        return [_choose(builder, _ZERO, *flags, x, y) for x, y in zip(a, b, strict=True)]
+
+    return _kind_of(condition, yes)(condition, yes, no), _on_parts(emit)
+
+
+@intrinsic
+def _lane(_: Any, vector: Any, index: Any) -> Any:
+    return types.float32(vector, index), lambda _, builder, __, values: builder.extract_element(
+        *values
+    )
+
+
+# Memory.
+
+
+def _pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """To the element that the second argument names, in each row of the first."""
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    first = builder.gep(array.data, [index])
+    if signature.args[0].ndim == 1:
+        return [first]
+    return [first, builder.gep(first, [builder.extract_value(array.shape, 1)])]
+
+
+def _read(builder: Any, pointer: Any, kind: Any = _FLOATS) -> Any:
+    return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1)
+
+
+def _write(builder: Any, pointer: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(pointer, _FLOATS.as_pointer()), align=1)
+
+
+def _is_rows(array: Any) -> bool:
+    return bool(array.dtype == types.float32 and array.layout == "C")
+
+
+@intrinsic
+def _load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [_read(builder, each) for each in _pointers(context, builder, signature, values)]
+        return parts[0] if array.ndim == 1 else cgutils.pack_array(builder, parts)
+
+    kind = _VECTOR if array.ndim == 1 else _COMPLEX
+    return (kind(array, index), generate) if _is_rows(array) else None
+
+
+@intrinsic
+def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        parts = [*_parts(context, builder, values[2], vector), _ZERO]
+        for pointer, part in zip(_pointers(context, builder, signature, values), parts):  # noqa: B905
+            _write(builder, pointer, part)
+
+    return (types.void(array, index, vector), generate) if _is_rows(array) else None
+
+
+@intrinsic
+def _load_samples(_: Any, row: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (pointer,) = _pointers(context, builder, signature, values)
+        stored = _read(builder, pointer, ir.VectorType(context.get_value_type(row.dtype), LANES))
+        return builder.sitofp(stored, _FLOATS) if row.dtype == types.int16 else stored
+
+    return _VECTOR(row, index), generate
+
+
+@intrinsic
+def _load_pairs(_: Any, row: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (pointer,) = _pointers(context, builder, signature, values)
+        if row.dtype == types.int16:
+            both, half = _read(builder, pointer, _INTEGERS), _INTEGERS([16] * LANES)
+            words = builder.shl(both, half), both
+            parts = [builder.sitofp(builder.ashr(word, half), _FLOATS) for word in words]
+        else:
+            both = _read(builder, pointer, ir.VectorType(ir.FloatType(), 2 * LANES))
+            parts = [_shuffle(builder, both, both, range(k, 2 * LANES, 2)) for k in (0, 1)]
+        return cgutils.pack_array(builder, parts)
+
+    return _COMPLEX(row, index), generate
+
+
+def _exchange(builder: Any, a: Any, b: Any, level: int) -> tuple[Any, Any]:
+    """One of the four levels of a transposition, each a single instruction on common CPUs."""
+    if level < 2:  # Within each run of four lanes, interleave single lanes or pairs.
+        picks = ((0, 16, 1, 17), (2, 18, 3, 19)) if level == 0 else ((0, 1, 16, 17), (2, 3, 18, 19))
+        orders = [[run + lane for run in range(0, LANES, 4) for lane in pick] for pick in picks]
+    else:  # The even runs of four of both vectors, and the odd ones.
+        orders = [[lane for lane in range(2 * LANES) if lane & 4 == odd] for odd in (0, 4)]
+    return _shuffle(builder, a, b, orders[0]), _shuffle(builder, a, b, orders[1])
+
+
+def _rows(builder: Any, pointer: Any, stride: Any) -> list[Any]:
+    return [builder.gep(pointer, [builder.mul(stride, stride.type(k))]) for k in range(LANES)]
+
+
+@intrinsic
+def _transpose(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, step: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        starts = _pointers(context, builder, signature, values)
+        ends = _pointers(context, builder, types.void(target, to), values[3:])
+        for start, end in zip(starts, ends, strict=True):
+            rows = [_read(builder, each) for each in _rows(builder, start, values[2])]
+            for level in range(4):
+                for k in (k for k in range(LANES) if not k >> level & 1):
+                    other = k + (1 << level)
+                    rows[k], rows[other] = _exchange(builder, rows[k], rows[other], level)
+            for k, pointer in enumerate(_rows(builder, end, values[5])):
+                _write(builder, pointer, rows[k & 12 | (k & 1) << 1 | (k & 2) >> 1])
+
+    return types.void(source, at, types.intp, target, to, types.intp), generate
+
+
+@intrinsic
+def _totals(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (pointer,) = _pointers(context, builder, signature, values)
+        rows = [_read(builder, each) for each in _rows(builder, pointer, _INT(LANES))]
+        for level in range(4):
+            pairs = zip(rows[::2], rows[1::2], strict=True)
+            rows = [builder.fadd(*_exchange(builder, a, b, level)) for a, b in pairs]
+        return rows[0]
+
+    return _VECTOR(array, index), generate
+
+
+load: Any = _load  # (Singles or Planes, index)
+store: Any = _store  # (Singles or Planes, index, vector or scalar)
+load_samples: Any = _load_samples  # (row of int16 or float32 without gaps, index)
+load_pairs: Any = _load_pairs  # The same for interleaved I and Q.
+transpose: Any = _transpose  # (source, index, stride, target, index, stride): 16 by 16 values
+totals: Any = _totals  # (Singles, index): the sum of each of 16 vectors in a row
+lane: Any = _lane  # (vector, index)
+choose: Any = _choose_between  # (condition, where it is positive, elsewhere)
 lane_index: Any = intrinsic(lambda _: (_VECTOR(), lambda *_: _FLOATS([*map(float, range(LANES))])))
-absolute = _unary(lambda builder, a: _call(builder, "llvm.fabs.v16f32", _FLOATS, a))
-root = _unary(lambda builder, a: _call(builder, "llvm.sqrt.v16f32", _FLOATS, a))
-larger = _binary(_larger)
-smaller = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))
-with_sign = _binary(lambda builder, a, b: _call(builder, "llvm.copysign.v16f32", _FLOATS, a, b))
-evens = _pick(range(0, 2 * LANES, 2))  # of two vectors in a row
-odds = _pick(range(1, 2 * LANES, 2))
-even_quads = _pick([lane for lane in range(2 * LANES) if not lane & 4])  # runs of four lanes
-odd_quads = _pick([lane for lane in range(2 * LANES) if lane & 4])
-lagged = _pick(range(LANES - 1, 2 * LANES - 1))  # the second of two vectors, one lane earlier
-total = _reduction(_arithmetic("fadd"))
-highest = _reduction(_larger)
-# Shuffles that stay within four lanes are single instructions on every CPU.
-zip_low, zip_high = _within_quads(0, 4, 1, 5), _within_quads(2, 6, 3, 7)
-join_low, join_high = _within_quads(0, 1, 4, 5), _within_quads(2, 3, 6, 7)
-split_exponent = _unary(_split_exponent, types.UniTuple(_VECTOR, 2))  # to 1..2, and a power of 2
-to_integers = _unary(_to_integers)  # The nearest, only to be stored and read as `integers`.
-integers = _pointer_to(types.int32)
-# A vector may also carry 32 counts of 16 bits, for sums that memory bounds. They stop at MAX_COUNT.
-to_counts = _binary(_to_counts)  # (even, odd): interleaved, and rounded down
-add_counts, larger_counts = _on_counts("uadd.sat"), _on_counts("umax")
-highest_count = _unary(_highest_count, types.uint16)
-counts = _pointer_to(types.uint16)
+splat = _function(_VECTOR, 1, lambda _, a: a)
+absolute, root, with_sign = _of_llvm("fabs", 1), _of_llvm("sqrt", 1), _of_llvm("copysign", 2)
+larger = _function(_VECTOR, 2, lambda builder, a, b: _larger(builder, *a, *b))
+smaller = _function(_VECTOR, 2, lambda builder, a, b: _choose(builder, *a, *b, *a, *b))
+total, highest = _reduction(lambda builder, a, b: builder.fadd(a, b)), _reduction(_larger)
+pair_sums = _function(_VECTOR, 2, _pair_sums)  # Of neighbouring lanes, in two vectors in a row.
+split_exponent = _function(types.UniTuple(_VECTOR, 2), 1, _split_exponent)  # 1 to 2; a power of 2
+complex_of = _function(_COMPLEX, 2, lambda _, a, b: a + b)
+real, imag = _function(_VECTOR, 1, lambda _, z: z[0]), _function(_VECTOR, 1, lambda _, z: z[1])
+conjugate = _function(_COMPLEX, 1, lambda builder, z: [z[0], builder.fneg(z[1])])
+times_i = _function(_COMPLEX, 1, lambda builder, z: [builder.fneg(z[1]), z[0]])
+times_conjugate = _function(_COMPLEX, 2, lambda builder, a, b: _multiply(builder, a, b, True))
+dot = _function(_VECTOR, 2, lambda builder, a, b: _multiply(builder, a, b, True)[0])  # Re(a b*)
+power = _function(_VECTOR, 1, lambda builder, z: _multiply(builder, z, z, True)[0])

@@ -1,40 +1,34 @@
-"""Trigonometry, block sums and maxima on vectors. Angles are in cycles."""
+"""Trigonometry, logarithms, block sums and maxima on vectors. Angles are in cycles."""
 
 import math
 
 import numpy as np
 
-from fmcw_lidar_ros.compiled.jit import inline, stage
+from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
-    Row,
+    Complex,
+    Singles,
     Vector,
     absolute,
-    even_quads,
-    evens,
+    choose,
+    complex_of,
     highest,
-    join_high,
-    join_low,
     lane_index,
     larger,
     load,
-    load_quads,
-    odd_quads,
-    odds,
-    singles,
+    pair_sums,
     smaller,
     splat,
     split_exponent,
     store,
+    totals,
     with_sign,
-    zip_high,
-    zip_low,
 )
 
 # Adding this to a float32 pushes its fraction out of the mantissa.
 _ROUNDER = 1.5 * 2**23
 _ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
-TILE = LANES * LANES
 
 
 @inline
@@ -83,90 +77,46 @@ def logarithm(x: Vector) -> Vector:
 
 
 @inline
-def pair_sums(first: Vector, second: Vector) -> Vector:
-    """The sums of neighbouring lanes of two vectors in a row."""
-    return evens(first, second) + odds(first, second)
+def phasor(cycles: Vector) -> Complex:
+    cos, sin = cos_sin(cycles)
+    return complex_of(cos, sin)
 
 
-@inline
-def derotate(x: Vector, y: Vector, cos: Vector, sin: Vector) -> tuple[Vector, Vector]:
-    """The complex number x + iy, less the phase of cos + i sin."""
-    return x * cos + y * sin, y * cos - x * sin
+@routine
+def sum_blocks(values: Singles, blocks: int, length: int, sums: Singles, at: int) -> None:
+    """Write the sums of `blocks` runs of `length` values from `sums[at]` on, in whole vectors.
 
-
-@inline
-def transposed_quads(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, ...]:
-    """Transpose each square of four lanes by four vectors."""
-    e, f, g, h = zip_low(a, b), zip_high(a, b), zip_low(c, d), zip_high(c, d)
-    return join_low(e, g), join_high(e, g), join_low(f, h), join_high(f, h)
-
-
-@stage
-def sum_blocks(values: Row, sums: Row, count: int, block: int) -> None:
-    """Sum `count` values over blocks that are a power of two long, and write zeros after.
-
-    Zeros must follow the values, up to a multiple of `TILE`.
+    `length` is a power of two, from 2 on. `values` is overwritten, and must hold whole vectors of
+    blocks.
     """
-    for attempt in range(16):
-        source = sums if attempt else values
-        bits = 4 if block >= 16 and not attempt else 2 if block >= 4 else block - 1
-        each = 1 << bits
-        count, block = (count + each - 1) >> bits, block >> bits
-        for at in range(0, count, LANES):
-            if each == 16:
-                a, b = _quarters(source, 16 * at), _quarters(source, 16 * at + 4 * LANES)
-                early = even_quads(a, b) + odd_quads(a, b)
-                late = splat(0.0)
-                if count - at > LANES // 2:
-                    a = _quarters(source, 16 * at + 8 * LANES)
-                    b = _quarters(source, 16 * at + 12 * LANES)
-                    late = even_quads(a, b) + odd_quads(a, b)
-                store(sums, at, even_quads(early, late) + odd_quads(early, late))
-            elif each == 4:
-                a, b = load_quads(source, 4 * at, 16), load_quads(source, 4 * at + 4, 16)
-                c, d = load_quads(source, 4 * at + 8, 16), load_quads(source, 4 * at + 12, 16)
-                store(sums, at, _quad_totals(a, b, c, d))
-            elif each == 2:
-                store(sums, at, pair_sums(load(source, 2 * at), load(source, 2 * at + LANES)))
-            else:
-                store(sums, at, load(source, at))
-        clear_after(sums, count)
-        if block == 1:
-            return
+    if length < LANES:
+        while length > 1:
+            length //= 2
+            for k in range(0, blocks * length, LANES):
+                store(values, k, pair_sums(load(values, 2 * k), load(values, 2 * k + LANES)))
+        for k in range(0, blocks, LANES):
+            store(sums, at + k, load(values, k))
+        return
+    while length > LANES:
+        length //= 2
+        for k in range(0, blocks * length, LANES):
+            store(values, k, load(values, 2 * k) + load(values, 2 * k + LANES))
+    for k in range(0, blocks, LANES):
+        store(sums, at + k, totals(values, k * LANES))
 
 
 @inline
-def _quarters(values: Row, at: int) -> Vector:
-    """Of four blocks of 16 in a row, the sums of their first quarters, their second, and so on."""
-    a, b = load(values, at), load(values, at + LANES)
-    return _quad_totals(a, b, load(values, at + 2 * LANES), load(values, at + 3 * LANES))
-
-
-@inline
-def _quad_totals(a: Vector, b: Vector, c: Vector, d: Vector) -> Vector:
-    first, second = zip_low(a, b) + zip_high(a, b), zip_low(c, d) + zip_high(c, d)
-    return join_low(first, second) + join_high(first, second)
-
-
-@stage
-def find_highest(values: Row, count: int) -> tuple[float, float]:
-    """The highest of some values and its index. None is negative, and four vectors of 0 follow."""
-    top = where = splat(0.0)
-    for at in range(0, count, 4 * LANES):
-        early = larger(load(values, at), load(values, at + LANES))
-        value = larger(early, larger(load(values, at + 2 * LANES), load(values, at + 3 * LANES)))
-        where = larger(where, (value > top) * at)
-        top = larger(value, top)
+def find_highest(values: Singles, start: int, count: int) -> tuple[float, int]:
+    """The highest of whole vectors of values that are not negative, and its place after `start`."""
+    top = place = splat(0.0)
+    for k in range(0, count, LANES):
+        value = load(values, start + k)
+        place, top = choose(value > top, k, place), larger(value, top)
     height = highest(top)
-    place = int(highest((where + lane_index()) * (1 - (top < height))))
-    for _ in range(3):
-        place += LANES * (singles(values)[place] < height)
-    return np.float64(height), np.float64(place)
+    return np.float64(height), int(highest(choose(top < height, 0.0, place + lane_index())))
 
 
 @inline
-def clear_after(values: Row, count: int) -> None:
-    """Write four vectors of zeros after the vectors that hold `count` values."""
-    end = (count + LANES - 1) & -LANES
-    for at in range(end, end + 4 * LANES, LANES):
-        store(values, at, 0.0)
+def vertex(before: float, peak: float, after: float) -> float:
+    """Where the parabola through three values in a row is highest, from -1/2 to 1/2."""
+    return min(max(0.5 * (after - before) / max(2 * peak - before - after, 1e-30), -0.5), 0.5)

@@ -9,7 +9,6 @@ from echoes import rms
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
 from fmcw_lidar_ros.estimation.background import Background
-from fmcw_lidar_ros.estimation.iff.shortcut.projection import make_waveforms
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
 from fmcw_lidar_ros.studies.reproduce.bench import Bench
 from fmcw_lidar_ros.studies.reproduce.flaws import ROWS
@@ -67,11 +66,11 @@ def test_coloured_noise_comes_out_white(rng):
     assert bands.max() < 1.2 * np.median(bands)
 
 
-def test_the_shortcut_takes_out_what_plain_numpy_does(rng):
+def test_the_kernel_takes_out_what_plain_numpy_does(rng):
     bench = Bench(flaws=Flaws(reflection_power=100, tone_power=100))
     beams, background = bench.beams(50, 15, rng), covered(bench, rng)
     learned = dataclasses.replace(Background.learn(Sensor(), background), gains=np.zeros(0))
-    assert make_waveforms(learned, 800).number == 2
+    assert len(learned.waveforms) == 2
     plain = Estimator(Sensor()).estimate(learned.remove(Sensor(), beams.iq).beams, time_budget=0)
     ours = Estimator(Sensor(), background=background).estimate(beams.iq, time_budget=0)
     assert ours.valid.mean() > 0.95

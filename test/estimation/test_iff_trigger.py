@@ -6,15 +6,6 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.estimation.iff.general.batches import General
-from fmcw_lidar_ros.estimation.iff.laser import nominal_laser
-from fmcw_lidar_ros.estimation.iff.plain.beam import Beam
-from fmcw_lidar_ros.estimation.iff.reference import estimate_beam
-from fmcw_lidar_ros.estimation.iff.scales import make_scales
-from fmcw_lidar_ros.estimation.iff.threads import Threads
-from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings
-from fmcw_lidar_ros.estimation.samples import as_pairs
-from fmcw_lidar_ros.sensor.sensor import to_range
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
 from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 
@@ -55,35 +46,6 @@ def test_echoes_keep_their_range(sensor, late, ranges, snr_db, least, most, rng)
     returns = Estimator(sensor).estimate(beams(sensor, late, distance, velocity, snr_db, rng))
     error = np.abs(returns.range - distance)
     assert np.mean(error < 0.6) >= least and np.mean(error >= 0.6) <= most
-
-
-@pytest.mark.parametrize(
-    ("sensor", "late", "distance", "trigger"),
-    [
-        (PAPER, 3.3, 90.0, 3.3),
-        (PAPER, -2.4, 200.0, -2.4),
-        (REAL, 4.0, 35.0, 4.0),
-        (STEEP, 0.4, 30.0, 0.4),
-        (PAPER, 30.0, 40.0, 0.0),  # Too far off to be measured, so the gap decides.
-    ],
-)
-def test_the_kernel_allows_for_it_as_plain_numpy_does(sensor, late, distance, trigger, rng):
-    iq, settings = beams(sensor, late, np.full(3, distance), 3.0, 15, rng), EstimatorSettings()
-    channels, general = (
-        Channels(as_pairs(iq), None, None),
-        General(sensor, settings, None, Threads(1)),
-    )
-    delays = general.fit(channels, np.arange(3), np.inf)[0].delay[:, 0] * sensor.sample_rate
-    scales, spans = make_scales(sensor, settings)
-    kept = np.ones(scales.samples)
-    for samples, delay in zip(iq, delays, strict=True):
-        beam = Beam(scales, spans, nominal_laser(sensor, scales, kept), samples, kept)
-        plain = estimate_beam(beam)[0]
-        assert beam.trigger == pytest.approx(trigger, abs=0.5)
-        assert to_range(sensor, plain.delay / sensor.sample_rate) == pytest.approx(
-            distance, abs=0.4
-        )
-        assert delay == pytest.approx(plain.delay, abs=0.3 * plain.delay_std)
 
 
 def test_a_bend_does_not_pass_for_a_trigger(rng):

@@ -7,7 +7,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.jit import lean_kernel, outline
+from fmcw_lidar_ros.compiled.jit import lean_kernel, routine
 from fmcw_lidar_ros.compiled.simd import Singles
 from fmcw_lidar_ros.estimation.fringes import reading, stretches, turns
 from fmcw_lidar_ros.estimation.fringes.faults import Fault
@@ -80,7 +80,7 @@ def measure_iq(
         )
 
 
-@outline
+@routine
 def _finish(
     guide: Guide,
     aliased: bool,

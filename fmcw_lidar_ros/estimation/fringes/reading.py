@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fmcw_lidar_ros.compiled.jit import routine, stage
+from fmcw_lidar_ros.compiled.jit import routine
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Singles,
@@ -106,7 +106,7 @@ def read_real_steps(edges: Indices, rows: Singles, unwrapped: Floats) -> None:
     accumulate(steps[: len(unwrapped)], 0.0, unwrapped)
 
 
-@stage
+@routine
 def accumulate(steps: Singles, so_far: float, sums: Floats) -> float:
     """Running sums. Four at a time, each waits for only one addition."""
     whole = len(steps) & -4

@@ -1,4 +1,5 @@
-"""The default method: instantaneous frequency fitting. `reference.py` tells it in plain NumPy.
+"""Instantaneous frequency fitting as one likelihood. docs/algorithm.md derives it.
 
-Delays here are in samples, frequencies in cycles a sample, and phases in cycles.
+`specification.py` is the model in brute-force NumPy, and `beams.py` tells the compiled steps in
+order. Times are in samples, phases in cycles, and frequencies in cycles a sample.
 """

@@ -1,28 +1,16 @@
-"""How much of a beam's energy noise alone puts into the best match of a search."""
+"""How seldom noise alone reaches a height in a spectrum."""
 
 import math
 
-import numpy as np
-from scipy.special import betaincinv
+from fmcw_lidar_ros.compiled.jit import inline
 
 
-def noise_share(
-    freedom: float, sums: float, length: float, beats: float, moving: bool, rate: float
-) -> float:
-    """The share of its energy that white noise puts into coherent sums, at that rate.
+@inline
+def rarity(height: float, terms: float) -> float:
+    """Minus the log of the chance that a sum of so many unit exponentials reaches `height`.
 
-    The beam has `freedom` complex degrees of freedom, and `sums` sums of `length` samples. The
-    delays that are searched move the beat over `beats` times the sample rate.
-
-    At one delay and Doppler shift the share has a beta distribution. The number of its peaks above
-    a level follows from the Euler characteristic of a chi-squared field.
+    It is Chernoff's bound with the factor of the saddle point, good to 0.3 in the tail.
     """
-    sharpness = 2 * np.pi * length / math.sqrt(12)
-    across_delay, across_doppler = beats * sharpness, sharpness if moving else 0.0
-    level = sums + 1
-    for _ in range(8):
-        per_width = (level - sums) / math.sqrt(np.pi * level)
-        peaks = (1 + across_delay * per_width) * (1 + across_doppler * per_width)
-        chance = min(rate / peaks, 0.2)  # The formula holds only well above the mean.
-        level = freedom * (1 - float(betaincinv(freedom - sums, sums, chance)))
-    return level / freedom
+    excess = max(height - terms, 0.0)
+    factor = 1 + excess * math.sqrt(2 * math.pi / terms)
+    return excess - terms * math.log(1 + excess / terms) + math.log(factor)

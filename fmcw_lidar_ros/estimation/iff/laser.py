@@ -1,4 +1,4 @@
-"""The laser's phase and frequency at every sample time that a beam or its echo can refer to."""
+"""Tables of the laser's phase, at every time that a beam or its echo can refer to."""
 
 import math
 from typing import NamedTuple
@@ -6,68 +6,95 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.simd import LANES, padded
+from fmcw_lidar_ros.compiled.simd import Singles, aligned, padded
 from fmcw_lidar_ros.estimation.fringes.laser_phase import integrate_sweep
-from fmcw_lidar_ros.estimation.iff.constants import MAX_SHIFT, MAX_TRIGGER
-from fmcw_lidar_ros.estimation.iff.scales import Scales
-from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of, turning_points
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.phases import wrap
+from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 from fmcw_lidar_ros.sensor.sweeps import Floats
-
-_RAMP_NUMBERS = 30_000  # They fit 16 bits, and differ between any two ramps that an echo joins.
 
 
 class Laser(NamedTuple):
-    phase: Floats
-    frequency: Floats
-    stretch: NDArray[np.int16]
-    """An echo counts where this is the same now and a delay ago, and is not 0."""
-    breaks: NDArray[np.intp]
-    """The samples of the beam before which the phase may jump."""
+    """A fraction e of a sample before sample n, the phase is phase - e (frequency - e curvature).
+
+    A measured sweep has a table for each beam, `stride` apart. Otherwise `stride` is 0.
+    """
+
+    phase: Singles
+    frequency: Singles
+    curvature: Singles
+    stretch: Singles
+    """A number for each run of samples in which the phase is known, and 0 between them."""
+    counted: Singles
+    """The same, but -1 for a sample of the beam that is left out. An echo counts where this equals
+    the `stretch` of a delay ago."""
+    joined: Singles
+    """At each block's first sample, 1 if an echo's phase goes on from the block before."""
     origin: int
     """The index of sample 0."""
+    stride: int
+    is_whole: bool
+    """Every sample of the beam counts, at every delay."""
 
 
-def nominal_laser(sensor: Sensor, scales: Scales, kept: Floats) -> Laser:
-    origin, size = _extent(scales)
+def nominal_laser(sensor: Sensor, model: Model, kept: Floats) -> Laser:
+    origin, size = _extent(model)
     sample, sweep = np.arange(size, dtype=np.float64) - origin, sweep_of(sensor)
-    time = sample / sensor.sample_rate + sensor.trigger_delay
-    frequency = sweep.frequency(time) / sensor.sample_rate
-    stretch = _ramp_numbers(sensor, scales, sample)
-    breaks = _breaks(stretch[origin : origin + scales.samples], kept)
-    return Laser(sweep.phase(time), frequency, stretch, breaks, origin)
+    now, halfway, before = (
+        sweep.phase((sample - back) / sensor.sample_rate + sensor.trigger_delay)
+        for back in (0, 0.5, 1)
+    )
+    curvature = 2 * (now - 2 * halfway + before)
+    stretch = _ramp_numbers(model, sample) if model.ramps == 1 else np.ones(size)
+    counted, joined = _continuity(model, stretch[np.newaxis], origin, kept)
+    tables = wrap(now), now - before + curvature, curvature, stretch, counted, joined
+    is_whole = bool(kept.all() and model.ramps != 1)
+    return Laser(*(aligned(size, table) for table in tables), origin, 0, is_whole)  # type: ignore[call-arg]
 
 
 def measured_laser(
-    scales: Scales, frequency: Floats, stretch: NDArray[np.int16], kept: Floats
+    model: Model, frequency: Floats, stretch: NDArray[np.int16], delay: float, kept: Floats
 ) -> Laser:
-    """From one beam's measured sweep. Nothing is known outside the beam."""
-    origin, size = _extent(scales)
-    phase, frequency = integrate_sweep(frequency, stretch, scales.reference_delay, origin, size)
-    around = np.zeros(size, np.int16)
-    around[origin : origin + len(stretch)] = stretch
-    return Laser(phase, frequency, around, _breaks(stretch, kept), origin)
+    """From the (beams, samples) sweeps that a reference of this delay shows.
 
-
-def _breaks(stretch: NDArray[np.int16], kept: Floats) -> NDArray[np.intp]:
-    known = stretch * (kept > 0)
-    return np.flatnonzero((known[1:] != known[:-1]) & (known[:-1] > 0)) + 1
-
-
-def _extent(scales: Scales) -> tuple[int, int]:
-    trigger = math.ceil(MAX_TRIGGER) + MAX_SHIFT + 1
-    origin = padded(max(0, math.ceil(scales.last + scales.guard)) + 2 + trigger)
-    after = max(0, math.ceil(scales.guard - scales.first)) + LANES + trigger
-    return origin, origin + padded(scales.samples) + after
-
-
-def _ramp_numbers(sensor: Sensor, scales: Scales, sample: Floats) -> NDArray[np.int16]:
-    """Which ramp of a one-way sweep each sample is in, and 0 in a flyback. Else 1 throughout.
-
-    A real laser's flyback is never as described, so an echo counts only within one ramp.
+    Nothing is known outside a beam.
     """
-    if scales.turns:
-        return np.ones(len(sample), np.int16)
-    low, high = turning_points(sensor) * sensor.sample_rate
-    length = round((high - low) * np.sign(scales.ramp) % scales.period, 6) or scales.period
-    number, since = np.divmod(sample - scales.first_turn + 1e-6, scales.period)
-    return np.where(since < length + 1e-6, number % _RAMP_NUMBERS + 1, 0).astype(np.int16)
+    origin, size = _extent(model)
+    phase, slope, curvature, around = np.zeros((4, len(frequency), size), np.float32)
+    for beam, measured in enumerate(zip(frequency, stretch, strict=True)):
+        cycles, slope[beam] = integrate_sweep(*measured, delay, origin, size)
+        phase[beam] = wrap(cycles)
+    curvature[:, 1:] = np.diff(slope) / 2
+    around[:, origin : origin + model.samples] = stretch
+    tables = phase, slope, curvature, around, *_continuity(model, around, origin, kept)
+    return Laser(*(table.ravel() for table in tables), origin, size, False)  # type: ignore[call-arg]
+
+
+def _extent(model: Model) -> tuple[int, int]:
+    margin = model.guard + model.max_trigger + 2
+    origin = padded(math.ceil(max(model.last, 0) + margin))
+    return origin, origin + padded(model.blocks * model.block + math.ceil(margin - model.first))
+
+
+def _ramp_numbers(model: Model, sample: Floats) -> Floats:
+    """A real laser's flyback is never as described, so an echo counts only within one ramp."""
+    number, since = np.divmod(sample - model.first_turn + 1e-6, model.period)
+    return np.where(since < model.rise + 1e-6, number - number[0] + 1, 0)
+
+
+def _continuity(
+    model: Model, stretch: NDArray[np.floating], origin: int, kept: Floats
+) -> tuple[Singles, Singles]:
+    """The tables `counted` and `joined`. A block keeps only its last run of samples."""
+    beam = slice(origin, origin + model.samples)
+    known = np.zeros((len(stretch), model.blocks * model.block), np.float32)
+    blanks = np.cumsum(np.diff(kept, prepend=1) < 0, dtype=np.float32)
+    known[:, : model.samples] = (stretch[:, beam] + blanks) * ((stretch[:, beam] > 0) & (kept > 0))
+    blocks = known.reshape(len(stretch), model.blocks, -1)
+    runs = blocks.max(axis=2)
+    is_counted = (blocks == np.maximum(runs, 1)[..., np.newaxis]).reshape(len(stretch), -1)
+    counted, joined = np.full(stretch.shape, -1, np.float32), np.zeros(stretch.shape, np.float32)
+    np.copyto(counted[:, beam], stretch[:, beam], where=is_counted[:, : model.samples])
+    starts = slice(origin + model.block, origin + known.shape[1], model.block)
+    joined[:, starts] = (runs[:, 1:] == runs[:, :-1]) & (runs[:, 1:] > 0)
+    return counted, joined

@@ -1,112 +1,149 @@
-"""Send each beam to the shortcut or to the general kernel."""
+"""Feed the kernel: in batches, on several threads, and within a time budget."""
 
+import functools
 import math
 import time
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
-from fmcw_lidar_ros.estimation.iff.general.batches import General
-from fmcw_lidar_ros.estimation.iff.shortcut.batches import Shortcut
+from fmcw_lidar_ros.estimation.iff.kernel import RESULT, Kernel
+from fmcw_lidar_ros.estimation.iff.laser import measured_laser
+from fmcw_lidar_ros.estimation.iff.limits import AliasAdvice, allow_for_any_speed, warn_of_limits
+from fmcw_lidar_ros.estimation.iff.model import fine_block, make_model
+from fmcw_lidar_ros.estimation.iff.results import no_echo
+from fmcw_lidar_ros.estimation.iff.source import Rows, make_receiver, make_source
 from fmcw_lidar_ros.estimation.iff.threads import Threads
+from fmcw_lidar_ros.estimation.iff.workspace import make_proposers
+from fmcw_lidar_ros.estimation.measured_sweep import (
+    FAULT_MESSAGES,
+    Fault,
+    check_reference,
+    measure_sweep,
+)
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit, Method
+from fmcw_lidar_ros.estimation.samples import as_pairs
 from fmcw_lidar_ros.estimation.status import Status
-from fmcw_lidar_ros.sensor.ambiguity import is_plain_iq, separates_velocity
-from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 
-_OFFSET_ROUNDS = 3
-# The quick look needs the strongest echo to hold three quarters of the beam's power.
-_CLEAR_SNR = 3.0
+# Samples in a batch. The last readings of each leave lanes idle, which costs as much as a few beams.
+# Under a deadline, a thread looks at the clock after the second figure: about half a millisecond.
+_SHORTEST_BATCH, _TIMED_BATCH, _LONGEST_BATCH = 100_000, 200_000, 1_600_000
+_BATCHES_PER_THREAD = 2  # So that the threads end together.
+_TIME_MARGIN = 1.5  # Over the last call's pace, for all beams to be searched in their own order.
+_CALLER = 5  # Frames from a run up to the user's call.
 
 
 class Iff(Method):
     def __init__(
         self, sensor: Sensor, settings: EstimatorSettings, background: Background | None
     ) -> None:
-        self._echoes, threads = settings.max_echoes, Threads(settings.threads)
-        gate = settings.min_range or -math.inf, settings.max_range or math.inf
-        self._near, self._far = to_delay(sensor, gate)
-        self._general = General(sensor, settings, background, threads)
-        has_shortcut = is_plain_iq(sensor) and separates_velocity(sensor)
-        self._shortcut = None
-        if has_shortcut:
-            self._shortcut = Shortcut(
-                sensor, settings, background, threads, self._general.takes_hints
-            )
-        self._can_screen = background is None
+        if sensor.reference_delay:
+            check_reference(sensor)
+        model = make_model(sensor, settings)
+        self._proposers = make_proposers(sensor, model)
+        warn_of_limits(sensor, settings, model, self._proposers.tracks)
+        self._sensor, self._settings, self._background = sensor, settings, background
+        self._threads, self._advice = Threads(settings.threads), AliasAdvice(sensor, model)
+        self._kept = kept_samples(sensor, model.samples)
+        self._receivers = make_receiver(self._kept, None), make_receiver(self._kept, background)
+        self._kernel = Kernel(sensor, model, self._proposers, self._kept)
+        self._named_faults: set[int] = {Fault.NONE}
+        self._seconds_a_beam = math.inf
+
+    @functools.cached_property
+    def _fine_kernel(self) -> Kernel:
+        """For the beams whose phase is too rough for the usual blocks."""
+        model = make_model(self._sensor, self._settings, is_fine=True)
+        return Kernel(self._sensor, model, self._proposers, self._kept)
 
     def fit(self, channels: Channels, deadline: float) -> Fit:
-        if not self._shortcut:
-            return self._general.fit(channels, np.arange(len(channels.iq)), deadline)[0]
-        first, priority, hints = self._shortcut.fit(channels.iq)
-        outside = (first.delay < self._near) | (first.delay > self._far)
-        if self._echoes == 1 and not np.count_nonzero(priority + outside):
-            return first
-        hiding = (first.status == Status.VALID) & (outside | (self._echoes > 1))
-        fit = _with_room(first, self._echoes)
-        fit.status[hiding, 1:] = Status.SKIPPED
-        which = np.flatnonzero(priority)
-        if len(which) and time.monotonic() < deadline:
-            which = which[np.argsort(-priority[which], kind="stable")]
-            again = self._general.fit(channels, which, deadline, hints[which])[0]
-            status, delay = first.status[which], again.delay[:, 0]
-            is_point = again.status[:, 0] == Status.VALID
-            is_point &= (status != Status.AMBIGUOUS) | (delay > self._shortcut.window_delay)
-            is_hidden = outside[which] & (delay >= self._near) & (delay <= self._far)
-            _adopt(fit, again, which, (status == Status.SKIPPED) | is_point | is_hidden)
-        which = np.flatnonzero(hiding & (priority == 0))
-        if len(which) and time.monotonic() < deadline:
-            self._look_behind(channels, fit, which, deadline)
-        return fit if self._echoes > 1 else Fit._make(values[:, 0] for values in fit)
+        """If time may run out, strong echoes come first, and then the steadiest beams."""
+        count, kernel, model = len(channels.iq), self._kernel, self._kernel.model
+        results, rows = np.empty((count, model.max_echoes), RESULT), np.arange(count)
+        began, must_end = time.monotonic(), bool(self._proposers.neighbours.lags)
+        has_time = deadline - began >= _TIME_MARGIN * count * self._seconds_a_beam
+        if must_end and (self._background or not has_time):
+            self._run(kernel, channels, rows, results, -math.inf, must_end)
+            rows, must_end = np.flatnonzero(results["is_unfinished"][:, 0]), False
+            rows = rows[np.argsort(results["ripple"][rows, 0], kind="stable")]
+        elif deadline < math.inf and not must_end:
+            results[:] = no_echo(Status.SKIPPED)
+        if self._run(kernel, channels, rows, results, deadline, must_end) and count:
+            self._seconds_a_beam = (time.monotonic() - began) / count
+        if model.block > fine_block(model.samples) and len(
+            rows := np.flatnonzero(results["is_rough"][:, 0])
+        ):
+            results[rows] = no_echo(Status.SKIPPED)
+            self._run(self._fine_kernel, channels, rows, results, deadline, False)
+        self._advice.note(results[:, 0])
+        columns = results if model.max_echoes > 1 else results[:, 0]
+        fit = Fit._make(columns[name] for name in Fit._fields)
+        fit = fit._replace(status=fit.status.astype(np.uint8))
+        is_known = model.moving or self._settings.distance_only
+        return fit if is_known else allow_for_any_speed(model, fit)
 
-    def _look_behind(
-        self, channels: Channels, fit: Fit, which: NDArray[np.intp], deadline: float
-    ) -> None:
-        """The shortcut's echo may hide another. Most hide none, which a quick look shows."""
-        clear = (fit.snr[which, 0] > _CLEAR_SNR) & self._can_screen
-        rest = Channels(_without_strongest(channels.iq[which[clear]]), None, None)
-        behind, _ = self._general.fit(rest, np.arange(len(rest.iq)), deadline, advise=False)
-        left = behind.status[:, 0]
-        fit.status[which[clear][left != Status.SKIPPED], 1:] = Status.EMPTY
-        clear[clear] = (left != Status.VALID) & (left != Status.AMBIGUOUS)
-        which = which[~clear]
-        again, has_outside = self._general.fit(channels, which, deadline)
-        inside = (again.delay >= self._near) & (again.delay <= self._far)
-        # Where it finds no more than the shortcut did, the shortcut's echo stands.
-        _adopt(fit, again, which, (has_outside & inside[:, 0]) | inside[:, 1:].any(axis=1))
+    def _run(
+        self,
+        kernel: Kernel,
+        channels: Channels,
+        rows: Rows,
+        results: NDArray[Any],
+        deadline: float,
+        must_end: bool,
+    ) -> bool:
+        """Estimate some beams, and return whether all were searched.
 
+        Past the deadline they are left as they are, or if they `must_end`, strong echoes are found.
+        """
+        share = len(rows) * kernel.model.samples // (_BATCHES_PER_THREAD * self._threads.count)
+        is_short = math.isfinite(deadline) or (self._background and deadline > 0)
+        longest = _TIMED_BATCH if is_short or kernel.model.measured else _LONGEST_BATCH
+        size = max(1, min(max(share, _SHORTEST_BATCH), longest) // kernel.model.samples)
+        batches = -(-len(rows) // size)
+        numbers, late, faults = iter(range(batches)), [], set()
 
-def _adopt(fit: Fit, again: Fit, which: NDArray[np.intp], better: NDArray[np.bool_]) -> None:
-    fit.status[which, 1:] = again.status[:, 1:]
-    rows = np.flatnonzero(better)
-    beams = which[rows]
-    for name in Fit._fields:
-        getattr(fit, name)[beams] = getattr(again, name).take(rows, axis=0)
+        def run() -> None:
+            for k in numbers:
+                batch = rows[k * len(rows) // batches : (k + 1) * len(rows) // batches]
+                may_search = deadline > 0 and (deadline == math.inf or time.monotonic() < deadline)
+                if not may_search:
+                    late.append(k)
+                if may_search or must_end:
+                    faults.update(self._estimate(kernel, channels, batch, may_search, results))
 
+        self._threads.run(run, batches)
+        for fault in faults - self._named_faults:
+            self._named_faults.add(fault)
+            warnings.warn(FAULT_MESSAGES[Fault(fault)], stacklevel=_CALLER)
+        return not late
 
-def _with_room(first: Fit, echoes: int) -> Fit:
-    """A column for each echo. Further ones are empty, unless the beam could not be searched."""
-    if echoes == 1:
-        return Fit._make(values[:, np.newaxis] for values in first)
-    fit = Fit._make(np.repeat(values[:, np.newaxis], echoes, axis=1) for values in first)
-    fit.status[first.status == Status.VALID, 1:] = Status.EMPTY
-    fit.snr[:, 1:] = fit.amplitude[:, 1:] = np.nan
-    return fit
-
-
-def _without_strongest(iq: NDArray[Any]) -> NDArray[np.float32]:
-    """Take away a steady amplitude along each sample's own phase.
-
-    That removes the strongest echo with all its phase noise. A weaker one keeps half its
-    amplitude and gains a mirror image, so this shows that it is there, but not where.
-    """
-    beams = np.ascontiguousarray(iq, np.float32).view(np.complex64)[..., 0]
-    beams -= beams.mean(axis=1, keepdims=True)
-    for _ in range(_OFFSET_ROUNDS):
-        size = np.maximum(np.abs(beams), np.finfo(np.float32).tiny)
-        left = beams * (1 - size.mean(axis=1, keepdims=True) / size)
-        # A slow beat has a mean of its own. Half of the error in the offset shows in what is left.
-        beams -= 2 * left.mean(axis=1, keepdims=True)
-    return left[..., np.newaxis].view(np.float32)
+    def _estimate(
+        self,
+        kernel: Kernel,
+        channels: Channels,
+        rows: Rows,
+        may_search: bool,
+        results: NDArray[Any],
+    ) -> list[int]:
+        """Fill in the results of a batch, and return the faults of its references."""
+        laser, faults = kernel.laser, []
+        if channels.reference is not None:
+            frequency, stretch, found = measure_sweep(self._sensor, channels.reference[rows])
+            # A sweep other than the config's would scale every range.
+            is_read, faults = stretch.any(axis=1) & (found != Fault.WRONG_SPAN), found.tolist()
+            results[rows[~is_read]], rows = no_echo(Status.UNUSABLE), rows[is_read]
+            sweeps = frequency[is_read], stretch[is_read]
+            delay = self._sensor.reference_delay * self._sensor.sample_rate
+            laser = measured_laser(kernel.model, *sweeps, delay, self._kept)
+        # Strong echoes need only the background's waveforms taken out, which the kernel does itself.
+        if self._background and may_search:
+            cleaned, is_mirrored = self._background.remove(self._sensor, channels.iq[rows])
+            source = make_source(as_pairs(cleaned), np.arange(len(rows)), rows, is_mirrored)
+        else:
+            source = make_source(channels.iq, rows)
+        kernel.run(laser, self._receivers[not may_search], source, may_search, results)
+        return faults

@@ -1,0 +1,270 @@
+"""The estimator's steps in order: clean, propose, dechirp, fit, weigh, decide, subtract.
+
+Several beams are in progress at once, so that their readings fill the lanes of a vector. No beam's
+result depends on which others those are.
+"""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.fft import Fft
+from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
+from fmcw_lidar_ros.compiled.simd import LANES
+from fmcw_lidar_ros.estimation.iff import decide
+from fmcw_lidar_ros.estimation.iff.clean import (
+    clean,
+    normalize,
+    read,
+)
+from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
+from fmcw_lidar_ros.estimation.iff.decide import (
+    AMBIGUOUS,
+    EMPTY,
+    UNUSABLE,
+    VALID,
+)
+from fmcw_lidar_ros.estimation.iff.fit import Fit
+from fmcw_lidar_ros.estimation.iff.laser import Laser
+from fmcw_lidar_ros.estimation.iff.lateness import late_ratio, may_be_late
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.neighbours import propose_from_neighbours
+from fmcw_lidar_ros.estimation.iff.noise_models import refit
+from fmcw_lidar_ros.estimation.iff.pairs import rank_pairs
+from fmcw_lidar_ros.estimation.iff.ramps import propose_from_ramps
+from fmcw_lidar_ros.estimation.iff.results import report
+from fmcw_lidar_ros.estimation.iff.rivals import propose_rivals
+from fmcw_lidar_ros.estimation.iff.source import Receiver, Source
+from fmcw_lidar_ros.estimation.iff.state import (
+    DOUBTFUL,
+    FREE,
+    GATE,
+    MAX_FOUND,
+    NEIGHBOURS,
+    Beam,
+    Slots,
+    propose,
+)
+from fmcw_lidar_ros.estimation.iff.subtract import is_left_over, subtract, window_for
+from fmcw_lidar_ros.estimation.iff.tracks import propose_from_tracks
+from fmcw_lidar_ros.estimation.iff.trigger import propose_triggers
+from fmcw_lidar_ros.estimation.iff.weigh import Lanes, enter, weigh
+from fmcw_lidar_ros.estimation.iff.workspace import Proposers, Scratch
+
+# What a beam does next.
+WAIT, SEARCH, CONCLUDE, FINISH = range(4)
+# An echo with this misfit and less than this share steady has a phase that its blocks cannot follow.
+_ROUGH, _SMOOTH = 2.0, 0.8
+_TRACE_RIPPLE = 0.68  # Of that of noise. A beam with less holds an echo, if not one in the gate.
+_PAIRINGS = 4  # The first readings of a beam with two surfaces.
+
+
+@lean_kernel
+def estimate_beams(
+    models: NDArray[Any],
+    laser: Laser,
+    receiver: Receiver,
+    proposers: Proposers,
+    slots: Slots,
+    lanes: Lanes,
+    scratch: Scratch,
+    source: Source,
+    may_search: bool,
+    results: NDArray[Any],
+) -> None:
+    """Estimate `source.rows` into `results`. Without `may_search`, only strong echoes are found."""
+    model, row = models[0], 0
+    while True:
+        count = 0
+        for beam in slots.beams:
+            readings = slots.readings[beam.slot]
+            while count < LANES:
+                if beam.dechirped < beam.proposed:
+                    enter(model, laser, slots, beam, scratch.dechirped, lanes, count)
+                    count += 1
+                    continue
+                if beam.weighed < beam.proposed or (beam.stage == FREE and row == len(source.rows)):
+                    break
+                if beam.stage == FREE:
+                    _begin(beam, row, laser)
+                    row += 1
+                    read(model, source, beam, slots.samples)
+                    if not clean(model, receiver, beam, slots.samples, slots.kept):
+                        beam.status, step = UNUSABLE, FINISH
+                    elif proposers.neighbours.lags and beam.ripple < receiver.steady_ripple:
+                        buffers = scratch.dechirped.values, scratch.spare
+                        propose_from_neighbours(
+                            model, proposers.neighbours, beam, slots.samples, readings, *buffers
+                        )
+                        step = WAIT
+                    else:
+                        step = SEARCH
+                else:
+                    step = _review(
+                        model, laser, proposers, slots, scratch, beam, source.is_mirrored[beam.row]
+                    )
+                if step == CONCLUDE:
+                    step = _conclude(
+                        model, laser, slots, scratch, lanes.fit, proposers.trigger, source, beam
+                    )
+                if step == SEARCH and may_search:
+                    _search(model, laser, proposers, slots, scratch, beam)
+                elif step != WAIT:
+                    report(
+                        model,
+                        beam,
+                        slots.echoes[beam.slot],
+                        step == SEARCH,
+                        results[source.places[beam.row]],
+                    )
+                    beam.stage = FREE
+        if not count:
+            return
+        weigh(model, slots, lanes, count)
+
+
+@inline
+def _begin(beam: Beam, row: int, laser: Laser) -> None:
+    beam.row, beam.table = row, laser.origin + row * laser.stride
+    beam.found = beam.reported = 0
+    beam.status, beam.is_rough = EMPTY, False
+    _forget_readings(beam)
+
+
+@inline
+def _forget_readings(beam: Beam) -> None:
+    beam.proposed = beam.dechirped = beam.weighed = 0
+    beam.stage, beam.tried_triggers, beam.has_two_lines = NEIGHBOURS, 0, False
+    beam.separation = 0.0
+
+
+@inline
+def _search(
+    model: Model, laser: Laser, proposers: Proposers, slots: Slots, scratch: Scratch, beam: Beam
+) -> None:
+    """Search the range gate; or if that has been done, the rest of the reach."""
+    ramps, tracks, readings = proposers.ramps, proposers.tracks, slots.readings[beam.slot]
+    beam.stage += 1
+    if ramps.in_gate:
+        anchors = ramps.in_gate if beam.stage == GATE else len(ramps.noise)
+        room = scratch.buffer, scratch.spectra, scratch.peaks
+        propose_from_ramps(model, ramps, beam, slots.samples, readings, anchors, *room)
+    else:
+        ends = (0, tracks.in_gate) if beam.stage == GATE else (tracks.in_gate, tracks.anchors)
+        space = scratch.dechirped, scratch.buffer, scratch.spectra
+        propose_from_tracks(model, tracks, laser, slots, beam, ends, *space)
+
+
+@inline
+def _review(
+    model: Model,
+    laser: Laser,
+    proposers: Proposers,
+    slots: Slots,
+    scratch: Scratch,
+    beam: Beam,
+    is_mirrored: bool,
+) -> int:
+    """With all its readings weighed, propose what might beat the best, or say what comes next."""
+    readings, ramps, tracks = slots.readings[beam.slot], proposers.ramps, proposers.tracks
+    beam.best = decide.rank(model, laser, beam, readings, slots.evidence[beam.slot])
+    if beam.stage == NEIGHBOURS and not decide.explains(beam, readings[beam.best]):
+        return SEARCH
+    if (
+        beam.weighed
+        and not beam.has_two_lines
+        and decide.shows_two_surfaces(model, beam, readings[beam.best])
+    ):
+        beam.proposed = beam.dechirped = beam.weighed = 0
+        beam.has_two_lines, beam.stage = True, beam.stage - 1
+        return SEARCH
+    for k, reading in enumerate(readings[: beam.weighed]):
+        if not decide.is_promising(model, reading):
+            continue
+        if reading.has_moved:
+            reading.has_moved, span = False, max(1.5 * reading.span, model.chirp)
+            propose(model, beam, readings, reading.delay, reading.doppler, reading.trigger, span)
+        elif beam.has_two_lines and k < _PAIRINGS and not reading.has_rivals:
+            reading.has_rivals, evidence = True, slots.evidence[beam.slot, k]
+            propose_rivals(
+                model, beam, readings, reading, evidence, k < 0, scratch.picks, scratch.odds
+            )
+    if beam.proposed > beam.weighed:
+        return WAIT
+    if beam.has_two_lines and model.moving and not is_mirrored:
+        beam.best = rank_pairs(model, laser, slots, scratch, beam)
+    best, evidence = readings[beam.best], slots.evidence[beam.slot, beam.best]
+    is_trace = beam.ripple < _TRACE_RIPPLE * (1 + model.real)
+    if beam.weighed and decide.is_promising(model, best):
+        is_trace = not decide.is_even(model, evidence)
+        propose_rivals(model, beam, readings, best, evidence, is_trace, scratch.picks, scratch.odds)
+        if beam.proposed == beam.weighed and model.ramps == 2 and model.max_trigger:
+            room = scratch.buffer, scratch.spectra
+            propose_triggers(model, proposers.trigger, slots, beam, *room)
+        if beam.proposed > beam.weighed:
+            return WAIT
+    can_go_on = ramps.in_gate < len(ramps.noise) or tracks.in_gate < tracks.anchors
+    return SEARCH if beam.stage == GATE and can_go_on and is_trace else CONCLUDE
+
+
+@inline
+def _conclude(
+    model: Model,
+    laser: Laser,
+    slots: Slots,
+    scratch: Scratch,
+    fit: Fit,
+    fft: Fft,
+    source: Source,
+    beam: Beam,
+) -> int:
+    """Decide on the best reading. If another echo is wanted, subtract this one and search again."""
+    readings, echoes = slots.readings[beam.slot], slots.echoes[beam.slot]
+    best = readings[beam.best]
+    beam.is_rough |= (
+        beam.weighed > 0
+        and not (beam.has_two_lines or beam.found)
+        and best.doubt > DOUBTFUL
+        and best.misfit > _ROUGH
+        and best.steady_power < _SMOOTH * best.power
+    )
+    if not decide.is_echo(model, beam, slots.samples, best):
+        if not beam.found and not decide.is_noise(model, beam, best):
+            beam.status = AMBIGUOUS
+        return FINISH
+    wanted = best.delay, best.doppler, best.trigger
+    if best.doubt > DOUBTFUL:
+        refit(model, best, slots.rows[beam.slot, beam.best], fit)
+    best.beat_variance += decide.fold_variance(model, best)
+    best.status = decide.verdict(model, laser, beam, readings, best, scratch.odds)
+    if best.status == VALID and may_be_late(model, laser, beam, best):
+        dechirp(
+            model,
+            laser,
+            beam,
+            slots.samples,
+            slots.kept,
+            wanted,
+            scratch.dechirped,
+            not laser.is_whole,
+        )
+        room = scratch.dechirped.values, scratch.spare, scratch.buffer, scratch.spectra
+        best.status = decide.allow_for_lateness(model, best, late_ratio(model, fft, best, *room))
+    window = window_for(model, best)
+    if beam.found or best.status != VALID or model.max_echoes > 1:
+        decide.beats_of(model, laser, beam, best)
+    echoes[beam.found] = best
+    echo = echoes[beam.found]
+    echo.power, echo.noise = best.power * beam.scale**2, best.noise * beam.scale**2
+    echo.span = window
+    if beam.found and is_left_over(model, echo, echoes[: beam.found]):
+        echo.status = EMPTY
+    beam.found += 1
+    beam.reported += echo.status == VALID
+    is_enough = beam.reported >= (1 if source.is_mirrored[beam.row] else model.max_echoes)
+    if is_enough or echo.status == AMBIGUOUS or beam.found == MAX_FOUND:
+        return FINISH
+    dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, not is_enough)
+    subtract(model, beam, slots.samples, scratch.dechirped, scratch.spare, window)
+    _forget_readings(beam)
+    return SEARCH if normalize(model, beam, slots.samples, slots.kept) > 0 else FINISH

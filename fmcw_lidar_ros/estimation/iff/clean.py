@@ -1,0 +1,195 @@
+"""Clean a beam: read it, and take out the receiver's offset, a background and wild samples."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Complex,
+    Planes,
+    Singles,
+    absolute,
+    complex_of,
+    highest,
+    imag,
+    lane,
+    lane_index,
+    larger,
+    load,
+    load_pairs,
+    load_samples,
+    power,
+    real,
+    splat,
+    store,
+    times_conjugate,
+    total,
+)
+from fmcw_lidar_ros.compiled.vector_math import logarithm
+from fmcw_lidar_ros.estimation.background import LEAST_AREA, ROUNDING
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.source import Receiver, Source
+from fmcw_lidar_ros.estimation.iff.state import Beam
+
+# Noise has a ripple of 1 in I/Q and of 2 if real, which a few samples of 20 times its power raise
+# by half.
+_WILD_RIPPLE = 1.5
+# A sample is wild at this multiple of the geometric mean power, which is 17 times the noise power
+# in I/Q; and at the square of 10 times if it is real. Noise gets there once in ten million samples.
+_WILD_IQ, _WILD_REAL = 30.0, 100.0
+_WILD_ROUNDS = 3  # Wild samples also move the offset, so they show better once that is mended.
+_SKIRTS = 5.0  # Once some are wild, so is what rises to this share of the limit: a burst's edges.
+# About its mean, an arc has less. A circle through one wild sample and all others has far more.
+_ARC_KURTOSIS = 5.0
+_MOST_WILD = 0.5
+
+
+@routine
+def read(model: Model, source: Source, beam: Beam, samples: Planes) -> None:
+    """Copy a beam into its slot."""
+    row = source.rows[beam.row]
+    if len(source.counts):
+        _copy(model, source.counts[row], source.is_swapped, samples, beam.start)
+    else:
+        _copy(model, source.singles[row], source.is_swapped, samples, beam.start)
+    for at in range(beam.start + model.samples, beam.start + model.samples + LANES):
+        samples[0, at] = samples[1, at] = 0
+
+
+@inline
+def _copy(model: Model, values: NDArray[Any], is_swapped: bool, samples: Planes, to: int) -> None:
+    is_real, last = model.real, model.samples - LANES
+    for step in range(0, last + LANES, LANES):
+        at = min(step, last)
+        if is_real:
+            store(samples, to + at, load_samples(values, at))
+        else:
+            pair = load_pairs(values, 2 * at)
+            store(samples, to + at, complex_of(imag(pair), real(pair)) if is_swapped else pair)
+
+
+@routine
+def clean(model: Model, receiver: Receiver, beam: Beam, samples: Planes, kept: Singles) -> bool:
+    """Leave the beam without an offset and at a mean power of 1. False if it is unusable."""
+    start, count, usable = beam.start, len(receiver.kept), splat(0.0)
+    for at in range(0, count, LANES):
+        store(kept, start + at, load(receiver.kept, at))
+        usable += load(receiver.kept, at)
+    beam.scale, beam.blanked, beam.wild = 1.0, 0.0, 0.0
+    area = normalize(model, beam, samples, kept)
+    if receiver.count and area > LEAST_AREA:
+        _project_out(receiver, beam, samples)
+        area = normalize(model, beam, samples, kept)
+    for attempt in range(_WILD_ROUNDS):
+        if not beam.ripple > _WILD_RIPPLE * (1 + model.real) or (attempt and not beam.blanked):
+            break
+        limit = (_WILD_REAL if model.real else _WILD_IQ) / (_SKIRTS if attempt else 1)
+        left = _blank_wild(beam, samples, kept, count, limit)
+        beam.blanked = 1 - left / total(usable)
+        beam.wild = beam.wild if attempt else beam.blanked
+        area = normalize(model, beam, samples, kept)
+    return area > LEAST_AREA and beam.blanked < _MOST_WILD
+
+
+@routine
+def normalize(model: Model, beam: Beam, samples: Planes, kept: Singles) -> float:
+    """Centre and scale the kept samples. Returns the area of their I/Q ellipse; 0.25 for a circle.
+
+    A slow beat has a mean of its own. So the offset of a steady beam is the centre of its circle,
+    by Kasa's fit: the regression of the power on I and Q.
+    """
+    start, end = beam.start, beam.start + model.samples
+    pivot = start
+    while kept[pivot] == 0 and pivot < end:
+        pivot += 1
+    first = _broadcast(samples[0, pivot], samples[1, pivot])  # A constant beam is then exactly 0.
+    used, peak, summed = splat(0.0), splat(0.0), _broadcast(0.0, 0.0)
+    for at in range(start, end, LANES):
+        keep = load(kept, at)
+        x = (load(samples, at) - first) * keep
+        used, summed = used + keep, summed + x
+        peak = larger(larger(absolute(real(x)), absolute(imag(x))), peak)
+    share, unit = 1 / total(used), 1 / highest(peak)
+    mean = first + _broadcast(total(real(summed)), total(imag(summed))) * share
+    second, fourth = splat(0.0), splat(0.0)
+    square = third = _broadcast(0.0, 0.0)
+    for at in range(start, end, LANES):
+        x = (load(samples, at) - mean) * (load(kept, at) * unit)
+        p = power(x)
+        second, fourth, square, third = second + p, fourth + p * p, square + x * x, third + x * p
+    level = np.float64(total(second)) * share
+    flat_x, flat_y = total(real(square)) * share, total(imag(square)) * share
+    skew_x, skew_y = total(real(third)) * share, total(imag(third)) * share
+    spread = level**2 - flat_x**2 - flat_y**2
+    area = 0.25 * (level > 0) if model.real else spread / (4 * level**2)
+    x0 = ((level - flat_x) * skew_x - flat_y * skew_y) / spread
+    y0 = ((level + flat_x) * skew_y - flat_y * skew_x) / spread
+    kurtosis = total(fourth) * share / level**2
+    variance = (kurtosis - 1) * level**2 - 2 * (x0 * skew_x + y0 * skew_y)
+    about_centre = level + x0**2 + y0**2
+    is_circle = variance < 0.5 * about_centre**2 and kurtosis < _ARC_KURTOSIS
+    if not model.real and area > LEAST_AREA and is_circle:
+        mean, level = mean + _broadcast(x0, y0) / unit, about_centre
+    gain, ripple = unit / math.sqrt(level), splat(0.0)
+    for at in range(start, end, LANES):
+        keep = load(kept, at)
+        x = (load(samples, at) - mean) * (keep * gain)
+        store(samples, at, x)
+        excess = power(x) - keep
+        ripple += excess * excess
+    beam.scale, beam.ripple = beam.scale / gain, total(ripple) * share
+    return area if beam.ripple >= 0 else 0.0
+
+
+@inline
+def _broadcast(x: float, y: float) -> Complex:
+    return complex_of(splat(x), splat(y))
+
+
+@routine
+def _blank_wild(beam: Beam, samples: Planes, kept: Singles, count: int, limit: float) -> float:
+    """Leave out the samples far over the beam's geometric mean power. Returns how many are left."""
+    used = logs = left = splat(0.0)
+    for at in range(beam.start, beam.start + count, LANES):
+        keep = load(kept, at)
+        used, logs = used + keep, logs + keep * logarithm(power(load(samples, at)) + 1e-30)
+    level = limit * math.exp(total(logs) / total(used))
+    for at in range(beam.start, beam.start + count, LANES):
+        keep = load(kept, at) * (power(load(samples, at)) < level)
+        store(kept, at, keep)
+        left += keep
+    return float(total(left))
+
+
+@routine
+def _project_out(receiver: Receiver, beam: Beam, samples: Planes) -> None:
+    """Take out the background's orthonormal waveforms, as `Background.remove` does."""
+    waveforms, count, start = receiver.waveforms, len(receiver.kept), beam.start
+    inside, energy, used = 0.0, 0.0, splat(0.0)
+    for at in range(0, count, LANES):
+        used += load(receiver.kept, at)
+    factor_x = factor_y = splat(0.0)
+    for number in range(receiver.count):
+        product = _broadcast(0.0, 0.0)
+        for at in range(0, count, LANES):
+            waveform = load(waveforms, number * count + at)
+            product += times_conjugate(load(samples, start + at), waveform)
+        x, y = total(real(product)), total(imag(product))
+        here = absolute(lane_index() - number) < 0.5
+        factor_x, factor_y, inside = (
+            factor_x + here * x,
+            factor_y + here * y,
+            inside + x * x + y * y,
+        )
+    energy = total(used)
+    if inside > receiver.greatest_ratio * max(energy - inside, ROUNDING * inside):
+        return
+    for number in range(receiver.count):
+        factor = _broadcast(lane(factor_x, number), lane(factor_y, number))
+        for at in range(0, count, LANES):
+            waveform = load(waveforms, number * count + at)
+            store(samples, start + at, load(samples, start + at) - waveform * factor)

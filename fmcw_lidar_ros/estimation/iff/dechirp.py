@@ -1,0 +1,144 @@
+"""Take a reading's phase out of a beam, and sum what is left in blocks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Planes,
+    Singles,
+    Vector,
+    absolute,
+    aligned,
+    conjugate,
+    lane_index,
+    larger,
+    load,
+    padded,
+    planes,
+    smaller,
+    store,
+    times_conjugate,
+)
+from fmcw_lidar_ros.compiled.vector_math import phasor, sum_blocks, wrap
+from fmcw_lidar_ros.estimation.iff.laser import Laser
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.state import Beam, wrapped
+
+_RUN = 256  # Samples over which single precision carries the Doppler phase, to 1e-6 cycles.
+
+
+class Dechirped(NamedTuple):
+    """One beam, sample by sample."""
+
+    values: Planes
+    carrier: Planes
+    """The reading's own phasor; or for real samples, what it makes of their mirror image."""
+    weights: Singles
+    """1 for each sample that counts."""
+
+
+def make_dechirped(model: Model, spare: int) -> Dechirped:
+    """`spare` more samples may be read past the beam's blocks."""
+    size = padded(model.blocks) * model.block + spare + LANES
+    return Dechirped(planes(size), planes(size), aligned(size))
+
+
+@routine
+def dechirp(
+    model: Model,
+    laser: Laser,
+    beam: Beam,
+    samples: Planes,
+    kept: Singles,
+    reading: tuple[float, float, float],
+    result: Dechirped,
+    is_full: bool,
+) -> None:
+    """Multiply by exp(-2 pi i [phi(t + trigger) - phi(t + trigger - delay) + doppler t]).
+
+    `reading` is the delay, the Doppler shift and the trigger. `carrier` and `weights` are written
+    only if `is_full`, and without that every sample counts.
+    """
+    delay, doppler, trigger = reading
+    values, carrier, weights = result
+    now, now_back = _place(beam.table, trigger)
+    then, then_back = _place(beam.table, trigger - delay)
+    start, table, count = beam.start, beam.table, model.blocks * model.block
+    ramp, step = wrap(lane_index() * wrapped(doppler)), np.float32(wrapped(LANES * doppler))
+    for first in range(0, count, _RUN):
+        turn = ramp + wrapped(doppler * first)
+        for at in range(first, min(first + _RUN, count), LANES):
+            sent = _phase(laser, now + at, now_back) if trigger else load(laser.phase, now + at)
+            own, x = (
+                phasor(sent - _phase(laser, then + at, then_back) + turn),
+                load(samples, start + at),
+            )
+            turn += step
+            if is_full:
+                apart = load(laser.counted, table + at) - load(laser.stretch, then + at)
+                weight = (absolute(apart) < 0.5) * load(kept, start + at)
+                store(weights, at, weight)
+                store(carrier, at, own * weight)
+                x *= weight
+            store(values, at, times_conjugate(x, own))
+
+
+@routine
+def sum_into_row(
+    model: Model, dechirped: Dechirped, sums: Dechirped, at: int, is_full: bool
+) -> None:
+    """Sum the blocks of `dechirped`, which is overwritten, into `sums` from `at` on.
+
+    The sums of the carrier are those of its conjugate's square, which is the mirror image's part.
+    """
+    values, carrier, weights = dechirped
+    blocks, block = model.blocks, model.block
+    if model.real:
+        for k in range(0, blocks * block, LANES):
+            own = conjugate(load(carrier, k))
+            store(carrier, k, own * own)
+    for part in range(2):
+        sum_blocks(values[part], blocks, block, sums.values[part], at)
+        if model.real:
+            sum_blocks(carrier[part], blocks, block, sums.carrier[part], at)
+    if is_full:
+        sum_blocks(weights, blocks, block, sums.weights, at)
+    else:
+        for k in range(0, blocks, LANES):
+            left = model.samples - (lane_index() + k) * block
+            store(sums.weights, at + k, larger(smaller(left, block), 0.0))
+
+
+@inline
+def frequency_at(laser: Laser, table: int, time: float) -> float:
+    index, back = _place(table, time)
+    return float(laser.frequency[np.uintp(index)] - 2 * back * laser.curvature[np.uintp(index)])
+
+
+@inline
+def frequencies(
+    model: Model, laser: Laser, table: int, shift: float, row: Singles, at: int
+) -> None:
+    """The laser's frequency `shift` after the middle of each block, into every 16th of `row`."""
+    index, back = _place(table, shift + (model.block - 1) / 2)
+    block, twice = model.block, back + back
+    for k in range(model.blocks):
+        n = np.uintp(index + k * block)
+        row[np.uintp(at + k * LANES)] = laser.frequency[n] - twice * laser.curvature[n]
+
+
+@inline
+def _place(origin: int, time: float) -> tuple[int, np.float32]:
+    """The index of the first sample at or after a time, and how far back the time lies."""
+    whole = math.ceil(time)
+    return origin + whole, np.float32(whole - time)
+
+
+@inline
+def _phase(laser: Laser, at: int, back: float) -> Vector:
+    slope = load(laser.frequency, at) - load(laser.curvature, at) * back
+    return load(laser.phase, at) - slope * back

@@ -1,0 +1,257 @@
+"""Decide among a beam's readings by their posterior odds."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Planes,
+    Singles,
+    Vector,
+    absolute,
+    complex_of,
+    imag,
+    larger,
+    load,
+    real,
+    splat,
+    times_conjugate,
+    total,
+)
+from fmcw_lidar_ros.compiled.vector_math import wrap
+from fmcw_lidar_ros.estimation.iff.dechirp import frequency_at
+from fmcw_lidar_ros.estimation.iff.laser import Laser
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.priors import BEFORE, BEYOND, INSIDE, log_prior, zone_of
+from fmcw_lidar_ros.estimation.iff.rivals import is_same, shared_beats
+from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, Beam, Reading, is_steady, wrapped
+from fmcw_lidar_ros.estimation.status import Status
+
+VALID, EMPTY, UNUSABLE, AMBIGUOUS, SKIPPED, TOO_NEAR, TOO_FAR = map(int, Status)
+
+DOUBT = 0.02  # A point needs odds of 50 to 1.
+OPEN_DOUBT = 0.002  # Open space needs 500 to 1.
+_SHARED = 0.2  # Two readings whose beats agree in this share of a beam cannot both be echoes.
+_LEAST_STEADY = (
+    0.4  # Of an echo's power. Speckle leaves pi / 4; with less, most of the beam has none.
+)
+_RULED_SHARE = 3.0  # Times the threshold. No receiver's colour lifts noise that far.
+_CHANCE_COLOUR = (
+    0.12  # The correlation of neighbouring samples that noise or a faint echo may give.
+)
+_BEATING = 0.06  # The ripple from a second echo with 3% of the power.
+_IN_BLOCKS = 0.7  # Cycles in a block. A beat that is so far off keeps a seventh of its power there.
+_PROMISING = 0.6  # Of the threshold. A wrong alias may cost a reading the rest.
+_LEFT_OUT_DOUBT = 0.03  # Of the score that is left out: how far that may move the rest, by the fit.
+_FOLD_CELLS = 3.0  # Nearer than this, a beat's peak and its mirror image's run together.
+# Log-likelihood ratios of an echo from past the reach. The first costs one near echo in 1,000 its
+# point. Open space needs odds that no flaw of a near echo gave in trials.
+_MAY_BE_LATE, _SURELY_LATE = 1.2, 20.0
+_LATE_SNR = 6.0  # Over the SNR, it adds to the first: noise lets a near echo pass for a late one.
+_EXPLAINED = 0.85  # Of a steady echo's power, phase noise leaves at least this to the likelihood.
+_LINE_SHARE = 0.15  # A receiver's colour puts less than this of a beam's power into one line.
+_BLANKED_SHARE = 0.01  # More than glitches: a burst, which may have been the echo.
+_PER_DEVIATION = 1.7  # The log-likelihood ratio of a faint chirp, for each deviation that it shows.
+
+
+@routine
+def beats_of(model: Model, laser: Laser, beam: Beam, reading: Reading) -> Vector:
+    if not reading.has_beats:
+        for probe in range(LANES):
+            time = (probe + 0.5) * model.samples / LANES + reading.trigger
+            now = frequency_at(laser, beam.table, time)
+            then = frequency_at(laser, beam.table, time - reading.delay)
+            reading.beats[probe] = wrapped(now - then + reading.doppler)
+        reading.has_beats = True
+    return load(reading.beats, 0)
+
+
+@inline
+def agreement(model: Model, one: Vector, other: Vector, tolerance: float) -> float:
+    """The share of a beam in which two sets of beats agree."""
+    same, mirrored = absolute(wrap(one - other)), absolute(wrap(one + other))
+    return float(total(larger(same < tolerance, (mirrored < tolerance) * model.real)) / LANES)
+
+
+@routine
+def overlap(model: Model, laser: Laser, beam: Beam, one: Reading, other: Reading) -> float:
+    """The share of a beam in which two readings claim the same signal."""
+    tolerance = max(2 / model.chirp, 4 * math.sqrt(one.doppler_variance + other.doppler_variance))
+    beats = beats_of(model, laser, beam, one), beats_of(model, laser, beam, other)
+    return agreement(model, beats[0], beats[1], tolerance)
+
+
+@routine
+def rank(model: Model, laser: Laser, beam: Beam, readings: NDArray[Any], evidence: Singles) -> int:
+    """Give each reading its odds, and return the number of the best."""
+    weighed, top, best = readings[: beam.weighed], 0, 0
+    for k, reading in enumerate(weighed):
+        top = k if reading.score > weighed[top].score else top
+    latest = 0.0
+    for reading in weighed:
+        latest = max(latest, reading.delay * (reading.score > weighed[top].score / 3))
+    doubt = weighed[top].misfit if beam.weighed else 1.0
+    if model.measured and beam.weighed:
+        left_out = 1 - _common_share(model, laser, beam, evidence[top], latest)
+        doubt += _LEFT_OUT_DOUBT * left_out * max(weighed[top].score, 0.0)
+    for k, reading in enumerate(weighed):
+        share = _common_share(model, laser, beam, evidence[k], latest) if model.measured else 1.0
+        reading.odds = reading.score * share / doubt + reading.prior
+        best = k if reading.odds > weighed[best].odds else best
+    return best
+
+
+@inline
+def _common_share(
+    model: Model, laser: Laser, beam: Beam, evidence: Singles, latest: float
+) -> float:
+    """The share of a reading's evidence that lies where a rival as late as `latest` counts too.
+
+    A measured sweep is not known before each of its stretches, so a later echo counts in less of a
+    beam. That says nothing against it.
+    """
+    common, since = 0.0, 0
+    for k in range(model.blocks):
+        since = since + model.block if laser.joined[beam.table + k * model.block] else 0
+        common += (evidence[k + 1] - evidence[k]) * (since > latest + model.block)
+    return (
+        min(max(common / evidence[model.blocks], 0.0), 1.0) if evidence[model.blocks] > 0 else 0.0
+    )
+
+
+@inline
+def is_promising(model: Model, reading: Reading) -> bool:
+    return reading.significance > _PROMISING * model.threshold
+
+
+@routine
+def favourite(model: Model, readings: NDArray[Any], best: Reading) -> int:
+    """Of the readings with the best one's beats, the best of those that an FFT lidar would give."""
+    number, most = 0, -math.inf
+    for k, reading in enumerate(readings):
+        odds = log_prior(model, reading.delay, reading.doppler) + 1e-4 * reading.score
+        if odds > most and is_promising(model, reading) and shared_beats(model, best, reading) == 2:
+            number, most = k, odds
+    return number
+
+
+@routine
+def verdict(
+    model: Model,
+    laser: Laser,
+    beam: Beam,
+    readings: NDArray[Any],
+    best: Reading,
+    odds: NDArray[np.float64],
+) -> int:
+    """The status of an echo. `odds` has those of the rivals that were not weighed, by zone."""
+    for reading in readings[: beam.weighed]:
+        relative = reading.odds - best.odds
+        if relative > 2 * math.log(OPEN_DOUBT) and not is_same(
+            model, best, reading.delay, reading.doppler
+        ):
+            if (
+                reading.significance < model.threshold
+                or overlap(model, laser, beam, best, reading) >= _SHARED
+            ):
+                odds[zone_of(model, reading.delay)] += math.exp(relative)
+    if model.moving:  # On a chirp that hardly shows the echo, its beat might be in any cell.
+        odds[INSIDE] += (
+            model.chirp if model.ramps else min(model.chirp, best.significance)
+        ) * math.exp(min(-_PER_DEVIATION * best.weaker_chirp, 0.0))
+    if best.steady_power < _LEAST_STEADY * best.power and not is_steady(model, beam):
+        return AMBIGUOUS
+    zone = zone_of(model, best.delay)
+    if zone == INSIDE:
+        return VALID if odds[INSIDE] + odds[BEFORE] + odds[BEYOND] < DOUBT else AMBIGUOUS
+    if zone == BEFORE:
+        return TOO_NEAR if odds[INSIDE] < DOUBT * (1 + odds[BEFORE]) else AMBIGUOUS
+    is_open = odds[INSIDE] + odds[BEFORE] < OPEN_DOUBT * (1 + odds[BEYOND])
+    return TOO_FAR if is_open else AMBIGUOUS
+
+
+@inline
+def is_even(model: Model, evidence: Singles) -> bool:
+    """Whether a reading finds its echo in all but one eighth of the beam."""
+    gaps = 0
+    for part in range(8):
+        gaps += evidence[(part + 1) * model.blocks // 8] <= evidence[part * model.blocks // 8]
+    return gaps <= 1
+
+
+@inline
+def explains(beam: Beam, reading: Reading) -> bool:
+    """Whether a reading holds all of a beam's steady power, so that no other can have as much."""
+    return reading.steady_power > _EXPLAINED * math.sqrt(1 - beam.ripple)
+
+
+@inline
+def is_noise(model: Model, beam: Beam, best: Reading) -> bool:
+    """Whether noise explains a beam in which no reading passes the threshold."""
+    has_line = beam.weighed > 0 and best.power > _LINE_SHARE + model.threshold / model.samples
+    return not (has_line or is_steady(model, beam) or beam.wild > _BLANKED_SHARE)
+
+
+@inline
+def allow_for_lateness(model: Model, reading: Reading, ratio: float) -> int:
+    """The status of a point, given the log-likelihood ratio of an echo a whole period later."""
+    is_in_reach = reading.delay + model.period < model.last
+    if ratio < (
+        math.log(DOUBT)
+        if is_in_reach and reading.doubt > DOUBTFUL
+        else _MAY_BE_LATE + _LATE_SNR * reading.noise / reading.power
+    ):
+        return VALID
+    return TOO_FAR if ratio > _SURELY_LATE and not is_in_reach else AMBIGUOUS
+
+
+@inline
+def fold_variance(model: Model, reading: Reading) -> float:
+    """What a real beat near zero or half the sample rate adds to the variance of each chirp's.
+
+    It is hard to part from its mirror image there. So within a few cells, or if the fit shows
+    trouble, it is known only to lie about as near.
+    """
+    variance = 0.0
+    if model.real and model.ramps:
+        for rate in (model.up, model.down):
+            apart = abs(wrapped(2 * (reading.doppler + rate * reading.delay))) / 2
+            is_near = apart * model.block < 0.25 and reading.doubt > DOUBTFUL
+            variance += (
+                (is_near or apart * model.chirp < _FOLD_CELLS) * (apart**2 + model.chirp**-2) / 8
+            )
+    return variance
+
+
+@routine
+def is_echo(model: Model, beam: Beam, samples: Planes, best: Reading) -> bool:
+    """Whether the best reading passes the threshold, in noise as strong as the beam's may be there.
+
+    A spectrum whose neighbouring samples have the correlation r rises to about 1 + 2 |r|.
+    """
+    if not (beam.weighed and best.significance > model.threshold):
+        return False
+    if best.significance > _RULED_SHARE * model.threshold or best.significance < best.score:
+        return True
+    product = complex_of(splat(0.0), splat(0.0))
+    for at in range(beam.start, beam.start + model.samples, LANES):
+        product += times_conjugate(load(samples, at + 1), load(samples, at))
+    correlation = math.hypot(total(real(product)), total(imag(product))) / model.samples
+    return best.significance > model.threshold * (1 + 2 * (correlation - _CHANCE_COLOUR))
+
+
+@inline
+def shows_two_surfaces(model: Model, beam: Beam, best: Reading) -> bool:
+    """Whether a second peak is an echo, and not a part of one that a bend or phase noise spreads.
+
+    Two echoes make the power beat: that of the samples, and if they are close, that of the blocks.
+    """
+    if not beam.separation or beam.ripple < 0.5 * model.real + _BEATING:
+        return False
+    return (
+        model.ramps and beam.separation * model.block > _IN_BLOCKS
+    ) or best.unevenness > _BEATING / 2

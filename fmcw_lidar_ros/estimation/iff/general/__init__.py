@@ -1,1 +1,0 @@
-"""The compiled form of `reference.py`. Its modules in `plain/` have the formulas and sources."""

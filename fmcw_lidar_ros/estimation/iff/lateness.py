@@ -1,0 +1,122 @@
+"""Tell an echo from past the reach by its phase noise.
+
+It has the waveform of an echo that is one period nearer. But in a near echo each step of the laser's
+phase comes back a delay later with the opposite sign, which puts nulls into the spectrum of the
+steps. A late echo has none. The spectra are compared by Whittle's likelihood.
+"""
+
+import math
+
+from fmcw_lidar_ros.compiled.fft import LEAST_LONG, Fft, long_spectrum
+from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Planes,
+    Singles,
+    Vector,
+    absolute,
+    choose,
+    imag,
+    lane_index,
+    larger,
+    load,
+    real,
+    splat,
+    store,
+    times_conjugate,
+    total,
+)
+from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, logarithm, sum_blocks
+from fmcw_lidar_ros.estimation.iff.fit import spline
+from fmcw_lidar_ros.estimation.iff.laser import Laser
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
+
+_SUM_SNR = 6.0  # From this on, the phase of a sum has the noise of a linear measurement.
+_SHORTEST_SUM = 4
+_LONGEST_DELAY = 0.2  # Of a beam. With longer ones the nulls lie too close to show.
+_STEADY = 0.94  # Of an echo's power. Speckle that is quick enough to matter leaves less steady.
+# The fit takes up the first harmonic of a beam. A bend or an acceleration fills the next few, and
+# these are the odds against one that happens to look like a late echo there.
+_FITTED, _SMOOTH, _SMOOTH_ODDS = 1.5, 6.0, 3.0
+_JUMP_DEVIATIONS = 3.5  # A larger step is a jump, whose spectrum is as flat as a late echo's.
+_TOO_ROUGH = 2.0  # With so much more phase noise than a late echo has, it has another cause.
+_CHANCE = 1.1  # The laser's steps may have this much more power than stated, by chance.
+_CORNERS = (5.0, 15.0, 45.0)  # Harmonics of a beam below which the laser may have 1/f noise.
+
+
+@inline
+def may_be_late(model: Model, laser: Laser, beam: Beam, reading: Reading) -> bool:
+    """Whether the test could tell. For a short delay, a late echo would have spoiled the fit too."""
+    segments = abs(reading.delay) / (model.segment * model.block)
+    return (
+        (model.wraps and not model.real and model.diffusion > 0)
+        and (laser.is_whole and not (beam.blanked or beam.has_two_lines or beam.found))
+        and reading.delay < _LONGEST_DELAY * model.samples
+        and reading.steady_power > _STEADY * reading.power
+        and reading.power * model.block > _SUM_SNR * reading.noise
+        and reading.doubt > 1.2 - 1.4 * segments
+    )
+
+
+@routine
+def late_ratio(
+    model: Model,
+    fft: Fft,
+    reading: Reading,
+    values: Planes,
+    sums: Planes,
+    buffer: Planes,
+    spectra: Singles,
+) -> float:
+    """The log-likelihood ratio of a late echo over the best model of a near one.
+
+    `values` is the beam without the reading's phase, and is overwritten. `fft` has 256 points.
+    """
+    length, snr = _SHORTEST_SUM, reading.power / reading.noise
+    while length * LEAST_LONG < model.samples or length * snr < _SUM_SNR:
+        length *= 2
+    steps = model.samples // length - 1
+    lag, walk = abs(reading.delay) / length, 2 * model.diffusion * length
+    white = (1 + 0.5 / (length * snr)) / (4 * math.pi**2 * length * snr)
+    jump, squares = _JUMP_DEVIATIONS * math.sqrt(walk + white), splat(0.0)
+    for part in range(2):
+        sum_blocks(values[part], steps + 1, length, sums[part], 0)
+    for at in range(0, LEAST_LONG, LANES):
+        store(buffer, at, 0.0)
+    for at in range(0, steps, LANES):
+        turn = times_conjugate(load(sums, at + 1), load(sums, at))
+        step = angle(real(turn), imag(turn))
+        step = choose((lane_index() + at < steps) * (absolute(step) < jump), step, 0.0)
+        store(buffer, at, step)
+        squares += step * step
+    # A receiver's flaws, such as clipping, may add white noise that the beam's power does not show.
+    white = max(white, total(squares) / steps - 2 / 3 * walk * _CHANCE)
+    long_spectrum(fft, buffer, spectra, 0)
+    stated = rough = excess = first = second = third = splat(0.0)
+    for at in range(0, LEAST_LONG // 2, LANES):
+        frequency = (lane_index() + at) / LEAST_LONG
+        seen, cos = load(spectra, at) / steps, cos_sin(frequency)[0]
+        late = near = walk * (2 / 3 + cos / 3)
+        for apart in range(int(lag) - 1, int(lag) + 3):
+            pairs = walk * (1 - abs(apart) / steps)
+            near -= spline(absolute(splat(apart - lag))) * pairs * cos_sin(frequency * apart)[0]
+        noise, harmonic = white * (1.0 - (1 - 1 / steps) * cos), frequency * steps
+        near, flicker = larger(near, 0.0), near / (harmonic + _FITTED)
+        counts = harmonic > _FITTED
+        own = _misfit(seen, late + noise)
+        ratio, excess = _misfit(seen, near + noise) - own, excess + counts * seen / (late + noise)
+        stated, rough = stated + counts * ratio, rough + (harmonic > _SMOOTH) * ratio
+        first += counts * (_misfit(seen, near + flicker * _CORNERS[0] + noise) - own)
+        second += counts * (_misfit(seen, near + flicker * _CORNERS[1] + noise) - own)
+        third += counts * (_misfit(seen, near + flicker * _CORNERS[2] + noise) - own)
+    share = steps / LEAST_LONG  # Of an independent frequency, in each bin.
+    if total(excess) > _TOO_ROUGH * LEAST_LONG / 2:
+        return -math.inf
+    least = min(total(stated), total(first), total(second), total(third))
+    return min(share * least, share * total(rough) + _SMOOTH_ODDS)
+
+
+@inline
+def _misfit(seen: Vector, expected: Vector) -> Vector:
+    return logarithm(expected) + seen / expected

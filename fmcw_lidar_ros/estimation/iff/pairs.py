@@ -1,0 +1,124 @@
+"""Pair up the beats of two surfaces in one spot.
+
+Each ramp then has two beats, and either way of pairing them explains the ramps. So each way is
+subtracted from the beam with amplitudes that change only slowly. The wrong one leaves something at
+the turns, where its amplitudes jump.
+"""
+
+import math
+from typing import Any
+
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.simd import LANES, load, power, splat, store, total
+from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
+from fmcw_lidar_ros.estimation.iff.laser import Laser
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.rivals import shared_beats
+from fmcw_lidar_ros.estimation.iff.state import LEAST_NOISE, Beam, Reading, Slots, wrapped
+from fmcw_lidar_ros.estimation.iff.subtract import longest_window, subtract
+from fmcw_lidar_ros.estimation.iff.workspace import Scratch
+
+_SAME_SPEED = 7.0  # Log odds for two surfaces moving alike, as by chance they do once in 1,000.
+_CLEAR_CHIRP = 7.0  # Deviations. The highest peak of noise on a chirp has about 5.
+_LEAST_PRIOR = -3.0  # Beside another surface, one that is fast or outside the gate is no surprise.
+_LATE_ODDS = 12.0  # Against a trigger that is off for one surface, since it would be for both.
+_AS_STRONG = 0.7
+_MOST_PAIRS = 8
+
+
+@routine
+def rank_pairs(model: Model, laser: Laser, slots: Slots, scratch: Scratch, beam: Beam) -> int:
+    """If another echo shares just one beat with the best reading, rank anew. Returns the best."""
+    weighed, is_crossed = slots.readings[beam.slot, : beam.weighed], False
+    top = weighed[beam.best]
+    for reading in weighed:
+        is_crossed |= shared_beats(model, top, reading) == 1
+        reading.leader, reading.together = _leader(model, weighed, reading), -math.inf
+    if not (is_crossed and _is_clear(model, top)):
+        return beam.best
+    pairs = 0
+    for i, one in enumerate(weighed):
+        for j, other in enumerate(weighed[:i]):
+            is_pair = one.leader == i and other.leader == j and not shared_beats(model, one, other)
+            if is_pair and pairs < _MOST_PAIRS:
+                first, second = (one, other) if one.power > other.power else (other, one)
+                odds = _log_likelihood(model, laser, slots, scratch, beam, first, second)
+                odds += _prior(one) + _prior(other)
+                odds += _SAME_SPEED * (abs(wrapped(one.doppler - other.doppler)) * model.chirp < 1)
+                one.together, other.together, pairs = (
+                    max(one.together, odds),
+                    max(other.together, odds),
+                    pairs + 1,
+                )
+    best = beam.best
+    for reading in weighed:  # Readings with the same two beats keep their order.
+        leader = weighed[reading.leader]
+        reading.alone = (
+            reading.odds - leader.odds + leader.together if _is_clear(model, reading) else -math.inf
+        )
+    for k, reading in enumerate(weighed):  # Of two surfaces, the stronger comes first.
+        is_stronger = reading.score > weighed[best].score and reading.alone == weighed[best].alone
+        best = k if reading.alone > weighed[best].alone or is_stronger else best
+    odds = weighed[best].alone if weighed[best].alone > -math.inf else 0.0
+    for k, reading in enumerate(weighed):
+        # One that is about as strong, and whose partner was not found, may be right too.
+        is_open = (
+            reading.together == -math.inf
+            and reading.leader == k
+            and reading.score > _AS_STRONG * weighed[best].score
+        )
+        reading.odds = odds if is_open or k == best else reading.alone
+        if (
+            not _is_clear(model, reading)
+            and reading.together != weighed[weighed[best].leader].together
+        ):
+            reading.odds = reading.together  # It gives no point, but its pair is a rival.
+    return best
+
+
+@inline
+def _is_clear(model: Model, reading: Reading) -> bool:
+    return reading.significance > model.threshold and reading.weaker_chirp > _CLEAR_CHIRP
+
+
+@inline
+def _prior(reading: Reading) -> float:
+    return max(reading.prior, _LEAST_PRIOR) - _LATE_ODDS * (reading.first_trigger != 0)
+
+
+@routine
+def _leader(model: Model, readings: NDArray[Any], reading: Reading) -> int:
+    """The best of the readings that have the same two beats."""
+    best, most = 0, -math.inf
+    for k, other in enumerate(readings):
+        if other.odds > most and shared_beats(model, reading, other) == 2:
+            best, most = k, other.odds
+    return best
+
+
+@inline
+def _log_likelihood(
+    model: Model,
+    laser: Laser,
+    slots: Slots,
+    scratch: Scratch,
+    beam: Beam,
+    one: Reading,
+    other: Reading,
+) -> float:
+    """Of what two echoes leave of a beam, as noise."""
+    samples, kept, left = slots.samples, scratch.kept, splat(0.0)
+    for at in range(0, model.samples, LANES):
+        store(kept, at, load(samples, beam.start + at))
+    for echo in (one, other):
+        wanted = echo.delay, echo.doppler, echo.first_trigger
+        dechirp(
+            model, laser, beam, samples, slots.kept, wanted, scratch.dechirped, beam.has_two_lines
+        )
+        subtract(model, beam, samples, scratch.dechirped, scratch.spare, longest_window(model))
+    for at in range(0, model.samples, LANES):
+        left += power(load(samples, beam.start + at))
+        store(samples, beam.start + at, load(kept, at))
+    return -model.samples / (1 + model.real) * math.log(total(left) / model.samples + LEAST_NOISE)

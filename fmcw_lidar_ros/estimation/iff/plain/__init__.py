@@ -1,1 +1,0 @@
-"""The steps of `reference.py`. A module of the same name in `general/` is the compiled form."""

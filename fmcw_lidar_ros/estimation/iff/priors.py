@@ -1,0 +1,45 @@
+"""What is believed of an echo before its samples are seen, as log odds."""
+
+import math
+
+from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.estimation.iff.model import Model
+
+INSIDE, BEFORE, BEYOND = range(3)  # The range gate.
+
+TRIGGER_ODDS = 4.0  # Against a trigger that is off.
+# The range gate is the user's word. An alias outside it must lead by these odds to tie.
+_BEYOND_GATE, _BEFORE_GATE = 7.0, 5.0
+_SLOW = (
+    0.05  # Cycles a sample, from which on a Doppler shift grows less likely: 8 m/s in the paper.
+)
+# One photodiode cannot sign a beat, so range and Doppler shift can trade places. The reading whose
+# Doppler shift is the smaller gains this power of their ratio, up to the second figure.
+_TRADE_POWER, _TRADE_ODDS = 6.0, 10.0
+_MIRROR_ODDS = 5.0  # Against an echo in the far half of the reach, which a near one mirrors.
+
+
+@inline
+def log_prior(model: Model, delay: float, doppler: float) -> float:
+    """Slow before fast, near before far, and inside the gate before outside."""
+    speed, distance = abs(doppler - model.offset), abs(delay)
+    step = model.alias_step or model.chirp
+    odds = (1 + speed / _SLOW) * math.sqrt(1 + distance / step)
+    cost = _BEFORE_GATE * (delay < model.near - model.guard)
+    if delay > model.far + model.guard:
+        odds *= 1 + (delay - model.far) / step
+        cost += _BEYOND_GATE
+    elif model.real and model.ramps != 1 and delay > model.period / 2:
+        cost += _MIRROR_ODDS
+    if model.real and model.moving:
+        lag = min(distance, abs(model.period - delay))
+        ratio = math.log((speed + 1e-9) / (model.rate * lag + 1e-9))
+        cost += min(max(_TRADE_POWER * ratio, 0.0), _TRADE_ODDS)
+    return -cost - math.log(odds)
+
+
+@inline
+def zone_of(model: Model, delay: float) -> int:
+    if delay < model.near and model.near > max(model.first, 0):
+        return BEFORE
+    return BEYOND if delay > model.far and model.far < model.last else INSIDE

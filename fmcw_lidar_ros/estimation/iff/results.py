@@ -1,0 +1,84 @@
+"""Write down a beam's echoes, strongest first."""
+
+import dataclasses
+import math
+from typing import Any
+
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.jit import routine
+from fmcw_lidar_ros.estimation.iff.decide import (
+    AMBIGUOUS,
+    EMPTY,
+    SKIPPED,
+    TOO_FAR,
+    TOO_NEAR,
+    VALID,
+)
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
+
+
+@dataclasses.dataclass
+class Result:
+    """The fields of a `Fit`, and what tells whether to come back to a beam, and how soon."""
+
+    delay: float
+    doppler: float
+    delay_std: float
+    doppler_std: float
+    snr: float
+    amplitude: float
+    status: int
+    near_echo: bool
+    is_rough: bool
+    is_unfinished: bool
+    ripple: float
+
+
+def no_echo(status: int) -> tuple[Any, ...]:
+    """The fields of a beam's `Result` that the kernel did not write."""
+    nan = math.nan
+    return dataclasses.astuple(
+        Result(nan, nan, nan, nan, nan, nan, status, False, False, False, nan)
+    )
+
+
+@routine
+def report(
+    model: Model, beam: Beam, echoes: NDArray[Any], is_unfinished: bool, results: NDArray[Any]
+) -> None:
+    found, status, has_near = echoes[: beam.found], beam.status, False
+    for echo in found:
+        has_near |= echo.status == TOO_NEAR
+        if echo.status == AMBIGUOUS or (echo.status == TOO_FAR and status == EMPTY):
+            status = echo.status
+    status = TOO_NEAR if has_near else status
+    for place, result in enumerate(results):
+        result.near_echo, result.is_unfinished = has_near, is_unfinished
+        result.is_rough = beam.is_rough or beam.status == AMBIGUOUS
+        result.ripple = beam.ripple if not beam.found else math.inf
+        strongest = -1
+        for k, echo in enumerate(found):
+            if echo.status == VALID and (strongest < 0 or echo.power > found[strongest].power):
+                strongest = k
+        if strongest >= 0:
+            _write(model, found[strongest], result)
+            result.status, found[strongest].status = VALID, EMPTY
+        elif place == 0 and beam.found:
+            _write(model, found[0], result)
+            result.status = status
+        else:
+            result.delay = result.doppler = result.delay_std = result.doppler_std = math.nan
+            result.snr = result.amplitude = math.nan
+            is_open = beam.found and not (status == AMBIGUOUS and place == beam.reported)
+            result.status = SKIPPED if is_unfinished else EMPTY if is_open else status
+
+
+@routine
+def _write(model: Model, echo: Reading, result: Result) -> None:
+    rate, beat = model.sample_rate, echo.beat_variance
+    result.delay, result.doppler = echo.delay / rate, (echo.doppler - model.offset) * rate
+    result.delay_std = math.sqrt(echo.delay_variance + beat / (2 * model.rate**2)) / rate
+    result.doppler_std = math.sqrt(echo.doppler_variance + model.moving * beat / 2) * rate
+    result.snr, result.amplitude = echo.power / echo.noise, math.sqrt(echo.power * (1 + model.real))

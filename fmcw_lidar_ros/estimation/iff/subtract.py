@@ -1,0 +1,129 @@
+"""Take an echo out of a beam, so that the rest can be searched; and know what it leaves behind."""
+
+import math
+from typing import Any
+
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Planes,
+    Singles,
+    conjugate,
+    load,
+    power,
+    real,
+    store,
+)
+from fmcw_lidar_ros.estimation.iff.blocks import TINY, unmirrored
+from fmcw_lidar_ros.estimation.iff.dechirp import Dechirped
+from fmcw_lidar_ros.estimation.iff.decide import VALID, agreement
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
+
+_SHORTEST_WINDOW = 8
+_WINDOWS_PER_CHIRP = 6  # At least, so that speckle and a swing of the laser's power are followed.
+_HALF_GAIN = 0.44  # Two running means of n samples pass half of a tone at this over n.
+_DISTORTION = 10**-1.2  # It lies at least 12 dB below the echo that causes it.
+# Multiples of a beat at which it appears. 0 is an offset that follows the echo's power, -1 is from
+# an imbalance of I and Q, and the others are from a receiver that is not linear.
+_HARMONICS = (0, -1, 2, 3, -3)
+_WING_MARGIN = 2.5  # Beside an echo, its phase noise may leave this much more than the noise.
+_ONE_CHIRP, _BOTH_CHIRPS = 0.3, 0.6  # Shares of a beam.
+
+
+@inline
+def window_for(model: Model, echo: Reading) -> int:
+    """The running mean that follows an echo's phase noise down to the rest of the beam's power.
+
+    That noise falls as 1 / f^2 from a frequency of about 1 / (2 delay). If it is under the rest by
+    then, following it would only take other echoes with it.
+    """
+    snr = echo.power / max(1 - echo.power, 1e-4)
+    corner = math.sqrt(model.diffusion * snr / 2)
+    worth = (2 * echo.delay * corner) ** 4
+    return min(_window(_HALF_GAIN / (corner * worth / (1 + worth) + TINY)), longest_window(model))
+
+
+@inline
+def longest_window(model: Model) -> int:
+    return _window(model.chirp / _WINDOWS_PER_CHIRP)
+
+
+@inline
+def _window(length: float) -> int:
+    """The nearest power of two."""
+    return 1 << math.frexp(max(length, _SHORTEST_WINDOW) / math.sqrt(2))[1]
+
+
+@routine
+def subtract(
+    model: Model, beam: Beam, samples: Planes, dechirped: Dechirped, mirror: Planes, window: int
+) -> None:
+    """`dechirped` is the beam without the echo's phase, in full. It is overwritten."""
+    values, carrier, weights = dechirped
+    count = -(-model.samples // LANES) * LANES
+    if model.real:
+        for at in range(0, count, LANES):
+            own = conjugate(load(carrier, at))
+            store(mirror, at, own * own)
+    _smooth(weights, count, window)
+    for part in range(2):
+        _smooth(values[part], count, window)
+        if model.real:
+            _smooth(mirror[part], count, window)
+    for at in range(0, count, LANES):
+        own, weight = load(carrier, at), load(weights, at) + TINY
+        # Where the echo is not known, it cannot be taken out, so nothing is kept.
+        x = load(samples, beam.start + at) * (power(own) > 0.5)
+        if model.real:
+            echo = unmirrored(load(values, at), load(mirror, at), weight) * own
+            store(samples, beam.start + at, x - 2.0 * real(echo))
+        else:
+            store(samples, beam.start + at, x - load(values, at) * own / weight)
+
+
+@routine
+def _smooth(row: Singles, count: int, window: int) -> None:
+    """Running sums of `window` values, one forwards and one backwards, each by doubling."""
+    store(row, count, 0.0)
+    apart = 1
+    while apart < window:
+        for at in range(0, count - apart, LANES):
+            store(row, at, load(row, at) + load(row, at + apart))
+        apart *= 2
+    while apart > 1:
+        apart //= 2
+        for at in range(count - LANES, apart - 1, -LANES):
+            store(row, at, load(row, at) + load(row, at - apart))
+
+
+@routine
+def is_left_over(model: Model, reading: Reading, echoes: NDArray[Any]) -> bool:
+    """Whether a reading is what far stronger echoes leave: their wings, harmonics or sums.
+
+    All have their `beats`, and `span` is the window with which each echo was subtracted.
+    """
+    beats, cell = load(reading.beats, 0), 1 / model.chirp
+    for echo in echoes:
+        own = load(echo.beats, 0)
+        if reading.power > _DISTORTION * echo.power:
+            continue
+        if agreement(model, beats, own, 1.5 / echo.span) > (
+            _BOTH_CHIRPS if reading.status == VALID else _ONE_CHIRP
+        ):
+            return True
+        if reading.significance < _WING_MARGIN * model.threshold and 16 * echo.delay > echo.span:
+            if agreement(model, beats, own, 4 / echo.span) > _ONE_CHIRP:
+                return True
+        for multiple in _HARMONICS:
+            if agreement(model, beats, own * multiple, cell) > _BOTH_CHIRPS:
+                return True
+        for other in echoes:
+            for sign in (1, -1):
+                mixed = own + load(other.beats, 0) * sign
+                if reading.power < _DISTORTION * other.power:
+                    if agreement(model, beats, mixed, cell) > _BOTH_CHIRPS:
+                        return True
+    return False

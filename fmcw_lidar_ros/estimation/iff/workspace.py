@@ -1,0 +1,59 @@
+"""What the kernel is given: plans, which all threads share, and the memory of one thread."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.compiled.fft import LEAST_LONG, Fft, fft_room, make_fft
+from fmcw_lidar_ros.compiled.simd import LANES, Planes, Singles, aligned, planes
+from fmcw_lidar_ros.estimation.iff.dechirp import Dechirped, make_dechirped
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.neighbours import Neighbours, make_neighbours, neighbours_room
+from fmcw_lidar_ros.estimation.iff.ramps import Ramps, make_ramps, ramps_room
+from fmcw_lidar_ros.estimation.iff.tracks import Tracks, make_tracks, tracks_room
+from fmcw_lidar_ros.sensor.sensor import Sensor
+
+
+class Proposers(NamedTuple):
+    neighbours: Neighbours
+    ramps: Ramps
+    tracks: Tracks
+    trigger: Fft
+
+
+def make_proposers(sensor: Sensor, model: Model) -> Proposers:
+    ramps = make_ramps(sensor, model)
+    tracks = make_tracks(sensor, model, is_needed=not ramps.in_gate)
+    return Proposers(make_neighbours(sensor, model), ramps, tracks, make_fft(LEAST_LONG))
+
+
+class Scratch(NamedTuple):
+    """Nothing in it outlasts one step of one beam."""
+
+    dechirped: Dechirped
+    spare: Planes
+    kept: Planes
+    buffer: Planes
+    spectra: Singles
+    peaks: NDArray[np.float64]
+    picks: NDArray[np.float64]
+    odds: NDArray[np.float64]
+
+
+def make_scratch(model: Model, proposers: Proposers) -> Scratch:
+    neighbours, ramps, tracks, _ = proposers
+    dechirped = make_dechirped(
+        model, neighbours_room(model, neighbours) + LANES * tracks.window + model.samples // 4
+    )
+    bins = len(ramps.fft.twiddles) * LANES, 2 * tracks.window
+    return Scratch(
+        dechirped,
+        planes(len(dechirped.weights)),
+        planes(model.samples + LANES),
+        max(map(fft_room, bins), key=np.size),
+        aligned(max(ramps_room(ramps), tracks_room(tracks))),
+        np.zeros((2, 3, 4)),
+        np.zeros((2, 4)),
+        np.zeros(3),
+    )
