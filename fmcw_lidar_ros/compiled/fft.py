@@ -4,42 +4,46 @@ Short windows go side by side, 16 at a time. A long one of n points is 16 interl
 n / 16 points, followed by transforms of 16 points across the lanes.
 """
 
-import cmath
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.jit import inline, routine
+from fmcw_lidar_ros.compiled.jit import routine
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
-    Complex,
     Planes,
     Singles,
     load,
     planes,
-    power,
     store,
     times_i,
-    transpose,
+)
+from fmcw_lidar_ros.compiled.tiles import (
+    load_tile,
+    powers,
+    store_tile,
+    times_tile,
+    transformed,
+    transposed,
 )
 
 LEAST_LONG = LANES * LANES
-_W1, _W2, _W3, _W6, _W9 = (cmath.exp(-2j * cmath.pi * k / 16) for k in (1, 2, 3, 6, 9))
+_ODD_POWERS = 0xAAAAAAAA  # Of two.
 
 
 class Fft(NamedTuple):
     twiddles: NDArray[np.complex64]
     """One for each point of the transforms in the lanes."""
     twists: Planes
-    """The twiddles between the two steps of a long transform, by tile of 16 by 16."""
+    """The twiddles between the two steps of a long transform."""
 
 
 def make_fft(bins: int) -> Fft:
     """`bins` is a power of two, from 16 on."""
     points = bins // LANES if bins >= LEAST_LONG else bins
     twiddles = np.exp(-2j * np.pi * np.arange(points) / points).astype(np.complex64)
-    steps = np.arange(points).reshape(-1, 1, LANES) * np.arange(LANES)[:, np.newaxis]
+    steps = np.outer(np.arange(points), np.arange(LANES))
     return Fft(twiddles, planes(steps.size, np.exp(-2j * np.pi * steps / bins)))
 
 
@@ -51,20 +55,14 @@ def fft_room(bins: int) -> Planes:
 @routine
 def long_spectrum(fft: Fft, buffer: Planes, spectra: Singles, at: int) -> None:
     """Write the power spectrum of the buffer's first samples from `spectra[at]` on."""
-    twists, bins = fft.twists, len(fft.twiddles) * LANES
-    result = _transform_lanes(fft.twiddles, buffer)
-    tile, step = bins - result, bins // LANES
+    bins = len(fft.twiddles) * LANES
+    result = _transform_lanes(fft.twiddles, buffer) if bins > LEAST_LONG else 0
     for first in range(0, bins, LEAST_LONG):
-        transpose(buffer, result + first, LANES, buffer, tile, LANES)
-        a = _twisted_butterfly(buffer, tile, twists, first)
-        b = _twisted_butterfly(buffer, tile + LANES, twists, first + LANES)
-        c = _twisted_butterfly(buffer, tile + 2 * LANES, twists, first + 2 * LANES)
-        d = _twisted_butterfly(buffer, tile + 3 * LANES, twists, first + 3 * LANES)
-        to = at + first // LANES
-        _store_power(spectra, to, 4 * step, a[0], b[0], c[0], d[0])
-        _store_power(spectra, to + step, 4 * step, a[1], b[1] * _W1, c[1] * _W2, d[1] * _W3)
-        _store_power(spectra, to + 2 * step, 4 * step, a[2], b[2] * _W2, c[2] * -1j, d[2] * _W6)
-        _store_power(spectra, to + 3 * step, 4 * step, a[3], b[3] * _W3, c[3] * _W6, d[3] * _W9)
+        tile = load_tile(buffer, result + first, LANES)
+        if bins == LEAST_LONG:
+            tile = transformed(tile)
+        tile = transformed(transposed(times_tile(fft.twists, first, LANES, tile)))
+        store_tile(spectra, at + first // LANES, bins // LANES, powers(tile))
 
 
 @routine
@@ -78,80 +76,41 @@ def short_spectra(
     bins = len(fft.twiddles)
     window = bins // 2
     for k in range(0, window, LANES):
-        transpose(samples, start + k, window, buffer, k * LANES, LANES)
+        store_tile(buffer, k * LANES, LANES, transposed(load_tile(samples, start + k, window)))
     for k in range(window * LANES, bins * LANES, LANES):
         store(buffer, k, 0.0)
-    result, powers = _transform_lanes(fft.twiddles, buffer), buffer[0]
+    result = _transform_lanes(fft.twiddles, buffer)
     for k in range(0, bins, LANES):
-        for row in range(result + k * LANES, result + (k + LANES) * LANES, LANES):
-            store(powers, row, power(load(buffer, row)))
-        transpose(powers, result + k * LANES, LANES, spectra, at + k, stride)
+        spectrum = powers(load_tile(buffer, result + k * LANES, LANES))
+        store_tile(spectra, at + k, stride, transposed(spectrum))
 
 
-@inline
+@routine
 def _transform_lanes(twiddles: NDArray[np.complex64], buffer: Planes) -> int:
-    """Transform the buffer's first vectors, and return the index at which the result starts."""
+    """Transform the buffer's first vectors, and return the index at which the result starts.
+
+    There may be one pass of radix 2. Those of radix 4 follow, and the last has radix 16.
+    """
     size = len(twiddles) * LANES
-    source, target, run, quarter = 0, size, LANES, size // 4
-    while run < quarter:
-        for first in range(0, quarter, run):
-            k = np.uintp(first // LANES)
-            w1, w2, w3 = twiddles[k], twiddles[k + k], twiddles[k + k + k]
-            for at in range(first, first + run, LANES):
-                a, b, c, d = _butterfly_at(buffer, source + at, quarter)
-                _store_four(buffer, target + 3 * first + at, run, a, b * w1, c * w2, d * w3)
+    source, target, run, half, quarter = 0, size, LANES, size // 2, size // 4
+    if len(twiddles) & _ODD_POWERS:
+        for at in range(0, half, LANES):
+            a, b = load(buffer, at), load(buffer, at + half)
+            store(buffer, size + 2 * at, a + b)
+            store(buffer, size + 2 * at + LANES, (a - b) * twiddles[np.uintp(at // LANES)])
+        source, target, run = size, 0, 2 * LANES
+    while run * LANES < size:
+        for at in range(0, quarter, LANES):
+            first, here = at & -run, source + at
+            k, to = np.uintp(first // LANES), target + 3 * first + at
+            a, b = load(buffer, here), load(buffer, here + quarter)
+            c, d = load(buffer, here + half), load(buffer, here + half + quarter)
+            p, q, r, s = a + c, a - c, b + d, times_i(b - d)
+            store(buffer, to, p + r)
+            store(buffer, to + run, (q - s) * twiddles[k])
+            store(buffer, to + 2 * run, (p - r) * twiddles[k + k])
+            store(buffer, to + 3 * run, (q + s) * twiddles[k + k + k])
         source, target, run = target, source, 4 * run
-    if run == quarter:
-        for at in range(source, source + run, LANES):
-            a, b, c, d = _butterfly_at(buffer, at, run)
-            _store_four(buffer, at, run, a, b, c, d)
-    else:
-        for at in range(source, source + run, LANES):
-            a, b = load(buffer, at), load(buffer, at + run)
-            store(buffer, at, a + b)
-            store(buffer, at + run, a - b)
+    for at in range(source, source + run, LANES):
+        store_tile(buffer, at, run, transformed(load_tile(buffer, at, run)))
     return source
-
-
-@inline
-def _butterfly(a: Complex, b: Complex, c: Complex, d: Complex) -> tuple[Complex, ...]:
-    p, q, r, s = a + c, a - c, b + d, times_i(b - d)
-    return p + r, q - s, p - r, q + s
-
-
-@inline
-def _butterfly_at(buffer: Planes, at: int, step: int) -> tuple[Complex, ...]:
-    a, b = load(buffer, at), load(buffer, at + step)
-    return _butterfly(a, b, load(buffer, at + 2 * step), load(buffer, at + 3 * step))
-
-
-@inline
-def _twisted_butterfly(buffer: Planes, at: int, twists: Planes, by: int) -> tuple[Complex, ...]:
-    step = 4 * LANES
-    return _butterfly(
-        load(buffer, at) * load(twists, by),
-        load(buffer, at + step) * load(twists, by + step),
-        load(buffer, at + 2 * step) * load(twists, by + 2 * step),
-        load(buffer, at + 3 * step) * load(twists, by + 3 * step),
-    )
-
-
-@inline
-def _store_four(
-    buffer: Planes, at: int, step: int, a: Complex, b: Complex, c: Complex, d: Complex
-) -> None:
-    store(buffer, at, a)
-    store(buffer, at + step, b)
-    store(buffer, at + 2 * step, c)
-    store(buffer, at + 3 * step, d)
-
-
-@inline
-def _store_power(
-    spectra: Singles, at: int, step: int, a: Complex, b: Complex, c: Complex, d: Complex
-) -> None:
-    a, b, c, d = _butterfly(a, b, c, d)
-    store(spectra, at, power(a))
-    store(spectra, at + step, power(b))
-    store(spectra, at + 2 * step, power(c))
-    store(spectra, at + 3 * step, power(d))

@@ -34,7 +34,7 @@ def inline(function: F) -> F:
 
 def routine(function: F) -> F:
     """Like `inline`, for a large part: it is compiled once, however many callers it has."""
-    return _internal(function)
+    return _internal(function, forceinline=False)  # Or it would take that from its first caller.
 
 
 def _internal(function: F, **options: Any) -> F:

@@ -8,7 +8,7 @@ rows. Nothing here checks bounds.
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike, NDArray
 
 LANES = 16
 
-Vector = Complex = Any
+Vector: TypeAlias = Any
+Complex: TypeAlias = Any
 Singles = NDArray[np.float32]
 Planes = NDArray[np.float32]
 """Complex numbers as (2, count): the real parts, then the imaginary."""
@@ -148,7 +149,7 @@ def _kind_of(*operands: Any) -> Any:
 def _define(names: str, emit: Callable[..., Any]) -> None:
     ours, scalars = (_VectorType, _ComplexType), (types.Number, types.Boolean)
     for function in (getattr(operator, name) for name in names.split()):
-        type_callable(function)(lambda _: lambda left, right: _kind_of(left, right))
+        type_callable(function)(lambda _: lambda a, b: _kind_of(a, b))
         for left in ours + scalars:
             for right in ours if left in scalars else ours + scalars:
                 lower_builtin(function, left, right)(_on_parts(emit))
@@ -158,8 +159,8 @@ _define("add iadd", _termwise("fadd"))
 _define("sub isub", _termwise("fsub"))
 _define("mul imul", _multiply)
 _define("truediv itruediv", lambda builder, a, b: [builder.fdiv(x, *b) for x in a])
-_define("lt", lambda builder, a, b: _choose(builder, *a, *b, _ONE, _ZERO))
-_define("gt", lambda builder, a, b: _choose(builder, *b, *a, _ONE, _ZERO))
+_define("lt", lambda builder, a, b: _choose(builder, a[0], b[0], _ONE, _ZERO))
+_define("gt", lambda builder, a, b: _choose(builder, b[0], a[0], _ONE, _ZERO))
 
 
 def _function(returns: Any, count: int, emit: Callable[..., Any]) -> Any:
@@ -200,13 +201,13 @@ def _split_exponent(builder: Any, parts: Any) -> Any:
 
 
 def _pair_sums(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fadd(*(_shuffle(builder, *a, *b, range(k, 2 * LANES, 2)) for k in (0, 1)))
+    return builder.fadd(*(_shuffle(builder, a[0], b[0], range(k, 2 * LANES, 2)) for k in (0, 1)))
 
 
 @intrinsic
 def _choose_between(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     def emit(builder: Any, flags: Any, a: Any, b: Any) -> Any:
-        return [_choose(builder, _ZERO, *flags, x, y) for x, y in zip(a, b, strict=True)]
+        return [_choose(builder, _ZERO, flags[0], x, y) for x, y in zip(a, b, strict=True)]
 
     return _kind_of(condition, yes)(condition, yes, no), _on_parts(emit)
 
@@ -223,6 +224,8 @@ def _lane(_: Any, vector: Any, index: Any) -> Any:
 
 def _pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     """To the element that the second argument names, in each row of the first."""
+    # Loops over vectors are short. Unrolled, they take longer to start and to compile.
+    builder.function.attributes.add("optsize")
     array = context.make_array(signature.args[0])(context, builder, values[0])
     index = context.cast(builder, values[1], signature.args[1], types.intp)
     first = builder.gep(array.data, [index])
@@ -303,6 +306,14 @@ def _rows(builder: Any, pointer: Any, stride: Any) -> list[Any]:
     return [builder.gep(pointer, [builder.mul(stride, stride.type(k))]) for k in range(LANES)]
 
 
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    for level in range(4):
+        for k in (k for k in range(LANES) if not k >> level & 1):
+            other = k + (1 << level)
+            rows[k], rows[other] = _exchange(builder, rows[k], rows[other], level)
+    return [rows[k & 12 | (k & 1) << 1 | (k & 2) >> 1] for k in range(LANES)]
+
+
 @intrinsic
 def _transpose(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, step: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -310,14 +321,21 @@ def _transpose(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, 
         ends = _pointers(context, builder, types.void(target, to), values[3:])
         for start, end in zip(starts, ends, strict=True):
             rows = [_read(builder, each) for each in _rows(builder, start, values[2])]
-            for level in range(4):
-                for k in (k for k in range(LANES) if not k >> level & 1):
-                    other = k + (1 << level)
-                    rows[k], rows[other] = _exchange(builder, rows[k], rows[other], level)
-            for k, pointer in enumerate(_rows(builder, end, values[5])):
-                _write(builder, pointer, rows[k & 12 | (k & 1) << 1 | (k & 2) >> 1])
+            pointers = _rows(builder, end, values[5])
+            for pointer, row in zip(pointers, _transposed(builder, rows), strict=True):
+                _write(builder, pointer, row)
 
     return types.void(source, at, types.intp, target, to, types.intp), generate
+
+
+@intrinsic
+def _prefetch(_: Any, row: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (pointer,) = _pointers(context, builder, signature, values)
+        address = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+
+    return types.void(row, index), generate
 
 
 @intrinsic
@@ -339,6 +357,7 @@ load_samples: Any = _load_samples  # (row of int16 or float32 without gaps, inde
 load_pairs: Any = _load_pairs  # The same for interleaved I and Q.
 transpose: Any = _transpose  # (source, index, stride, target, index, stride): 16 by 16 values
 totals: Any = _totals  # (Singles, index): the sum of each of 16 vectors in a row
+prefetch: Any = _prefetch  # (row, index): start to bring it into the cache
 lane: Any = _lane  # (vector, index)
 choose: Any = _choose_between  # (condition, where it is positive, elsewhere)
 lane_index: Any = intrinsic(lambda _: (_VECTOR(), lambda *_: _FLOATS([*map(float, range(LANES))])))

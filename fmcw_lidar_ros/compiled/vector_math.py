@@ -1,8 +1,10 @@
 """Trigonometry, logarithms, block sums and maxima on vectors. Angles are in cycles."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import (
@@ -14,6 +16,7 @@ from fmcw_lidar_ros.compiled.simd import (
     choose,
     complex_of,
     highest,
+    lane,
     lane_index,
     larger,
     load,
@@ -28,6 +31,7 @@ from fmcw_lidar_ros.compiled.simd import (
 
 # Adding this to a float32 pushes its fraction out of the mantissa.
 _ROUNDER = 1.5 * 2**23
+_INLINED: Any = {"forceinline": True, "_nrt": False}
 _ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
 
 
@@ -74,6 +78,16 @@ def logarithm(x: Vector) -> Vector:
     z = (mantissa - _ROOT_TWO) / (mantissa + _ROOT_TWO)
     s = z * z
     return z * (2.0 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7)))) + twos * _LOG_TWO
+
+
+def log(x: float) -> float:
+    """The same for one number. In a kernel, the C library's would cost the caller its registers."""
+    return math.log(x)
+
+
+@overload(log, strict=False, jit_options=_INLINED)
+def _log(x: Any) -> Any:
+    return lambda x: np.float64(lane(logarithm(splat(x)), 0))
 
 
 @inline

@@ -29,7 +29,6 @@ _MAX_READ_BEAMS, _MAX_READ_SAMPLES = 256, 1 << 21  # More show more of the scene
 # Of those, the ones on which settings are tried, which happens many times.
 _MAX_TRIED_BEAMS, _MAX_TRIED_SAMPLES = 24, 1 << 16
 _MIN_TRIED_BEAMS = 4  # However long they are, as some may have no echo.
-_TINY_OFFSET = 1e-6  # Hz.
 SUMS_IN_A_CHIRP = 6  # Coherent sums, by which a trial is scored.
 _ALIASES = 5  # A trial looks so many times as far as an FFT.
 # Beyond half the reach, an echo is also a near one of the sweep that runs the other way.
@@ -135,9 +134,7 @@ class Trial(NamedTuple):
 
 def try_out(sensor: Sensor, beams: Beams, **changes: Any) -> Trial:
     sensor = dataclasses.replace(sensor, **changes)
-    # Any offset takes the general path, which is set up in a tenth of the shortcut's time.
-    quick = dataclasses.replace(sensor, frequency_offset=sensor.frequency_offset or _TINY_OFFSET)
-    returns = estimate(quick, beams, max_range=near_gate(quick))
+    returns = estimate(sensor, beams, max_range=near_gate(sensor))
     if np.mean(returns.status == "ambiguous") > 0.5:  # As on a long chirp, whose turns are brief.
-        returns = estimate(quick, beams, max_range=unaliased_range(quick))
+        returns = estimate(sensor, beams, max_range=unaliased_range(sensor))
     return Trial(sensor, returns, explained(sensor, beams.signal, returns))

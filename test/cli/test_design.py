@@ -88,5 +88,5 @@ def test_the_range_for_a_reflectivity_follows_the_link_budget(tmp_path, capsys):
     lines = capsys.readouterr().out.split("Reflectivity ")[1:]
     dark, bright = (float(line.split()[1]) for line in lines)
     assert bright == pytest.approx(2 * dark, rel=0.15)
-    # Speckle leaves a tenth of the beams 10 dB down, and echoes are found from about -10 dB.
-    assert -4 < float(lines[0].split()[4]) < 2
+    # Speckle leaves a tenth of the beams 10 dB down, and echoes are found from about -13 dB.
+    assert -5 < float(lines[0].split()[4]) < -1

@@ -58,3 +58,25 @@ def test_shares_are_pooled_over_the_sensors_of_a_kind():
     summary = random_sensors.summarize(tallies)
     assert summary["iq"] == {"wrong": 0.01, "found": 0.9, "open": 0.05}
     assert summary["real"] == {"wrong": 0.5, "found": 0.5, "open": 0.5}
+
+
+UNMET = {"past_the_reach": "only its phase noise tells such an echo from a near one"}
+
+
+@pytest.mark.parametrize("name", wrong_points.ROWS)
+def test_scenes_that_invite_wrong_points_meet_their_limits(name, request):
+    if name in UNMET:
+        request.applymarker(pytest.mark.xfail(reason=UNMET[name], strict=True))
+    row = wrong_points.ROWS[name]
+    assert wrong_points.meets_limits(row, wrong_points.shares(row, row.beams))
+
+
+def test_most_echoes_from_past_the_reach_give_no_point():
+    row = wrong_points.ROWS["past_the_reach"]
+    assert wrong_points.shares(row, row.beams).wrong < 0.12
+
+
+def test_random_sensors_give_few_wrong_points_and_find_clear_echoes():
+    summary = random_sensors.summarize({seed: random_sensors.tally(seed) for seed in range(100)})
+    assert max(summary["iq"]["wrong"], summary["real"]["wrong"]) <= 0.002
+    assert summary["iq"]["found"] >= 0.95 and summary["real"]["found"] >= 0.85

@@ -154,3 +154,9 @@ def test_distance_only(snr_db):
 def test_nine_in_ten_are_found_at_minus_12_db():
     echoes = Echoes(Sensor(), 2, 100, -12, count=6000, speed=30)
     assert echoes.right(estimator("triangular", 150).estimate(echoes.iq), 1.0).mean() >= 0.9
+
+
+def test_one_photodiode_places_echoes_in_the_far_half_of_its_reach():
+    sensor = Sensor(real_valued=True)
+    echoes = Echoes(sensor, 480, 570, 10, count=1000, speed=30)
+    assert echoes.right(Estimator(sensor).estimate(echoes.iq)).mean() >= 0.98

@@ -104,3 +104,13 @@ def test_a_weak_echo_outside_the_gate_leaves_no_ghost_inside(snr_db):
 def test_only_iff_finds_several_echoes():
     with pytest.raises(InputError, match="only iff"):
         Estimator(Sensor(), "periodogram", max_echoes=2)
+
+
+def test_two_equal_echoes_within_one_window_s_cell_are_told_apart_on_a_long_ramp(rng):
+    keys = {"linewidth": 150e3, "real_valued": True, "reference_delay": 226e-9}
+    sensor = Sensor("sawtooth", 28.8e9, 520e-6, 125e6, **keys)
+    iq, reference = synthesize_channels(sensor, [[1.77, 1.94]] * 2, 0.0, 13.0, rng)
+    estimator = Estimator(sensor, max_range=15, distance_only=True, max_echoes=3)
+    echoes = estimator.estimate(iq + 0.02 * iq**2, reference=reference).echoes
+    ranges = np.sort([echo.range for echo in echoes], axis=0).T
+    np.testing.assert_allclose(ranges, [[1.77, 1.94, np.nan]] * 2, atol=0.002)

@@ -129,7 +129,7 @@ def test_blanking_restores_precision_at_turning_points(rng):
     plain = Estimator(Sensor()).estimate(iq)
     blanked = Estimator(Sensor(blanking_time=200e-9)).estimate(iq)
     error = echoes.errors(blanked)[1]
-    assert rms(error) < 0.6 * rms(echoes.errors(plain)[1])
+    assert rms(error) < 0.6 * rms(echoes.errors(plain)[1][plain.valid])
     assert 0.8 <= rms(error / blanked.velocity_std) <= 1.25
 
 

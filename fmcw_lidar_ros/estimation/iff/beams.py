@@ -27,6 +27,7 @@ from fmcw_lidar_ros.estimation.iff.decide import (
 from fmcw_lidar_ros.estimation.iff.fit import Fit
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.lateness import late_ratio, may_be_late
+from fmcw_lidar_ros.estimation.iff.lines import split
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.neighbours import propose_from_neighbours
 from fmcw_lidar_ros.estimation.iff.noise_models import refit
@@ -53,9 +54,8 @@ from fmcw_lidar_ros.estimation.iff.workspace import Proposers, Scratch
 
 # What a beam does next.
 WAIT, SEARCH, CONCLUDE, FINISH = range(4)
-# An echo with this misfit and less than this share steady has a phase that its blocks cannot follow.
-_ROUGH, _SMOOTH = 2.0, 0.8
 _TRACE_RIPPLE = 0.68  # Of that of noise. A beam with less holds an echo, if not one in the gate.
+_TRACE_POWER = 0.3  # That echo then has over half of the power, so a reading with less is not it.
 _PAIRINGS = 4  # The first readings of a beam with two surfaces.
 
 
@@ -178,6 +178,11 @@ def _review(
         beam.proposed = beam.dechirped = beam.weighed = 0
         beam.has_two_lines, beam.stage = True, beam.stage - 1
         return SEARCH
+    best = readings[beam.best]
+    if model.ramps == 1 and beam.weighed and decide.may_be_blend(model, beam, best):
+        wanted, is_full = (best.delay, best.doppler, 0.0), not laser.is_whole
+        dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, is_full)
+        split(model, proposers.trigger, beam, readings, scratch)
     for k, reading in enumerate(readings[: beam.weighed]):
         if not decide.is_promising(model, reading):
             continue
@@ -187,16 +192,17 @@ def _review(
         elif beam.has_two_lines and k < _PAIRINGS and not reading.has_rivals:
             reading.has_rivals, evidence = True, slots.evidence[beam.slot, k]
             propose_rivals(
-                model, beam, readings, reading, evidence, k < 0, scratch.picks, scratch.odds
+                model, beam, readings, reading, evidence, False, scratch.picks, scratch.odds
             )
     if beam.proposed > beam.weighed:
         return WAIT
-    if beam.has_two_lines and model.moving and not is_mirrored:
+    if beam.has_two_lines and model.moving and not (is_mirrored or beam.blanked):
         beam.best = rank_pairs(model, laser, slots, scratch, beam)
     best, evidence = readings[beam.best], slots.evidence[beam.slot, beam.best]
     is_trace = beam.ripple < _TRACE_RIPPLE * (1 + model.real)
     if beam.weighed and decide.is_promising(model, best):
-        is_trace = not decide.is_even(model, evidence)
+        is_trace &= best.power < _TRACE_POWER
+        is_trace |= not decide.is_whole(model, readings[: beam.weighed], best, evidence)
         propose_rivals(model, beam, readings, best, evidence, is_trace, scratch.picks, scratch.odds)
         if beam.proposed == beam.weighed and model.ramps == 2 and model.max_trigger:
             room = scratch.buffer, scratch.spectra
@@ -221,22 +227,21 @@ def _conclude(
     """Decide on the best reading. If another echo is wanted, subtract this one and search again."""
     readings, echoes = slots.readings[beam.slot], slots.echoes[beam.slot]
     best = readings[beam.best]
-    beam.is_rough |= (
-        beam.weighed > 0
-        and not (beam.has_two_lines or beam.found)
-        and best.doubt > DOUBTFUL
-        and best.misfit > _ROUGH
-        and best.steady_power < _SMOOTH * best.power
-    )
+    beam.is_rough |= decide.is_rough(model, beam, best)
     if not decide.is_echo(model, beam, slots.samples, best):
         if not beam.found and not decide.is_noise(model, beam, best):
             beam.status = AMBIGUOUS
+            beam.is_rough |= beam.ripple < _TRACE_RIPPLE * (1 + model.real)
         return FINISH
     wanted = best.delay, best.doppler, best.trigger
     if best.doubt > DOUBTFUL:
         refit(model, best, slots.rows[beam.slot, beam.best], fit)
-    best.beat_variance += decide.fold_variance(model, best)
+    best.beat_variance += decide.fold_variance(model, best) + decide.spread_variance(
+        model, beam, best
+    )
     best.status = decide.verdict(model, laser, beam, readings, best, scratch.odds)
+    if decide.is_chance(model, best) and decide.is_noise(model, beam, best):
+        return FINISH
     if best.status == VALID and may_be_late(model, laser, beam, best):
         dechirp(
             model,
@@ -255,14 +260,18 @@ def _conclude(
         decide.beats_of(model, laser, beam, best)
     echoes[beam.found] = best
     echo = echoes[beam.found]
-    echo.power, echo.noise = best.power * beam.scale**2, best.noise * beam.scale**2
-    echo.span = window
+    power = best.steady_power if beam.has_two_lines else best.power  # Its blocks may hold both.
+    echo.power, echo.noise = power * beam.scale**2, best.noise * beam.scale**2
+    echo.steady_power, echo.span = best.steady_power * beam.scale**2, window
+    for earlier in echoes[: beam.found]:  # To them, this echo was noise.
+        earlier.noise = min(earlier.noise, echo.noise)
     if beam.found and is_left_over(model, echo, echoes[: beam.found]):
         echo.status = EMPTY
     beam.found += 1
     beam.reported += echo.status == VALID
     is_enough = beam.reported >= (1 if source.is_mirrored[beam.row] else model.max_echoes)
-    if is_enough or echo.status == AMBIGUOUS or beam.found == MAX_FOUND:
+    may_hide = echo.status == AMBIGUOUS and not decide.is_likely_beyond(model, best, scratch.odds)
+    if is_enough or may_hide or beam.found == MAX_FOUND:
         return FINISH
     dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, not is_enough)
     subtract(model, beam, slots.samples, scratch.dechirped, scratch.spare, window)

@@ -125,6 +125,12 @@ def gather(model: Model, values: Planes, blocks: Blocks, keep: Vector) -> None:
         after = (after + load(values, last - at)) * (keep * load(blocks.joined, last - at))
 
 
+@inline
+def least_weight(model: Model) -> float:
+    """A block with more has two samples that count about its middle, where its slopes are taken."""
+    return min(0.5 + 2 / model.block, 0.9)
+
+
 @routine
 def pull_in(model: Model, blocks: Blocks, memory: Vector) -> tuple[Vector, Vector]:
     """The change of delay and Doppler shift that levels the phase from each span to the next.
@@ -133,9 +139,10 @@ def pull_in(model: Model, blocks: Blocks, memory: Vector) -> tuple[Vector, Vecto
     """
     gather(model, blocks.sums, blocks, memory / (1.0 + memory))
     tt = tf = ff = t = f = splat(0.0)
+    least = least_weight(model)
     for at in range(LANES, model.blocks * LANES, LANES):
         later = load(blocks.sums, at) + load(blocks.after, at)
-        both = (load(blocks.weights, at) > 0.5) * (load(blocks.weights, at - LANES) > 0.5)
+        both = (load(blocks.weights, at) > least) * (load(blocks.weights, at - LANES) > least)
         turn = times_conjugate(later, load(blocks.before, at)) * both
         # Their ratio is twice the tangent of half the angle, which is close to the angle.
         sine, weight = imag(turn), 0.5 * (root(power(turn)) + real(turn))

@@ -23,6 +23,7 @@ from fmcw_lidar_ros.compiled.simd import (
     load_pairs,
     load_samples,
     power,
+    prefetch,
     real,
     splat,
     store,
@@ -45,26 +46,36 @@ _WILD_ROUNDS = 3  # Wild samples also move the offset, so they show better once 
 _SKIRTS = 5.0  # Once some are wild, so is what rises to this share of the limit: a burst's edges.
 # About its mean, an arc has less. A circle through one wild sample and all others has far more.
 _ARC_KURTOSIS = 5.0
+_AFTER_BURST = 0.9  # Of the amplitude. Samples that held less were the peaks of strong echoes.
 _MOST_WILD = 0.5
 
 
 @routine
 def read(model: Model, source: Source, beam: Beam, samples: Planes) -> None:
     """Copy a beam into its slot."""
-    row = source.rows[beam.row]
+    rows = source.rows[beam.row], source.rows[min(beam.row + 1, len(source.rows) - 1)]
     if len(source.counts):
-        _copy(model, source.counts[row], source.is_swapped, samples, beam.start)
+        _copy(model, source.counts, rows, source.is_swapped, samples, beam.start)
     else:
-        _copy(model, source.singles[row], source.is_swapped, samples, beam.start)
-    for at in range(beam.start + model.samples, beam.start + model.samples + LANES):
-        samples[0, at] = samples[1, at] = 0
+        _copy(model, source.singles, rows, source.is_swapped, samples, beam.start)
+    store(samples, beam.start + model.samples, 0.0)
 
 
 @inline
-def _copy(model: Model, values: NDArray[Any], is_swapped: bool, samples: Planes, to: int) -> None:
+def _copy(
+    model: Model,
+    beams: NDArray[Any],
+    rows: tuple[int, int],
+    is_swapped: bool,
+    samples: Planes,
+    to: int,
+) -> None:
+    """Copy the first of two rows, while the second is on its way into the cache."""
+    values, following = beams[rows[0]], beams[rows[1]]
     is_real, last = model.real, model.samples - LANES
     for step in range(0, last + LANES, LANES):
         at = min(step, last)
+        prefetch(following, at << 1 - is_real)
         if is_real:
             store(samples, to + at, load_samples(values, at))
         else:
@@ -75,21 +86,23 @@ def _copy(model: Model, values: NDArray[Any], is_swapped: bool, samples: Planes,
 @routine
 def clean(model: Model, receiver: Receiver, beam: Beam, samples: Planes, kept: Singles) -> bool:
     """Leave the beam without an offset and at a mean power of 1. False if it is unusable."""
-    start, count, usable = beam.start, len(receiver.kept), splat(0.0)
-    for at in range(0, count, LANES):
-        store(kept, start + at, load(receiver.kept, at))
-        usable += load(receiver.kept, at)
+    start, count = beam.start, len(receiver.kept)
+    if beam.blanked != 0:  # Or the slot has these from its last beam.
+        for at in range(0, count, LANES):
+            store(kept, start + at, load(receiver.kept, at))
     beam.scale, beam.blanked, beam.wild = 1.0, 0.0, 0.0
     area = normalize(model, beam, samples, kept)
-    if receiver.count and area > LEAST_AREA:
+    if receiver.rank and area > LEAST_AREA:
         _project_out(receiver, beam, samples)
         area = normalize(model, beam, samples, kept)
+    whole = beam.scale
     for attempt in range(_WILD_ROUNDS):
-        if not beam.ripple > _WILD_RIPPLE * (1 + model.real) or (attempt and not beam.blanked):
+        was_burst = beam.scale < _AFTER_BURST * whole
+        if not beam.ripple > _WILD_RIPPLE * (1 + model.real) or (attempt and not was_burst):
             break
         limit = (_WILD_REAL if model.real else _WILD_IQ) / (_SKIRTS if attempt else 1)
         left = _blank_wild(beam, samples, kept, count, limit)
-        beam.blanked = 1 - left / total(usable)
+        beam.blanked = 1 - left / receiver.usable
         beam.wild = beam.wild if attempt else beam.blanked
         area = normalize(model, beam, samples, kept)
     return area > LEAST_AREA and beam.blanked < _MOST_WILD
@@ -169,11 +182,9 @@ def _blank_wild(beam: Beam, samples: Planes, kept: Singles, count: int, limit: f
 def _project_out(receiver: Receiver, beam: Beam, samples: Planes) -> None:
     """Take out the background's orthonormal waveforms, as `Background.remove` does."""
     waveforms, count, start = receiver.waveforms, len(receiver.kept), beam.start
-    inside, energy, used = 0.0, 0.0, splat(0.0)
-    for at in range(0, count, LANES):
-        used += load(receiver.kept, at)
+    inside, energy = 0.0, receiver.usable
     factor_x = factor_y = splat(0.0)
-    for number in range(receiver.count):
+    for number in range(receiver.rank):
         product = _broadcast(0.0, 0.0)
         for at in range(0, count, LANES):
             waveform = load(waveforms, number * count + at)
@@ -185,10 +196,9 @@ def _project_out(receiver: Receiver, beam: Beam, samples: Planes) -> None:
             factor_y + here * y,
             inside + x * x + y * y,
         )
-    energy = total(used)
     if inside > receiver.greatest_ratio * max(energy - inside, ROUNDING * inside):
         return
-    for number in range(receiver.count):
+    for number in range(receiver.rank):
         factor = _broadcast(lane(factor_x, number), lane(factor_y, number))
         for at in range(0, count, LANES):
             waveform = load(waveforms, number * count + at)

@@ -65,26 +65,33 @@ def dechirp(
     """
     delay, doppler, trigger = reading
     values, carrier, weights = result
-    now, now_back = _place(beam.table, trigger)
-    then, then_back = _place(beam.table, trigger - delay)
+    phases = values[0]
+    now, now_back = place_of(beam.table, trigger)
+    then, then_back = place_of(beam.table, trigger - delay)
     start, table, count = beam.start, beam.table, model.blocks * model.block
     ramp, step = wrap(lane_index() * wrapped(doppler)), np.float32(wrapped(LANES * doppler))
     for first in range(0, count, _RUN):
-        turn = ramp + wrapped(doppler * first)
-        for at in range(first, min(first + _RUN, count), LANES):
-            sent = _phase(laser, now + at, now_back) if trigger else load(laser.phase, now + at)
-            own, x = (
-                phasor(sent - _phase(laser, then + at, then_back) + turn),
-                load(samples, start + at),
+        turn, end = ramp + wrapped(doppler * first), min(first + _RUN, count)
+        for at in range(first, end, LANES):
+            store(
+                phases, at, load(laser.phase, now + at) - _phase(laser, then + at, then_back) + turn
             )
             turn += step
-            if is_full:
-                apart = load(laser.counted, table + at) - load(laser.stretch, then + at)
-                weight = (absolute(apart) < 0.5) * load(kept, start + at)
-                store(weights, at, weight)
-                store(carrier, at, own * weight)
-                x *= weight
-            store(values, at, times_conjugate(x, own))
+    if trigger:
+        for at in range(0, count, LANES):
+            later = _phase(laser, now + at, now_back) - load(laser.phase, now + at)
+            store(phases, at, load(phases, at) + later)
+    if not is_full:
+        for at in range(0, count, LANES):
+            store(values, at, times_conjugate(load(samples, start + at), phasor(load(phases, at))))
+        return
+    for at in range(0, count, LANES):
+        apart = load(laser.counted, table + at) - load(laser.stretch, then + at)
+        weight = (absolute(apart) < 0.5) * load(kept, start + at)
+        own = phasor(load(phases, at)) * weight
+        store(weights, at, weight)
+        store(carrier, at, own)
+        store(values, at, times_conjugate(load(samples, start + at), own))
 
 
 @routine
@@ -115,8 +122,14 @@ def sum_into_row(
 
 @inline
 def frequency_at(laser: Laser, table: int, time: float) -> float:
-    index, back = _place(table, time)
-    return float(laser.frequency[np.uintp(index)] - 2 * back * laser.curvature[np.uintp(index)])
+    index, back = place_of(table, time)
+    return float(frequency_before(laser, index, back))
+
+
+@inline
+def frequency_before(laser: Laser, index: int, back: np.float32) -> np.float32:
+    at = np.uintp(index)
+    return np.float32(laser.frequency[at] - (back + back) * laser.curvature[at])
 
 
 @inline
@@ -124,21 +137,20 @@ def frequencies(
     model: Model, laser: Laser, table: int, shift: float, row: Singles, at: int
 ) -> None:
     """The laser's frequency `shift` after the middle of each block, into every 16th of `row`."""
-    index, back = _place(table, shift + (model.block - 1) / 2)
-    block, twice = model.block, back + back
+    index, back = place_of(table, shift + (model.block - 1) / 2)
+    block = model.block
     for k in range(model.blocks):
-        n = np.uintp(index + k * block)
-        row[np.uintp(at + k * LANES)] = laser.frequency[n] - twice * laser.curvature[n]
+        row[np.uintp(at + k * LANES)] = frequency_before(laser, index + k * block, back)
 
 
 @inline
-def _place(origin: int, time: float) -> tuple[int, np.float32]:
+def place_of(origin: int, time: float) -> tuple[int, np.float32]:
     """The index of the first sample at or after a time, and how far back the time lies."""
     whole = math.ceil(time)
     return origin + whole, np.float32(whole - time)
 
 
 @inline
-def _phase(laser: Laser, at: int, back: float) -> Vector:
+def _phase(laser: Laser, at: int, back: np.float32) -> Vector:
     slope = load(laser.frequency, at) - load(laser.curvature, at) * back
     return load(laser.phase, at) - slope * back

@@ -35,15 +35,21 @@ VALID, EMPTY, UNUSABLE, AMBIGUOUS, SKIPPED, TOO_NEAR, TOO_FAR = map(int, Status)
 
 DOUBT = 0.02  # A point needs odds of 50 to 1.
 OPEN_DOUBT = 0.002  # Open space needs 500 to 1.
+_HIDING_DOUBT = 0.1  # An echo that is 10 to 1 beyond the gate lets the search go on.
+_AT_OFFSET = 3.0  # For an echo with no beat to speak of, much of which goes with the offset.
 _SHARED = 0.2  # Two readings whose beats agree in this share of a beam cannot both be echoes.
 _LEAST_STEADY = (
     0.4  # Of an echo's power. Speckle leaves pi / 4; with less, most of the beam has none.
 )
+_SPECKLED = 0.6  # The same, from which on a wider search would find no better reading.
+_LONE, _MOSTLY = 0.92, 0.7  # An echo with the first share of a beam needs the second explained.
+_ROUGH, _SMOOTH = 2.0, 0.8  # The misfit and the steady share of an echo that a block smears.
 _RULED_SHARE = 3.0  # Times the threshold. No receiver's colour lifts noise that far.
 _CHANCE_COLOUR = (
     0.12  # The correlation of neighbouring samples that noise or a faint echo may give.
 )
 _BEATING = 0.06  # The ripple from a second echo with 3% of the power.
+_WINGS = 0.3  # Radians squared of phase noise, from which a line has wings out to 1 / delay.
 _IN_BLOCKS = 0.7  # Cycles in a block. A beat that is so far off keeps a seventh of its power there.
 _PROMISING = 0.6  # Of the threshold. A wrong alias may cost a reading the rest.
 _LEFT_OUT_DOUBT = 0.03  # Of the score that is left out: how far that may move the rest, by the fit.
@@ -54,8 +60,9 @@ _MAY_BE_LATE, _SURELY_LATE = 1.2, 20.0
 _LATE_SNR = 6.0  # Over the SNR, it adds to the first: noise lets a near echo pass for a late one.
 _EXPLAINED = 0.85  # Of a steady echo's power, phase noise leaves at least this to the likelihood.
 _LINE_SHARE = 0.15  # A receiver's colour puts less than this of a beam's power into one line.
-_BLANKED_SHARE = 0.01  # More than glitches: a burst, which may have been the echo.
-_PER_DEVIATION = 1.7  # The log-likelihood ratio of a faint chirp, for each deviation that it shows.
+# More wild samples than glitches give, without and with their skirts: a burst, maybe the echo.
+_BLANKED_SHARE, _WITH_SKIRTS = 0.02, 0.06
+_PER_DEVIATION = 1.8  # The log-likelihood ratio of a faint chirp, for each deviation that it shows.
 
 
 @routine
@@ -65,7 +72,11 @@ def beats_of(model: Model, laser: Laser, beam: Beam, reading: Reading) -> Vector
             time = (probe + 0.5) * model.samples / LANES + reading.trigger
             now = frequency_at(laser, beam.table, time)
             then = frequency_at(laser, beam.table, time - reading.delay)
-            reading.beats[probe] = wrapped(now - then + reading.doppler)
+            beat = now - then
+            if model.measured and model.ramps:  # Single samples of a measured sweep are too noisy.
+                is_up = (time - model.first_turn) % model.period < model.rise
+                beat = reading.delay * (model.up if is_up else model.down)
+            reading.beats[probe] = wrapped(beat + reading.doppler)
         reading.has_beats = True
     return load(reading.beats, 0)
 
@@ -150,20 +161,22 @@ def verdict(
 ) -> int:
     """The status of an echo. `odds` has those of the rivals that were not weighed, by zone."""
     for reading in readings[: beam.weighed]:
-        relative = reading.odds - best.odds
-        if relative > 2 * math.log(OPEN_DOUBT) and not is_same(
-            model, best, reading.delay, reading.doppler
-        ):
-            if (
-                reading.significance < model.threshold
-                or overlap(model, laser, beam, best, reading) >= _SHARED
-            ):
-                odds[zone_of(model, reading.delay)] += math.exp(relative)
+        beat = abs(reading.delay) * model.rate + abs(wrapped(reading.doppler))
+        relative = reading.odds - best.odds + _AT_OFFSET * (beat * model.chirp < 1)
+        if not relative > 2 * math.log(OPEN_DOUBT):
+            continue
+        if is_same(model, best, reading.delay, reading.doppler):
+            continue
+        is_faint = reading.significance < model.threshold
+        if is_faint or overlap(model, laser, beam, best, reading) >= _SHARED:
+            odds[zone_of(model, reading.delay)] += math.exp(relative)
     if model.moving:  # On a chirp that hardly shows the echo, its beat might be in any cell.
         odds[INSIDE] += (
             model.chirp if model.ramps else min(model.chirp, best.significance)
         ) * math.exp(min(-_PER_DEVIATION * best.weaker_chirp, 0.0))
     if best.steady_power < _LEAST_STEADY * best.power and not is_steady(model, beam):
+        return AMBIGUOUS
+    if misses_much(model, beam, best):
         return AMBIGUOUS
     zone = zone_of(model, best.delay)
     if zone == INSIDE:
@@ -175,12 +188,28 @@ def verdict(
 
 
 @inline
-def is_even(model: Model, evidence: Singles) -> bool:
-    """Whether a reading finds its echo in all but one eighth of the beam."""
+def is_chance(model: Model, best: Reading) -> bool:
+    """Noise that passes the threshold is mostly ambiguous, so that status needs a little more."""
+    return best.status == AMBIGUOUS and best.significance < model.threshold + math.log(2)
+
+
+@inline
+def is_likely_beyond(model: Model, best: Reading, odds: NDArray[np.float64]) -> bool:
+    """Whether an echo would not hide another, though it is too doubtful to stand for open space."""
+    is_beyond = zone_of(model, best.delay) == BEYOND
+    return bool(is_beyond and odds[INSIDE] + odds[BEFORE] < _HIDING_DOUBT * (1 + odds[BEYOND]))
+
+
+@inline
+def is_whole(model: Model, readings: NDArray[Any], best: Reading, evidence: Singles) -> bool:
+    """Whether a reading has most of the echo that any sees, in all but one eighth of the beam."""
     gaps = 0
     for part in range(8):
         gaps += evidence[(part + 1) * model.blocks // 8] <= evidence[part * model.blocks // 8]
-    return gaps <= 1
+    seen = 0.0
+    for reading in readings:
+        seen = max(seen, reading.power)
+    return gaps <= 1 and best.steady_power > _SPECKLED * seen
 
 
 @inline
@@ -190,10 +219,32 @@ def explains(beam: Beam, reading: Reading) -> bool:
 
 
 @inline
+def misses_much(model: Model, beam: Beam, reading: Reading) -> bool:
+    """Whether the beam's ripple shows a lone echo, of which a reading has only a part."""
+    share = math.sqrt(max(1 + model.real - beam.ripple, 0.0) / (1 + 0.5 * model.real))
+    return share > _LONE and reading.power < _MOSTLY * share
+
+
+@inline
+def is_rough(model: Model, beam: Beam, best: Reading) -> bool:
+    """Whether the beam has an echo whose phase its blocks cannot follow."""
+    if not beam.weighed or beam.has_two_lines or beam.found:
+        return False
+    is_lost = best.misfit > _ROUGH and best.steady_power < _SMOOTH * best.power
+    is_lost &= is_steady(model, beam) or best.significance > model.threshold
+    return (is_lost and best.doubt > DOUBTFUL) or misses_much(model, beam, best)
+
+
+@inline
 def is_noise(model: Model, beam: Beam, best: Reading) -> bool:
     """Whether noise explains a beam in which no reading passes the threshold."""
     has_line = beam.weighed > 0 and best.power > _LINE_SHARE + model.threshold / model.samples
-    return not (has_line or is_steady(model, beam) or beam.wild > _BLANKED_SHARE)
+    return not (
+        has_line
+        or is_steady(model, beam)
+        or beam.wild > _BLANKED_SHARE
+        or beam.blanked > _WITH_SKIRTS
+    )
 
 
 @inline
@@ -207,6 +258,27 @@ def allow_for_lateness(model: Model, reading: Reading, ratio: float) -> int:
     ):
         return VALID
     return TOO_FAR if ratio > _SURELY_LATE and not is_in_reach else AMBIGUOUS
+
+
+@inline
+def may_be_blend(model: Model, beam: Beam, reading: Reading) -> bool:
+    """Whether a strong reading's power beats, and no second line has been found yet."""
+    is_beating = beam.ripple > 0.5 * model.real + _BEATING and reading.is_uneven
+    return is_beating and reading.power > _LINE_SHARE and not beam.has_two_lines
+
+
+@inline
+def spread_variance(model: Model, beam: Beam, reading: Reading) -> float:
+    """What a beat may be off by, if it is a blend of several that were not told apart.
+
+    They make the echo's size change, at about the frequency by which they differ.
+    """
+    is_beating = beam.ripple > 0.5 * model.real + _BEATING and reading.is_uneven
+    is_unsure = reading.misfit > _ROUGH or reading.trigger != 0
+    spread = max(reading.spread, beam.has_two_lines * (beam.separation / 4) ** 2 * is_unsure)
+    return spread * (
+        is_beating and model.moving and (reading.trigger != 0 or not reading.has_partner)
+    )
 
 
 @inline
@@ -252,6 +324,7 @@ def shows_two_surfaces(model: Model, beam: Beam, best: Reading) -> bool:
     """
     if not beam.separation or beam.ripple < 0.5 * model.real + _BEATING:
         return False
-    return (
-        model.ramps and beam.separation * model.block > _IN_BLOCKS
-    ) or best.unevenness > _BEATING / 2
+    has_wings = 4 * math.pi**2 * model.diffusion * best.delay > _WINGS
+    if has_wings and beam.separation * best.delay < 1 and best.power < _LINE_SHARE:
+        return False
+    return (model.ramps and beam.separation * model.block > _IN_BLOCKS) or best.is_uneven

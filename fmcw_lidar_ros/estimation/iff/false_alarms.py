@@ -3,6 +3,7 @@
 import math
 
 from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.compiled.vector_math import log
 
 
 @inline
@@ -13,4 +14,4 @@ def rarity(height: float, terms: float) -> float:
     """
     excess = max(height - terms, 0.0)
     factor = 1 + excess * math.sqrt(2 * math.pi / terms)
-    return excess - terms * math.log(1 + excess / terms) + math.log(factor)
+    return excess - terms * log(1 + excess / terms) + log(factor)

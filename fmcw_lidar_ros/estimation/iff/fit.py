@@ -15,6 +15,7 @@ from fmcw_lidar_ros.compiled.simd import (
     absolute,
     aligned,
     choose,
+    highest,
     larger,
     load,
     root,
@@ -86,15 +87,15 @@ def spline(x: Vector) -> Vector:
 def solve(
     model: Model, fit: Fit, freedom: Vector, delay: Vector, was_late: Vector
 ) -> tuple[Vector, ...]:
-    """The changes of delay, Doppler shift and trigger, the variances of the first two, the log
-    likelihood, the misfit, and the log odds that a change of the trigger costs.
+    """Fit the delay, the Doppler shift and, if it `was_late` or gains its odds, the trigger.
 
-    The trigger stays as it is unless it `was_late` already or gains its prior odds. The misfit is 1 for noise as stated.
+    Returns their changes; the variances of the first two; the log likelihood; the misfit, which is
+    1 for noise as stated; the log odds that the trigger costs; and the delay that it stands for.
     """
     steps, height = model.segments - 1, (model.segments + 6) * LANES
     log_size = _factor(fit, steps, height)
     pp = pt = pf = pd = tt = tf = td = ff = fd = dd = splat(_TINY)
-    for at in range(steps * LANES, steps * (height + LANES), height):
+    for at in range(height - 4 * LANES, steps * height, height):
         p, t = load(fit.factor, at), load(fit.factor, at + LANES)
         f, d = load(fit.factor, at + 2 * LANES), load(fit.factor, at + 3 * LANES)
         pp, pt, pf, pd, tt = pp + p * p, pt + p * t, pf + p * f, pd + p * d, tt + t * t
@@ -127,6 +128,7 @@ def solve(
         choose(is_late, late - cost, steady) - log_size - 0.5 * logarithm(tt),
         pp / freedom,
         is_late * cost,
+        t_d,
     )
 
 
@@ -140,25 +142,30 @@ def _likelihood(squares: Vector, freedom: Vector) -> tuple[Vector, Vector]:
 
 @inline
 def _factor(fit: Fit, steps: int, height: int) -> Vector:
-    """Fill `factor` column by column, four rows at a time. Returns half the log determinant."""
+    """Fill `factor` column by column, four rows at a time. Returns half the log determinant.
+
+    Steps that are over a delay apart are independent, and the factor has the same band.
+    """
     rows, covariance, factor = fit
-    log_size = splat(0.0)
+    log_size, band, extra = splat(0.0), steps, height - 4 * LANES
+    while band > 2 and highest(absolute(load(covariance, (band - 1) * LANES))) == 0:
+        band -= 1
     for j in range(steps):
-        column, own, end = j * height, j * LANES, (steps + 4) * LANES
-        for at in range(own, steps * LANES, LANES):
+        column, own, end = j * height, j * LANES, min(j + band, steps) * LANES
+        for at in range(own, min(end + (band + 3) * LANES, extra), LANES):
             store(factor, column + at, load(covariance, at - own))
         first = load(covariance, 0) + load(rows, j * STEP + VARIANCE)
         store(factor, column + own, first)
         below = load(covariance, LANES) + load(rows, j * STEP + COVARIANCE)
         store(factor, column + own + LANES, below)
         for row in range(4):
-            store(factor, column + (steps + row) * LANES, load(rows, j * STEP + row * LANES))
-        scale = splat(0.0)
-        for at in range(own, end, 4 * LANES):
+            store(factor, column + extra + row * LANES, load(rows, j * STEP + row * LANES))
+        scale, at = splat(0.0), own
+        while at < height:
             a, b = load(factor, column + at), load(factor, column + at + LANES)
             c, d = load(factor, column + at + 2 * LANES), load(factor, column + at + 3 * LANES)
-            for earlier in range(0, column, height):
-                pivot, k = load(factor, earlier + own), earlier + at
+            for earlier in range(max(j + 1 - band, 0), j):
+                pivot, k = load(factor, earlier * height + own), earlier * height + at
                 a, b = a - pivot * load(factor, k), b - pivot * load(factor, k + LANES)
                 c -= pivot * load(factor, k + 2 * LANES)
                 d -= pivot * load(factor, k + 3 * LANES)
@@ -169,8 +176,7 @@ def _factor(fit: Fit, steps: int, height: int) -> Vector:
             store(factor, column + at + LANES, b * scale)
             store(factor, column + at + 2 * LANES, c * scale)
             store(factor, column + at + 3 * LANES, d * scale)
-        for at in range(end, end + 3 * LANES, LANES):
-            store(factor, column + at, 0.0)
+            at = extra if end <= at + 4 * LANES <= extra else at + 4 * LANES
     return log_size
 
 

@@ -49,7 +49,7 @@ def nominal_laser(sensor: Sensor, model: Model, kept: Floats) -> Laser:
     counted, joined = _continuity(model, stretch[np.newaxis], origin, kept)
     tables = wrap(now), now - before + curvature, curvature, stretch, counted, joined
     is_whole = bool(kept.all() and model.ramps != 1)
-    return Laser(*(aligned(size, table) for table in tables), origin, 0, is_whole)  # type: ignore[call-arg]
+    return Laser._make([*(aligned(size, table) for table in tables), origin, 0, is_whole])
 
 
 def measured_laser(
@@ -67,7 +67,7 @@ def measured_laser(
     curvature[:, 1:] = np.diff(slope) / 2
     around[:, origin : origin + model.samples] = stretch
     tables = phase, slope, curvature, around, *_continuity(model, around, origin, kept)
-    return Laser(*(table.ravel() for table in tables), origin, size, False)  # type: ignore[call-arg]
+    return Laser._make([*(table.ravel() for table in tables), origin, size, False])
 
 
 def _extent(model: Model) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Tell an echo from past the reach by its phase noise.
 
-It has the waveform of an echo that is one period nearer. But in a near echo each step of the laser's
+It has the waveform of an echo one period nearer. But in a near echo each step of the laser's
 phase comes back a delay later with the opposite sign, which puts nulls into the spectrum of the
 steps. A late echo has none. The spectra are compared by Whittle's likelihood.
 """
@@ -41,13 +41,14 @@ _STEADY = 0.94  # Of an echo's power. Speckle that is quick enough to matter lea
 _FITTED, _SMOOTH, _SMOOTH_ODDS = 1.5, 6.0, 3.0
 _JUMP_DEVIATIONS = 3.5  # A larger step is a jump, whose spectrum is as flat as a late echo's.
 _TOO_ROUGH = 2.0  # With so much more phase noise than a late echo has, it has another cause.
+_BENT = 3.5  # The same for the first few harmonics, which chance gives once in 5,000 beams.
 _CHANCE = 1.1  # The laser's steps may have this much more power than stated, by chance.
 _CORNERS = (5.0, 15.0, 45.0)  # Harmonics of a beam below which the laser may have 1/f noise.
 
 
 @inline
 def may_be_late(model: Model, laser: Laser, beam: Beam, reading: Reading) -> bool:
-    """Whether the test could tell. For a short delay, a late echo would have spoiled the fit too."""
+    """Whether the test could tell. At a short delay, a late echo would have spoiled the fit too."""
     segments = abs(reading.delay) / (model.segment * model.block)
     return (
         (model.wraps and not model.real and model.diffusion > 0)
@@ -93,7 +94,7 @@ def late_ratio(
     # A receiver's flaws, such as clipping, may add white noise that the beam's power does not show.
     white = max(white, total(squares) / steps - 2 / 3 * walk * _CHANCE)
     long_spectrum(fft, buffer, spectra, 0)
-    stated = rough = excess = first = second = third = splat(0.0)
+    stated = rough = excess = slow = first = second = third = splat(0.0)
     for at in range(0, LEAST_LONG // 2, LANES):
         frequency = (lane_index() + at) / LEAST_LONG
         seen, cos = load(spectra, at) / steps, cos_sin(frequency)[0]
@@ -107,11 +108,13 @@ def late_ratio(
         own = _misfit(seen, late + noise)
         ratio, excess = _misfit(seen, near + noise) - own, excess + counts * seen / (late + noise)
         stated, rough = stated + counts * ratio, rough + (harmonic > _SMOOTH) * ratio
+        slow += counts * (harmonic < _SMOOTH) * seen / (late + noise)
         first += counts * (_misfit(seen, near + flicker * _CORNERS[0] + noise) - own)
         second += counts * (_misfit(seen, near + flicker * _CORNERS[1] + noise) - own)
         third += counts * (_misfit(seen, near + flicker * _CORNERS[2] + noise) - own)
     share = steps / LEAST_LONG  # Of an independent frequency, in each bin.
-    if total(excess) > _TOO_ROUGH * LEAST_LONG / 2:
+    is_bent = total(slow) * share > _BENT * (_SMOOTH - _FITTED)
+    if is_bent or total(excess) > _TOO_ROUGH * LEAST_LONG / 2:
         return -math.inf
     least = min(total(stated), total(first), total(second), total(third))
     return min(share * least, share * total(rough) + _SMOOTH_ODDS)

@@ -68,6 +68,7 @@ def steady(
         jumps = alone - JUMP_ODDS - 1.5 > later - earlier
         earlier, later = choose(jumps, 1.5, earlier), choose(jumps, alone, later)
         part = later - earlier - 0.5 * logarithm((0.5 + later) / (0.5 + earlier))
+        part += _amos_error(later) - _amos_error(earlier)
         part += load(blocks.gain, at) * per_noise - jumps * JUMP_ODDS - snr * weight
         store(evidence, at, part)
         result += part - snr * weight
@@ -77,8 +78,15 @@ def steady(
 
 @inline
 def _size(state: Vector) -> Vector:
-    """ln I0(x) is s - 1.5 - ln((s + 0.5) / 2) / 2 within 0.23, for s = sqrt(x^2 + 2.25) (Amos)."""
+    """ln I0(x) is about s - 1.5 - ln((s + 0.5) / 2) / 2, for s = sqrt(x^2 + 2.25) (Amos)."""
     return root(power(state) + 2.25)
+
+
+@inline
+def _amos_error(size: Vector) -> Vector:
+    """What that form lacks, within 0.01. It would add up from block to block."""
+    share = (size - 1.5) / (size + 0.2)
+    return 0.234 * share * share
 
 
 @routine

@@ -70,7 +70,7 @@ class AliasAdvice:
         self._valid += counts[Status.VALID]
         if counts[Status.AMBIGUOUS]:
             delays = results["delay"][results["status"] == Status.AMBIGUOUS]
-            self._ambiguous += np.count_nonzero(np.isfinite(delays))
+            self._ambiguous += int(np.isfinite(delays).sum())
         few = max(_FEW_BEAMS, _FEW_SHARE * self._searched, _MANY_AMBIGUOUS * self._valid)
         if self._ambiguous > few:
             gate, self._gate = self._gate, 0.0

@@ -29,7 +29,7 @@ from fmcw_lidar_ros.estimation.samples import as_pairs
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 
-# Samples in a batch. The last readings of each leave lanes idle, which costs as much as a few beams.
+# Samples in a batch. The last readings of each leave lanes idle, which costs a few beams' time.
 # Under a deadline, a thread looks at the clock after the second figure: about half a millisecond.
 _SHORTEST_BATCH, _TIMED_BATCH, _LONGEST_BATCH = 100_000, 200_000, 1_600_000
 _BATCHES_PER_THREAD = 2  # So that the threads end together.
@@ -139,7 +139,7 @@ class Iff(Method):
             sweeps = frequency[is_read], stretch[is_read]
             delay = self._sensor.reference_delay * self._sensor.sample_rate
             laser = measured_laser(kernel.model, *sweeps, delay, self._kept)
-        # Strong echoes need only the background's waveforms taken out, which the kernel does itself.
+        # Strong echoes need only the background's waveforms taken out, which the kernel does.
         if self._background and may_search:
             cleaned, is_mirrored = self._background.remove(self._sensor, channels.iq[rows])
             source = make_source(as_pairs(cleaned), np.arange(len(rows)), rows, is_mirrored)

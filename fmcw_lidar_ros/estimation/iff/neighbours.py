@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.jit import routine
+from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Planes,
     complex_of,
+    lane,
     lane_index,
     load,
     padded,
@@ -25,7 +26,7 @@ from fmcw_lidar_ros.compiled.simd import (
     times_conjugate,
     times_i,
 )
-from fmcw_lidar_ros.compiled.vector_math import find_highest, sum_blocks, vertex
+from fmcw_lidar_ros.compiled.vector_math import angle, find_highest, sum_blocks, vertex
 from fmcw_lidar_ros.estimation.iff.model import Model, power_of_two
 from fmcw_lidar_ros.estimation.iff.ramps import has_ramps
 from fmcw_lidar_ros.estimation.iff.state import Beam, propose
@@ -65,7 +66,7 @@ def make_neighbours(sensor: Sensor, model: Model) -> Neighbours:
     if model.real or model.measured or model.ramps == 1 or length < 2 or not lags:
         return Neighbours(planes(0), planes(0), 1, 0.0, 0)
     sweep, time = sweep_of(sensor), sample_times(sensor, model.samples)
-    edges = (sums - np.arange(sums + padded(lags) + 1)) * length - first
+    edges = (sums - np.arange(sums + padded(lags) + LANES + 1)) * length - first
     phase = sweep.phase(edges / sensor.sample_rate + sensor.trigger_delay)
     steps = np.exp(2j * np.pi * np.diff(sweep.phase(time)))
     template = np.exp(-2j * np.pi * np.diff(phase) / length)
@@ -76,7 +77,7 @@ def make_neighbours(sensor: Sensor, model: Model) -> Neighbours:
 
 def neighbours_room(model: Model, plan: Neighbours) -> int:
     """The size of each buffer that `propose_from_neighbours` needs."""
-    return padded(math.ceil(model.samples / plan.length)) * plan.length + padded(plan.lags)
+    return padded(math.ceil(model.samples / plan.length)) * plan.length + padded(plan.lags) + LANES
 
 
 @routine
@@ -98,13 +99,15 @@ def propose_from_neighbours(
         store(products, at, 0.0)
     for part in range(2):
         sum_blocks(products[part], count, plan.length, sums[part], 0)
-    for lag in range(0, plan.lags, LANES):
-        by_real = by_imag = complex_of(splat(0.0), splat(0.0))
+    for lag in range(0, plan.lags, 2 * LANES):
+        by_real = by_imag = next_real = next_imag = complex_of(splat(0.0), splat(0.0))
         for k in range(count):
-            template = load(plan.template, lag + count - 1 - k)
-            by_real += template * sums[0, np.uintp(k)]
-            by_imag += template * sums[1, np.uintp(k)]
+            x, y, at = sums[0, np.uintp(k)], sums[1, np.uintp(k)], lag + count - 1 - k
+            one, other = load(plan.template, at), load(plan.template, at + LANES)
+            by_real, by_imag = by_real + one * x, by_imag + one * y
+            next_real, next_imag = next_real + other * x, next_imag + other * y
         store(products, lag, by_real + times_i(by_imag))
+        store(products, lag + LANES, next_real + times_i(next_imag))
     for lag in range(0, plan.lags, LANES):
         is_inner = (lane_index() + lag > 0.5) * (lane_index() + lag < plan.lags - 1.5)
         store(sums[0], lag, power(load(products, lag)) * is_inner)
@@ -112,7 +115,15 @@ def propose_from_neighbours(
     a = complex(products[0, peak - 1], products[1, peak - 1])
     b = complex(products[0, peak], products[1, peak])
     c = complex(products[0, peak + 1], products[1, peak + 1])
-    offset = vertex(abs(a), abs(b), abs(c))
+    offset = vertex(_size(a), _size(b), _size(c))
     top = b + offset * (c - a) / 2 + offset * offset * (a + c - 2 * b) / 2
-    delay, doppler = plan.first + (peak + offset) * plan.length, math.atan2(top.imag, top.real)
-    propose(model, beam, readings, delay, doppler / (2 * math.pi), 0.0, model.block)
+    delay, doppler = (
+        plan.first + (peak + offset) * plan.length,
+        angle(splat(top.real), splat(top.imag)),
+    )
+    propose(model, beam, readings, delay, np.float64(lane(doppler, 0)), 0.0, model.block)
+
+
+@inline
+def _size(z: complex) -> float:
+    return math.sqrt(z.real**2 + z.imag**2)

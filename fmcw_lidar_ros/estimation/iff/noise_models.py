@@ -1,4 +1,4 @@
-"""Fit an echo whose phase is not as the stated laser makes it, under 16 models of its noise at once.
+"""Fit an echo whose phase is not as the stated laser makes it, under 16 models of its noise.
 
 The first is the stated laser. The others add a drift with a spectrum of exp(-w width) / w. That is
 1/f noise of the laser if the width is about the delay, and a bend, an acceleration or speckle if it
@@ -66,7 +66,7 @@ def refit(model: Model, reading: Reading, rows: Singles, fit: Fit) -> None:
         drift = level * logarithm(sides / (middle * middle)) * (1.0 if lag else 1 + _NUGGET)
         store(fit.covariance, lag * LANES, load(fit.covariance, lag * LANES) + drift)
     solution = solve(model, fit, splat(reading.freedom), delay, splat(reading.trigger != 0))
-    later, faster, _, delay_variance, doppler_variance, likelihood, _, _ = solution
+    later, faster, _, delay_variance, doppler_variance, likelihood, _, _, _ = solution
     likelihood -= (level > 0.0) * _DRIFT_ODDS
     total = by_delay = by_doppler = delay_square = doppler_square = 0.0
     for k in range(LANES):

@@ -24,7 +24,10 @@ _SAME_SPEED = 7.0  # Log odds for two surfaces moving alike, as by chance they d
 _CLEAR_CHIRP = 7.0  # Deviations. The highest peak of noise on a chirp has about 5.
 _LEAST_PRIOR = -3.0  # Beside another surface, one that is fast or outside the gate is no surprise.
 _LATE_ODDS = 12.0  # Against a trigger that is off for one surface, since it would be for both.
-_AS_STRONG = 0.7
+_AS_STRONG = 0.7  # Of a score. A reading that shares one beat with a lone echo has half.
+_LEAST_SHARE = 0.55  # Of the best score. The stronger of two surfaces has over half of it.
+_STRONGER = 0.3  # The same for a strong echo, whose score falls faster than its share.
+_FITS = 2.0  # The misfit from which a reading may itself be made of two surfaces.
 _MOST_PAIRS = 8
 
 
@@ -33,28 +36,35 @@ def rank_pairs(model: Model, laser: Laser, slots: Slots, scratch: Scratch, beam:
     """If another echo shares just one beat with the best reading, rank anew. Returns the best."""
     weighed, is_crossed = slots.readings[beam.slot, : beam.weighed], False
     top = weighed[beam.best]
+    # What is left of a subtracted echo has peaks too, which pair up with any beat.
+    least = _AS_STRONG * top.score * (beam.found > 0)
     for reading in weighed:
-        is_crossed |= shared_beats(model, top, reading) == 1
+        is_crossed |= reading.score >= least and shared_beats(model, top, reading) == 1
         reading.leader, reading.together = _leader(model, weighed, reading), -math.inf
     if not (is_crossed and _is_clear(model, top)):
         return beam.best
-    pairs = 0
+    # Mirror images let a wrong pair of real echoes subtract as much as the right one.
+    pairs, least = 0, _LEAST_SHARE * top.score * (model.real and top.misfit < _FITS) - 1
     for i, one in enumerate(weighed):
         for j, other in enumerate(weighed[:i]):
             is_pair = one.leader == i and other.leader == j and not shared_beats(model, one, other)
-            if is_pair and pairs < _MOST_PAIRS:
+            is_strong = max(one.score, other.score) > least
+            if is_pair and is_strong and pairs < _MOST_PAIRS:
                 first, second = (one, other) if one.power > other.power else (other, one)
                 odds = _log_likelihood(model, laser, slots, scratch, beam, first, second)
                 odds += _prior(one) + _prior(other)
                 odds += _SAME_SPEED * (abs(wrapped(one.doppler - other.doppler)) * model.chirp < 1)
-                one.together, other.together, pairs = (
-                    max(one.together, odds),
-                    max(other.together, odds),
-                    pairs + 1,
-                )
+                if odds > one.together:
+                    one.together, one.partner = odds, j
+                if odds > other.together:
+                    other.together, other.partner = odds, i
+                pairs += 1
+    if not pairs:
+        return beam.best
     best = beam.best
     for reading in weighed:  # Readings with the same two beats keep their order.
         leader = weighed[reading.leader]
+        reading.has_partner = leader.together > -math.inf
         reading.alone = (
             reading.odds - leader.odds + leader.together if _is_clear(model, reading) else -math.inf
         )
@@ -69,11 +79,11 @@ def rank_pairs(model: Model, laser: Laser, slots: Slots, scratch: Scratch, beam:
             and reading.leader == k
             and reading.score > _AS_STRONG * weighed[best].score
         )
+        is_open |= k == beam.best and weighed[best].score < _STRONGER * top.score
         reading.odds = odds if is_open or k == best else reading.alone
-        if (
-            not _is_clear(model, reading)
-            and reading.together != weighed[weighed[best].leader].together
-        ):
+        if k != best and weighed[reading.leader].partner == weighed[best].leader:
+            reading.odds = odds if is_open else -math.inf  # It is a second surface, and no rival.
+        elif k != best and not _is_clear(model, reading):
             reading.odds = reading.together  # It gives no point, but its pair is a rival.
     return best
 

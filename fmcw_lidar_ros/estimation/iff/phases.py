@@ -20,12 +20,12 @@ from fmcw_lidar_ros.compiled.simd import (
     times_conjugate,
 )
 from fmcw_lidar_ros.compiled.vector_math import angle
-from fmcw_lidar_ros.estimation.iff.blocks import TINY, Blocks
+from fmcw_lidar_ros.estimation.iff.blocks import TINY, Blocks, least_weight
 from fmcw_lidar_ros.estimation.iff.model import Model
 
 # The step from each block, or each segment, to the next has these rows: the phase, its derivatives,
-# and its variance besides the laser's. A segment's step also has a covariance with the next. A block
-# has the variance of its own phase, and in the last row that of a slip.
+# and its variance besides the laser's. A segment's step also has a covariance with the next. A
+# block has the variance of its own phase, and in the last row that of a slip.
 PHASE, BY_DELAY, BY_DOPPLER, BY_TRIGGER, VARIANCE, COVARIANCE = range(0, 6 * LANES, LANES)
 ROWS = 6
 STEP = ROWS * LANES
@@ -59,6 +59,7 @@ def unwrap(
     brief = (delay < 2 * model.block) * (model.max_trigger > 0) / (0.1 * model.rate * delay + TINY)
     last, last_own, was_clear = load(blocks.amplitude, 0), splat(0.0), splat(0.0)
     last_echoed, last_sent = load(blocks.echoed, 0), load(blocks.sent, 0)
+    least = least_weight(model)
     for k in range(model.blocks):
         at, to = k * LANES, k * STEP
         smooth, weight = load(blocks.amplitude, at), load(blocks.weights, at)
@@ -72,7 +73,7 @@ def unwrap(
         step = angle(real(turn), imag(turn)) + own - last_own
         echoed, sent = load(blocks.echoed, at), load(blocks.sent, at)
         lead = (sent - last_sent) - (echoed - last_echoed)
-        is_clear = (weight > 0.5) * (amplitude > _FAINT * mean)
+        is_clear = (weight > least) * (amplitude > _FAINT * mean)
         is_level = larger(absolute(step) * amplitude < jump, absolute(lead) * brief > 1.0)
         counts, per_noise = (
             is_clear * was_clear * is_level * load(blocks.joined, at),

@@ -3,6 +3,7 @@
 import math
 
 from fmcw_lidar_ros.compiled.jit import inline
+from fmcw_lidar_ros.compiled.vector_math import log
 from fmcw_lidar_ros.estimation.iff.model import Model
 
 INSIDE, BEFORE, BEYOND = range(3)  # The range gate.
@@ -16,7 +17,9 @@ _SLOW = (
 # One photodiode cannot sign a beat, so range and Doppler shift can trade places. The reading whose
 # Doppler shift is the smaller gains this power of their ratio, up to the second figure.
 _TRADE_POWER, _TRADE_ODDS = 6.0, 10.0
-_MIRROR_ODDS = 5.0  # Against an echo in the far half of the reach, which a near one mirrors.
+# Against an echo in the far half of the reach, which a near one mirrors; at the very end, exactly
+# so if the trigger is late.
+_MIRROR_ODDS = 5.0
 
 
 @inline
@@ -24,18 +27,19 @@ def log_prior(model: Model, delay: float, doppler: float) -> float:
     """Slow before fast, near before far, and inside the gate before outside."""
     speed, distance = abs(doppler - model.offset), abs(delay)
     step = model.alias_step or model.chirp
-    odds = (1 + speed / _SLOW) * math.sqrt(1 + distance / step)
+    fast = 1 + speed / _SLOW
+    odds = fast * math.sqrt(fast * (1 + distance / step))
     cost = _BEFORE_GATE * (delay < model.near - model.guard)
     if delay > model.far + model.guard:
         odds *= 1 + (delay - model.far) / step
         cost += _BEYOND_GATE
     elif model.real and model.ramps != 1 and delay > model.period / 2:
-        cost += _MIRROR_ODDS
+        cost += _MIRROR_ODDS + TRIGGER_ODDS * (delay > model.period - model.max_trigger / 2)
     if model.real and model.moving:
         lag = min(distance, abs(model.period - delay))
-        ratio = math.log((speed + 1e-9) / (model.rate * lag + 1e-9))
+        ratio = log((speed + 1e-9) / (model.rate * lag + 1e-9))
         cost += min(max(_TRADE_POWER * ratio, 0.0), _TRADE_ODDS)
-    return -cost - math.log(odds)
+    return -cost - log(odds)
 
 
 @inline

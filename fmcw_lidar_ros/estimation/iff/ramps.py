@@ -17,7 +17,9 @@ from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Planes,
     Singles,
+    absolute,
     highest,
+    lane_index,
     larger,
     load,
     padded,
@@ -26,7 +28,7 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import find_highest, vertex
+from fmcw_lidar_ros.compiled.vector_math import find_highest, log, vertex
 from fmcw_lidar_ros.estimation.iff.false_alarms import rarity
 from fmcw_lidar_ros.estimation.iff.model import Model, power_of_two
 from fmcw_lidar_ros.estimation.iff.priors import log_prior
@@ -38,11 +40,13 @@ _PADDING = 1.2  # At least. A tone between two bins then loses under 2.7 dB.
 _SHORTEST_RAMP = 0.12  # Of a period. A shorter one is no tone to speak of.
 _SHORTEST_PIECE = 0.1  # Of a window, at the end of a beam.
 _SHORT_BEAM = 4096  # Samples. Searching the whole reach then takes less than asking whether to.
-_FOLLOW_UP = 0.75  # Of the threshold. The windows and the bins cost an echo the rest.
+_FOLLOW_UP = 0.7  # Of the threshold. The windows and the bins cost an echo the rest.
 _PEAKS = 3  # On each ramp: an echo's may be lower than two of noise.
 _RIVAL = 5.0  # Peaks that are this much less rare than the best may still fit better.
-# A second peak with this share of the first is another surface's, and not phase noise or a sidelobe.
+# A second peak with this share of the first is another surface's, not phase noise or a sidelobe.
 _SECOND_SURFACE = 0.06
+_ON_BOTH = 3.0  # Noise has a peak that is so much rarer on both ramps in one beam of 400.
+_STILL_A_TONE = 1 / 8  # Of a chirp: the delay up to which a mirror image shows about as well.
 _PEAK_WIDTH = 3  # Bins on either side.
 _BROADER, _BROAD_GAIN = 4, 1.3  # A line that is so much broader must be so much rarer to be taken.
 
@@ -158,25 +162,33 @@ def propose_from_ramps(
     """Search the first `anchors`. `peaks` has room for (ramps, `_PEAKS`, 4) numbers."""
     bins, ramps = len(plan.fft.twiddles) * LANES, model.ramps
     sums, spare = len(plan.windows) * bins, len(spectra) - LANES - 2 * bins
-    best, most, done = 0, -1.0, 0
+    best, most, done, tops = 0, -1.0, 0, spare + bins
     for anchor in range(anchors):
-        both = 0.0
         for ramp in range(ramps):
             at, top = sums + (anchor * ramps + ramp) * bins, splat(0.0)
+            so_far = plan.members[anchor, ramp, 0] * bins
             for place in range(plan.members.shape[2]):
                 window = plan.members[anchor, ramp, place]
-                if window < 0:
-                    break
                 if window == done:
                     _transform(plan, samples, beam.start, window, buffer, spectra)
                     done += 1
-                for k in range(0, bins, LANES):
-                    height = load(spectra, window * bins + k)
-                    height = height + load(spectra, at + k) if place else height
-                    store(spectra, at + k, height)
-                    top = larger(height, top)
+                if so_far >= 0 and (place == 1 or (place and window >= 0)):
+                    more, share = max(window, 0) * bins, np.float32(window >= 0)
+                    for k in range(0, bins, LANES):
+                        added = load(spectra, so_far + k) + load(spectra, more + k) * share
+                        store(spectra, at + k, added)
+                        top = larger(added, top)
+                    so_far = at
+            spectra[tops + anchor * ramps + ramp] = highest(top)
+    for anchor in range(anchors):
+        both = 0.0
+        for ramp in range(ramps):
+            at, height = (
+                sums + (anchor * ramps + ramp) * bins,
+                spectra[tops + anchor * ramps + ramp],
+            )
             if plan.noise[anchor, ramp]:
-                both += _rarest_line(model, plan, spectra, at, spare, highest(top), anchor, ramp)[0]
+                both += _rarest_line(model, plan, spectra, at, spare, height, anchor, ramp)[0]
             elif model.moving:
                 both = -math.inf
         if both > most:
@@ -215,7 +227,7 @@ def _transform(
     long_spectrum(plan.fft, buffer, spectra, window * bins)
 
 
-@routine
+@inline
 def _rarest_line(
     model: Model,
     plan: Ramps,
@@ -232,7 +244,7 @@ def _rarest_line(
     """
     bins, noise = len(plan.fft.twiddles) * LANES, plan.noise[anchor, ramp]
     best = rarity(top, noise), 1, at
-    # A line that is clear by itself is not to be merged with its neighbours, which may be echoes too.
+    # A line that is clear by itself is not merged with its neighbours, which may be echoes too.
     least = _PEAKS * best[0] * (best[0] > 2 * model.threshold)
     count, width = bins // _BROADER, _BROADER
     while count >= max(2 * model.block, LEAST_LONG // 2):
@@ -244,7 +256,7 @@ def _rarest_line(
             store(spectra, spare + k, pair_sums(first, second))
             peak = larger(pair_sums(first, second), peak)
         cells = width * plan.window / bins
-        broad = rarity(highest(peak) * cells / width, noise * cells) + math.log(cells)
+        broad = rarity(highest(peak) * cells / width, noise * cells) + log(cells)
         if broad > max(_BROAD_GAIN * best[0], least):
             best = broad, width, spare
         at, spare, count, width = spare, spare + count, count // _BROADER, width * _BROADER
@@ -273,13 +285,16 @@ def _find_peaks(
         store(spectra, at + k, load(spectra, source + k) * (cells / width))
     for peak in peaks:
         top, place = find_highest(spectra, at, count)
-        before, after = spectra[at + (place - 1) % count], spectra[at + (place + 1) % count]
+        before, after = spectra[at + place - 1 & count - 1], spectra[at + place + 1 & count - 1]
         offset = vertex(math.sqrt(before), math.sqrt(top), math.sqrt(after))
         peak[0] = ((place + offset + 0.5) * width - 0.5) / bins
-        peak[1], peak[2], peak[3] = rarity(top, noise) + math.log(cells), top, plan.window / cells
-        for k in range(place - _PEAK_WIDTH, place + _PEAK_WIDTH + 1):
-            spectra[at + (k & count - 1)] = 0
-            spectra[at + (k * (1 - 2 * model.real) & count - 1)] = 0
+        peak[1], peak[2], peak[3] = rarity(top, noise) + log(cells), top, plan.window / cells
+        if peak[1] < min(peaks[0, 1] - _RIVAL, _FOLLOW_UP * model.threshold / 2):
+            break  # It is too low for a rival or a second surface, and so are the rest.
+        for middle in (place, place * (1 - 2 * model.real)):
+            for k in (middle - _PEAK_WIDTH & -LANES, middle + _PEAK_WIDTH & -LANES):
+                is_apart = absolute(lane_index() + (k - middle)) > _PEAK_WIDTH
+                store(spectra, at + (k & count - 1), load(spectra, at + (k & count - 1)) * is_apart)
     return first
 
 
@@ -297,9 +312,12 @@ def _pair_up(
     ups, downs = peaks[0], peaks[model.ramps - 1]
     least = max(ups[0, 1] + downs[0, 1] - _RIVAL, _FOLLOW_UP * model.threshold)
     beam.separation = 0.0
+    clear, on_both = model.threshold / 2 + 2, log(len(plan.fft.twiddles) * LANES) + _ON_BOTH
+    if model.ramps == 2 and min(ups[1, 1], downs[1, 1]) > on_both:
+        clear = min(clear, on_both)
     for ramp in (ups, downs):
         for peak in ramp[1:]:
-            if peak[1] > model.threshold / 2 + 2 and peak[2] > _SECOND_SURFACE * ramp[0, 2]:
+            if peak[1] > clear and peak[2] > _SECOND_SURFACE * ramp[0, 2]:
                 apart = abs(wrapped(peak[0] - ramp[0, 0]))
                 apart = min(apart, abs(wrapped(peak[0] + ramp[0, 0]))) if model.real else apart
                 beam.separation = min(beam.separation or apart, apart)
@@ -325,10 +343,11 @@ def _likeliest(
     """Of the readings that have these beats, the one that best suits the rough delay."""
     best, most = (rough, 0.0), -math.inf
     step = model.alias_step if model.moving else 1 / abs(rate)
+    lag = rough - model.period * np.rint(rough / model.period)
     for signs in range(1 + 3 * model.real):
         beats = -up if signs & 1 else up, -down if signs & 2 else down
         # The mirror image of a later echo is less of a tone, so the peak's own sign is likelier.
-        cost = 4 * (signs > 0) * (rough / model.chirp) ** 2 * 16
+        cost = (signs > 0) * (lag / (_STILL_A_TONE * model.chirp)) ** 2
         base = alias_of(model, beats[0], beats[1], rate)
         for wanted in (
             rough,
@@ -339,7 +358,8 @@ def _likeliest(
             within = within_reach(model, delay)
             doppler = beats[0] - model.up * delay if model.moving else model.offset
             doppler -= np.rint(doppler - model.offset)
-            odds = log_prior(model, within, doppler) - cost - abs(delay - rough) / spread
+            off = abs(delay - rough) / spread
+            odds = log_prior(model, within, doppler) - cost - off * (1 + off / 4)
             if odds > most and is_possible(model, within, 0.0):
                 best, most = (delay, doppler), odds
     return best

@@ -56,11 +56,12 @@ def report(
     status = TOO_NEAR if has_near else status
     for place, result in enumerate(results):
         result.near_echo, result.is_unfinished = has_near, is_unfinished
-        result.is_rough = beam.is_rough or beam.status == AMBIGUOUS
+        result.is_rough = beam.is_rough
         result.ripple = beam.ripple if not beam.found else math.inf
         strongest = -1
         for k, echo in enumerate(found):
-            if echo.status == VALID and (strongest < 0 or echo.power > found[strongest].power):
+            is_stronger = strongest < 0 or echo.steady_power > found[strongest].steady_power
+            if echo.status == VALID and is_stronger:
                 strongest = k
         if strongest >= 0:
             _write(model, found[strongest], result)

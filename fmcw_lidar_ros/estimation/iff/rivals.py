@@ -25,13 +25,18 @@ from fmcw_lidar_ros.estimation.iff.state import (
     wrapped,
 )
 
-# Log odds from which a rival is dechirped, and the same where its bound says less: if the best reading
-# misses parts of the beam, or may be a mirror image.
+# Log odds from which a rival is dechirped, and the same where its bound says less: if the best
+# reading misses parts of the beam, or may be a mirror image.
 _WORTH_WEIGHING, _WORTH_WITH_GAPS = -12.0, -14.0
+# The bound is a true likelihood ratio for an echo so faint that noise outweighs the model's flaws.
+_FAINT, _WORTH_IF_FAINT = 0.1, -7.0
+_BRIEF = 1 / 16  # Of a chirp. A wrong alias that is farther off may itself make an echo faint.
+_NEGLIGIBLE = -16.0  # Hundreds of such rivals could not cast doubt on open space.
 _HOPELESS = -25.0  # The aliases past one with such a likelihood ratio only add to its samples.
 _LATE_ODDS = TRIGGER_ODDS + 3  # With the Occam factor that a fitted trigger usually has.
 ALIKE = 1.0  # Over the root of the chirp rate: how long two chirps that part stay half in phase.
-_AT_ONCE = 2  # Rivals of one reading. The better of them then shows the way on.
+_MISFITS = 1.5  # From here on, a reading leaves something unexplained.
+_AS_LATE = 2.0  # Samples. The fit finds a trigger from so near.
 _THINNING = 6  # From so many aliases away, each stands for as many more as are skipped after it.
 _MIRRORED_CYCLES = 2.0  # A curved sweep tells an echo from its mirror image if they part by this.
 
@@ -53,19 +58,24 @@ def propose_rivals(
     picks: NDArray[np.float64],
     unweighed: NDArray[np.float64],
 ) -> None:
-    """Propose the likeliest rivals that are new. `unweighed` gets the odds of all new ones, by zone."""
+    """Propose the likeliest new rivals. `unweighed` gets the odds of all new ones, by zone."""
     picks[:], unweighed[:] = -math.inf, 0
     delay, doppler, trigger, step = best.delay, best.doppler, best.trigger, model.alias_step
     lag = delay - model.period * np.rint(delay / model.period)
-    if model.real and trigger and lag < 0:  # With a trigger to suit, the mirror image is exact.
+    # With a trigger to suit, the mirror image is exact.
+    if model.real and lag < 0 and (trigger or best.misfit > _MISFITS):
         _consider(
             model, beam, readings, best, (-lag, -doppler, trigger - lag), 0.0, 1, picks, unweighed
         )
-    if not model.ramps:
-        if model.real and model.rate * lag * lag < _MIRRORED_CYCLES:
-            _consider(
-                model, beam, readings, best, (-lag, -doppler, trigger), 0.0, 1, picks, unweighed
-            )
+    if model.real and trigger and lag > 0 and abs(trigger - lag) < _AS_LATE:
+        _consider(model, beam, readings, best, (-lag, -doppler, 0.0), 0.0, 1, picks, unweighed)
+    if model.real and not model.ramps:
+        if model.rate * lag * lag < _MIRRORED_CYCLES:
+            rival = -lag, -doppler, trigger
+            _consider(model, beam, readings, best, rival, 0.0, 1, picks, unweighed)
+        if has_gaps:  # In short windows, a still echo's beat looks like a Doppler shift.
+            rival = math.hypot(lag, (doppler - model.offset) / model.rate), model.offset, 0.0
+            _consider(model, beam, readings, best, rival, 0.0, 1, picks, unweighed)
     up, down = doppler + model.up * delay, doppler + model.down * delay
     # A turn that starts from a beat's mirror image differs throughout, if a block resolves the two.
     parting = (abs(wrapped(2 * up)) * model.block > 1) + 2 * (
@@ -76,11 +86,13 @@ def propose_rivals(
         signs, moved = row & 3, trigger * (row >= 4)
         if signs and not (model.real and (model.moving or signs == 3)):
             continue
+        own = delay if moved or abs(best.steady_delay - delay) > step else best.steady_delay
+        up, down = doppler + model.up * own, doppler + model.down * own
         beats = -up if signs & 1 else up, -down if signs & 2 else down
-        base = alias_of(model, beats[0], beats[1], model.up) if signs else delay
+        base = alias_of(model, beats[0], beats[1], model.up) if signs else own
         base += np.rint((delay - base) / step) * step
         for side in (1, -1):
-            number = int(side < 0 or not (signs or (row == 0 and best.first_trigger != 0)))
+            number = int(side < 0 or not (signs or (row == 0 and trigger != 0)))
             while number * step < model.period / 2 + step:
                 rival, count = base + side * number * step, 1 + number // _THINNING
                 if not (model.wraps or is_possible(model, rival, 0.0)):
@@ -92,8 +104,9 @@ def propose_rivals(
                 if model.ramps == 2 and not model.measured:
                     ratio = absence(model, evidence, rival - moved, delay - trigger, 3)
                     if signs & parting:
-                        shared = max(min(rival, delay), 0.0) - trigger
-                        ratio += absence(model, evidence, -trigger, shared, signs & parting)
+                        shared, turns = _shared_lag(model, rival, delay), signs & parting
+                        turns = turns if shared > 0 else turns >> 1 | (turns & 1) << 1
+                        ratio += absence(model, evidence, -trigger, shared - trigger, turns)
                     ratio /= best.misfit
                 if ratio < _HOPELESS and number:
                     break
@@ -113,9 +126,24 @@ def propose_rivals(
                     break
                 number += count
     if model.ramps != 1 or model.measured:  # On one nominal ramp, no samples could tell.
+        least = _WORTH_WITH_GAPS if has_gaps or model.real else _WORTH_WEIGHING
+        if (
+            best.power < _FAINT
+            and step < _BRIEF * model.chirp
+            and not (model.real or model.measured)
+        ):
+            least = _WORTH_IF_FAINT
         for pick in picks:
-            if pick[0] > (_WORTH_WITH_GAPS if has_gaps or model.real else _WORTH_WEIGHING):
+            if pick[0] > least:
                 propose(model, beam, readings, pick[1], pick[2], pick[3], model.chirp)
+
+
+@inline
+def _shared_lag(model: Model, one: float, other: float) -> float:
+    """How long after a turn, or if negative before it, two echoes are both in the turn."""
+    one -= model.period * np.rint(one / model.period)
+    other -= model.period * np.rint(other / model.period)
+    return max(min(one, other), 0.0) + min(max(one, other), 0.0)
 
 
 @routine
@@ -164,14 +192,18 @@ def _consider(
     doppler = model.offset + wrapped(rival[1] - model.offset) * model.moving
     if not is_possible(model, delay, trigger):
         return 0.0
+    odds = ratio + log_prior(model, delay, doppler) - _LATE_ODDS * (trigger != 0) - best.prior
+    if odds < _NEGLIGIBLE and not model.measured:
+        return 0.0
+    apart = (model.alias_step or math.inf) / 2
     for reading in readings[: beam.proposed]:
-        is_as_late = reading.trigger and abs(reading.trigger - trigger) <= model.alias_step / 2
-        is_found = (is_as_late if trigger else not reading.first_trigger) and is_same(
+        is_as_late = reading.trigger and abs(reading.trigger - trigger) <= _AS_LATE
+        is_steady = not (reading.first_trigger or abs(reading.first_delay - delay) > apart)
+        is_found = (is_as_late if trigger else is_steady) and is_same(
             model, reading, delay, doppler
         )
         if is_found or was_proposed(model, reading, delay, doppler, trigger):
             return reading.odds - best.odds
-    odds = ratio + log_prior(model, delay, doppler) - _LATE_ODDS * (trigger != 0) - best.prior
     unweighed[zone_of(model, delay)] += count * math.exp(odds - max(ratio, 0.0))
     worst = picks[int(picks[1, 0] < picks[0, 0])]
     if odds > worst[0]:
@@ -181,7 +213,7 @@ def _consider(
 
 @inline
 def is_same(model: Model, reading: Reading, delay: float, doppler: float) -> bool:
-    """Whether a point for either would be right for the other: within a cell, or four deviations."""
+    """Whether a point for one is right for the other: within a cell, or four deviations."""
     cell = min(0.8 / (model.rate * model.chirp), (model.alias_step or math.inf) / 4)
     later, faster = delay - reading.delay, wrapped(doppler - reading.doppler)
     later -= model.wraps * model.period * np.rint(later / model.period)

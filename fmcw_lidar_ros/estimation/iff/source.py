@@ -33,9 +33,11 @@ class Source(NamedTuple):
 class Receiver(NamedTuple):
     kept: Singles
     """1 for each sample of a beam that is not blanked."""
+    usable: float
+    """Their number."""
     waveforms: Planes
     """Those of a background in a row, each as long as `kept`."""
-    count: int
+    rank: int
     greatest_ratio: float
     steady_ripple: float
     """A beam with less holds a strong echo."""
@@ -58,17 +60,22 @@ def make_source(
         with np.errstate(over="ignore"):
             samples, rows = np.ascontiguousarray(samples[rows], kind), np.arange(len(rows))
     values = samples.reshape(len(samples), -1) if len(samples) else _NO_COUNTS
-    arrays = (values, _NO_SINGLES) if values.dtype == np.int16 else (_NO_COUNTS, values)
+    arrays: Any = (values, _NO_SINGLES) if values.dtype == np.int16 else (_NO_COUNTS, values)
     is_mirrored = np.zeros(len(rows), bool) if is_mirrored is None else is_mirrored
-    return Source(*arrays, is_swapped, rows, places, is_mirrored)
+    return Source(arrays[0], arrays[1], is_swapped, rows, places, is_mirrored)
 
 
 def make_receiver(kept: Floats, background: Background | None) -> Receiver:
     count = padded(len(kept))
     if not background:
-        return Receiver(aligned(count, kept), planes(0), 0, 0.0, _STEADY_RIPPLE)
+        return Receiver(aligned(count, kept), float(kept.sum()), planes(0), 0, 0.0, _STEADY_RIPPLE)
     rows = np.pad(background.waveforms, ((0, 0), (0, count - len(kept))))
     ripple = _STEADY_IN_COLOUR if len(background.gains) else _STEADY_RIPPLE
     return Receiver(
-        aligned(count, kept), planes(rows.size, rows), len(rows), background.greatest_ratio, ripple
+        aligned(count, kept),
+        float(kept.sum()),
+        planes(rows.size, rows),
+        len(rows),
+        background.greatest_ratio,
+        ripple,
     )

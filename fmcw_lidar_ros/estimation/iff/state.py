@@ -74,6 +74,8 @@ class Reading:
     """With the sensor's frequency offset."""
     trigger: float
     """How late the beam starts."""
+    steady_delay: float
+    """The delay that would fit best without that."""
     first_delay: float
     first_doppler: float
     first_trigger: float
@@ -97,13 +99,17 @@ class Reading:
     power: float
     steady_power: float
     """The part of `power` that a steady amplitude explains."""
-    unevenness: float
-    """The share of `power` that lies in changes of the amplitude's size."""
+    is_uneven: bool
+    """The size of its amplitude changes, or is too faint to show that it does not."""
     noise: float
     delay_variance: float
     doppler_variance: float
     beat_variance: float
     """What each chirp's beat has besides: from speckle, or from its mirror image."""
+    spread: float
+    """The square of the frequency at which its size changes."""
+    has_partner: bool
+    """A second surface that was fitted with it explains that."""
     doubt: float
     """By how many deviations its phase is noisier than stated."""
     freedom: float
@@ -114,9 +120,10 @@ class Reading:
     odds: float
     """Its log posterior, but for a constant."""
     leader: int
+    partner: int
     together: float
     alone: float
-    """See `pairs`: the best reading with its beats, and the odds of its best pair and of itself."""
+    """See `pairs`: the best reading with its beats; its best pair, and the odds of both and it."""
     status: int
 
 
@@ -147,6 +154,7 @@ def make_slots(model: Model, rows: int) -> Slots:
     count, stride = int(np.clip(_SLOT_SAMPLES // model.samples, 2, LANES)), beam_stride(model)
     beams = records(Beam, count)
     beams["slot"], beams["start"] = np.arange(count), np.arange(count) * stride
+    beams["blanked"] = 1
     return Slots(
         beams,
         planes(count * stride),
@@ -172,7 +180,7 @@ def within_reach(model: Model, delay: float) -> float:
 
 @inline
 def is_possible(model: Model, delay: float, trigger: float) -> bool:
-    """A trigger that is off by over half an alias would mimic others, so only the nearest has it."""
+    """A trigger off by over half an alias would mimic others, so only the nearest has it."""
     most = model.max_trigger
     if delay > model.alias_step and model.ramps == 2:
         most = min(most, 0.6 * model.alias_step)
@@ -215,8 +223,8 @@ def propose(
     reading.delay = reading.first_delay = delay
     reading.doppler = reading.first_doppler = doppler
     reading.trigger = reading.first_trigger = trigger
-    reading.span = span
-    reading.has_beats = reading.has_rivals = reading.tried_trigger = False
+    reading.span, reading.partner = span, -1
+    reading.has_beats = reading.has_rivals = reading.tried_trigger = reading.has_partner = False
     beam.proposed += 1
 
 

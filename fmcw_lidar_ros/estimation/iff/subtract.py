@@ -40,7 +40,7 @@ def window_for(model: Model, echo: Reading) -> int:
     That noise falls as 1 / f^2 from a frequency of about 1 / (2 delay). If it is under the rest by
     then, following it would only take other echoes with it.
     """
-    snr = echo.power / max(1 - echo.power, 1e-4)
+    snr = echo.power / max(1 - echo.power, echo.noise, 1e-4)
     corner = math.sqrt(model.diffusion * snr / 2)
     worth = (2 * echo.delay * corner) ** 4
     return min(_window(_HALF_GAIN / (corner * worth / (1 + worth) + TINY)), longest_window(model))
@@ -108,22 +108,30 @@ def is_left_over(model: Model, reading: Reading, echoes: NDArray[Any]) -> bool:
     beats, cell = load(reading.beats, 0), 1 / model.chirp
     for echo in echoes:
         own = load(echo.beats, 0)
+        if agreement(model, beats, own, cell) > _BOTH_CHIRPS:
+            return True
         if reading.power > _DISTORTION * echo.power:
             continue
-        if agreement(model, beats, own, 1.5 / echo.span) > (
-            _BOTH_CHIRPS if reading.status == VALID else _ONE_CHIRP
-        ):
+        has_wings = 16 * echo.delay > echo.span
+        share = _BOTH_CHIRPS if reading.status == VALID else _ONE_CHIRP
+        if agreement(model, beats, own, (1.5 if has_wings else 0.75) / echo.span) > share:
             return True
-        if reading.significance < _WING_MARGIN * model.threshold and 16 * echo.delay > echo.span:
-            if agreement(model, beats, own, 4 / echo.span) > _ONE_CHIRP:
-                return True
+        is_faint = reading.significance < _WING_MARGIN * model.threshold
+        if is_faint and has_wings and agreement(model, beats, own, 4 / echo.span) > _ONE_CHIRP:
+            return True
+        doubt = 3 * model.rate * math.sqrt(echo.delay_variance)
+        near = cell + 3 * model.rate * math.sqrt(reading.delay_variance)
         for multiple in _HARMONICS:
-            if agreement(model, beats, own * multiple, cell) > _BOTH_CHIRPS:
+            if agreement(model, beats, own * multiple, near + abs(multiple) * doubt) > _BOTH_CHIRPS:
                 return True
         for other in echoes:
+            # The products of two echoes that share their blocks run together.
+            apart = model.rate * abs(echo.delay - other.delay)
+            blend = apart * (apart * model.block < 0.25)
             for sign in (1, -1):
                 mixed = own + load(other.beats, 0) * sign
-                if reading.power < _DISTORTION * other.power:
-                    if agreement(model, beats, mixed, cell) > _BOTH_CHIRPS:
-                        return True
+                within = near + 2 * doubt + blend * (sign > 0)
+                is_weak = reading.power < _DISTORTION * other.power
+                if is_weak and agreement(model, beats, mixed, within) > _BOTH_CHIRPS:
+                    return True
     return False

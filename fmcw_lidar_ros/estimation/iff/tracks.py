@@ -26,7 +26,7 @@ from fmcw_lidar_ros.compiled.simd import (
     store,
 )
 from fmcw_lidar_ros.compiled.vector_math import find_highest, vertex, wrap
-from fmcw_lidar_ros.estimation.iff.dechirp import Dechirped, dechirp, frequency_at
+from fmcw_lidar_ros.estimation.iff.dechirp import Dechirped, dechirp, frequency_before, place_of
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model, power_of_two
 from fmcw_lidar_ros.estimation.iff.state import Beam, Slots, propose, wrapped
@@ -39,6 +39,7 @@ _WINDOW_PHASE_NOISE = (
 )
 _ANCHOR_BEND = 0.25  # Cycles that a window's ends may lag its middle, half way between anchors.
 _ANCHORS_PER_CHIRP = 8  # At least. A turn then spoils at most a sixteenth of a chirp.
+_STRETCH = 1.1  # Anchors move this much apart if one fewer then covers the range gate.
 _ANCHOR_PHASE_NOISE = 0.3  # Radians squared of a measured laser between anchors: at most 0.65 dB.
 # A laser that needs a reference may bend by 2% of its span, about once or twice a chirp.
 _LASER_BEND = 0.02 * 2 * (2 * math.pi) ** 2
@@ -48,6 +49,7 @@ _MAX_WORK, _SMALL_WORK, _WORK_PER_ANCHOR = 2e9, 2e7, 100
 _NOISE_PEAKS = 1.5  # That are followed up in an empty beam, since the windows cost an echo much.
 _PEAKS, _PEAK_WIDTH, _PEAK_SHARE = 4, 3, 0.7  # At most; tracks on either side; of the best.
 _SECOND_SURFACE = 0.3  # A second peak with this share of the first may be another surface's.
+_SECOND_ON_RAMPS = 0.65  # There, any track that shares one ramp with the echo has half.
 _CHUNK = 4 * LANES  # Bins that are added at once.
 
 
@@ -79,6 +81,7 @@ def make_tracks(sensor: Sensor, model: Model, is_needed: bool) -> Tracks:
     window = max(_SHORTEST_WINDOW, power_of_two(longest))
     while True:
         spacing = _anchor_spacing(sensor, model, window)
+        spacing = max(spacing, gate / math.ceil(gate / spacing / _STRETCH) * (1 + 1e-9))
         tracks = math.ceil(spacing * 2 * window * model.rate)
         work = model.samples * (_WORK_PER_ANCHOR + tracks * (2 if model.moving else LANES / window))
         affordable = spacing * _MAX_WORK / work
@@ -112,9 +115,10 @@ def _anchor_spacing(sensor: Sensor, model: Model, window: int) -> float:
 
 
 def tracks_room(plan: Tracks) -> int:
-    """Floats for the spectra, three numbers for each window, and two for each track."""
+    """Floats for the windows' spectra and rates, one anchor's tracks, and the tops of all."""
     windows = padded(plan.windows)
-    return windows * (2 * plan.window + _CHUNK + 3) + 2 * padded(plan.anchors * plan.tracks)
+    anchor = windows * (2 * plan.window + _CHUNK + 2) + plan.tracks * (windows + 2 * LANES)
+    return anchor + 2 * padded(plan.anchors * plan.tracks)
 
 
 @routine
@@ -132,7 +136,8 @@ def propose_from_tracks(
     """Search from the first of `anchors` up to the second."""
     bins, windows = 2 * plan.window, -(-plan.windows // LANES) * LANES
     rates = windows * (bins + _CHUNK)
-    shifts, heights = rates + 2 * windows, rates + 3 * windows
+    shifts, tops = rates + 2 * windows, rates + (2 + plan.tracks) * windows
+    heights = tops + 2 * LANES * plan.tracks
     count = (anchors[1] - anchors[0]) * plan.tracks
     places, step = heights + -(-count // LANES) * LANES, plan.spacing / plan.tracks
     store(spectra, places - LANES, 0.0)
@@ -146,27 +151,33 @@ def propose_from_tracks(
         for side in range(2):
             # Half way to the farthest track, the mean chirp rate of each window.
             later = min(wanted[0] + (side - 0.5) * plan.spacing / 2, model.last)
-            for window in range(plan.windows):
-                begin = window * plan.window
-                end = min(begin + plan.window, model.samples)
-                rise = frequency_at(laser, beam.table, end - later)
-                rise -= frequency_at(laser, beam.table, begin - later)
-                spectra[rates + side * windows + window] = rise / (end - begin) * bins
+            _rates(model, plan, laser, beam.table, later, spectra, rates + side * windows)
         for track in range(plan.tracks):
             later = delay - wanted[0] + (track + 0.5) * step - plan.spacing / 2
             for k in range(0, windows, LANES):
-                turns = load(spectra, rates + (later > 0) * windows + k) * (later / bins)
-                store(spectra, shifts + k, (wrap(turns) + 1.0) * bins + 0.5)
-            at = (anchor - anchors[0]) * plan.tracks + track
-            spectra[heights + at], spectra[places + at] = _best_bin(model, plan, spectra, shifts)
+                turns = load(spectra, rates + (later > 0) * windows + k) * later
+                store(spectra, shifts + track * windows + k, (wrap(turns) + 1.0) * bins + 0.5)
+        if model.moving:
+            _add_along_tracks(plan, spectra, shifts, tops)
+        for track in range(plan.tracks):
+            at, own = (anchor - anchors[0]) * plan.tracks + track, shifts + track * windows
+            found = _best_bin(model, plan, spectra, own, tops + 2 * LANES * track)
+            spectra[heights + at], spectra[places + at] = found
     first, top, beam.separation = 0, 0.0, 0.0
+    second = _SECOND_ON_RAMPS if model.ramps == 2 and model.moving else _SECOND_SURFACE
     for peak in range(_PEAKS):
         height, track = find_highest(spectra, heights, count)
         first, top = (first, top) if peak else (track, height - model.samples)
-        if not height > max(plan.floor, model.samples + _SECOND_SURFACE * top):
+        if not height > max(plan.floor, model.samples + second * top):
             break
         doppler = model.offset + spectra[places + track] / bins
-        if peak == 1 and height - model.samples > 2 * (plan.floor - model.samples):
+        is_own = abs(track - first) * step < (model.alias_step or math.inf) / 2  # And no alias.
+        if (
+            peak
+            and is_own
+            and not beam.separation
+            and height - model.samples > 2 * (plan.floor - model.samples)
+        ):
             apart = abs(wrapped((spectra[places + track] - spectra[places + first]) / bins))
             beam.separation = max(abs(track - first) * step * model.rate, apart)
         if height > model.samples + _PEAK_SHARE * top:
@@ -198,26 +209,67 @@ def _transform(
         else:
             short_spectra(plan.fft, values, k * window, buffer, spectra, k * stride, stride)
     for row in range(0, plan.windows * stride, stride):
-        for at in range(row, row + _CHUNK, LANES):
+        for at in range(row, row + min(bins, _CHUNK), LANES):
             store(spectra, at + bins, load(spectra, at))
 
 
 @inline
-def _best_bin(model: Model, plan: Tracks, spectra: Singles, shifts: int) -> tuple[float, float]:
+def _rates(
+    model: Model, plan: Tracks, laser: Laser, table: int, delay: float, spectra: Singles, at: int
+) -> None:
+    """The mean chirp rate of an echo in each window."""
+    last, share = plan.windows - 1, np.float32(1 / plan.window)
+    index, back = place_of(table, -delay)
+    before = frequency_before(laser, index, back)
+    for k in range(last):
+        after = frequency_before(laser, index + (k + 1) * plan.window, back)
+        spectra[np.uintp(at + k)], before = (after - before) * share, after
+    after = frequency_before(laser, index + model.samples, back)
+    spectra[at + last] = (after - before) / (model.samples - last * plan.window)
+
+
+@routine
+def _add_along_tracks(plan: Tracks, spectra: Singles, shifts: int, tops: int) -> None:
+    """For each track, write a vector of its highest sums and one of the bins that they start at.
+
+    All tracks pass a few bins before the next are taken, so that those stay in the cache.
+    """
+    bins, stride, windows = (
+        2 * plan.window,
+        2 * plan.window + _CHUNK,
+        -(-plan.windows // LANES) * LANES,
+    )
+    for at in range(tops, tops + 2 * LANES * plan.tracks, LANES):
+        store(spectra, at, 0.0)
+    for first in range(0, bins, _CHUNK):
+        for track in range(plan.tracks):
+            a = b = c = d = splat(0.0)
+            for k in range(plan.windows):
+                shift = int(spectra[np.uintp(shifts + track * windows + k)])
+                at = k * stride + (shift + first & bins - 1)
+                a, b = a + load(spectra, at), b + load(spectra, at + LANES)
+                if bins > _CHUNK // 2:
+                    c, d = c + load(spectra, at + 2 * LANES), d + load(spectra, at + 3 * LANES)
+            to, start = tops + 2 * LANES * track, first
+            top, place = load(spectra, to), load(spectra, to + LANES)
+            for sums in (a, b, c, d):
+                place, top, start = (
+                    choose(sums > top, start, place),
+                    larger(sums, top),
+                    start + LANES,
+                )
+            store(spectra, to, top)
+            store(spectra, to + LANES, place)
+
+
+@inline
+def _best_bin(
+    model: Model, plan: Tracks, spectra: Singles, shifts: int, tops: int
+) -> tuple[float, float]:
     """The highest sum along a track, and the bin of its Doppler shift."""
-    bins, stride = 2 * plan.window, 2 * plan.window + _CHUNK
-    top = place = splat(0.0)
     if not model.moving:
         return _along(plan, spectra, shifts, 0), 0.0
-    for first in range(0, bins, _CHUNK):
-        a = b = c = d = splat(0.0)
-        for k in range(plan.windows):
-            at = k * stride + (int(spectra[np.uintp(shifts + k)]) + first & bins - 1)
-            a, b = a + load(spectra, at), b + load(spectra, at + LANES)
-            c, d = c + load(spectra, at + 2 * LANES), d + load(spectra, at + 3 * LANES)
-        for sums in (a, b, c, d):
-            place, top = choose(sums > top, first, place), larger(sums, top)
-            first += LANES
+    top, place = load(spectra, tops), load(spectra, tops + LANES)
     height = np.float64(highest(top))
     if height < plan.floor:
         return height, 0.0

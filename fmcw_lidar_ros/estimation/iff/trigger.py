@@ -61,8 +61,10 @@ def propose_triggers(
             _fill_hole(model, fft, beam, slots.samples, readings, reading, hole, buffer, spectra)
         # The fit finds the trigger from the jump of phase at a turn, but for whole cycles.
         cycle = model.alias_step / max(abs(reading.delay), 1e-9) * (1.0 if reading.trigger else 0.5)
-        for trigger in (reading.trigger - cycle, reading.trigger + cycle):
-            if reading.trigger or reading.delay < model.alias_step:
+        most = 3 + 2 * (not reading.trigger) if is_upset and number == nearest else 1
+        for cycles in range(-most, most + 1, 1 + (not reading.trigger)):
+            trigger = reading.trigger + cycles * cycle
+            if cycles and (reading.trigger or reading.delay < model.alias_step):
                 propose(model, beam, readings, reading.delay, reading.doppler, trigger, model.chirp)
 
 
@@ -70,8 +72,8 @@ def propose_triggers(
 def _find_hole(model: Model, reading: Reading, evidence: Singles) -> tuple[float, int, int, int]:
     """The run of blocks near a turn in which a reading most lacks its echo, by Kadane's method.
 
-    Returns the turn, 1 if it ends the `up` ramp, and the run's first sample and its end. The two are
-    equal if there is no hole.
+    Returns the turn, 1 if it ends the `up` ramp, and the run's first sample and its end. The two
+    are equal if there is no hole.
     """
     block, lag = model.block, reading.delay - model.period * (reading.delay > 0.75 * model.period)
     due = 0.5 * max(evidence[model.blocks] / model.blocks, reading.power * block / (1 + model.real))

@@ -22,7 +22,7 @@ from fmcw_lidar_ros.compiled.simd import (
     smaller,
     splat,
 )
-from fmcw_lidar_ros.compiled.vector_math import logarithm
+from fmcw_lidar_ros.compiled.vector_math import log, logarithm
 from fmcw_lidar_ros.estimation.iff import likelihood
 from fmcw_lidar_ros.estimation.iff.blocks import (
     Blocks,
@@ -56,6 +56,9 @@ _SMOOTHING_SNR = 2.5  # On either side of a block. The smoothed phase then has a
 _MOVED = 0.1  # Cycles in a block. A reading that is so far off loses 0.15 dB of its sums.
 _COLOURED = 2.0  # Deviations by which the noise beside an echo must exceed the beam's to count.
 _SEARCH_ODDS = 2.0  # Against a trigger that is the best of several tried.
+_USUAL_TRIGGER = 6.0  # Samples. Larger errors grow rare as in Student's t of 3 degrees.
+_OWN_SHARE = 0.4  # Of the power in its blocks. Narrow noise has less in any one line.
+_UNEVEN = 0.028  # Of the power: what a second echo with 6% of it changes of the size.
 _DRAWN = 1.5  # Cells of its proposer.
 _APART_CYCLES = 0.6  # Of another echo's beat on either side of a block, which leave 7% of it.
 _MAX_SNR = 1e7  # Single precision and polynomial sines allow no more.
@@ -66,6 +69,8 @@ _DELAY, _SPAN, _NOISE, _LATE, _APART = range(0, 5 * LANES, LANES)
 class Lanes(NamedTuple):
     owners: NDArray[np.intp]
     """The slot of each lane's reading."""
+    triggers: NDArray[np.float64]
+    """Those for which the lanes hold the laser's own frequencies."""
     given: Singles
     rows: Dechirped
     """The block sums, reading by reading."""
@@ -80,7 +85,16 @@ def make_lanes(model: Model) -> Lanes:
     rows = Dechirped(planes(size), planes(size), aligned(size))
     owners, given = np.zeros(LANES, np.intp), aligned(5 * LANES)
     steps = aligned((model.blocks + model.segment + 1) * STEP)
-    return Lanes(owners, given, rows, make_blocks(model), aligned(size), steps, make_fit(model))
+    return Lanes(
+        owners,
+        np.full(LANES, math.nan),
+        given,
+        rows,
+        make_blocks(model),
+        aligned(size),
+        steps,
+        make_fit(model),
+    )
 
 
 @inline
@@ -93,11 +107,13 @@ def enter(
     wanted = reading.delay, reading.doppler, reading.trigger
     dechirp(model, laser, beam, slots.samples, slots.kept, wanted, dechirped, is_full)
     sum_into_row(model, dechirped, lanes.rows, k * (len(lanes.rows.weights) // LANES), is_full)
-    frequencies(model, laser, beam.table, reading.trigger, blocks.sent, k)
     frequencies(model, laser, beam.table, reading.trigger - reading.delay, blocks.echoed, k)
-    for block in range(model.blocks):
-        joined = laser.joined[np.uintp(beam.table + block * model.block)]
-        blocks.joined[np.uintp(block * LANES + k)] = joined
+    if reading.trigger != lanes.triggers[k] or laser.stride:
+        lanes.triggers[k] = reading.trigger
+        frequencies(model, laser, beam.table, reading.trigger, blocks.sent, k)
+        for block in range(model.blocks):
+            joined = laser.joined[np.uintp(beam.table + block * model.block)]
+            blocks.joined[np.uintp(block * LANES + k)] = joined
     lanes.owners[k], lanes.given[_DELAY + k] = beam.slot, abs(reading.delay)
     lanes.given[_SPAN + k] = reading.span / model.block
     # Phase noise leaves the power of I/Q steady, so its ripple is all from additive noise.
@@ -142,6 +158,7 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     noise = larger(smaller(noise, load(given, _NOISE)), 1 / _MAX_SNR)
     speckle = speckle_variance(model, blocks, echo, noise, used)
 
+    spread = larger(radial - 2.0 * noise, 0.0) / (echo * (2 * math.pi * model.block) ** 2)
     uneven = larger(echo - size * size + 0.5 * larger(1.0 - echo * per_power, 0.0), 0.0)
     radial = choose(load(given, _APART), larger(2.0 * uneven, radial), radial)
     white = choose(radial > 2.0 * noise, radial, noise)
@@ -149,7 +166,9 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     freedom = average(model, delay, lanes.steps, lanes.fit.rows)
     laser_covariance(model, delay, lanes.fit.covariance)
     solution = solve(model, lanes.fit, freedom, delay, load(given, _LATE))
-    by_delay, by_doppler, trigger, delay_variance, doppler_variance, _, misfit, cost = solution
+    by_delay, by_doppler, trigger, delay_variance, doppler_variance, _, misfit, cost, trade = (
+        solution
+    )
     rotate(model, blocks, by_delay, by_doppler, trigger)
     later, faster = later + by_delay, faster + by_doppler
 
@@ -173,20 +192,25 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
         reading.trigger += lane(trigger, k)
         reading.has_moved = lane(moved, k) * model.block > _MOVED and reading.span < model.chirp * 2
         reading.power, reading.steady_power = lane(echo, k) * per_power, lane(steady, k) * per_power
-        left_of = max(1 - reading.power, 0.0)
-        reading.unevenness = (lane(uneven, k) - 3 * left_of / math.sqrt(blocks_used)) / lane(
-            echo, k
-        )
+        chance = max(1 - reading.power, 0.0) / math.sqrt(blocks_used) / lane(echo, k)
+        changes = lane(uneven, k) / lane(echo, k)
+        reading.is_uneven = max(changes, chance) > min(_UNEVEN, _UNEVEN / 4 + 3 * chance)
+        reading.steady_delay = reading.delay + reading.trigger * lane(trade, k)
+        reading.spread = lane(spread, k)
         reading.noise, reading.beat_variance = lane(noise, k), lane(speckle, k)
         reading.delay_variance = lane(delay_variance, k)
         reading.doppler_variance = lane(doppler_variance, k)
         reading.prior = log_prior(model, reading.delay, reading.doppler) - lane(cost, k)
         reading.prior -= _SEARCH_ODDS * (reading.first_trigger != 0)
+        if reading.trigger:
+            reading.prior -= 2 * math.log1p((reading.trigger / _USUAL_TRIGGER) ** 2)
         # The noise power is fitted too, which matters once the echo is much of the beam.
         left, tint = np.float64(lane(rest, k)), np.float64(lane(colour, k))
         ratio = lane(score, k) + blocks_used * lane(steady, k) / left
-        ratio += blocks_used / per_power * (1 - 1 / left - math.log(left))
+        ratio += blocks_used / per_power * (1 - 1 / left - log(left))
         reading.score = max(ratio, lane(fading, k) + lane(coloured, k))
+        if beam.has_two_lines and reading.steady_power > _OWN_SHARE * reading.power:
+            tint = np.float64(1)  # What looks like colour is the other surface.
         is_white = tint == 1 or is_steady(model, beam)
         reading.significance = reading.score if is_white else lane(fading, k)
         if not (
@@ -198,7 +222,7 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
             and lane(moved, k) * reading.span > _DRAWN
             and reading.span < model.chirp
         ):
-            # The other surface drew it away. As it was proposed, it can still be that one's partner.
+            # The other surface drew it away. As it was proposed, it can still be its partner.
             reading.delay, reading.doppler = reading.first_delay, reading.first_doppler
             reading.score = reading.significance = reading.trigger = reading.delay_variance = (
                 reading.doppler_variance

@@ -1,4 +1,4 @@
-"""Rules of `iff/constants.py` that only an unusual bench needs, each on a bench that needs it."""
+"""Unusual benches: lopsided and steep sweeps, bends, jitter and close surfaces."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def estimate(sensor, flaws, ranges, speed, snr_db, rng):
 @pytest.mark.parametrize(
     ("sensor", "flaws", "ranges", "speed", "snr_db", "most"),
     [
-        pytest.param(Sensor(LOPSIDED), Flaws(), (3, 500), 20, -5, 0.02, id="MINOR_CHIRP"),
+        pytest.param(Sensor(LOPSIDED), Flaws(), (3, 500), 20, -5, 0.02, id="lopsided and weak"),
         pytest.param(
             Sensor(LOPSIDED, real_valued=True),
             Flaws(),
@@ -32,10 +32,10 @@ def estimate(sensor, flaws, ranges, speed, snr_db, rng):
             20,
             5,
             0.1,
-            id="ALIAS_REMAINDER, CLOSE_SHARE",
+            id="close aliases",
         ),
-        pytest.param(Sensor(), Flaws(trigger_jitter=4e-8), (60, 250), 3, 5, 0.52, id="TURN_LOSS"),
-        pytest.param(STEEP, Flaws(trigger_jitter=1e-8), (2, 11), 1, 25, 0.035, id="JITTER_LOSS"),
+        pytest.param(Sensor(), Flaws(trigger_jitter=4e-8), (60, 250), 3, 5, 0.52, id="jitter, far"),
+        pytest.param(STEEP, Flaws(trigger_jitter=1e-8), (2, 11), 1, 25, 0.035, id="jitter, steep"),
     ],
 )
 def test_a_rule_keeps_wrong_points_down(sensor, flaws, ranges, speed, snr_db, most, rng):
