@@ -260,11 +260,11 @@ def _conclude(
         decide.beats_of(model, laser, beam, best)
     echoes[beam.found] = best
     echo = echoes[beam.found]
-    power = best.steady_power if beam.has_two_lines else best.power  # Its blocks may hold both.
-    echo.power, echo.noise = power * beam.scale**2, best.noise * beam.scale**2
-    echo.steady_power, echo.span = best.steady_power * beam.scale**2, window
-    for earlier in echoes[: beam.found]:  # To them, this echo was noise.
-        earlier.noise = min(earlier.noise, echo.noise)
+    echo.power, echo.steady_power = best.power * beam.scale**2, best.steady_power * beam.scale**2
+    echo.noise, echo.span = best.noise * beam.scale**2, window
+    if beam.found or beam.has_two_lines:
+        for each in echoes[: beam.found + 1]:  # Its blocks held the later echoes too.
+            each.power, each.noise = each.steady_power, min(each.noise, echo.noise)
     if beam.found and is_left_over(model, echo, echoes[: beam.found]):
         echo.status = EMPTY
     beam.found += 1

@@ -60,7 +60,7 @@ def report(
         result.ripple = beam.ripple if not beam.found else math.inf
         strongest = -1
         for k, echo in enumerate(found):
-            is_stronger = strongest < 0 or echo.steady_power > found[strongest].steady_power
+            is_stronger = strongest < 0 or echo.power > found[strongest].power
             if echo.status == VALID and is_stronger:
                 strongest = k
         if strongest >= 0:
