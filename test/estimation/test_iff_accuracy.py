@@ -160,3 +160,10 @@ def test_one_photodiode_places_echoes_in_the_far_half_of_its_reach():
     sensor = Sensor(real_valued=True)
     echoes = Echoes(sensor, 480, 570, 10, count=1000, speed=30)
     assert echoes.right(Estimator(sensor).estimate(echoes.iq)).mean() >= 0.98
+
+
+@pytest.mark.parametrize(("real", "snr_db"), [(False, -21), (True, -10)])
+def test_a_broad_laser_s_faint_echoes_are_found_on_a_long_chirp(real, snr_db):
+    sensor = Sensor("triangular", 18.8e9, 42e-6, 557e6, linewidth=4.78e6, real_valued=real)
+    echoes = Echoes(sensor, 1, 4.7, snr_db, count=40, speed=0.5)
+    assert echoes.right(Estimator(sensor, max_range=5).estimate(echoes.iq), 0.1).mean() >= 0.95

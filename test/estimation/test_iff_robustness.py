@@ -227,3 +227,12 @@ def test_a_real_beat_near_zero_keeps_its_sign(rng):
     iq = synthesize_channels(sensor, distance[:, None], speed[:, None], 20.0, rng)[0]
     error = np.abs(Estimator(sensor, max_range=290).estimate(iq).range - distance)
     assert np.mean(error > 0.4) <= 0.02
+
+
+def test_a_result_does_not_depend_on_other_beams_where_the_fit_runs_wild():
+    """An echo at the very end of the reach has no delay to speak of, but much phase noise."""
+    sensor = Sensor("sinusoidal")
+    iq, estimator = Echoes(sensor, 599.3, sensor.max_range, 20, count=4000).iq, Estimator(sensor)
+    forwards, backwards = estimator.estimate(iq), estimator.estimate(iq[::-1])
+    np.testing.assert_array_equal(forwards.status, backwards.status[::-1])
+    np.testing.assert_array_equal(forwards.range, backwards.range[::-1])

@@ -21,6 +21,7 @@ from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.decide import (
     AMBIGUOUS,
     EMPTY,
+    TOO_FAR,
     UNUSABLE,
     VALID,
 )
@@ -32,6 +33,7 @@ from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.neighbours import propose_from_neighbours
 from fmcw_lidar_ros.estimation.iff.noise_models import refit
 from fmcw_lidar_ros.estimation.iff.pairs import rank_pairs
+from fmcw_lidar_ros.estimation.iff.priors import INSIDE, zone_of
 from fmcw_lidar_ros.estimation.iff.ramps import propose_from_ramps
 from fmcw_lidar_ros.estimation.iff.results import report
 from fmcw_lidar_ros.estimation.iff.rivals import propose_rivals
@@ -255,11 +257,13 @@ def _conclude(
         )
         room = scratch.dechirped.values, scratch.spare, scratch.buffer, scratch.spectra
         best.status = decide.allow_for_lateness(model, best, late_ratio(model, fft, best, *room))
-    window = window_for(model, best)
     if beam.found or best.status != VALID or model.max_echoes > 1:
         decide.beats_of(model, laser, beam, best)
     echoes[beam.found] = best
     echo = echoes[beam.found]
+    if echo.status == TOO_FAR and zone_of(model, echo.delay) == INSIDE:
+        echo.delay += model.period  # It has the phase noise of that delay.
+    window = window_for(model, echo)
     echo.power, echo.steady_power = best.power * beam.scale**2, best.steady_power * beam.scale**2
     echo.noise, echo.span = best.noise * beam.scale**2, window
     if beam.found or beam.has_two_lines:

@@ -28,6 +28,7 @@ from fmcw_lidar_ros.estimation.iff.model import Model
 
 JUMP_ODDS = 7.0  # Against a jump of phase at any one block.
 _DRIFT = 0.2  # Radians squared over a beam, for what the fit leaves and the model lacks.
+_WALK_STEP, _LONGEST_WALK = 3.0, 0.2  # Of those that are tried; radians squared a block.
 _TRACKING = 0.3  # Sets where following the laser's noise starts to pay; see `phase_walk`.
 # A fading amplitude changes by this share of its power in a block, unless it is too weak to be
 # followed that fast. The filter then remembers blocks whose SNR adds up to the second figure.
@@ -74,6 +75,23 @@ def steady(
         result += part - snr * weight
         state = choose(jumps, seen, state + seen) * (1.0 / (1.0 + walk * later))
     return result
+
+
+@routine
+def best_walk(
+    model: Model, blocks: Blocks, echo: Vector, noise: Vector, walk: Vector, evidence: Singles
+) -> Vector:
+    """The likelier of `walk` and none. `evidence` is overwritten.
+
+    Real readings that trade range for Doppler shift have the same blocks, so they get the same
+    choice of several walks, or the one with the luckier would win.
+    """
+    most, other = steady(model, blocks, echo, noise, walk, evidence), _DRIFT / model.blocks
+    while other < _LONGEST_WALK:
+        score = steady(model, blocks, echo, noise, splat(other), evidence)
+        walk, most = choose(score > most, splat(other), walk), larger(score, most)
+        other *= _WALK_STEP if model.real and model.moving else math.inf
+    return walk
 
 
 @inline

@@ -39,7 +39,7 @@ _TRUSTED = 2 / 3  # Of a measured chirp. A later echo overlaps too little of bot
 _MAX_DELAY = 1e6  # Samples. The tables of the laser reach back this far, in 20 MB.
 # Noise has more peaks over a level than the search has cells, by about the level itself (Rice's
 # formula in two dimensions), and the prior of the echo's phase takes back most of that.
-_PEAKS_PER_CELL = 0.09
+_PEAKS_PER_CELL = 0.105
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,7 +25,7 @@ from fmcw_lidar_ros.compiled.vector_math import logarithm
 from fmcw_lidar_ros.estimation.iff.fit import Fit, laser_covariance, solve
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.phases import ROWS
-from fmcw_lidar_ros.estimation.iff.state import Reading
+from fmcw_lidar_ros.estimation.iff.state import Reading, is_possible
 
 # Widths as shares of a beam, where 0 is half the delay; and for each, levels as multiples of the
 # variance of the residuals. A wide drift needs more, since the fit takes up most of it.
@@ -77,6 +77,8 @@ def refit(model: Model, reading: Reading, rows: Singles, fit: Fit) -> None:
             delay_square += weight * (lane(delay_variance, k) + lane(later, k) ** 2)
             doppler_square += weight * (lane(doppler_variance, k) + lane(faster, k) ** 2)
     by_delay, by_doppler = by_delay / total, by_doppler / total
+    if not is_possible(model, reading.delay + by_delay, 0.0):
+        by_delay = 0.0  # It stays within the laser's tables, and the variance allows for that.
     reading.delay, reading.doppler = reading.delay + by_delay, reading.doppler + by_doppler
     reading.delay_variance = delay_square / total - by_delay**2
     reading.doppler_variance = doppler_square / total - by_doppler**2

@@ -28,9 +28,6 @@ from fmcw_lidar_ros.estimation.iff.state import (
 # Log odds from which a rival is dechirped, and the same where its bound says less: if the best
 # reading misses parts of the beam, or may be a mirror image.
 _WORTH_WEIGHING, _WORTH_WITH_GAPS = -12.0, -14.0
-# The bound is a true likelihood ratio for an echo so faint that noise outweighs the model's flaws.
-_FAINT, _WORTH_IF_FAINT = 0.1, -7.0
-_BRIEF = 1 / 16  # Of a chirp. A wrong alias that is farther off may itself make an echo faint.
 _NEGLIGIBLE = -16.0  # Hundreds of such rivals could not cast doubt on open space.
 _HOPELESS = -25.0  # The aliases past one with such a likelihood ratio only add to its samples.
 _LATE_ODDS = TRIGGER_ODDS + 3  # With the Occam factor that a fitted trigger usually has.
@@ -127,12 +124,6 @@ def propose_rivals(
                 number += count
     if model.ramps != 1 or model.measured:  # On one nominal ramp, no samples could tell.
         least = _WORTH_WITH_GAPS if has_gaps or model.real else _WORTH_WEIGHING
-        if (
-            best.power < _FAINT
-            and step < _BRIEF * model.chirp
-            and not (model.real or model.measured)
-        ):
-            least = _WORTH_IF_FAINT
         for pick in picks:
             if pick[0] > least:
                 propose(model, beam, readings, pick[1], pick[2], pick[3], model.chirp)

@@ -59,6 +59,8 @@ _SEARCH_ODDS = 2.0  # Against a trigger that is the best of several tried.
 _USUAL_TRIGGER = 6.0  # Samples. Larger errors grow rare as in Student's t of 3 degrees.
 _OWN_SHARE = 0.4  # Of the power in its blocks. Narrow noise has less in any one line.
 _UNEVEN = 0.028  # Of the power: what a second echo with 6% of it changes of the size.
+# Over more, the steady part of a faint echo may be worth more than following its phase noise.
+_MANY_BLOCKS = 256
 _DRAWN = 1.5  # Cells of its proposer.
 _APART_CYCLES = 0.6  # Of another echo's beat on either side of a block, which leave 7% of it.
 _MAX_SNR = 1e7  # Single precision and polynomial sines allow no more.
@@ -176,6 +178,8 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     walk = likelihood.phase_walk(model, delay, steady / rest)
     colour = roughness - 0.5 * echo * walk
     walk = larger(walk, drift(model, lanes.fit, lanes.steps, (by_delay, by_doppler, trigger)))
+    if model.blocks > _MANY_BLOCKS:
+        walk = likelihood.best_walk(model, blocks, steady, rest, walk, lanes.evidence)
     score = likelihood.steady(model, blocks, steady, rest, walk, lanes.evidence)
     margin = 1.0 + _COLOURED * 1.2 / root(used)
     colour = choose(colour > margin, colour, 1.0)
@@ -189,7 +193,8 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
         reading, blocks_used = slots.readings[beam.slot, beam.weighed], np.float64(lane(used, k))
         reading.delay = within_reach(model, reading.delay + lane(later, k))
         reading.doppler = model.offset + wrapped(reading.doppler + lane(faster, k) - model.offset)
-        reading.trigger += lane(trigger, k)
+        late = reading.trigger + lane(trigger, k)
+        reading.trigger = min(max(late, -model.max_trigger), model.max_trigger)
         reading.has_moved = lane(moved, k) * model.block > _MOVED and reading.span < model.chirp * 2
         reading.power, reading.steady_power = lane(echo, k) * per_power, lane(steady, k) * per_power
         chance = max(1 - reading.power, 0.0) / math.sqrt(blocks_used) / lane(echo, k)
@@ -217,6 +222,9 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
             reading.score > -math.inf and is_possible(model, reading.delay, reading.first_trigger)
         ):
             reading.score = reading.significance = reading.prior = -1e9
+            # The laser's tables end with the possible readings.
+            reading.delay, reading.doppler = reading.first_delay, reading.first_doppler
+            reading.trigger = reading.first_trigger
         if (
             beam.has_two_lines
             and lane(moved, k) * reading.span > _DRAWN
