@@ -236,3 +236,11 @@ def test_a_result_does_not_depend_on_other_beams_where_the_fit_runs_wild():
     forwards, backwards = estimator.estimate(iq), estimator.estimate(iq[::-1])
     np.testing.assert_array_equal(forwards.status, backwards.status[::-1])
     np.testing.assert_array_equal(forwards.range, backwards.range[::-1])
+
+
+@pytest.mark.parametrize("times", [4, 8, 20])
+def test_a_laser_broader_than_stated_never_turns_a_near_target_into_open_space(times):
+    iq = Echoes(Sensor(linewidth=times * Sensor().linewidth), 1, 15, 17, count=500).iq
+    returns = Estimator(Sensor()).estimate(iq)
+    assert not np.isin(returns.status, ["too_far", "empty"]).any()
+    assert returns.valid.mean() >= 0.97

@@ -21,7 +21,6 @@ from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
 from fmcw_lidar_ros.estimation.iff.decide import (
     AMBIGUOUS,
     EMPTY,
-    TOO_FAR,
     UNUSABLE,
     VALID,
 )
@@ -33,7 +32,6 @@ from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.neighbours import propose_from_neighbours
 from fmcw_lidar_ros.estimation.iff.noise_models import refit
 from fmcw_lidar_ros.estimation.iff.pairs import rank_pairs
-from fmcw_lidar_ros.estimation.iff.priors import INSIDE, zone_of
 from fmcw_lidar_ros.estimation.iff.ramps import propose_from_ramps
 from fmcw_lidar_ros.estimation.iff.results import report
 from fmcw_lidar_ros.estimation.iff.rivals import propose_rivals
@@ -261,8 +259,6 @@ def _conclude(
         decide.beats_of(model, laser, beam, best)
     echoes[beam.found] = best
     echo = echoes[beam.found]
-    if echo.status == TOO_FAR and zone_of(model, echo.delay) == INSIDE:
-        echo.delay += model.period  # It has the phase noise of that delay.
     window = window_for(model, echo)
     echo.power, echo.steady_power = best.power * beam.scale**2, best.steady_power * beam.scale**2
     echo.noise, echo.span = best.noise * beam.scale**2, window

@@ -54,9 +54,7 @@ _IN_BLOCKS = 0.7  # Cycles in a block. A beat that is so far off keeps a seventh
 _PROMISING = 0.6  # Of the threshold. A wrong alias may cost a reading the rest.
 _LEFT_OUT_DOUBT = 0.03  # Of the score that is left out: how far that may move the rest, by the fit.
 _FOLD_CELLS = 3.0  # Nearer than this, a beat's peak and its mirror image's run together.
-# Log-likelihood ratios of an echo from past the reach. The first costs one near echo in 1,000 its
-# point. Open space needs odds that no flaw of a near echo gave in trials.
-_MAY_BE_LATE, _SURELY_LATE = 1.2, 20.0
+_MAY_BE_LATE = 1.2  # A log-likelihood ratio that costs one near echo in 1,000 its point.
 _LATE_SNR = 6.0  # Over the SNR, it adds to the first: noise lets a near echo pass for a late one.
 _EXPLAINED = 0.85  # Of a steady echo's power, phase noise leaves at least this to the likelihood.
 _LINE_SHARE = 0.15  # A receiver's colour puts less than this of a beam's power into one line.
@@ -257,7 +255,7 @@ def allow_for_lateness(model: Model, reading: Reading, ratio: float) -> int:
         else _MAY_BE_LATE + _LATE_SNR * reading.noise / reading.power
     ):
         return VALID
-    return TOO_FAR if ratio > _SURELY_LATE and not is_in_reach else AMBIGUOUS
+    return AMBIGUOUS  # Never open space: a laser that is not as stated can mimic a late echo.
 
 
 @inline

@@ -40,6 +40,7 @@ _STEADY = 0.94  # Of an echo's power. Speckle that is quick enough to matter lea
 # these are the odds against one that happens to look like a late echo there.
 _FITTED, _SMOOTH, _SMOOTH_ODDS = 1.5, 6.0, 3.0
 _JUMP_DEVIATIONS = 3.5  # A larger step is a jump, whose spectrum is as flat as a late echo's.
+_BROADER_ODDS = 1.0  # Against a line that is broader than stated.
 _TOO_ROUGH = 2.0  # With so much more phase noise than a late echo has, it has another cause.
 _BENT = 3.5  # The same for the first few harmonics, which chance gives once in 5,000 beams.
 _CHANCE = 1.1  # The laser's steps may have this much more power than stated, by chance.
@@ -80,7 +81,7 @@ def late_ratio(
     steps = model.samples // length - 1
     lag, walk = abs(reading.delay) / length, 2 * model.diffusion * length
     white = (1 + 0.5 / (length * snr)) / (4 * math.pi**2 * length * snr)
-    jump, squares = _JUMP_DEVIATIONS * math.sqrt(walk + white), splat(0.0)
+    with_jumps = squares = splat(0.0)
     for part in range(2):
         sum_blocks(values[part], steps + 1, length, sums[part], 0)
     for at in range(0, LEAST_LONG, LANES):
@@ -88,13 +89,22 @@ def late_ratio(
     for at in range(0, steps, LANES):
         turn = times_conjugate(load(sums, at + 1), load(sums, at))
         step = angle(real(turn), imag(turn))
-        step = choose((lane_index() + at < steps) * (absolute(step) < jump), step, 0.0)
+        step = choose(lane_index() + at < steps, step, 0.0)
+        store(buffer, at, step)
+        with_jumps += step * step
+    jump = _JUMP_DEVIATIONS * math.sqrt(max(walk + white, 1.5 * total(with_jumps) / steps))
+    for at in range(0, steps, LANES):
+        step = real(load(buffer, at))
+        step *= absolute(step) < jump
         store(buffer, at, step)
         squares += step * step
     # A receiver's flaws, such as clipping, may add white noise that the beam's power does not show.
+    # The laser's line may be broader than stated, by as much as explains the steps' power.
+    shot, own_steps = white, walk * (2 / 3 - spline(splat(lag)))
+    broader = larger((total(squares) / steps - shot) / own_steps, 1.0)
     white = max(white, total(squares) / steps - 2 / 3 * walk * _CHANCE)
     long_spectrum(fft, buffer, spectra, 0)
-    stated = rough = excess = slow = first = second = third = splat(0.0)
+    stated = broad = rough = excess = slow = first = second = third = splat(0.0)
     for at in range(0, LEAST_LONG // 2, LANES):
         frequency = (lane_index() + at) / LEAST_LONG
         seen, cos = load(spectra, at) / steps, cos_sin(frequency)[0]
@@ -109,6 +119,7 @@ def late_ratio(
         ratio, excess = _misfit(seen, near + noise) - own, excess + counts * seen / (late + noise)
         stated, rough = stated + counts * ratio, rough + (harmonic > _SMOOTH) * ratio
         slow += counts * (harmonic < _SMOOTH) * seen / (late + noise)
+        broad += counts * (_misfit(seen, near * broader + noise * (shot / white)) - own)
         first += counts * (_misfit(seen, near + flicker * _CORNERS[0] + noise) - own)
         second += counts * (_misfit(seen, near + flicker * _CORNERS[1] + noise) - own)
         third += counts * (_misfit(seen, near + flicker * _CORNERS[2] + noise) - own)
@@ -117,7 +128,9 @@ def late_ratio(
     if is_bent or total(excess) > _TOO_ROUGH * LEAST_LONG / 2:
         return -math.inf
     least = min(total(stated), total(first), total(second), total(third))
-    return min(share * least, share * total(rough) + _SMOOTH_ODDS)
+    return min(
+        share * least, share * total(broad) + _BROADER_ODDS, share * total(rough) + _SMOOTH_ODDS
+    )
 
 
 @inline
