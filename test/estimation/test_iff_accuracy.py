@@ -7,7 +7,9 @@ import pytest
 from echoes import SWEEPS, Echoes, rms
 
 from fmcw_lidar_ros import Estimator, Sensor
+from fmcw_lidar_ros.estimation.iff.beams import estimate_beams
 from fmcw_lidar_ros.sensor.sensor import beat_phase, sample_times, to_delay, to_doppler
+from fmcw_lidar_ros.studies.reproduce.random_sensors import random_case
 
 C = 299_792_458.0
 RADAR = {"bandwidth": 250e6, "chirp_duration": 1e-3, "sample_rate": 200e3, "wavelength": C / 24e9}
@@ -167,3 +169,17 @@ def test_a_broad_laser_s_faint_echoes_are_found_on_a_long_chirp(real, snr_db):
     sensor = Sensor("triangular", 18.8e9, 42e-6, 557e6, linewidth=4.78e6, real_valued=real)
     echoes = Echoes(sensor, 1, 4.7, snr_db, count=40, speed=0.5)
     assert echoes.right(Estimator(sensor, max_range=5).estimate(echoes.iq), 0.1).mean() >= 0.95
+
+
+@pytest.mark.filterwarnings("ignore:this sweep cannot tell")
+def test_a_table_of_two_triangles_reaches_as_far_as_one_of_them():
+    sensor = Sensor([(0, 0), (1e-6, 5e8), (2e-6, 0), (3e-6, 5e8), (4e-6, 0)])
+    echoes = Echoes(sensor, 2, 280, 0, count=200, speed=30)
+    assert echoes.right(Estimator(sensor, max_range=290).estimate(echoes.iq)).mean() >= 0.98
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_all_sensors_share_one_compiled_kernel():
+    for seed in range(40):
+        random_case(seed).estimator()
+    assert len(estimate_beams.overloads) == 1

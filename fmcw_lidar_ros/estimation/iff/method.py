@@ -136,6 +136,8 @@ class Iff(Method):
             # A sweep other than the config's would scale every range.
             is_read, faults = stretch.any(axis=1) & (found != Fault.WRONG_SPAN), found.tolist()
             results[rows[~is_read]], rows = no_echo(Status.UNUSABLE), rows[is_read]
+            if not len(rows):
+                return faults
             sweeps = frequency[is_read], stretch[is_read]
             delay = self._sensor.reference_delay * self._sensor.sample_rate
             laser = measured_laser(kernel.model, *sweeps, delay, self._kept)

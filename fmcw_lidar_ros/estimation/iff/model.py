@@ -33,6 +33,7 @@ _BLOCK_PHASE_NOISE = 0.015  # Cycles squared that the laser may gain in a block,
 _FEW_SEGMENTS, _MANY_SEGMENTS = 26, 64
 _GUARD_CELLS, _GUARD_SHARE = 1.25, 0.02  # A peak's half width and a quarter; of the delays.
 _TRIGGER_SHARE = 1 / 8  # Of a chirp: the largest error of the trigger.
+_FEW_ZONES = 2.0  # Sample rates of beat. Echoes that repeat within so few are aliases of a ramp.
 _NYQUIST_RANGES = 5  # How far a measured sweep is searched without a range gate.
 _LATEST = 0.9  # Of a ramp. A later echo hardly overlaps it.
 _TRUSTED = 2 / 3  # Of a measured chirp. A later echo overlaps too little of both chirps.
@@ -99,6 +100,9 @@ def make_model(sensor: Sensor, settings: EstimatorSettings, is_fine: bool = Fals
     rates, two_way = beam_chirp_rates(sensor) / per_second**2, separates_velocity(sensor)
     ramps, straight, up, down = _ramps(rates, two_way)
     rate = math.sqrt(np.mean(rates**2)) if two_way else abs(up)
+    turns = np.count_nonzero(np.diff(np.sign(rates[np.abs(rates) > rate / 2])))
+    if two_way and turns > 2 * math.ceil(samples / period):  # A period has more than two ramps.
+        ramps, straight = 0, False
     if not rate:
         raise InputError("the laser's frequency is constant in a beam, so it cannot measure range")
     chirp, moving = min(period / (1 + two_way), samples), two_way and not settings.distance_only
@@ -191,14 +195,14 @@ def _delays(
         to_delay(sensor, [0.0, settings.min_range, settings.max_range or math.inf]) * per_second
     ).tolist()
     first, two_way = min(zero, 0.0), separates_velocity(sensor)
-    last = first + period
+    last, repeat = first + period, repeat_delay(sensor, settings.distance_only) * per_second
     if sensor.reference_delay:
         # The echo must overlap the part of the sweep that the reference shows.
         last = chirp if two_way and not sensor.real_valued else _LATEST * chirp
         nyquist = 0.5 / abs(ramp) if ramp else last
         far = far if settings.max_range else near + _NYQUIST_RANGES * nyquist
         far = min(far, max(_TRUSTED * last, near))
-    elif not two_way or repeat_delay(sensor, settings.distance_only) * per_second < 0.999 * period:
+    elif not two_way or repeat < min(0.999 * period, _FEW_ZONES / abs(ramp)):
         # Nothing tells the aliases apart. Without a gate, take the zone that holds `min_range`.
         zone = 0.5 if sensor.real_valued or (two_way and not settings.distance_only) else 1.0
         beat = abs(ramp) * max(near, 0.0)

@@ -86,7 +86,7 @@ def make_ramps(sensor: Sensor, model: Model) -> Ramps:
     in_gate = min(round(model.far / spacing) + 1, anchors) if is_long else anchors
     # Anchors share the halves of a ramp. Where there is only one, whole ramps find weaker echoes.
     parts = 1 if in_gate == 1 else 2
-    window = min(max(length for _, length, _ in ramps) / parts, model.samples)
+    window = float(min(max(length for _, length, _ in ramps) / parts, model.samples))
     numbers: dict[tuple[int, int, float, float], int] = {}
     members = [
         [
