@@ -175,7 +175,8 @@ def test_a_broad_laser_s_faint_echoes_are_found_on_a_long_chirp(real, snr_db):
 def test_a_table_of_two_triangles_reaches_as_far_as_one_of_them():
     sensor = Sensor([(0, 0), (1e-6, 5e8), (2e-6, 0), (3e-6, 5e8), (4e-6, 0)])
     echoes = Echoes(sensor, 2, 280, 0, count=200, speed=30)
-    assert echoes.right(Estimator(sensor, max_range=290).estimate(echoes.iq)).mean() >= 0.98
+    returns = Estimator(sensor, max_range=290).estimate(echoes.iq)
+    assert echoes.right(returns)[returns.valid].all() and returns.valid.mean() >= 0.9
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -21,6 +21,7 @@ from fmcw_lidar_ros.compiled.simd import (
     larger,
     load,
     real,
+    smaller,
     splat,
     store,
     times_conjugate,
@@ -40,7 +41,7 @@ _STEADY = 0.94  # Of an echo's power. Speckle that is quick enough to matter lea
 # these are the odds against one that happens to look like a late echo there.
 _FITTED, _SMOOTH, _SMOOTH_ODDS = 1.5, 6.0, 3.0
 _JUMP_DEVIATIONS = 3.5  # A larger step is a jump, whose spectrum is as flat as a late echo's.
-_BROADER_ODDS = 1.0  # Against a line that is broader than stated.
+_BROADER_ODDS, _BROADEST = 1.0, 25.0  # Against a line that is broader than stated; and its limit.
 _TOO_ROUGH = 2.0  # With so much more phase noise than a late echo has, it has another cause.
 _BENT = 3.5  # The same for the first few harmonics, which chance gives once in 5,000 beams.
 _CHANCE = 1.1  # The laser's steps may have this much more power than stated, by chance.
@@ -101,7 +102,7 @@ def late_ratio(
     # A receiver's flaws, such as clipping, may add white noise that the beam's power does not show.
     # The laser's line may be broader than stated, by as much as explains the steps' power.
     shot, own_steps = white, walk * (2 / 3 - spline(splat(lag)))
-    broader = larger((total(squares) / steps - shot) / own_steps, 1.0)
+    broader = smaller(larger((total(squares) / steps - shot) / own_steps, 1.0), _BROADEST)
     white = max(white, total(squares) / steps - 2 / 3 * walk * _CHANCE)
     long_spectrum(fft, buffer, spectra, 0)
     stated = broad = rough = excess = slow = first = second = third = splat(0.0)
