@@ -81,7 +81,7 @@ class Iff(Method):
             self._run(self._fine_kernel, channels, rows, results, deadline, False)
         self._advice.note(results[:, 0])
         columns = results if model.max_echoes > 1 else results[:, 0]
-        fit = Fit._make(columns[name] for name in Fit._fields)
+        fit = Fit._make(columns[name].copy() for name in Fit._fields)
         fit = fit._replace(status=fit.status.astype(np.uint8))
         is_known = model.moving or self._settings.distance_only
         return fit if is_known else allow_for_any_speed(model, fit)
