@@ -101,7 +101,7 @@ def _await_first_cloud(session: "Session", monitor: "Monitor") -> None:
     print("starting the simulator, driver and estimator", flush=True)
     if session.wait(_SLOW_START, until=has_cloud_or_error) and not has_cloud_or_error():
         print(
-            "no cloud yet: the first run compiles for a minute, and nodes may warn until then",
+            "no cloud yet: the first run compiles for half a minute, and nodes may warn",
             flush=True,
         )
         session.wait(math.inf, until=has_cloud_or_error)

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
         player = Player(session.node, bag, topics)
         starting = functools.partial(starting_estimators, session.node, topics.namespace or "/")
         session.wait(_SUBSCRIBER_WAIT, until=lambda: player.has_subscribers() or bool(starting()))
-        session.wait(_DISCOVERY_WAIT, until=lambda: bool(starting()))
+        session.wait(_DISCOVERY_WAIT)
         if names := starting():
             print(f"waiting for {', '.join(names)} to be ready", flush=True)
             session.wait(math.inf, until=lambda: not starting())

@@ -94,7 +94,7 @@ class TimeControls:
         if timeline.fault:
             return [Report("file", "error", f"ends here: {timeline.fault}")]
         share = f"{timeline.progress:.0%} is estimated"
-        share += "; a first start compiles for a minute or two" * (not timeline.times)
+        share += "; a first start compiles for half a minute" * (not timeline.times)
         guess = Report("config", "warn", "sets no scan pattern, so the directions are assumed")
         reports = [] if timeline.is_whole else [Report("file", "ok", share)]
         return [*reports, guess] if timeline.assumes_pattern else reports

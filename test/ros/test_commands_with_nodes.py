@@ -151,8 +151,9 @@ def test_play_needs_no_side_file_from_a_cut_second_split(ros, tmp_path):
     starting = create_node("estimator_1", namespace=ros.namespace, context=ros.node.context)
     early = ros.listen(PointCloud2, "iq")
     player = ros.spawn([*COMMAND, "play", split])
+    ros.wait(lambda: "waiting for estimator_1" in ros.output(player))
     ros.start("estimator_node")
-    ros.wait(lambda: "waiting for estimator" in ros.output(player) and ros.statuses("estimator"))
+    ros.wait(lambda: ros.statuses("estimator"))
     assert not early
     starting.destroy_node()
     ros.wait(lambda: len(clouds) == 4 and player.poll() == 0)

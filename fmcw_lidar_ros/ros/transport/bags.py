@@ -19,6 +19,7 @@ from fmcw_lidar_ros.formats.bags.writer import BagWriter
 from fmcw_lidar_ros.formats.cdr import TableReader
 from fmcw_lidar_ros.ros.log import Warner
 from fmcw_lidar_ros.ros.transport.clouds import to_time
+from fmcw_lidar_ros.ros.transport.readiness import has_named_subscriber
 from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
 from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_topic
 
@@ -79,14 +80,14 @@ class Recorder:
 class Player:
     def __init__(self, node: Node, bag: BagReader, topics: SensorTopics) -> None:
         self.messages = 0
-        self._bag = bag
+        self._node, self._bag = node, bag
         self._iq = {topic: node.create_publisher(PointCloud2, topic, IQ_QOS) for topic in topics.iq}
         metadata = node.create_publisher(String, topics.metadata, LATCHED)
         self._publishers = {topics.metadata: metadata, **self._iq}
         self._clock = node.create_publisher(Clock, "/clock", 10)
 
     def has_subscribers(self) -> bool:
-        return all(publisher.get_subscription_count() for publisher in self._iq.values())
+        return all(has_named_subscriber(self._node, each) for each in self._iq.values())
 
     def play(self, rate: float, start: float) -> Iterator[None]:
         """Play the bag once, from `start` seconds in. It yields often, so that it can be left."""

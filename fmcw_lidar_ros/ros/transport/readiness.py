@@ -3,10 +3,19 @@
 import re
 
 from rclpy.node import Node
+from rclpy.publisher import Publisher
+
+
+def has_named_subscriber(node: Node, publisher: Publisher) -> bool:
+    """The names of a process's nodes can arrive seconds after its subscriptions."""
+    names = node.get_node_names()
+    subscribers = node.get_subscriptions_info_by_topic(publisher.topic_name)
+    is_named = any(each.node_name in names for each in subscribers)
+    return is_named and publisher.get_subscription_count() > 0
 
 
 def starting_estimators(node: Node, namespace: str) -> list[str]:
-    """Those in this namespace that cannot take I/Q yet. A first start compiles for a minute."""
+    """Those in this namespace that cannot take I/Q yet. A first start has to compile."""
     reporting = node.get_publishers_info_by_topic("/diagnostics")  # The last that one sets up.
     ready = {(each.node_name, each.node_namespace) for each in reporting}
     return [
