@@ -111,10 +111,12 @@ def sum_blocks(values: Singles, blocks: int, length: int, sums: Singles, at: int
         for k in range(0, blocks, LANES):
             store(sums, at + k, load(values, k))
         return
-    while length > LANES:
-        length //= 2
-        for k in range(0, blocks * length, LANES):
-            store(values, k, load(values, 2 * k) + load(values, 2 * k + LANES))
+    for block in range(blocks if length > LANES else 0):
+        first = block * length
+        summed = load(values, first) + load(values, first + LANES)
+        for k in range(first + 2 * LANES, first + length, 2 * LANES):
+            summed += load(values, k) + load(values, k + LANES)
+        store(values, block * LANES, summed)
     for k in range(0, blocks, LANES):
         store(sums, at + k, totals(values, k * LANES))
 
@@ -134,3 +136,14 @@ def find_highest(values: Singles, start: int, count: int) -> tuple[float, int]:
 def vertex(before: float, peak: float, after: float) -> float:
     """Where the parabola through three values in a row is highest, from -1/2 to 1/2."""
     return min(max(0.5 * (after - before) / max(2 * peak - before - after, 1e-30), -0.5), 0.5)
+
+
+@routine
+def find_peak(spectrum: Singles, start: int, bins: int) -> tuple[float, int, float]:
+    """The top of a power spectrum of 2^n bins, its bin, and how far from that the peak lies."""
+    top, place = find_highest(spectrum, start, bins)
+    before, after = (
+        spectrum[start + (place - 1 & bins - 1)],
+        spectrum[start + (place + 1 & bins - 1)],
+    )
+    return top, place, vertex(math.sqrt(before), math.sqrt(top), math.sqrt(after))

@@ -165,7 +165,7 @@ def test_the_von_mises_filter_integrates_the_phase_out(has_echo, snr, walk, rng)
     phase = np.cumsum(rng.normal(0, np.sqrt(walk), shape), axis=0) + rng.uniform(0, 7, LANES)
     sums = rng.normal(0, np.sqrt(noise / 2), (*shape, 2)) @ [1, 1j]
     sums += has_echo * np.sqrt(echo) * np.exp(1j * phase)
-    blocks, evidence, result = make_blocks(model), aligned(size), aligned(LANES)
+    blocks, evidence, result = make_blocks(model), aligned(size + LANES), aligned(LANES)
     blocks.sums[:, :size], blocks.weights[:size] = (sums.real.ravel(), sums.imag.ravel()), 1
     blocks.joined[LANES:size] = 1
     weigh_steady(as_records(model), blocks, echo, noise, walk, evidence, result)
@@ -174,7 +174,7 @@ def test_the_von_mises_filter_integrates_the_phase_out(has_echo, snr, walk, rng)
     y = sums.T[..., np.newaxis]
     exact = specification.integrate_phase((abs(y) ** 2 - abs(y - echoes) ** 2) / noise, walk)
     ratio = result + snr * model.blocks
-    np.testing.assert_allclose(evidence.reshape(shape).sum(axis=0), ratio, atol=0.01)
+    np.testing.assert_allclose(evidence[size:], ratio, atol=0.01)
     if has_echo:
         assert rms(ratio - exact) < BESSEL_ERROR + BESSEL_DRIFT * walk * model.blocks
     else:

@@ -17,7 +17,7 @@ from fmcw_lidar_ros.estimation.iff.clean import (
     normalize,
     read,
 )
-from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
+from fmcw_lidar_ros.estimation.iff.dechirp import FULL, dechirp
 from fmcw_lidar_ros.estimation.iff.decide import (
     AMBIGUOUS,
     EMPTY,
@@ -26,14 +26,14 @@ from fmcw_lidar_ros.estimation.iff.decide import (
 )
 from fmcw_lidar_ros.estimation.iff.fit import Fit
 from fmcw_lidar_ros.estimation.iff.laser import Laser
-from fmcw_lidar_ros.estimation.iff.lateness import late_ratio, may_be_late
+from fmcw_lidar_ros.estimation.iff.lateness import is_late, may_be_late
 from fmcw_lidar_ros.estimation.iff.lines import split
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.neighbours import propose_from_neighbours
 from fmcw_lidar_ros.estimation.iff.noise_models import refit
 from fmcw_lidar_ros.estimation.iff.pairs import rank_pairs
 from fmcw_lidar_ros.estimation.iff.ramps import propose_from_ramps
-from fmcw_lidar_ros.estimation.iff.results import report
+from fmcw_lidar_ros.estimation.iff.results import count_points, report
 from fmcw_lidar_ros.estimation.iff.rivals import propose_rivals
 from fmcw_lidar_ros.estimation.iff.source import Receiver, Source
 from fmcw_lidar_ros.estimation.iff.state import (
@@ -44,11 +44,12 @@ from fmcw_lidar_ros.estimation.iff.state import (
     NEIGHBOURS,
     Beam,
     Slots,
+    forget_readings,
     propose,
 )
 from fmcw_lidar_ros.estimation.iff.subtract import is_left_over, subtract, window_for
 from fmcw_lidar_ros.estimation.iff.tracks import propose_from_tracks
-from fmcw_lidar_ros.estimation.iff.trigger import propose_triggers
+from fmcw_lidar_ros.estimation.iff.trigger import may_be_off, propose_triggers
 from fmcw_lidar_ros.estimation.iff.weigh import Lanes, enter, weigh
 from fmcw_lidar_ros.estimation.iff.workspace import Proposers, Scratch
 
@@ -89,7 +90,8 @@ def estimate_beams(
                     _begin(beam, row, laser)
                     row += 1
                     read(model, source, beam, slots.samples)
-                    if not clean(model, receiver, beam, slots.samples, slots.kept):
+                    ahead = source.counts[source.rows[min(row, len(source.rows) - 1)]]
+                    if not clean(model, receiver, beam, slots.samples, slots.kept, ahead):
                         beam.status, step = UNUSABLE, FINISH
                     elif proposers.neighbours.lags and beam.ripple < receiver.steady_ripple:
                         buffers = scratch.dechirped.values, scratch.spare
@@ -126,14 +128,13 @@ def estimate_beams(
 @inline
 def _begin(beam: Beam, row: int, laser: Laser) -> None:
     beam.row, beam.table = row, laser.origin + row * laser.stride
-    beam.found = beam.reported = 0
-    beam.status, beam.is_rough = EMPTY, False
-    _forget_readings(beam)
+    beam.found, beam.status, beam.is_rough = 0, EMPTY, False
+    _start_over(beam)
 
 
 @inline
-def _forget_readings(beam: Beam) -> None:
-    beam.proposed = beam.dechirped = beam.weighed = 0
+def _start_over(beam: Beam) -> None:
+    forget_readings(beam)
     beam.stage, beam.tried_triggers, beam.has_two_lines = NEIGHBOURS, 0, False
     beam.separation = 0.0
 
@@ -175,7 +176,7 @@ def _review(
         and not beam.has_two_lines
         and decide.shows_two_surfaces(model, beam, readings[beam.best])
     ):
-        beam.proposed = beam.dechirped = beam.weighed = 0
+        forget_readings(beam)
         beam.has_two_lines, beam.stage = True, beam.stage - 1
         return SEARCH
     best = readings[beam.best]
@@ -204,7 +205,7 @@ def _review(
         is_trace &= best.power < _TRACE_POWER
         is_trace |= not decide.is_whole(model, readings[: beam.weighed], best, evidence)
         propose_rivals(model, beam, readings, best, evidence, is_trace, scratch.picks, scratch.odds)
-        if beam.proposed == beam.weighed and model.ramps == 2 and model.max_trigger:
+        if beam.proposed == beam.weighed and may_be_off(model, best):
             room = scratch.buffer, scratch.spectra
             propose_triggers(model, proposers.trigger, slots, beam, *room)
         if beam.proposed > beam.weighed:
@@ -254,7 +255,8 @@ def _conclude(
             not laser.is_whole,
         )
         room = scratch.dechirped.values, scratch.spare, scratch.buffer, scratch.spectra
-        best.status = decide.allow_for_lateness(model, best, late_ratio(model, fft, best, *room))
+        # Never open space: a laser that is not as stated can mimic a late echo.
+        best.status = AMBIGUOUS if is_late(model, fft, best, *room) else VALID
     if beam.found or best.status != VALID or model.max_echoes > 1:
         decide.beats_of(model, laser, beam, best)
     echoes[beam.found] = best
@@ -268,12 +270,14 @@ def _conclude(
     if beam.found and is_left_over(model, echo, echoes[: beam.found]):
         echo.status = EMPTY
     beam.found += 1
-    beam.reported += echo.status == VALID
-    is_enough = beam.reported >= (1 if source.is_mirrored[beam.row] else model.max_echoes)
+    is_enough = count_points(echoes[: beam.found]) >= (
+        1 if source.is_mirrored[beam.row] else model.max_echoes
+    )
     may_hide = echo.status == AMBIGUOUS and not decide.is_likely_beyond(model, best, scratch.odds)
     if is_enough or may_hide or beam.found == MAX_FOUND:
         return FINISH
-    dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, not is_enough)
+    dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, FULL)
     subtract(model, beam, slots.samples, scratch.dechirped, scratch.spare, window)
-    _forget_readings(beam)
-    return SEARCH if normalize(model, beam, slots.samples, slots.kept) > 0 else FINISH
+    _start_over(beam)
+    ahead = source.counts[0, :0]
+    return SEARCH if normalize(model, beam, slots.samples, slots.kept, ahead) > 0 else FINISH

@@ -33,7 +33,7 @@ from fmcw_lidar_ros.compiled.simd import (
 from fmcw_lidar_ros.compiled.vector_math import logarithm
 from fmcw_lidar_ros.estimation.background import LEAST_AREA, ROUNDING
 from fmcw_lidar_ros.estimation.iff.model import Model
-from fmcw_lidar_ros.estimation.iff.source import Receiver, Source
+from fmcw_lidar_ros.estimation.iff.source import Counts, Receiver, Source
 from fmcw_lidar_ros.estimation.iff.state import Beam
 
 # Noise has a ripple of 1 in I/Q and of 2 if real, which a few samples of 20 times its power raise
@@ -52,49 +52,40 @@ _MOST_WILD = 0.5
 
 @routine
 def read(model: Model, source: Source, beam: Beam, samples: Planes) -> None:
-    """Copy a beam into its slot."""
-    rows = source.rows[beam.row], source.rows[min(beam.row + 1, len(source.rows) - 1)]
-    if len(source.counts):
-        _copy(model, source.counts, rows, source.is_swapped, samples, beam.start)
+    """Copy a beam into its slot, and note its peak."""
+    row, is_swapped = source.rows[beam.row], source.is_swapped
+    if len(source.singles):
+        beam.peak = _copy(model, source.singles[row], is_swapped, samples, beam.start)
     else:
-        _copy(model, source.singles, rows, source.is_swapped, samples, beam.start)
+        beam.peak = _copy(model, source.counts[row], is_swapped, samples, beam.start)
     store(samples, beam.start + model.samples, 0.0)
 
 
 @inline
-def _copy(
-    model: Model,
-    beams: NDArray[Any],
-    rows: tuple[int, int],
-    is_swapped: bool,
-    samples: Planes,
-    to: int,
-) -> None:
-    """Copy the first of two rows, while the second is on its way into the cache."""
-    values, following = beams[rows[0]], beams[rows[1]]
-    is_real, last = model.real, model.samples - LANES
+def _copy(model: Model, values: NDArray[Any], is_swapped: bool, samples: Planes, to: int) -> float:
+    is_real, last, peak = model.real, model.samples - LANES, splat(0.0)
     for step in range(0, last + LANES, LANES):
         at = min(step, last)
-        prefetch(following, at << 1 - is_real)
-        if is_real:
-            store(samples, to + at, load_samples(values, at))
-        else:
-            pair = load_pairs(values, 2 * at)
-            store(samples, to + at, complex_of(imag(pair), real(pair)) if is_swapped else pair)
+        x = complex_of(load_samples(values, at), 0.0) if is_real else load_pairs(values, 2 * at)
+        store(samples, to + at, complex_of(imag(x), real(x)) if is_swapped else x)
+        peak = larger(larger(absolute(real(x)), absolute(imag(x))), peak)
+    return float(highest(peak))
 
 
 @routine
-def clean(model: Model, receiver: Receiver, beam: Beam, samples: Planes, kept: Singles) -> bool:
+def clean(
+    model: Model, receiver: Receiver, beam: Beam, samples: Planes, kept: Singles, ahead: Counts
+) -> bool:
     """Leave the beam without an offset and at a mean power of 1. False if it is unusable."""
     start, count = beam.start, len(receiver.kept)
     if beam.blanked != 0:  # Or the slot has these from its last beam.
         for at in range(0, count, LANES):
             store(kept, start + at, load(receiver.kept, at))
     beam.scale, beam.blanked, beam.wild = 1.0, 0.0, 0.0
-    area = normalize(model, beam, samples, kept)
+    area = normalize(model, beam, samples, kept, ahead)
     if receiver.rank and area > LEAST_AREA:
         _project_out(receiver, beam, samples)
-        area = normalize(model, beam, samples, kept)
+        area = normalize(model, beam, samples, kept, ahead)
     whole = beam.scale
     for attempt in range(_WILD_ROUNDS):
         was_burst = beam.scale < _AFTER_BURST * whole
@@ -104,58 +95,67 @@ def clean(model: Model, receiver: Receiver, beam: Beam, samples: Planes, kept: S
         left = _blank_wild(beam, samples, kept, count, limit)
         beam.blanked = 1 - left / receiver.usable
         beam.wild = beam.wild if attempt else beam.blanked
-        area = normalize(model, beam, samples, kept)
+        area = normalize(model, beam, samples, kept, ahead)
     return area > LEAST_AREA and beam.blanked < _MOST_WILD
 
 
 @routine
-def normalize(model: Model, beam: Beam, samples: Planes, kept: Singles) -> float:
+def normalize(model: Model, beam: Beam, samples: Planes, kept: Singles, ahead: Counts) -> float:
     """Centre and scale the kept samples. Returns the area of their I/Q ellipse; 0.25 for a circle.
 
     A slow beat has a mean of its own. So the offset of a steady beam is the centre of its circle,
-    by Kasa's fit: the regression of the power on I and Q.
+    by Kasa's fit: the regression of the power on I and Q. Meanwhile the next beam, `ahead`, is
+    brought into the cache.
     """
     start, end = beam.start, beam.start + model.samples
     pivot = start
     while kept[pivot] == 0 and pivot < end:
         pivot += 1
     first = _broadcast(samples[0, pivot], samples[1, pivot])  # A constant beam is then exactly 0.
-    used, peak, summed = splat(0.0), splat(0.0), _broadcast(0.0, 0.0)
+    unit, step, fetched = 1 / beam.peak, LANES * len(ahead) // model.samples, 0
+    used = second = fourth = splat(0.0)
+    summed = by_real = third = _broadcast(0.0, 0.0)
     for at in range(start, end, LANES):
-        keep = load(kept, at)
-        x = (load(samples, at) - first) * keep
-        used, summed = used + keep, summed + x
-        peak = larger(larger(absolute(real(x)), absolute(imag(x))), peak)
-    share, unit = 1 / total(used), 1 / highest(peak)
-    mean = first + _broadcast(total(real(summed)), total(imag(summed))) * share
-    second, fourth = splat(0.0), splat(0.0)
-    square = third = _broadcast(0.0, 0.0)
-    for at in range(start, end, LANES):
-        x = (load(samples, at) - mean) * (load(kept, at) * unit)
+        prefetch(ahead, fetched)
+        keep, fetched = load(kept, at), fetched + step
+        x = (load(samples, at) - first) * (keep * unit)
         p = power(x)
-        second, fourth, square, third = second + p, fourth + p * p, square + x * x, third + x * p
-    level = np.float64(total(second)) * share
-    flat_x, flat_y = total(real(square)) * share, total(imag(square)) * share
-    skew_x, skew_y = total(real(third)) * share, total(imag(third)) * share
-    spread = level**2 - flat_x**2 - flat_y**2
-    area = 0.25 * (level > 0) if model.real else spread / (4 * level**2)
-    x0 = ((level - flat_x) * skew_x - flat_y * skew_y) / spread
-    y0 = ((level + flat_x) * skew_y - flat_y * skew_x) / spread
-    kurtosis = total(fourth) * share / level**2
-    variance = (kurtosis - 1) * level**2 - 2 * (x0 * skew_x + y0 * skew_y)
-    about_centre = level + x0**2 + y0**2
-    is_circle = variance < 0.5 * about_centre**2 and kurtosis < _ARC_KURTOSIS
-    if not model.real and area > LEAST_AREA and is_circle:
-        mean, level = mean + _broadcast(x0, y0) / unit, about_centre
-    gain, ripple = unit / math.sqrt(level), splat(0.0)
+        used, summed, by_real = used + keep, summed + x, by_real + x * real(x)
+        second, third, fourth = second + p, third + x * p, fourth + p * p
+    share = 1 / np.float64(total(used))
+    mean, p = _mean(summed, share), total(second) * share
+    row, skew = _mean(by_real, share) - mean * mean.real, _mean(third, share) - mean * p
+    level, variance = p - _dot(mean, mean), total(fourth) * share - p * p
+    xx, xy, yy = row.real, row.imag, level - row.real
+    area = 0.25 * (level > 0) if model.real else (xx * yy - xy * xy) / level**2
+    centre = complex(yy * skew.real - xy * skew.imag, xx * skew.imag - xy * skew.real)
+    centre *= 0.5 / (xx * yy - xy * xy)
+    # The variance of the power about a point c is variance - 4 c.skew + 4 c.covariance.c.
+    along = complex(xx * mean.real + xy * mean.imag, xy * mean.real + yy * mean.imag)
+    kurtosis = 1 + (variance - 4 * _dot(mean, skew - along)) / level**2
+    about_centre = level + _dot(centre - mean, centre - mean)
+    is_circle = variance - 2 * _dot(centre, skew) < 0.5 * about_centre**2
+    if not model.real and area > LEAST_AREA and is_circle and kurtosis < _ARC_KURTOSIS:
+        mean, level = centre, about_centre
+    offset, gain, ripple = first + mean * beam.peak, unit / math.sqrt(level), splat(0.0)
     for at in range(start, end, LANES):
         keep = load(kept, at)
-        x = (load(samples, at) - mean) * (keep * gain)
+        x = (load(samples, at) - offset) * (keep * gain)
         store(samples, at, x)
         excess = power(x) - keep
         ripple += excess * excess
-    beam.scale, beam.ripple = beam.scale / gain, total(ripple) * share
+    beam.scale, beam.peak, beam.ripple = beam.scale / gain, 1.0, total(ripple) * share
     return area if beam.ripple >= 0 else 0.0
+
+
+@inline
+def _mean(sums: Complex, share: float) -> complex:
+    return complex(total(real(sums)) * share, total(imag(sums)) * share)
+
+
+@inline
+def _dot(a: complex, b: complex) -> float:
+    return a.real * b.real + a.imag * b.imag
 
 
 @inline

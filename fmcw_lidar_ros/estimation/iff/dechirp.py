@@ -28,6 +28,7 @@ from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.state import Beam, wrapped
 
+FULL = np.bool_(True)  # For a plain `True`, Numba would compile `dechirp` a second time.
 _RUN = 256  # Samples over which single precision carries the Doppler phase, to 1e-6 cycles.
 
 

@@ -54,8 +54,6 @@ _IN_BLOCKS = 0.7  # Cycles in a block. A beat that is so far off keeps a seventh
 _PROMISING = 0.6  # Of the threshold. A wrong alias may cost a reading the rest.
 _LEFT_OUT_DOUBT = 0.03  # Of the score that is left out: how far that may move the rest, by the fit.
 _FOLD_CELLS = 3.0  # Nearer than this, a beat's peak and its mirror image's run together.
-_MAY_BE_LATE = 1.2  # A log-likelihood ratio that costs one near echo in 1,000 its point.
-_LATE_SNR = 6.0  # Over the SNR, it adds to the first: noise lets a near echo pass for a late one.
 _EXPLAINED = 0.85  # Of a steady echo's power, phase noise leaves at least this to the likelihood.
 _LINE_SHARE = 0.15  # A receiver's colour puts less than this of a beam's power into one line.
 # More wild samples than glitches give, without and with their skirts: a burst, maybe the echo.
@@ -68,12 +66,12 @@ def beats_of(model: Model, laser: Laser, beam: Beam, reading: Reading) -> Vector
     if not reading.has_beats:
         for probe in range(LANES):
             time = (probe + 0.5) * model.samples / LANES + reading.trigger
-            now = frequency_at(laser, beam.table, time)
-            then = frequency_at(laser, beam.table, time - reading.delay)
-            beat = now - then
             if model.measured and model.ramps:  # Single samples of a measured sweep are too noisy.
                 is_up = (time - model.first_turn) % model.period < model.rise
                 beat = reading.delay * (model.up if is_up else model.down)
+            else:
+                then = frequency_at(laser, beam.table, time - reading.delay)
+                beat = frequency_at(laser, beam.table, time) - then
             reading.beats[probe] = wrapped(beat + reading.doppler)
         reading.has_beats = True
     return load(reading.beats, 0)
@@ -100,11 +98,10 @@ def rank(model: Model, laser: Laser, beam: Beam, readings: NDArray[Any], evidenc
     weighed, top, best = readings[: beam.weighed], 0, 0
     for k, reading in enumerate(weighed):
         top = k if reading.score > weighed[top].score else top
-    latest = 0.0
-    for reading in weighed:
-        latest = max(latest, reading.delay * (reading.score > weighed[top].score / 3))
-    doubt = weighed[top].misfit if beam.weighed else 1.0
+    doubt, latest = weighed[top].misfit if beam.weighed else 1.0, 0.0
     if model.measured and beam.weighed:
+        for reading in weighed:
+            latest = max(latest, reading.delay * (reading.score > weighed[top].score / 3))
         left_out = 1 - _common_share(model, laser, beam, evidence[top], latest)
         doubt += _LEFT_OUT_DOUBT * left_out * max(weighed[top].score, 0.0)
     for k, reading in enumerate(weighed):
@@ -246,22 +243,14 @@ def is_noise(model: Model, beam: Beam, best: Reading) -> bool:
 
 
 @inline
-def allow_for_lateness(model: Model, reading: Reading, ratio: float) -> int:
-    """The status of a point, given the log-likelihood ratio of an echo a whole period later."""
-    is_in_reach = reading.delay + model.period < model.last
-    if ratio < (
-        math.log(DOUBT)
-        if is_in_reach and reading.doubt > DOUBTFUL
-        else _MAY_BE_LATE + _LATE_SNR * reading.noise / reading.power
-    ):
-        return VALID
-    return AMBIGUOUS  # Never open space: a laser that is not as stated can mimic a late echo.
+def _is_beating(model: Model, beam: Beam, reading: Reading) -> bool:
+    return beam.ripple > 0.5 * model.real + _BEATING and reading.is_uneven
 
 
 @inline
 def may_be_blend(model: Model, beam: Beam, reading: Reading) -> bool:
     """Whether a strong reading's power beats, and no second line has been found yet."""
-    is_beating = beam.ripple > 0.5 * model.real + _BEATING and reading.is_uneven
+    is_beating = _is_beating(model, beam, reading)
     return is_beating and reading.power > _LINE_SHARE and not beam.has_two_lines
 
 
@@ -271,7 +260,7 @@ def spread_variance(model: Model, beam: Beam, reading: Reading) -> float:
 
     They make the echo's size change, at about the frequency by which they differ.
     """
-    is_beating = beam.ripple > 0.5 * model.real + _BEATING and reading.is_uneven
+    is_beating = _is_beating(model, beam, reading)
     is_unsure = reading.misfit > _ROUGH or reading.trigger != 0
     spread = max(reading.spread, beam.has_two_lines * (beam.separation / 4) ** 2 * is_unsure)
     return spread * (

@@ -7,16 +7,18 @@ steps. A late echo has none. The spectra are compared by Whittle's likelihood.
 
 import math
 
+import numpy as np
+
 from fmcw_lidar_ros.compiled.fft import LEAST_LONG, Fft, long_spectrum
 from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import (
     LANES,
     Planes,
     Singles,
-    Vector,
     absolute,
     choose,
     imag,
+    lane,
     lane_index,
     larger,
     load,
@@ -28,10 +30,11 @@ from fmcw_lidar_ros.compiled.simd import (
     total,
 )
 from fmcw_lidar_ros.compiled.vector_math import angle, cos_sin, logarithm, sum_blocks
+from fmcw_lidar_ros.estimation.iff.decide import DOUBT
 from fmcw_lidar_ros.estimation.iff.fit import spline
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
-from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
+from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, Beam, Reading
 
 _SUM_SNR = 6.0  # From this on, the phase of a sum has the noise of a linear measurement.
 _SHORTEST_SUM = 4
@@ -46,6 +49,9 @@ _TOO_ROUGH = 2.0  # With so much more phase noise than a late echo has, it has a
 _BENT = 3.5  # The same for the first few harmonics, which chance gives once in 5,000 beams.
 _CHANCE = 1.1  # The laser's steps may have this much more power than stated, by chance.
 _CORNERS = (5.0, 15.0, 45.0)  # Harmonics of a beam below which the laser may have 1/f noise.
+_MAY_BE_LATE = 1.2  # A log-likelihood ratio that costs one near echo in 1,000 its point.
+_LATE_SNR = 6.0  # Over the SNR, it adds to the first: noise lets a near echo pass for a late one.
+_SEEN, _NEAR, _NOISE, _LATE = range(0, 2 * LEAST_LONG, LEAST_LONG // 2)  # Spectra in a row.
 
 
 @inline
@@ -63,7 +69,7 @@ def may_be_late(model: Model, laser: Laser, beam: Beam, reading: Reading) -> boo
 
 
 @routine
-def late_ratio(
+def is_late(
     model: Model,
     fft: Fft,
     reading: Reading,
@@ -71,8 +77,8 @@ def late_ratio(
     sums: Planes,
     buffer: Planes,
     spectra: Singles,
-) -> float:
-    """The log-likelihood ratio of a late echo over the best model of a near one.
+) -> bool:
+    """Whether a late echo is likely enough, against every model of a near one, to cost a point.
 
     `values` is the beam without the reading's phase, and is overwritten. `fft` has 256 points.
     """
@@ -105,7 +111,7 @@ def late_ratio(
     broader = smaller(larger((total(squares) / steps - shot) / own_steps, 1.0), _BROADEST)
     white = max(white, total(squares) / steps - 2 / 3 * walk * _CHANCE)
     long_spectrum(fft, buffer, spectra, 0)
-    stated = broad = rough = excess = slow = first = second = third = splat(0.0)
+    excess = slow = splat(0.0)
     for at in range(0, LEAST_LONG // 2, LANES):
         frequency = (lane_index() + at) / LEAST_LONG
         seen, cos = load(spectra, at) / steps, cos_sin(frequency)[0]
@@ -114,26 +120,49 @@ def late_ratio(
             pairs = walk * (1 - abs(apart) / steps)
             near -= spline(absolute(splat(apart - lag))) * pairs * cos_sin(frequency * apart)[0]
         noise, harmonic = white * (1.0 - (1 - 1 / steps) * cos), frequency * steps
-        near, flicker = larger(near, 0.0), near / (harmonic + _FITTED)
-        counts = harmonic > _FITTED
-        own = _misfit(seen, late + noise)
-        ratio, excess = _misfit(seen, near + noise) - own, excess + counts * seen / (late + noise)
-        stated, rough = stated + counts * ratio, rough + (harmonic > _SMOOTH) * ratio
-        slow += counts * (harmonic < _SMOOTH) * seen / (late + noise)
-        broad += counts * (_misfit(seen, near * broader + noise * (shot / white)) - own)
-        first += counts * (_misfit(seen, near + flicker * _CORNERS[0] + noise) - own)
-        second += counts * (_misfit(seen, near + flicker * _CORNERS[1] + noise) - own)
-        third += counts * (_misfit(seen, near + flicker * _CORNERS[2] + noise) - own)
-    share = steps / LEAST_LONG  # Of an independent frequency, in each bin.
-    is_bent = total(slow) * share > _BENT * (_SMOOTH - _FITTED)
+        over_late = (harmonic > _FITTED) * seen / (late + noise)
+        excess, slow = excess + over_late, slow + (harmonic < _SMOOTH) * over_late
+        store(spectra, _SEEN + at, seen)
+        store(spectra, _NEAR + at, larger(near, 0.0))
+        store(spectra, _NOISE + at, noise)
+        store(spectra, _LATE + at, late + noise)
+    is_bent = total(slow) * steps / LEAST_LONG > _BENT * (_SMOOTH - _FITTED)
     if is_bent or total(excess) > _TOO_ROUGH * LEAST_LONG / 2:
-        return -math.inf
-    least = min(total(stated), total(first), total(second), total(third))
-    return min(
-        share * least, share * total(broad) + _BROADER_ODDS, share * total(rough) + _SMOOTH_ODDS
-    )
+        return False
+    least = _MAY_BE_LATE + _LATE_SNR / snr
+    if reading.delay + model.period < model.last and reading.doubt > DOUBTFUL:
+        least = math.log(DOUBT)
+    for near_echo in (
+        (_FITTED, 1.0, 1.0, 0.0, 0.0),
+        (_FITTED, 1.0, 1.0, _CORNERS[0], 0.0),
+        (_FITTED, 1.0, 1.0, _CORNERS[1], 0.0),
+        (_FITTED, 1.0, 1.0, _CORNERS[2], 0.0),
+        (_FITTED, np.float64(lane(broader, 0)), shot / white, 0.0, _BROADER_ODDS),
+        (_SMOOTH, 1.0, 1.0, 0.0, _SMOOTH_ODDS),
+    ):
+        if not _late_over_near(spectra, steps, *near_echo) >= least:
+            return False
+    return True
 
 
 @inline
-def _misfit(seen: Vector, expected: Vector) -> Vector:
-    return logarithm(expected) + seen / expected
+def _late_over_near(
+    spectra: Singles,
+    steps: int,
+    first: float,
+    line: float,
+    noise: float,
+    corner: float,
+    odds: float,
+) -> float:
+    """Whittle's log-likelihood ratio from the harmonic `first` on, plus `odds`.
+
+    The near echo's `line` and `noise` are so many times the stated, with 1/f noise below `corner`.
+    """
+    ratio, share = splat(0.0), steps / LEAST_LONG  # Of an independent frequency, in each bin.
+    for at in range(0, LEAST_LONG // 2, LANES):
+        harmonic, seen = (lane_index() + at) * share, load(spectra, _SEEN + at)
+        near = load(spectra, _NEAR + at) * (line + corner / (harmonic + _FITTED))
+        near, late = near + load(spectra, _NOISE + at) * noise, load(spectra, _LATE + at)
+        ratio += (harmonic > first) * (logarithm(near / late) + seen / near - seen / late)
+    return float(share * total(ratio) + odds)

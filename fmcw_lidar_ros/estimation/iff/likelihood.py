@@ -54,14 +54,14 @@ def phase_walk(model: Model, delay: Vector, snr: Vector) -> Vector:
 def steady(
     model: Model, blocks: Blocks, echo: Vector, noise: Vector, walk: Vector, evidence: Singles
 ) -> Vector:
-    """For an echo of constant power. Each block's part goes into `evidence`.
+    """For an echo of constant power. `evidence` gets the ratio of the blocks before each.
 
     The result is less the SNR of all blocks, which is too large for single precision. The phase's
     posterior is exp(Re(state exp(-i phase))), whose integral is the Bessel function I0(|state|).
     """
     snr, per_noise = echo / noise, 1.0 / noise
     gain, result = 2.0 * root(echo) * per_noise, splat(0.0)
-    state = complex_of(result, result)
+    state, so_far = complex_of(result, result), result
     for at in range(0, model.blocks * LANES, LANES):
         seen, weight = load(blocks.sums, at) * gain, load(blocks.weights, at)
         state *= load(blocks.joined, at)
@@ -71,10 +71,21 @@ def steady(
         part = later - earlier - 0.5 * logarithm((0.5 + later) / (0.5 + earlier))
         part += _amos_error(later) - _amos_error(earlier)
         part += load(blocks.gain, at) * per_noise - jumps * JUMP_ODDS - snr * weight
-        store(evidence, at, part)
-        result += part - snr * weight
+        so_far, result = so_far + part, result + (part - snr * weight)
+        store(evidence, at + LANES, so_far)
         state = choose(jumps, seen, state + seen) * (1.0 / (1.0 + walk * later))
     return result
+
+
+@inline
+def largest_deficit(model: Model, evidence: Singles, echo: Vector) -> Vector:
+    """The most that a run of blocks lacks of half its due evidence, by Kadane's method."""
+    due = 0.5 * larger(load(evidence, model.blocks * LANES) * (1 / model.blocks), echo)
+    deficit = most = splat(0.0)
+    for at in range(0, model.blocks * LANES, LANES):
+        deficit = larger(deficit, 0.0) + (due - (load(evidence, at + LANES) - load(evidence, at)))
+        most = larger(deficit, most)
+    return most
 
 
 @routine

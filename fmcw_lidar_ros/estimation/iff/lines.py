@@ -4,7 +4,6 @@ The windows of a search resolve far less than a long beam does. So a reading who
 looked at in a spectrum of the whole beam.
 """
 
-import math
 from typing import Any
 
 from numpy.typing import NDArray
@@ -12,9 +11,9 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.fft import LEAST_LONG, Fft, long_spectrum
 from fmcw_lidar_ros.compiled.jit import routine
 from fmcw_lidar_ros.compiled.simd import LANES, lane_index, load, splat, store, total
-from fmcw_lidar_ros.compiled.vector_math import find_highest, sum_blocks, vertex
+from fmcw_lidar_ros.compiled.vector_math import find_peak, sum_blocks
 from fmcw_lidar_ros.estimation.iff.model import Model
-from fmcw_lidar_ros.estimation.iff.state import Beam, propose, wrapped
+from fmcw_lidar_ros.estimation.iff.state import Beam, forget_readings, propose, wrapped
 from fmcw_lidar_ros.estimation.iff.workspace import Scratch
 
 _LINE_WIDTH = 4  # Bins on either side, which hold a line and its first sidelobes.
@@ -46,7 +45,7 @@ def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: S
     second, weaker = _take_line(spectra)
     if stronger + weaker > _BOTH * total(whole) and weaker > _WEAKER * total(whole):
         delay, doppler = readings[beam.best].delay, readings[beam.best].doppler
-        beam.proposed = beam.dechirped = beam.weighed = 0
+        forget_readings(beam)
         beam.has_two_lines, beam.separation = True, abs(first - second) / length
         for beat in (first, second):
             later = beat / length / model.up
@@ -56,10 +55,8 @@ def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: S
 @routine
 def _take_line(spectra: NDArray[Any]) -> tuple[float, float]:
     """Clear the highest line of a spectrum, and return its frequency and its power."""
-    top, place = find_highest(spectra, 0, LEAST_LONG)
-    before, after = spectra[place - 1 & LEAST_LONG - 1], spectra[place + 1 & LEAST_LONG - 1]
-    offset, power = vertex(math.sqrt(before), math.sqrt(top), math.sqrt(after)), 0.0
+    (_, place, offset), power = find_peak(spectra, 0, LEAST_LONG), 0.0
     for k in range(place - _LINE_WIDTH, place + _LINE_WIDTH + 1):
-        power += spectra[k & LEAST_LONG - 1]
-        spectra[k & LEAST_LONG - 1] = 0
+        power += spectra[k % LEAST_LONG]
+        spectra[k % LEAST_LONG] = 0
     return wrapped((place + offset) / LEAST_LONG), power

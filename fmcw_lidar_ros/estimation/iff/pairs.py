@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import LANES, load, power, splat, store, total
-from fmcw_lidar_ros.estimation.iff.dechirp import dechirp
+from fmcw_lidar_ros.estimation.iff.dechirp import FULL, dechirp
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.rivals import shared_beats
@@ -124,9 +124,7 @@ def _log_likelihood(
         store(kept, at, load(samples, beam.start + at))
     for echo in (one, other):
         wanted = echo.delay, echo.doppler, echo.first_trigger
-        dechirp(
-            model, laser, beam, samples, slots.kept, wanted, scratch.dechirped, beam.has_two_lines
-        )
+        dechirp(model, laser, beam, samples, slots.kept, wanted, scratch.dechirped, FULL)
         subtract(model, beam, samples, scratch.dechirped, scratch.spare, longest_window(model))
     for at in range(0, model.samples, LANES):
         left += power(load(samples, beam.start + at))

@@ -28,7 +28,7 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import find_highest, log, vertex
+from fmcw_lidar_ros.compiled.vector_math import find_highest, find_peak, log
 from fmcw_lidar_ros.estimation.iff.false_alarms import rarity
 from fmcw_lidar_ros.estimation.iff.model import Model, power_of_two
 from fmcw_lidar_ros.estimation.iff.priors import log_prior
@@ -284,9 +284,7 @@ def _find_peaks(
     for k in range(0, count, LANES):
         store(spectra, at + k, load(spectra, source + k) * (cells / width))
     for peak in peaks:
-        top, place = find_highest(spectra, at, count)
-        before, after = spectra[at + place - 1 & count - 1], spectra[at + place + 1 & count - 1]
-        offset = vertex(math.sqrt(before), math.sqrt(top), math.sqrt(after))
+        top, place, offset = find_peak(spectra, at, count)
         peak[0] = ((place + offset + 0.5) * width - 0.5) / bins
         peak[1], peak[2], peak[3] = rarity(top, noise) + log(cells), top, plan.window / cells
         if peak[1] < min(peaks[0, 1] - _RIVAL, _FOLLOW_UP * model.threshold / 2):

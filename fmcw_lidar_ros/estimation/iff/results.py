@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.jit import routine
+from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.estimation.iff.decide import (
     AMBIGUOUS,
     EMPTY,
@@ -44,11 +44,20 @@ def no_echo(status: int) -> tuple[Any, ...]:
     )
 
 
+@inline
+def count_points(echoes: NDArray[Any]) -> int:
+    points = 0
+    for echo in echoes:
+        points += echo.status == VALID
+    return points
+
+
 @routine
 def report(
     model: Model, beam: Beam, echoes: NDArray[Any], is_unfinished: bool, results: NDArray[Any]
 ) -> None:
     found, status, has_near = echoes[: beam.found], beam.status, False
+    points = count_points(found)
     for echo in found:
         has_near |= echo.status == TOO_NEAR
         if echo.status == AMBIGUOUS or (echo.status == TOO_FAR and status == EMPTY):
@@ -72,7 +81,7 @@ def report(
         else:
             result.delay = result.doppler = result.delay_std = result.doppler_std = math.nan
             result.snr = result.amplitude = math.nan
-            is_open = beam.found and not (status == AMBIGUOUS and place == beam.reported)
+            is_open = beam.found and not (status == AMBIGUOUS and place == points)
             result.status = SKIPPED if is_unfinished else EMPTY if is_open else status
 
 

@@ -145,6 +145,7 @@ def absence(model: Model, evidence: Singles, one: float, other: float, turns: in
     shows in the whole block's deficit, so a short stretch counts for less.
     """
     early, late, block = min(one, other), max(one, other), model.block
+    per_block = 1 / block
     usual, ratio = evidence[model.blocks] / model.samples, 0.0
     alike = ALIKE / math.sqrt(model.rate)
     turn = model.first_turn - model.period * math.ceil(late / model.period)
@@ -153,7 +154,7 @@ def absence(model: Model, evidence: Singles, one: float, other: float, turns: in
             at = turn + kind * model.rise
             start, end = max(at + early, 0.0), min(at + late, float(model.samples))
             if end > start and turns >> 1 - kind & 1:
-                first, last = int(start / block), math.ceil(end / block)
+                first, last = int(start * per_block), math.ceil(end * per_block)
                 beside = min(last * block, model.samples) - first * block - (end - start)
                 deficit = evidence[first] - evidence[last] + usual * beside
                 ratio += deficit * max(end - start - alike, 0.0) / (end - start + block)

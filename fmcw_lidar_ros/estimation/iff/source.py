@@ -10,6 +10,7 @@ from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 Rows = NDArray[np.intp]
+Counts = NDArray[np.int16]
 
 # The ripple of an echo at 0.8 dB, where noise has 1; and at 7 dB, which narrow noise cannot mimic.
 _STEADY_RIPPLE, _STEADY_IN_COLOUR = 0.7, 0.3
@@ -19,8 +20,9 @@ _NO_COUNTS, _NO_SINGLES = np.zeros((0, 0), np.int16), np.zeros((0, 0), np.float3
 class Source(NamedTuple):
     """Beams as (beams, values) without gaps within a beam, in one of two types."""
 
-    counts: NDArray[np.int16]
+    counts: Counts
     singles: NDArray[np.float32]
+    """If there are any, `counts` is the same memory."""
     is_swapped: bool
     rows: Rows
     """Those to estimate."""
@@ -60,9 +62,9 @@ def make_source(
         with np.errstate(over="ignore"):
             samples, rows = np.ascontiguousarray(samples[rows], kind), np.arange(len(rows))
     values = samples.reshape(len(samples), -1) if len(samples) else _NO_COUNTS
-    arrays: Any = (values, _NO_SINGLES) if values.dtype == np.int16 else (_NO_COUNTS, values)
+    singles: Any = _NO_SINGLES if values.dtype == np.int16 else values
     is_mirrored = np.zeros(len(rows), bool) if is_mirrored is None else is_mirrored
-    return Source(arrays[0], arrays[1], is_swapped, rows, places, is_mirrored)
+    return Source(values.view(np.int16), singles, is_swapped, rows, places, is_mirrored)
 
 
 def make_receiver(kept: Floats, background: Background | None) -> Receiver:

@@ -41,6 +41,8 @@ class Beam:
     stage: int
     scale: float
     """The RMS amplitude that its samples were divided by."""
+    peak: float
+    """About the size of its samples as they are now, so that their squares do not overflow."""
     ripple: float
     """The variance of its power over the squared mean: 0 for a lone echo in I/Q, 1 for noise."""
     blanked: float
@@ -59,8 +61,7 @@ class Beam:
     best: int
     tried_triggers: int
     found: int
-    reported: int
-    """Counts of its echoes."""
+    """Its echoes so far."""
     status: int
     """What it reads if it has no echo."""
 
@@ -94,6 +95,8 @@ class Reading:
     weaker_chirp: float
     """By how many deviations the echo shows on the chirp that holds less of it."""
     prior: float
+    deficit: float
+    """The most that any run of its blocks lacks of half the evidence that is due there."""
     misfit: float
     """How much rougher its blocks are than the likelihood allows; at least 1."""
     power: float
@@ -160,7 +163,7 @@ def make_slots(model: Model, rows: int) -> Slots:
         planes(count * stride),
         aligned(count * stride),
         records(Reading, count * MAX_READINGS).reshape(count, -1),
-        np.zeros((count, MAX_READINGS, model.blocks + 1), np.float32),
+        np.zeros((count, MAX_READINGS, padded(model.blocks + 1)), np.float32),
         np.zeros((count, MAX_READINGS, (model.segments - 1) * rows), np.float32),
         records(Reading, count * MAX_FOUND).reshape(count, -1),
     )
@@ -226,6 +229,11 @@ def propose(
     reading.span, reading.partner = span, -1
     reading.has_beats = reading.has_rivals = reading.tried_trigger = reading.has_partner = False
     beam.proposed += 1
+
+
+@inline
+def forget_readings(beam: Beam) -> None:
+    beam.proposed = beam.dechirped = beam.weighed = 0
 
 
 @inline

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.fft import LEAST_LONG, Fft, long_spectrum
 from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import LANES, Planes, Singles, lane_index, load, store
-from fmcw_lidar_ros.compiled.vector_math import find_highest, phasor, vertex
+from fmcw_lidar_ros.compiled.vector_math import find_peak, phasor
 from fmcw_lidar_ros.estimation.iff.decide import favourite
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.priors import TRIGGER_ODDS
@@ -25,6 +25,13 @@ _LEAST_DEFICIT = 8.0  # In log likelihood. With less, a trigger could not win ag
 _MOST_MISFIT = 3.0  # A hole itself makes a strong echo misfit by more.
 _HOLES = 3  # That are filled for one echo.
 _LONGEST = 3 * LEAST_LONG // 4  # Samples of a hole that are transformed.
+
+
+@inline
+def may_be_off(model: Model, best: Reading) -> bool:
+    """Whether `propose_triggers` could have anything to propose."""
+    is_suspect = best.deficit > _LEAST_DEFICIT or best.trigger != 0 or model.real
+    return is_suspect and model.ramps == 2 and model.max_trigger > 0
 
 
 @routine
@@ -78,6 +85,8 @@ def _find_hole(model: Model, reading: Reading, evidence: Singles) -> tuple[float
     block, lag = model.block, reading.delay - model.period * (reading.delay > 0.75 * model.period)
     due = 0.5 * max(evidence[model.blocks] / model.blocks, reading.power * block / (1 + model.real))
     best, most = (0.0, 0, 0, 0), _LEAST_DEFICIT * min(reading.misfit, _MOST_MISFIT)
+    if not reading.deficit > most:
+        return best
     for number in range(2 * math.ceil(model.samples / model.period) + 2):
         turn = model.first_turn + number // 2 * model.period + number % 2 * model.rise
         if not block < turn < model.samples - block:
@@ -114,9 +123,7 @@ def _fill_hole(
         chirp = phasor(time * time * (-0.5 * change)) * (time < count)
         store(buffer, at, load(samples, beam.start + start + min(at, count)) * chirp)
     long_spectrum(fft, buffer, spectra, 0)
-    top, place = find_highest(spectra, 0, LEAST_LONG)
-    before, after = spectra[place - 1 & LEAST_LONG - 1], spectra[place + 1 & LEAST_LONG - 1]
-    offset = vertex(math.sqrt(before), math.sqrt(top), math.sqrt(after))
+    _, place, offset = find_peak(spectra, 0, LEAST_LONG)
     at_turn = (place + offset) / LEAST_LONG - change * (start - turn)
     up, down = best.doppler + model.up * best.delay, best.doppler + model.down * best.delay
     for signs in range(1 + 3 * model.real):

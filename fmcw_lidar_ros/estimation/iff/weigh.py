@@ -21,6 +21,8 @@ from fmcw_lidar_ros.compiled.simd import (
     root,
     smaller,
     splat,
+    store,
+    transpose,
 )
 from fmcw_lidar_ros.compiled.vector_math import log, logarithm
 from fmcw_lidar_ros.estimation.iff import likelihood
@@ -78,6 +80,7 @@ class Lanes(NamedTuple):
     """The block sums, reading by reading."""
     blocks: Blocks
     evidence: Singles
+    evidence_rows: Singles
     steps: Singles
     fit: Fit
 
@@ -93,7 +96,8 @@ def make_lanes(model: Model) -> Lanes:
         given,
         rows,
         make_blocks(model),
-        aligned(size),
+        aligned(LANES * padded(model.blocks + 1)),
+        aligned(LANES * padded(model.blocks + 1)),
         steps,
         make_fit(model),
     )
@@ -181,6 +185,10 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     if model.blocks > _MANY_BLOCKS:
         walk = likelihood.best_walk(model, blocks, steady, rest, walk, lanes.evidence)
     score = likelihood.steady(model, blocks, steady, rest, walk, lanes.evidence)
+    deficit = likelihood.largest_deficit(model, lanes.evidence, echo)
+    stride = slots.evidence.shape[2]
+    for at in range(0, stride, LANES):
+        transpose(lanes.evidence, at * LANES, LANES, lanes.evidence_rows, at, stride)
     margin = 1.0 + _COLOURED * 1.2 / root(used)
     colour = choose(colour > margin, colour, 1.0)
     fading = likelihood.fading(model, blocks, echo, colour, walk)
@@ -201,7 +209,7 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
         changes = lane(uneven, k) / lane(echo, k)
         reading.is_uneven = max(changes, chance) > min(_UNEVEN, _UNEVEN / 4 + 3 * chance)
         reading.steady_delay = reading.delay + reading.trigger * lane(trade, k)
-        reading.spread = lane(spread, k)
+        reading.spread, reading.deficit = lane(spread, k), lane(deficit, k)
         reading.noise, reading.beat_variance = lane(noise, k), lane(speckle, k)
         reading.delay_variance = lane(delay_variance, k)
         reading.doppler_variance = lane(doppler_variance, k)
@@ -251,10 +259,8 @@ def _keep(
         slots.readings[beam.slot, beam.weighed],
         slots.evidence[beam.slot, beam.weighed],
     )
-    so_far = 0.0
-    for block in range(model.blocks):
-        so_far += lanes.evidence[np.uintp(block * LANES + k)]
-        evidence[np.uintp(block + 1)] = so_far
+    for at in range(0, len(evidence), LANES):
+        store(evidence, at, load(lanes.evidence_rows, k * len(evidence) + at))
     if reading.doubt > DOUBTFUL and reading.significance > model.threshold:
         rows = slots.rows[beam.slot, beam.weighed]
         for row in range(len(rows)):

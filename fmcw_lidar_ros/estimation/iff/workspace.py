@@ -52,7 +52,7 @@ def make_scratch(model: Model, proposers: Proposers) -> Scratch:
         planes(len(dechirped.weights)),
         planes(model.samples + LANES),
         max(map(fft_room, bins), key=np.size),
-        aligned(max(ramps_room(ramps), tracks_room(tracks))),
+        aligned(max(ramps_room(ramps), tracks_room(tracks), 2 * LEAST_LONG)),
         np.zeros((2, 3, 4)),
         np.zeros((2, 4)),
         np.zeros(3),
