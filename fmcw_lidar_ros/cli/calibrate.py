@@ -1,4 +1,4 @@
-"""fmcw-lidar calibrate: the sweep table, from a reference or a still target at a known range."""
+"""fmcw-lidar calibrate: the sweep table, from any scene, one target or a reference."""
 
 import argparse
 import dataclasses
@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.config.tables import write_sweep_table
-from fmcw_lidar_ros.estimation.calibration.from_fringes import calibrate_reference
-from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
-from fmcw_lidar_ros.estimation.calibration.result import Calibration, intended_sweep
-from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
+from fmcw_lidar_ros.estimation.calibration.from_echoes import calibrate_scene, calibrate_target
+from fmcw_lidar_ros.estimation.calibration.from_reference import calibrate_reference
+from fmcw_lidar_ros.estimation.calibration.result import Calibration
+from fmcw_lidar_ros.estimation.learning.sweep_error import stated_frequency
+from fmcw_lidar_ros.estimation.samples import check_samples
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, writing
 from fmcw_lidar_ros.formats.replacing import replacing
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_range
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled, thinned
 
@@ -30,10 +31,12 @@ _STILL_SHARE = 1e-3  # Of the sensor's highest velocity. A target that seems fas
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("capture", type=Path, nargs="+", help="as for 'process'")
     parser.add_argument(
-        "capture", type=Path, nargs="+", help="as for 'process'; all beams on one target"
+        "--range",
+        type=float,
+        help="of the one still target that all beams see, m; a scene with depth needs none",
     )
-    parser.add_argument("--range", type=float, help="of the target, m; a reference needs none")
     parser.add_argument(
         "-o",
         "--output",
@@ -57,8 +60,6 @@ def run(args: argparse.Namespace) -> None:
     capture = open_capture(args.capture, config, args.namespace, needs_signal=False)
     picture, sensor = args.output.with_suffix(".png"), capture.description.sensor
     warn_of_slips(sensor)
-    if args.range is None and not sensor.reference_delay:
-        raise InputError("give the target's --range, or sensor.reference_delay for a reference")
     if args.range is not None and sensor.reference_delay:
         warnings.warn("the reference gives the sweep, so --range is not used", stacklevel=2)
     old, inputs = [*map(not_a_folder, (args.output, picture))], (*config.files, *capture.files)
@@ -67,16 +68,17 @@ def run(args: argparse.Namespace) -> None:
         beams = _read_beams(capture, args.capture[0])
         if sensor.reference_delay:
             result = calibrate_reference(sensor, beams)
+        elif args.range is None:
+            result = calibrate_scene(sensor, beams)
         else:
-            samples = beams if sensor.real_valued else to_complex(beams)
-            result = calibrate(sensor, samples, args.range)
+            result = calibrate_target(sensor, beams, args.range)
         write_sweep_table(output, result.table)
         with writing(picture):
             _draw(sensor, result, output.with_suffix(".png"))
     _report_sweep(sensor, result)
-    if result.range is None:
+    if sensor.reference_delay:
         print("An error of 1% in sensor.reference_delay scales the table by as much.")
-    else:
+    elif result.range is not None:
         _report_target(sensor, result, result.range, args.range)
     print(f"Wrote {args.output} and {picture}.")
     _report_config(sensor, result, args.output)
@@ -104,7 +106,9 @@ def _error(sensor: Sensor, result: Calibration) -> NDArray[np.float64]:
     """Of each row of the table; NaN in the part of the period that the beams leave out."""
     time, frequency = result.table.T
     seen = (time - sensor.trigger_delay) % sweep_period(sensor) <= np.ptp(sample_times(sensor))
-    return np.where(seen | (sensor.periods >= 1), frequency - intended_sweep(sensor, time), np.nan)
+    return np.where(
+        seen | (sensor.periods >= 1), frequency - stated_frequency(sensor, time), np.nan
+    )
 
 
 def _report_sweep(sensor: Sensor, result: Calibration) -> None:
@@ -112,6 +116,7 @@ def _report_sweep(sensor: Sensor, result: Calibration) -> None:
     error, frequency = _error(sensor, result), result.table[:, 1]
     seen = np.isfinite(error)
     span, intended = np.ptp(frequency[seen]), np.ptp((frequency - error)[seen])
+    intended = intended if sensor.periods < 1 else sensor.bandwidth
     part = f", in the {sensor.periods:.0%} of a period that a beam holds" * (sensor.periods < 1)
     print(f"Beams used:    {result.beams:,}")
     print(f"Bandwidth:     {span / size:.2f} {unit}, intended {intended / size:.2f}{part}")
@@ -157,19 +162,22 @@ def _draw(sensor: Sensor, result: Calibration, path: Path) -> None:
     figure, ((beat, shape, error),) = new_figure(1, 3, (3.9, 3.3))
     second, time_unit = scaled(sweep_period(sensor), "s")
     across, sweep, time = f"Time ({time_unit})", sweep_of(sensor), result.table[:, 0]
-    delay = sensor.reference_delay if result.range is None else to_delay(sensor, result.range)
     when, measured = thinned(result.time), thinned(result.beat)
-    intended = sweep.frequency(when) - sweep.frequency(when - delay)
+    intended = sweep.frequency(when) - sweep.frequency(when - result.delay)
     intended[np.isnan(measured)] = np.nan  # A flyback would dwarf the rest.
     hertz, unit = scaled(np.nanmax(np.abs(measured)), "Hz")
     beat.plot(when / second, intended / hertz, "--", color="gray", label="intended")
     beat.plot(when / second, measured / hertz, label="measured")
-    source = "of the reference" if result.range is None else f"at {result.range:.2f} m"
+    source = (
+        "of the reference"
+        if sensor.reference_delay
+        else f"at {to_range(sensor, result.delay):.2f} m"
+    )
     count = f"{result.beams:,} beam" + "s" * (result.beams > 1)
     finish(beat, across, f"Beat frequency ({unit})", f"{count} {source}")
     hertz, unit = scaled(sensor.bandwidth, "Hz")
     shape.plot(
-        time / second, intended_sweep(sensor, time) / hertz, "--", color="gray", label="intended"
+        time / second, stated_frequency(sensor, time) / hertz, "--", color="gray", label="intended"
     )
     shape.plot(time / second, result.table[:, 1] / hertz, label="measured")
     finish(shape, across, f"Frequency ({unit})", "Sweep")

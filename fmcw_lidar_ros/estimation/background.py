@@ -27,7 +27,7 @@ MAX_WAVEFORMS = 6  # With real samples a reflection takes two.
 # values of white noise lie within half of that.
 _ABOVE_NOISE, _ABOVE_NOISE_MARGIN = 1.25, 4.0
 # A beam with this many times the waveforms' greatest share has a target at the same range.
-_TARGET_RATIO = 4.0
+TARGET_RATIO = 4.0
 _SPECTRUM_AVERAGES = 1000  # Beams times bins, so that the filter is good to 0.15 dB.
 _SPUR_DEVIATIONS = 5.0  # A bin this far over its neighbours keeps its own height.
 _WHITE = 1.25  # Noise that peaks less than 1 dB over its mean is not filtered.
@@ -58,7 +58,7 @@ class Background:
     def learn(cls, sensor: Sensor, beams: ArrayLike) -> "Background":
         """From beams that are shaped like those to estimate."""
         raw = narrow(check_samples(sensor, beams, "background")[:MAX_BEAMS])[0]
-        covered = _centred(sensor, raw)
+        covered = centred(sensor, raw)
         energy = _energy(covered)
         usable = np.isfinite(energy) & (energy > 0)
         if np.count_nonzero(usable) < MIN_BEAMS:
@@ -68,10 +68,10 @@ class Background:
             )
         # Each counts alike, so that neither a glitch nor a beam's own scale outweighs the others.
         covered = covered[usable] / np.sqrt(energy[usable, np.newaxis])
-        waveforms = _leading_waveforms(covered)
+        waveforms = leading_waveforms(covered)
         inside = _energy(covered @ waveforms.conj().T)
         ratio = float(np.quantile(inside / np.maximum(1 - inside, ROUNDING), 0.95))
-        unfiltered = cls(waveforms, np.zeros(0, np.float32), _TARGET_RATIO * ratio)
+        unfiltered = cls(waveforms, np.zeros(0, np.float32), TARGET_RATIO * ratio)
         noise = unfiltered._without_waveforms(covered).beams
         return dataclasses.replace(unfiltered, gains=_whitening_gains(noise))
 
@@ -79,7 +79,7 @@ class Background:
         """From checked samples. A beam that lacks I or Q becomes NaN, since this would hide it."""
         from scipy import fft
 
-        beams, mirrored = self._without_waveforms(_centred(sensor, samples))
+        beams, mirrored = self._without_waveforms(centred(sensor, samples))
         count = beams.shape[1]
         if len(self.gains) and sensor.real_valued:
             beams = fft.irfft(fft.rfft(beams) * self.gains[: count // 2 + 1], count)
@@ -140,12 +140,17 @@ def _energy(beams: Beams) -> NDArray[np.float32]:
     return np.asarray(np.einsum("bn,bn->b", parts, parts))
 
 
-def _centred(sensor: Sensor, samples: NDArray[Any]) -> Beams:
+def as_beams(samples: NDArray[Any]) -> Beams:
+    """A copy of checked samples."""
+    beams = np.array(samples, np.float32, order="C")
+    return beams if beams.ndim == 2 else beams.view(np.complex64)[..., 0]
+
+
+def centred(sensor: Sensor, samples: NDArray[Any]) -> Beams:
     """Without the receiver's offset and the blanked samples, and NaN if I and Q lie on a line."""
     kept = _kept(sensor)
     with np.errstate(invalid="ignore", over="ignore"):
-        beams: Beams = np.array(samples[:, : len(kept)], np.float32, order="C")
-        beams = beams if sensor.real_valued else beams.view(np.complex64)[..., 0]
+        beams = as_beams(samples[:, : len(kept)])
         beams -= beams[:, [kept.argmax()]]  # Leaves a constant beam exactly zero.
         beams -= (beams @ (kept / kept.sum()))[:, np.newaxis]
         if not kept.all():
@@ -156,7 +161,7 @@ def _centred(sensor: Sensor, samples: NDArray[Any]) -> Beams:
     return beams
 
 
-def _leading_waveforms(beams: Beams) -> Beams:
+def leading_waveforms(beams: Beams) -> Beams:
     """The singular vectors that stand clear of the noise."""
     wide = beams.astype(np.result_type(beams, np.float64))
     values, vectors = np.linalg.eigh(wide @ wide.conj().T)

@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.fitter import Fitter
+from fmcw_lidar_ros.estimation.learning.learned import Learned
+from fmcw_lidar_ros.estimation.learning.learner import Memory
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.returns import Returns, to_returns
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor
 
-_State = tuple[Sensor, EstimatorSettings, Background | None]
+_State = tuple[Sensor, EstimatorSettings, Background | None, Memory | None]
 # Two threads in `catch_warnings` at once could leave its filter in place for good.
 _UNPICKLING = threading.Lock()
 
@@ -24,6 +26,7 @@ class Estimator:
     every target to be still. `false_alarm_rate` is the share of empty beams that may be valid.
     `threads` is one per core by default. A beam gives up to `max_echoes` echoes. `background` holds
     beams taken with the aperture covered, whose reflections, tones and noise colour are removed.
+    With `learn`, `iff` finds the sweep, the laser's noise and a background from the beams themselves.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Estimator:
         threads: int | None = None,
         max_echoes: int = 1,
         background: ArrayLike | None = None,
+        learn: bool = True,
     ) -> None:
         if not isinstance(sensor, Sensor):
             raise InputError(f"sensor must be a Sensor, not {type(sensor).__name__}")
@@ -50,19 +54,28 @@ class Estimator:
             false_alarm_rate,
             threads or 0,
             max_echoes,
+            learn,
         )
         self._background = None if background is None else Background.learn(sensor, background)
         self._fitter = Fitter(sensor, self._settings, self._background)
 
     def __getstate__(self) -> _State:
         """Threads and machine code belong to one process, so a copy sets up its own."""
-        return self._sensor, self._settings, self._background
+        learner = self._fitter.learner
+        return self._sensor, self._settings, self._background, learner.memory if learner else None
 
     def __setstate__(self, state: _State) -> None:
-        self._sensor, self._settings, self._background = state
+        self._sensor, self._settings, self._background, memory = state
         with _UNPICKLING, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # The original has given them.
-            self._fitter = Fitter(*state)
+            self._fitter = Fitter(self._sensor, self._settings, self._background)
+        if self._fitter.learner and memory:
+            self._fitter.learner.memory = memory
+
+    @property
+    def learned(self) -> Learned:
+        """What it holds to be true of the sensor now. Print it to see what is not as stated."""
+        return self._fitter.learned
 
     def estimate(
         self,

@@ -1,14 +1,17 @@
 """Run the chosen method on a caller's samples."""
 
+import itertools
 import math
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
+from fmcw_lidar_ros.estimation.learning.learned import Learned, describe
+from fmcw_lidar_ros.estimation.learning.learner import Learner
 from fmcw_lidar_ros.estimation.method import (
     Channels,
     EstimatorSettings,
@@ -24,6 +27,16 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity, warn_if_ambiguous
 from fmcw_lidar_ros.sensor.sensor import Sensor, exact_beam_length, kept_samples
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+_REVIEWS = 32  # A long call is reviewed after so many times the beams that learning needs.
+
+
+class Pending(NamedTuple):
+    samples: NDArray[Any]
+    scale: Floats | None
+    draft: Any
+    """The learner's, or another method's `Fit`."""
 
 
 class Fitter:
@@ -48,13 +61,21 @@ class Fitter:
             warn_if_ambiguous(sensor, span, settings.distance_only)
         if reason := refusal(sensor, settings.method):
             raise InputError(reason)
-        method: Callable[..., Method] = method_class(settings.method)
-        self._sensor = sensor
+        self._sensor, self._background = sensor, background
         self._stuck = StuckTest(kept_samples(sensor, math.floor(exact_beam_length(sensor))))
-        # `iff` removes a background itself, and only as far as each beam needs it.
-        self._is_iff = settings.method == "iff"
-        self._method: Method = method(sensor, settings, *[background] * self._is_iff)
-        self._background = None if self._is_iff else background
+        self.learner: Learner | None = None
+        """`iff` runs within it. That removes a background itself, as far as each beam needs."""
+        if settings.method == "iff":
+            self.learner = Learner(sensor, settings, background)
+        else:
+            method: Callable[..., Method] = method_class(settings.method)
+            self._method = method(sensor, settings)
+
+    @property
+    def learned(self) -> Learned:
+        if self.learner:
+            return describe(self.learner.memory.beliefs)
+        return Learned(self._sensor, self._sensor)
 
     def fit(
         self,
@@ -63,7 +84,35 @@ class Fitter:
         sum_channel: ArrayLike | None,
         time_budget: float | None,
     ) -> Fit:
-        deadline = math.inf if time_budget is None else time.monotonic() + time_budget
+        """Draft and settle the beams, in runs that are short enough to follow a drift."""
+        deadline = _deadline(time_budget)
+        channels, scale = self._checked(iq, reference, sum_channel)
+        size = _REVIEWS * self.learner.enough if self.learner and deadline == math.inf else math.inf
+        if len(channels.iq) < 2 * size:
+            return self._settle([self._draft(channels, scale, deadline)], deadline)[0]
+        fits, edges = (
+            [],
+            np.linspace(0, len(channels.iq), int(len(channels.iq) // size) + 1, dtype=int),
+        )
+        for rows in itertools.starmap(slice, itertools.pairwise(edges)):
+            *parts, factors = (None if each is None else each[rows] for each in (*channels, scale))
+            fits += self._settle([self._draft(Channels._make(parts), factors, deadline)], deadline)
+        return Fit._make(map(np.concatenate, zip(*fits, strict=True)))
+
+    def draft(
+        self, iq: ArrayLike, reference: ArrayLike | None, time_budget: float | None
+    ) -> Pending:
+        """Estimate beams as they come. Their samples must stay as they are until `settle`."""
+        deadline = _deadline(time_budget)
+        return self._draft(*self._checked(iq, reference, None), deadline)
+
+    def settle(self, drafts: Sequence[Pending]) -> list[Fit]:
+        """Learn from all these beams together, and estimate them again if that changes anything."""
+        return self._settle(drafts, math.inf)
+
+    def _checked(
+        self, iq: ArrayLike, reference: ArrayLike | None, sum_channel: ArrayLike | None
+    ) -> tuple[Channels, Floats | None]:
         samples, scale = narrow(check_samples(self._sensor, iq))
         if sum_channel is not None:
             sum_channel = np.asarray(sum_channel)
@@ -73,19 +122,31 @@ class Fitter:
                     f"{samples.shape[0]} beams of {samples.shape[1]} samples"
                 )
             sum_channel = (sum_channel.T / (1.0 if scale is None else scale)).T
-        checked = self._check(reference, samples)
-        cleaned = samples
+        return Channels(samples, self._check(reference, samples), sum_channel), scale
+
+    def _draft(self, channels: Channels, scale: Floats | None, deadline: float) -> Pending:
+        samples = channels.iq
+        if self.learner:
+            return Pending(samples, scale, self.learner.draft(channels, deadline))
         if self._background:
-            cleaned = as_pairs(self._background.remove(self._sensor, samples).beams)
-        fit = self._method.fit(Channels(cleaned, checked, sum_channel), deadline)
-        self._mark_stuck(samples, fit)
-        return fit if scale is None else fit._replace(amplitude=(fit.amplitude.T * scale).T)
+            cleaned = self._background.remove(self._sensor, samples).beams
+            channels = channels._replace(iq=as_pairs(cleaned))
+        return Pending(samples, scale, self._method.fit(channels, deadline))
+
+    def _settle(self, drafts: Sequence[Pending], deadline: float) -> list[Fit]:
+        fits = [each.draft for each in drafts]
+        fits = self.learner.settle(fits, deadline) if self.learner else fits
+        for k, (samples, scale, _) in enumerate(drafts):
+            self._mark_stuck(samples, fits[k])
+            if scale is not None:
+                fits[k] = fits[k]._replace(amplitude=(fits[k].amplitude.T * scale).T)
+        return fits
 
     def _mark_stuck(self, samples: NDArray[Any], fit: Fit) -> None:
         """Such a beam must not pass for open space. Only `iff` can still find an echo in it."""
         status = fit.status if fit.status.ndim == 1 else fit.status[:, 0]
         is_clear = (status == Status.EMPTY) | (status == Status.TOO_FAR)
-        doubted = np.flatnonzero(is_clear | (not self._is_iff))
+        doubted = np.flatnonzero(is_clear | (not self.learner))
         if len(doubted):
             fit.status[self._stuck.find(samples, doubted)] = Status.UNUSABLE
 
@@ -106,3 +167,7 @@ class Fitter:
                 f"has {len(samples)} of {samples.shape[1]}"
             )
         return checked
+
+
+def _deadline(time_budget: float | None) -> float:
+    return math.inf if time_budget is None else time.monotonic() + time_budget

@@ -81,14 +81,11 @@ def check_readable(sensor: Sensor) -> None:
         )
 
 
-def measure_sweep(sensor: Sensor, reference: NDArray[Any], shifted: bool = False) -> MeasuredSweep:
-    """Measure (beams, samples, 2) references, I first, or real (beams, samples), at any scale.
-
-    `shifted` says that they surely carry the sensor's frequency offset, as a target's echo does.
-    """
+def measure_sweep(sensor: Sensor, reference: NDArray[Any]) -> MeasuredSweep:
+    """Measure (beams, samples, 2) references, I first, or real (beams, samples), at any scale."""
     count = math.floor(exact_beam_length(sensor))
     guides = [make_guide(sensor, with_offset) for with_offset in _shifts(sensor)]
-    first, *others = guides[-1:] if shifted else guides
+    first, *others = guides
     channels, sweep = np.atleast_3d(reference)[:, :count], _empty_sweep(len(reference), count)
     if channels.shape[1] < count or (channels.shape[2] != 2 and not sensor.real_valued):
         raise InputError(f"a reference of shape {reference.shape} does not fit the sensor")

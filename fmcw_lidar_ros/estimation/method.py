@@ -41,6 +41,7 @@ class EstimatorSettings:
     )
     threads: int = setting(0, "Threads that estimate; 0 for one per core", 0, 1024)
     max_echoes: int = setting(1, "Most points that one beam may give", 1, MAX_ECHOES)
+    learn: bool = setting(True, "Let iff learn the sweep, the laser and the noise from its beams")
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -78,6 +79,8 @@ class Channels(NamedTuple):
     """Shaped like `iq`, at any scale. It is there if the sensor has a reference delay."""
     sum_channel: NDArray[Any] | None
     """On the scale of `iq`."""
+    late: Floats | None = None
+    """For `iff`: how many samples late each beam started, if it has been rotated to undo that."""
 
 
 class Method(abc.ABC):

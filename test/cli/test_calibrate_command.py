@@ -68,4 +68,4 @@ def test_one_reference_sweep_gives_a_table_and_the_config_for_it(
 def test_a_target_needs_its_range(calibrate, capsys):
     calibrate(150.0, -1)
     assert main(["calibrate", "wall.npy", "--config", "sensor.yaml"]) == 1
-    assert "give the target's --range" in capsys.readouterr().err
+    assert "target's --range" in capsys.readouterr().err

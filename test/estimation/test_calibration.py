@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Estimator, InputError, Sensor
-from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
-from fmcw_lidar_ros.estimation.samples import to_complex
+from fmcw_lidar_ros.estimation.calibration.from_echoes import calibrate_scene, calibrate_target
+from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
 from fmcw_lidar_ros.sensor.sensor import sweep_of
-from fmcw_lidar_ros.simulation.echo import synthesize
+from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
 from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.simulation.receiver import digitize
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
@@ -16,6 +16,10 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 IDEAL = Sensor()
 LASER = nonlinear_laser(IDEAL, 0.05)
+
+
+def calibrate(sensor, iq, distance):
+    return calibrate_target(sensor, check_samples(sensor, iq), distance)
 
 
 def capture(laser, distance, rng, beams=300, snr_db=25.0):
@@ -88,9 +92,9 @@ def test_without_phase_noise_a_wrong_range_only_scales_the_table(rng):
     [
         (0.2, 0.2, 25, "cannot determine the sweep"),
         (599.5, 599.5, 25, "cannot determine the sweep"),
-        (299.8, 299.8, 25, "cancels harmonic 2"),
-        (120.0, 120.0, 25, "cancels harmonic 5"),
-        (27.0, 70.0, 25, "times as wide"),
+        (299.8, 299.8, 25, "cannot determine the sweep.*try about 26.6 m"),
+        (120.0, 120.0, 25, "cannot determine the sweep.*try about 26.6 m"),
+        (27.0, 70.0, 25, "not that of a target at 70 m"),
         (27.0, 27.0, -np.inf, "beams hold the same echo"),
         (np.linspace(25, 29, 100), 27.0, 25, "stop the scanner"),
     ],
@@ -103,3 +107,20 @@ def test_refusals(distance, stated, snr_db, reason, rng):
 def test_swapped_channels_are_named(rng):
     with pytest.raises(InputError, match="swap_iq"):
         calibrate(IDEAL, capture(LASER, 27.0, rng, 100).conj(), 27.0)
+
+
+@pytest.mark.parametrize(
+    "sensor", [IDEAL, Sensor("sinusoidal"), Sensor(real_valued=True)], ids=["tri", "sin", "real"]
+)
+def test_a_scene_with_depth_needs_no_range(sensor, rng):
+    true = dataclasses.replace(sensor, bandwidth=505e6, trigger_delay=15e-9)
+    laser = nonlinear_laser(true, 0.02)
+    iq = synthesize_channels(laser, rng.uniform(4, 200, 600), rng.uniform(-5, 5, 600), 15.0, rng)[0]
+    time, frequency = calibrate_scene(sensor, check_samples(sensor, iq)).table.T
+    assert np.std(frequency - sweep_of(laser).frequency(time + 15e-9)) < 3e-4 * sensor.bandwidth
+
+
+def test_one_near_target_cannot_give_the_scale(rng):
+    iq = capture(nonlinear_laser(IDEAL, 0.01), 5.0, rng)
+    with pytest.raises(InputError, match="too little depth"):
+        calibrate_scene(IDEAL, check_samples(IDEAL, iq))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import InputError, Sensor
-from fmcw_lidar_ros.estimation.calibration.from_fringes import calibrate_reference
-from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
+from fmcw_lidar_ros.estimation.calibration.from_echoes import calibrate_target
+from fmcw_lidar_ros.estimation.calibration.from_reference import calibrate_reference
 from fmcw_lidar_ros.estimation.samples import check_samples
 from fmcw_lidar_ros.sensor.sensor import sample_times, sweep_of, sweep_period
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
@@ -19,6 +19,10 @@ REAL = Sensor(real_valued=True)
 BENCH = Sensor(
     bandwidth=10e9, chirp_duration=50e-6, sample_rate=125e6, linewidth=1e6, reference_delay=83e-9
 )
+
+
+def calibrate(sensor, iq, distance):
+    return calibrate_target(sensor, check_samples(sensor, iq), distance)
 
 
 def capture(sensor, distance, rng, beams=300, snr_db=20.0, velocity=0.0):
@@ -84,8 +88,8 @@ def test_a_moving_target_shows_as_velocity_and_not_in_the_table(rng):
     [
         (1.0, 1.0, 20, "must be between 2.4 and 50.4 m"),
         (70.0, 70.0, 20, "must be between 2.4 and 50.4 m"),
-        (10.0, 30.0, 20, "not that of this range"),
-        (27.0, 27.0, -np.inf, "no single echo"),
+        (10.0, 30.0, 20, "not that of a target at 30 m"),
+        (27.0, 27.0, -np.inf, "beams hold the same echo"),
         (np.linspace(25, 29, 100), 27.0, 20, "stop the scanner"),
     ],
 )

@@ -193,7 +193,7 @@ def test_a_wall_stays_behind_a_window_at_zero_range(window, rng):
     wall = rng.uniform(8, 52, 300)
     both, speeds = np.c_[np.full(300, window), wall], [20.0, 0.0]
     iq = synthesize_channels(Sensor(), both, speeds, [20.0, 10.0], rng)[0]
-    returns = Estimator(Sensor(), min_range=1).estimate(iq)
+    returns = Estimator(Sensor(), min_range=1, learn=False).estimate(iq)  # It is also a tone.
     assert (np.abs(returns.range - wall) < 0.4).mean() > 0.95
     assert returns.too_near.mean() > 0.95
 

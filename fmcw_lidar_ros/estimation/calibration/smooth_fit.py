@@ -14,16 +14,15 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.estimation.calibration.result import (
     EXPECTED_ERROR,
     has_jump,
-    intended_sweep,
-    period_start,
 )
+from fmcw_lidar_ros.estimation.learning.sweep_error import period_start, stated_frequency
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # A corner of the intended sweep may be off by this share of itself.
 _CORNER_ERROR = 0.1
 _DRAWS = 32
-# A level counts as whole fringes, or a drift as none, if it is within this many deviations of that.
+# A level counts as whole fringes if it is within this many deviations of that.
 _DEVIATIONS = 3.5
 
 
@@ -37,49 +36,43 @@ class View(NamedTuple):
     deviation: float
 
 
-class SweepError(NamedTuple):
+class SmoothError(NamedTuple):
     """Frequencies are shares of the bandwidth."""
 
     time: Floats
     """The knots, over one period with both its ends."""
     error: Floats
     uncertainty: float
-    drift: float
-    """What the excess gains in a period besides: a Doppler shift's doing."""
 
 
-def fit_error(sensor: Sensor, view: View, delay: float, intervals: int, moving: bool) -> SweepError:
+def fit_error(sensor: Sensor, view: View, delay: float, intervals: int) -> SmoothError:
     period, start = sweep_period(sensor), period_start(sensor)
     time = start + np.linspace(0, period, intervals + 1)
     knots = intervals + has_jump(sensor)  # Without a jump, the last knot is the first.
     means = _window_means((view.time - start) / period, delay / period, intervals, knots)
-    # Each later run may lie whole fringes above the one before it, and a target may move.
-    levels = view.run[:, np.newaxis] > np.arange(view.run.max())
-    drift = view.time[:, np.newaxis] / period
-    extras = np.hstack([levels, drift]) if moving else levels.astype(float)
-    bends = _bends(intended_sweep(sensor, time)[:knots] / sensor.bandwidth, intervals)
+    # Each later run may lie whole fringes above the one before it.
+    levels = (view.run[:, np.newaxis] > np.arange(view.run.max())).astype(float)
+    bends = _bends(stated_frequency(sensor, time)[:knots] / sensor.bandwidth, intervals)
 
     def solve(excess: Floats, free: Floats) -> Floats:
         seen = scipy.sparse.hstack([means, scipy.sparse.csr_matrix(free)]) / view.deviation
         return _solve(seen, bends, excess / view.deviation)
 
-    found = solve(view.excess, extras)[knots:]
+    found = solve(view.excess, levels)[knots:]
     estimate, deviation = found[:, 0], found[:, 1:].std(axis=1)
     fringe = 1 / (delay * sensor.bandwidth)
-    is_level = np.arange(len(found)) < levels.shape[1]
-    nearest = fringe * np.rint(estimate / fringe) * is_level
+    nearest = fringe * np.rint(estimate / fringe)
     settled = np.abs(estimate - nearest) < _DEVIATIONS * deviation
     # Blanking is for trouble at the turns, which may leave the phase anywhere.
-    settled &= ~is_level | ((_DEVIATIONS * deviation < fringe) & (sensor.blanking_time == 0))
-    solutions = solve(view.excess - extras @ (nearest * settled), extras[:, ~settled])
+    settled &= (_DEVIATIONS * deviation < fringe) & (sensor.blanking_time == 0)
+    solutions = solve(view.excess - levels @ (nearest * settled), levels[:, ~settled])
 
     errors = solutions[np.arange(intervals + 1) % knots]
     first, last = np.rint((view.time[[0, -1]] - start) / period * intervals).astype(int)
     closed = sensor.periods >= 1 and knots == intervals
     shown = np.arange(intervals) if closed else np.unique(np.arange(first, last + 1) % intervals)
     uncertainty = float(np.sqrt(errors[shown, 1:].var(axis=0).mean()))
-    gained = float(solutions[-1, 0]) if moving and not settled[-1] else 0.0
-    return SweepError(time, errors[:, 0] - errors[shown, 0].mean(), uncertainty, gained)
+    return SmoothError(time, errors[:, 0] - errors[shown, 0].mean(), uncertainty)
 
 
 def _solve(seen: scipy.sparse.spmatrix, bends: scipy.sparse.spmatrix, data: Floats) -> Floats:

@@ -6,6 +6,7 @@ result depends on which others those are.
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.fft import Fft
@@ -35,6 +36,7 @@ from fmcw_lidar_ros.estimation.iff.pairs import rank_pairs
 from fmcw_lidar_ros.estimation.iff.ramps import propose_from_ramps
 from fmcw_lidar_ros.estimation.iff.results import count_points, report
 from fmcw_lidar_ros.estimation.iff.rivals import propose_rivals
+from fmcw_lidar_ros.estimation.iff.slopes import propose_from_slopes
 from fmcw_lidar_ros.estimation.iff.source import Receiver, Source
 from fmcw_lidar_ros.estimation.iff.state import (
     DOUBTFUL,
@@ -43,13 +45,20 @@ from fmcw_lidar_ros.estimation.iff.state import (
     MAX_FOUND,
     NEIGHBOURS,
     Beam,
+    Reading,
     Slots,
     forget_readings,
     propose,
+    wrapped,
 )
 from fmcw_lidar_ros.estimation.iff.subtract import is_left_over, subtract, window_for
 from fmcw_lidar_ros.estimation.iff.tracks import propose_from_tracks
-from fmcw_lidar_ros.estimation.iff.trigger import may_be_off, propose_triggers
+from fmcw_lidar_ros.estimation.iff.trigger import (
+    has_hole,
+    may_be_far_off,
+    may_be_off,
+    propose_triggers,
+)
 from fmcw_lidar_ros.estimation.iff.weigh import Lanes, enter, weigh
 from fmcw_lidar_ros.estimation.iff.workspace import Proposers, Scratch
 
@@ -87,7 +96,7 @@ def estimate_beams(
                 if beam.weighed < beam.proposed or (beam.stage == FREE and row == len(source.rows)):
                     break
                 if beam.stage == FREE:
-                    _begin(beam, row, laser)
+                    _begin(model, laser, source, beam, row)
                     row += 1
                     read(model, source, beam, slots.samples)
                     ahead = source.counts[source.rows[min(row, len(source.rows) - 1)]]
@@ -126,7 +135,9 @@ def estimate_beams(
 
 
 @inline
-def _begin(beam: Beam, row: int, laser: Laser) -> None:
+def _begin(model: Model, laser: Laser, source: Source, beam: Beam, row: int) -> None:
+    late = source.late[source.places[row]] if len(source.late) else 0.0
+    beam.late, beam.seam = wrapped(late), int(np.rint(late)) % model.samples
     beam.row, beam.table = row, laser.origin + row * laser.stride
     beam.found, beam.status, beam.is_rough = 0, EMPTY, False
     _start_over(beam)
@@ -137,6 +148,14 @@ def _start_over(beam: Beam) -> None:
     forget_readings(beam)
     beam.stage, beam.tried_triggers, beam.has_two_lines = NEIGHBOURS, 0, False
     beam.separation = 0.0
+
+
+@inline
+def _dechirp(
+    model: Model, laser: Laser, slots: Slots, scratch: Scratch, beam: Beam, reading: Reading
+) -> None:
+    wanted, is_full = (reading.delay, reading.doppler, reading.trigger), not laser.is_whole
+    dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, is_full)
 
 
 @inline
@@ -169,6 +188,14 @@ def _review(
     """With all its readings weighed, propose what might beat the best, or say what comes next."""
     readings, ramps, tracks = slots.readings[beam.slot], proposers.ramps, proposers.tracks
     beam.best = decide.rank(model, laser, beam, readings, slots.evidence[beam.slot])
+    if beam.weighed and may_be_far_off(model, beam, readings[beam.best]):
+        best = readings[beam.best]
+        best.tried_slopes = True
+        _dechirp(model, laser, slots, scratch, beam, best)
+        room = scratch.dechirped.values, scratch.spare
+        propose_from_slopes(model, laser, beam, readings, best, *room)
+        if beam.proposed > beam.weighed:
+            return WAIT
     if beam.stage == NEIGHBOURS and not decide.explains(beam, readings[beam.best]):
         return SEARCH
     if (
@@ -181,8 +208,7 @@ def _review(
         return SEARCH
     best = readings[beam.best]
     if model.ramps == 1 and beam.weighed and decide.may_be_blend(model, beam, best):
-        wanted, is_full = (best.delay, best.doppler, 0.0), not laser.is_whole
-        dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, is_full)
+        _dechirp(model, laser, slots, scratch, beam, best)
         split(model, proposers.trigger, beam, readings, scratch)
     for k, reading in enumerate(readings[: beam.weighed]):
         if not decide.is_promising(model, reading):
@@ -206,8 +232,7 @@ def _review(
         is_trace |= not decide.is_whole(model, readings[: beam.weighed], best, evidence)
         propose_rivals(model, beam, readings, best, evidence, is_trace, scratch.picks, scratch.odds)
         if beam.proposed == beam.weighed and may_be_off(model, best):
-            room = scratch.buffer, scratch.spectra
-            propose_triggers(model, proposers.trigger, slots, beam, *room)
+            propose_triggers(model, proposers.trigger, slots, beam, scratch.buffer, scratch.spectra)
         if beam.proposed > beam.weighed:
             return WAIT
     can_go_on = ramps.in_gate < len(ramps.noise) or tracks.in_gate < tracks.anchors
@@ -237,23 +262,15 @@ def _conclude(
     wanted = best.delay, best.doppler, best.trigger
     if best.doubt > DOUBTFUL:
         refit(model, best, slots.rows[beam.slot, beam.best], fit)
-    best.beat_variance += decide.fold_variance(model, best) + decide.spread_variance(
-        model, beam, best
-    )
+    best.beat_variance += decide.fold_variance(model, best) + decide.slip_variance(model, best)
+    best.beat_variance += decide.spread_variance(model, beam, best)
     best.status = decide.verdict(model, laser, beam, readings, best, scratch.odds)
     if decide.is_chance(model, best) and decide.is_noise(model, beam, best):
         return FINISH
+    if best.status == VALID and has_hole(model, slots, beam):
+        best.status = AMBIGUOUS
     if best.status == VALID and may_be_late(model, laser, beam, best):
-        dechirp(
-            model,
-            laser,
-            beam,
-            slots.samples,
-            slots.kept,
-            wanted,
-            scratch.dechirped,
-            not laser.is_whole,
-        )
+        _dechirp(model, laser, slots, scratch, beam, best)
         room = scratch.dechirped.values, scratch.spare, scratch.buffer, scratch.spectra
         # Never open space: a laser that is not as stated can mimic a late echo.
         best.status = AMBIGUOUS if is_late(model, fft, best, *room) else VALID

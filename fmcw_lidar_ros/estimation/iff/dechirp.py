@@ -64,7 +64,7 @@ def dechirp(
     `reading` is the delay, the Doppler shift and the trigger. `carrier` and `weights` are written
     only if `is_full`, and without that every sample counts.
     """
-    delay, doppler, trigger = reading
+    delay, doppler, trigger = reading[0], reading[1], reading[2] + beam.late
     values, carrier, weights = result
     phases = values[0]
     now, now_back = place_of(beam.table, trigger)

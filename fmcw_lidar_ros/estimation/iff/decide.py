@@ -58,6 +58,12 @@ _EXPLAINED = 0.85  # Of a steady echo's power, phase noise leaves at least this 
 _LINE_SHARE = 0.15  # A receiver's colour puts less than this of a beam's power into one line.
 # More wild samples than glitches give, without and with their skirts: a burst, maybe the echo.
 _BLANKED_SHARE, _WITH_SKIRTS = 0.02, 0.06
+_IN_LINE = 1.0  # Line widths. Readings that are so close have caught peaks of one line.
+_FOLLOWED_LINE = 0.02  # Cycles a sample. At an SNR of 0 dB, half of such a line is followed.
+_FOLLOWED_LOSS = 0.2  # Of its power, which an echo may lose to phase noise without a slip.
+_SLIPS = (
+    6.0  # Times the variance of two lasers' mean beat. It makes the deviations honest at -3 dB.
+)
 _PER_DEVIATION = 1.8  # The log-likelihood ratio of a faint chirp, for each deviation that it shows.
 
 
@@ -162,6 +168,8 @@ def verdict(
             continue
         if is_same(model, best, reading.delay, reading.doppler):
             continue
+        if _beats_apart(model, best, reading) < _IN_LINE * line_width(model, best):
+            continue
         is_faint = reading.significance < model.threshold
         if is_faint or overlap(model, laser, beam, best, reading) >= _SHARED:
             odds[zone_of(model, reading.delay)] += math.exp(relative)
@@ -169,7 +177,8 @@ def verdict(
         odds[INSIDE] += (
             model.chirp if model.ramps else min(model.chirp, best.significance)
         ) * math.exp(min(-_PER_DEVIATION * best.weaker_chirp, 0.0))
-    if best.steady_power < _LEAST_STEADY * best.power and not is_steady(model, beam):
+    least = _LEAST_STEADY / (1 + line_width(model, best) / _FOLLOWED_LINE)
+    if best.steady_power < least * best.power and not is_steady(model, beam):
         return AMBIGUOUS
     if misses_much(model, beam, best):
         return AMBIGUOUS
@@ -180,6 +189,28 @@ def verdict(
         return TOO_NEAR if odds[INSIDE] < DOUBT * (1 + odds[BEFORE]) else AMBIGUOUS
     is_open = odds[INSIDE] + odds[BEFORE] < OPEN_DOUBT * (1 + odds[BEYOND])
     return TOO_FAR if is_open else AMBIGUOUS
+
+
+@inline
+def line_width(model: Model, reading: Reading) -> float:
+    """That of an echo's spectrum, at half its height; or 0 within the coherence length."""
+    is_incoherent = 4 * math.pi**2 * model.diffusion * reading.delay > 1
+    return 4 * math.pi * model.diffusion * is_incoherent
+
+
+@inline
+def _beats_apart(model: Model, one: Reading, other: Reading) -> float:
+    return abs(one.delay - other.delay) * model.rate + abs(wrapped(one.doppler - other.doppler))
+
+
+@inline
+def slip_variance(model: Model, reading: Reading) -> float:
+    """What each chirp's beat gains where the phase of a broad line is not followed.
+
+    Each step of the laser is undone a delay later, but a slipped cycle stays.
+    """
+    lost = max(1 - reading.steady_power / reading.power - _FOLLOWED_LOSS, 0.0)
+    return _SLIPS * lost * line_width(model, reading) / (2 * math.pi * model.chirp)
 
 
 @inline
@@ -310,6 +341,8 @@ def shows_two_surfaces(model: Model, beam: Beam, best: Reading) -> bool:
     Two echoes make the power beat: that of the samples, and if they are close, that of the blocks.
     """
     if not beam.separation or beam.ripple < 0.5 * model.real + _BEATING:
+        return False
+    if beam.separation < _IN_LINE * 2 * line_width(model, best):
         return False
     has_wings = 4 * math.pi**2 * model.diffusion * best.delay > _WINGS
     if has_wings and beam.separation * best.delay < 1 and best.power < _LINE_SHARE:

@@ -35,7 +35,7 @@ from fmcw_lidar_ros.estimation.iff.phases import (
     STEP,
     VARIANCE,
 )
-from fmcw_lidar_ros.estimation.iff.priors import TRIGGER_ODDS
+from fmcw_lidar_ros.estimation.iff.priors import trigger_odds
 
 # The trigger's deviation in samples, and more for a near echo: as much as turns its phase by half a
 # cycle. A larger error has to be proposed.
@@ -44,6 +44,7 @@ _SCALE_ODDS = 4.0  # Against noise that is stronger or weaker than stated, Occam
 _LEAST_LAG = 0.03  # Segments. Below it the covariance only scales, and would be lost to rounding.
 _DRIFT_DEVIATIONS = 3.0  # By which the steps must exceed their stated variance.
 _DRIFT_MARGIN = 2.0  # A smooth drift keeps its direction, so a filter must be that much quicker.
+_NUGGET = 1e-3  # Of a drift, as white steps. Single precision cannot factor a smoother one.
 _ROUNDING = 1e-6
 _TINY = 1e-30
 
@@ -62,10 +63,11 @@ def make_fit(model: Model) -> Fit:
 
 
 @routine
-def laser_covariance(model: Model, delay: Vector, covariance: Singles) -> None:
-    """Of w(t) - w(t - delay) for a random walk w, averaged over segments and then differenced.
+def laser_covariance(model: Model, delay: Vector, covariance: Singles) -> Vector:
+    """Of w(t) - w(t - delay) for the laser's phase w, averaged over segments and then differenced.
 
-    The steps of w's own averages have a cubic B-spline as their covariance.
+    Without 1/f noise, w is a random walk, and the steps of its own averages have a cubic B-spline
+    as their covariance. Returns the variance that this part gives.
     """
     length = model.segment * model.block
     exact = absolute(delay) / length
@@ -75,6 +77,30 @@ def laser_covariance(model: Model, delay: Vector, covariance: Singles) -> None:
         own = 2 / 3 if apart == 0 else 1 / 6 if apart == 1 else 0.0
         shape = 2 * own - spline(absolute(lag - apart)) - spline(lag + apart)
         store(covariance, apart * LANES, scale * shape)
+    variance = load(covariance, 0)
+    if model.flicker:
+        add_drift(model, 0.5 * model.flicker * delay * delay, flicker_width(exact), covariance)
+    return variance
+
+
+@inline
+def flicker_width(lag: Vector) -> Vector:
+    """Half the delay, in segments, or what a segment's own mean smooths over."""
+    return 0.5 * root(lag * lag + 0.5)
+
+
+@routine
+def add_drift(model: Model, level: Vector, width: Vector, covariance: Singles) -> None:
+    """Add that of a phase with a spectrum of exp(-w width) / w.
+
+    Its structure function is 2 level ln(1 + (lag / width)^2), whose second difference this takes.
+    """
+    scale = 1.0 / (width * width)
+    for lag in range(model.segments):
+        middle = 1.0 + scale * (lag * lag)
+        sides = (middle + scale * (1 - 2 * lag)) * (middle + scale * (1 + 2 * lag))
+        drift = level * logarithm(sides / (middle * middle)) * (1.0 if lag else 1 + _NUGGET)
+        store(covariance, lag * LANES, load(covariance, lag * LANES) + drift)
 
 
 @inline
@@ -110,12 +136,14 @@ def solve(
     spread = _TRIGGER_DEVIATION + smaller(
         _TRIGGER_JUMP / (model.rate * absolute(delay) + _TINY), model.max_trigger / 3
     )
+    spread = splat(model.jitter) if model.jitter else spread
     dd = larger(dd - td * t_d, 0.0) + 1.0 / (spread * spread)
     freedom = larger(freedom - (1 + model.moving), 1.0)
     steady, steady_scale = _likelihood(pp, freedom)
     late, late_scale = _likelihood(larger(pp - pd * pd / dd, floor), freedom)
-    cost = TRIGGER_ODDS + 0.5 * logarithm(dd * spread * spread)
-    is_late = larger(late - cost > steady, was_late) * (model.max_trigger > 0)
+    cost = trigger_odds(model) + 0.5 * logarithm(dd * spread * spread)
+    is_late = larger(late - cost > steady, larger(was_late, model.jitter > 0))
+    is_late *= model.max_trigger > 0
     scale, trigger_variance = choose(is_late, late_scale, steady_scale), is_late / dd
     trigger = pd * trigger_variance
     later, f_d = t_p - t_d * trigger, f_d - f_t * t_d
@@ -181,17 +209,18 @@ def _factor(fit: Fit, steps: int, height: int) -> Vector:
 
 
 @routine
-def drift(model: Model, fit: Fit, steps: Singles, change: tuple[Vector, Vector, Vector]) -> Vector:
+def drift(
+    model: Model, fit: Fit, steps: Singles, laser: Vector, change: tuple[Vector, Vector, Vector]
+) -> Vector:
     """The random walk, in radians squared a block, that follows what the fit leaves of the phase.
 
     `change` is that of the delay, the Doppler shift and the trigger, and `steps` are those between
-    blocks. They show quick noise, and those between segments a drift besides the stated noise.
+    blocks. They show quick noise, and those between segments a drift besides the stated noise,
+    of which `laser` is the random walk's part.
     """
     delay, doppler, trigger = change
     quick, white = _squares(steps, model.blocks, delay, doppler * model.block, trigger, splat(0.0))
-    slow, stated = _squares(
-        fit.rows, model.segments - 1, delay, doppler, trigger, load(fit.covariance, 0)
-    )
+    slow, stated = _squares(fit.rows, model.segments - 1, delay, doppler, trigger, laser)
     quick -= 2.0 * white * (1 + _DRIFT_DEVIATIONS * math.sqrt(3 / model.blocks))
     slow -= stated * (1 + _DRIFT_DEVIATIONS * math.sqrt(3 / model.segments))
     return larger(quick, _DRIFT_MARGIN * slow) * (4 * math.pi**2 / model.blocks)

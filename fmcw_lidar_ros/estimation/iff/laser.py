@@ -71,7 +71,7 @@ def measured_laser(
 
 
 def _extent(model: Model) -> tuple[int, int]:
-    margin = model.guard + model.max_trigger + 2
+    margin = model.guard + model.max_trigger + 3
     origin = padded(math.ceil(max(model.last, 0) + margin))
     return origin, origin + padded(model.blocks * model.block + math.ceil(margin - model.first))
 

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.iff.kernel import RESULT, Kernel
-from fmcw_lidar_ros.estimation.iff.laser import measured_laser
+from fmcw_lidar_ros.estimation.iff.laser import Laser, measured_laser
 from fmcw_lidar_ros.estimation.iff.limits import AliasAdvice, allow_for_any_speed, warn_of_limits
-from fmcw_lidar_ros.estimation.iff.model import fine_block, make_model
+from fmcw_lidar_ros.estimation.iff.model import Flaws, fine_block, make_model
 from fmcw_lidar_ros.estimation.iff.results import no_echo
-from fmcw_lidar_ros.estimation.iff.source import Rows, make_receiver, make_source
+from fmcw_lidar_ros.estimation.iff.source import ON_TIME, Rows, make_receiver, make_source
 from fmcw_lidar_ros.estimation.iff.threads import Threads
 from fmcw_lidar_ros.estimation.iff.workspace import make_proposers
 from fmcw_lidar_ros.estimation.measured_sweep import (
@@ -38,17 +38,26 @@ _CALLER = 5  # Frames from a run up to the user's call.
 
 
 class Iff(Method):
+    """`fit` is `measure` and then `report`. Learning comes between the two."""
+
     def __init__(
-        self, sensor: Sensor, settings: EstimatorSettings, background: Background | None
+        self,
+        sensor: Sensor,
+        settings: EstimatorSettings,
+        background: Background | None,
+        flaws: Flaws | None = None,
     ) -> None:
+        """`flaws` are given for a learned sensor, of whose limits the stated one has warned."""
         if sensor.reference_delay:
             check_reference(sensor)
-        model = make_model(sensor, settings)
-        self._proposers = make_proposers(sensor, model)
-        warn_of_limits(sensor, settings, model, self._proposers.tracks)
+        self.model = model = make_model(sensor, settings, flaws=flaws)
+        self._proposers = make_proposers(sensor, model, flaws.unbent if flaws else None)
+        if not flaws:
+            warn_of_limits(sensor, settings, model, self._proposers.tracks)
         self._sensor, self._settings, self._background = sensor, settings, background
         self._threads, self._advice = Threads(settings.threads), AliasAdvice(sensor, model)
-        self._kept = kept_samples(sensor, model.samples)
+        self._kept = kept_samples((flaws and flaws.unbent) or sensor, model.samples)
+        self._flaws = flaws
         self._receivers = make_receiver(self._kept, None), make_receiver(self._kept, background)
         self._kernel = Kernel(sensor, model, self._proposers, self._kept)
         self._named_faults: set[int] = {Fault.NONE}
@@ -57,12 +66,18 @@ class Iff(Method):
     @functools.cached_property
     def _fine_kernel(self) -> Kernel:
         """For the beams whose phase is too rough for the usual blocks."""
-        model = make_model(self._sensor, self._settings, is_fine=True)
+        model = make_model(self._sensor, self._settings, True, self._flaws)
         return Kernel(self._sensor, model, self._proposers, self._kept)
 
     def fit(self, channels: Channels, deadline: float) -> Fit:
-        """If time may run out, strong echoes come first, and then the steadiest beams."""
-        count, kernel, model = len(channels.iq), self._kernel, self._kernel.model
+        return self.report(self.measure(channels, deadline))
+
+    def measure(self, channels: Channels, deadline: float = math.inf) -> NDArray[Any]:
+        """The (beams, echoes) of `Result`.
+
+        If time may run out, strong echoes come first, and then the steadiest beams.
+        """
+        count, kernel, model = len(channels.iq), self._kernel, self.model
         results, rows = np.empty((count, model.max_echoes), RESULT), np.arange(count)
         began, must_end = time.monotonic(), bool(self._proposers.neighbours.lags)
         has_time = deadline - began >= _TIME_MARGIN * count * self._seconds_a_beam
@@ -79,12 +94,20 @@ class Iff(Method):
         ):
             results[rows] = no_echo(Status.SKIPPED)
             self._run(self._fine_kernel, channels, rows, results, deadline, False)
+        return results
+
+    def report(self, results: NDArray[Any]) -> Fit:
+        """Warn of what the results show, and give them the form of every method's."""
+        if self.model.measured:
+            for fault in sorted(set(results["fault"][:, 0].tolist()) - self._named_faults):
+                self._named_faults.add(fault)
+                warnings.warn(FAULT_MESSAGES[Fault(fault)], stacklevel=_CALLER)
         self._advice.note(results[:, 0])
-        columns = results if model.max_echoes > 1 else results[:, 0]
+        columns = results if self.model.max_echoes > 1 else results[:, 0]
         fit = Fit._make(columns[name].copy() for name in Fit._fields)
         fit = fit._replace(status=fit.status.astype(np.uint8))
-        is_known = model.moving or self._settings.distance_only
-        return fit if is_known else allow_for_any_speed(model, fit)
+        is_known = self.model.moving or self._settings.distance_only
+        return fit if is_known else allow_for_any_speed(self.model, fit)
 
     def _run(
         self,
@@ -104,7 +127,7 @@ class Iff(Method):
         longest = _TIMED_BATCH if is_short or kernel.model.measured else _LONGEST_BATCH
         size = max(1, min(max(share, _SHORTEST_BATCH), longest) // kernel.model.samples)
         batches = -(-len(rows) // size)
-        numbers, late, faults = iter(range(batches)), [], set()
+        numbers, late = iter(range(batches)), []
 
         def run() -> None:
             for k in numbers:
@@ -113,12 +136,9 @@ class Iff(Method):
                 if not may_search:
                     late.append(k)
                 if may_search or must_end:
-                    faults.update(self._estimate(kernel, channels, batch, may_search, results))
+                    self._estimate(kernel, channels, batch, may_search, results)
 
         self._threads.run(run, batches)
-        for fault in faults - self._named_faults:
-            self._named_faults.add(fault)
-            warnings.warn(FAULT_MESSAGES[Fault(fault)], stacklevel=_CALLER)
         return not late
 
     def _estimate(
@@ -128,24 +148,36 @@ class Iff(Method):
         rows: Rows,
         may_search: bool,
         results: NDArray[Any],
-    ) -> list[int]:
-        """Fill in the results of a batch, and return the faults of its references."""
-        laser, faults = kernel.laser, []
-        if channels.reference is not None:
-            frequency, stretch, found = measure_sweep(self._sensor, channels.reference[rows])
-            # A sweep other than the config's would scale every range.
-            is_read, faults = stretch.any(axis=1) & (found != Fault.WRONG_SPAN), found.tolist()
-            results[rows[~is_read]], rows = no_echo(Status.UNUSABLE), rows[is_read]
-            if not len(rows):
-                return faults
+    ) -> None:
+        """Fill in the results of a batch."""
+        if channels.reference is None:
+            self._search(kernel, kernel.laser, channels, rows, may_search, results)
+            return
+        frequency, stretch, faults = measure_sweep(self._sensor, channels.reference[rows])
+        # A sweep other than the config's would scale every range.
+        is_read = stretch.any(axis=1) & (faults != Fault.WRONG_SPAN)
+        results[rows[~is_read]] = no_echo(Status.UNUSABLE)
+        if is_read.any():
             sweeps = frequency[is_read], stretch[is_read]
             delay = self._sensor.reference_delay * self._sensor.sample_rate
             laser = measured_laser(kernel.model, *sweeps, delay, self._kept)
+            self._search(kernel, laser, channels, rows[is_read], may_search, results)
+        results["fault"][rows, 0] = faults
+
+    def _search(
+        self,
+        kernel: Kernel,
+        laser: Laser,
+        channels: Channels,
+        rows: Rows,
+        may_search: bool,
+        results: NDArray[Any],
+    ) -> None:
+        late = ON_TIME if channels.late is None else channels.late
         # Strong echoes need only the background's waveforms taken out, which the kernel does.
         if self._background and may_search:
             cleaned, is_mirrored = self._background.remove(self._sensor, channels.iq[rows])
-            source = make_source(as_pairs(cleaned), np.arange(len(rows)), rows, is_mirrored)
+            source = make_source(as_pairs(cleaned), np.arange(len(rows)), rows, is_mirrored, late)
         else:
-            source = make_source(channels.iq, rows)
+            source = make_source(channels.iq, rows, late=late)
         kernel.run(laser, self._receivers[not may_search], source, may_search, results)
-        return faults

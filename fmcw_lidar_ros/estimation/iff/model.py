@@ -44,6 +44,18 @@ _PEAKS_PER_CELL = 0.105
 
 
 @dataclasses.dataclass(frozen=True)
+class Flaws:
+    """What has been learned of a sensor that its settings cannot hold."""
+
+    jitter: float = 0.0
+    """The deviation of the trigger, in seconds."""
+    flicker_corner: float = 0.0
+    """Below this frequency, the laser's frequency noise rises as 1/f."""
+    unbent: Sensor | None = None
+    """The sensor without the learned bend of its sweep."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Model:
     sample_rate: float
     samples: int
@@ -61,6 +73,8 @@ class Model:
     offset: float
     diffusion: float
     """The variance that the laser's phase gains in a sample, unless that phase is measured."""
+    flicker: float
+    """The density of the laser's frequency noise, times the frequency, where that is 1/f."""
     period: float
     chirp: float
     """The part of a chirp that a beam holds."""
@@ -89,12 +103,19 @@ class Model:
     wraps: bool
     """They span a period, so that an echo from past `last` looks like one past `first`."""
     max_trigger: float
+    jitter: float
+    """The trigger's deviation, or 0 if it is taken to be steady."""
     threshold: float
     """The log-likelihood ratio that noise alone passes at the false-alarm rate."""
     max_echoes: int
 
 
-def make_model(sensor: Sensor, settings: EstimatorSettings, is_fine: bool = False) -> Model:
+def make_model(
+    sensor: Sensor, settings: EstimatorSettings, is_fine: bool = False, flaws: Flaws | None = None
+) -> Model:
+    """A bend leaves the turns and the aliases where they were, so it does not enter."""
+    flaws = flaws or Flaws()
+    sensor = flaws.unbent or sensor
     per_second, period = sensor.sample_rate, samples_per_period(sensor)
     samples, measured = math.floor(exact_beam_length(sensor)), sensor.reference_delay > 0
     rates, two_way = beam_chirp_rates(sensor) / per_second**2, separates_velocity(sensor)
@@ -133,6 +154,7 @@ def make_model(sensor: Sensor, settings: EstimatorSettings, is_fine: bool = Fals
         measured=measured,
         offset=sensor.frequency_offset / per_second % 1,
         diffusion=diffusion,
+        flicker=2 * diffusion * flaws.flicker_corner / per_second,
         period=period,
         chirp=chirp,
         rate=rate,
@@ -150,6 +172,7 @@ def make_model(sensor: Sensor, settings: EstimatorSettings, is_fine: bool = Fals
         guard=min(_GUARD_CELLS / (rate * chirp), (last - first) * _GUARD_SHARE),
         wraps=last - first >= period,
         max_trigger=_TRIGGER_SHARE * chirp if two_way and not measured else 0.0,
+        jitter=flaws.jitter * per_second,
         threshold=math.log(_PEAKS_PER_CELL * cells / settings.false_alarm_rate),
         max_echoes=settings.max_echoes,
     )

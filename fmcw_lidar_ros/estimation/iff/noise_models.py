@@ -21,8 +21,7 @@ from fmcw_lidar_ros.compiled.simd import (
     splat,
     store,
 )
-from fmcw_lidar_ros.compiled.vector_math import logarithm
-from fmcw_lidar_ros.estimation.iff.fit import Fit, laser_covariance, solve
+from fmcw_lidar_ros.estimation.iff.fit import Fit, add_drift, flicker_width, laser_covariance, solve
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.phases import ROWS
 from fmcw_lidar_ros.estimation.iff.state import Reading, is_possible
@@ -38,9 +37,6 @@ _DRIFTS = {
 }
 _WIDTHS = aligned(LANES, [1, *(width for width, levels in _DRIFTS.items() for _ in levels)])
 _LEVELS = aligned(LANES, [0, *np.concatenate(list(_DRIFTS.values()))])
-_NUGGET = (
-    1e-3  # Of a drift's variance, as white steps. Single precision cannot factor a smoother one.
-)
 _DRIFT_ODDS = 4.0  # Against each of them, so that together they are a quarter as likely as none.
 
 
@@ -56,15 +52,8 @@ def refit(model: Model, reading: Reading, rows: Singles, fit: Fit) -> None:
         mean, square = mean + phase / segments, square + phase * phase / segments
     laser_covariance(model, delay, fit.covariance)
     shares, level = load(_WIDTHS, 0), load(_LEVELS, 0) * (square - mean * mean)
-    own = 0.5 * math.hypot(reading.delay / (model.segment * model.block), 0.7)
-    width = choose(shares, shares * segments, own)
-    scale = 1.0 / (width * width)
-    for lag in range(segments):
-        # The second difference of the structure function, ln(1 + (lag / width)^2).
-        middle = 1.0 + scale * (lag * lag)
-        sides = (middle + scale * (1 - 2 * lag)) * (middle + scale * (1 + 2 * lag))
-        drift = level * logarithm(sides / (middle * middle)) * (1.0 if lag else 1 + _NUGGET)
-        store(fit.covariance, lag * LANES, load(fit.covariance, lag * LANES) + drift)
+    own = flicker_width(delay / (model.segment * model.block))
+    add_drift(model, level, choose(shares, shares * segments, own), fit.covariance)
     solution = solve(model, fit, splat(reading.freedom), delay, splat(reading.trigger != 0))
     later, faster, _, delay_variance, doppler_variance, likelihood, _, _, _ = solution
     likelihood -= (level > 0.0) * _DRIFT_ODDS

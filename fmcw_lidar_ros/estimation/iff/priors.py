@@ -8,7 +8,9 @@ from fmcw_lidar_ros.estimation.iff.model import Model
 
 INSIDE, BEFORE, BEYOND = range(3)  # The range gate.
 
-TRIGGER_ODDS = 4.0  # Against a trigger that is off.
+TRIGGER_ODDS = 4.0  # Against a trigger that is off, unless it is known to jitter.
+_SEARCH_ODDS = 2.0  # Against a trigger that is the best of several tried.
+_USUAL_TRIGGER = 6.0  # Samples. Larger errors grow rare as in Student's t of 3 degrees.
 # The range gate is the user's word. An alias outside it must lead by these odds to tie.
 _BEYOND_GATE, _BEFORE_GATE = 7.0, 5.0
 _SLOW = (
@@ -40,6 +42,19 @@ def log_prior(model: Model, delay: float, doppler: float) -> float:
         ratio = log((speed + 1e-9) / (model.rate * lag + 1e-9))
         cost += min(max(_TRADE_POWER * ratio, 0.0), _TRADE_ODDS)
     return -cost - log(odds)
+
+
+@inline
+def trigger_odds(model: Model) -> float:
+    return 0.0 if model.jitter else TRIGGER_ODDS
+
+
+@inline
+def trigger_prior(model: Model, proposed: float, fitted: float) -> float:
+    """Besides `trigger_odds`. The fit weighs only how far it moves from what was proposed."""
+    if model.jitter:
+        return -2 * log(1 + (proposed / model.jitter) ** 2 / 3)
+    return -_SEARCH_ODDS * (proposed != 0) - 2 * log(1 + (fitted / _USUAL_TRIGGER) ** 2)
 
 
 @inline

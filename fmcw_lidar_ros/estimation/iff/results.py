@@ -18,10 +18,13 @@ from fmcw_lidar_ros.estimation.iff.decide import (
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
 
+MOST_SURPRISE = 5.0  # That of an ambiguous beam. No few beams can then outweigh the others.
+_OFF_TRIGGER = 3.0  # The odds against such a trigger are those of about so many deviations.
+
 
 @dataclasses.dataclass
 class Result:
-    """The fields of a `Fit`, and what tells whether to come back to a beam, and how soon."""
+    """The fields of a `Fit`, whether and how soon to come back to a beam, and how well it fits."""
 
     delay: float
     doppler: float
@@ -34,13 +37,19 @@ class Result:
     is_rough: bool
     is_unfinished: bool
     ripple: float
+    trigger: float
+    score: float
+    surprise: float
+    """By how many deviations the beam's phase is noisier than the model says; see `_surprise`."""
+    fault: int
+    """That of its reference."""
 
 
 def no_echo(status: int) -> tuple[Any, ...]:
     """The fields of a beam's `Result` that the kernel did not write."""
     nan = math.nan
     return dataclasses.astuple(
-        Result(nan, nan, nan, nan, nan, nan, status, False, False, False, nan)
+        Result(nan, nan, nan, nan, nan, nan, status, False, False, False, nan, 0.0, 0.0, 0.0, 0)
     )
 
 
@@ -81,8 +90,12 @@ def report(
         else:
             result.delay = result.doppler = result.delay_std = result.doppler_std = math.nan
             result.snr = result.amplitude = math.nan
+            result.trigger = result.score = result.surprise = 0.0
             is_open = beam.found and not (status == AMBIGUOUS and place == points)
             result.status = SKIPPED if is_unfinished else EMPTY if is_open else status
+        result.fault = 0
+        if result.status == AMBIGUOUS or beam.is_rough:
+            result.surprise = MOST_SURPRISE
 
 
 @routine
@@ -91,4 +104,11 @@ def _write(model: Model, echo: Reading, result: Result) -> None:
     result.delay, result.doppler = echo.delay / rate, (echo.doppler - model.offset) * rate
     result.delay_std = math.sqrt(echo.delay_variance + beat / (2 * model.rate**2)) / rate
     result.doppler_std = math.sqrt(echo.doppler_variance + model.moving * beat / 2) * rate
+    result.trigger, result.score, result.surprise = echo.trigger, echo.score, _surprise(model, echo)
     result.snr, result.amplitude = echo.power / echo.noise, math.sqrt(echo.power * (1 + model.real))
+
+
+@inline
+def _surprise(model: Model, echo: Reading) -> float:
+    least = _OFF_TRIGGER if echo.trigger and not model.jitter else -MOST_SURPRISE
+    return min(max(echo.doubt, least), MOST_SURPRISE)

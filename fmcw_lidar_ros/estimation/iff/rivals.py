@@ -34,6 +34,7 @@ _LATE_ODDS = TRIGGER_ODDS + 3  # With the Occam factor that a fitted trigger usu
 ALIKE = 1.0  # Over the root of the chirp rate: how long two chirps that part stay half in phase.
 _MISFITS = 1.5  # From here on, a reading leaves something unexplained.
 _AS_LATE = 2.0  # Samples. The fit finds a trigger from so near.
+_SETTLED = 0.8  # Of the best reading's steady power.
 _THINNING = 6  # From so many aliases away, each stands for as many more as are skipped after it.
 _MIRRORED_CYCLES = 2.0  # A curved sweep tells an echo from its mirror image if they part by this.
 
@@ -189,11 +190,13 @@ def _consider(
         return 0.0
     apart = (model.alias_step or math.inf) / 2
     for reading in readings[: beam.proposed]:
-        is_as_late = reading.trigger and abs(reading.trigger - trigger) <= _AS_LATE
+        is_as_late = reading.trigger != 0 and abs(reading.trigger - trigger) <= _AS_LATE
         is_steady = not (reading.first_trigger or abs(reading.first_delay - delay) > apart)
         is_found = (is_as_late if trigger else is_steady) and is_same(
             model, reading, delay, doppler
         )
+        # A mirror image may keep a reading that started elsewhere from settling.
+        is_found &= not model.real or reading.steady_power > _SETTLED * best.steady_power
         if is_found or was_proposed(model, reading, delay, doppler, trigger):
             return reading.odds - best.odds
     unweighed[zone_of(model, delay)] += count * math.exp(odds - max(ratio, 0.0))

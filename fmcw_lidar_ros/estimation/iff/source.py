@@ -14,6 +14,7 @@ Counts = NDArray[np.int16]
 
 # The ripple of an echo at 0.8 dB, where noise has 1; and at 7 dB, which narrow noise cannot mimic.
 _STEADY_RIPPLE, _STEADY_IN_COLOUR = 0.7, 0.3
+ON_TIME = np.zeros(0)
 _NO_COUNTS, _NO_SINGLES = np.zeros((0, 0), np.int16), np.zeros((0, 0), np.float32)
 
 
@@ -30,6 +31,8 @@ class Source(NamedTuple):
     """Where the result of each goes."""
     is_mirrored: NDArray[np.bool_]
     """Whether each may give its strongest echo only; see `Cleaned`."""
+    late: Floats
+    """By place, how late each beam started before it was rotated by the whole samples; or empty."""
 
 
 class Receiver(NamedTuple):
@@ -50,6 +53,7 @@ def make_source(
     rows: Rows,
     places: Rows | None = None,
     is_mirrored: NDArray[np.bool_] | None = None,
+    late: Floats = ON_TIME,
 ) -> Source:
     """int16 and float32 are read in place, if each beam lies in one piece."""
     places = rows if places is None else places
@@ -64,7 +68,7 @@ def make_source(
     values = samples.reshape(len(samples), -1) if len(samples) else _NO_COUNTS
     singles: Any = _NO_SINGLES if values.dtype == np.int16 else values
     is_mirrored = np.zeros(len(rows), bool) if is_mirrored is None else is_mirrored
-    return Source(values.view(np.int16), singles, is_swapped, rows, places, is_mirrored)
+    return Source(values.view(np.int16), singles, is_swapped, rows, places, is_mirrored, late)
 
 
 def make_receiver(kept: Floats, background: Background | None) -> Receiver:

@@ -38,6 +38,10 @@ class Beam:
     """The index of its first sample in the slots' arrays."""
     table: int
     """The same in the laser's tables."""
+    late: float
+    """The fraction of a sample by which it is known to start late."""
+    seam: int
+    """Where its end joins its start, if it was rotated; or 0."""
     stage: int
     scale: float
     """The RMS amplitude that its samples were divided by."""
@@ -83,6 +87,7 @@ class Reading:
     """As they were proposed, before the fit."""
     has_rivals: bool
     tried_trigger: bool
+    tried_slopes: bool
     """Whether those have been proposed."""
     span: float
     """The samples over which its proposer knew the phase."""
@@ -227,7 +232,8 @@ def propose(
     reading.doppler = reading.first_doppler = doppler
     reading.trigger = reading.first_trigger = trigger
     reading.span, reading.partner = span, -1
-    reading.has_beats = reading.has_rivals = reading.tried_trigger = reading.has_partner = False
+    reading.has_beats = reading.has_rivals = reading.has_partner = False
+    reading.tried_trigger = reading.tried_slopes = False
     beam.proposed += 1
 
 

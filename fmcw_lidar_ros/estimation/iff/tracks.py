@@ -83,8 +83,7 @@ def make_tracks(sensor: Sensor, model: Model, is_needed: bool) -> Tracks:
         spacing = _anchor_spacing(sensor, model, window)
         spacing = max(spacing, gate / math.ceil(gate / spacing / _STRETCH) * (1 + 1e-9))
         tracks = math.ceil(spacing * 2 * window * model.rate)
-        work = model.samples * (_WORK_PER_ANCHOR + tracks * (2 if model.moving else LANES / window))
-        affordable = spacing * _MAX_WORK / work
+        affordable = spacing * _MAX_WORK / (model.samples * _anchor_work(model, tracks, window))
         if gate <= affordable / 2 or window == _SHORTEST_WINDOW:
             break
         window //= 2
@@ -96,6 +95,17 @@ def make_tracks(sensor: Sensor, model: Model, is_needed: bool) -> Tracks:
     floor = float(gammainccinv(model.samples / window, 1 / cells)) * window
     windows = math.ceil(model.samples / window)
     return Tracks(make_fft(2 * window), window, windows, spacing, tracks, in_gate, anchors, floor)
+
+
+def work_per_sample(sensor: Sensor, model: Model) -> float:
+    """The additions that a search of the range gate takes, or infinity if it cannot cover that."""
+    plan = make_tracks(sensor, model, is_needed=True)
+    is_covered = plan.in_gate * plan.spacing >= model.far - model.first
+    return plan.in_gate * _anchor_work(model, plan.tracks, plan.window) if is_covered else math.inf
+
+
+def _anchor_work(model: Model, tracks: int, window: int) -> float:
+    return _WORK_PER_ANCHOR + tracks * (2 if model.moving else LANES / window)
 
 
 def _anchor_spacing(sensor: Sensor, model: Model, window: int) -> float:

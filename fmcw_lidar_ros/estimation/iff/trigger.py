@@ -13,16 +13,30 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.fft import LEAST_LONG, Fft, long_spectrum
 from fmcw_lidar_ros.compiled.jit import inline, routine
-from fmcw_lidar_ros.compiled.simd import LANES, Planes, Singles, lane_index, load, store
+from fmcw_lidar_ros.compiled.simd import (
+    LANES,
+    Planes,
+    Singles,
+    lane_index,
+    load,
+    power,
+    splat,
+    store,
+    total,
+)
 from fmcw_lidar_ros.compiled.vector_math import find_peak, phasor
-from fmcw_lidar_ros.estimation.iff.decide import favourite
+from fmcw_lidar_ros.estimation.iff.decide import explains, favourite
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.priors import TRIGGER_ODDS
 from fmcw_lidar_ros.estimation.iff.rivals import alias_of
-from fmcw_lidar_ros.estimation.iff.state import Beam, Reading, Slots, propose, wrapped
+from fmcw_lidar_ros.estimation.iff.state import NEIGHBOURS, Beam, Reading, Slots, propose, wrapped
 
 _LEAST_DEFICIT = 8.0  # In log likelihood. With less, a trigger could not win against its prior.
 _MOST_MISFIT = 3.0  # A hole itself makes a strong echo misfit by more.
+_STRONG = 0.25  # Of a beam's power. Products of sums of two samples are mostly noise below that.
+_STRONG_RIPPLE = 0.6  # That of an echo at 2 dB.
+_FIRST_READINGS = 12
+_FADED = 0.3  # Of an echo's power. A hole that has lost more is a fade of speckle.
 _HOLES = 3  # That are filled for one echo.
 _LONGEST = 3 * LEAST_LONG // 4  # Samples of a hole that are transformed.
 
@@ -32,6 +46,34 @@ def may_be_off(model: Model, best: Reading) -> bool:
     """Whether `propose_triggers` could have anything to propose."""
     is_suspect = best.deficit > _LEAST_DEFICIT or best.trigger != 0 or model.real
     return is_suspect and model.ramps == 2 and model.max_trigger > 0
+
+
+@inline
+def may_be_far_off(model: Model, beam: Beam, best: Reading) -> bool:
+    """Whether a reading lacks much of a strong echo, with turns that a late trigger could move."""
+    is_lacking = best.power > _STRONG and best.deficit > _LEAST_DEFICIT * _MOST_MISFIT
+    if beam.stage == NEIGHBOURS:
+        is_lacking |= beam.ripple < _STRONG_RIPPLE and not explains(beam, best)
+    is_new = not best.tried_slopes and beam.proposed < _FIRST_READINGS
+    return is_lacking and is_new and model.max_trigger > 0 and best.delay > 2 * model.block
+
+
+@inline
+def has_hole(model: Model, slots: Slots, beam: Beam) -> bool:
+    """Whether the best reading has aliases, and misses power that the beam holds near a turn.
+
+    Only the turns tell aliases apart, so the right one may be a reading that was never proposed.
+    """
+    best = slots.readings[beam.slot, beam.best]
+    is_aliased = best.delay * model.rate > 0.5 and model.max_trigger > 0
+    if not (is_aliased and best.deficit > _LEAST_DEFICIT * _MOST_MISFIT) or beam.has_two_lines:
+        return False
+    _, _, start, end = _find_hole(model, best, slots.evidence[beam.slot, beam.best])
+    start, end, held = start & -LANES, min(end, model.samples) & -LANES, splat(0.0)
+    for at in range(beam.start + start, beam.start + end, LANES):
+        held += power(load(slots.samples, at))
+    is_long = end - start > max(model.block, model.alias_step / 2 or 2 * model.block)
+    return bool(is_long and total(held) > (end - start) * (1 - _FADED * best.power))
 
 
 @routine

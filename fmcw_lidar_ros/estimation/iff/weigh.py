@@ -41,7 +41,7 @@ from fmcw_lidar_ros.estimation.iff.fit import Fit, drift, laser_covariance, make
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.phases import BY_DELAY, BY_DOPPLER, ROWS, STEP, average, unwrap
-from fmcw_lidar_ros.estimation.iff.priors import log_prior
+from fmcw_lidar_ros.estimation.iff.priors import log_prior, trigger_prior
 from fmcw_lidar_ros.estimation.iff.speckle import speckle_variance
 from fmcw_lidar_ros.estimation.iff.state import (
     DOUBTFUL,
@@ -57,8 +57,6 @@ from fmcw_lidar_ros.estimation.iff.state import (
 _SMOOTHING_SNR = 2.5  # On either side of a block. The smoothed phase then has an SNR of 10 dB.
 _MOVED = 0.1  # Cycles in a block. A reading that is so far off loses 0.15 dB of its sums.
 _COLOURED = 2.0  # Deviations by which the noise beside an echo must exceed the beam's to count.
-_SEARCH_ODDS = 2.0  # Against a trigger that is the best of several tried.
-_USUAL_TRIGGER = 6.0  # Samples. Larger errors grow rare as in Student's t of 3 degrees.
 _OWN_SHARE = 0.4  # Of the power in its blocks. Narrow noise has less in any one line.
 _UNEVEN = 0.028  # Of the power: what a second echo with 6% of it changes of the size.
 # Over more, the steady part of a faint echo may be worth more than following its phase noise.
@@ -113,13 +111,15 @@ def enter(
     wanted = reading.delay, reading.doppler, reading.trigger
     dechirp(model, laser, beam, slots.samples, slots.kept, wanted, dechirped, is_full)
     sum_into_row(model, dechirped, lanes.rows, k * (len(lanes.rows.weights) // LANES), is_full)
-    frequencies(model, laser, beam.table, reading.trigger - reading.delay, blocks.echoed, k)
-    if reading.trigger != lanes.triggers[k] or laser.stride:
-        lanes.triggers[k] = reading.trigger
-        frequencies(model, laser, beam.table, reading.trigger, blocks.sent, k)
+    trigger = reading.trigger + beam.late
+    frequencies(model, laser, beam.table, trigger - reading.delay, blocks.echoed, k)
+    if trigger != lanes.triggers[k] or laser.stride or beam.seam:
+        lanes.triggers[k] = math.nan if beam.seam else trigger
+        frequencies(model, laser, beam.table, trigger, blocks.sent, k)
         for block in range(model.blocks):
             joined = laser.joined[np.uintp(beam.table + block * model.block)]
-            blocks.joined[np.uintp(block * LANES + k)] = joined
+            is_seam = beam.seam > 0 and abs(block * model.block - beam.seam) < model.block
+            blocks.joined[np.uintp(block * LANES + k)] = joined * (not is_seam)
     lanes.owners[k], lanes.given[_DELAY + k] = beam.slot, abs(reading.delay)
     lanes.given[_SPAN + k] = reading.span / model.block
     # Phase noise leaves the power of I/Q steady, so its ripple is all from additive noise.
@@ -170,7 +170,7 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     white = choose(radial > 2.0 * noise, radial, noise)
     unwrap(model, blocks, echo, white, roughness, delay, lanes.steps)
     freedom = average(model, delay, lanes.steps, lanes.fit.rows)
-    laser_covariance(model, delay, lanes.fit.covariance)
+    laser_step = laser_covariance(model, delay, lanes.fit.covariance)
     solution = solve(model, lanes.fit, freedom, delay, load(given, _LATE))
     by_delay, by_doppler, trigger, delay_variance, doppler_variance, _, misfit, cost, trade = (
         solution
@@ -181,7 +181,8 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     rest = larger(1.0 - steady * per_power, LEAST_NOISE)
     walk = likelihood.phase_walk(model, delay, steady / rest)
     colour = roughness - 0.5 * echo * walk
-    walk = larger(walk, drift(model, lanes.fit, lanes.steps, (by_delay, by_doppler, trigger)))
+    change = by_delay, by_doppler, trigger
+    walk = larger(walk, drift(model, lanes.fit, lanes.steps, laser_step, change))
     if model.blocks > _MANY_BLOCKS:
         walk = likelihood.best_walk(model, blocks, steady, rest, walk, lanes.evidence)
     score = likelihood.steady(model, blocks, steady, rest, walk, lanes.evidence)
@@ -214,9 +215,8 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
         reading.delay_variance = lane(delay_variance, k)
         reading.doppler_variance = lane(doppler_variance, k)
         reading.prior = log_prior(model, reading.delay, reading.doppler) - lane(cost, k)
-        reading.prior -= _SEARCH_ODDS * (reading.first_trigger != 0)
-        if reading.trigger:
-            reading.prior -= 2 * math.log1p((reading.trigger / _USUAL_TRIGGER) ** 2)
+        if reading.trigger or reading.first_trigger:
+            reading.prior += trigger_prior(model, reading.first_trigger, reading.trigger)
         # The noise power is fitted too, which matters once the echo is much of the beam.
         left, tint = np.float64(lane(rest, k)), np.float64(lane(colour, k))
         ratio = lane(score, k) + blocks_used * lane(steady, k) / left

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
+from fmcw_lidar_ros.estimation.calibration.from_echoes import calibrate_target
+from fmcw_lidar_ros.estimation.samples import as_pairs
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.echo import synthesize
 from fmcw_lidar_ros.simulation.laser import nonlinear_laser
@@ -23,10 +24,10 @@ def _trials(factor: float) -> dict[str, list[Trial]]:
     ideal = Sensor()
     laser = nonlinear_laser(ideal, 0.05)
     rng = np.random.default_rng(0)
-    beams = synthesize(laser, np.full(_BEAMS, _TARGET), 0.0, _SNR_DB, rng).astype(np.complex128)
+    beams = as_pairs(synthesize(laser, np.full(_BEAMS, _TARGET), 0.0, _SNR_DB, rng))
 
     def calibrated(stated: float) -> Sensor:
-        return dataclasses.replace(ideal, modulation=calibrate(ideal, beams, stated).table)
+        return dataclasses.replace(ideal, modulation=calibrate_target(ideal, beams, stated).table)
 
     cases = {
         "iff_ideal_laser": (ideal, ideal, "iff"),

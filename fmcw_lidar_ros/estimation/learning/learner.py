@@ -1,0 +1,241 @@
+"""Decide when a stream contradicts what is believed of its sensor, and then learn from it.
+
+What happens depends only on the beams and on how they are grouped into reviews, never on the time.
+"""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmcw_lidar_ros.estimation.background import MIN_BEAMS, Background
+from fmcw_lidar_ros.estimation.iff.method import Iff
+from fmcw_lidar_ros.estimation.iff.results import MOST_SURPRISE
+from fmcw_lidar_ros.estimation.learning import noise_floor, receiver
+from fmcw_lidar_ros.estimation.learning.beliefs import Beliefs, Sample
+from fmcw_lidar_ros.estimation.learning.laser import (
+    LEAST_ECHOES,
+    Trial,
+    followed,
+    has_echo,
+    learn_laser,
+    mean_surprise,
+)
+from fmcw_lidar_ros.estimation.learning.learned import REVERSED
+from fmcw_lidar_ros.estimation.learning.sweep_error import SweepError
+from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
+from fmcw_lidar_ros.estimation.status import Status
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+_CALLER = 5  # Frames from a warning up to the user's call.
+# Beams that are enough to learn from, and the samples that they need not exceed; twice as many are
+# taken if they are there.
+_ENOUGH, _FEWEST, _ENOUGH_SAMPLES = 128, 32, 400_000
+# The mean surprise must move by this much, and by so many of its standard errors.
+_CHANGE, _CHANGE_DEVIATIONS = 0.25, 5.0
+_SUDDEN = 1.0  # So large a change is looked into at once.
+# In multiples of enough beams. A look at the noise takes as long as estimating about 8 of those,
+# and a fruitless attempt at the laser as 300.
+_LONGEST_PAUSE, _LONGEST_REST = 256, 8192
+_CONTRADICTS = 2.5  # The mean surprise of a model that does not fit. Fast speckle leaves 1.6.
+_ALONE = 0.01  # Of the beams. With fewer points, nothing shows that the sensor sees past itself.
+_REFIT = 0.5  # Samples. The estimator fits a trigger that is off by less.
+
+
+class Draft(NamedTuple):
+    """Beams that have been estimated, but not reviewed."""
+
+    sample: Sample
+    results: NDArray[Any]
+    beliefs: Beliefs
+
+
+@dataclasses.dataclass
+class Memory:
+    """What a learner keeps between reviews. It pickles."""
+
+    beliefs: Beliefs
+    beams: int = 0
+    pool: list[tuple[Sample, NDArray[Any]]] = dataclasses.field(default_factory=list)
+    """Copies of the beams of short calls, until they are enough."""
+    surprise: float = 0.0
+    """The mean that the beliefs left on the last sample. A scene may keep it above 0."""
+    next_attempt: int = 0
+    rest: int = 0
+    next_look: int = 0
+    pause: int = 1
+    shared: Floats | None = None
+    """The spectrum that the beams shared when the background was last learned."""
+    has_suspect: bool = False
+    """They also shared an echo, which is a reflection if other things show up behind it."""
+    is_alone: bool = False
+    has_warned: bool = False
+
+
+class Learner:
+    """`iff`, with beliefs about the sensor that follow the stream. Not for several threads."""
+
+    def __init__(
+        self, sensor: Sensor, settings: EstimatorSettings, background: Background | None
+    ) -> None:
+        self._stated, self._background = Iff(sensor, settings, background), background
+        beliefs = Beliefs(settings, SweepError(sensor), sensor.linewidth, background)
+        vars(beliefs).update(sensor=sensor, iff=self._stated)
+        self.memory, self._is_learning = Memory(beliefs), settings.learn
+        self.enough = int(np.clip(_ENOUGH_SAMPLES // self._stated.model.samples, _FEWEST, _ENOUGH))
+
+    def draft(self, channels: Channels, deadline: float) -> Draft:
+        memory, first = self.memory, self.memory.beams
+        memory.beams += len(channels.iq)
+        sample = Sample(channels, np.arange(first, memory.beams))
+        return Draft(sample, memory.beliefs.measure(sample, deadline), memory.beliefs)
+
+    def settle(self, drafts: Sequence[Draft], deadline: float) -> list[Fit]:
+        """Learn from some drafts if they call for it, and give each its final fit."""
+        if not self._is_learning:
+            return [self._stated.report(draft.results) for draft in drafts]
+        waiting = self._review([(each.sample, each.results[:, 0]) for each in drafts])
+        is_unsettled = self.memory.surprise > _CONTRADICTS or (waiting > 0 and self._contradicts())
+        fits = []
+        for sample, results, believed in drafts:
+            if self._is_stale(believed, sample):
+                results = self.memory.beliefs.measure(sample, deadline)
+            self._doubt(results, is_unsettled)
+            fits.append(self._stated.report(results))
+        return fits
+
+    def _review(self, parts: list[tuple[Sample, NDArray[Any]]]) -> int:
+        """Returns the number of beams that are left waiting for more."""
+        memory = self.memory
+        waiting = sum(len(results) for _, results in (*memory.pool, *parts))
+        if waiting < self.enough:
+            memory.pool += [(s.take(np.arange(len(r))), r.copy()) for s, r in parts if len(r)]
+            return waiting
+        parts, memory.pool = memory.pool + parts, []
+        results = parts[0][1] if len(parts) == 1 else np.concatenate([r for _, r in parts])
+        if memory.beliefs.clock.slip:
+            numbers = np.concatenate([sample.numbers for sample, _ in parts])
+            memory.beliefs = memory.beliefs.but(
+                clock=followed(memory.beliefs.clock, numbers, results)
+            )
+        surprise, count = mean_surprise(results)
+        change = abs(surprise - memory.surprise) - _CHANGE_DEVIATIONS / math.sqrt(max(count, 1))
+        least = _CHANGE if memory.beams >= memory.next_attempt else _SUDDEN
+        is_due = memory.surprise > _CONTRADICTS and memory.beams >= memory.next_attempt
+        is_surprised = count >= LEAST_ECHOES and (change > least or is_due)
+        if is_surprised or memory.beams >= memory.next_look:
+            rows = _spread(
+                len(results), 2 * self.enough, has_echo(results) if is_surprised else None
+            )
+            self._learn(Trial(memory.beliefs, _gather(parts, rows), results[rows]), is_surprised)
+        return 0
+
+    def _learn(self, first: Trial, is_surprised: bool) -> None:
+        memory = self.memory
+        trial = self._with_receiver(first)
+        if is_surprised and (trial is first or abs(trial.surprise) > _SUDDEN / 2):
+            before, trial = trial, learn_laser(trial)
+            is_fruitful = abs(trial.surprise) < abs(before.surprise) - _CHANGE
+            memory.rest = 0 if is_fruitful else min(max(8 * memory.rest, 8), _LONGEST_REST)
+            memory.next_attempt = memory.beams + memory.rest * self.enough
+        if is_surprised or trial is not first:
+            memory.surprise = trial.surprise
+        memory.beliefs = trial.beliefs
+        if trial.beliefs.is_reversed and not memory.has_warned:
+            warnings.warn(REVERSED, stacklevel=_CALLER + 2)
+        memory.has_warned = trial.beliefs.is_reversed
+
+    def _with_receiver(self, trial: Trial) -> Trial:
+        """Look at the spectrum that the beams share: often at first, and less while it stays."""
+        memory, trial = self.memory, receiver.with_image(trial)
+        quiet = receiver.quietest(
+            trial.results, len(trial.results) if memory.has_suspect else 4 * MIN_BEAMS
+        )
+        beams = receiver.usable_beams(trial.beliefs, trial.sample.take(quiet))[1]
+        memory.pause = min(2 * memory.pause, _LONGEST_PAUSE)
+        if len(beams) >= MIN_BEAMS:
+            spectra = noise_floor.spectra_of(beams)
+            shared = noise_floor.shared_spectrum(spectra)
+            before = np.ones_like(shared) if memory.shared is None else memory.shared
+            is_passed = memory.has_suspect and noise_floor.has_passing_echoes(spectra)
+            if is_passed or noise_floor.has_changed(shared, before):
+                trial, memory.has_suspect = receiver.with_background(trial, self._background)
+                memory.shared = shared
+        # A floor that has sunk again would hide weak echoes, and nothing else shows it.
+        pause = min(memory.pause, _LONGEST_PAUSE // 16) if trial.beliefs.floor_db else memory.pause
+        memory.next_look = memory.beams + pause * self.enough
+        return trial
+
+    def _is_stale(self, believed: Beliefs, sample: Sample) -> bool:
+        now = self.memory.beliefs
+        if now is believed or not len(sample.numbers):
+            return False
+        moved = np.abs(now.clock.late(sample.numbers) - believed.clock.late(sample.numbers)).max()
+        return now.iff is not believed.iff or now.image != believed.image or moved > _REFIT
+
+    def _contradicts(self) -> bool:
+        """Whether the beams that wait in the pool fit far worse than those before them."""
+        total = count = 0.0
+        for _, results in self.memory.pool[-LEAST_ECHOES:]:
+            surprises = results["surprise"]
+            total, count = total + sum(surprises.tolist()), count + np.count_nonzero(surprises)
+        return total > (self.memory.surprise + _CONTRADICTS) * count + MOST_SURPRISE
+
+    def _doubt(self, results: NDArray[Any], is_unsettled: bool) -> None:
+        """Allow for what the beliefs leave open."""
+        memory, beliefs, status = self.memory, self.memory.beliefs, results["status"]
+        if beliefs.scale_std:
+            results["delay_std"] = np.hypot(
+                results["delay_std"], beliefs.scale_std * results["delay"]
+            )
+        if beliefs.is_reversed:
+            status[results["score"] > 0] = Status.AMBIGUOUS
+        elif is_unsettled and not beliefs.iff.model.measured:
+            # Within an FFT's reach, a misfit only widens the deviations.
+            model = beliefs.iff.model
+            is_aliased = results["delay"] * model.sample_rate * model.rate > 0.5
+            status[is_aliased & (results["surprise"] >= MOST_SURPRISE)] = Status.AMBIGUOUS
+        if any(0 < beliefs.iff.model.near > delay * beliefs.sensor.sample_rate for delay in beliefs.reflections):
+            # It is there, and the user has asked to be told of all that is so near.
+            results["near_echo"] = True
+            status[np.isin(status[:, 0], [Status.EMPTY, Status.TOO_FAR]), 0] = Status.TOO_NEAR
+        elif beliefs.reflections:
+            if len(results) >= self.enough or (status == Status.VALID).any():
+                memory.is_alone = bool(np.mean(status[:, 0] == Status.VALID) < _ALONE)
+            if memory.is_alone:  # What was learned as a reflection may be a cover.
+                status[status[:, 0] == Status.EMPTY, 0] = Status.AMBIGUOUS
+
+
+def _spread(count: int, most: int, is_wanted: NDArray[np.bool_] | None) -> NDArray[np.intp]:
+    """Rows from all of a review. A clock's slip shows best in neighbours, so its first are in too."""
+    rows = np.arange(count)
+    if is_wanted is not None and np.count_nonzero(is_wanted) < count / 2:
+        wanted = np.flatnonzero(is_wanted)
+        return np.union1d(
+            rows[:: -(-4 * count // most)], wanted[:: -(-4 * len(wanted) // (3 * most))]
+        )
+    first = most // 4
+    return (
+        rows
+        if count <= most
+        else np.r_[:first, np.linspace(first, count - 1, most - first).astype(int)]
+    )
+
+
+def _gather(parts: list[tuple[Sample, NDArray[Any]]], rows: NDArray[np.intp]) -> Sample:
+    """Some rows of the parts, counted through all of them."""
+    starts = np.cumsum([0] + [len(results) for _, results in parts])
+    picks = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+    taken = [s.take(own - start) for (s, _), own, start in zip(parts, picks, starts, strict=False)]
+    count = min(each.channels.iq.shape[1] for each in taken)
+
+    def joined(number: int) -> Any:
+        arrays: list[Any] = [each.channels[number] for each in taken]
+        return None if arrays[0] is None else np.concatenate([each[:, :count] for each in arrays])
+
+    return Sample(Channels(joined(0), joined(1), None), np.concatenate([s.numbers for s in taken]))
