@@ -48,7 +48,7 @@ def distort(
     time = nominal + late[rows, np.newaxis, np.newaxis]
     cycles = np.zeros((*paths.shape[:2], len(nominal)))
     gain = np.ones(cycles.shape, complex)
-    if faults.trigger_jitter:
+    if late.any():
         cycles += sweep.phase(time) - sweep.phase(time - delay)
         cycles -= sweep.phase(nominal) - sweep.phase(nominal - delay)
     if faults.flicker_corner:

@@ -18,21 +18,29 @@ _RINGING_CYCLES, _RINGING_DECAY = 3.0, 4.0  # Within `ringing_share` of a chirp.
 
 
 def receive(
-    laser: Sensor, echoes: Floats, faults: ReceiverSettings, rng: np.random.Generator
+    laser: Sensor,
+    echoes: Floats,
+    faults: ReceiverSettings,
+    rng: np.random.Generator,
+    slip: Floats | None = None,
 ) -> tuple[NDArray[np.int16], NDArray[np.int16] | None]:
-    """What `digitize` makes of these echoes, and of the reference if the sensor has one."""
+    """What `digitize` makes of these echoes, and of the reference if the sensor has one.
+
+    `slip` is how many seconds late each beam starts, besides any jitter.
+    """
     bend, (beams, surfaces, _) = faults.random_nonlinearity, echoes.shape
     if faults.reflection_power:
         inside = np.full(beams, faults.reflection_range)
         snr_db = 10 * math.log10(faults.reflection_power)
         echoes = np.hstack([echoes, tabulate_echoes(laser, inside, 0.0, snr_db)])
-    if _is_analog(faults) or laser.reference_delay:
+    if _is_analog(faults) or laser.reference_delay or slip is not None:
         jitter = faults.trigger_jitter
         late = np.asarray(rng.uniform(-jitter, jitter, beams) if jitter else np.zeros(beams))
+        late = late if slip is None else late + slip
         flaws = functools.partial(distort, laser, faults, late, surfaces, rng)
-        distortion = flaws if distorts(faults) else None
+        distortion = flaws if distorts(faults) or late.any() else None
         iq, reference = receive_iq(laser, echoes, rng, bend, distortion=distortion)
-        samples = digitize(iq, laser, faults, rng, late if jitter else None)
+        samples = digitize(iq, laser, faults, rng, late if late.any() else None)
         return samples, None if reference is None else _convert(reference, laser, faults, rng)
     counts = receive_counts(laser, echoes, rng, bend, faults.dc_offset * FULL_SCALE)
     return _read_out(counts, laser, faults, rng), None

@@ -19,7 +19,12 @@ from fmcw_lidar_ros.estimation.learning.echoes import Echoes, carriers, tamed
 from fmcw_lidar_ros.estimation.learning.laser import Trial, echoes_of, learn_laser
 from fmcw_lidar_ros.estimation.learning.learned import REVERSED
 from fmcw_lidar_ros.estimation.learning.receiver import with_background
-from fmcw_lidar_ros.estimation.learning.sweep_error import SCALE, TRIGGER, SweepError, stated_frequency
+from fmcw_lidar_ros.estimation.learning.sweep_error import (
+    SCALE,
+    TRIGGER,
+    SweepError,
+    stated_frequency,
+)
 from fmcw_lidar_ros.estimation.learning.sweep_fit import CONVERGED, SweepFit, fit_sweep
 from fmcw_lidar_ros.estimation.measured_sweep import LEAST_FRINGES
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings
@@ -187,7 +192,9 @@ def _check_polarity(sensor: Sensor, model: Model, echoes: Echoes) -> None:
 def _fit_target(error: SweepError, model: Model, echoes: Echoes, distance: float) -> SweepFit:
     for step in range(_STEPS):
         if not (fit := fit_sweep(error, model, echoes, is_full=True, is_pinned=True)):
-            raise InputError("the echo is too weak to calibrate; take more beams or a brighter target")
+            raise InputError(
+                "the echo is too weak to calibrate; take more beams or a brighter target"
+            )
         error, echoes = fit.error, echoes._replace(doppler=fit.doppler)
         if not 1 / _WIDEST < 1 + error.values[SCALE] < _WIDEST:
             raise InputError(_NOT_THE_TARGET.format(distance))

@@ -65,8 +65,10 @@ def propose_rivals(
         _consider(
             model, beam, readings, best, (-lag, -doppler, trigger - lag), 0.0, 1, picks, unweighed
         )
-    if model.real and trigger and lag > 0 and abs(trigger - lag) < _AS_LATE:
-        _consider(model, beam, readings, best, (-lag, -doppler, 0.0), 0.0, 1, picks, unweighed)
+    fold = step * np.rint((lag - trigger) / step) if step else 0.0  # Where the beat folds.
+    if model.real and trigger and lag > 0 and abs(trigger + fold - lag) < _AS_LATE:
+        rival = 2 * fold - lag, -doppler - 2 * fold * model.up, 0.0
+        _consider(model, beam, readings, best, rival, 0.0, 1, picks, unweighed)
     if model.real and not model.ramps:
         if model.rate * lag * lag < _MIRRORED_CYCLES:
             rival = -lag, -doppler, trigger

@@ -18,6 +18,7 @@ _NEIGHBOURS = np.r_[-12:-2, 3:13]  # Cells.
 _PURE = 0.9  # Of a tone's power, in the common waveforms. An echo loses more at its turns.
 _PADDING = 16
 _SAME_CELLS, _STILL_CELLS, _APART_CELLS = 0.2, 1.5, 3.0
+_CLEAR = 1.5  # Times the threshold, which the phase noise of a removed echo may just pass.
 _LEAST_OTHERS = 8  # Beams that see something else. False alarms give far fewer.
 
 
@@ -75,6 +76,13 @@ def is_still(model: Model, results: NDArray[Any]) -> NDArray[np.bool_]:
     return np.asarray(np.abs(doppler) / model.sample_rate * model.chirp < _STILL_CELLS)
 
 
+def is_slow(model: Model, waveforms: Beams) -> NDArray[np.bool_]:
+    """For each waveform, whether it is a baseline, with hardly a cycle in a chirp."""
+    power = np.abs(fft.fft(waveforms)) ** 2
+    is_near = np.abs(fft.fftfreq(model.samples)) * model.chirp < _APART_CELLS
+    return np.asarray(power @ is_near > _PURE * power.sum(axis=1))
+
+
 def stays_put(model: Model, results: NDArray[Any]) -> bool:
     """Whether half of these `Result`s have one range, or no range to speak of, as a baseline."""
     cells = np.nan_to_num(results["delay"]) * model.sample_rate * model.rate * model.chirp
@@ -89,7 +97,8 @@ def other_things(model: Model, results: NDArray[Any], delays: NDArray[Any]) -> N
     """
     per_second = model.sample_rate * model.rate * model.chirp  # Cells of range.
     apart = np.abs(results["delay"][:, np.newaxis] - delays).min(axis=1)
-    rows = np.flatnonzero((results["status"] == Status.VALID) & (apart * per_second > _APART_CELLS))
+    is_clear = (results["status"] == Status.VALID) & (results["score"] > _CLEAR * model.threshold)
+    rows = np.flatnonzero(is_clear & (apart * per_second > _APART_CELLS))
     if len(rows) < _LEAST_OTHERS:
         return rows[:0]
     spread = np.ptp(np.quantile(results["delay"][rows], [0.25, 0.75])) * per_second

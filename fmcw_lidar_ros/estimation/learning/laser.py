@@ -27,6 +27,7 @@ _PERIODS = 2  # Of a longer beam. The others would only cost resolution.
 _STEPS = 10
 _EXPLAINED = 0.5  # Of the mean surprise.
 _FITS = 1.0  # A mean surprise. Speckle that changes within a beam leaves more.
+_BROAD_LINES = (0.002, 0.01)  # Of the sample rate. Each serves a line of up to three times as much.
 _SEARCH_BEAMS = 32
 _BETTER = 3.0  # Standard errors by which a far trigger or a swap must fit better.
 # The laser's noise is learned if it differs by this factor, and by so many standard errors.
@@ -88,7 +89,7 @@ def learn_laser(first: Trial) -> Trial:
         return trial
     first = first._replace(beliefs=first.beliefs.but(is_reversed=False))
     trial, fit = _with_sweep(_with_clock(trial))
-    noisy = _with_noise(trial, fit)
+    noisy = _with_noise(_with_readings(trial), fit)
     if noisy.beliefs.iff.model.flicker or noisy.beliefs.linewidth != trial.beliefs.linewidth:
         # That gives better readings, and of farther echoes.
         noisy, fit = _with_sweep(noisy)
@@ -216,6 +217,17 @@ def _scale_std(fit: SweepFit) -> float:
     return fit.scale_std if fit.error.values[SCALE] else min(fit.scale_std, fit.error.bend)
 
 
+def _with_readings(trial: Trial) -> Trial:
+    """If most echoes have no reading, their line may be too broad to be found."""
+    if np.count_nonzero(trial.results["score"] > 0) > np.count_nonzero(has_echo(trial.results)) / 2:
+        return trial
+    widths = np.multiply(_BROAD_LINES, trial.beliefs.sensor.sample_rate)
+    broader = [
+        trial.but(linewidth=float(each)) for each in widths[widths > trial.beliefs.linewidth]
+    ]
+    return max([trial, *broader], key=lambda each: each.fitness.mean())
+
+
 def _with_noise(trial: Trial, fit: SweepFit | None, is_refining: bool = False) -> Trial:
     """With the trigger's jitter, the linewidth and 1/f noise as the echoes show them."""
     beliefs, model, echoes = trial.beliefs, trial.beliefs.iff.model, echoes_of(trial)
@@ -223,7 +235,9 @@ def _with_noise(trial: Trial, fit: SweepFit | None, is_refining: bool = False) -
         return trial
     jitter = _revised(beliefs.jitter, fit.jitter, 0.0) if fit else beliefs.jitter
     lasers = []
-    for noise in measure_laser_noise(echoes, carriers(beliefs.sensor, model, echoes), model.diffusion):
+    for noise in measure_laser_noise(
+        echoes, carriers(beliefs.sensor, model, echoes), model.diffusion
+    ):
         diffusion = _revised(0.0 if is_refining else model.diffusion, *noise[:2]) or model.diffusion
         flicker = _revised(model.flicker, *noise[2:]) if diffusion else 0.0
         if (diffusion, flicker) != (model.diffusion, model.flicker):
@@ -231,9 +245,12 @@ def _with_noise(trial: Trial, fit: SweepFit | None, is_refining: bool = False) -
             linewidth = beliefs.linewidth if diffusion == model.diffusion else linewidth
             corner = flicker / (2 * diffusion) * model.sample_rate
             lasers.append(trial.but(linewidth=linewidth, flicker_corner=corner, jitter=jitter))
-    if not lasers:
-        return trial.but(jitter=jitter) if jitter != beliefs.jitter else trial
-    return min(lasers, key=lambda each: max(each.surprise, _FITS / 2))
+    if not (lasers and is_refining):
+        lasers.insert(0, trial.but(jitter=jitter) if jitter != beliefs.jitter else trial)
+    # A line that is too broad to follow leaves less noise than it has, so its surprise is negative.
+    return min(
+        lasers, key=lambda each: max(each.surprise, -each.surprise * (not is_refining), _FITS / 2)
+    )
 
 
 def _revised(believed: float, measured: float, deviation: float) -> float:

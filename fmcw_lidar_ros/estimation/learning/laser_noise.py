@@ -56,7 +56,9 @@ def _correlation(values: NDArray[np.inexact], lag: int) -> Floats:
     return np.asarray(np.einsum("bn,bn->b", values[:, lag:], values[:, :-lag].conj()).real, float)
 
 
-def _fit(seen: Floats, due: Floats, variances: Floats, rows: NDArray[np.intp], diffusion: float) -> Floats:
+def _fit(
+    seen: Floats, due: Floats, variances: Floats, rows: NDArray[np.intp], diffusion: float
+) -> Floats:
     """Each fit's diffusion and flicker, from how the correlation falls from one lag to the next."""
     sides, terms = [], []
     for group in np.array_split(rows, _GROUPS):
@@ -83,4 +85,6 @@ def _fit(seen: Floats, due: Floats, variances: Floats, rows: NDArray[np.intp], d
         return np.asarray(scaled / scale[columns])
 
     flicker = fitted([1, 2], side - diffusion * matrix[:, 0])[0]
-    return np.array([(fitted([0, 2], side)[0], 0), (diffusion, flicker), fitted([0, 1, 2], side)[:2]])
+    return np.array(
+        [(fitted([0, 2], side)[0], 0), (diffusion, flicker), fitted([0, 1, 2], side)[:2]]
+    )

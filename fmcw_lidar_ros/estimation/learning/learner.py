@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation.background import MIN_BEAMS, Background
+from fmcw_lidar_ros.estimation.background import MIN_BEAMS, Background, Beams
 from fmcw_lidar_ros.estimation.iff.method import Iff
 from fmcw_lidar_ros.estimation.iff.results import MOST_SURPRISE
 from fmcw_lidar_ros.estimation.learning import noise_floor, receiver
@@ -42,6 +42,8 @@ _SUDDEN = 1.0  # So large a change is looked into at once.
 # In multiples of enough beams. A look at the noise takes as long as estimating about 8 of those,
 # and a fruitless attempt at the laser as 300.
 _LONGEST_PAUSE, _LONGEST_REST = 256, 8192
+_LOOK = 64  # Beams.
+_PASSING_TIME = 0.5  # Seconds of the sensor's own time, in which a target may come and go.
 _CONTRADICTS = 2.5  # The mean surprise of a model that does not fit. Fast speckle leaves 1.6.
 _ALONE = 0.01  # Of the beams. With fewer points, nothing shows that the sensor sees past itself.
 _REFIT = 0.5  # Samples. The estimator fits a trigger that is off by less.
@@ -71,8 +73,8 @@ class Memory:
     pause: int = 1
     shared: Floats | None = None
     """The spectrum that the beams shared when the background was last learned."""
-    has_suspect: bool = False
-    """They also shared an echo, which is a reflection if other things show up behind it."""
+    suspects: Beams = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
+    """The echoes that they also shared, which are clutter if other things show up among them."""
     is_alone: bool = False
     has_warned: bool = False
 
@@ -153,21 +155,24 @@ class Learner:
     def _with_receiver(self, trial: Trial) -> Trial:
         """Look at the spectrum that the beams share: often at first, and less while it stays."""
         memory, trial = self.memory, receiver.with_image(trial)
-        quiet = receiver.quietest(
-            trial.results, len(trial.results) if memory.has_suspect else 4 * MIN_BEAMS
-        )
-        beams = receiver.usable_beams(trial.beliefs, trial.sample.take(quiet))[1]
-        memory.pause = min(2 * memory.pause, _LONGEST_PAUSE)
+        quiet = trial.sample.take(receiver.quietest(trial.results, _LOOK))
+        beams, is_passed = receiver.usable_beams(trial.beliefs, quiet)[1], False
         if len(beams) >= MIN_BEAMS:
-            spectra = noise_floor.spectra_of(beams)
-            shared = noise_floor.shared_spectrum(spectra)
+            shared = noise_floor.shared_spectrum(noise_floor.spectra_of(beams))
             before = np.ones_like(shared) if memory.shared is None else memory.shared
-            is_passed = memory.has_suspect and noise_floor.has_passing_echoes(spectra)
+            # A passing echo is noise to a stronger one, so it is in the beams of the lowest SNR.
+            is_passed = len(memory.suspects) > 0 and noise_floor.has_passing_echo(
+                beams, memory.suspects
+            )
             if is_passed or noise_floor.has_changed(shared, before):
-                trial, memory.has_suspect = receiver.with_background(trial, self._background)
+                trial, memory.suspects = receiver.with_background(trial, self._background)
                 memory.shared = shared
-        # A floor that has sunk again would hide weak echoes, and nothing else shows it.
-        pause = min(memory.pause, _LONGEST_PAUSE // 16) if trial.beliefs.floor_db else memory.pause
+        pause = memory.pause = min(2 * memory.pause, _LONGEST_PAUSE)
+        if trial.beliefs.floor_db:  # Once it has sunk again, its filter hides weak echoes.
+            pause = min(pause, _LONGEST_PAUSE // 16)
+        elif len(memory.suspects) and not is_passed:
+            model = self._stated.model
+            pause = min(pause, int(_PASSING_TIME * model.sample_rate / model.samples / self.enough))
         memory.next_look = memory.beams + pause * self.enough
         return trial
 
@@ -199,8 +204,11 @@ class Learner:
             # Within an FFT's reach, a misfit only widens the deviations.
             model = beliefs.iff.model
             is_aliased = results["delay"] * model.sample_rate * model.rate > 0.5
-            status[is_aliased & (results["surprise"] >= MOST_SURPRISE)] = Status.AMBIGUOUS
-        if any(0 < beliefs.iff.model.near > delay * beliefs.sensor.sample_rate for delay in beliefs.reflections):
+            status[is_aliased & (results["surprise"] > _CONTRADICTS)] = Status.AMBIGUOUS
+        if any(
+            0 < beliefs.iff.model.near > delay * beliefs.sensor.sample_rate
+            for delay in beliefs.reflections
+        ):
             # It is there, and the user has asked to be told of all that is so near.
             results["near_echo"] = True
             status[np.isin(status[:, 0], [Status.EMPTY, Status.TOO_FAR]), 0] = Status.TOO_NEAR

@@ -12,7 +12,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 # For 64 beams, chance moves a bin by a quarter and a band by a tenth.
 _BIN_CHANGE, _BAND_CHANGE, _BAND = 3.0, 1.5, 17
-_PASSING_PEAK, _PASSING_SHARE = 30.0, 0.02  # Over the shared spectrum; of the beams.
+_PASSING_PEAK = 30.0  # Over the shared spectrum. Noise gets there in one look of a thousand.
 _ECHO_CELLS = 13  # A median over so many leaves out an echo, with its sidelobes.
 _COLOURED = 1.4  # Noise that peaks less over its mean costs an echo under 1.5 dB.
 _LEAST_SHARE = 0.3  # Of the beams' power. A floor with less is the skirt of their echoes.
@@ -43,10 +43,11 @@ def _ratio(one: Floats, other: Floats) -> float:
     return float(np.exp(np.abs(np.log(np.maximum(one, 1) / np.maximum(other, 1))).max()))
 
 
-def has_passing_echoes(spectra: NDArray[np.float32]) -> bool:
-    """Whether some beams have a peak that the others lack."""
-    excess = spectra / np.maximum(shared_spectrum(spectra, 0.5), 1e-30)
-    return bool(np.mean(excess.max(axis=1) > _PASSING_PEAK) > _PASSING_SHARE)
+def has_passing_echo(beams: Beams, fixed: Beams) -> bool:
+    """Whether, without the `fixed` waveforms, some beam has a peak that the others lack."""
+    spectra = spectra_of(beams - beams @ fixed.conj().T @ fixed)
+    floor = shared_spectrum(spectra)
+    return bool((spectra > _PASSING_PEAK * np.maximum(floor, np.median(spectra))).any())
 
 
 def whitening_gains(beams: Beams, noise: Beams, cell: float) -> NDArray[np.float32] | None:

@@ -52,16 +52,16 @@ def with_image(trial: Trial) -> Trial:
     return trial.but(image=beliefs.image + image) if image else trial
 
 
-def with_background(trial: Trial, stated: Background | None) -> tuple[Trial, bool]:
+def with_background(trial: Trial, stated: Background | None) -> tuple[Trial, Beams]:
     """Learn a background anew, on top of the `stated` one.
 
-    Also says whether the beams share an echo that was left, since it may be their target.
+    Also returns the common waveforms that were left, since they may be the beams' target.
     """
     beliefs, sensor, model = trial.beliefs, trial.beliefs.sensor, trial.beliefs.iff.model
     order = quietest(trial.results, len(trial.results))
     sample, beams = usable_beams(beliefs, trial.sample.take(order))
     if len(beams) < MIN_BEAMS:
-        return trial, False
+        return trial, beams[:0]
     base = stated or Background(beams[:0], np.zeros(0, np.float32), 0.0)
     rest = beams - beams @ base.waveforms.conj().T @ base.waveforms
     quiet = rest[: max(len(rest) // 2, 4 * MIN_BEAMS)]
@@ -86,7 +86,8 @@ def with_background(trial: Trial, stated: Background | None) -> tuple[Trial, boo
 
     if len(fixed):
         readings = _readings(beliefs, stated, sample, fixed)
-        is_still = clutter.is_still(model, readings)
+        is_known = np.isfinite(readings["delay"]) | clutter.is_slow(model, fixed)
+        is_still = is_known & clutter.is_still(model, readings)
         still, delays = fixed[is_still], np.nan_to_num(readings["delay"][is_still])
         seen = rest[: 4 * MIN_BEAMS] @ still.conj().T @ still
         if len(still) and clutter.stays_put(model, _readings(beliefs, stated, sample, seen)):
@@ -94,10 +95,10 @@ def with_background(trial: Trial, stated: Background | None) -> tuple[Trial, boo
             rows = clutter.other_things(model, candidate.measure(sample)[:, 0], delays)
             is_behind = len(rows) and all(clutter.is_in_most(model, w, rest[rows]) for w in still)
             if is_behind or _was_learned(beliefs, still):
-                return Trial.of(candidate, trial.sample), False
+                return Trial.of(candidate, trial.sample), fixed[:0]
     candidate = believing(tones)
     is_same = candidate.background is beliefs.background
-    return trial if is_same else Trial.of(candidate, trial.sample), bool(len(fixed))
+    return trial if is_same else Trial.of(candidate, trial.sample), fixed
 
 
 def _adding(base: Background, beams: Beams, waveforms: Beams) -> Background:

@@ -75,8 +75,13 @@ class SweepError:
         """
         (stated_time, tent, terms), per_second = _shapes(self.stated), self.stated.sample_rate
         time, frequency = self.table().T * [[per_second], [1]]
-        by_scale, by_skew = stated_frequency(self.stated, stated_time), -np.gradient(frequency, time) * tent
-        return time, np.column_stack([by_scale, by_skew, self.stated.bandwidth * terms]) / per_second
+        by_scale, by_skew = (
+            stated_frequency(self.stated, stated_time),
+            -np.gradient(frequency, time) * tent,
+        )
+        return time, np.column_stack(
+            [by_scale, by_skew, self.stated.bandwidth * terms]
+        ) / per_second
 
     def unbent(self) -> "SweepError":
         return SweepError(self.stated, np.pad(self.values[: BEND.start], (0, 2 * _TERMS)))

@@ -33,6 +33,8 @@ _SHARED = slice(_PHASE)
 _TURN_LAG = 0.3
 CONVERGED = 1.0  # The gain in chi-square for each beam.
 _ALIKE = 0.4  # A mean weight. Beams of one model have 0.7.
+# Marquardt's. On a smooth sweep a bend can undo a shift, but only to first order.
+_DAMPING = 1e-4
 _REWEIGHTINGS = 6
 _BEST_SHARE = 0.1  # Of the beams, which say how well a beam can fit.
 # The chi-square that each group of parameters must gain, and a share of that for each beam: an
@@ -103,6 +105,7 @@ def fit_sweep(
         # Near echoes misfit least, so they lead. A wrong alias never fits, and drops out.
         weights = 1 / (1 + (misfit / (2 * typical)) ** 2)
         summed = np.tensordot(weights / typical, reduced, 1)
+        summed[[TRIGGER, SKEW], [TRIGGER, SKEW]] *= 1 + _DAMPING
         residual[_SHARED] = -_solve(summed, current, precision, np.ones(_PHASE, bool))[0]
     change = -residual[_SHARED] if is_full else _simplest(summed, current, precision, weights.sum())
     residual[_SHARED] = -change

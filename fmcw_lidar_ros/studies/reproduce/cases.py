@@ -12,12 +12,15 @@ from fmcw_lidar_ros import Estimator, Returns, Sensor
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
+from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 Flags = NDArray[np.bool_]
 
 WRONG_DEVIATIONS = 6  # Gaussian errors pass this in two points of 10^9.
+# Fog is so many scatterers between two ranges, whose power falls to 1/e in the third figure, m.
+_DROPLETS, _FOG_RANGES, _FOG_DEPTH = 40, (0.5, 15.0), 5.0
 
 
 class Beams(NamedTuple):
@@ -55,12 +58,22 @@ class Case:
     """Which of the drawn ranges and velocities are kept."""
     max_range: float | None = None
     distance_only: bool = False
+    true_sensor: Sensor | None = None
+    """The one that makes the samples, if it is not the stated one."""
+    clock_ppm: float = 0.0
+    """By how much a free-running clock makes each beam start later than the one before."""
+    fog_db: float | None = None
+    """The SNR of all that fog returns."""
 
-    def estimator(self) -> Estimator:
+    def estimator(self, learn: bool = True) -> Estimator:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # Of the limits that a case is to probe.
             return Estimator(
-                self.sensor, max_range=self.max_range, distance_only=self.distance_only, threads=1
+                self.sensor,
+                max_range=self.max_range,
+                distance_only=self.distance_only,
+                threads=1,
+                learn=learn,
             )
 
     def beams(self, count: int, seed: int = 0) -> Beams:
@@ -70,13 +83,21 @@ class Case:
             distance = np.hstack([distance, distance + rng.uniform(*self.behind, (count, 1))])
         velocity = np.broadcast_to(velocity, distance.shape)
         snr_db = rng.uniform(*self.snr_db, distance.shape)
-        echoes = tabulate_echoes(self.sensor, distance, velocity, snr_db)
-        return Beams(receive(self.sensor, echoes, self.flaws, rng)[0], distance, velocity, snr_db)
+        laser = nonlinear_laser(self.true_sensor or self.sensor, self.flaws.sweep_nonlinearity)
+        echoes = tabulate_echoes(laser, distance, velocity, snr_db)
+        if self.fog_db is not None:
+            droplets = rng.uniform(*_FOG_RANGES, (count, _DROPLETS))
+            power = np.exp(-droplets / _FOG_DEPTH) * rng.exponential(size=droplets.shape)
+            fog_db = self.fog_db + 10 * np.log10(power / power.sum(axis=1).mean())
+            echoes = np.hstack([echoes, tabulate_echoes(laser, droplets, 0.0, fog_db)])
+        step = 1e-6 * self.clock_ppm * laser.samples_per_beam / laser.sample_rate
+        samples = receive(laser, echoes, self.flaws, rng, step * np.arange(count) if step else None)
+        return Beams(samples[0], distance, velocity, snr_db)
 
-    def estimate(self, beams: Beams) -> Returns:
+    def estimate(self, beams: Beams, estimator: Estimator | None = None) -> Returns:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # That many beams are ambiguous.
-            return self.estimator().estimate(beams.samples)
+            return (estimator or self.estimator()).estimate(beams.samples)
 
     def judge(self, beams: Beams, returns: Returns) -> Verdicts:
         """A point is wrong if it is over six of its deviations and a cell from every surface."""

@@ -1,0 +1,116 @@
+"""Sensors that are not as stated, with and without learning from their own stream."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
+from fmcw_lidar_ros.studies.reproduce.cases import Case
+from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
+from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+
+FIRST_BEAMS = 512  # From which the estimator may learn, before any are counted.
+
+
+class Row(NamedTuple):
+    """The limits are shares of all beams."""
+
+    case: Case
+    least_right: float = 0.98
+    most_wrong: float = 0.01
+    least_open: float = 0.0
+
+
+class Outcome(NamedTuple):
+    right: float
+    wrong: float
+    open: float
+    ratio: float
+    """The RMS of the range's error over its deviation, among the right points."""
+    learned: str
+
+
+def _off(sensor: Sensor, wider: float = 0.0, late: float = 0.0, **changes: Any) -> Sensor:
+    delay, bandwidth = late / sensor.sample_rate, sensor.bandwidth * (1 + wider)
+    return dataclasses.replace(sensor, bandwidth=bandwidth, trigger_delay=delay, **changes)
+
+
+def _bent(sensor: Sensor, bend: float, true: Sensor | None = None) -> Case:
+    return Case(sensor, Flaws(sweep_nonlinearity=bend), (4, 300), true_sensor=true)
+
+
+_PAPER, _SINUSOID, _REAL = Sensor(), Sensor("sinusoidal"), Sensor(real_valued=True)
+_STEEP = Sensor("triangular", 3e9, 10e-6, 100e6)
+_STEEP_REAL = dataclasses.replace(_STEEP, real_valued=True)
+_EMPTY = (-1000.0, -1000.0)
+ROWS = {
+    "three_errors": Row(_bent(_PAPER, 0.02, _off(_PAPER, 0.01, 3)), most_wrong=0.003),
+    "three_errors_sinusoid": Row(_bent(_SINUSOID, 0.02, _off(_SINUSOID, 0.01, 3)), 0.98, 0.003),
+    "bend": Row(_bent(_PAPER, 0.05), most_wrong=0.003),
+    "bend_sinusoid": Row(_bent(_SINUSOID, 0.05), most_wrong=0.003),
+    "steep_bend": Row(Case(_STEEP, Flaws(sweep_nonlinearity=0.005), (30, 100), speed=10), 0.95),
+    "steep_real_late": Row(
+        Case(_STEEP_REAL, ranges=(30, 100), speed=10, true_sensor=_off(_STEEP_REAL, late=1)), 0.95
+    ),
+    **{
+        f"jitter_{samples:g}": Row(
+            Case(flaws=Flaws(trigger_jitter=samples / 200e6), ranges=(70, 590))
+        )
+        for samples in (0.5, 2, 8)
+    },
+    "free_clock": Row(Case(ranges=(4, 300), clock_ppm=100), 0.95),
+    "broad_laser": Row(
+        Case(ranges=(4, 300), snr_db=(-3, -3), true_sensor=_off(_PAPER, linewidth=3e6)), 0.95
+    ),
+    "low_noise_real": Row(Case(_REAL, Flaws(low_noise_db=20), (8, 52), (0, 0), speed=3), 0.95),
+    "spur": Row(
+        Case(flaws=Flaws(tone_power=0.1, tone_frequency=100e6), snr_db=_EMPTY), 0, least_open=0.995
+    ),
+    "fog": Row(Case(ranges=(25, 50), snr_db=(0, 0), speed=5, fog_db=15), 0.9),
+    "swapped": Row(Case(true_sensor=_off(_PAPER, swap_iq=True)), 0, most_wrong=0),
+    "trigger_on_the_down_chirp": Row(Case(true_sensor=_off(_PAPER, late=400)), 0, most_wrong=0),
+}
+
+
+def outcome(row: Row, count: int, learn: bool = True, seed: int = 0) -> Outcome:
+    case, estimator = row.case, row.case.estimator(learn)
+    beams = case.beams(FIRST_BEAMS + count, seed)
+    first, rest = (
+        beams._make(part[rows] for part in beams)
+        for rows in (np.s_[:FIRST_BEAMS], np.s_[FIRST_BEAMS:])
+    )
+    case.estimate(first, estimator)
+    returns = case.estimate(rest, estimator)
+    right, wrong, _, is_open = case.judge(rest, returns)
+    ratio = rms(((returns.range - rest.range[:, 0]) / returns.range_std)[right])
+    shares = (float(flags.mean()) for flags in (right, wrong, is_open))
+    return Outcome._make([*shares, ratio, str(estimator.learned)])
+
+
+def meets_limits(row: Row, found: Outcome) -> bool:
+    is_enough = found.right >= row.least_right and found.open >= row.least_open
+    return is_enough and found.wrong <= row.most_wrong
+
+
+def plan(factor: float) -> list[Trial]:
+    """None: a row's beams must come in order, so `report` runs them itself."""
+    return []
+
+
+def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+    results, lines = {}, []
+    for name, row in tqdm(ROWS.items(), "Learning", leave=False, disable=None):
+        stated, learned = (outcome(row, times(2000, factor), learn) for learn in (False, True))
+        results[name] = {"stated": stated._asdict(), "learned": learned._asdict()}
+        shares = (
+            f"{100 * a:.1f} / {100 * b:.1f}" for a, b in zip(stated[:3], learned[:3], strict=True)
+        )
+        verdict = "met" if meets_limits(row, learned) else "MISSED"
+        lines.append([name, *shares, f"{learned.ratio:.2f}", verdict])
+    header = ["Flaw", "Right", "Wrong", "Open", "Ratio", "Limits"]
+    print_table("Flaws that are not stated, in % of beams: without / with learning", header, lines)
+    return {"learning": results}
