@@ -68,10 +68,10 @@
       organized: false              # Rings by columns, with NaN where there is no return
       deskew: false                 # Undo the sensor's travel during the scan, by its own velocity
     laser_scan:
-      min_height: -0.25             # Bottom of the band, m above the sensor
-      max_height: 1.0               # Top of the band, m above the sensor
+      min_height: -1.0e+6           # Bottom of the band, m above the sensor; -1e6 for just above the floor
+      max_height: 1.0e+6            # Top of the band, m above the sensor; 1e6 for above the robot
       max_unknown: 0.25             # Withhold a scan with more of any 45 degrees unknown; 1 never does
-      min_valid_share: 0.0          # Withhold a scan in which fewer of the beams give a point
+      min_valid_share: 0.01         # Withhold a scan in which fewer beams give an echo; 0 takes darkness for open sky
     body:
       min_corner: [0.0, 0.0, 0.0]   # Least x, y and z of the robot's own body, which gives no points, m
       max_corner: [0.0, 0.0, 0.0]   # Greatest x, y and z of that box, in the mount's parent frame, m
@@ -113,5 +113,6 @@
       power_swing: 1.0              # The laser's greatest power over its least
       edge_crossing: 0.0            # Share of a beam in which its spot crosses an edge; 0 to stay on it
       acceleration: 0.0             # Largest radial acceleration of a surface, in metres a second squared
+      doppler_bias: 0.0             # Added to every echo's radial velocity, as by a scanning mirror, m/s
       other_lidar_power: 0.0        # Power of another lidar's beat, over that of the noise
       other_lidar_share: 0.1        # Share of a beam in which that beat sweeps through the band

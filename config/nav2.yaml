@@ -15,7 +15,7 @@ local_costmap:
       plugins: [obstacle_layer, inflation_layer]
       obstacle_layer:
         plugin: nav2_costmap_2d::ObstacleLayer
-        max_obstacle_height: 3.0        # must be above the sensor
+        max_obstacle_height: 1000.0     # by default 2, which drops every reading of a higher sensor
         observation_sources: fmcw_scan fmcw_free
         fmcw_scan:
           topic: /fmcw_lidar/scan
@@ -57,16 +57,15 @@ global_costmap:
         map_subscribe_transient_local: true
       obstacle_layer:
         plugin: nav2_costmap_2d::ObstacleLayer
-        max_obstacle_height: 2.0
-        # Only what seems to stand still is marked, so that few routes go around a passer-by.
-        observation_sources: fmcw_static fmcw_free
-        fmcw_static:
-          topic: /fmcw_lidar/points_static
-          data_type: PointCloud2
+        max_obstacle_height: 1000.0
+        observation_sources: fmcw_scan fmcw_free
+        fmcw_scan:                      # a cloud would mark the floor, wherever that rises
+          topic: /fmcw_lidar/scan
+          data_type: LaserScan
           marking: true
           clearing: false
-          min_obstacle_height: 0.15     # above the floor
-          max_obstacle_height: 1.6      # the top of the scan's band, which clears it
+          min_obstacle_height: -1000.0
+          max_obstacle_height: 1000.0
           obstacle_max_range: 15.0
         fmcw_free:
           topic: /fmcw_lidar/scan_clearing

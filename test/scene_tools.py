@@ -1,6 +1,7 @@
 """Scenes written on the spot, and scans with chosen returns."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import yaml
@@ -59,3 +60,19 @@ def make_scan(pattern, distance, velocity=0.0, std=0.01, lost=(), skipped=(), nu
 def join_echoes(first, *further):
     """One scan whose beams hold the echoes of all of these."""
     return dataclasses.replace(first, further=tuple(scan.returns for scan in further))
+
+
+def stored_scene(name):
+    return yaml.safe_load((Path(__file__).with_name("scenes") / f"{name}.yaml").read_text())
+
+
+def sketch_scans(simulator, numbers, bias=0.0):
+    """Each scan with its truth, quickly: noise is put on the true echoes, with no I/Q."""
+    for number in numbers:
+        truth, rng = simulator.look(number), np.random.default_rng(number)
+        found = truth.snr_db[:, 0] > -12
+        distance = np.where(found & (truth.range[:, 0] < 599), truth.range[:, 0], np.nan)
+        std = 0.003 * np.sqrt(1 + distance + 10 ** (1 - truth.snr_db[:, 0].clip(-12) / 10))
+        velocity = truth.velocity[:, 0] + bias + std * rng.standard_normal(len(std))
+        distance += std * rng.standard_normal(len(std))
+        yield make_scan(simulator.description.scan, distance, velocity, std, number=number), truth

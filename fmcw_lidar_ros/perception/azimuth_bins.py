@@ -26,6 +26,16 @@ class Bins(NamedTuple):
     in_time_order: bool
     of_beam: NDArray[np.intp]
 
+    @property
+    def angles(self) -> NDArray[np.float64]:
+        return self.first + self.step * np.arange(self.size, dtype=np.float64)
+
+    def position(self, azimuth: NDArray[Any]) -> NDArray[np.float64]:
+        """In steps from the first. An azimuth outside the view counts from the nearer end."""
+        middle = (self.size - 1) / 2
+        offset = (azimuth - self.first - middle * self.step + math.pi) % math.tau - math.pi
+        return np.asarray(middle + offset / self.step)
+
 
 def level_angles(
     azimuth: NDArray[Any], elevation: NDArray[Any], mount: Mount

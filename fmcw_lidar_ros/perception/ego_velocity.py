@@ -1,39 +1,62 @@
-"""The sensor's own velocity from the Doppler shifts of a scan, and what moves besides it.
-
-A still point in direction u shows the radial velocity -u . (v + a t). The acceleration a is
-fitted too: a scanner sweeps from side to side in time, so braking looks like sideways motion.
-"""
+"""The sensor's own velocity from the Doppler shifts of a scan, and what moves besides it."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.perception.motion_groups import (
+    ACCELERATION,
+    BIAS,
+    EXPECTED_ACCELERATION,
+    EXPECTED_BIAS,
+    PRIOR,
+    UNKNOWN_VARIANCE,
+    VELOCITY,
+    DopplerPoints,
+    Group,
+    find_groups,
+    inverse,
+)
 from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.perception.world_choice import Candidate, weigh
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-UNKNOWN_VARIANCE = 1e6
-
-_MIN_POINTS = 10  # A few more than the six unknowns.
 # Of the sensor's whole span. A vaguer velocity is a guess, whose error many points do not average.
 _VAGUEST_SHARE = 0.05
-_ACCELERATION, _JERK = 3.0, 1.0  # Expected sizes, in m/s^2 and m/s^3.
-_HARDEST_BRAKING = 10.0  # m/s^2, as tyres allow.
-_PRIOR = np.diag([1 / UNKNOWN_VARIANCE] * 3 + [_ACCELERATION**-2] * 3)
-_KNOWN_VARIANCE = 1.0  # A velocity that is vaguer on every axis cannot guide the next fit.
+_UNSTATED_STD = 0.05  # m/s, for a method that gives no deviations.
 _LONGEST_GAP = 5  # Scan periods after which the scan before says nothing of this one.
-
-# RANSAC. If half are outliers, 128 draws of 4 points all miss once in 4,000 scans.
-_HYPOTHESES, _DRAWN_POINTS, _SCORED_POINTS = 128, 4, 192
-_INLIER_DEVIATIONS = 3
-_RIDGE = 1e-9  # Drawn beams may lie in one plane.
-_LEAST_MINORITY = 1 / 3  # Of the majority's support, for a motion that follows on the last one.
-
-_TOLERANCES = (0.05, 0.02, 0.005, 0.001)  # m/s of residual beyond a point's noise, by round.
-_TUKEY = 4.685  # The biweight's cut-off in deviations, for 95% efficiency.
-_STD_PER_MEDIAN = 1.4826  # Of a Gaussian's absolute values.
-_SIGNIFICANT = 16.3  # Chi-square with three degrees of freedom, at 0.1%.
+_JERK = 1.0  # m/s^3.
+_BIAS_DRIFT = 1e-3  # m/s in a second, as a random walk.
+# A group is followed through this acceleration in m/s^2, and this much noise in m/s.
+_FOLLOWED_ACCELERATION, _FOLLOWED_NOISE = 4.0, 0.1
+# A rival of this probability would put the truth seven deviations off, so a lesser one adds nothing.
+_LEAST_RIVAL = 0.02
+_SIGNIFICANT = {1: 10.8, 3: 16.3}  # Chi-square at 0.1%, by degrees of freedom.
 _MOVING_DEVIATIONS = 4.0  # One still point in 16,000 passes by noise.
+
+
+class _Estimate(NamedTuple):
+    mean: Floats
+    covariance: Floats
+
+    def part(self, axes: slice) -> "_Estimate":
+        return _Estimate(self.mean[axes], self.covariance[axes, axes])
+
+
+_NO_MOTION = _Estimate(np.zeros(len(PRIOR)), np.linalg.inv(PRIOR))
+
+
+class _History(NamedTuple):
+    """What the fit of the next scan builds on."""
+
+    candidates: list[Candidate]
+    motion: _Estimate
+    steady: _Estimate | None
+    """The world's `Group.steady`; None if the world was out of sight."""
+    change: Floats
+    """The acceleration since the scan before."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,119 +67,123 @@ class EgoVelocity:
     velocity: Floats
     covariance: Floats
     own_speed: Floats
-    """For each of `Scan.echoes`: the radial velocity that the sensor's motion does not explain."""
+    """For each point: the radial velocity that the sensor's motion does not explain."""
     own_speed_std: Floats
-    raw: tuple[Floats, Floats]
-    """Velocity and covariance with nothing assumed from the scan before."""
-    acceleration: Floats
-    """The acceleration since the scan before."""
+    history: _History
 
     def moving(self, least_speed: float) -> NDArray[np.bool_]:
         limit = np.maximum(least_speed, _MOVING_DEVIATIONS * self.own_speed_std)
         return np.asarray(np.abs(self.own_speed) > limit)
 
-    def approach(self, least_speed: float) -> Floats:
-        """The speed at which each moving point comes closer by its own motion; else 0."""
-        return np.where(self.moving(least_speed), np.maximum(-self.own_speed, 0.0), 0.0)
-
 
 def fit_ego_velocity(scan: Scan, previous: EgoVelocity | None = None) -> EgoVelocity:
-    """Fit the largest set of points that one motion explains. `previous` steadies the fit."""
-    returns, period = scan.echoes, 1 / scan.description.scan.rate
+    """`fit_points` for a scan. Each of `scan.echoes` gets an own speed, or NaN if it has none."""
+    returns, middle = scan.echoes, scan.duration / 2
     vaguest = _VAGUEST_SHARE * 2 * scan.description.sensor.max_velocity
     valid = returns.valid & ~(returns.velocity_std > vaguest)
-    middle = scan.duration / 2
+    points = DopplerPoints(
+        scan.by_echo(scan.directions).compress(valid, axis=1).T,
+        returns.range[valid],
+        returns.velocity[valid],
+        np.nan_to_num(returns.velocity_std[valid], nan=_UNSTATED_STD),
+        scan.by_echo(scan.time)[valid] - middle,
+    )
     stamp_ns = scan.stamp_ns + round(middle * 1e9)
-    inward = -scan.by_echo(scan.directions).compress(valid, axis=1).T
-    design = np.hstack([inward, inward * (scan.by_echo(scan.time)[valid, None] - middle)])
-    speed = returns.velocity[valid]
-    std = np.nan_to_num(returns.velocity_std[valid], nan=_TOLERANCES[0])
-
-    interval = (stamp_ns - previous.stamp_ns) / 1e9 if previous else 0.0
-    if not period / 2 < interval < _LONGEST_GAP * period:
-        previous = None
-
-    start = _find_still_world(inward, speed, std, previous, interval)
-    information, moment = _robust_normal_equations(design, speed, std, start)
-    inverse = _inverse(information)
-    motion = inverse @ moment
-    raw = motion[:3], inverse[:3, :3]
+    ego = fit_points(points, stamp_ns, 1 / scan.description.scan.rate, previous)
     own_speed, own_speed_std = np.full((2, len(valid)), np.nan)
-    own_speed[valid] = speed - design @ motion
-    own_speed_std[valid] = np.sqrt(std**2 + np.abs(((design @ inverse) * design).sum(axis=1)))
+    own_speed[valid], own_speed_std[valid] = ego.own_speed, ego.own_speed_std
+    return dataclasses.replace(ego, own_speed=own_speed, own_speed_std=own_speed_std)
 
-    acceleration = np.zeros(3)
-    if previous:
-        acceleration = (raw[0] - previous.raw[0]) / interval
-        change = acceleration - previous.acceleration  # It may be a bump that is over already.
-        uncertainty = (raw[1] + previous.raw[1]) / interval**2 + np.outer(change, change)
-        precision = np.linalg.inv(uncertainty + (_JERK * interval / 2) ** 2 * np.eye(3))
-        information[3:, 3:] += precision
-        moment[3:] += precision @ acceleration
-        inverse = _inverse(information)
-        velocity, covariance = (inverse @ moment)[:3], inverse[:3, :3]
-    elif motion[3:] @ np.linalg.solve(inverse[3:, 3:], motion[3:]) < _SIGNIFICANT:
-        # Steady motion is the best guess, but the covariance allows for the other.
-        velocity = _inverse(information[:3, :3]) @ moment[:3]
-        covariance = raw[1] + np.outer(velocity - raw[0], velocity - raw[0])
+
+def fit_points(
+    points: DopplerPoints, stamp_ns: int, period: float, previous: EgoVelocity | None = None
+) -> EgoVelocity:
+    """The velocity against the likeliest world, with a covariance that takes in its rivals.
+
+    `stamp_ns` is the middle of the scan, and `period` the seconds between scans. `previous` tells
+    which group was the world, and steadies the acceleration and the bias.
+    """
+    interval = (stamp_ns - previous.stamp_ns) / 1e9 if previous else 0.0
+    if previous and period / 2 < interval < _LONGEST_GAP * period:
+        past = previous.history
     else:
-        velocity, covariance = raw
-    return EgoVelocity(stamp_ns, velocity, covariance, own_speed, own_speed_std, raw, acceleration)
+        past, interval = _History([], _NO_MOTION, None, np.zeros(3)), period
+    reach = _FOLLOWED_ACCELERATION * interval + _FOLLOWED_NOISE
+    candidates = weigh(find_groups(points, past.motion.mean[BIAS].item()), past.candidates, reach)
+    if candidates and (world := candidates[0].group):
+        follows = world.mismatch(past.motion.mean[VELOCITY]) < reach
+        history = _update(world, past, follows, interval)
+    else:
+        history = _History([], _coast(past.motion, interval, bool(candidates)), None, np.zeros(3))
+    motion, design = _plainest(history.motion), points.design
+    own_variance = np.abs(((design @ history.motion.covariance) * design).sum(axis=1))
+    velocity, covariance = motion.part(VELOCITY)
+    if candidates:
+        candidates[0] = candidates[0]._replace(velocity=velocity)
+    for rival in candidates[1:]:
+        if rival.probability > _LEAST_RIVAL:
+            apart = rival.velocity - velocity
+            covariance = covariance + rival.probability * np.outer(apart, apart)
+    return EgoVelocity(
+        stamp_ns,
+        velocity,
+        covariance,
+        own_speed=points.speed - design @ history.motion.mean,
+        own_speed_std=np.sqrt(points.speed_std**2 + own_variance),
+        history=history._replace(candidates=candidates),
+    )
 
 
-def _find_still_world(
-    inward: Floats, speed: Floats, std: Floats, previous: EgoVelocity | None, interval: float
-) -> Floats:
-    """The velocity that most points agree on, unless most of them are on a passing truck."""
-    majority, support = _ransac(inward, speed, std)
-    if previous is None or np.diag(previous.covariance).min() > _KNOWN_VARIANCE or not support:
-        return majority
-    expected, reach = inward @ previous.velocity, _HARDEST_BRAKING * interval
-    if np.mean((inward @ majority - expected) ** 2) < reach**2:
-        return majority
-    near = np.abs(speed - expected) < reach
-    minority, its_support = _ransac(inward[near], speed[near], std[near])
-    return minority if its_support > _LEAST_MINORITY * support else majority
+def _update(world: Group, past: _History, follows: bool, interval: float) -> _History:
+    """Join what the world shows now to the bias so far and, if it `follows` on, to its motion."""
+    mean, covariance = _coast(past.motion, interval, follows)
+    steady, change, conflict = _Estimate(*world.steady), np.zeros(3), 1.0
+    if follows and past.steady:
+        change = (steady.mean - past.steady.mean) / interval
+        doubt = (steady.covariance + past.steady.covariance) / interval**2
+        doubt += (_JERK * interval) ** 2 * np.eye(3)
+        # A bump may be over already. Two changes in a row differ by three times their variance.
+        if _chi_square(bump := change - past.change, 3 * doubt) > _SIGNIFICANT[3]:
+            doubt += bump @ bump * np.eye(3)
+        # An acceleration that leaves the velocity as it was means that the group is not one body.
+        within, variance = _solve(world, _Estimate(mean, covariance)).part(ACCELERATION)
+        conflict = max(1.0, _chi_square(within - change, variance + doubt) / _SIGNIFICANT[3])
+        mean[ACCELERATION], covariance[ACCELERATION, ACCELERATION] = change, doubt
+    return _History([], _solve(world, _Estimate(mean, covariance), conflict**-2), steady, change)
 
 
-def _robust_normal_equations(
-    design: Floats, speed: Floats, std: Floats, start: Floats
-) -> tuple[Floats, Floats]:
-    """Reweighted least squares: the information matrix and vector. Few inliers leave the prior."""
-    residual = speed - design[:, :3] @ start
-    scale = 1.0
-    for tolerance in _TOLERANCES:
-        variance = (scale * std) ** 2 + tolerance**2
-        biweight = np.maximum(1 - residual**2 / (_TUKEY**2 * variance), 0) ** 2
-        if np.count_nonzero(biweight) < _MIN_POINTS:
-            return _PRIOR.copy(), np.zeros(6)
-        weighted = design.T * (biweight / variance)
-        information, moment = weighted @ design + _PRIOR, weighted @ speed
-        residual = speed - design @ (_inverse(information) @ moment)
-        # Pointing errors and vibration widen the scatter beyond what the points report.
-        scatter = np.abs(residual) / np.hypot(std, _TOLERANCES[-1])
-        scale = max(1.0, _STD_PER_MEDIAN * float(np.median(scatter[biweight > 0])))
-    return information, moment
+def _solve(group: Group, prior: _Estimate, weight: float = 1.0) -> _Estimate:
+    precision = np.linalg.inv(prior.covariance)
+    covariance = inverse(weight * group.information + precision)
+    return _Estimate(covariance @ (weight * group.moment + precision @ prior.mean), covariance)
 
 
-def _ransac(inward: Floats, speed: Floats, std: Floats) -> tuple[Floats, float]:
-    """RANSAC, with fixed draws so that it always gives the same answer, and its support."""
-    if len(speed) < _MIN_POINTS:
-        return np.zeros(3), 0.0
-    rng = np.random.default_rng(0)
-    drawn = rng.integers(len(speed), size=(_HYPOTHESES, _DRAWN_POINTS))
-    across = inward[drawn].transpose(0, 2, 1)
-    normal = across @ inward[drawn] + _RIDGE * np.eye(3)
-    hypotheses = np.linalg.solve(normal, across @ speed[drawn, None])[..., 0]
-    scored = np.linspace(0, len(speed) - 1, min(_SCORED_POINTS, len(speed))).astype(int)
-    limit = _INLIER_DEVIATIONS * std[scored] + 2 * _TOLERANCES[0]
-    residual = (speed[scored] - hypotheses @ inward[scored].T) / limit
-    support = np.maximum(1 - residual**2, 0).mean(axis=1) * len(speed)
-    return hypotheses[support.argmax()], float(support.max())
+def _coast(motion: _Estimate, interval: float, is_known: bool) -> _Estimate:
+    """The motion after `interval` seconds without sight of the world, if it was known."""
+    mean, covariance = _NO_MOTION.mean.copy(), _NO_MOTION.covariance.copy()
+    mean[BIAS], variance = motion.part(BIAS)
+    covariance[BIAS, BIAS] = np.minimum(variance + _BIAS_DRIFT**2 * interval, EXPECTED_BIAS**2)
+    if is_known:  # An acceleration lasts, so it is the deviations that add up.
+        mean[VELOCITY], before = motion.part(VELOCITY)
+        variance, axes = np.linalg.eigh(before)
+        deviation = np.sqrt(np.abs(variance)) + EXPECTED_ACCELERATION * interval
+        covariance[VELOCITY, VELOCITY] = axes * np.minimum(deviation**2, UNKNOWN_VARIANCE) @ axes.T
+    return _Estimate(mean, covariance)
 
 
-def _inverse(information: Floats) -> Floats:
-    """Stays symmetric and positive where some direction is all but unobserved."""
-    strength, axes = np.linalg.eigh(information)
-    strength -= np.finfo(float).eps * len(strength) * strength[-1]  # Rounding is no information.
-    return np.asarray((axes / np.maximum(strength, 1 / UNKNOWN_VARIANCE)) @ axes.T)
+def _plainest(motion: _Estimate) -> _Estimate:
+    """Leave out a bias or an acceleration that does not stand out from its noise.
+
+    In a narrow view, fitting them costs much precision. The covariance still allows for them.
+    """
+    mean, given = motion
+    for axes in (BIAS, ACCELERATION):
+        if _chi_square(mean[axes], given[axes, axes]) < _SIGNIFICANT[axes.stop - axes.start]:
+            gain = given[:, axes] @ np.linalg.inv(given[axes, axes])
+            mean, given = mean - gain @ mean[axes], given - gain @ given[axes]
+    shift = mean - motion.mean
+    return _Estimate(mean, motion.covariance + np.outer(shift, shift))
+
+
+def _chi_square(difference: Floats, covariance: Floats) -> float:
+    return float(difference @ np.linalg.solve(covariance, difference))

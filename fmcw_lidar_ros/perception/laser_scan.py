@@ -1,4 +1,4 @@
-"""A scan flattened to the nearest obstacle at each azimuth, within a level band of heights."""
+"""Laser scans: the nearest obstacle at each azimuth to mark a costmap, and rays to clear it."""
 
 import math
 from typing import NamedTuple
@@ -7,29 +7,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.perception.azimuth_bins import Bins, level_angles, measured_bins, pattern_bins
-from fmcw_lidar_ros.perception.body import ON_BODY
+from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.perception.azimuth_bins import Bins, level_angles, pattern_bins
+from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.floor import FloorFinder
+from fmcw_lidar_ros.perception.free_space import View, band_of, look, reach_in_band, robot_top
+from fmcw_lidar_ros.perception.obstacle_memory import CELL, VACATED_TIME, ObstacleMemory
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.perception.settings import LaserScanSettings
-from fmcw_lidar_ros.sensor.mount import Mount
+from fmcw_lidar_ros.perception.settings import OutputSettings
+from fmcw_lidar_ros.sensor.frame import Description
+from fmcw_lidar_ros.sensor.mount import Mount, rotation
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-# Nav2 clears up to range_max - 0.0001, which from 2048 m on is range_max itself in float32.
-_MAX_RANGE = 2000.0
 # Blindness is judged in every sector this wide, since a share of a full circle can hide a person.
 _SECTOR = math.radians(45)
 # A robot may hide most of the view from its own sensor. If it hides more, the window is covered.
 _LEAST_VIEW = 0.1
 # Rays this close are less than a 5 cm cell apart at 20 m, so that they pass through every cell.
 _CLEARING_STEP = math.radians(0.1)
-# What comes closer hides the place that it has just left, so rays go on to where it was this many
-# seconds ago. They stop within a person's depth, in metres, since it may have passed an obstacle.
-_VACATED_TIME, _VACATED_DEPTH = 0.3, 0.3
+_BERTH = (
+    2 * CELL
+)  # A costmap draws a ray from cell to cell, and may clear what it passes this near.
+_LONGEST_DRIVE = 0.5  # Seconds without a scan, after which the robot is taken to have stopped.
+_STANDING_DEVIATIONS = 3.0  # A lesser velocity is noise, which would let the marks drift away.
+_ROUNDING = 1 - 1e-5  # Directions are float32.
 
 UNKNOWN = "too much of the view is unknown or nearer than min_range"
 HIDDEN = "the band is out of view, or hidden by what lies in the body's box"
-NO_ECHOES = "fewer beams give a point than laser_scan.min_valid_share"
+DARK = (
+    "beams that should find the floor or a wall give no echo; check the laser and the window, "
+    "or set laser_scan.min_valid_share to 0 if the sensor faces only sky"
+)
 
 _Flags = NDArray[np.bool_]
 
@@ -46,143 +56,143 @@ class FlatScan(NamedTuple):
     range_max: float
     ranges: NDArray[np.float32]
     intensities: NDArray[np.float32]
-    free_to: NDArray[np.float32]
-    """Like `ranges`, but up to where an approaching object has just been."""
     blindness: str
     """Why it may not; else empty. Nav2 takes NaN and -inf for no obstacle, but stops on silence."""
 
 
-def to_laser_scan(
-    scan: Scan,
-    band: LaserScanSettings,
-    gate: EstimatorSettings,
-    mount: Mount = Mount(),  # noqa: B008
-    approach: Floats | None = None,
-) -> FlatScan:
-    """REP 117: +inf where the band is seen to be empty, NaN where no beam could tell.
+class LaserScanner:
+    """Flattens the scans of one sensor, which are given in order."""
 
-    `approach` is the speed at which each of `scan.echoes` comes closer by its own motion.
-    """
-    pattern, returns = scan.description.scan, scan.echoes
-    bins, within = pattern_bins(pattern, mount), np.ones(pattern.beams, bool)
-    azimuth, elevation = level_angles(scan.azimuth, scan.elevation, mount)
-    if is_measured := not scan.points_as_planned:
-        bins, within = measured_bins(bins, azimuth)
-    height = returns.range * scan.by_echo(np.sin(elevation))
-    distance = returns.range * scan.by_echo(np.cos(elevation))
-    reach = _reach(elevation, band)
-    limits = gate.max_range or math.inf, scan.description.sensor.max_range, _MAX_RANGE
-    range_max = min(float(reach.max()), *limits)
+    def __init__(self, settings: OutputSettings, gate: EstimatorSettings) -> None:
+        self._settings, self._gate = settings, gate
+        self._floor = FloorFinder(settings.mount.position[2])
+        self._memory, self._stamp_ns = ObstacleMemory(robot_top(settings)), 0
 
-    crosses = (reach > 0) & within
-    unmasked = crosses & ~scan.in_any_echo(returns.status == ON_BODY)
-    unreadable = (returns.status == "unusable") | (returns.status == "ambiguous")
-    failed = unmasked & (~scan.received | scan.in_any_echo(unreadable))
-    too_near = crosses & scan.in_any_echo(returns.too_near)
-    has_point = scan.in_any_echo(returns.valid)
+    def add(self, scan: Scan, ego: EgoVelocity) -> tuple[FlatScan, FlatScan]:
+        """The scan to mark with, and the one to clear with.
 
-    # A step that some beam sweeps is open space, unless one of its beams could not tell.
-    in_view = _count(bins, unmasked) > 0
-    ranges = np.where(in_view, np.inf, np.nan).astype(np.float32)
-    ranges[bins.of_beam[failed | (unmasked & scan.in_any_echo(returns.skipped))]] = np.nan
-    if is_measured:  # A lost beam may as well have pointed where its neighbours did.
-        beside_lost = ~(np.roll(scan.received, 1) & np.roll(scan.received, -1))
-        ranges[bins.of_beam[unmasked & beside_lost]] = np.nan
+        The first follows REP 117: +inf where the band is seen to be empty up to `range_max`, and
+        NaN where no beam could tell that.
+        """
+        view = look(scan, self._settings, self._gate, self._floor)
+        bins, obstacles = view.bins, view.obstacles
+        is_moving = ego.moving(self._settings.moving_speed)[obstacles.echo] & (obstacles.points > 0)
+        own_speed = np.where(is_moving, ego.own_speed[obstacles.echo], 0.0)
+        self._remember(view, own_speed, ego)
 
-    # The nearest point in the band takes the place of either.
-    inside = (height >= band.min_height) & (height <= band.max_height) & (distance < range_max)
-    echo = np.flatnonzero(returns.valid & inside & scan.by_echo(within))
-    echo = echo[np.argsort(distance[echo])]
-    filled, nearest = np.unique(bins.of_beam[echo % pattern.beams], return_index=True)
-    intensities = np.zeros(bins.size, np.float32)
-    ranges[filled], intensities[filled] = distance[echo[nearest]], returns.amplitude[echo[nearest]]
-    ranges[ranges < gate.min_range] = -np.inf
+        held = self._memory.marks["place"][self._memory.marks["is_held"]]
+        unseen = _cover(bins, held, np.abs(held), CELL / 2)
+        ranges = np.minimum(obstacles.distance, np.where(unseen < view.range_max, unseen, np.inf))
+        ranges[np.isinf(ranges) & (view.unsure | ~view.in_view)] = np.nan
+        ranges[view.blocked | (ranges < self._gate.min_range)] = -np.inf
+        is_point = (ranges == obstacles.distance) & np.isfinite(ranges)
+        is_short = np.isposinf(ranges) & (view.clear < _ROUNDING * view.range_max)
+        flat = FlatScan(
+            angle_min=bins.first,
+            # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.
+            angle_max=bins.first + bins.step * (bins.size - (not bins.full_circle)),
+            angle_increment=bins.step,
+            time_increment=_time_increment(scan, bins, view.within),
+            scan_time=1 / scan.description.scan.rate,
+            range_min=self._gate.min_range,
+            range_max=view.range_max,
+            ranges=np.where(is_short, np.nan, ranges).astype(np.float32),
+            intensities=np.where(is_point, scan.echoes.amplitude[obstacles.echo], 0).astype("f4"),
+            blindness=self._blindness(scan, view, ranges),
+        )
+        free = np.where(is_short, np.where(view.clear > 0, view.clear, np.nan), ranges)
+        return flat, self._for_clearing(flat, view, free, own_speed * is_point)
 
-    # An echo inside `min_range` has no height, and must not pass for open space.
-    blocked = bins.of_beam[too_near]
-    ranges[blocked[~np.isfinite(ranges[blocked])]] = -np.inf
-    # Nor may what the same beam sees behind it pass for the nearest obstacle.
-    behind = bins.of_beam[too_near & has_point]
-    ranges[behind], intensities[behind] = -np.inf, 0.0
+    def _remember(self, view: View, own_speed: Floats, ego: EgoVelocity) -> None:
+        seconds, self._stamp_ns = (ego.stamp_ns - self._stamp_ns) / 1e9, ego.stamp_ns
+        if seconds <= 0:  # A replay has started again.
+            self._memory = ObstacleMemory(robot_top(self._settings))
+        seconds = min(abs(seconds), _LONGEST_DRIVE)
+        to_level = rotation(self._settings.mount.tilt_deg)[:2]
+        velocity, variance = (
+            to_level @ ego.velocity,
+            np.diag(to_level @ ego.covariance @ to_level.T),
+        )
+        velocity *= velocity**2 > _STANDING_DEVIATIONS**2 * variance
+        self._memory.update(view, own_speed, complex(*velocity) * seconds, seconds)
 
-    free_to = ranges
-    if approach is not None:
-        # The least over a step's points, so that no ray passes something that stands still.
-        earlier = distance[echo] + np.minimum(approach[echo] * _VACATED_TIME, _VACATED_DEPTH)
-        least = np.full(bins.size, np.inf)
-        np.minimum.at(least, bins.of_beam[echo % pattern.beams], earlier)
-        # Nav2 ignores a reading from range_max on.
-        is_vacated = np.isfinite(ranges) & (least.astype(np.float32) < np.float32(range_max))
-        free_to = np.where(is_vacated, least, ranges).astype(np.float32)
+    def _for_clearing(
+        self, flat: FlatScan, view: View, free: Floats, own_speed: Floats
+    ) -> FlatScan:
+        """Each step's free distance, repeated across it and kept away from what is remembered.
 
-    # A far wall in one ring says nothing of a low box in the rings that failed.
-    failed_share = _count(bins, failed | (unmasked & too_near)) / np.maximum(
-        _count(bins, unmasked), 1
-    )
-    unknown = np.where(ranges >= 0, failed_share, in_view)
-    if is_measured:
-        unknown[_passed_over(pattern, band, mount, _count(bins, crosses) > 0)] = 1.0
-    return FlatScan(
-        angle_min=bins.first,
-        # slam_toolbox knows a full circle by a span of 2 pi, and expects no reading at its end.
-        angle_max=bins.first + bins.step * (bins.size - (not bins.full_circle)),
-        angle_increment=bins.step,
-        time_increment=_time_increment(scan, bins, within),
-        scan_time=1 / pattern.rate,
-        range_min=gate.min_range,
-        range_max=range_max,
-        ranges=ranges,
-        intensities=intensities,
-        free_to=free_to,
-        blindness=_blindness(band, bins, in_view, unknown, has_point),
-    )
+        A costmap clears only the cells on a ray, so marks between two rays would stay for ever.
+        """
+        marks, coarse = self._memory.marks, view.bins
+        # What comes closer hides the place that it has just left, so rays go on to there.
+        trail = marks["place"][marks["is_moving"]]
+        left = np.minimum(
+            -_cover(coarse, trail, -np.abs(trail), CELL), free - own_speed * VACATED_TIME
+        )
+        free = np.where((left > free) & (left < _ROUNDING * view.range_max), left, free)
 
+        copies = math.ceil(coarse.step / _CLEARING_STEP) | 1  # Odd: one keeps the step's angle.
+        step = coarse.step / copies
+        first = coarse.first - step * (copies // 2)
+        bins = coarse._replace(first=first, step=step, size=copies * coarse.size)
+        # What this scan has seen, it marks again.
+        spared = marks["place"][~marks["is_moving"] & (marks["is_thin"] | ~marks["is_seen"])]
+        limit = _cover(bins, spared, np.abs(spared) - _BERTH, _BERTH)
+        ranges = np.minimum(free.repeat(copies), np.where(limit < view.range_max, limit, np.inf))
+        return flat._replace(
+            angle_min=first,
+            angle_max=first + step * (bins.size - 1),
+            angle_increment=step,
+            time_increment=flat.time_increment / copies,
+            ranges=np.where(ranges < flat.range_min, -np.inf, ranges).astype(np.float32),
+            intensities=flat.intensities[:0],
+        )
 
-def for_clearing(flat: FlatScan) -> FlatScan:
-    """Each of `free_to` repeated across its step of azimuth.
+    def _blindness(self, scan: Scan, view: View, ranges: Floats) -> str:
+        limits = self._settings.laser_scan
+        if limits.max_unknown < 1 and view.in_view.mean() < _LEAST_VIEW:
+            return HIDDEN
+        # A far wall in one ring says nothing of a low box in the rings that failed.
+        unknown = np.where(ranges >= 0, view.failed_share, view.in_view)
+        if not scan.points_as_planned:
+            unknown[self._passed_over(scan, view.swept)] = 1.0
+        if _worst_sector(view.bins, unknown) > limits.max_unknown:
+            return UNKNOWN
+        is_dark = (
+            _worst_sector(view.bins, np.minimum(unknown + view.dark_share, 1)) > limits.max_unknown
+        )
+        return DARK if is_dark or view.echo_share < limits.min_valid_share else ""
 
-    A costmap clears only the cells on a ray, so marks between two rays would stay for ever.
-    """
-    # Odd, so that each reading keeps a ray at its own angle.
-    copies = math.ceil(flat.angle_increment / _CLEARING_STEP) | 1
-    step = flat.angle_increment / copies
-    first = flat.angle_min - step * (copies // 2)
-    return flat._replace(
-        angle_min=first,
-        angle_max=first + step * (copies * len(flat.ranges) - 1),
-        angle_increment=step,
-        time_increment=flat.time_increment / copies,
-        ranges=flat.free_to.repeat(copies),
-        intensities=flat.intensities[:0],
-    )
-
-
-def _blindness(
-    band: LaserScanSettings, bins: Bins, in_view: _Flags, unknown: Floats, has_point: _Flags
-) -> str:
-    """`in_view` and the share that is `unknown` are by step, and `has_point` by beam."""
-    if band.max_unknown < 1 and in_view.mean() < _LEAST_VIEW:
-        return HIDDEN
-    if _worst_sector(bins, unknown) > band.max_unknown:
-        return UNKNOWN
-    return NO_ECHOES if has_point.mean() < band.min_valid_share else ""
+    def _passed_over(self, scan: Scan, swept: _Flags) -> _Flags:
+        """The steps that the pattern sweeps and the scanner did not. Jitter may skip a lone one."""
+        pattern, mount = scan.description.scan, self._settings.mount
+        _, elevation = level_angles(pattern.azimuth, pattern.elevation, mount)
+        crosses = reach_in_band(np.tan(elevation), band_of(self._settings)) > 0
+        planned = np.bincount(pattern_bins(pattern, mount).of_beam[crosses], minlength=len(swept))
+        missed = (planned > 0) & ~swept
+        return np.asarray(missed & (np.roll(missed, 1) | np.roll(missed, -1)))
 
 
-def _reach(elevation: Floats, band: LaserScanSettings) -> Floats:
-    """The level distance at which each beam leaves the band; not positive if it never is in it."""
-    slope = np.tan(elevation)
-    level = math.inf if band.min_height <= 0 <= band.max_height else 0.0
-    edge = np.where(slope > 0, band.max_height, band.min_height)
-    return np.asarray(np.divide(edge, slope, out=np.full(len(slope), level), where=slope != 0))
+def compile_laser_scanner() -> None:
+    """Load the kernels, so that a robot's first scan does not wait for them."""
+    settings, pattern = OutputSettings(mount=Mount(position=(0, 0, 1))), ScanPattern(10, 2, 2)
+    ones, no = np.ones(pattern.beams), np.zeros(pattern.beams, bool)
+    returns = Returns(ones, ones, ~no, ones, ones, ones, ones, no, no)
+    scan = Scan(Description(Sensor(), pattern), 0, 0, ~no, *pattern.firing[1:], returns)
+    LaserScanner(settings, EstimatorSettings()).add(scan, fit_ego_velocity(scan))
 
 
-def _passed_over(
-    pattern: ScanPattern, band: LaserScanSettings, mount: Mount, swept: _Flags
-) -> _Flags:
-    """The steps that the pattern sweeps and the scanner did not. Jitter may skip a lone one."""
-    _, elevation = level_angles(pattern.azimuth, pattern.elevation, mount)
-    missed = (_count(pattern_bins(pattern, mount), _reach(elevation, band) > 0) > 0) & ~swept
-    return np.asarray(missed & (np.roll(missed, 1) | np.roll(missed, -1)))
+def _cover(bins: Bins, places: NDArray[np.complex128], values: Floats, radius: float) -> Floats:
+    """By step: the least value of the places that it passes within `radius`; else infinity."""
+    middle = bins.position(np.angle(places))
+    half = np.clip(np.arctan2(radius, np.abs(places)) / bins.step, 0.5, bins.size)
+    first = np.ceil(middle - half).astype(np.intp)
+    counts = np.floor(middle + half).astype(np.intp) - first + 1
+    steps = np.arange(counts.sum()) + np.repeat(first - counts.cumsum() + counts, counts)
+    steps = steps % bins.size if bins.full_circle else steps
+    least = np.full(bins.size + 2, np.inf)  # The ends take what lies outside the view.
+    np.minimum.at(least, np.clip(steps + 1, 0, bins.size + 1), values.repeat(counts))
+    return least[1:-1]
 
 
 def _time_increment(scan: Scan, bins: Bins, within: _Flags) -> float:
@@ -192,10 +202,6 @@ def _time_increment(scan: Scan, bins: Bins, within: _Flags) -> float:
         return 0.0
     lag = (scan.time - (bins.of_beam + 0.5) * increment)[within & scan.received]
     return increment if (np.abs(lag) <= increment).all() else 0.0
-
-
-def _count(bins: Bins, beams: _Flags) -> NDArray[np.intp]:
-    return np.bincount(bins.of_beam[beams], minlength=bins.size)
 
 
 def _worst_sector(bins: Bins, unknown: Floats) -> float:

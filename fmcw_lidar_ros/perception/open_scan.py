@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.returns import to_returns
 from fmcw_lidar_ros.estimation.status import Status
-from fmcw_lidar_ros.perception.scan import Scan
+from fmcw_lidar_ros.perception.far_echoes import settle_far_echoes
+from fmcw_lidar_ros.perception.scan import Scan, rings_of
 from fmcw_lidar_ros.perception.scan_rules import is_overtaken, is_straggler
 from fmcw_lidar_ros.sensor.frame import Frame, select_beams
 
@@ -61,7 +62,11 @@ class OpenScan:
                 blank[beam] = column
             columns = blanks
         azimuth, elevation, time, *fit = columns
-        first, *further = to_returns(self.description.sensor, settings, Fit(*fit)).echoes
+        sensor, rings = self.description.sensor, rings_of(self.description.scan, azimuth, elevation)
+        settled = settle_far_echoes(
+            sensor, Fit(*fit), rings.image[np.argsort(elevation[rings.image[:, 0]])]
+        )
+        first, *further = to_returns(sensor, settings, settled).echoes
         geometry = azimuth, elevation, time
         return Scan(self.description, *self.key, self.received, *geometry, first, tuple(further))
 

@@ -11,6 +11,7 @@ from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.sensor.directions import unit_vectors
 from fmcw_lidar_ros.sensor.frame import Description, ScanKey
 from fmcw_lidar_ros.sensor.rings import Rings, nearest_rings
+from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 
@@ -73,15 +74,19 @@ class Scan:
 
     @functools.cached_property
     def rings(self) -> Rings:
-        pattern = self.description.scan
-        if np.array_equal(self.elevation, pattern.firing[2]):
-            return pattern.ring_layout
-        return nearest_rings(pattern.ring_layout, pattern.elevation, self.azimuth, self.elevation)
+        return rings_of(self.description.scan, self.azimuth, self.elevation)
 
     @property
     def directions(self) -> Floats:
         """(3, beams) unit vectors, read-only."""
         return _directions(np.array([self.azimuth, self.elevation], np.float32).tobytes())
+
+
+def rings_of(pattern: ScanPattern, azimuth: NDArray[Any], elevation: NDArray[Any]) -> Rings:
+    """The rings of a scan whose beams pointed in these directions."""
+    if np.array_equal(elevation, pattern.firing[2]):
+        return pattern.ring_layout
+    return nearest_rings(pattern.ring_layout, pattern.elevation, azimuth, elevation)
 
 
 @functools.lru_cache(maxsize=1)  # Most scans point as the one before did.

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.perception.ego_velocity import UNKNOWN_VARIANCE, EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.motion_groups import UNKNOWN_VARIANCE
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
 from fmcw_lidar_ros.simulation.simulator import Truth

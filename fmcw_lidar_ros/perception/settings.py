@@ -7,6 +7,9 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import check_settings, setting
 from fmcw_lidar_ros.sensor.mount import Mount
 
+AUTOMATIC = 1e6
+"""An edge of the band that is this far from the sensor follows the floor."""
+
 
 @dataclasses.dataclass(frozen=True)
 class CloudSettings:
@@ -19,13 +22,26 @@ class CloudSettings:
 
 @dataclasses.dataclass(frozen=True)
 class LaserScanSettings:
-    min_height: float = setting(-0.25, "Bottom of the band, m above the sensor", -1e4, 1e4)
-    max_height: float = setting(1.0, "Top of the band, m above the sensor", -1e4, 1e4)
+    min_height: float = setting(
+        -AUTOMATIC,
+        "Bottom of the band, m above the sensor; -1e6 for just above the floor",
+        -AUTOMATIC,
+        AUTOMATIC,
+    )
+    max_height: float = setting(
+        AUTOMATIC,
+        "Top of the band, m above the sensor; 1e6 for above the robot",
+        -AUTOMATIC,
+        AUTOMATIC,
+    )
     max_unknown: float = setting(
         0.25, "Withhold a scan with more of any 45 degrees unknown; 1 never does", 0.0, 1.0
     )
     min_valid_share: float = setting(
-        0.0, "Withhold a scan in which fewer of the beams give a point", 0.0, 1.0
+        0.01,
+        "Withhold a scan in which fewer beams give an echo; 0 takes darkness for open sky",
+        0.0,
+        1.0,
     )
 
     def __post_init__(self) -> None:

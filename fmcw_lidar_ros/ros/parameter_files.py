@@ -20,6 +20,8 @@ def parameter_files(argv: list[str]) -> list[str]:
 def explain_refusal(argv: list[str], error: Exception) -> InputError:
     # rcl's text ends with places in its own source.
     said = " ".join(re.sub(r", at \S+:\d+", "", str(error)).split())
+    if "initialize logging" in said:
+        return InputError(f"ROS cannot log; set ROS_LOG_DIR to a folder that it may write: {said}")
     path = next((path for path in parameter_files(argv) if path in said), None)
     if path is None:
         return InputError(f"ROS refused the arguments: {said}")

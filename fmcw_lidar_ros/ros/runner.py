@@ -19,7 +19,7 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS
+from fmcw_lidar_ros.ros.launch.processes import stop_signals
 from fmcw_lidar_ros.ros.notices import route_warnings
 from fmcw_lidar_ros.ros.parameter_files import explain_refusal
 from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, tune_process, use_batch_scheduling
@@ -51,7 +51,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
     route_warnings()
     tune_process()
     try:
-        for number in (signal.SIGALRM, *STOP_SIGNALS):
+        for number in (signal.SIGALRM, *stop_signals()):
             signal.signal(number, on_signal)
         init_ros(sys.argv)
         nodes.extend(factory() for factory in factories)
@@ -82,6 +82,9 @@ def finish() -> None:
 
 def init_ros(argv: list[str]) -> None:
     """Start rclpy and leave signals to the caller, so that nodes outlive a Ctrl-C."""
+    # ROS logs under HOME, which a system service lacks. The user's account still names one.
+    if not os.environ.get("HOME") and (home := os.path.expanduser("~")) != "~":
+        os.environ["HOME"] = home
     try:
         rclpy.init(args=argv, signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:

@@ -67,6 +67,9 @@ class ReceiverSettings:
     acceleration: float = setting(
         0.0, "Largest radial acceleration of a surface, in metres a second squared", 0.0, 1e6
     )
+    doppler_bias: float = setting(
+        0.0, "Added to every echo's radial velocity, as by a scanning mirror, m/s", -1e3, 1e3
+    )
     other_lidar_power: float = setting(
         0.0, "Power of another lidar's beat, over that of the noise", 0.0, 1e10
     )

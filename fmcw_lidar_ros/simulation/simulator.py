@@ -104,7 +104,8 @@ class Simulator:
         sensor, beams = self.description.sensor, self.description.scan.beams
         rng = np.random.default_rng([self._settings.seed, truth.number, _RECEIVER_NOISE])
         count = math.ceil(beams / max(1, _SAMPLES_PER_FRAME // sensor.samples_per_beam))
-        echoes = tabulate_echoes(self._laser, truth.range, truth.velocity, truth.snr_db)
+        velocity = truth.velocity + self._settings.receiver.doppler_bias
+        echoes = tabulate_echoes(self._laser, truth.range, velocity, truth.snr_db)
         size, longer = divmod(beams, count)
         edges = (part * size + min(part, longer) for part in range(count + 1))
         for rows in itertools.starmap(slice, itertools.pairwise(edges)):

@@ -1,18 +1,14 @@
-"""A passer-by leaves no trail in a costmap that marks and clears cells as Nav2's does."""
+"""A costmap that works as Nav2's does keeps what stands still, and no trail of a passer-by."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
-from scene_tools import make_scan, simulator_of, write_scene
+from driving import angles, flatten_all, mount_of, places, scans_of
+from scene_tools import simulator_of, sketch_scans, stored_scene
 
-from fmcw_lidar_ros.config.config import load_config, read_parameters
-from fmcw_lidar_ros.perception.cloud import to_cloud
-from fmcw_lidar_ros.perception.ego_velocity import fit_ego_velocity
-from fmcw_lidar_ros.perception.laser_scan import for_clearing, to_laser_scan
-from fmcw_lidar_ros.perception.truth import true_scan
-from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
+from fmcw_lidar_ros.config.config import read_parameters
 
 CONFIGS = Path(__file__).parents[2] / "config"
 NAV2 = yaml.safe_load((CONFIGS / "nav2.yaml").read_text())
@@ -21,8 +17,7 @@ CELL, HALF_WIDTH = 0.05, 320  # Metres, and cells.
 
 def ends(flat, origin, limit):
     """Where the readings end. Those beyond `limit` end there."""
-    angles = flat.angle_min + flat.angle_increment * np.arange(len(flat.ranges))
-    return origin + np.minimum(flat.ranges, limit) * np.exp(1j * angles)
+    return origin + np.minimum(flat.ranges, limit) * np.exp(1j * angles(flat))
 
 
 def cells(points):
@@ -31,6 +26,7 @@ def cells(points):
 
 def clear(grid, origin, points):
     """Bresenham's lines, from cell to cell."""
+    points = points[np.isfinite(points)]
     start = cells(np.array([origin]))
     span = cells(points) - start
     length = np.maximum(np.abs(span).max(axis=0), 1)
@@ -39,97 +35,80 @@ def clear(grid, origin, points):
         grid[tuple(start + np.sign(span) * offset)] = False
 
 
-def trail(for_rays):
-    """The marks on the aisle where a worker walked by, two seconds later."""
-    keys = read_parameters(CONFIGS / "navigation.yaml")
-    config, simulator = load_config(None, keys), simulator_of(**keys)
-    origin, grid = complex(0.21, 0.013), np.zeros((2 * HALF_WIDTH,) * 2, bool)
-    for number in range(0, 140, 2):
-        scan = true_scan(simulator.look(number), simulator.description, 0, 1)
-        flat = to_laser_scan(scan, config.outputs.laser_scan, config.estimator)
-        if number % 10 == 0:  # Standing still, more rays would pass through the same cells.
-            clear(grid, origin, ends(for_rays(flat), origin, 15.5))
-        grid[tuple(cells(ends(flat, origin, 15.5)[flat.ranges < 15]))] = True
-    (left, right), (low, high) = cells(np.array([-7 - 2.1j, 7 - 1.1j]))
-    return np.count_nonzero(grid[left:right, low:high])
-
-
 def test_the_clearing_scan_removes_what_the_rays_of_the_scan_leave():
-    assert trail(lambda flat: flat) > 10
-    assert trail(for_clearing) == 0
+    keys = read_parameters(CONFIGS / "navigation.yaml")
+    scans = (scan for scan, _ in sketch_scans(simulator_of(**keys), range(0, 140, 2)))
+    origin, grids = complex(0.21, 0.013), np.zeros((2, 2 * HALF_WIDTH, 2 * HALF_WIDTH), bool)
+    for number, (flat, clearing) in enumerate(flatten_all(scans, **keys)):
+        for grid, rays in zip(grids, (flat, clearing), strict=True):
+            if number % 5 == 0:  # Standing still, more rays would pass through the same cells.
+                clear(grid, origin, ends(rays, origin, 15.5))
+            grid[tuple(cells(ends(flat, origin, 15.5)[flat.ranges < 15]))] = True
+    # The aisle where a worker walked by, two seconds later.
+    (left, right), (low, high) = cells(np.array([-7 - 2.1j, 7 - 1.1j]))
+    by_scan, by_clearing = np.count_nonzero(grids[:, left:right, low:high], axis=(1, 2))
+    assert by_scan > 10 and by_clearing == 0
 
 
-def hidden_marks(folder, name, clears_behind):
-    """The most marks left where a worker turned, who then walks straight at the sensor."""
-    worker = {"shape": "cylinder", "size": [0.34, 0.5, 1.5], "speed": 1.2, "loop": True}
-    scene = write_scene(
-        folder,
-        scan={"columns": 64, "rings": 4, "azimuth_deg": [-22, 22], "elevation_deg": [-3, 3]},
-        vehicle={"mount": [0, 0, 0.6]},
-        objects=[
-            worker | {"path": [[2, 0], [6.8, 0]]},
-            {"shape": "box", "size": [0.3, 20, 3], "position": [10, 0, 0]},
-        ],
-    )
-    config, simulator = load_config(), simulator_of(scene)
-    rate, least_speed = simulator.description.scan.rate, config.outputs.moving_speed
-    every = round(rate / NAV2[name][name]["ros__parameters"]["update_frequency"])
-    grids = np.zeros((every, 2 * HALF_WIDTH, 2 * HALF_WIDTH), bool)  # One for each phase.
-    for number in range(round(3 * rate), round(6.5 * rate)):  # The turn is at 4 s.
-        scan, grid = (
-            true_scan(simulator.look(number), simulator.description, 0),
-            grids[number % every],
-        )
-        ego = fit_ego_velocity(scan)
-        approach = ego.approach(least_speed) if clears_behind else None
-        flat = to_laser_scan(scan, config.outputs.laser_scan, config.estimator, approach=approach)
-        clear(grid, 0j, ends(for_clearing(flat), 0j, 15.5))
-        if name == "local_costmap":
-            marks = ends(flat, 0j, 15.5)
-        else:
-            still = to_cloud(scan, keep=~ego.moving(least_speed))
-            marks = still["x"] + 1j * still["y"]
+WORKER = {"shape": "cylinder", "size": [0.34, 0.5, 1.5], "speed": 1.2}
+AISLE = {
+    "scan": {"columns": 64, "rings": 8, "azimuth_deg": [-22, 22], "elevation_deg": [-9, 5]},
+    "vehicle": {"mount": [0, 0, 0.6]},
+}
+WALL = {"shape": "box", "size": [0.3, 20, 3], "position": [10, 0, 0]}
+
+
+def costmaps(folder, scene, scans, name="local_costmap", use_scan=False):
+    """After each scan, the places that the costmap marks, for each phase of its updates."""
+    every = round(10 / NAV2[name][name]["ros__parameters"]["update_frequency"])
+    grids = np.zeros((every, 2 * HALF_WIDTH, 2 * HALF_WIDTH), bool)
+    flats = flatten_all(scans_of(folder, scene, scans), mount=mount_of(scene))
+    for number, (flat, clearing) in enumerate(flats):
+        grid, marks = grids[number % every], places(flat)
+        clear(grid, 0j, ends(flat if use_scan else clearing, 0j, 8.5))
         grid[tuple(cells(marks[abs(marks) < 8]))] = True
-    (behind_worker,), _ = cells(np.array([4.5 + 0j]))
-    return np.count_nonzero(grids[:, behind_worker:], axis=(1, 2)).max()
+        x, y = (np.array(np.nonzero(grid)) - HALF_WIDTH + 0.5) * CELL
+        yield x + 1j * y
 
 
 @pytest.mark.parametrize("name", ["local_costmap", "global_costmap"])
-def test_a_worker_who_comes_closer_hides_no_marks(tmp_path, name):
-    assert hidden_marks(tmp_path, name, clears_behind=False) > 0
-    assert hidden_marks(tmp_path, name, clears_behind=True) == 0
+def test_a_worker_who_turns_and_comes_closer_hides_no_marks(tmp_path, name):
+    scene = AISLE | {"objects": [WORKER | {"path": [[2, 0], [6.8, 0]], "loop": True}, WALL]}
+    for use_scan in (True, False):  # The turn is at 4 s.
+        last = np.concatenate(list(costmaps(tmp_path, scene, 65, name, use_scan))[-2:])
+        assert (last.real > 4.5).any() == use_scan
 
 
-@pytest.mark.parametrize(
-    ("own_speed", "other_ring", "max_range", "free_to"),
-    [
-        (-0.5, 9.0, 60.0, 5.15),
-        (-20.0, 9.0, 60.0, 5.3),
-        (-1.0, 5.1, 60.0, 5.1),  # A low box beside the walker.
-        (-1.0, np.nan, 5.2, 5.0),
-        (-0.2, 9.0, 60.0, 5.0),
-        (1.0, 9.0, 60.0, 5.0),
-    ],
-)
-def test_rays_pass_only_what_comes_closer_by_its_own_motion(
-    own_speed, other_ring, max_range, free_to
-):
-    pattern = ScanPattern(columns=64, rings=2, azimuth_deg=(-60, 60), elevation_deg=(0, 0.1))
-    in_column = pattern.azimuth == np.unique(pattern.azimuth)[20]
-    walker, other = np.flatnonzero(in_column)
-    distance, velocity = np.full(pattern.beams, 5.0), -2 * np.cos(pattern.azimuth)  # It drives.
-    distance[other] = other_ring
-    velocity[walker] += own_speed
-    scan, config = (
-        make_scan(pattern, distance, velocity),
-        load_config(None, {"max_range": max_range}),
-    )
-    approach = fit_ego_velocity(scan).approach(config.outputs.moving_speed)
-    flat = to_laser_scan(scan, config.outputs.laser_scan, config.estimator, approach=approach)
-    assert flat.ranges == pytest.approx(5.0, abs=1e-3)
-    rays = for_clearing(flat).ranges.reshape(pattern.columns, -1)
-    assert rays[20] == pytest.approx(free_to, abs=1e-3)
-    assert np.delete(rays, 20, axis=0) == pytest.approx(5.0, abs=1e-3)
+def test_a_worker_who_crosses_the_beams_leaves_no_trail(tmp_path):
+    scene = AISLE | {"objects": [WORKER | {"path": [[5, -2.5], [5, 9]]}, WALL]}
+    marks = list(costmaps(tmp_path, scene, 50))
+    assert len(marks[20]) and not len(marks[-1])
+    assert all((each.imag > -2.5 + 0.12 * n - 0.6).all() for n, each in enumerate(marks))
+
+
+@pytest.mark.parametrize("yaw_rate_deg", [1.1, 0.2, -11.3, 43.0])
+def test_no_ray_clears_a_post_that_stands_between_two_beams(tmp_path, yaw_rate_deg):
+    scene = stored_scene("thin_post")
+    scene["vehicle"]["yaw_rate_deg"] = yaw_rate_deg
+    missed = 0
+    for number, (flat, clearing) in enumerate(flatten_all(scans_of(tmp_path, scene, 35))):
+        scans = (number + 0.5) / (1 + yaw_rate_deg / 3600)  # When the beams sweep over it.
+        post = 5 * np.exp(-1j * np.radians(yaw_rate_deg) * scans / 10)
+        is_seen = (abs(places(flat) - post) < 0.2).any()
+        missed += not is_seen
+        beside = abs(np.angle(np.exp(1j * angles(clearing)) / post)) < CELL / 5
+        if number >= missed:  # It has been seen.
+            assert (clearing.ranges[beside] < 5 - CELL).all()
+    assert 5 < missed < 30
+
+
+def test_no_ray_reaches_an_obstacle_just_behind_a_walker(tmp_path):
+    scene = stored_scene("obstacle_behind_walker")
+    pairs = list(flatten_all(scans_of(tmp_path, scene, 10)))
+    for _, clearing in pairs:
+        assert (clearing.ranges[abs(angles(clearing)) < 0.15 / 3.2] < 3.225 - 2 * CELL).all()
+    flat, clearing = pairs[-1]
+    assert clearing.ranges[320] > flat.ranges[64] + 0.2
 
 
 @pytest.mark.parametrize("name", ["local_costmap", "global_costmap"])

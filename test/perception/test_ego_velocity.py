@@ -41,7 +41,7 @@ def test_a_flat_scan_says_nothing_of_climbing(rng):
     fit = fit_ego_velocity(moving_scan(ScanPattern(rings=1, elevation_deg=(0, 0)), rng))
     assert fit.velocity[0] == pytest.approx(8, abs=0.02)
     assert fit.covariance[2, 2] == pytest.approx(1e6)
-    assert fit.covariance[0, 0] < 1e-3
+    assert fit.covariance[0, 0] < 0.051**2  # In 60 degrees, one scan cannot tell it from a bias.
     assert np.linalg.eigvalsh(fit.covariance).min() > 0
 
 

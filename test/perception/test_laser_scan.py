@@ -1,19 +1,19 @@
 import dataclasses
 
+import driving
 import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scene_tools import make_scan, run_scene, write_scene
 
-from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.perception.laser_scan import to_laser_scan
-from fmcw_lidar_ros.perception.settings import LaserScanSettings
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 
-def flatten(scan, **gate):
-    return to_laser_scan(scan, LaserScanSettings(), EstimatorSettings(**gate))
+def flatten(scan, **keys):
+    """With a band that the user has set, of a sensor that may face the sky."""
+    band = {"min_height": -0.25, "max_height": 1.0, "min_valid_share": 0.0}
+    return driving.flatten(scan, laser_scan=band, **keys)
 
 
 def readings_that_slam_toolbox_expects(flat):

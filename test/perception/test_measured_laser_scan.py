@@ -2,20 +2,19 @@
 
 import dataclasses
 
+import driving
 import numpy as np
 import pytest
 from scene_tools import make_scan
 
-from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.perception.laser_scan import UNKNOWN, to_laser_scan
-from fmcw_lidar_ros.perception.settings import LaserScanSettings
+from fmcw_lidar_ros.perception.laser_scan import UNKNOWN
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
 PATTERN = ScanPattern(columns=61, rings=20, elevation_deg=(-1, 1))
 
 
 def flatten(scan):
-    return to_laser_scan(scan, LaserScanSettings(), EstimatorSettings())
+    return driving.flatten(scan, laser_scan={"min_height": -0.25, "min_valid_share": 0})
 
 
 def measured(azimuth, distance, pattern=PATTERN, **faults):

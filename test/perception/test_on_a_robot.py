@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import driving
 import numpy as np
 import pytest
 from scene_tools import join_echoes, make_scan, simulator_of, write_scene
@@ -12,7 +13,7 @@ from fmcw_lidar_ros.formats.point_cloud import cloud_fields
 from fmcw_lidar_ros.perception.autoware import to_autoware_cloud
 from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.cloud import to_cloud
-from fmcw_lidar_ros.perception.laser_scan import HIDDEN, to_laser_scan
+from fmcw_lidar_ros.perception.laser_scan import HIDDEN
 from fmcw_lidar_ros.perception.truth import true_scan
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
@@ -22,11 +23,8 @@ BODY = {"min_corner": [-0.5, -0.3, 0], "max_corner": [0.4, 0.3, 1.5]}
 
 
 def flatten(scan, **keys):
-    config = load_config(None, keys)
-    outputs = config.outputs
-    scan = mask_body(scan, outputs, config.estimator.min_range)
-    flat = to_laser_scan(scan, outputs.laser_scan, config.estimator, outputs.mount)
-    return flat, np.degrees(flat.angle_min + flat.angle_increment * np.arange(len(flat.ranges)))
+    flat = driving.flatten(scan, **keys)
+    return flat, np.degrees(driving.angles(flat))
 
 
 def look(folder, objects, scan=CIRCLE, **keys):
@@ -45,7 +43,7 @@ def test_a_tilted_sensor_sees_the_post_and_not_the_floor(tmp_path, rpy, pattern)
     }
     mount = {**MOUNT, "rpy_deg": rpy}
     flat, angles = flatten(look(tmp_path, [post], pattern, mount=mount), mount=mount)
-    assert np.isposinf(flat.ranges[abs(angles - 20) > 6]).all()
+    assert not np.isfinite(flat.ranges[abs(angles - 20) > 6]).any()
     assert flat.ranges[abs(angles - 20) < 2] == pytest.approx(2.82, abs=0.06)
     assert len(angles) > 100 and flat.blindness == ""
 

@@ -1,21 +1,20 @@
 import contextlib
 import dataclasses
 
+import driving
 import numpy as np
 import pytest
 from scene_tools import join_echoes, make_scan
 
 from fmcw_lidar_ros.cli.demo import _errors
-from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, deserialize
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.point_cloud import read_table
 from fmcw_lidar_ros.formats.point_files import open_point_writer
 from fmcw_lidar_ros.perception.cloud import POINT, to_cloud
 from fmcw_lidar_ros.perception.ego_velocity import fit_ego_velocity
-from fmcw_lidar_ros.perception.laser_scan import to_laser_scan
 from fmcw_lidar_ros.perception.score import Score
-from fmcw_lidar_ros.perception.settings import CloudSettings, LaserScanSettings
+from fmcw_lidar_ros.perception.settings import CloudSettings
 from fmcw_lidar_ros.perception.truth import true_scan
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.simulation.simulator import Truth
@@ -36,7 +35,7 @@ def ranges_of(cloud):
 
 
 def readings(scan):
-    return to_laser_scan(scan, LaserScanSettings(), EstimatorSettings()).ranges
+    return driving.flatten(scan, laser_scan={"min_valid_share": 0}).ranges
 
 
 def test_a_beams_echoes_follow_each_other_in_the_same_40_bytes():

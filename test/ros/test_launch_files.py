@@ -66,6 +66,18 @@ def test_a_sensor_is_launched(ros, tmp_path, arguments):
     assert clouds[-1].header.frame_id == ros.namespace[1:]
 
 
+@pytest.mark.parametrize("victim", ["driver_node", "estimator_node"])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_launch_fails_when_a_node_ends(ros, victim, number):
+    sensor = launch(ros, "sensor")
+    ros.status("driver"), ros.status("estimator")
+    children = psutil.Process(sensor.pid).children()
+    [node] = [child for child in children if victim in " ".join(child.cmdline())]
+    node.send_signal(number)
+    assert sensor.wait(60) == 1 and re.search(rf"{victim}-\d has ended", ros.output(sensor))
+    assert not any(child.is_running() for child in children)
+
+
 def scans_in(bag, namespace):
     reader = BagReader(bag)
     return len(list(reader.messages(reader.sensor_topics(namespace).iq)))
@@ -89,6 +101,10 @@ def test_a_capture_is_recorded_and_replayed_from_its_first_scan_to_its_last(
     replay = launch(ros, "replay", bag=bag, rate=2, config=config)
     ros.wait(lambda: replay.poll() is not None)
     assert replay.returncode == 0
+    assert all(
+        f"profile for {words}{ros.namespace}/iq" in ros.output(process)
+        for process, words in ((recording, ""), (replay, "topic "))
+    )
     assert sorted((stamp_ns(cloud.header), cloud.data) for cloud in live) == expected
 
 

@@ -12,12 +12,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 from fmcw_lidar_ros import InputError
 from fmcw_lidar_ros.ros.launch import dds
 from fmcw_lidar_ros.ros.launch.bag_commands import (
     play_command,
     player_name,
+    queue_option,
     record_command,
     recorded_shards,
 )
@@ -174,6 +176,11 @@ def test_a_replay_starts_paused_and_leaves_out_what_the_estimator_publishes():
     assert "--start-paused" in words and "--delay" not in words
     assert "__ns:=/front" in words and player_name("/front") == "/front/rosbag2_player"
     assert player_name("/fmcw_lidar") == player_name("/") == "/rosbag2_player"
+
+
+def test_ros2_bag_gets_the_queue_that_iq_needs(tmp_path):
+    qos = yaml.safe_load(Path(queue_option(tmp_path, "/a")[1]).read_text())
+    assert [qos[topic]["depth"] for topic in ("/a/iq", "/a/iq_1", "/a/iq_64")] == [64] * 3
 
 
 def test_a_replay_takes_its_shards_from_the_bag():

@@ -18,6 +18,7 @@ from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
 from nav_msgs.msg import OccupancyGrid, Odometry
 from rclpy.qos import QoSProfile
+from scene_tools import stored_scene, write_scene
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import LaserScan, PointCloud2
 from std_msgs.msg import String
@@ -57,7 +58,7 @@ def start(ros, folder, package, executable, parameters, name):
     file = write(folder / f"{name}.yaml", parameters)
     program = Path(get_package_prefix(package), "lib", package, executable)
     words = ["--params-file", file, "-r", f"__ns:={ros.namespace}/{name}"]
-    ros.spawn([program, "--ros-args", *words])
+    return ros.spawn([program, "--ros-args", *words])
 
 
 def activate(ros, node):
@@ -90,6 +91,8 @@ class Sensor:
             "overload": (hurried, slice(None), nothing),
             "lost packets": (LEVEL, lossy, wall[lossy]),
             "broken receiver": (LEVEL, slice(None), 0 * wall),
+            "dark laser": (LEVEL, slice(None), nothing),
+            "covered window": (LEVEL, slice(None), np.concatenate([wall[:7], nothing[7:]])),
         }
         self.faults = list(self._kinds)[1:]
         ros.start("estimator_node", max_delay=60.0, **parameters)
@@ -163,9 +166,8 @@ def test_the_collision_monitor_stops_the_robot_of_a_blind_sensor(ros, tmp_path, 
         assert [speed(fault) for _ in range(10)] == [0] * 10
 
 
-@needs("nav2_costmap_2d")
-def test_a_worker_leaves_no_trail_in_the_costmaps(ros, tmp_path):
-    simulate(ros, tmp_path)
+def start_costmaps(ros, folder):
+    """The lists that the local and the global one fill."""
     maps = []
     for name in ("local_costmap", "global_costmap"):
         parameters = shipped(ros, "nav2.yaml", name, name)
@@ -178,19 +180,95 @@ def test_a_worker_leaves_no_trail_in_the_costmaps(ros, tmp_path):
                 "width": 32,
                 "height": 32,
             }
-        start(ros, tmp_path, "nav2_costmap_2d", "nav2_costmap_2d", parameters, name)
+        start(ros, folder, "nav2_costmap_2d", "nav2_costmap_2d", parameters, name)
         activate(ros, f"{name}/costmap")
         maps.append(ros.listen(OccupancyGrid, f"{name}/costmap", LATCHED))
+    return maps
+
+
+def lethal_cells(grid):
+    """Their middles, as x + iy."""
+    info = grid.info
+    row, column = np.divmod(np.flatnonzero(np.array(grid.data) == 100), info.width)
+    corner = complex(info.origin.position.x, info.origin.position.y)
+    return corner + (column + 1j * row + 0.5 + 0.5j) * info.resolution
+
+
+@needs("nav2_collision_monitor")
+@pytest.mark.parametrize(
+    ("name", "pitch_deg", "front"),
+    [
+        ("car_and_child", 0, 9.8),
+        ("pallet", 0, 3.0),
+        ("tilted_full_circle", 15, 4.0),
+        ("thin_post", 0, 4.985),
+        ("obstacle_behind_walker", 0, 3.225),
+        ("low_sensor", 0, None),
+        ("building_past_reach", 0, None),
+    ],
+)
+def test_a_driving_robot_stops_before_an_obstacle_and_nothing_else(
+    ros, tmp_path, name, pitch_deg, front
+):
+    scene = stored_scene(name)
+    mount = {
+        "parent_frame": "base_link",
+        "position": scene["vehicle"]["mount"],
+        "rpy_deg": [0, pitch_deg, 0],
+    }
+    flags = {"follow_path": False, "publish_clock": True, "publish_tf": True}
+    config = flags | {"scene": write_scene(tmp_path, **scene), "mount": mount}
+    launch(ros, "simulation", config=write(tmp_path / "simulation.yaml", config))
+    ros.status("estimator", lambda status: status["scans"])
+    maps, odometry = start_costmaps(ros, tmp_path), ros.listen(Odometry, "ground_truth/odom")
+    parameters = shipped(ros, "nav2.yaml", "collision_monitor")
+    parameters |= {"use_sim_time": True, "cmd_vel_out_topic": "/cmd_vel"}
+    start(ros, tmp_path, "nav2_collision_monitor", "collision_monitor", parameters, "nav")
+    activate(ros, "nav/collision_monitor")
+    wanted = ros.node.create_publisher(Twist, "nav/cmd_vel_smoothed", 1)
+
+    def drive_until(condition):
+        def step():
+            wanted.publish(Twist(linear=Vector3(x=0.5)))
+            ros.spin(0.05)
+            return odometry and condition(odometry[-1].pose.pose.position.x)
+
+        ros.wait(step, 120)
+        return odometry[-1].pose.pose.position.x
+
+    if front is None:
+        drive_until(lambda x: x > 11)  # Past where the building's phantom stood.
+        assert not any(len(lethal_cells(grid)) for grids in maps for grid in grids)
+        return
+    drive_until(lambda x: x > front - 0.6)
+    until = odometry[-1].header.stamp.sec + 8  # Longer than an unseen obstacle is remembered.
+    gap = front - drive_until(lambda _: odometry[-1].header.stamp.sec > until)
+    print(f"{name}: the robot's middle stopped {gap:.2f} m before the obstacle")
+    assert gap > 0.3  # The robot's radius.
+    assert all((abs(lethal_cells(grids[-1]) - front) < 0.15).any() for grids in maps)
+
+
+@needs("nav2_lifecycle_manager")
+def test_nav2s_lifecycle_manager_starts_the_driver_without_a_bond(ros, tmp_path):
+    ros.start("driver_node", autostart=False)
+    ros.status("driver", lambda status: status["message"] == "inactive")
+    parameters = {"node_names": [f"{ros.namespace}/driver"], "autostart": True, "bond_timeout": 0.0}
+    manager = start(ros, tmp_path, "nav2_lifecycle_manager", "lifecycle_manager", parameters, "nav")
+    ros.wait(lambda: "Managed nodes are active" in ros.output(manager))
+    ros.status("driver", lambda status: status["message"] != "inactive")
+
+
+@needs("nav2_costmap_2d")
+def test_a_worker_leaves_no_trail_in_the_costmaps(ros, tmp_path):
+    simulate(ros, tmp_path)
+    maps = start_costmaps(ros, tmp_path)
     workers = load_scene("warehouse").bodies[-2].route
     began = ros.wait(lambda: maps[0])[-1].header.stamp.sec
     ros.wait(lambda: all(each and each[-1].header.stamp.sec > began + 35 for each in maps), 900)
     for grids in maps:
         marked = 0
         for grid in grids:
-            info, now = grid.info, stamp_ns(grid.header) * 1e-9
-            row, column = np.divmod(np.flatnonzero(np.array(grid.data) == 100), info.width)
-            corner = complex(info.origin.position.x, info.origin.position.y)
-            lethal = corner + (column + 1j * row + 0.5 + 0.5j) * info.resolution
+            now, lethal = stamp_ns(grid.header) * 1e-9, lethal_cells(grid)
             on_aisle = lethal[(abs(lethal.imag + 1.6) < 0.5) & (abs(lethal.real) < 15)]
             x, y = workers.states(np.linspace(max(now - 2, 0), now, 21))[:, :2].T
             assert (np.abs(on_aisle[:, None] - (x + 1j * y)).min(axis=1) < 0.5).all()

@@ -29,7 +29,7 @@ def test_a_taken_message_lives_as_long_as_its_views_and_no_longer(ros):
         return taken.pop()
 
     taken, receiver = [], Receiver(ros.node)
-    receiver.subscribe(String, "text", taken.append, 1, raw=True)
+    receiver.subscribe(String, "text", lambda data, _: taken.append(data), 1, raw=True)
     receiver.start()
     publisher = ros.node.create_publisher(String, "text", 1)
     try:

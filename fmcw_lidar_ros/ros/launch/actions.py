@@ -17,6 +17,7 @@ from ament_index_python.packages import get_package_share_directory, get_package
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch.launch_context import LaunchContext
 from launch.launch_description import LaunchDescription
+from launch.logging import launch_config
 from launch_ros.actions import Node
 
 from fmcw_lidar_ros.config.driver_settings import PLAYBACK_RATES
@@ -25,6 +26,7 @@ from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.launch.bag_commands import (
     play_command,
     player_name,
+    queue_option,
     record_command,
     recorded_shards,
 )
@@ -85,21 +87,33 @@ def describe(names: Iterable[str], build: Callable[[Arguments], list[Any]]) -> L
 
 
 def simulation(args: Arguments) -> list[Any]:
-    first, *others = plan_simulation(args.parameters, args.namespace)
-    simulator = args.start([first])  # It checks the scene, so its failure must end the launch.
-    return [exit_handler(simulator, []), *simulator, *args.start(others)]
+    return _together(args, plan_simulation(args.parameters, args.namespace))
 
 
-def sensor(args: Arguments, recorders: int = 0) -> list[Any]:
+def sensor(args: Arguments) -> list[Any]:
+    return _together(args, _plan_sensor(args))
+
+
+def _together(args: Arguments, nodes: list[NodeProcess]) -> list[Any]:
+    """The end of one ends the launch, but for a shard's estimator, whose share the others take."""
+    started, needed = [], []
+    for each in nodes:
+        started += (actions := args.start([each]))
+        if not (each.executable == "estimator_node" and each.parameters["shard"]):
+            needed += actions
+    return [exit_handler(needed, []), *started]
+
+
+def _plan_sensor(args: Arguments, recorders: int = 0) -> list[NodeProcess]:
     one_process = args.flag("one_process")
     estimators = one_process or args.flag("estimators")
-    nodes = plan_sensor(args.parameters, args.namespace, one_process, estimators, recorders)
-    return args.start(nodes)
+    return plan_sensor(args.parameters, args.namespace, one_process, estimators, recorders)
 
 
 def record(args: Arguments) -> list[Any]:
     command = record_command(Path(args.values["bag"]).expanduser(), args.namespace)
-    nodes, recorder = sensor(args, recorders=1), ros2_bag(command, args.dds)
+    nodes = args.start(_plan_sensor(args, recorders=1))
+    recorder = ros2_bag([*command, *_queue_option(args)], args.dds)
     driver = nodes[-1]
     # Neither a full disk nor a dead driver may go unseen. An estimator's end loses nothing.
     return [exit_handler([*recorder, driver], recorder), *recorder, *nodes]
@@ -118,10 +132,15 @@ def replay(args: Arguments) -> list[Any]:
     given["use_sim_time"] = args.flag("use_sim_time")
     # In a bag that holds a clock, the stamps are in that clock's time.
     clock = given["use_sim_time"] and not counts.get("/clock")
-    player = ros2_bag(play_command(bag, namespace, rate, args.flag("loop"), clock), args.dds)
+    command = play_command(bag, namespace, rate, args.flag("loop"), clock)
+    player = ros2_bag([*command, *_queue_option(args)], args.dds)
     nodes = [plan_estimator(given, namespace, n)._replace(executable="replay_node") for n in shards]
     estimators = args.start(nodes, str(bag), player_name(namespace), *map(str, shards))
-    return [exit_handler([*player, *estimators], estimators), *player, *estimators]
+    return [exit_handler([*player, *estimators], [*player, *estimators]), *player, *estimators]
+
+
+def _queue_option(args: Arguments) -> list[str]:
+    return queue_option(Path(launch_config.log_dir), args.namespace)
 
 
 def _count_messages(bag: Path) -> dict[str, int]:

@@ -1,12 +1,14 @@
 """What the launch files ask of `ros2 bag`."""
 
+import json
 import posixpath
 import re
 from collections.abc import Mapping
 from pathlib import Path
 
+from fmcw_lidar_ros.config.driver_settings import iq_shards
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
+from fmcw_lidar_ros.ros.launch.wiring import IQ_DEPTH, NAMESPACE
 
 # The estimator publishes these. If they were played too, each would come twice.
 _OUTPUTS = (
@@ -16,6 +18,7 @@ _OUTPUTS = (
 _READ_AHEAD = 200  # Messages. The default would be a gigabyte of I/Q.
 _ACK_WAIT_MS = 10_000  # For the estimators to take the last messages.
 _CLOCK_HZ = 100
+_MAX_SHARDS = 64
 
 
 def record_command(bag: Path, namespace: str) -> list[str]:
@@ -23,6 +26,16 @@ def record_command(bag: Path, namespace: str) -> list[str]:
         raise InputError(f"{bag} exists; give a new folder as bag")
     topics = f"^{namespace.rstrip('/')}/(iq(_[0-9]+)?|metadata)$|^/tf_static$"
     return ["record", "--output", str(bag), "--regex", topics]
+
+
+def queue_option(folder: Path, namespace: str) -> list[str]:
+    """Gives I/Q its queue in place of the 10 messages of `ros2 bag`, through a file in `folder`."""
+    qos = {"history": "keep_last", "depth": IQ_DEPTH, "reliability": "reliable"}
+    iq = posixpath.join(namespace, "iq")
+    topics = [iq, *(f"{iq}_{shard}" for shard in iq_shards(_MAX_SHARDS))]
+    file = folder / f"iq_qos{namespace.replace('/', '_')}.yaml"
+    file.write_text(json.dumps(dict.fromkeys(topics, qos)), encoding="utf-8")
+    return ["--qos-profile-overrides-path", str(file)]
 
 
 def player_name(namespace: str) -> str:

@@ -53,13 +53,16 @@ def ros2_bag(command: list[str], environment: Mapping[str, str]) -> list[Any]:
 
 
 def exit_handler(needed: list[Any], awaited: list[Any]) -> RegisterEventHandler:
-    """Fail the launch if one of `needed` fails, and end it once all of `awaited` have ended."""
+    """End the launch once all of `awaited` have ended, and fail it if one of `needed` fails.
+
+    One that is not awaited fails by any end, since it was meant to outlast the others.
+    """
     running = [action for action in awaited if isinstance(action, ExecuteProcess)]
 
     def on_exit(event: Any, context: LaunchContext) -> Shutdown | None:
         if context.is_shutdown:
             return None
-        if event.returncode and event.action in needed:
+        if event.action in needed and (event.returncode or event.action not in awaited):
             # Only an exception makes `ros2 launch` itself exit with an error.
             raise InputError(f"{event.process_name} has ended, with status {event.returncode}")
         if event.action not in running:

@@ -10,7 +10,7 @@ from typing import Any
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.dds import confine
-from fmcw_lidar_ros.ros.launch.processes import STOP_SIGNALS, spawn, stop
+from fmcw_lidar_ros.ros.launch.processes import spawn, stop, stop_signals
 from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NAMESPACE, NodeProcess
 
 _POLL_INTERVAL = 0.05  # Seconds between two looks for a Ctrl-C, or for a child that has ended.
@@ -45,7 +45,7 @@ class Session:
         self.node: Any = None
 
     def __enter__(self) -> "Session":
-        self._handlers = {n: signal.signal(n, self._interrupt) for n in STOP_SIGNALS}
+        self._handlers = {n: signal.signal(n, self._interrupt) for n in stop_signals()}
         confine(os.environ)
         try:
             for node in self._nodes:  # First, so that they start while ROS loads here.

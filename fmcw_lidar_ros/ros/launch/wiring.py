@@ -14,6 +14,9 @@ from fmcw_lidar_ros.inputs.settings import convert
 from fmcw_lidar_ros.ros.launch.processes import node_command
 
 NAMESPACE = "/fmcw_lidar"
+# A full queue drops the oldest message without a word, so that of I/Q is deep enough for a 0.2 s
+# stall at 100,000 beams a second.
+IQ_DEPTH = 64
 ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",  # Matrices are tiny, and idle BLAS threads spin on needed cores.
     "MALLOC_ARENA_MAX": "1",  # Only malloc's first arena gives all its memory back.

@@ -3,7 +3,8 @@
 import dataclasses
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import Protocol
 
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 
@@ -45,10 +46,18 @@ _FIXED = (
 )
 
 
-class DriverNode(LifecycleNode):
-    """Holds the source open while it is active. `hand_over` gets each frame and its frame_id."""
+class Taker(Protocol):
+    """An estimator in the driver's own process."""
 
-    def __init__(self, hand_over: Callable[[Frame, str], None] | None = None) -> None:
+    is_ready: bool
+
+    def take(self, frame: Frame, frame_id: str) -> None: ...
+
+
+class DriverNode(LifecycleNode):
+    """Holds the source open while it is active. `hand_over` gets each frame too."""
+
+    def __init__(self, hand_over: Taker | None = None) -> None:
         super().__init__("driver", namespace=NAMESPACE)
         parameters = Parameters(self, "driver", "sensor", "scan", "capture", "covered")
         parameters.declare(on_change=self._reconfigure, fixed=_FIXED)
@@ -164,6 +173,8 @@ class DriverNode(LifecycleNode):
         return description
 
     def _absent(self, settings: DriverSettings) -> str:
+        if self._hand_over and not self._hand_over.is_ready:
+            return "the estimator"
         expected = max(settings.wait_for_subscribers, self._launched)
         if self._iq.subscriptions() + bool(self._hand_over) < expected:
             return "a subscriber"
@@ -180,7 +191,7 @@ class DriverNode(LifecycleNode):
     def _publish(self, frame: Frame, speed: float) -> None:
         frame_id = self._config.driver.frame_id
         if self._hand_over:
-            self._hand_over(frame, frame_id)
+            self._hand_over.take(frame, frame_id)
         self._iq.publish(frame, frame_id)
         self._totals["beams"] += len(frame.beam)
         self._last_frame = time.monotonic(), 1 / (frame.description.scan.rate * speed)

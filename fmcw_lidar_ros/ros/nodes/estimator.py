@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import threading
 import time
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.health import AMBIGUOUS, BROKEN, Counters, Trouble, find_trouble
+from fmcw_lidar_ros.perception.laser_scan import compile_laser_scanner
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
@@ -26,12 +28,25 @@ from fmcw_lidar_ros.ros.nodes.probe import Probe
 from fmcw_lidar_ros.ros.notices import collect_warnings
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
 from fmcw_lidar_ros.ros.transport.iq_subscriber import IqSubscriber
-from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT, HEARTBEAT_PERIOD
+from fmcw_lidar_ros.ros.transport.seniority import Claim
+from fmcw_lidar_ros.ros.transport.topics import HEARTBEAT, HEARTBEAT_PERIOD, READY
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 from fmcw_lidar_ros.sensor.sensor import Sensor
 
 _IDLE_WAIT = 1.0  # Seconds between two looks at whether the node has stopped.
 _SILENCE = 2.0  # Seconds without I/Q, beyond a scan's period, that are reported.
+
+_COMPILING = (
+    "waiting for the estimator's code to load; a first start compiles it, in about a minute"
+)
+_SECOND_SOURCE = (
+    "a second driver or player publishes I/Q here, and is ignored while the first lives; "
+    "stop it, or give it another namespace"
+)
+_SECOND_ESTIMATOR = (
+    "another estimator publishes on the same topics, so this one does not; "
+    "stop one, or give it another namespace"
+)
 
 
 class EstimatorNode(Node):
@@ -51,10 +66,7 @@ class EstimatorNode(Node):
         self._refused_beams = self._warned_frames = 0
         self._pattern = config.description.scan
         self._trouble: Trouble | None = None
-        # Load the compiled code before data comes. The real sensor may be another than this.
-        with contextlib.suppress(InputError):
-            warned = collect_warnings()
-            self._prepare(self._expected(), warned)
+        self._claim, self._yielded_scans = Claim(self, config.intake.shard), 0
         self._outputs = Outputs(self, config.outputs, config.estimator)
         self._probe = Probe(self, config, background)
         self._intake = Intake(config.intake.max_delay)
@@ -64,23 +76,21 @@ class EstimatorNode(Node):
         """The start of the latest wait that found nothing left to do, by `time.monotonic`."""
         self._last_job = (0.0, 0.0)  # When it ended, and the seconds between scans.
         self._publishing, self._stopped = threading.Lock(), False
-        if config.intake.shard:
-            heartbeat = self.create_publisher(UInt8, HEARTBEAT, 1)
-            beat = UInt8(data=config.intake.shard)
-            every(self, HEARTBEAT_PERIOD, lambda: heartbeat.publish(beat))
-        self._subscriber = IqSubscriber(self, config.intake.shard, self.take) if subscribe else None
+        self._subscribes, self.is_ready = subscribe, False
+        self._subscriber: IqSubscriber | None = None
         Diagnostics(self, self._count, self._judge)
+        log(self, INFO, _COMPILING)
         start_thread(self._work)
-        log(self, INFO, f"ready for I/Q, with the method {config.estimator.method}")
 
     def take(self, frame: Frame, frame_id: str) -> None:
-        self._intake.put(frame, frame_id)
+        if self.is_ready:
+            self._intake.put(frame, frame_id)
 
     def destroy_node(self) -> None:
-        if self._subscriber:
-            self._subscriber.close()
         with self._publishing:  # The thread may be deep in a slow method, so it is not joined.
             self._stopped = True
+        if self._subscriber:
+            self._subscriber.close()
         super().destroy_node()
 
     def _expected(self) -> Description:
@@ -93,8 +103,27 @@ class EstimatorNode(Node):
                 return open_capture(source.splitlines(), self._config).description
         return self._config.description
 
+    def _open(self) -> None:
+        """Start to take I/Q, and let those know who wait for that."""
+        shard, self.is_ready = self._config.intake.shard, True
+        if self._subscribes:
+            self._subscriber = IqSubscriber(self, shard, self.take)
+        if shard:
+            heartbeat = self.create_publisher(UInt8, HEARTBEAT, 1)
+            every(self, HEARTBEAT_PERIOD, lambda: heartbeat.publish(UInt8(data=shard)))
+        self.create_publisher(UInt8, READY, 1)
+        log(self, INFO, f"ready for I/Q, with the method {self._config.estimator.method}")
+
     def _work(self) -> None:
         timeout, warned = 0.0, collect_warnings()
+        # Load the compiled code before data comes. The real sensor may be another than this.
+        with contextlib.suppress(InputError):
+            self._prepare(self._expected(), warned)
+        compile_laser_scanner()
+        gc.freeze()  # A full collection over all that was loaded would hold up a cloud.
+        with self._publishing:
+            if not self._stopped:
+                self._open()
         while not self._stopped:
             asked = time.monotonic()
             job = self._intake.get(timeout if self._pipeline.waiting else _IDLE_WAIT)
@@ -142,6 +171,9 @@ class EstimatorNode(Node):
     def _publish(self, scans: list[Scan]) -> None:
         with self._publishing:
             for scan in [] if self._stopped else scans:
+                if not self._claim.holds(scan.description.scan.rate):
+                    self._yielded_scans += 1
+                    continue
                 self._outputs.publish(scan, self._frame_id)
                 self._probe.offer(scan, self._frame_id)
 
@@ -154,6 +186,8 @@ class EstimatorNode(Node):
             "withheld_scans": self._outputs.withheld_scans,
             "lost_scans": self._subscriber.lost_scans if self._subscriber else 0,
             "bad_messages": self._subscriber.bad_messages if self._subscriber else 0,
+            "foreign_messages": self._subscriber.foreign_messages if self._subscriber else 0,
+            "_yielded_scans": self._yielded_scans,
             "refused_beams": self._refused_beams,
             "_warned_frames": self._warned_frames,
             "_filled_beams": self._pipeline.filled_beams,
@@ -171,6 +205,12 @@ class EstimatorNode(Node):
         is_waiting = time.monotonic() - then > _SILENCE + period
         if growth["beams"] or is_waiting:  # Else it stands until a slow scanner's next scan.
             self._trouble = self._find_trouble(growth)
+        if not self.is_ready:
+            return WARN, _COMPILING, figures
+        if growth["_yielded_scans"]:
+            return ERROR, _SECOND_ESTIMATOR, figures
+        if growth["foreign_messages"]:
+            return ERROR, _SECOND_SOURCE, figures
         if self._refusal:
             return ERROR, self._refusal, figures
         if self._trouble and self._trouble.is_error:

@@ -13,8 +13,9 @@ from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.perception.autoware import to_autoware_cloud
 from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.cloud import to_cloud
-from fmcw_lidar_ros.perception.ego_velocity import UNKNOWN_VARIANCE, EgoVelocity, fit_ego_velocity
-from fmcw_lidar_ros.perception.laser_scan import FlatScan, for_clearing, to_laser_scan
+from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.laser_scan import FlatScan, LaserScanner
+from fmcw_lidar_ros.perception.motion_groups import UNKNOWN_VARIANCE
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.settings import OutputSettings
 from fmcw_lidar_ros.ros.nodes.mount import publish_level_frame
@@ -41,6 +42,7 @@ class Outputs:
         )
         self._twist = node.create_publisher(TwistWithCovarianceStamped, "twist", _DEPTH)
         self._ego: EgoVelocity | None = None
+        self._scanner = LaserScanner(settings, gate)
 
     def publish(self, scan: Scan, frame_id: str) -> None:
         scan, options = mask_body(scan, self._settings, self._gate.min_range), self._settings.cloud
@@ -52,10 +54,10 @@ class Outputs:
             cloud = to_cloud(scan, options, ego=travel)
             self._points.publish(to_message(cloud, scan.stamp_ns, frame_id))
         ego = None
-        needs_ego = (self._twist, self._moving, self._static, self._clearing)
+        needs_ego = (self._twist, self._moving, self._static, self._scan, self._clearing)
         if any(publisher.get_subscription_count() for publisher in needs_ego):
             self._ego = ego = fit_ego_velocity(scan, self._ego)
-        if self._scan.get_subscription_count() or self._clearing.get_subscription_count():
+        if ego and (self._scan.get_subscription_count() or self._clearing.get_subscription_count()):
             self._publish_laser_scans(scan, frame_id, ego)
         if self._autoware.get_subscription_count():
             self._autoware.publish(to_message(to_autoware_cloud(scan), scan.stamp_ns, frame_id))
@@ -69,10 +71,8 @@ class Outputs:
                 cloud = to_cloud(scan, options, keep, travel)
                 publisher.publish(to_message(cloud, scan.stamp_ns, frame_id))
 
-    def _publish_laser_scans(self, scan: Scan, frame_id: str, ego: EgoVelocity | None) -> None:
-        settings = self._settings
-        approach = ego.approach(settings.moving_speed) if ego else None
-        flat = to_laser_scan(scan, settings.laser_scan, self._gate, settings.mount, approach)
+    def _publish_laser_scans(self, scan: Scan, frame_id: str, ego: EgoVelocity) -> None:
+        flat, clearing = self._scanner.add(scan, ego)
         if flat.blindness:
             self.withheld_scans, self.blindness = self.withheld_scans + 1, flat.blindness
             return
@@ -80,12 +80,12 @@ class Outputs:
         if self._scan.get_subscription_count():
             self._scan.publish(_laser_scan(flat, header))
         if self._clearing.get_subscription_count():
-            self._clearing.publish(_laser_scan(for_clearing(flat), header))
+            self._clearing.publish(_laser_scan(clearing, header))
 
 
 def _laser_scan(flat: FlatScan, header: Header) -> LaserScan:
     fields = flat._asdict()
-    del fields["free_to"], fields["blindness"]
+    del fields["blindness"]
     for name in ("ranges", "intensities"):
         fields[name] = array.array("f", fields[name].tobytes())
     return LaserScan(header=header, **fields)

@@ -27,8 +27,12 @@ _CONNECTED = "_replay_connected"  # Each estimator sends its shard here once the
 
 class ReplayNode(EstimatorNode):
     def __init__(self, bag: str, player: str, shards: Sequence[int]) -> None:
-        self._bag = bag
+        self._bag, self._player, self._shards = bag, player, shards
         super().__init__()
+
+    def _open(self) -> None:
+        super()._open()
+        player, shards = self._player, self._shards
         # DDS tells the player of readers in the order that they were made. So once it can answer
         # these clients, it also knows the subscriptions, and its first message reaches them.
         self._is_paused: Any = self.create_client(IsPaused, f"{player}/is_paused")

@@ -37,8 +37,9 @@ class SimulatorNode(Node):
             raise InputError(f"source is '{config.driver.source}'; the simulator needs tcp://")
         self._simulator = simulator = build_simulator(config)
         parameters.declare(simulator.description)  # The scene may bring a scan pattern.
-        next(simulator.frames(simulator.look(0), 0))  # Compile before a driver can connect.
         self._server = DeviceServer(simulator.description, address.port, address.host)
+        log(self, INFO, "loading the simulator's code; a first start compiles it")
+        next(simulator.frames(simulator.look(0), 0))
         self._truth = GroundTruth(self, config, simulator)
         self._rate = simulator.description.scan.rate
         self._own_clock = config.simulator.publish_clock

@@ -1,5 +1,6 @@
 """From `iq` and `metadata` messages to frames. A bad message is counted and passed over."""
 
+import math
 from collections.abc import Callable, Iterable
 
 from rclpy.node import Node
@@ -10,6 +11,7 @@ from fmcw_lidar_ros.formats.iq.stream import IqStream
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.scan_rules import is_restart
 from fmcw_lidar_ros.ros.transport.receiver import Receiver
+from fmcw_lidar_ros.ros.transport.seniority import Senders, patience
 from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_topic
 from fmcw_lidar_ros.sensor.frame import Frame
 
@@ -21,13 +23,15 @@ _METADATA_DEPTH = 4
 
 class IqSubscriber:
     def __init__(self, node: Node, shard: int, deliver: Callable[[Frame, str], None]) -> None:
-        self.bad_messages = self.lost_scans = 0
+        self.bad_messages = self.lost_scans = self.foreign_messages = 0
         self.last_fault = ""
         self.joined_at = 0
         """The first beam that came. Those before it in its scan were missed, not lost."""
         self._deliver, self._sharded = deliver, shard > 0
         self._stream = IqStream(self._count, _MAX_HELD_BYTES, _MAX_HELD_MESSAGES)
         self._newest: Frame | None = None
+        self._node, self._topic = node, node.resolve_topic_name(iq_topic(shard))
+        self._senders = Senders()
         self._receiver = Receiver(node)
         # A latched subscription does not match a publisher that is not, such as some bag players.
         for qos in (LATCHED, _METADATA_DEPTH):
@@ -41,7 +45,13 @@ class IqSubscriber:
     def _on_metadata(self, message: String) -> None:
         self._pass_on(self._stream.add_metadata(message.data))
 
-    def _on_iq(self, serialized: memoryview) -> None:
+    def _on_iq(self, serialized: memoryview, sender: bytes) -> None:
+        silence = patience(self._newest.description.scan.rate if self._newest else math.inf)
+        if not self._senders.is_first(sender, silence):
+            if self._node.count_publishers(self._topic) > 1:
+                self.foreign_messages += 1
+                return
+            self._senders.keep_only(sender)  # The others have said that they leave.
         self._pass_on(self._stream.add_iq(serialized))
 
     def _pass_on(self, frames: Iterable[tuple[Frame, str]]) -> None:

@@ -1,9 +1,12 @@
 """Whether stored I/Q can be played without losing its start."""
 
+import posixpath
 import re
 
 from rclpy.node import Node
 from rclpy.publisher import Publisher
+
+from fmcw_lidar_ros.ros.transport.topics import READY
 
 
 def has_named_subscriber(node: Node, publisher: Publisher) -> bool:
@@ -16,8 +19,8 @@ def has_named_subscriber(node: Node, publisher: Publisher) -> bool:
 
 def starting_estimators(node: Node, namespace: str) -> list[str]:
     """Those in this namespace that cannot take I/Q yet. A first start has to compile."""
-    reporting = node.get_publishers_info_by_topic("/diagnostics")  # The last that one sets up.
-    ready = {(each.node_name, each.node_namespace) for each in reporting}
+    offers = node.get_publishers_info_by_topic(posixpath.join(namespace, READY))
+    ready = {(each.node_name, each.node_namespace) for each in offers}
     return [
         name
         for name, space in node.get_node_names_and_namespaces()

@@ -32,25 +32,25 @@ class _NotForTheExecutor(MutuallyExclusiveCallbackGroup):
 class Receiver:
     def __init__(self, node: Node) -> None:
         self._node, self._group = node, _NotForTheExecutor()
-        self._subscriptions: list[Any] = []
+        self._subscriptions: dict[Any, Callable[..., None]] = {}
         self._running = False
         self._thread: threading.Thread | None = None
 
     def subscribe(
-        self, kind: type, topic: str, callback: Callable[[Any], None], qos: Any, raw: bool = False
+        self, kind: type, topic: str, callback: Callable[..., None], qos: Any, raw: bool = False
     ) -> None:
+        """A `raw` callback gets the bytes, and its publisher's id; that is empty if unknown."""
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
-        self._subscriptions.append(
-            self._node.create_subscription(
-                kind,
-                topic,
-                (lambda data: callback(memoryview(data))) if raw else callback,
-                qos,
-                callback_group=self._group,
-                event_callbacks=quiet,
-                raw=raw,
-            )
+        subscription = self._node.create_subscription(
+            kind,
+            topic,
+            (lambda data: callback(memoryview(data), b"")) if raw else callback,
+            qos,
+            callback_group=self._group,
+            event_callbacks=quiet,
+            raw=raw,
         )
+        self._subscriptions[subscription] = callback
 
     def start(self) -> None:
         if wait_set := self._make_wait_set():
@@ -88,13 +88,14 @@ class Receiver:
     def _receive(self, wait_set: Any) -> None:
         while self._running:
             for each in self._wait(wait_set, _WAIT_NS):
-                if (message := _take(each)) is not None:
-                    each.callback(message)
+                if taken := _take(each):
+                    self._subscriptions[each](*taken)
         wait_set.destroy_when_not_in_use()
 
 
-def _take(subscription: Any) -> Any:
+def _take(subscription: Any) -> tuple[Any, ...] | None:
+    """The arguments of its callback."""
     if subscription.raw:
         return take_serialized(subscription)
     taken = subscription.handle.take_message(subscription.msg_type, False)
-    return taken[0] if taken else None
+    return taken[:1] if taken else None

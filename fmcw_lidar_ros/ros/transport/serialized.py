@@ -34,6 +34,17 @@ class _Message(ctypes.Structure):
     )
 
 
+class _Info(ctypes.Structure):
+    """rmw_message_info_t, with room for what a release may add."""
+
+    _fields_ = (
+        ("stamps_and_numbers", ctypes.c_int64 * 4),
+        ("middleware", ctypes.c_void_p),
+        ("publisher", ctypes.c_ubyte * 16),
+        ("rest", ctypes.c_ubyte * 128),
+    )
+
+
 def _bind(library: ctypes.CDLL, name: str, *arguments: Any, returns: Any = ctypes.c_int32) -> Any:
     function = library[name]
     function.argtypes, function.restype = arguments, returns
@@ -93,13 +104,15 @@ def publish_serialized(publisher: Publisher, data: bytes | bytearray | memoryvie
     return not failure
 
 
-def take_serialized(subscription: Subscription) -> memoryview | None:
-    """The next message, if there is one. It needs `CAN_TAKE`."""
-    message = _Message(None, 0, 0, _rcl.allocator)
+def take_serialized(subscription: Subscription) -> tuple[memoryview, bytes] | None:
+    """The next message and its publisher's id, if there is one. It needs `CAN_TAKE`."""
+    message, info = _Message(None, 0, 0, _rcl.allocator), _Info()
     with subscription.handle:
-        failure = _rcl.take(subscription.handle.pointer, message, None, None)
+        failure = _rcl.take(subscription.handle.pointer, message, ctypes.byref(info), None)
     taken = _Taken(message)
     if failure not in (0, _NOTHING_TO_TAKE):
         _rcl.reset_error()
         raise OSError(f"cannot take a message from {subscription.topic_name}: rcl error {failure}")
-    return None if failure or not message.length else np.asarray(taken).data
+    if failure or not message.length:
+        return None
+    return np.asarray(taken).data, bytes(info.publisher)

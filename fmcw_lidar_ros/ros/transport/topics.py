@@ -2,12 +2,15 @@
 
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
-# Reliable, the default: best effort loses most messages of this size. A full queue drops the
-# oldest without a word, so it is deep enough for a 0.2 s stall at 100,000 beams a second.
-IQ_QOS = QoSProfile(depth=64)
+from fmcw_lidar_ros.ros.launch.wiring import IQ_DEPTH
+
+# Reliable, the default: best effort loses most messages of this size.
+IQ_QOS = QoSProfile(depth=IQ_DEPTH)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # Hidden by its underscore. Each estimator that takes a shard sends its number here.
 HEARTBEAT, HEARTBEAT_PERIOD = "_shard_heartbeat", 0.1
+# Hidden, and never published on: an estimator offers it once it can take I/Q.
+READY = "_ready"
 # Hidden too. An open view names a beam again and again, and each time gets scans for these seconds.
 VIEW_REQUEST, VIEW_SCAN, VIEW_LEASE = "_view_request", "_view_scan", 2.0
 

@@ -1,0 +1,138 @@
+"""Find the surfaces that lie past the sensor's reach cT, and only seem to be near.
+
+Such an echo has the beat of a near one, and differs only in its phase noise. A weak echo cannot
+show that by itself, but its neighbours can: on a far surface, their velocities scatter widely.
+A person's limbs scatter too, so a second sign must agree: the estimator has refused the surface's
+clear echoes, or it has none, and is too faint for its range.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
+
+from fmcw_lidar_ros.estimation.method import Fit
+from fmcw_lidar_ros.estimation.status import Status
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+_AROUND = 5  # Beams to each side that are an echo's neighbours, if they are on its surface.
+# They are so within these metres, and these deviations of a far echo's Doppler shift. An echo that
+# is this many times stronger than their mean is not: speckle does that once in 500 million.
+_SURFACE_DEPTH, _SURFACE_DEVIATIONS, _SPECKLE_PEAK = 2.0, 7.0, 20.0
+_ODDS = 500.0  # For the far reading. It counts as open space, so a mere doubt is not enough.
+_MOST_ODDS = 3.0  # The logarithm of what one echo may add, since one in a deep fade may be far off.
+_EXCESS = 4.0  # On a near echo's variance, which a method or a misstated linewidth may add.
+# The estimator refuses over this share of a far surface's echoes once they are clear, which is
+# from this SNR over a whole beam. It refuses under a hundredth of a near surface's.
+_REFUSED, _CLEAR = 0.2, 2000.0
+_BRIGHTEST = 10  # One in so many echoes is brighter than a common surface that is seen square on.
+_CHI_SQUARE_MEDIAN = 0.455  # With one degree of freedom.
+
+_Flags = NDArray[np.bool_]
+
+
+def settle_far_echoes(sensor: Sensor, fit: Fit, image: NDArray[np.intp]) -> Fit:
+    """The same fit, with `too_far` for each echo on such a surface.
+
+    `fit` is of a whole scan. `image` holds the beam at each of its (rings, columns), with the rings
+    in the order of their elevations.
+    """
+    status = fit.status.copy()
+    columns = (x.reshape(image.size, -1).T for x in (fit.delay, fit.doppler, fit.snr, status))
+    for delay, doppler, snr, of_rank in zip(*columns, strict=True):  # The strongest echoes first.
+        with np.errstate(all="ignore"):  # A beam without an echo may hold anything.
+            is_far = _find(sensor, delay[image], doppler[image], snr[image], of_rank[image])
+        of_rank[image[is_far]] = Status.TOO_FAR
+    return fit._replace(status=status)
+
+
+def _find(
+    sensor: Sensor, delay: Floats, doppler: Floats, snr: Floats, status: NDArray[np.uint8]
+) -> _Flags:
+    """Which echoes are far. All arrays are (rings, columns)."""
+    is_far, reach = np.zeros(delay.shape, bool), 2 * sensor.max_range / SPEED_OF_LIGHT
+    near, far = (_doppler_variance(sensor, each, snr) for each in (delay, delay + reach))
+    heard = ((status == Status.VALID) | (status == Status.AMBIGUOUS)) & (delay > 0) & (snr > 0)
+    can_tell = heard & (far > _EXCESS * near)
+    if not can_tell.any():
+        return is_far
+    is_clear = snr * sensor.samples_per_beam > _CLEAR
+    refused = is_clear & (status == Status.AMBIGUOUS)
+    brightness = np.sort((snr * delay**2)[heard])
+    # Such an echo is nearer to the common brightness if it is far than if it is near.
+    is_faint = ~is_clear & (
+        snr * delay * (delay + reach) < brightness[-1 - heard.sum() // _BRIGHTEST]
+    )
+    depth = np.where(can_tell, delay * SPEED_OF_LIGHT / 2, np.nan)
+    scatter = _scatter(depth, doppler, far)
+    # Speckle or a noisy laser scatters the bright surfaces too, and may then scatter a faint one.
+    usual = np.sort((scatter / near)[is_clear & ~refused & (scatter >= 0)])
+    scale = max(1.0, usual[len(usual) // 2] / _CHI_SQUARE_MEDIAN) if len(usual) else 1.0
+    seeds = (refused & (scatter > _EXCESS * near)) | (
+        is_faint & (scatter > _EXCESS**2 * scale * near)
+    )
+    if not seeds.any():
+        return is_far
+
+    side = 2 * _AROUND + 1
+    asked = can_tell & maximum_filter(seeds, side)
+
+    def around(values: NDArray[Any]) -> NDArray[Any]:
+        windows = sliding_window_view(np.pad(values, _AROUND), (side, side))
+        return np.asarray(windows[asked].reshape(-1, side**2))
+
+    on_surface = around(can_tell) & _are_joined(
+        around(depth) - depth[asked, None], around(doppler) - doppler[asked, None], far[asked, None]
+    )
+
+    def total(values: NDArray[Any]) -> Floats:
+        return np.asarray((around(np.nan_to_num(values)) * on_surface).sum(axis=1))
+
+    def scatters(near: Floats) -> _Flags:
+        log_odds = np.minimum((scatter / near - scatter / far - np.log(far / near)) / 2, _MOST_ODDS)
+        exceeds = total(np.minimum(scatter / near, _EXCESS**2) - _EXCESS) > 0
+        # Rows of three overlap, so that two of them are worth about one.
+        return exceeds & (total(log_odds) / 2 > math.log(_ODDS))
+
+    by_refusal = (total(refused) > 1 + _REFUSED * total(is_clear)) & scatters(near)
+    by_faintness = (total(is_faint) > total(can_tell) / 2) & scatters(np.minimum(scale * near, far))
+    stands_out = snr[asked] * total(refused | is_faint) > _SPECKLE_PEAK * total(
+        snr * (refused | is_faint)
+    )
+    is_far[asked] = by_refusal | by_faintness
+    # An echo at a corner has few neighbours to show it, and goes with the most of them.
+    is_far[asked] = (is_far[asked] | (total(is_far) > total(can_tell) / 2)) & ~stands_out
+    return is_far
+
+
+def _scatter(depth: Floats, doppler: Floats, far: Floats) -> Floats:
+    """The variance that each echo shows against two neighbours on its surface; else NaN.
+
+    The sensor's own motion cancels in this second difference. Neighbours in a ring are preferred.
+    """
+    scatter = np.full(depth.shape, np.nan)
+    for turn in (np.asarray, np.transpose):
+        step = np.diff(turn(doppler), axis=0)
+        joined = _are_joined(np.diff(turn(depth), axis=0), step, turn(far)[1:])
+        np.copyto(
+            turn(scatter)[1:-1], np.diff(step, axis=0) ** 2 / 6, where=joined[1:] & joined[:-1]
+        )
+    return scatter
+
+
+def _are_joined(depth_step: Floats, doppler_step: Floats, far: Floats) -> _Flags:
+    is_alike = doppler_step**2 < _SURFACE_DEVIATIONS**2 * far
+    return np.asarray(is_alike & (np.abs(depth_step) < _SURFACE_DEPTH))
+
+
+def _doppler_variance(sensor: Sensor, delay: Floats, snr: Floats) -> Floats:
+    """Of a beam's Doppler shift in Hz, from the laser's phase noise and from white noise."""
+    duration = sensor.samples_per_beam / sensor.sample_rate
+    wander = sensor.linewidth * np.minimum(delay, duration) / math.pi
+    # The Cramér-Rao bound on a tone's frequency, with each half of the beam fitted by itself.
+    white = 6 / (math.pi**2 * snr * sensor.samples_per_beam)
+    return np.asarray((wander + white) / duration**2)
