@@ -31,7 +31,7 @@ _JERK = 1.0  # m/s^3.
 _BIAS_DRIFT = 1e-3  # m/s in a second, as a random walk.
 # A group is followed through this acceleration in m/s^2, and this much noise in m/s.
 _FOLLOWED_ACCELERATION, _FOLLOWED_NOISE = 4.0, 0.1
-# A rival of this probability would put the truth seven deviations off, so a lesser one adds nothing.
+# If a rival of this probability is right, the error is seven deviations. A lesser one is left out.
 _LEAST_RIVAL = 0.02
 _SIGNIFICANT = {1: 10.8, 3: 16.3}  # Chi-square at 0.1%, by degrees of freedom.
 _MOVING_DEVIATIONS = 4.0  # One still point in 16,000 passes by noise.

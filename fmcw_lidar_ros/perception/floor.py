@@ -133,7 +133,7 @@ def _propose_planes(points: Columns, clearance: Floats) -> tuple[Floats, Floats]
     both = np.array([pairs, pairs + 1])
     above = (points.height[both, None] - _design(points, both) @ planes) / clearance[both, None]
     closeness = np.maximum(1 - 4 * (above**2).max(axis=0), 0)  # To within half the clearance.
-    return planes, closeness.sum(axis=0) - np.count_nonzero(above[0] < -1, axis=0)
+    return planes.astype(float), closeness.sum(axis=0) - np.count_nonzero(above[0] < -1, axis=0)
 
 
 def _refit(points: Columns, clearance: Floats, plane: Floats) -> Plane:

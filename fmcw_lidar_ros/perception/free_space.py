@@ -137,7 +137,7 @@ def look(
     inside &= distance < range_max
     slope = np.tan(elevation) - floor.plane.rise(azimuth)
     above = floor.plane.height + slope[beam] * distance
-    obstacles = _nearest(bins, *(each[inside] for each in (points.step, distance, echo, above)))
+    obstacles = _nearest(bins, points.step[inside], distance[inside], echo[inside], above[inside])
 
     def count(beams: _Flags) -> NDArray[np.intp]:
         return np.bincount(bins.of_beam[beams], minlength=bins.size)

@@ -31,7 +31,8 @@ _BERTH = (
     2 * CELL
 )  # A costmap draws a ray from cell to cell, and may clear what it passes this near.
 _LONGEST_DRIVE = 0.5  # Seconds without a scan, after which the robot is taken to have stopped.
-_STANDING_DEVIATIONS = 3.0  # A lesser velocity is noise, which would let the marks drift away.
+# A velocity within these deviations and these m/s is noise, which would let the marks drift away.
+_STANDING_DEVIATIONS, _STANDING_SPEED = 3.0, 0.02
 _ROUNDING = 1 - 1e-5  # Directions are float32.
 
 UNKNOWN = "too much of the view is unknown or nearer than min_range"
@@ -66,7 +67,8 @@ class LaserScanner:
     def __init__(self, settings: OutputSettings, gate: EstimatorSettings) -> None:
         self._settings, self._gate = settings, gate
         self._floor = FloorFinder(settings.mount.position[2])
-        self._memory, self._stamp_ns = ObstacleMemory(robot_top(settings)), 0
+        self._memory = ObstacleMemory(robot_top(settings))
+        self._stamp_ns, self._velocity = 0, 0j  # Of the scan before, as x + iy.
 
     def add(self, scan: Scan, ego: EgoVelocity) -> tuple[FlatScan, FlatScan]:
         """The scan to mark with, and the one to clear with.
@@ -113,8 +115,9 @@ class LaserScanner:
             to_level @ ego.velocity,
             np.diag(to_level @ ego.covariance @ to_level.T),
         )
-        velocity *= velocity**2 > _STANDING_DEVIATIONS**2 * variance
-        self._memory.update(view, own_speed, complex(*velocity) * seconds, seconds)
+        velocity *= velocity**2 > np.minimum(_STANDING_DEVIATIONS**2 * variance, _STANDING_SPEED**2)
+        before, self._velocity = self._velocity, complex(*velocity)
+        self._memory.update(view, own_speed, (before + self._velocity) / 2 * seconds, seconds)
 
     def _for_clearing(
         self, flat: FlatScan, view: View, free: Floats, own_speed: Floats
@@ -178,7 +181,8 @@ def compile_laser_scanner() -> None:
     settings, pattern = OutputSettings(mount=Mount(position=(0, 0, 1))), ScanPattern(10, 2, 2)
     ones, no = np.ones(pattern.beams), np.zeros(pattern.beams, bool)
     returns = Returns(ones, ones, ~no, ones, ones, ones, ones, no, no)
-    scan = Scan(Description(Sensor(), pattern), 0, 0, ~no, *pattern.firing[1:], returns)
+    _, azimuth, elevation, time = pattern.firing
+    scan = Scan(Description(Sensor(), pattern), 0, 0, ~no, azimuth, elevation, time, returns)
     LaserScanner(settings, EstimatorSettings()).add(scan, fit_ego_velocity(scan))
 
 

@@ -89,7 +89,7 @@ class ObstacleMemory:
 def _find_turn(outline: NDArray[np.complex128], view: View, most: float) -> float:
     """The radians by which the sensor has turned, which Doppler cannot tell.
 
-    `outline` holds the places of the obstacles in the scan before, as seen from here without a turn.
+    `outline` holds the obstacles of the scan before, as seen from here without a turn.
     """
     outline, bins = outline[:: len(outline) // _MATCHED + 1], view.bins
     if not len(outline):

@@ -42,9 +42,10 @@ class Score:
         nearest = np.where(matches, np.abs(range_error), np.inf).argmin(axis=1)
         echo = np.arange(len(beam)), nearest
         right = _first_claims(matches.any(axis=1), beam * truth.range.shape[1] + nearest)
-        # A beam is not blamed for more echoes than it may give points.
-        echoes = np.minimum(np.isfinite(truth.range).sum(axis=1), scan.max_echoes)
-        strong = np.minimum((truth.snr_db >= STRONG_DB).sum(axis=1), scan.max_echoes)
+        # A beam is not blamed for more echoes than it may give points, or for any past the reach.
+        in_reach = truth.range < sensor.max_range
+        echoes = np.minimum(in_reach.sum(axis=1), scan.max_echoes)
+        strong = np.minimum((in_reach & (truth.snr_db >= STRONG_DB)).sum(axis=1), scan.max_echoes)
         self._farthest = max(self._farthest, found.range[right].max(initial=0.0))
 
         self._ego = ego = fit_ego_velocity(scan, self._ego)

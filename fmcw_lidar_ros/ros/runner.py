@@ -82,13 +82,17 @@ def finish() -> None:
 
 def init_ros(argv: list[str]) -> None:
     """Start rclpy and leave signals to the caller, so that nodes outlive a Ctrl-C."""
-    # ROS logs under HOME, which a system service lacks. The user's account still names one.
-    if not os.environ.get("HOME") and (home := os.path.expanduser("~")) != "~":
-        os.environ["HOME"] = home
+    find_home()
     try:
         rclpy.init(args=argv, signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
         raise explain_refusal(argv, error) from None
+
+
+def find_home() -> None:
+    """ROS logs under HOME, which a system service lacks. The user's account still names one."""
+    if "HOME" not in os.environ and (home := os.path.expanduser("~")) != "~":
+        os.environ["HOME"] = home
 
 
 def start_thread(work: Callable[[], None]) -> threading.Thread:

@@ -47,3 +47,9 @@ def test_a_dark_board_at_the_phantoms_range_keeps_its_points(tmp_path, reflectiv
 def test_a_flaw_that_scatters_every_echo_costs_no_point(flaw):
     [(scan, truth)] = run_scene("highway", [0], receiver=flaw)
     assert not (scan.returns.status[truth.range[:, 0] < REACH] == "too_far").any()
+
+
+def test_the_highways_viaduct_gives_no_phantom():
+    [(scan, truth)] = run_scene("highway", [0])
+    is_far = truth.range[:, 0] > REACH
+    assert is_far.sum() > 50 and not scan.returns.valid[is_far].any()

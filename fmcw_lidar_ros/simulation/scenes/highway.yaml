@@ -1,4 +1,5 @@
 # An endless highway at 30 m/s, with oncoming traffic out to 540 m that closes at up to 63 m/s.
+# A viaduct starts at 630 m, past the 600 m that the paper's sensor reaches.
 version: 1
 repeat: 540
 ground_reflectivity: 0.3
@@ -23,6 +24,8 @@ models:
     - {shape: box, size: [10, 60, 2], position: [0, 0, 5.5], reflectivity: 0.6}
     - {shape: box, size: [10, 30, 7.5], position: [0, 31, 0], reflectivity: 0.6}
     - {shape: box, size: [10, 30, 7.5], position: [0, -31, 0], reflectivity: 0.6}
+  viaduct:  # Far ahead of its own position, so that it is seen from beyond `repeat`.
+    - {shape: box, size: [10, 80, 5], position: [100, 0, 9], reflectivity: 0.6}
   tree:
     - {shape: cylinder, size: [0.5, 0.5, 3]}
     - {shape: sphere, size: [6, 6, 8], position: [0, 0, 2], reflectivity: 0.5}
@@ -36,5 +39,6 @@ objects:
   - {shape: box, size: [0.12, 0.12, 1], position: [0, -11, 0], reflectivity: 20, count: 18, spacing: [30, 0, 0]}
   - {shape: gantry, position: [210, 0, 0], count: 2, spacing: [290, 0, 0]}
   - {shape: bridge, position: [350, 0, 0]}
+  - {shape: viaduct, position: [535, 0, 0]}
   - {shape: tree, position: [10, -19, 0], count: 12, spacing: [45, 0, 0]}
   - {shape: tree, position: [25, 19, 0], count: 10, spacing: [54, 0, 0]}
