@@ -30,6 +30,16 @@ class Bins(NamedTuple):
     def angles(self) -> NDArray[np.float64]:
         return self.first + self.step * np.arange(self.size, dtype=np.float64)
 
+    def count(self, beams: NDArray[np.bool_]) -> NDArray[np.intp]:
+        """By step: how many of these beams it has."""
+        return np.bincount(self.of_beam[beams], minlength=self.size)
+
+    def greatest(self, values: NDArray[Any], beams: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """By step: the greatest value of these beams, or -inf."""
+        most = np.full(self.size, -np.inf)
+        np.maximum.at(most, self.of_beam[beams], values[beams].astype(float))
+        return most
+
     def position(self, azimuth: NDArray[Any]) -> NDArray[np.float64]:
         """In steps from the first. An azimuth outside the view counts from the nearer end."""
         middle = (self.size - 1) / 2

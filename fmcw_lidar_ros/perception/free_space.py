@@ -83,6 +83,18 @@ class View(NamedTuple):
     """Of all beams of the scan."""
 
 
+class _Beams(NamedTuple):
+    """What became of each beam."""
+
+    usable: _Flags
+    """It passes through the band, and not into the robot's body."""
+    has_echo: _Flags
+    empty: _Flags
+    unsure: _Flags
+    failed: _Flags
+    too_near: _Flags
+
+
 def robot_top(settings: OutputSettings) -> float:
     """Metres above the sensor up to which the robot is known to reach."""
     if settings.laser_scan.max_height != AUTOMATIC:
@@ -111,11 +123,11 @@ def reach_in_band(slope: Floats, band: tuple[float, float]) -> Floats:
 def look(
     scan: Scan, settings: OutputSettings, gate: EstimatorSettings, finder: FloorFinder
 ) -> View:
-    """What this scan shows, whatever came before it but the height that `finder` knows."""
-    pattern, echoes, band = scan.description.scan, scan.echoes, settings.laser_scan
+    """What this scan shows. Of earlier scans, it uses only the height that `finder` knows."""
+    pattern, band = scan.description.scan, settings.laser_scan
     bins, within = pattern_bins(pattern, settings.mount), np.ones(pattern.beams, bool)
     azimuth, elevation = level_angles(scan.azimuth, scan.elevation, settings.mount)
-    if is_measured := not scan.points_as_planned:
+    if not scan.points_as_planned:
         bins, within = measured_bins(bins, azimuth)
     upward = np.argsort(bins.of_beam * math.tau + elevation, kind="stable")
     upward = upward[within[upward]]
@@ -124,88 +136,107 @@ def look(
     limits = gate.max_range or math.inf, scan.description.sensor.max_range, _MAX_RANGE
     range_max = min(float(reach.max()), *limits)
 
-    echo = (upward[:, None] + pattern.beams * np.arange(scan.max_echoes)).ravel()
-    echo = echo[echoes.valid[echo]]
-    beam = echo % pattern.beams
-    distance, sine = echoes.range[echo] * np.cos(elevation[beam]), np.sin(elevation[beam])
-    noise = np.nan_to_num(echoes.range_std[echo] * np.abs(sine))
-    points = Columns(bins.of_beam[beam], azimuth[beam], distance, echoes.range[echo] * sine, noise)
-    floor = finder.find(points)
+    echo, points = _columns(scan, upward, bins, azimuth, elevation)
+    beam, floor = echo % pattern.beams, finder.find(points)
     # An edge of the band that the user has not set follows the floor.
     inside = ~floor.is_on if band.min_height == -AUTOMATIC else points.height >= bottom
-    inside &= points.height <= top + floor.climb * (band.max_height == AUTOMATIC)
-    inside &= distance < range_max
+    inside &= points.height <= (top + floor.climb if band.max_height == AUTOMATIC else top)
+    inside &= points.distance < range_max
     slope = np.tan(elevation) - floor.plane.rise(azimuth)
-    above = floor.plane.height + slope[beam] * distance
-    obstacles = _nearest(bins, points.step[inside], distance[inside], echo[inside], above[inside])
-
-    def count(beams: _Flags) -> NDArray[np.intp]:
-        return np.bincount(bins.of_beam[beams], minlength=bins.size)
-
-    def greatest(values: Floats, beams: _Flags) -> Floats:
-        most = np.full(bins.size, -np.inf)
-        np.maximum.at(most, bins.of_beam[beams], values[beams])
-        return most
-
-    def with_status(*names: str) -> _Flags:
-        return scan.in_any_echo(np.any([echoes.status == name for name in names], axis=0))
-
-    crosses = (reach > 0) & within
-    usable = crosses & ~with_status(ON_BODY)
-    failed = usable & (~scan.received | with_status("unusable", "ambiguous"))
-    unsure = failed | (usable & scan.in_any_echo(echoes.skipped))
-    if is_measured:  # A lost beam may as well have pointed where its neighbours did.
-        unsure |= usable & ~(np.roll(scan.received, 1) & np.roll(scan.received, -1))
-    too_near, has_point = (
-        crosses & scan.in_any_echo(echoes.too_near),
-        scan.in_any_echo(echoes.valid),
+    obstacles = _nearest(
+        bins, points, inside, echo, floor.plane.height + slope[beam] * points.distance
     )
-    has_echo = within & (has_point | too_near | with_status("too_far"))
-    empty = usable & ~(has_echo | unsure)
-    on_floor, length = np.zeros(pattern.beams, bool), np.where(has_echo, np.inf, 0.0)
-    on_floor[beam[floor.is_on]] = True
-    np.minimum.at(length, beam, distance)
 
+    beams, on_floor = _sort_beams(scan, (reach > 0) & within), np.zeros(pattern.beams, bool)
+    on_floor[beam[floor.is_on]] = True
     sees, dark_share = np.ones(bins.size, bool), np.zeros(bins.size)
     if band.min_valid_share:
-        due = usable & (slope < -_MEETS_FLOOR) & (-slope * range_max > floor.plane.height)
-        is_lit = count(has_echo) > 0
-        sees = is_lit & (2 * count(due & empty) <= count(due))
-        # Past a crest or an edge, the floor is out of sight of a sensor that is well.
-        ends = np.where(count(on_floor) > 0, greatest(slope, has_echo), np.inf)
-        missing = count(due & empty & (slope < ends[bins.of_beam]))
-        is_dark = ~is_lit & (count(empty & (slope < _RISES)) > 0)
-        dark_share = np.where(is_dark, 1.0, missing / np.maximum(count(usable), 1))
-    length[empty & sees[bins.of_beam]] = np.inf
-    length[too_near] = 0.0
+        due = (slope < -_MEETS_FLOOR) & (-slope * range_max > floor.plane.height)
+        sees, dark_share = _sight(bins, beams, slope, beams.usable & due, on_floor)
+    length = np.where(beams.has_echo | (beams.empty & sees[bins.of_beam]), np.inf, 0.0)
+    np.minimum.at(length, beam, points.distance)
+    length[beams.too_near] = 0.0
 
-    ordered = upward[usable[upward]]
+    rays, usable = upward[beams.usable[upward]], bins.count(beams.usable)
+    # What the same beam sees behind a near echo must not pass for the nearest obstacle.
+    hides = np.isinf(obstacles.distance)[bins.of_beam] | scan.in_any_echo(scan.echoes.valid)
     return View(
         bins,
         within,
         range_max,
         floor.plane.height,
         obstacles,
-        clear=np.minimum(greatest(reach, usable), greatest(length, usable)),
-        rays=Rays(
-            np.append(0, count(usable).cumsum()), slope[ordered], length[ordered], on_floor[ordered]
-        ),
-        swept=count(crosses) > 0,
-        in_view=count(usable) > 0,
-        unsure=count(unsure) > 0,
-        # What the same beam sees behind such an echo must not pass for the nearest obstacle.
-        blocked=(count(too_near) > 0)
-        & (np.isinf(obstacles.distance) | (count(too_near & has_point) > 0)),
-        failed_share=count(failed | (usable & too_near)) / np.maximum(count(usable), 1),
+        clear=np.minimum(bins.greatest(reach, beams.usable), bins.greatest(length, beams.usable)),
+        rays=Rays(np.append(0, usable.cumsum()), slope[rays], length[rays], on_floor[rays]),
+        swept=bins.count((reach > 0) & within) > 0,
+        in_view=usable > 0,
+        unsure=bins.count(beams.unsure) > 0,
+        blocked=bins.count(beams.too_near & hides) > 0,
+        failed_share=bins.count(beams.failed) / np.maximum(usable, 1),
         dark_share=dark_share,
-        echo_share=float(has_echo.mean()),
+        echo_share=float(beams.has_echo.mean()),
     )
 
 
+def _columns(
+    scan: Scan, beams: NDArray[np.intp], bins: Bins, azimuth: Floats, elevation: Floats
+) -> tuple[NDArray[np.intp], Columns]:
+    """The points of these beams, in their order, and the index of each in `scan.echoes`."""
+    echoes, count = scan.echoes, len(azimuth)
+    echo = (beams[:, None] + count * np.arange(scan.max_echoes)).ravel()
+    echo = echo[echoes.valid[echo]]
+    beam, distance = echo % count, echoes.range[echo]
+    cosine, sine = np.cos(elevation[beam]), np.sin(elevation[beam])
+    noise = np.nan_to_num(echoes.range_std[echo] * np.abs(sine))
+    return echo, Columns(
+        bins.of_beam[beam], azimuth[beam], distance * cosine, distance * sine, noise
+    )
+
+
+def _sort_beams(scan: Scan, crosses: _Flags) -> _Beams:
+    """`crosses` holds for the beams that pass through the band."""
+    echoes = scan.echoes
+
+    def with_status(*names: str) -> _Flags:
+        return scan.in_any_echo(np.any([echoes.status == name for name in names], axis=0))
+
+    usable, too_near = crosses & ~with_status(ON_BODY), crosses & scan.in_any_echo(echoes.too_near)
+    unreadable = ~scan.received | with_status("unusable", "ambiguous")
+    unsure = unreadable | scan.in_any_echo(echoes.skipped)
+    if not scan.points_as_planned:  # A lost beam may as well have pointed where its neighbours did.
+        unsure |= ~(np.roll(scan.received, 1) & np.roll(scan.received, -1))
+    has_echo = scan.in_any_echo(echoes.valid | echoes.too_near) | with_status("too_far")
+    empty, failed = ~(has_echo | unsure), unreadable | too_near
+    return _Beams(usable, has_echo, usable & empty, usable & unsure, usable & failed, too_near)
+
+
+def _sight(
+    bins: Bins, beams: _Beams, slope: Floats, due: _Flags, on_floor: _Flags
+) -> tuple[_Flags, Floats]:
+    """By step: whether the sensor has shown that it sees, and the share of beams that are dark.
+
+    By beam, `slope` is against the floor, `due` says that it should meet it, and `on_floor` that
+    it did.
+    """
+    is_lit, missing = bins.count(beams.has_echo) > 0, due & beams.empty
+    sees = is_lit & (2 * bins.count(missing) <= bins.count(due))
+    # Past a crest or an edge, the floor is out of sight of a sensor that is well.
+    crest = np.where(bins.count(on_floor) > 0, bins.greatest(slope, beams.has_echo), np.inf)
+    dark = bins.count(missing & (slope < crest[bins.of_beam]))
+    all_dark = ~is_lit & (bins.count(beams.empty & (slope < _RISES)) > 0)
+    return sees, np.where(all_dark, 1.0, dark / np.maximum(bins.count(beams.usable), 1))
+
+
 def _nearest(
-    bins: Bins, step: NDArray[np.intp], distance: Floats, echo: NDArray[np.intp], height: Floats
+    bins: Bins, points: Columns, inside: _Flags, echo: NDArray[np.intp], height: Floats
 ) -> Obstacles:
-    """From the points that lie in the band."""
+    """Of the points `inside` the band. `height` is that of each above the floor's plane."""
+    step, distance, echo, height = (
+        points.step[inside],
+        points.distance[inside],
+        echo[inside],
+        height[inside],
+    )
     nearest, bottom, top = np.array([[np.inf], [np.inf], [-np.inf]]).repeat(bins.size, axis=1)
     np.minimum.at(nearest, step, distance)
     first, is_first = np.zeros(bins.size, np.intp), distance == nearest[step]

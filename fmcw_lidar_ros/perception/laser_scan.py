@@ -171,8 +171,7 @@ class LaserScanner:
         pattern, mount = scan.description.scan, self._settings.mount
         _, elevation = level_angles(pattern.azimuth, pattern.elevation, mount)
         crosses = reach_in_band(np.tan(elevation), band_of(self._settings)) > 0
-        planned = np.bincount(pattern_bins(pattern, mount).of_beam[crosses], minlength=len(swept))
-        missed = (planned > 0) & ~swept
+        missed = (pattern_bins(pattern, mount).count(crosses) > 0) & ~swept
         return np.asarray(missed & (np.roll(missed, 1) | np.roll(missed, -1)))
 
 

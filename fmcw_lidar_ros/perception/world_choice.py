@@ -17,6 +17,9 @@ _ODDS_PER_SIGN = 30.0  # In each scan. Two signs thus outweigh any history withi
 # The probability that goes by prominence to groups that are new, and to all groups. The second
 # lets a choice that nothing confirms fade within a minute or two.
 _NEW, _LEAK = 0.05, 1e-3
+# What first comes out from behind a bus may be a walker. So a hidden world that seems to be back,
+# but shows no sign, lingers with this share of its probability from scan to scan.
+_LINGERS = 0.9
 
 
 class Candidate(NamedTuple):
@@ -41,6 +44,9 @@ def weigh(groups: Sequence[Group], before: Sequence[Candidate], reach: float) ->
         candidates.append(Candidate(odds, group.steady[0], group))
     if heirs and 0 not in heirs.values():
         candidates.append(before[0]._replace(group=None))
+    elif not any(group.signs for group in groups):
+        hidden = (each for each in before if each.group is None)
+        candidates += [each._replace(probability=_LINGERS * each.probability) for each in hidden]
     total = sum(each.probability for each in candidates)
     candidates.sort(key=lambda each: -each.probability)
     return [each._replace(probability=each.probability / total) for each in candidates]
