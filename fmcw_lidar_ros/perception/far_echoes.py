@@ -23,6 +23,7 @@ _AROUND = 5  # Beams to each side that are an echo's neighbours, if they are on 
 # They are so within these metres, and these deviations of a far echo's Doppler shift. An echo that
 # is this many times stronger than their mean is not: speckle does that once in 500 million.
 _SURFACE_DEPTH, _SURFACE_DEVIATIONS, _SPECKLE_PEAK = 2.0, 7.0, 20.0
+_STRADDLE = 5.0  # Metres short of the reach, within which a weak echo may be read as a near one.
 _ODDS = 500.0  # For the far reading. It counts as open space, so a mere doubt is not enough.
 _MOST_ODDS = 3.0  # The logarithm of what one echo may add, since one in a deep fade may be far off.
 _EXCESS = 4.0  # On a near echo's variance, which a method or a misstated linewidth may add.
@@ -55,14 +56,19 @@ def _find(
 ) -> _Flags:
     """Which echoes are far. All arrays are (rings, columns)."""
     is_far, reach = np.zeros(delay.shape, bool), 2 * sensor.max_range / SPEED_OF_LIGHT
+    heard = ((status == Status.VALID) | (status == Status.AMBIGUOUS)) & (snr > 0)
+    brightness = snr * delay**2
+    # A surface that straddles the reach shows at both of its ends. Those at the far end are right,
+    # and speak for their neighbours at the near end.
+    is_right = delay > reach - 2 * _STRADDLE / SPEED_OF_LIGHT
+    delay = np.where(is_right, 0.0, np.maximum(delay, 0.0))
     near, far = (_doppler_variance(sensor, each, snr) for each in (delay, delay + reach))
-    heard = ((status == Status.VALID) | (status == Status.AMBIGUOUS)) & (delay > 0) & (snr > 0)
     can_tell = heard & (far > _EXCESS * near)
     if not can_tell.any():
         return is_far
     is_clear = snr * sensor.samples_per_beam > _CLEAR
     refused = is_clear & (status == Status.AMBIGUOUS)
-    brightness = np.sort((snr * delay**2)[heard])
+    brightness = np.sort(brightness[heard])
     # Such an echo is nearer to the common brightness if it is far than if it is near.
     is_faint = ~is_clear & (
         snr * delay * (delay + reach) < brightness[-1 - heard.sum() // _BRIGHTEST]
@@ -106,7 +112,7 @@ def _find(
     is_far[asked] = by_refusal | by_faintness
     # An echo at a corner has few neighbours to show it, and goes with the most of them.
     is_far[asked] = (is_far[asked] | (total(is_far) > total(can_tell) / 2)) & ~stands_out
-    return is_far
+    return is_far & ~is_right
 
 
 def _scatter(depth: Floats, doppler: Floats, far: Floats) -> Floats:

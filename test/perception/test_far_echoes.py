@@ -53,3 +53,10 @@ def test_the_highways_viaduct_gives_no_phantom():
     [(scan, truth)] = run_scene("highway", [0])
     is_far = truth.range[:, 0] > REACH
     assert is_far.sum() > 50 and not scan.returns.valid[is_far].any()
+
+
+@pytest.mark.parametrize("front", [599.7, 599.2, 598.6, 598.0, 596.5])
+def test_a_building_that_comes_within_the_reach_leaves_no_phantom_at_the_window(tmp_path, front):
+    for scan, truth in scans_with(tmp_path, position=[front + 11, 0, 0]):
+        is_far = (truth.range[:, 0] > 590) & (scan.elevation >= 0)
+        assert not (scan.returns.range[is_far] < 100).any() and not scan.returns.too_near.any()
