@@ -30,7 +30,7 @@ class Bins(NamedTuple):
     def angles(self) -> NDArray[np.float64]:
         return self.first + self.step * np.arange(self.size, dtype=np.float64)
 
-    def count(self, beams: NDArray[np.bool_]) -> NDArray[np.intp]:
+    def tally(self, beams: NDArray[np.bool_]) -> NDArray[np.intp]:
         """By step: how many of these beams it has."""
         return np.bincount(self.of_beam[beams], minlength=self.size)
 

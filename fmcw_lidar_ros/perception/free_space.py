@@ -157,7 +157,7 @@ def look(
     np.minimum.at(length, beam, points.distance)
     length[beams.too_near] = 0.0
 
-    rays, usable = upward[beams.usable[upward]], bins.count(beams.usable)
+    rays, usable = upward[beams.usable[upward]], bins.tally(beams.usable)
     # What the same beam sees behind a near echo must not pass for the nearest obstacle.
     hides = np.isinf(obstacles.distance)[bins.of_beam] | scan.in_any_echo(scan.echoes.valid)
     return View(
@@ -168,11 +168,11 @@ def look(
         obstacles,
         clear=np.minimum(bins.greatest(reach, beams.usable), bins.greatest(length, beams.usable)),
         rays=Rays(np.append(0, usable.cumsum()), slope[rays], length[rays], on_floor[rays]),
-        swept=bins.count((reach > 0) & within) > 0,
+        swept=bins.tally((reach > 0) & within) > 0,
         in_view=usable > 0,
-        unsure=bins.count(beams.unsure) > 0,
-        blocked=bins.count(beams.too_near & hides) > 0,
-        failed_share=bins.count(beams.failed) / np.maximum(usable, 1),
+        unsure=bins.tally(beams.unsure) > 0,
+        blocked=bins.tally(beams.too_near & hides) > 0,
+        failed_share=bins.tally(beams.failed) / np.maximum(usable, 1),
         dark_share=dark_share,
         echo_share=float(beams.has_echo.mean()),
     )
@@ -218,13 +218,13 @@ def _sight(
     By beam, `slope` is against the floor, `due` says that it should meet it, and `on_floor` that
     it did.
     """
-    is_lit, missing = bins.count(beams.has_echo) > 0, due & beams.empty
-    sees = is_lit & (2 * bins.count(missing) <= bins.count(due))
+    is_lit, missing = bins.tally(beams.has_echo) > 0, due & beams.empty
+    sees = is_lit & (2 * bins.tally(missing) <= bins.tally(due))
     # Past a crest or an edge, the floor is out of sight of a sensor that is well.
-    crest = np.where(bins.count(on_floor) > 0, bins.greatest(slope, beams.has_echo), np.inf)
-    dark = bins.count(missing & (slope < crest[bins.of_beam]))
-    all_dark = ~is_lit & (bins.count(beams.empty & (slope < _RISES)) > 0)
-    return sees, np.where(all_dark, 1.0, dark / np.maximum(bins.count(beams.usable), 1))
+    crest = np.where(bins.tally(on_floor) > 0, bins.greatest(slope, beams.has_echo), np.inf)
+    dark = bins.tally(missing & (slope < crest[bins.of_beam]))
+    all_dark = ~is_lit & (bins.tally(beams.empty & (slope < _RISES)) > 0)
+    return sees, np.where(all_dark, 1.0, dark / np.maximum(bins.tally(beams.usable), 1))
 
 
 def _nearest(

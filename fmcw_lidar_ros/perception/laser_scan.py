@@ -171,7 +171,7 @@ class LaserScanner:
         pattern, mount = scan.description.scan, self._settings.mount
         _, elevation = level_angles(pattern.azimuth, pattern.elevation, mount)
         crosses = reach_in_band(np.tan(elevation), band_of(self._settings)) > 0
-        missed = (pattern_bins(pattern, mount).count(crosses) > 0) & ~swept
+        missed = (pattern_bins(pattern, mount).tally(crosses) > 0) & ~swept
         return np.asarray(missed & (np.roll(missed, 1) | np.roll(missed, -1)))
 
 
