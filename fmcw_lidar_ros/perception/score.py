@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.perception.ego_velocity import UNKNOWN_VARIANCE, EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
+from fmcw_lidar_ros.perception.motion_groups import UNKNOWN_VARIANCE
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
 from fmcw_lidar_ros.simulation.simulator import Truth
@@ -41,9 +42,10 @@ class Score:
         nearest = np.where(matches, np.abs(range_error), np.inf).argmin(axis=1)
         echo = np.arange(len(beam)), nearest
         right = _first_claims(matches.any(axis=1), beam * truth.range.shape[1] + nearest)
-        # A beam is not blamed for more echoes than it may give points.
-        echoes = np.minimum(np.isfinite(truth.range).sum(axis=1), scan.max_echoes)
-        strong = np.minimum((truth.snr_db >= STRONG_DB).sum(axis=1), scan.max_echoes)
+        # A beam is not blamed for more echoes than it may give points, or for any past the reach.
+        in_reach = truth.range < sensor.max_range
+        echoes = np.minimum(in_reach.sum(axis=1), scan.max_echoes)
+        strong = np.minimum((in_reach & (truth.snr_db >= STRONG_DB)).sum(axis=1), scan.max_echoes)
         self._farthest = max(self._farthest, found.range[right].max(initial=0.0))
 
         self._ego = ego = fit_ego_velocity(scan, self._ego)
