@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from fmcw_lidar_ros import InputError, __version__
-from fmcw_lidar_ros.cli.signals import as_ctrl_c
+from fmcw_lidar_ros.ros.signals import as_ctrl_c
 
 # Subcommand: its summary. The module of that name has `add_arguments(parser)` and `run(args)`.
 COMMANDS = {

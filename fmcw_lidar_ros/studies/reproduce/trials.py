@@ -12,6 +12,7 @@ import numpy as np
 
 from fmcw_lidar_ros.compiled.cores import usable_cores
 from fmcw_lidar_ros.estimation.estimator import Estimator
+from fmcw_lidar_ros.ros.signals import handling
 from fmcw_lidar_ros.sensor.noise import paper_snr
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -76,11 +77,8 @@ def run_trials(trials: Iterable[Trial]) -> Outcomes:
     if sum(costs) < _LEAST_COST_FOR_A_POOL:
         return _collect(pieces, costs, map(_run_piece, pieces))
     # Workers inherit an ignored Ctrl-C, which then reaches only this process, and it ends them.
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
+    with handling(signal.SIG_IGN, [signal.SIGINT]):
         pool = multiprocessing.get_context("spawn").Pool(min(usable_cores(), 16))
-    finally:
-        signal.signal(signal.SIGINT, handler)
     with pool:
         return _collect(pieces, costs, pool.imap(_run_piece, pieces))
 
