@@ -31,10 +31,12 @@ setup(
         "h5py>=3.8",
         "lz4>=4.0.2",
         "matplotlib>=3.6",
-        "mcap>=1.1",
+        "mcap>=1.5",
+        "natsort>=8.0.2",
         "nptdms>=1.9",
         "numba>=0.60",
         "numpy>=1.26",
+        "orjson>=3.9.14",
         "pillow>=9.2",
         "pyyaml>=6.0.1",
         "rosbags>=0.11.6",
@@ -47,6 +49,7 @@ setup(
     extras_require={
         "ros": ROS_WHEELS,
         "benchmark": ["pyfftw"],
+        "scopes": ["RigolWFM>=1.6"],
         "view": ["viser==1.1.1"],  # Exactly: view/server.py reaches into it.
         "test": [
             "dask[distributed]",
@@ -54,6 +57,7 @@ setup(
             "kiss-icp",
             "playwright",
             "psutil",
+            "RigolWFM>=1.6",
             "pytest",
             "pytest-xdist",
         ],

@@ -17,8 +17,7 @@ from fmcw_lidar_ros.estimation.calibration.from_target import calibrate
 from fmcw_lidar_ros.estimation.calibration.result import Calibration, intended_sweep
 from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
-from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, writing
-from fmcw_lidar_ros.formats.replacing import replacing
+from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, replacing, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_delay
 from fmcw_lidar_ros.sensor.slips import warn_of_slips

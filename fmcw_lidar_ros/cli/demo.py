@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.formats.output_path import make_room, old_bag, replacing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.ros.launch import wiring
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--snapshot", metavar="FILE.png", help="draw the last cloud, by velocity")
     parser.add_argument("--record", metavar="BAG", help="record the raw I/Q to a new bag")
-    parser.add_argument("--overwrite", action="store_true", help="replace the bag if it exists")
+    parser.add_argument("--overwrite", action="store_true", help="replace the bag and the picture")
     add_view_arguments(parser)
 
 
@@ -48,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
         from fmcw_lidar_ros.studies.figures import check_picture_path
 
         check_picture_path(args.snapshot)
+        make_room(Path(args.snapshot), args.overwrite)
     address = view_address(args)
     given = wiring.gather(
         args.config, {"scene": args.scene} if args.scene else {}, wiring.NAMESPACE
@@ -58,9 +60,6 @@ def run(args: argparse.Namespace) -> None:
         load_scene(given["scene"])  # To refuse a bad one before three processes start.
     with contextlib.ExitStack() as stack:
         if args.record:
-            from fmcw_lidar_ros.formats.bags.folder import old_bag
-            from fmcw_lidar_ros.formats.replacing import replacing
-
             path = Path(args.record)
             path = stack.enter_context(replacing(path, [old_bag(path)], args.overwrite))
         session = stack.enter_context(Session("demo", wiring.plan_simulation(given)))

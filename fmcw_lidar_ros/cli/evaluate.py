@@ -11,6 +11,7 @@ from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.estimation.method import METHODS
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
+from fmcw_lidar_ros.formats.output_path import make_room
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.score import STRONG_DB, TRULY_MOVING, Score
@@ -42,12 +43,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="the picture (default SCENE_evaluation.png)"
     )
+    parser.add_argument("--overwrite", action="store_true", help="replace the picture if it exists")
 
 
 def run(args: argparse.Namespace) -> None:
     config = scene_config(args)
     picture = args.output or f"{Path(config.simulator.scene).stem}_evaluation.png"
     check_picture_path(picture)
+    make_room(Path(picture), args.overwrite)
     simulator = build_simulator(config)
     names = args.method or [config.estimator.method]
     chosen = (dataclasses.replace(config.estimator, method=name) for name in names)

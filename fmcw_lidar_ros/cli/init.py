@@ -11,8 +11,7 @@ import numpy as np
 
 from fmcw_lidar_ros.config.config import parameters
 from fmcw_lidar_ros.estimation.returns import Returns
-from fmcw_lidar_ros.formats.output_path import make_room
-from fmcw_lidar_ros.formats.replacing import whole_file
+from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import convert
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS

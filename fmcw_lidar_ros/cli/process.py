@@ -9,13 +9,18 @@ from pathlib import Path
 
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.estimation.method import METHODS
-from fmcw_lidar_ros.formats.beam_table import open_table, takes_table
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import Capture, lacks_scanner, open_capture
 from fmcw_lidar_ros.formats.captures.readers.by_format import FORMATS
 from fmcw_lidar_ros.formats.conversion import write_points, write_table
-from fmcw_lidar_ros.formats.point_files import PointWriter, old_points, open_point_writer
-from fmcw_lidar_ros.formats.replacing import replacing
+from fmcw_lidar_ros.formats.output_path import replacing
+from fmcw_lidar_ros.formats.point_files import (
+    PointWriter,
+    Table,
+    old_points,
+    open_point_writer,
+    takes_table,
+)
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import DARK, Counters, find_trouble
@@ -88,12 +93,6 @@ def _convert(args: argparse.Namespace, config: Config) -> None:
     for path in (*args.capture, *background.paths):
         _check_apart(path, args.output)
     is_table = args.table or (lacks_scanner(capture, config) and takes_table(args.output))
-    if capture.description.scan is config.scan and not (config.sets("scan") or is_table):
-        warnings.warn(
-            "the config sets no scan pattern, so the default is assumed; "
-            "without a scanner, give --table",
-            stacklevel=2,
-        )
     background.apply(capture.description)  # Its faults are not those of the capture.
     pipeline = Pipeline(config.estimator, background.apply)
     try:
@@ -106,7 +105,7 @@ def _convert(args: argparse.Namespace, config: Config) -> None:
     inputs = *config.files, *capture.files, *background.files
     with replacing(args.output, old_points(args.output), args.overwrite, inputs) as output:
         if is_table:
-            table, start = open_table(output), time.perf_counter()
+            table, start = Table(output), time.perf_counter()
             with contextlib.closing(table), progress_bar() as show_progress:
                 write_table(capture, pipeline, config, snapshot.of_rows(table.add), show_progress)
         else:

@@ -5,8 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fmcw_lidar_ros.formats.output_path import make_room
-from fmcw_lidar_ros.formats.replacing import whole_file
+from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming, read_text
 from fmcw_lidar_ros.inputs.versions import check_version

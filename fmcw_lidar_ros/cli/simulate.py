@@ -9,8 +9,7 @@ from tqdm import trange
 from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter, recording_paths
-from fmcw_lidar_ros.formats.output_path import not_a_folder, writing
-from fmcw_lidar_ros.formats.replacing import replacing
+from fmcw_lidar_ros.formats.output_path import not_a_folder, replacing, writing
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.simulator import Truth

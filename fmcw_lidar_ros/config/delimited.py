@@ -1,27 +1,185 @@
-"""The cells and numbers of delimited text, as spreadsheets and instruments save it."""
+"""Delimited text as spreadsheets and instruments save it: its cells, numbers and header."""
 
 import csv
+import itertools
 import re
+from collections.abc import Callable
+from typing import NamedTuple
 
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.units import DEGREES, HERTZ, SECONDS, VOLTS, plain_spelling
 
 COMMENT = re.compile(r'[ "]*[#%](?!N/A|[A-Z/0]+[!?])')  # Not a spreadsheet's #N/A or #REF!.
+CELLS_JUDGED = 2000
 _CHARACTERS_JUDGED = 10_000  # A row may hold a whole record.
-STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"'=]*[-+]?[.,]?\d""")
+_STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"'=]*[-+]?[.,]?\d""")
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d?\d?([{others}' ]\d{{3}})+([{mark}]\d*)?")
     for mark, others in (".,", ",.")
 }
+_TIME_NAME = r"(time|zeit|temps|tiempo|seconds?)(?![a-z]).*|x-axis.*|t( ?[(\[_].*)?"
+_UNITS = {*SECONDS, *HERTZ, *DEGREES, *VOLTS, "sequence", "count", "counts", ""}
+_OTHER_UNIT = re.compile(r"[pnum]?(a|amperes?|w|watts?)")
+_MAX_MARGIN = 2  # Empty cells to the left of the numbers. Tektronix puts a preamble in three.
 
 
-def find_delimiter(row: str) -> str:
+class NoNumbers(InputError):
+    """The text is something else, such as notes."""
+
+
+class Line(NamedTuple):
+    number: int
+    """From 1."""
+    cells: list[str]
+    is_comment: bool
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    decimal: str
+    places: list[int]
+    """The cells of a row that hold numbers."""
+    start: int
+    """The count of lines above the first row of numbers."""
+    above: list[Line]
+    """Those of them that are not empty."""
+    header: Line | None
+    units: Line | None
+    """A row of them below the header."""
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def find_layout(
+    lines: list[str],
+    is_value: Callable[[str], bool] = is_number,
+    names_columns: Callable[[Line], bool] = lambda _: False,
+) -> Layout:
+    """Where the numbers are, and what heads them.
+
+    The header is the last line that `names_columns`, or else the words just above the numbers.
+    """
+    numeric = list(filter(_STARTS_WITH_NUMBER.match, lines))
+    # Rows may begin with a word or a date, and a few long rows may follow many short lines.
+    numeric = numeric or [line for line in lines if re.search(r"\d\W*$", line)]
+    late = numeric[len(numeric) // 2 :] or [""]
+    delimiter = _find_delimiter(late[len(late) // 2])
+    if delimiter == " " and late[0].rstrip().endswith((",", ";")):  # One column, and a mark.
+        delimiter = late[0].rstrip()[-1]
+    judged = late[:: 1 + len(late) * len(split_row(late[0], delimiter)) // CELLS_JUDGED]
+    rows = [split_row(line, delimiter) for line in judged]
+    columns = list(itertools.zip_longest(*rows, fillvalue=""))
+    numbers = [list(filter(is_value, cells)) for cells in columns]
+    places = [i for i, cells in enumerate(columns) if 2 * len(numbers[i]) > sum(map(bool, cells))]
+    if not places:
+        raise NoNumbers("holds no rows of numbers")
+    # Whole numbers, such as a column that counts the rows, say nothing of the others' format.
+    marked = [cell for cells in numbers if re.search("[.,]", "".join(cells)) for cell in cells]
+    decimal = decimal_mark(marked, delimiter) if marked else "."
+    has_margin = places[0] <= _MAX_MARGIN and not any(any(row[: places[0]]) for row in rows)
+    start = _first_row(lines, delimiter, places, places[0] * has_margin, is_value)
+    above = [
+        Line(number, cells, COMMENT.match(line) is not None)
+        for number, line in enumerate(lines[:start], 1)
+        if (cells := split_cells(line.lstrip("#% ").partition(" # ")[0], delimiter))
+    ]
+    header, units = (
+        _named_header(above, len(columns), names_columns)
+        or _last_header(above, places)
+        or _last_header([line for line in above if not line.is_comment], places)
+        or (None, None)
+    )
+    return Layout(delimiter, decimal, places, start, above, header, units)
+
+
+def _first_row(
+    lines: list[str], delimiter: str, places: list[int], margin: int, is_value: Callable
+) -> int:
+    """The first full row, or the first of the rows with empty cells that lead up to it.
+
+    So many cells as `margin` are empty at the start of every row of numbers.
+    """
+    first, is_below_header = None, False
+    for number, line in enumerate(lines):
+        every = [] if COMMENT.match(line) else split_row(line, delimiter)
+        cells = pick(every, places)
+        if not any(every):
+            continue
+        if any(every[:margin]) or _numbers_the_columns(cells):
+            first = None
+        elif all(map(is_value, cells)):
+            return number if first is None else first
+        elif is_value(next(filter(None, cells), "")):
+            first = number if first is None else first
+        elif is_below_header and any(map(is_value, cells)):
+            return number  # A faulty first row, which the parser names.
+        else:
+            first = None
+        is_words = all(cell and not is_value(cell) and ":" not in cell for cell in cells)
+        is_below_header = is_words and is_time_name(cells[0])
+    if first is None:
+        raise NoNumbers("holds no rows of numbers")
+    return first
+
+
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """pandas heads unnamed columns with 0, 1, 2..., after an empty cell if rows are numbered."""
+    cells = cells if cells[0] else cells[1:]
+    return len(cells) > 2 and all(cell == str(place) for place, cell in enumerate(cells))
+
+
+def _named_header(
+    above: list[Line], width: int, names_columns: Callable[[Line], bool]
+) -> tuple[Line, Line | None] | None:
+    for index, line in reversed(list(enumerate(above))):
+        # One that was typed into a script may have a delimiter of its own.
+        own = split_cells(line.cells[0], _find_delimiter(line.cells[0]))
+        if len(line.cells) == 1 and len(own) == width:
+            line = line._replace(cells=own)
+        if names_columns(line):
+            below = above[index + 1 : index + 2]
+            return line, next((row for row in below if any(map(_is_unit, row.cells))), None)
+    return None
+
+
+def _last_header(above: list[Line], places: list[int]) -> tuple[Line, Line | None] | None:
+    """The line above the numbers, or the one above that if units stand between."""
+    rows = [pick(line.cells, places) for line in above[-2:]]
+    if len(rows) == 2 and _is_header(rows[0]) and all(map(_is_unit, rows[1])):
+        return above[-2], above[-1]
+    return (above[-1], None) if rows and _is_header(rows[-1]) else None
+
+
+def _is_header(cells: list[str]) -> bool:
+    """Unlike a preamble's 'Points,1000'. Keysight names its channels 1 to 4."""
+    is_numbered = is_time_name(cells[0]) and all(len(cell) < 3 for cell in cells if is_number(cell))
+    return all(cells[1:]) and any(cells) and (is_numbered or not any(map(is_number, cells)))
+
+
+def _is_unit(cell: str) -> bool:
+    word = plain_spelling(cell).strip("()[]- ")
+    return word in _UNITS or _OTHER_UNIT.fullmatch(word) is not None
+
+
+def is_time_name(name: str) -> bool:
+    return re.fullmatch(_TIME_NAME, name.lower().rpartition("/")[2]) is not None
+
+
+def _find_delimiter(row: str) -> str:
     sample = row[:_CHARACTERS_JUDGED].partition(" #")[0].strip(" ")
     # A comma comes last because it may be a decimal mark.
     mark = next((mark for mark in ";\t|," if len(split_cells(sample, mark)) > 1), " ")
     if mark == "," and re.fullmatch(r'[^\s"]*\d(\s+[-+]?\d\S*(?<!,))+', sample.strip()):
         return " "
     return mark
+
+
+def split_row(line: str, mark: str) -> list[str]:
+    """The cells of a row of numbers, without any comment after them."""
+    return split_cells(line.partition(" #")[0], mark)
 
 
 def split_cells(line: str, mark: str) -> list[str]:
@@ -36,10 +194,6 @@ def split_cells(line: str, mark: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
 
 
 def pick(cells: list[str], places: list[int]) -> list[str]:

@@ -11,6 +11,8 @@ from fmcw_lidar_ros.sensor.mount import Mount
 DEFAULT_PORT = 7360  # Below the ports that DDS takes, which start at 7400.
 MAX_SHARDS = 64
 PLAYBACK_RATES = 1e-3, 1e4  # The least and the greatest, for a capture or a bag.
+MAX_INTERLEAVED = 64  # Channels in one stream of samples. All are read to take one.
+_STREAMED = ("float32", "int16")
 _SCHEMES = ("tcp", "udp", "gnuradio")
 
 
@@ -30,8 +32,10 @@ class DriverSettings:
     sample_format: str = setting(
         "float32",
         "Type of a number in a gnuradio:// stream or raw file",
-        choices=("float32", "int16"),
+        choices=(*_STREAMED, "float64", "int8", "int32", "uint8", "uint16", "uint32"),
     )
+    byte_order: str = setting("little", "Of the numbers in a raw file", choices=("little", "big"))
+    raw_channels: int = setting(1, "Channels that take turns in a raw file", 1, MAX_INTERLEAVED)
     playback_rate: float = setting(
         1.0, "Speed of a capture, over its recorded one", *PLAYBACK_RATES
     )
@@ -52,7 +56,9 @@ class DriverSettings:
         check_settings(self)
         if not self.source:
             raise InputError("source is empty; give an address or the path of a capture")
-        parse_address(self.source)
+        address = parse_address(self.source)
+        if address and address.scheme == "gnuradio" and self.sample_format not in _STREAMED:
+            raise InputError(f"sample_format must be {' or '.join(_STREAMED)} for gnuradio://")
         if not self.frame_id or self.frame_id.startswith("/"):
             raise InputError(f"frame_id is '{self.frame_id}'; tf needs a name with no leading /")
         if self.mount.parent_frame == self.frame_id:

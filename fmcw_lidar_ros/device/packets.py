@@ -12,7 +12,7 @@ from fmcw_lidar_ros.formats.channels import interleave
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.frame import Frame
 
-VERSION = 3  # A packet is sent in the oldest version that has its kind.
+VERSION = 3
 MAGIC = b"FMCW"
 # Without a mark at the end, a wrong length on TCP would shift samples and so give wrong ranges.
 END = b"WCMF"
@@ -91,8 +91,7 @@ def decode_packet(data: memoryview) -> Packet:
 
 def packet_parts(packet: Packet) -> tuple[bytes, memoryview, bytes]:
     """The bytes of a packet, with no copy of its payload."""
-    version = VERSION if packet.has_pointing else 2 if packet.has_reference else 1
-    header = HEADER.pack(MAGIC, version, packet.kind, len(packet.payload), *packet[1:-1])
+    header = HEADER.pack(MAGIC, VERSION, packet.kind, len(packet.payload), *packet[1:-1])
     return header, packet.payload, END
 
 

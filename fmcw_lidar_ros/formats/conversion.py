@@ -1,7 +1,6 @@
 """A capture through the pipeline into a point file, or into a table of its beams."""
 
 import collections
-import dataclasses
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -11,9 +10,8 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.estimation.returns import to_returns
-from fmcw_lidar_ros.formats.beam_table import to_rows
 from fmcw_lidar_ros.formats.captures.capture import Capture
-from fmcw_lidar_ros.formats.point_files import PointWriter
+from fmcw_lidar_ros.formats.point_files import PointWriter, to_rows
 from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
@@ -78,7 +76,11 @@ def write_table(
         time = np.concatenate(
             [f.time.astype(float) + (f.stamp_ns - origin_ns) / 1e9 for f in frames]
         )
-        add_rows(to_rows(counters.beams + np.arange(len(time)), time, returns))
+        beam = counters.beams + np.arange(len(time))
+        if capture.namespace is None:  # Outside a bag, beams keep their numbers past a loss.
+            per_scan = description.scan.beams
+            beam = np.concatenate([f.scan * per_scan + f.beam.astype(int) for f in frames])
+        add_rows(to_rows(beam, time, returns))
         pipeline.count(description.sensor, returns)
         show_progress(capture.progress)
     show_progress(1.0)
@@ -100,9 +102,7 @@ def _batches(frames: Iterator[Frame], size: int) -> Iterator[list[Frame]]:
         ):
             yield batch
             batch, held = [], 0
-        # A view would keep a mapping, and with it a file, open for each frame.
-        reference = None if frame.reference is None else frame.reference.copy()
-        batch.append(dataclasses.replace(frame, samples=frame.samples.copy(), reference=reference))
+        batch.append(frame)
         held += frame.samples.nbytes
     if batch:
         yield batch

@@ -1,28 +1,40 @@
-"""Clouds as CSV, .npy, PCD files or a bag. What is written stays readable if the run stops."""
+"""Clouds and tables of beams as files. What is written stays readable if the run stops."""
 
-import abc
+import contextlib
 import glob
 import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import orjson
 from numpy.lib import format as npy
-from numpy.lib.recfunctions import repack_fields
+from numpy.lib.recfunctions import repack_fields, structured_to_unstructured
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.bags.folder import old_bag
-from fmcw_lidar_ros.formats.output_path import exists, make_room, not_a_folder, writing
+from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.formats.output_path import exists, make_room, not_a_folder, old_bag, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.cloud import point_type
+from fmcw_lidar_ros.sensor.sweeps import Floats
+
+_MEASURED = ("range", "velocity", "range_std", "velocity_std")
+ROW = np.dtype(
+    [
+        ("beam", "<u8"),
+        *((name, "<f8") for name in ("time", *_MEASURED, "snr")),
+        ("echo", "u1"),
+        ("status", "<U9"),
+    ]
+)
+"""Of the table of beams, which is the output of a bench without a scanner."""
+_ROW_TEXT = "%d,%.9f,%.9g,%.9g,%.4g,%.4g,%.2f,%d,%s\n"
 
 
-class PointWriter(abc.ABC):
-    @abc.abstractmethod
+class PointWriter(Protocol):
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None: ...
 
-    @abc.abstractmethod
     def close(self) -> None: ...
 
 
@@ -31,25 +43,24 @@ def old_points(path: Path) -> list[Path]:
     if path.suffix.lower() == ".pcd":
         found = path.parent.glob(f"{glob.escape(path.stem)}_{'[0-9]' * 6}*{path.suffix}")
         return sorted(file for file in found if file.stem[len(path.stem) + 1 :].isdigit())
-    if path.is_char_device() or path.is_fifo():
-        return []
-    is_bag = path.suffix.lower() not in (".csv", ".npy") and _names_bag(path)
-    return [old_bag(path) if is_bag else not_a_folder(path)]
+    return [old_bag(path) if _names_bag(path) and not takes_table(path) else not_a_folder(path)]
 
 
 def _names_bag(path: Path) -> bool:
     return path.suffix.lower() in ("", ".mcap", ".db3") or path.is_dir()
 
 
+def takes_table(path: Path) -> bool:
+    return path.suffix.lower() in (".csv", ".npy") or path.is_char_device() or path.is_fifo()
+
+
 def open_point_writer(path: Path, topic: str, frame_id: str, max_echoes: int = 1) -> PointWriter:
     """A new output, in the format of the name's ending. `topic` and `frame_id` are for a bag."""
-    ending, point = path.suffix.lower(), repack_fields(point_type(max_echoes))
-    if ending == ".npy":
-        return _NpyWriter(path, point)
-    if ending == ".pcd":
+    point = repack_fields(point_type(max_echoes))
+    if path.suffix.lower() == ".pcd":
         return _PcdWriter(path, point)
-    if ending == ".csv" or path.is_char_device() or path.is_fifo():
-        return _CsvWriter(path, point)
+    if takes_table(path):
+        return _PointTable(path, np.dtype([("scan", "<u4"), *point.descr, ("stamp", "<f8")]))
     if _names_bag(path):
         return _CloudBagWriter(path, topic, frame_id)
     raise InputError(
@@ -58,16 +69,51 @@ def open_point_writer(path: Path, topic: str, frame_id: str, max_echoes: int = 1
     )
 
 
-class OneFile:
-    def __init__(self, path: Path) -> None:
+def to_rows(beam: NDArray[Any], time: Floats, returns: Returns) -> NDArray[Any]:
+    """A `ROW` for each beam, valid or not, and one more for each further echo in it."""
+    rows = np.empty((len(beam), len(returns.echoes)), ROW)
+    for number, echo in enumerate(returns.echoes):
+        column = rows[:, number]
+        column["beam"], column["time"], column["echo"] = beam, time, number
+        column["snr"], column["status"] = np.where(echo.valid, echo.snr_db, np.nan), echo.status
+        for name in _MEASURED:
+            column[name] = getattr(echo, name)
+    return np.asarray(rows[(rows["echo"] == 0) | (rows["status"] == "valid")])
+
+
+class Table:
+    """Rows as .npy if the name ends so, and as CSV otherwise."""
+
+    def __init__(self, path: Path, row: np.dtype[Any] = ROW) -> None:
+        if not takes_table(path):
+            raise InputError(f"{path}: the name of a table must end in .csv or .npy")
         make_room(path, overwrite=False)
-        self._path, self._size = path, 0
+        self._path, self._row, self._is_npy = path, row, path.suffix.lower() == ".npy"
+        self._rows = self._size = 0
         with writing(path):
             self._file = path.open("wb", buffering=0)
+        self._append(self._header())
+
+    def add(self, rows: NDArray[Any]) -> None:
+        if not self._is_npy:
+            self._append("".join(_ROW_TEXT % row for row in rows.tolist()).encode())
+            return
+        self._append(rows.view(np.uint8))
+        self._rows += len(rows)
+        with writing(self._path):  # At once, so that even a run that is killed leaves its rows.
+            os.pwrite(self._file.fileno(), self._header(), 0)
 
     def close(self) -> None:
         with writing(self._path):
             self._file.close()
+
+    def _header(self) -> bytes:
+        if not self._is_npy:
+            return f"{','.join(self._row.names or ())}\n".encode()
+        text = io.BytesIO()  # NumPy pads it so that the row count can grow in place.
+        content = {"descr": self._row.descr, "fortran_order": False, "shape": (self._rows,)}
+        npy.write_array_header_1_0(text, content)
+        return text.getvalue()
 
     def _append(self, data: Any) -> None:
         """All of it, or none if the write fails: half a row would read as a wrong point."""
@@ -77,58 +123,39 @@ class OneFile:
                 while rest:
                     rest = rest[self._file.write(rest) :]
             except (OSError, KeyboardInterrupt):
-                if self._path.is_file():
+                with contextlib.suppress(OSError):  # A pipe cannot take it back.
                     self._file.truncate(self._size)
                 raise
         self._size += len(whole)
 
 
-class _CsvWriter(OneFile, PointWriter):
-    def __init__(self, path: Path, point: np.dtype[Any]) -> None:
-        # Only this format needs the compiler.
-        from fmcw_lidar_ros.formats.csv_rows import format_rows
-
-        self._format_rows = format_rows
-        format_rows("", np.empty(0, point))  # Compiled here, where Ctrl-C can interrupt it.
-        super().__init__(path)
-        self._append(f"scan,{','.join(point.names or ())}\n".encode())
-
+class _PointTable(Table):
     def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
-        self._append(self._format_rows(f"{scan},", cloud.reshape(-1)))
+        if self._is_npy:
+            rows = np.empty(cloud.size, self._row)
+            rows["scan"], rows["stamp"] = scan, stamp_ns / 10**9
+            rows[list(cloud.dtype.names or ())] = cloud.reshape(-1)
+            self.add(rows)
+        elif cloud.size:
+            self._append(to_csv(cloud.reshape(-1), f"{scan},", f",{_seconds(stamp_ns)}\n"))
 
 
-class NpyFile(OneFile):
-    def __init__(self, path: Path, row: np.dtype[Any]) -> None:
-        super().__init__(path)
-        self._row, self._rows = row, 0
-        self._append(self._header())
-
-    def add(self, rows: NDArray[Any]) -> None:
-        self._append(rows.view(np.uint8))
-        self._rows += len(rows)
-        with writing(self._path):  # At once, so that even a run that is killed leaves its rows.
-            os.pwrite(self._file.fileno(), self._header(), 0)
-
-    def _header(self) -> bytes:
-        # NumPy pads it so that the row count can grow in place.
-        text = io.BytesIO()
-        content = {"descr": self._row.descr, "fortran_order": False, "shape": (self._rows,)}
-        npy.write_array_header_1_0(text, content)
-        return text.getvalue()
+def to_csv(table: NDArray[Any], before: str, after: str) -> bytes:
+    """A line for each row, whose fields fit float32, in the fewest digits that are exact."""
+    values = np.ascontiguousarray(structured_to_unstructured(table, np.float32))
+    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+    if len(missing := values[~np.isfinite(values)]):  # JSON has one word for NaN and infinity.
+        text = text.replace(b"null", b"%a") % tuple(missing.tolist())
+    lines = text.replace(b"],[", f"{after}{before}".encode())
+    return b"".join((before.encode(), lines, after.encode())).replace(b".0,", b",")
 
 
-class _NpyWriter(NpyFile, PointWriter):
-    def __init__(self, path: Path, point: np.dtype[Any]) -> None:
-        super().__init__(path, np.dtype([("scan", "<u4"), *point.descr]))
-
-    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
-        rows = np.empty(cloud.size, self._row)
-        rows["scan"] = scan
-        rows[list(cloud.dtype.names or ())] = cloud.reshape(-1)
-        self.add(rows)
+def _seconds(stamp_ns: int) -> str:
+    seconds, rest = divmod(abs(stamp_ns), 10**9)
+    return f"{'-' * (stamp_ns < 0)}{seconds}.{rest:09d}"
 
 
-class _PcdWriter(PointWriter):
+class _PcdWriter:
     """cloud.pcd stands for cloud_000000.pcd, cloud_000001.pcd and so on."""
 
     def __init__(self, path: Path, point: np.dtype[Any]) -> None:
@@ -142,7 +169,7 @@ class _PcdWriter(PointWriter):
         height, width = cloud.shape if cloud.ndim == 2 else (1, len(cloud))
         point, names = self._point, self._point.names or ()
         header = (
-            f"# scan {scan}, stamp {stamp_ns // 10**9}.{stamp_ns % 10**9:09d}\n"
+            f"# scan {scan}, stamp {_seconds(stamp_ns)}\n"
             "VERSION 0.7\n"
             f"FIELDS {' '.join(names)}\n"
             f"SIZE {' '.join(str(point[name].itemsize) for name in names)}\n"
@@ -164,7 +191,7 @@ class _PcdWriter(PointWriter):
         """Each file is complete once written."""
 
 
-class _CloudBagWriter(PointWriter):
+class _CloudBagWriter:
     def __init__(self, path: Path, topic: str, frame_id: str) -> None:
         # The bag libraries take long to load.
         from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, serialize_table

@@ -14,12 +14,9 @@ from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.estimation.samples import check_samples
 from fmcw_lidar_ros.estimation.status import STATUS_NAMES
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.versions import check_version
 from fmcw_lidar_ros.perception.body import ON_BODY
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.frame import Description, Frame
-
-VERSION = 1
 
 _STATUSES = np.array([*STATUS_NAMES, ON_BODY])
 _NUMBERS = ("range", "velocity", "snr_db", "range_std", "velocity_std", "amplitude")
@@ -60,7 +57,6 @@ def pack_shot(shot: Shot, description: str) -> bytes:
     """`description` is the text from which the reader gets the scan's description."""
     scan, raw = shot.scan, shot.raw
     header = {
-        "version": VERSION,
         "description": description,
         "number": int(scan.number),
         "stamp_ns": int(scan.stamp_ns),
@@ -97,7 +93,6 @@ def unpack_shot(data: bytes, describe: Callable[[str], Description]) -> Shot:
 
 def _read(file: io.BytesIO, describe: Callable[[str], Description]) -> Shot:
     header = json.loads(file.readline())
-    check_version(header["version"], VERSION, "the scan")
     description = describe(header["description"])
     beams, echoes = np.load(file), np.load(file)
     count, sensor = description.scan.beams, description.sensor

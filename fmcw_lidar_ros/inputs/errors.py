@@ -3,8 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-_MIN_SIMILARITY = 0.75  # One wrong letter in four.
-_MIN_PREFIX = 4  # Letters that stand for a longer name, as in 'chirp'.
+_MIN_SIMILARITY = 0.7  # Three wrong letters in ten.
 _MAX_LISTED = 20
 
 
@@ -24,16 +23,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
     """A name's group does not make it near, and only decides between names that are."""
-    word, scores = word.lower(), {}
-    for name in known:
-        ours, theirs = word.rpartition(".")[2], name.rpartition(".")[2]
-        is_prefix = len(ours) >= _MIN_PREFIX and name.startswith(word)
-        is_undotted = word.replace("_", ".", 1) == name
-        similarity = 1.0 if is_undotted else _similarity(ours, theirs)
-        if is_prefix or similarity >= _MIN_SIMILARITY:
-            scores[name] = similarity, _similarity(word, name)
-    return max(scores, key=scores.__getitem__, default=None)
-
-
-def _similarity(first: str, second: str) -> float:
-    return difflib.SequenceMatcher(None, first, second).ratio()
+    word = word.lower()
+    group, _, last = word.rpartition(".")
+    names = {n.rpartition(".")[2]: n for n in sorted(known, key=lambda n: n.startswith(group))}
+    near = difflib.get_close_matches(last, names, 1, _MIN_SIMILARITY)
+    return names[near[0]] if near else None

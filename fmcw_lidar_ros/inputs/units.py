@@ -1,4 +1,7 @@
-"""Units as people write them. Each table gives their sizes in its first, which is ours."""
+"""Units as people write them. Each table gives their sizes in its first, which is ours.
+
+`ros2 launch` reads these too, under a Python that has only what rosdep installs.
+"""
 
 import decimal
 import math
@@ -27,13 +30,14 @@ DEGREES = {
     "mrad": 1e-3 * _RADIAN,
     "urad": 1e-6 * _RADIAN,
 }
-METRES = _with_prefixes({**_SMALL, "c": 1e-2, "k": 1e3}, "m")
+VOLTS = _with_prefixes(_SMALL, "v", "volt", "volts")
+PER_SECOND = HERTZ | _with_prefixes(_LARGE, "s/s", "sa/s", "sps")
 # By the name that a setting's description gives its unit.
 BY_NAME: dict[str, Units] = {
     "s": SECONDS,
     "Hz": HERTZ,
-    "per second": HERTZ | _with_prefixes(_LARGE, "s/s", "sa/s", "sps"),
-    "m": METRES,
+    "per second": PER_SECOND,
+    "m": _with_prefixes({**_SMALL, "c": 1e-2, "k": 1e3}, "m"),
     "m/s": {"m/s": 1, "cm/s": 1e-2, "mm/s": 1e-3, "km/h": 1 / 3.6},
     "W": _with_prefixes(_SMALL, "w"),
     "dB": {"db": 1},
@@ -56,6 +60,12 @@ def to_base(text: str, units: Units) -> float | None:
         return float(decimal.Decimal(parts[1]) * decimal.Decimal(repr(units[parts[2]])))
     except decimal.DecimalException:
         return None
+
+
+def unit_in(name: str, units: Units) -> float | None:
+    """The size of the one of these units that ends a name such as 'Time (ms)' or 'q_mV'."""
+    unit = re.search(r"[(\[_ ] *([a-z]+) *[)\]]?$", plain_spelling(name))
+    return units.get(unit[1]) if unit else None
 
 
 def with_prefix(value: float, unit: str, digits: int = 6) -> str:

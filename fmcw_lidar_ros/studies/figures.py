@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmcw_lidar_ros.estimation.method import METHODS
-from fmcw_lidar_ros.formats.output_path import make_room
-from fmcw_lidar_ros.formats.replacing import whole_file
+from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sweeps import Floats
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.beam_table import ROW
+from fmcw_lidar_ros.formats.point_files import ROW
 from fmcw_lidar_ros.studies.figures import (
     add_legend,
     as_text,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.output_path import exists, not_a_folder, writing
+from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, writing
 from fmcw_lidar_ros.formats.point_files import PointWriter
 from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
 from fmcw_lidar_ros.studies.figures import check_picture_path
@@ -24,8 +24,7 @@ class Snapshot:
     def __init__(self, path: Path | None, overwrite: bool) -> None:
         if path:
             check_picture_path(not_a_folder(path))
-            if path.exists() and not overwrite:
-                raise exists(path)
+            make_room(path, overwrite)
         self._path, self._history = path, History()
         self._clouds: list[tuple[NDArray[Any], int]] = []
 
@@ -51,7 +50,7 @@ class Snapshot:
             save_cloud_picture(cloud, self._path, f"{name}, scan {scan}")
 
 
-class _LastTwo(PointWriter):
+class _LastTwo:
     def __init__(self, writer: PointWriter, kept: list[tuple[NDArray[Any], int]]) -> None:
         self._writer, self._kept = writer, kept
 

@@ -75,7 +75,7 @@ def _series(paths: Sequence[Path]) -> list[tuple[Path, list[Path]]]:
     for path in paths:
         inside = sorted(path.iterdir()) if path.is_dir() else []
         named = [file for file in inside if SCOPE_CHANNEL.search(file.stem) and file.is_file()]
-        files += named or list_files([path])
+        files += named or list(list_files([path]))
     groups = collections.defaultdict(list)
     for file in files:
         channel = SCOPE_CHANNEL.search(file.stem)
@@ -83,8 +83,8 @@ def _series(paths: Sequence[Path]) -> list[tuple[Path, list[Path]]]:
         before, after = (re.sub(r"\d+", "*", p) for p in (file.stem[:start], file.stem[end:]))
         groups[file.with_name(before + file.stem[start:end] + after + file.suffix)].append(file)
     if len(groups) == 1 and len(paths) == 1:
-        return [(paths[0], list_files(files))]
-    return [(_source(pattern, group), list_files(group)) for pattern, group in groups.items()]
+        return [(paths[0], list(list_files(files)))]
+    return [(_source(pattern, group), list(list_files(group))) for pattern, group in groups.items()]
 
 
 def _source(pattern: Path, files: list[Path]) -> Path:

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from fmcw_lidar_ros.cli.main import main
-from fmcw_lidar_ros.formats.beam_table import ROW
+from fmcw_lidar_ros.formats.point_files import ROW
 from fmcw_lidar_ros.studies import history_picture
 from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure
 

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from rosbags.rosbag2 import Reader
 from stored_iq import (
     BEAMS,
@@ -30,14 +28,14 @@ from fmcw_lidar_ros.config.tables import write_sweep_table
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, deserialize
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.captures.sample_capture import SampleCapture
-from fmcw_lidar_ros.formats.csv_rows import format_rows
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
-from fmcw_lidar_ros.formats.point_files import NpyFile
+from fmcw_lidar_ros.formats.point_files import Table, to_csv
 from fmcw_lidar_ros.sensor.sensor import sweep_of
 from fmcw_lidar_ros.simulation.echo import synthesize
 from fmcw_lidar_ros.studies.benchmark import process as benchmark
 
-COLUMNS = "scan,x,y,z,intensity,velocity,time,ring,snr,range_std,velocity_std"
+COLUMNS = "scan,x,y,z,intensity,velocity,time,ring,snr,range_std,velocity_std,stamp"
+START = "2023-11-14T22:13:20.123456789Z"
 
 
 @pytest.fixture
@@ -79,19 +77,22 @@ def test_the_street_has_every_true_return_and_no_point_from_the_sky(process, ref
 
 def test_all_formats_hold_the_same_points(process, tmp_path):
     write_bag(tmp_path / "iq", bag_records(make_frames(), "/front"))
+    write_sigmf(tmp_path / "a", all_samples(), captures=[{"datetime": START}])
     code, said = process("a.sigmf-meta --config c.yaml -o p.csv")
     assert code == 0 and "100%" in said and "72 points from 72 beams in 3 scans" in said
     assert [process(f"iq -o {name}")[0] for name in ("p.npy", "pcd/p.pcd", "clouds")] == [0] * 3
     points = np.load("p.npy")
     assert_true_points(points)
     assert (tmp_path / "p.csv").read_text().splitlines()[0] == COLUMNS
-    assert read_csv("p.csv").tolist() == points.tolist()
+    assert np.array_equal(np.loadtxt("p.csv", points.dtype, delimiter=",", skiprows=1), points)
+    assert (tmp_path / "p.csv").read_text().endswith(",1700000000.323456789\n")
+    assert points["stamp"] == pytest.approx(START_NS / 1e9 + points["scan"] / 10, 0, 1e-6)
     with Reader(tmp_path / "clouds") as reader:
         assert list(reader.topics) == ["/front/points"]
         messages = [deserialize(data, POINT_CLOUD) for _, _, data in reader.messages()]
     assert len(messages) == len(os.listdir("pcd")) == 3
     for scan, message in enumerate(messages):
-        rows = [row[1:] for row in points[points["scan"] == scan].tolist()]
+        rows = [row[1:-1] for row in points[points["scan"] == scan].tolist()]
         assert read_table(message).tolist() == rows
         assert stamp_ns(message.header) == START_NS + scan * 10**8
         assert message.header.frame_id == "front_lidar"
@@ -99,23 +100,16 @@ def test_all_formats_hold_the_same_points(process, tmp_path):
         head = {line.split()[0]: line.split()[1:] for line in text.decode().splitlines()}
         types = [f"<{t.lower()}{size}" for t, size in zip(head["TYPE"], head["SIZE"], strict=True)]
         assert np.frombuffer(data, ",".join(types)).tolist() == rows
-        assert head["POINTS"] == [str(BEAMS)] and head["FIELDS"] == COLUMNS.split(",")[1:]
-
-
-@given(st.lists(st.floats(width=32), min_size=1, max_size=40))
-def test_csv_holds_what_python_would_print(values):
-    table = np.array(values, np.float32).view([("x", "f4")])
-    lines = format_rows("7,", table).tobytes().decode().splitlines()
-    found = [float(line.removeprefix("7,")) for line in lines]
-    assert found == pytest.approx([float(f"{v:.9g}") for v in values], 1.1e-8, 0, nan_ok=True)
+        assert head["POINTS"] == [str(BEAMS)] and head["FIELDS"] == COLUMNS.split(",")[1:-1]
 
 
 def test_csv_reads_back_exactly(rng):
     values = rng.integers(2**32, size=20_000, dtype=np.uint32).view(np.float32)
-    values = np.append(values[np.isfinite(values)], np.float32(10.0 ** np.arange(-45, 39)))
-    lines = format_rows("", values.view([("x", "f4")])).tobytes().split()
-    assert np.array_equal(np.array(lines, np.float64).astype(np.float32), values)
-    assert lines[-41:-36:2] == [b"0.00999999978", b"1", b"100"]
+    values = np.append(values, np.float32([np.inf, -np.inf, np.nan, 0.01, 1, 100]))
+    lines = to_csv(values.view("f4,f4"), "7,", ",1.5\n").decode().splitlines()
+    found = np.loadtxt(lines, delimiter=",")[:, 1:3].astype(np.float32)
+    assert np.array_equal(found.ravel(), values, equal_nan=True)
+    assert lines[-3:] == ["7,inf,-inf,1.5", "7,nan,0.01,1.5", "7,1,100,1.5"]
 
 
 def test_a_bag_whose_sensor_changes_gives_true_points_throughout(process, tmp_path):
@@ -270,7 +264,7 @@ def test_a_signal_leaves_the_finished_scans_and_says_so(process, in_scan_2, name
 
 
 def test_npy_loads_even_if_the_run_is_killed(tmp_path):
-    file = NpyFile(tmp_path / "p.npy", np.dtype([("x", "<f4")]))
+    file = Table(tmp_path / "p.npy", np.dtype([("x", "<f4")]))
     file.add(np.ones(3, [("x", "<f4")]))
     assert np.load(tmp_path / "p.npy").tolist() == [(1.0,)] * 3
     file.close()

@@ -67,3 +67,13 @@ def test_an_interrupted_simulation_keeps_the_old_capture(tmp_path, monkeypatch, 
     assert main(["simulate", "-o", "a", "--overwrite"]) == 130
     assert "the old a.sigmf-meta is kept" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in old} == old
+
+
+@pytest.mark.parametrize("words", ["evaluate -o p.png", "evaluate", "demo --snapshot p.png"])
+def test_a_picture_is_not_replaced_unasked(words, small, tmp_path, capsys):
+    picture = tmp_path / ("p.png" if "p.png" in words else "street_evaluation.png")
+    picture.write_text("old")
+    assert main(words.split()) == 1 and "--overwrite" in capsys.readouterr().err
+    assert picture.read_text() == "old"
+    if words == "evaluate":
+        assert main(["evaluate", *small, "--overwrite"]) == 0 and picture.stat().st_size > 1000

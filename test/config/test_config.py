@@ -96,7 +96,7 @@ def test_a_key_under_a_node_that_does_not_read_it_is_reported(tmp_path):
         ("bandwidth: 400.0e+6", "chirp_duration: 2", "limit is 262144; .* meant 2 us"),
         ("max_range", "foreground", "'foreground'; docs/interfaces.md lists"),
         ("bandwidth", "power", "'sensor.power'; docs/interfaces.md lists"),
-        ("bandwidth", "chirp", "did you mean 'sensor.chirp_duration'"),
+        ("bandwidth", "chirp_durat", "did you mean 'sensor.chirp_duration'"),
         ("max_range", "sensor_bandwidth", "did you mean 'sensor.bandwidth'"),
         ("sinusoidal", "fast", "not one of triangular, sinusoidal, smooth_stair, sawtooth$"),
         ("bandwidth: ", "bandwidth:", "line 5: .*space after it; write 'bandwidth: 400.0e"),

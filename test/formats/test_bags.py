@@ -3,6 +3,8 @@ import itertools
 import os
 import shutil
 import sqlite3
+import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -28,13 +30,12 @@ from stored_iq import (
 
 from fmcw_lidar_ros import Estimator, InputError
 from fmcw_lidar_ros.config.config import load_config
-from fmcw_lidar_ros.formats.bags.folder import old_bag
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.bags.writer import BagWriter
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.captures.missing_scans import MissingScans
-from fmcw_lidar_ros.formats.replacing import replacing
+from fmcw_lidar_ros.formats.output_path import old_bag, replacing
 from fmcw_lidar_ros.sensor.frame import move_frame
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -257,7 +258,7 @@ def test_a_killed_recorder_s_write_ahead_log_is_read(tmp_path):
     records = list(bag_records(make_frames()))
     database = sqlite3.connect(write_bag(tmp_path / "live" / "a.db3", records[:4]))
     database.execute("PRAGMA journal_mode=WAL")
-    rows = [(1 if kind == STRING else 2, time, data) for _, kind, time, data in records[4:]]
+    rows = [(1 if kind == STRING else 2, at, data) for _, kind, at, data in records[4:]]
     database.executemany("INSERT INTO messages (topic_id, timestamp, data) VALUES (?, ?, ?)", rows)
     database.commit()
     shutil.copytree(tmp_path / "live", tmp_path / "killed")
@@ -298,6 +299,7 @@ def test_frames_keep_their_own_description_when_metadata_is_early_or_late(tmp_pa
         ("early", [one[0], two[0], *one[1:], *two[1:]]),
         ("late", [*one, *two[1:], two[0]]),
     ):
+        records = [(topic, kind, n, data) for n, (topic, kind, _, data) in enumerate(records)]
         frames = open_bag(write_bag(tmp_path / name, records)).frames()
         assert [frame.description for frame in frames] == [DESCRIPTION] * 3 + [OTHER] * 3
 
@@ -360,3 +362,65 @@ def test_only_a_bag_is_overwritten_and_only_when_asked(tmp_path):
     with pytest.raises(InputError, match=r"is no bag: it holds notes.txt"):
         old_bag(path)
     assert len(os.listdir(path)) == 3
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+@pytest.mark.parametrize("name", ["a.mcap", "a.db3", "zstd", "unchunked"])
+def test_messages_come_in_the_order_of_their_times(tmp_path, rng, name, is_cut):
+    records = list(bag_records(make_frames()))
+    records = [records[n] for n in rng.permutation(len(records))]
+    records.append(("/other", STRING, 0, rng.bytes(100_000)))
+    if "." in name:
+        path = write_bag(tmp_path / name, records)
+    else:
+        records.append(records[-1])  # A cut takes the whole of a compressed chunk.
+        path = write_mcap(tmp_path / "a.mcap", records, use_chunking=name == "zstd")
+    os.truncate(path, path.stat().st_size - 50_000 * is_cut)
+    with pytest.warns(UserWarning, match="cut short") if is_cut else contextlib.nullcontext():
+        assert np.array_equal(joined_samples(open_bag(path)), all_samples())
+
+
+@pytest.mark.parametrize("name", ["bag", "bag.mcap", "bag.db3"])
+def test_what_a_kill_would_leave_is_readable_under_its_name(tmp_path, name):
+    def count_in_a_copy():
+        copy = shutil.copytree(
+            tmp_path / "live", tempfile.mkdtemp(dir=tmp_path), dirs_exist_ok=True
+        )
+        return len(list(BagReader(Path(copy, name)).messages(["/metadata"])))
+
+    warnings.simplefilter("ignore")
+    with BagWriter(tmp_path / "live" / name) as bag:
+        bag.add_topic("/metadata", STRING)
+        for time_ns in range(3):
+            bag.write("/metadata", time_ns, serialize_text("{}"))
+        deadline = time.monotonic() + 30
+        while count_in_a_copy() < 3:
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+
+
+@pytest.mark.parametrize("name", ["bag", "bag.mcap", "bag.db3"])
+def test_a_recording_stops_before_the_disk_is_full(tmp_path, monkeypatch, name):
+    records, disk = list(bag_records(make_frames())), shutil.disk_usage(tmp_path)
+    room = iter([10**9] * 8 + [10**7])
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: disk._replace(free=next(room)))
+    with pytest.raises(InputError, match="the disk is nearly full"):
+        write_bag(tmp_path / name, records)
+    assert np.array_equal(joined_samples(open_bag(tmp_path / name)), all_samples(2))
+    with Reader(tmp_path / name) as reader:
+        assert reader.message_count == len(list(reader.messages())) == 8
+
+
+@pytest.mark.parametrize("folder", ["take #2", "what?", "100%41"])
+def test_a_database_is_written_where_its_name_says(tmp_path, folder):
+    path = write_bag(tmp_path / folder / "out.db3", bag_records(make_frames()))
+    assert [*tmp_path.rglob("*")] == [path.parent, path]
+    assert np.array_equal(joined_samples(open_bag(path)), all_samples())
+
+
+def test_a_killed_recorder_s_log_goes_with_its_database(tmp_path):
+    path = write_bag(tmp_path / "a.db3", bag_records(make_frames()))
+    (tmp_path / "a.db3-wal").write_bytes(b"of the old one")
+    with replacing(path, [path], overwrite=True) as new:
+        write_bag(new, bag_records(make_frames(1)))
+    assert os.listdir(tmp_path) == ["a.db3"]

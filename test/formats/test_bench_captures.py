@@ -95,7 +95,7 @@ def test_a_cut_file_is_named(name):
 
 @pytest.mark.parametrize("order", "CF")
 def test_beams_are_gathered_from_a_wide_array(order, monkeypatch):
-    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.channel._MAX_MAPPED_BYTES", 1 << 16)
+    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.stored._MAX_SPAN_BYTES", 1 << 16)
     beams = noise(40, LENGTH)
     np.save("a.npy", np.array(beams.T, order=order))
     capture = open_capture("a.npy", bench_config(**{"scan.columns": 1, "scan.rings": 1}))
@@ -200,7 +200,7 @@ def test_nothing_is_unpickled():
     assert np.array_equal(read_beams("a.npz"), A) and not os.path.exists("unpickled")
 
 
-@pytest.mark.parametrize("name", ["struct.MAT", "packed.npz", "a.tdms"])
+@pytest.mark.parametrize("name", ["struct.MAT", "a.tdms"])
 def test_what_cannot_be_streamed_has_a_limit(name, monkeypatch):
     monkeypatch.setattr("fmcw_lidar_ros.formats.captures.channel.MAX_LOADED_BYTES", 1 << 20)
     SAVERS[name](name, beat=np.zeros((400, LENGTH)))
@@ -299,16 +299,13 @@ def test_a_calibration_needs_only_the_reference(keys):
 @pytest.mark.parametrize(
     ("name", "beams", "keys", "is_bench"),
     [
-        ("a.npy", A + 1j, {}, False),
-        ("a.npy", A, {"method": "periodogram"}, False),
-        ("a.npy", A, {}, True),
-        ("a.npy", A + 1j, {"sensor.modulation": "sawtooth", "sensor.periods": 2}, True),
-        ("a.npz", A + 1j, {}, True),
+        ("a.npy", A + 1j, {}, True),
+        ("a.npy", A, {"method": "periodogram"}, True),
         ("a.npz", A + 1j, {"scan.rate": 2}, True),
-        ("a.npz", A + 1j, {"scan.columns": 128}, False),
+        ("a.npy", A + 1j, {"scan.columns": 128}, False),
     ],
 )
-def test_only_what_ran_before_gets_the_default_pattern(name, beams, keys, is_bench):
+def test_only_the_config_gives_a_capture_a_scanner(name, beams, keys, is_bench):
     (np.save if name == "a.npy" else np.savez)(name, beams)
     config = load_config(None, {"sensor.sample_rate": RATE} | keys)
     with contextlib.nullcontext() if is_bench else pytest.warns(match="5 of the 4096 beams"):

@@ -71,7 +71,7 @@ def test_metadata_reads_back_exactly(description):
 @pytest.mark.parametrize(
     ("clean", "typed", "message"),
     [
-        ('"version":1', '"version":4', "version 4.*upgrade"),
+        ('"version":3', '"version":4', "version 4.*upgrade"),
         ('"bandwidth":500000000.0,', "", "lacks sensor.bandwidth"),
         ('"linewidth"', '"line_width"', "did you mean 'linewidth'"),
         ('"triangular"', '"/tmp/sweep.csv"', "not one of triangular"),

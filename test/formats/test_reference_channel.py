@@ -147,17 +147,18 @@ def test_the_frozen_files_of_version_2_open():
         assert_same(list(open_capture(FROZEN / name, load_config()).frames()), FROZEN_FRAME)
 
 
-def test_what_needs_nothing_new_is_written_as_version_1(tmp_path):
+def test_what_came_in_version_1_is_written_in_the_newest(tmp_path):
     metadata = (FROZEN / "metadata_v1.json").read_text().strip()
-    assert encode_metadata(decode_metadata(metadata)) == metadata
+    assert json.loads(encode_metadata(decode_metadata(metadata)))["version"] == 3
     message, packets = ((FROZEN / name).read_bytes() for name in ("iq_v1.cdr", "packets_v1.bin"))
     (frame,), _ = decode_iq(metadata, message)
-    assert to_table(frame).tobytes() in message
-    assert stream_of(*decode_stream(packets), max_payload=100) == packets
-    frozen = FROZEN / "capture_v1.sigmf-meta"
-    written = write_capture(*open_capture(frozen, load_config()).frames(), tmp_path)
-    ours, theirs = (json.loads(path.read_text())["global"] for path in (written, frozen))
-    assert all(ours[key] == theirs[key] for key in ("core:extensions", "fmcw_lidar:metadata"))
+    assert set(to_table(frame)["version"]) == {2}
+    again = stream_of(*decode_stream(packets), max_payload=100)
+    assert (packets[4], again[4]) == (1, 3)
+    assert np.array_equal(decode_stream(again)[0].samples, decode_stream(packets)[0].samples)
+    (frame,) = open_capture(FROZEN / "capture_v1.sigmf-meta", load_config()).frames()
+    written = json.loads(write_capture(frame, tmp_path).read_text())["global"]
+    assert written["core:extensions"][0]["version"] == "3.0.0"
 
 
 @pytest.mark.parametrize(
@@ -169,9 +170,8 @@ def test_what_needs_nothing_new_is_written_as_version_1(tmp_path):
         {"reference_delay": 1e-8},
     ],
 )
-def test_each_new_kind_of_sensor_has_metadata_of_version_2(new):
+def test_each_new_kind_of_sensor_reads_back(new):
     description = Description(Sensor(**new), PAIR)
-    assert json.loads(encode_metadata(description))["version"] == 2
     assert decode_metadata(encode_metadata(description)) == description
 
 

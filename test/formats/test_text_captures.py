@@ -45,7 +45,7 @@ LAYOUTS = {
         "X,CH2,Start,Increment,\nSequence,Volt,-1.5e-06,5.000000e-09\n" + rows("{},{},", INDEX, A),
         "",
     ),
-    "microseconds": ("Time;Channel A\n(us);(mV)\n\n" + rows("{:.3f};{}", TIME * 1e6, A), ""),
+    "microseconds": ("Time;Channel A\n(us);(V)\n\n" + rows("{:.3f};{}", TIME * 1e6, A), ""),
     "decimal commas": ("t [s];U\n" + rows("{:.4e};{}", TIME, A).replace(".", ","), ""),
     "three digits of time": (keysight([float(f"{t:.2e}") for t in TIME], A), ""),
     "no header": (rows("{:.6e} {}", TIME, A), ""),
@@ -169,3 +169,31 @@ def test_a_longer_text_takes_no_more_memory(save, monkeypatch):
         tracemalloc.stop()
         assert sum(np.array_equal(frame.samples, [A]) for frame in capture.frames()) == beams
     assert peaks[2] < 1.5 * peaks[1]
+
+
+@pytest.mark.parametrize("header", ["Time,I,Q\n(us),(V),(mV)\n\n", "time_us,I [V],Q [mV]\n"])
+def test_channels_in_other_units_are_read_in_volts(save, header):
+    text = header + rows("{:.3f},{},{}", TIME * 1e6, A, B * 1000)
+    assert read_beams(save(text))[0] == pytest.approx(A + 1j * B)
+
+
+@pytest.mark.parametrize("length", [LENGTH, 830])
+def test_keysight_s_segments_count_time_from_the_first_trigger(save, length):
+    beams = noise(3, length)
+    time = np.add.outer([0, 1.3e-3, 0.25], np.arange(length) * 5e-9 - 1e-6)
+    text = f"Points per segment,{length}\n" + keysight(time.ravel(), beams.ravel())
+    assert np.array_equal(read_beams(save(text)), beams[:, :LENGTH])
+
+
+@pytest.mark.parametrize("name", ["I", "Q"])
+def test_half_of_i_and_q_is_pointed_out(save, name):
+    path = save(f"t,{name}\n" + rows("{},{}", TIME, A))
+    with pytest.warns(UserWarning, match=f"'{name}' is only half of I and Q"):
+        read_beams(path)
+    assert np.array_equal(read_beams(path, real_valued=True), [A])
+
+
+@pytest.mark.parametrize("before", ["", "1,2\n" * 1000])
+def test_a_row_past_the_limit_is_refused_unparsed(save, before):
+    with pytest.raises(InputError, match="line past the limit of 16,000,000"):
+        read_beams(save(before + "1," * 8_000_000 + "1\n"))

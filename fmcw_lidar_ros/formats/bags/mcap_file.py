@@ -1,31 +1,31 @@
-"""A bag's MCAP file, in the order written, with its checksums verified.
+"""A bag's MCAP file, in the order of its times, with its checksums verified.
 
-`mcap` parses the records. Its readers are not used to step through them, since they
+`mcap` parses the summary and the records. Its readers are not used to step through them, since they
 
 - give nothing of a chunk that is cut, and stop at one that fails its checksum;
-- load a chunk whole: an uncompressed one of 300 MiB takes 630 MiB, against 35 here;
-- decompress a chunk of any size: a file of 31 kB can take a gigabyte;
+- sort a file without an index in memory, and decompress a chunk of any size;
 - verify the checksum of the data section only after they have given its messages.
-
-On an ordinary file they take about as much CPU time as this.
 """
 
 import contextlib
+import heapq
 import io
+import itertools
 import os
 import struct
 import warnings
 import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, NamedTuple
 
 import lz4.frame
 import zstandard
 from mcap.data_stream import ReadDataStream
 from mcap.exceptions import McapError
 from mcap.opcode import Opcode
-from mcap.records import Channel, DataEnd, Footer, Message, Schema
+from mcap.reader import SeekingReader
+from mcap.records import Channel, Footer, Message, Schema
 
 from fmcw_lidar_ros.formats.bags.messages import BagMessage, Damaged
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -34,128 +34,153 @@ MAX_RECORD_BYTES = 256 << 20
 MCAP_MAGIC = b"\x89MCAP0\r\n"
 
 _PREFIX = struct.Struct("<BQ")  # Of every record: its opcode, and the length of the rest.
-_FOOTER_BYTES, _DATA_END_BYTES, _MESSAGE_HEADER_BYTES = 20, 4, 22  # After that prefix.
-_MAX_OFFSET = 1 << 43  # 8 TiB. A file system may refuse to seek much further.
+_CHUNK = struct.Struct("<QQQII")  # Two times, its unpacked size, its CRC, and a name's length.
+_DATA_END = struct.Struct("<BQI")  # With its prefix. It holds the CRC of all before it.
+_FOOTER_BYTES, _MESSAGE_HEADER_BYTES = 20, 22  # After the prefix.
 _BLOCK_BYTES = 1 << 20
-_PARSE_ERRORS = (struct.error, McapError, ValueError, OverflowError)
+_DAMAGE = (Damaged, struct.error, McapError, UnicodeError, OverflowError, MemoryError)
+
+
+class _Record(NamedTuple):
+    """A message or a chunk. They sort by time, and then by their place in the file."""
+
+    time_ns: int
+    place: tuple[int, ...]
+    """The offset of its content in the file, or that of its chunk and then its own."""
+    topic: str | None = None
+    """None for a chunk."""
+    size: int = 0
+    stream: Any = None
+    """Its chunk's content."""
 
 
 class McapFile:
     def __init__(self, path: Path) -> None:
-        self._path, self.progress = path, 0.0
-        self._schemas: dict[int, str] = {}
+        self.progress, self._size = 0.0, path.stat().st_size
+        self._schemas: dict[int, Schema] = {}
         self._channels: dict[int, Channel] = {}
-        self._size, self._corrupt_chunks = path.stat().st_size, 0
-        self._data_section: tuple[int, int] | None = None
-        """Its length and checksum, until they have been verified."""
-
-    def topics(self) -> dict[str, str]:
-        """Each topic's type."""
-        with self._path.open("rb") as file, contextlib.suppress(Damaged):
+        self._records: list[_Record] = []
+        self._data_section: tuple[int, int] | None = None  # Its length and CRC, until verified.
+        self._is_cut = False
+        with path.open("rb") as file:
             self._read_summary(file)
-            if not self._channels or not self._schemas:
-                file.seek(len(MCAP_MAGIC))
-                list(self._read_records(file, ()))
-        return {c.topic: self._schemas.get(c.schema_id, "") for c in self._channels.values()}
+            if not (self._records and self._channels and self._schemas):
+                self._walk_through(file)
+        names = {number: schema.name for number, schema in self._schemas.items()}
+        self.topics = {c.topic: names.get(c.schema_id, "") for c in self._channels.values()}
 
-    def messages(self, topics: Collection[str]) -> Iterator[BagMessage]:
-        with self._path.open("rb") as file:
-            self._read_summary(file)  # The chunk that declares a topic may be corrupt.
-            file.seek(len(MCAP_MAGIC))
-            try:
-                for message in self._read_records(file, topics):
-                    self.progress = file.tell() / self._size
-                    yield message
-            except Damaged:
-                self._warn_of_corrupt_chunks()
-                raise
-            self._warn_of_corrupt_chunks()
-
-    def _warn_of_corrupt_chunks(self) -> None:
-        if count := self._corrupt_chunks:
+    def messages(self, path: Path, topics: Collection[str]) -> Iterator[BagMessage]:
+        """A chunk is opened when it is due. `Damaged` comes after all that is whole."""
+        waiting, corrupt, self.progress = sorted(self._records), 0, 0.0
+        with path.open("rb") as file:
+            while waiting:
+                record = heapq.heappop(waiting)
+                self.progress = max(self.progress, record.place[0] / self._size)
+                try:
+                    if record.topic is None:
+                        for inner in self._open_chunk(file, record.place[0], verify=True):
+                            heapq.heappush(waiting, inner)
+                    elif record.topic in topics:
+                        if not record.stream:
+                            self._verify_data_section(file)
+                        stream = record.stream or file
+                        stream.seek(record.place[-1] + _MESSAGE_HEADER_BYTES)
+                        data = self._read(stream, record.size - _MESSAGE_HEADER_BYTES)
+                        yield BagMessage(record.topic, record.time_ns, data)
+                except _Corrupt:
+                    corrupt += 1
+                except _DAMAGE:
+                    self._is_cut = True
+        if corrupt:
             warnings.warn(
-                f"{self._path}: left out {count} chunk{'s' * (count > 1)} of messages that "
+                f"{path}: left out {corrupt} chunk{'s' * (corrupt > 1)} of messages that "
                 "failed the checksum or could not be unpacked",
                 stacklevel=2,
             )
+        if self._is_cut:
+            raise Damaged
 
     def _read_summary(self, file: IO[bytes]) -> None:
         """A file that is cut has none."""
-        with contextlib.suppress(Damaged, OSError, *_PARSE_ERRORS):
+        with contextlib.suppress(OSError, ValueError, *_DAMAGE):
             footer = file.seek(-_FOOTER_BYTES - len(MCAP_MAGIC), os.SEEK_END) - _PREFIX.size
-            summary = Footer.read(ReadDataStream(file)).summary_start
-            if file.read() == MCAP_MAGIC and summary < footer:
-                length = file.seek((summary or footer) - _DATA_END_BYTES - _PREFIX.size)
-                opcode, _ = _PREFIX.unpack(file.read(_PREFIX.size))
-                crc = DataEnd.read(ReadDataStream(file)).data_section_crc
-                self._data_section = (length, crc) if opcode == Opcode.DATA_END and crc else None
-                list(self._read_records(file, ()))
-
-    def _read_records(
-        self, file: IO[bytes], topics: Collection[str], chunk_end: int | None = None
-    ) -> Iterator[BagMessage]:
-        """Up to the footer, or to the end of the chunk that they are in."""
-        try:
-            while file.tell() != chunk_end:
-                opcode, size = _PREFIX.unpack(file.read(_PREFIX.size))
-                end = file.tell() + size
-                if opcode == Opcode.FOOTER and chunk_end is None:
-                    return
-                if opcode == 0 or end > min(chunk_end or end, _MAX_OFFSET):
-                    raise Damaged
-                if opcode == Opcode.MESSAGE:
-                    header = Message.read(ReadDataStream(file), _MESSAGE_HEADER_BYTES)
-                    channel = self._channels.get(header.channel_id)
-                    if channel and channel.topic in topics:
-                        if chunk_end is None:
-                            self._verify_data_section()
-                        data = self._read(file, size - _MESSAGE_HEADER_BYTES)
-                        yield BagMessage(channel.topic, header.log_time, data)
-                elif opcode == Opcode.CHUNK and chunk_end is None:
-                    yield from self._read_chunk(file, topics)
-                elif opcode == Opcode.CHANNEL:
-                    channel = Channel.read(ReadDataStream(io.BytesIO(self._read(file, size))))
-                    self._channels[channel.id] = channel
-                elif opcode == Opcode.SCHEMA:
-                    schema = Schema.read(ReadDataStream(io.BytesIO(self._read(file, size))))
-                    self._schemas[schema.id] = schema.name
-                file.seek(end)
-        except InputError:
-            raise
-        except _PARSE_ERRORS as error:
-            raise Damaged from error
-
-    def _read_chunk(self, file: IO[bytes], topics: Collection[str]) -> Iterator[BagMessage]:
-        """An uncompressed one is read in place, where `Chunk.read` would load it."""
-        header = ReadDataStream(file)
-        header.read(16)  # Its first and last times.
-        uncompressed_size, crc = header.read8(), header.read4()
-        compression, size = self._read(file, header.read4()), header.read8()
-        if topics and not crc:
-            self._verify_data_section()
-        if compression:
-            content = _decompress(compression, self._read(file, size), uncompressed_size)
-            if content is None:
-                self._corrupt_chunks += 1
+            start = Footer.read(ReadDataStream(file)).summary_start or footer
+            if file.read() != MCAP_MAGIC:
                 return
-            file, size = io.BytesIO(content), len(content)
-        # A chunk that is cut cannot be verified, but its records up to the cut can be read.
-        end = file.tell() + size
-        is_whole = compression or not _is_cut(file, end)
-        if crc and is_whole and _crc(file, size) != crc:
-            self._corrupt_chunks += 1
-        else:
-            yield from self._read_records(file, topics, end)
+            length = file.seek(start - _DATA_END.size)
+            opcode, _, crc = _DATA_END.unpack(file.read(_DATA_END.size))
+            self._data_section = (length, crc) if opcode == Opcode.DATA_END and crc else None
+            file.seek(0)
+            if summary := SeekingReader(file).get_summary():
+                self._schemas, self._channels = summary.schemas, summary.channels
+                self._records = [
+                    _Record(chunk.message_start_time, (chunk.chunk_start_offset + _PREFIX.size,))
+                    for chunk in summary.chunk_indexes
+                    if chunk.chunk_start_offset < footer
+                ]
 
-    def _verify_data_section(self) -> None:
+    def _walk_through(self, file: IO[bytes]) -> None:
+        """Find what the summary would have said."""
+        self._records = []
+        try:
+            for record in self._walk(file, len(MCAP_MAGIC), self._size, ()):
+                self._records.append(record)
+                if record.topic is None:  # Topics are declared inside chunks.
+                    with contextlib.suppress(_Corrupt, *_DAMAGE):
+                        list(self._open_chunk(file, record.place[0], verify=False))
+        except _DAMAGE:
+            self._is_cut = True
+
+    def _walk(
+        self, file: IO[bytes], at: int, end: int, chunk: tuple[int, ...]
+    ) -> Iterator[_Record]:
+        """Up to the footer, or to the end of the chunk that they are in."""
+        while at < end:
+            start = file.seek(at) + _PREFIX.size
+            opcode, size = _PREFIX.unpack(file.read(_PREFIX.size))
+            at = start + size
+            if opcode == 0:
+                raise Damaged
+            if opcode == Opcode.MESSAGE and at <= end:
+                header = Message.read(ReadDataStream(file), _MESSAGE_HEADER_BYTES)
+                if channel := self._channels.get(header.channel_id):
+                    place, stream = (*chunk, start), file if chunk else None
+                    yield _Record(header.log_time, place, channel.topic, size, stream)
+            elif opcode == Opcode.CHANNEL:
+                channel = Channel.read(ReadDataStream(io.BytesIO(self._read(file, size))))
+                self._channels[channel.id] = channel
+            elif opcode == Opcode.SCHEMA:
+                schema = Schema.read(ReadDataStream(io.BytesIO(self._read(file, size))))
+                self._schemas[schema.id] = schema
+            elif opcode == Opcode.CHUNK and not chunk:
+                yield _Record(ReadDataStream(file).read8(), (start,))
+            elif opcode == Opcode.FOOTER and not chunk:
+                return
+        if at > end or not chunk:
+            raise Damaged
+
+    def _open_chunk(self, file: IO[bytes], start: int, verify: bool) -> Iterator[_Record]:
+        """An uncompressed one is read in place, where `Chunk.read` would load it."""
+        file.seek(start)
+        _, _, unpacked_size, crc, name_length = _CHUNK.unpack(file.read(_CHUNK.size))
+        compression, size = self._read(file, name_length), ReadDataStream(file).read8()
+        at, size = file.tell(), min(size, 2 * self._size)  # A damaged size may be past any seek.
+        if verify and not crc:
+            self._verify_data_section(file)
+        if compression:
+            content = _decompress(compression, self._read(file, size), unpacked_size)
+            file, at, size = io.BytesIO(content), 0, len(content)
+        # A chunk that is cut cannot be verified, but its records up to the cut can be read.
+        is_whole = compression or not _is_cut(file, at + size)
+        if verify and crc and is_whole and _crc(file, at, size) != crc:
+            raise _Corrupt
+        return self._walk(file, at, at + size, (start,))
+
+    def _verify_data_section(self, file: IO[bytes]) -> None:
         """For messages that have no checksum of their own, before any of them is used."""
-        if self._data_section:
-            (length, crc), self._data_section = self._data_section, None
-            with self._path.open("rb") as file:
-                if _crc(file, length) != crc:
-                    raise InputError(
-                        "fails its checksum, so it was altered, and nothing tells where"
-                    )
+        if self._data_section and _crc(file, 0, self._data_section[0]) != self._data_section[1]:
+            raise InputError("fails its checksum, so it was altered, and nothing tells where")
+        self._data_section = None
 
     def _read(self, file: IO[bytes], size: int) -> bytes:
         if MAX_RECORD_BYTES < size <= self._size - file.tell():
@@ -165,29 +190,30 @@ class McapFile:
         return data
 
 
+class _Corrupt(Exception):
+    """A chunk fails its checksum, or cannot be unpacked."""
+
+
 def decompress_zstd(data: bytes) -> bytes:
     """Up to the size limit, whatever size the data claims."""
     with zstandard.ZstdDecompressor().stream_reader(data, read_across_frames=True) as reader:
-        parts: list[bytes] = []
-        while len(parts) * _BLOCK_BYTES <= MAX_RECORD_BYTES and (part := reader.read(_BLOCK_BYTES)):
-            parts.append(part)
-    return b"".join(parts)
+        blocks = iter(lambda: reader.read(_BLOCK_BYTES), b"")
+        return b"".join(itertools.islice(blocks, MAX_RECORD_BYTES // _BLOCK_BYTES + 1))
 
 
-def _decompress(compression: bytes, data: bytes, size: int) -> bytes | None:
-    """None if it is corrupt."""
+def _decompress(compression: bytes, data: bytes, size: int) -> bytes:
     if compression not in (b"zstd", b"lz4"):
-        return None
+        raise _Corrupt
     if size > MAX_RECORD_BYTES:
         raise _too_large("compressed chunk", size)
-    try:
+    with contextlib.suppress(RuntimeError, zstandard.ZstdError):
         if compression == b"zstd":
             content = decompress_zstd(data)
         else:
             content = lz4.frame.LZ4FrameDecompressor().decompress(data, size + 1)
-    except (RuntimeError, zstandard.ZstdError):
-        return None
-    return content if len(content) == size else None
+        if len(content) == size:
+            return content
+    raise _Corrupt
 
 
 def _is_cut(file: IO[bytes], end: int) -> bool:
@@ -196,12 +222,11 @@ def _is_cut(file: IO[bytes], end: int) -> bool:
     return len(around) < _PREFIX.size or not any(around)
 
 
-def _crc(file: IO[bytes], size: int) -> int:
-    """Of so many bytes from here, which are left to be read again."""
-    start, crc = file.tell(), 0
-    for done in range(0, size, _BLOCK_BYTES):
-        crc = zlib.crc32(file.read(min(_BLOCK_BYTES, size - done)), crc)
-    file.seek(start)
+def _crc(file: IO[bytes], start: int, size: int) -> int:
+    crc, here = 0, file.tell()
+    for at in range(file.seek(start), start + size, _BLOCK_BYTES):
+        crc = zlib.crc32(file.read(min(_BLOCK_BYTES, start + size - at)), crc)
+    file.seek(here)
     return crc
 
 

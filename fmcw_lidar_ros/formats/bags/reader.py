@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import shutil
 import tempfile
 import warnings
 from collections.abc import Collection, Iterator
@@ -10,14 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import zstandard
+from natsort import natsorted, ns
 
-from fmcw_lidar_ros.formats.bags.folder import is_storage
 from fmcw_lidar_ros.formats.bags.mcap_file import MCAP_MAGIC, McapFile, decompress_zstd
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING, BagMessage, Damaged
 from fmcw_lidar_ros.formats.bags.sqlite_file import SQLITE_MAGIC, SqliteFile
-from fmcw_lidar_ros.formats.output_path import writing
+from fmcw_lidar_ros.formats.output_path import is_storage, writing
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.text import StrPath, naming, natural_order
+from fmcw_lidar_ros.inputs.text import StrPath, naming
 from fmcw_lidar_ros.inputs.yaml import read_yaml
 
 
@@ -34,20 +33,18 @@ class BagReader:
 
     def __init__(self, path: StrPath) -> None:
         self.path, self.progress = Path(path), 0.0
-        self.topics: dict[str, str] = {}
-        """Each topic's type."""
         with naming(path):
             self.files = _storage_files(self.path)
-            for file in self.files:
-                with _open_storage(file) as storage:
-                    self.topics |= storage.topics()
+            self._storages = list(map(_open_storage, self.files))
+        self.topics = {name: kind for each in self._storages for name, kind in each.topics.items()}
+        """Each topic's type."""
 
     def messages(self, topics: Collection[str]) -> Iterator[BagMessage]:
-        """The messages of these topics as they were recorded, up to any cut in each file."""
-        for done, file in enumerate(self.files):
-            with naming(file), _open_storage(file) as storage:
+        """The messages of these topics, file by file and by time, as rosbag2 plays them."""
+        for done, (file, storage) in enumerate(zip(self.files, self._storages, strict=True)):
+            with naming(file), _unpacked(file) as plain:
                 try:
-                    for message in storage.messages(topics):
+                    for message in storage.messages(plain, topics):
                         self.progress = (done + storage.progress) / len(self.files)
                         if message.data.startswith(zstandard.FRAME_HEADER):
                             message = message._replace(data=decompress_zstd(message.data))
@@ -107,27 +104,31 @@ def _storage_files(path: Path) -> list[Path]:
         names = ", ".join(sorted(f.name for f in folder.iterdir())[:8]) or "nothing"
         raise InputError(f"holds {names}; a bag's folder has .mcap or .db3 files")
     _warn_of_missing_splits(folder, files)
-    return sorted(files, key=lambda file: natural_order(file.name))
+    return natsorted(files, lambda file: file.name, alg=ns.IGNORECASE)
+
+
+def _open_storage(path: Path) -> McapFile | SqliteFile:
+    with _unpacked(path) as plain, plain.open("rb") as file:
+        magic = file.read(len(MCAP_MAGIC))
+        if magic == SQLITE_MAGIC:
+            return SqliteFile(plain)
+        if MCAP_MAGIC.startswith(magic) or not any(magic):  # A new split may be empty.
+            return McapFile(plain)
+    raise InputError(f"{path.name} is neither an MCAP nor an SQLite file of a ROS 2 bag")
 
 
 @contextlib.contextmanager
-def _open_storage(path: Path) -> Iterator[McapFile | SqliteFile]:
-    with path.open("rb") as file:
-        magic = file.read(len(MCAP_MAGIC))
-    if magic.startswith(zstandard.FRAME_HEADER):
-        with tempfile.TemporaryDirectory() as folder:
-            plain = Path(folder, "unpacked")
-            with path.open("rb") as source, writing(plain), plain.open("wb") as target:
-                try:
-                    shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(source), target)
-                except zstandard.ZstdError as error:  # The storage's reader finds any cut.
-                    if "checksum" in str(error):
-                        raise InputError("fails its checksum, so it was altered") from None
-            with _open_storage(plain) as storage:
-                yield storage
-    elif magic == SQLITE_MAGIC:
-        yield SqliteFile(path)
-    elif MCAP_MAGIC.startswith(magic) or not any(magic):  # A new split may be empty.
-        yield McapFile(path)
-    else:
-        raise InputError(f"{path.name} is neither an MCAP nor an SQLite file of a ROS 2 bag")
+def _unpacked(path: Path) -> Iterator[Path]:
+    """The file itself, or what it holds if it was compressed whole."""
+    with path.open("rb") as source:
+        if not source.peek().startswith(zstandard.FRAME_HEADER):
+            yield path
+            return
+        with tempfile.NamedTemporaryFile(buffering=0) as plain:
+            try:
+                with writing(Path(plain.name)):
+                    zstandard.ZstdDecompressor().copy_stream(source, plain)
+            except zstandard.ZstdError as error:  # The storage's reader finds any cut.
+                if "checksum" in str(error):
+                    raise InputError("fails its checksum, so it was altered") from None
+            yield Path(plain.name)

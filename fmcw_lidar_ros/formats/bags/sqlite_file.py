@@ -1,4 +1,7 @@
-"""A bag's .db3 file. `rosbags` refuses one that is cut short, so it is queried here."""
+"""A bag's .db3 file, in the order of its times.
+
+`rosbags` refuses one that is cut short, and misses what a killed recorder left in its log.
+"""
 
 import contextlib
 import sqlite3
@@ -10,49 +13,58 @@ from fmcw_lidar_ros.formats.bags.messages import BagMessage, Damaged
 
 SQLITE_MAGIC = b"SQLite f"
 _HEADER = struct.Struct(">16xH10xI")  # The size of a page, and their count.
+# A row at a time: a cursor reads ahead, and would lose the last one before a cut.
+_NEXT_ROW = "SELECT timestamp, id, topic_id FROM messages WHERE id > ? ORDER BY id LIMIT 1"
 
 
 class SqliteFile:
     def __init__(self, path: Path) -> None:
-        self._path, self.progress = path, 0.0
+        self.progress = 0.0
+        self.topics: dict[str, str] = {}
+        with contextlib.suppress(Damaged), _connect(path) as database:
+            rows = database.execute("SELECT name, type FROM topics")
+            self.topics = {str(name): str(kind) for name, kind in rows}
 
-    def topics(self) -> dict[str, str]:
-        with contextlib.suppress(Damaged), self._connect() as database:
-            return {str(n): str(t) for n, t in database.execute("SELECT name, type FROM topics")}
-        return {}
-
-    def messages(self, topics: Collection[str]) -> Iterator[BagMessage]:
-        size, done = self._path.stat().st_size, 0
-        with self._connect() as database:
+    def messages(self, path: Path, topics: Collection[str]) -> Iterator[BagMessage]:
+        """`Damaged` comes after all that is whole. A cut may take the index, so it is not used."""
+        rows, last, is_whole = [], -1, False
+        with _connect(path) as database:
             names = dict(database.execute("SELECT id, name FROM topics"))
-            wanted = [number for number, name in names.items() if name in topics]
-            query = (
-                "SELECT id, topic_id, timestamp, data FROM messages WHERE id > ? "
-                f"AND topic_id IN ({','.join('?' * len(wanted))}) ORDER BY id LIMIT 1"
-            )
-            # A row at a time: a cursor reads ahead, and would lose the last one before a cut.
-            last = -1
-            while row := database.execute(query, (last, *wanted)).fetchone():
-                # A damaged index may lead back, and so round and round.
-                if tuple(map(type, row)) != (int, int, int, bytes) or row[0] <= last:
-                    raise Damaged
-                last = row[0]
-                done += len(row[3])
-                self.progress = min(1.0, done / size)
-                yield BagMessage(names[row[1]], row[2], row[3])
-        with self._path.open("rb") as file:
+            with contextlib.suppress(sqlite3.Error):
+                while row := database.execute(_NEXT_ROW, (last,)).fetchone():
+                    # A damaged tree may lead back, and so round and round.
+                    if set(map(type, row)) != {int} or row[1] <= last:
+                        break
+                    last = row[1]
+                    if names.get(row[2]) in topics:
+                        rows.append(row)
+                is_whole = row is None
+            for done, (time_ns, number, topic) in enumerate(sorted(rows), 1):
+                self.progress, data = done / len(rows), None
+                with contextlib.suppress(sqlite3.Error, TypeError):
+                    query = "SELECT data FROM messages WHERE id = ?"
+                    (data,) = database.execute(query, (number,)).fetchone()
+                is_whole &= isinstance(data, bytes)
+                if isinstance(data, bytes):
+                    yield BagMessage(names[topic], time_ns, data)
+        with path.open("rb") as file:
             page_size, pages = _HEADER.unpack(file.read(_HEADER.size))
-        if size < page_size * pages:
+        if not is_whole or (path.stat().st_size < page_size * pages and not _has_log(path)):
             raise Damaged
 
-    @contextlib.contextmanager
-    def _connect(self) -> Iterator[sqlite3.Connection]:
-        # A recorder that was killed leaves its newest messages in a write-ahead log.
-        mode = "mode=ro" if Path(f"{self._path}-wal").exists() else "immutable=1"
-        try:
-            uri = f"{self._path.resolve().as_uri()}?{mode}"
-            with contextlib.closing(sqlite3.connect(uri, uri=True, check_same_thread=False)) as db:
-                db.execute("PRAGMA writable_schema=ON")  # Lets SQLite open a file that is cut.
-                yield db
-        except (sqlite3.Error, UnicodeDecodeError) as error:
-            raise Damaged from error
+
+def _has_log(path: Path) -> bool:
+    return Path(f"{path}-wal").exists()
+
+
+@contextlib.contextmanager
+def _connect(path: Path) -> Iterator[sqlite3.Connection]:
+    uri = f"{path.resolve().as_uri()}?{'mode=ro' if _has_log(path) else 'immutable=1'}"
+    try:
+        with contextlib.closing(
+            sqlite3.connect(uri, uri=True, check_same_thread=False)
+        ) as database:
+            database.execute("PRAGMA writable_schema=ON")  # Lets SQLite open a file that is cut.
+            yield database
+    except (sqlite3.Error, UnicodeDecodeError) as error:
+        raise Damaged from error

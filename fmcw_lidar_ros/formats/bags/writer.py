@@ -1,38 +1,46 @@
-"""Write a ROS 2 bag without ROS."""
+"""Write a ROS 2 bag without ROS, so that it is readable whenever the writing stops.
+
+The writer of `rosbags` keeps a .db3 in one transaction, and gives MCAP chunks no checksums.
+"""
 
 import contextlib
-import os
-import secrets
+import copy
 import shutil
-import zlib
+import sqlite3
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from rosbags import interfaces as ros
-from rosbags.rosbag2 import StoragePlugin, Writer
-from rosbags.rosbag2.storage_mcap import McapWriter
+import yaml
+from mcap.writer import CompressionType, Writer
 
-from fmcw_lidar_ros.formats.bags.folder import old_bag
 from fmcw_lidar_ros.formats.bags.messages import typestore
-from fmcw_lidar_ros.formats.output_path import exists, make_room, writing
+from fmcw_lidar_ros.formats.output_path import exists, make_room, old_bag, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath
 
-_FILES = {".mcap": StoragePlugin.MCAP, ".db3": StoragePlugin.SQLITE3}
-_CRC_OFFSET = 33  # In a chunk: after its opcode, its length, two times and its unpacked size.
+_VERSION = 8  # Of rosbag2's metadata. Jazzy reads none newer.
 _QUEUE_DEPTH = 32  # In the QoS that is stored for a topic, which a player offers again.
-
-
-class _CheckedMcap(McapWriter):
-    """`rosbags` leaves each chunk's checksum at 0, so that altered samples would pass."""
-
-    def close_chunk(self) -> None:
-        start, crc = self.bio.tell(), zlib.crc32(self.chunk.bio.getvalue())
-        super().close_chunk()
-        self.bio.flush()
-        os.pwrite(self.bio.fileno(), crc.to_bytes(4, "little"), start + _CRC_OFFSET)
+_FLUSH_SECONDS = 0.5  # What a kill can lose.
+_FLUSH_BYTES = 8 << 20  # More would only lengthen SQLite's log.
+# The room that is left for the bag's index, and for the system. A small disk keeps a twentieth.
+_RESERVE_BYTES, _RESERVE_SHARE = 64 << 20, 0.05
+# rosbag2's schema 4. With a write-ahead log, a kill during a commit spoils nothing before it.
+_SCHEMA = """
+PRAGMA page_size = 16384; PRAGMA synchronous = OFF;
+CREATE TABLE schema(schema_version INTEGER PRIMARY KEY, ros_distro TEXT);
+CREATE TABLE metadata(id INTEGER PRIMARY KEY, metadata_version INTEGER, metadata TEXT);
+CREATE TABLE topics(id INTEGER PRIMARY KEY, name TEXT, type TEXT, serialization_format TEXT,
+    offered_qos_profiles TEXT, type_description_hash TEXT);
+CREATE TABLE message_definitions(id INTEGER PRIMARY KEY, topic_type TEXT, encoding TEXT,
+    encoded_message_definition TEXT, type_description_hash TEXT);
+CREATE TABLE messages(id INTEGER PRIMARY KEY, topic_id INTEGER, timestamp INTEGER, data BLOB);
+CREATE INDEX timestamp_idx ON messages (timestamp ASC);
+INSERT INTO schema VALUES (4, 'jazzy');
+PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 1;
+"""
 
 
 class BagWriter:
@@ -42,25 +50,22 @@ class BagWriter:
     """
 
     def __init__(self, path: StrPath) -> None:
-        self.path = folder = old_bag(Path(path))
-        ending = self.path.suffix.lower()
-        if ending in _FILES:
-            make_room(self.path, overwrite=False)
-            # What a killed run leaves must not stand in the next one's way.
-            folder = self.path.with_name(f"{self.path.name}.partial-{secrets.token_hex(4)}")
-        elif folder.exists():
-            with writing(folder):
-                if any(folder.iterdir()):
-                    raise exists(folder)
-                folder.rmdir()  # `rosbags` insists on making it.
-        plugin = _FILES.get(ending, StoragePlugin.MCAP)
-        self._writer: Any = Writer(folder, version=8, storage_plugin=plugin)
-        self._writer.STORAGE_PLUGINS = {**Writer.STORAGE_PLUGINS, StoragePlugin.MCAP: _CheckedMcap}
-        self._connections: dict[str, Any] = {}
-        self._failed = False
-        # SQLite must stay in one thread, and there Ctrl-C cannot stop a write halfway.
+        self.path = self._file = old_bag(Path(path))
+        if self.path.suffix.lower() not in (".mcap", ".db3"):
+            if self.path.exists() and any(self.path.iterdir()):
+                raise exists(self.path)
+            # `ros2 bag reindex` looks only at files that end in the number of a split.
+            self._file = self.path / f"{self.path.resolve().name}_0.mcap"
+        make_room(self._file, overwrite=False)
+        self._topics: dict[str, dict[str, Any]] = {}  # As metadata.yaml lists them.
+        self._times: list[int] = []  # The first and the last.
+        self._unflushed_bytes, self._closing = 0, threading.Event()
+        self._failure: BaseException | None = None
+        # In a thread of its own, Ctrl-C cannot stop a write halfway.
         self._thread = ThreadPoolExecutor(1, "bag")
-        self._do(self._open)
+        storage = _Sqlite if self._file.suffix.lower() == ".db3" else _Mcap
+        self._storage = self._do(storage, self._file)
+        threading.Thread(target=self._keep_flushing, daemon=True).start()
 
     def __enter__(self) -> "BagWriter":
         return self
@@ -70,61 +75,151 @@ class BagWriter:
 
     def add_topic(self, topic: str, kind: str, latched: bool = False) -> None:
         """Declare a reliable topic of a type such as 'std_msgs/msg/String'."""
-        never = ros.QosTime(0, 0)
-        qos = ros.Qos(
-            ros.QosHistory.KEEP_LAST,
-            1 if latched else _QUEUE_DEPTH,
-            ros.QosReliability.RELIABLE,
-            ros.QosDurability.TRANSIENT_LOCAL if latched else ros.QosDurability.VOLATILE,
-            never,
-            never,
-            ros.QosLiveliness.AUTOMATIC,
-            never,
-            False,
-        )
-        self._connections[topic] = self._do(
-            self._writer.add_connection,
-            topic,
-            kind,
-            typestore=typestore(),
-            offered_qos_profiles=[qos],
-        )
+        qos: dict[str, Any] = {  # In the numbers of rmw's enums.
+            "history": 1,
+            "depth": 1 if latched else _QUEUE_DEPTH,
+            "reliability": 1,
+            "durability": 1 if latched else 2,
+            "liveliness": 1,
+            "avoid_ros_namespace_conventions": False,
+        }
+        for limit in ("deadline", "lifespan", "liveliness_lease_duration"):
+            qos[limit] = {"sec": 0, "nsec": 0}
+        described = {
+            "name": topic,
+            "type": kind,
+            "serialization_format": "cdr",
+            "offered_qos_profiles": yaml.safe_dump([qos]),
+            "type_description_hash": typestore().hash_rihs01(kind),
+        }
+        self._topics[topic] = {"topic_metadata": described, "message_count": 0}
+        definition, _ = typestore().generate_msgdef(kind, ros_version=2)
+        self._do(self._storage.add_topic, described, definition)
 
     def write(self, topic: str, time_ns: int, data: Any) -> None:
-        """Add a serialized message."""
-        self._do(self._writer.write, self._connections[topic], time_ns, data)
+        """Add a serialized message, unless the disk is nearly full. The bag stays whole then."""
+        with writing(self.path):
+            disk = shutil.disk_usage(self._file.parent)
+        reserve = min(_RESERVE_BYTES, _RESERVE_SHARE * disk.total)
+        # SQLite writes each page twice. Some file systems report no size.
+        if disk.total and disk.free < reserve + 2 * (self._unflushed_bytes + len(data)):
+            raise InputError(f"stopped writing {self.path}: the disk is nearly full")
+        self._do(self._write, topic, time_ns, data)
 
     def close(self) -> None:
-        if self._writer.storage is not None:
-            with self._thread:
+        if not self._closing.is_set():
+            self._closing.set()
+            with contextlib.closing(self._storage), self._thread:
                 self._do(self._complete)
 
-    def _do(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def _do(self, step: Callable[..., Any], *args: Any) -> Any:
+        with writing(self.path):
+            return self._thread.submit(self._guarded, step, *args).result()
+
+    def _guarded(self, step: Callable[..., Any], *args: Any) -> Any:
+        """Nothing follows a failed write, since an index would point into its torn record."""
+        if self._failure:
+            raise self._failure
         try:
-            with writing(self.path):
-                return self._thread.submit(step, *args, **kwargs).result()
-        except InputError:
-            self._failed = True
+            return step(*args)
+        except (OSError, sqlite3.Error) as error:
+            self._failure = error
             raise
 
-    def _open(self) -> None:
-        """`rosbags` names the file after the folder, and writes that name into the bag."""
-        self._writer.open()
-        storage = self._writer.storage
-        if self._writer.path == self.path:
-            # `ros2 bag reindex` looks only at files that end in the number of a split.
-            self._file = storage.path = storage.path.rename(self.path / f"{self.path.name}_0.mcap")
-        else:
-            self._file, storage.path = storage.path, self.path
+    def _write(self, topic: str, time_ns: int, data: Any) -> None:
+        self._storage.write(topic, time_ns, data)
+        self._topics[topic]["message_count"] += 1
+        self._times = [pick([time_ns, *self._times]) for pick in (min, max)]
+        self._unflushed_bytes += len(data)
+        if self._unflushed_bytes > _FLUSH_BYTES:
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._closing.is_set():
+            self._storage.flush()
+            self._unflushed_bytes = 0
+
+    def _keep_flushing(self) -> None:
+        """Also while no message comes. The next write reports any failure."""
+        with contextlib.suppress(InputError, RuntimeError):
+            while not self._closing.wait(_FLUSH_SECONDS):
+                self._do(self._flush)
 
     def _complete(self) -> None:
-        writer = self._writer
-        try:
-            if not self._failed:  # After a failed write, an index would point into a torn record.
-                writer.close()
-        finally:
-            with contextlib.suppress(OSError):
-                writer.abort()
-            if writer.path != self.path:
-                self._file.replace(self.path)
-                shutil.rmtree(writer.path)
+        first, last = self._times or (0, 0)
+        totals = {
+            "starting_time": {"nanoseconds_since_epoch": first},
+            "duration": {"nanoseconds": last - first},
+            "message_count": sum(topic["message_count"] for topic in self._topics.values()),
+        }
+        index = {
+            "version": _VERSION,
+            "storage_identifier": self._storage.name,
+            **totals,
+            "topics_with_message_count": list(self._topics.values()),
+            "compression_format": "",
+            "compression_mode": "",
+            "relative_file_paths": [self._file.name],
+            "files": [{"path": self._file.name, **copy.deepcopy(totals)}],
+            "custom_data": None,
+            "ros_distro": "jazzy",
+        }
+        self._storage.finish(yaml.safe_dump(index))
+        if self._file != self.path:
+            text = yaml.safe_dump({"rosbag2_bagfile_information": index})
+            (self.path / "metadata.yaml").write_text(text)
+
+
+class _Mcap:
+    name = "mcap"
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("xb")
+        self._writer = Writer(self._file, compression=CompressionType.NONE)
+        self._writer.start("ros2")
+        self._channels: dict[str, int] = {}
+        self.flush = self._writer.flush
+
+    def add_topic(self, topic: dict[str, str], definition: str) -> None:
+        schema = self._writer.register_schema(topic["type"], "ros2msg", definition.encode())
+        qos = {"offered_qos_profiles": topic["offered_qos_profiles"]}
+        name = topic["name"]
+        self._channels[name] = self._writer.register_channel(name, "cdr", schema, qos)
+
+    def write(self, topic: str, time_ns: int, data: Any) -> None:
+        self._writer.add_message(self._channels[topic], time_ns, data, time_ns)
+
+    def finish(self, index: str) -> None:
+        self._writer.add_metadata("rosbag2", {"serialized_metadata": index})
+        self._writer.finish()
+        self._file.flush()
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):  # `finish` has reported any.
+            self._file.close()
+
+
+class _Sqlite:
+    name = "sqlite3"
+
+    def __init__(self, path: Path) -> None:
+        self._database = sqlite3.connect(path.absolute(), check_same_thread=False)
+        self._database.executescript(_SCHEMA)
+        self._topics: dict[str, int | None] = {}
+        self.flush, self.close = self._database.commit, self._database.close
+
+    def add_topic(self, topic: dict[str, str], definition: str) -> None:
+        kind, digest = topic["type"], topic["type_description_hash"]
+        self._insert("message_definitions", kind, "ros2msg", definition, digest)
+        self._topics[topic["name"]] = self._insert("topics", *topic.values())
+
+    def write(self, topic: str, time_ns: int, data: Any) -> None:
+        self._insert("messages", self._topics[topic], time_ns, data)
+
+    def finish(self, index: str) -> None:
+        self._insert("metadata", _VERSION, index)
+        self._database.executescript("PRAGMA journal_mode = DELETE")  # It commits first.
+
+    def _insert(self, table: str, *values: Any) -> int | None:
+        query = f"INSERT INTO {table} VALUES (NULL{', ?' * len(values)})"
+        return self._database.execute(query, values).lastrowid

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,10 +14,10 @@ from fmcw_lidar_ros.config.capture_settings import names_files
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.axes import find_axes
 from fmcw_lidar_ros.formats.captures.cutting.records import Records
-from fmcw_lidar_ros.formats.captures.description import describe_samples
-from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
+from fmcw_lidar_ros.formats.captures.readers.by_format import choose_reader, read_channels
+from fmcw_lidar_ros.formats.captures.readers.raw import is_split, read_raw
 from fmcw_lidar_ros.formats.captures.readers.sigmf import Recording, recorded_description
-from fmcw_lidar_ros.formats.captures.readers.sigmf_files import is_sigmf
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import is_recording
 from fmcw_lidar_ros.formats.captures.roles import Contents, Series, pair
 from fmcw_lidar_ros.formats.captures.series import list_files
 from fmcw_lidar_ros.formats.captures.timebase import check_rate
@@ -25,6 +26,8 @@ from fmcw_lidar_ros.inputs.text import naming
 
 _LENGTH_TOLERANCE = 0.05  # Recorders that write a file each may stop this share apart.
 _INDICES = re.compile(r"[0-9]{1,9}(, *[0-9]{1,9})?")  # One channel, or I and Q.
+
+_Places = dict[Path, int]
 
 
 class Acquisition(NamedTuple):
@@ -36,14 +39,27 @@ class Acquisition(NamedTuple):
 
 
 class Acquisitions:
-    """`names` has a file for each step of the series, and `files` all that are read."""
+    """`names` has a file for each step of the series, `places` its place, and `files` all read."""
 
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
         self._config, self._needs_signal = config, needs_signal
         self._keys = {role: key for role, key in dataclasses.asdict(config.capture).items() if key}
-        self._main, self._role_files = self._find_files(paths)
-        self.files = [*self._main, *itertools.chain(*self._role_files.values())]
-        self.names = self._role_files.get("signal") or self._main or self._role_files["reference"]
+        self._later_parts: dict[Path, list[Path]] = {}  # By the first part of a raw stream.
+        main, role_files = self._find_files(paths)
+        self._main, self._role_files = list(main), {r: list(f) for r, f in role_files.items()}
+        self.files = [*main, *itertools.chain(*role_files.values(), *self._later_parts.values())]
+        series = role_files.get("signal") or main or role_files["reference"]
+        self.names, self.places = list(series), list(series.values())
+        for role, files in role_files.items():
+            if len(files) != len(series):
+                raise InputError(
+                    f"capture.{role} names {len(files)} file{'s' * (len(files) != 1)}, but the "
+                    f"capture has {len(series)}; each needs its own"
+                )
+        if any(
+            files and [*files.values()] != self.places for files in (main, *role_files.values())
+        ):
+            raise InputError("the channels' series lack different files, so they cannot be paired")
         self.recording: Recording | None = None
         """Set if the capture is one SigMF recording, whose segments say where its beams lie."""
         with naming(first := self.names[0]):
@@ -51,7 +67,7 @@ class Acquisitions:
                 self.recording, self._needs_signal = Recording(first, config), True
                 self.files += self.recording.dataset.files
                 self.recorded = self.recording.description
-                self._find_recorded_reference(len(self.recording.channels()))
+                self._find_recorded_reference(len(self.recording.channels))
             else:
                 self.recorded = recorded_description(first, config)
             self._apply_config(first)
@@ -59,7 +75,7 @@ class Acquisitions:
     def _is_one_recording(self, paths: Sequence[Path]) -> bool:
         is_one_file = len(paths) == 1 and "*" not in paths[0].name and paths[0].is_file()
         are_indices = all(map(_INDICES.fullmatch, self._keys.values()))
-        return is_one_file and is_sigmf(paths[0]) and are_indices and "sync" not in self._keys
+        return is_one_file and is_recording(paths[0]) and are_indices and "sync" not in self._keys
 
     def _apply_config(self, first: Path) -> None:
         config = self._config
@@ -69,7 +85,10 @@ class Acquisitions:
         elif not config.sets("sensor"):
             if not self.recording:
                 read_channels(first, config)  # Its faults come first.
-            describe_samples(config, None, is_real=True)
+            raise InputError(
+                "does not say which sensor took it; give a config file "
+                "with at least one key such as sensor.sample_rate"
+            )
         if "reference" in self._keys and not (config.sensor.reference_delay or self.recording):
             raise InputError(
                 "capture.reference is set, but sensor.reference_delay is not; "
@@ -87,7 +106,7 @@ class Acquisitions:
         if channels == 2 and self.recorded and self.recorded.sensor.reference_delay:
             self._keys = self._keys or {"signal": "0", "reference": "1"}
 
-    def _find_files(self, paths: Sequence[Path]) -> tuple[list[Path], dict[str, list[Path]]]:
+    def _find_files(self, paths: Sequence[Path]) -> tuple[_Places, dict[str, _Places]]:
         """The capture's files, and those of each role that has its own."""
         role_files = {
             role: list_files([Path(key)])
@@ -103,27 +122,35 @@ class Acquisitions:
                         f"{path} would not be read, as capture.signal is {self._keys['signal']}; "
                         "leave that key out, or give that file or its folder"
                     )
-            main = []
+            main = {}
         else:
             main = list_files(paths, taken)
             # If nothing else is left, the other keys name channels of the signal's files.
-            main = main or role_files.get("signal", [])
+            main = main or role_files.get("signal", {})
             if not main and (self._needs_signal or "reference" not in role_files):
                 raise InputError(f"{paths[0]}: holds no signal beside what the capture.* keys name")
-        count = len(main or role_files.get("signal") or role_files["reference"])
-        for role, files in role_files.items():
-            if len(files) != count:
-                raise InputError(
-                    f"capture.{role} names {len(files)} file{'s' * (len(files) != 1)}, but the "
-                    f"capture has {count}; each needs its own"
-                )
-        return main, role_files
+        return self._join(main), {role: self._join(files) for role, files in role_files.items()}
+
+    def _join(self, series: _Places) -> _Places:
+        """A raw stream that was split by size counts as one file."""
+        first, *later = list(series) or [Path()]
+        with naming(first):
+            if not later or choose_reader(first) is not read_raw:
+                return series
+            missing = series[later[-1]] - len(later)
+            if not is_split(list(series), missing, self._config):
+                return series
+            if missing:
+                raise InputError("is a part of a stream that was split by size, and one is missing")
+        warnings.warn(f"{first} and the files after it are read as one stream", stacklevel=2)
+        self._later_parts[first] = later
+        return {first: 0}
 
     def _is_channel(self, key: str, paths: Sequence[Path]) -> bool:
         """Whether a key that names a folder means a channel of the same name."""
         names = []
         with contextlib.suppress(InputError, OSError):  # These come again when it is opened.
-            for file in list_files(paths)[:1] if os.path.isdir(key) else []:
+            for file in [*list_files(paths)][:1] if os.path.isdir(key) else []:
                 names = [channel.name for channel in read_channels(file, self._config)]
         if name := next((n for n in names if n and key.endswith(f"/{n}")), None):
             self._keys = {r: name if k == key else k for r, k in self._keys.items()}
@@ -154,8 +181,9 @@ class Acquisitions:
     def _read(self, file: Path) -> Contents:
         sensor = self._config.sensor
         if self.recording:
-            return Contents(self.recording.channels(), sensor)
-        return Contents(find_axes(read_channels(file, self._config), sensor), sensor)
+            return Contents(self.recording.channels, sensor)
+        channels = read_channels(file, self._config, self._later_parts.get(file, ()))
+        return Contents(find_axes(channels, sensor), sensor)
 
     def _choose(self, file: Path, chosen: dict[str, Series]) -> None:
         contents = self._read(file)

@@ -2,8 +2,9 @@
 
 import re
 
+from fmcw_lidar_ros.config.delimited import is_time_name
 from fmcw_lidar_ros.formats.captures.channel import Channel
-from fmcw_lidar_ros.formats.captures.timebase import as_axis, is_time_name
+from fmcw_lidar_ros.formats.captures.timebase import as_axis
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM, Sensor, is_beam_length
 
 _AXIS_NAME = re.compile(r"\d+|x|n|index|samples?|sequence", re.IGNORECASE)
@@ -12,10 +13,7 @@ _AXIS_NAME = re.compile(r"\d+|x|n|index|samples?|sequence", re.IGNORECASE)
 def find_axes(channels: list[Channel], sensor: Sensor) -> list[Channel]:
     """Mark the times among the channels, and give the others the sample rate that they tell."""
     channels = [part for channel in channels for part in _split_off_axis(channel, sensor)]
-    # A lone array may be called time_signal, and still hold the samples.
-    is_lone = len(channels) == 1 and not re.fullmatch(
-        r"(?i)time( ?[(\[].*|_\w?s)?", channels[0].name
-    )
+    is_lone = len(channels) == 1 and not is_time_name(channels[0].name)
     for place, channel in enumerate([] if is_lone else channels):
         # Any other ramp may be the laser's drive.
         may_be_axis = place == 0 or _AXIS_NAME.fullmatch(channel.name) or is_time_name(channel.name)

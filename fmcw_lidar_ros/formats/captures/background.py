@@ -70,7 +70,7 @@ class BackgroundFile:
         for frame in capture.frames():
             with naming(self.paths[0]):
                 _check_alike(frame.description.sensor, sensor)
-            # A copy lets go of the file. Some beams may be a sample longer than others.
+            # A copy lets go of the other beams. Some beams may be a sample longer than others.
             parts.append(frame.samples[:left, : sensor.samples_per_beam].copy())
             left -= len(parts[-1])
             if not left:

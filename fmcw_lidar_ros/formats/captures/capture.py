@@ -6,8 +6,13 @@ from pathlib import Path
 from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
-from fmcw_lidar_ros.formats.captures.readers.sigmf import Recording
-from fmcw_lidar_ros.formats.captures.readers.sigmf_files import META, is_sigmf
+from fmcw_lidar_ros.formats.captures.readers.sigmf import Recording, recorded_description
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import (
+    COLLECTION,
+    META,
+    is_recording,
+    list_streams,
+)
 from fmcw_lidar_ros.formats.captures.sample_capture import SampleCapture
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -39,7 +44,7 @@ class Capture(Protocol):
         """The share of the capture that `frames` has given."""
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
-        """All frames from the start. Their samples may be read-only views of the file."""
+        """All frames from the start. Their samples may be read-only."""
 
 
 def open_capture(
@@ -56,8 +61,9 @@ def open_capture(
     names = [path] if isinstance(path, str | os.PathLike) else path
     paths = [Path(name).expanduser() for name in names]
     if not (bag := next(filter(_is_bag, paths), None)):
-        paths = [_with_sigmf_ending(paths[0])] if len(paths) == 1 else paths
-        return SampleCapture(paths, config, needs_signal)
+        return SampleCapture(
+            _recordings(paths[0]) if len(paths) == 1 else paths, config, needs_signal
+        )
     with naming(bag):
         if len(paths) > 1:
             raise InputError("bags are read one at a time")
@@ -69,8 +75,8 @@ def open_capture(
 
 def describes_itself(paths: Sequence[Path]) -> bool:
     """Whether a capture can be opened without a config."""
-    path = _with_sigmf_ending(paths[0])
-    if not is_sigmf(path):
+    path = _recordings(paths[0])[0]
+    if not is_recording(path):
         return _is_bag(path)
     with naming(path):
         return Recording(path, Config()).description is not None
@@ -81,10 +87,18 @@ def lacks_scanner(capture: Capture, config: Config) -> bool:
     return capture.description.scan is config.straight_ahead
 
 
-def _with_sigmf_ending(path: Path) -> Path:
-    """A recording may be named as `simulate` takes it, without an ending."""
+def _recordings(path: Path) -> list[Path]:
+    """A recording may be named as `simulate` takes it, without an ending.
+
+    A collection holds channels, unless it has one recording, or each describes a whole capture.
+    """
+    if path.suffix.lower() == COLLECTION:
+        with naming(path):
+            streams = list(list_streams(path).values())
+            if len(streams) == 1 or (streams and recorded_description(streams[0], Config())):
+                return streams
     meta = Path(f"{path}{META}")
-    return meta if meta.exists() and not path.exists() else path
+    return [meta if meta.exists() and not path.exists() else path]
 
 
 def _is_bag(path: Path) -> bool:

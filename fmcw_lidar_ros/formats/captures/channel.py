@@ -1,29 +1,24 @@
 """A named array of a file, read a part at a time."""
 
+import contextlib
 import dataclasses
-import math
-import mmap
-from collections.abc import Callable
-from itertools import pairwise
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.units import VOLTS, unit_in
 
 # For formats that must be unpacked whole.
 MAX_LOADED_BYTES = 1 << 30
 MAX_CHANNELS = 100_000
-# With more between its values, a part is gathered from mappings of at most so many bytes.
-_MAX_INTERLEAVED, _MAX_MAPPED_BYTES = 8, 8 << 20
-# Mapping all pages at once is far cheaper than a fault for each.
-_MAP_FLAGS = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 
 IQ_NAMES = (("i", "q"), ("real", "imag"), ("re", "im"), ("r", "i"))
 
 Index = tuple[slice, ...]
+Get = Callable[[Index], NDArray[Any]]
 
 
 class Rate(NamedTuple):
@@ -40,7 +35,7 @@ class Rate(NamedTuple):
 class Channel:
     name: str
     shape: tuple[int, ...]
-    get: Callable[[Index], NDArray[Any]]
+    get: Get
     """Takes a slice with a start and a stop for each axis."""
     is_iq: bool = False
     """`get` then adds a last axis of I and Q."""
@@ -52,6 +47,7 @@ class Channel:
     has_blanks: bool = False
     """NaN at its ends stands for empty cells."""
     is_cut: bool = False
+    unit: str = ""
 
     def replace(self, **changes: Any) -> "Channel":
         return dataclasses.replace(self, **changes)
@@ -82,6 +78,14 @@ class Channel:
             return self
         return self.take(self.shape.index(1), 0).squeezed()
 
+    def scaled(self, gain: float, offset: float = 0.0) -> "Channel":
+        return self.replace(get=lambda at: self.get(at) * np.float32(gain) + np.float32(offset))
+
+    def in_volts(self) -> "Channel":
+        """From the unit that the file states for it, or else from one that ends its name."""
+        size = unit_in(f" {self.unit}" if self.unit else self.name, VOLTS)
+        return self.scaled(size) if size and size != 1 else self
+
     def as_pairs(self) -> "Channel":
         """With its last axis taken as I and Q."""
         return self.replace(
@@ -110,9 +114,7 @@ class Channel:
         return f"{name}({' x '.join(map(str, self.shape))} {kind})"
 
 
-def to_channels(
-    name: str, shape: tuple[int, ...], dtype: np.dtype[Any], get: Callable[[Index], NDArray[Any]]
-) -> list[Channel]:
+def to_channels(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], get: Get) -> list[Channel]:
     """An array of numbers as one channel, one of records as one a field, and any other as none."""
     if dtype.kind in "iuf":
         return [Channel(name, shape, get)]
@@ -132,54 +134,32 @@ def to_channels(
     return [channel for channels in fields.values() for channel in channels]
 
 
-def map_array(
-    path: Path, offset: int, dtype: np.dtype[Any], shape: tuple[int, ...], is_fortran: bool = False
-) -> Callable[[Index], NDArray[Any]]:
-    """Only the part that is asked for is mapped, so a long file takes no more memory."""
-    strides = [
-        dtype.itemsize * math.prod(shape[:axis] if is_fortran else shape[axis + 1 :])
-        for axis in range(len(shape))
-    ]
-
-    def get(index: Index) -> NDArray[Any]:
-        sizes = [part.stop - part.start for part in index]
-        start = sum(part.start * stride for part, stride in zip(index, strides, strict=True))
-        span = dtype.itemsize + sum((n - 1) * step for n, step in zip(sizes, strides, strict=True))
-        if span <= _MAX_INTERLEAVED * math.prod(sizes) * dtype.itemsize:
-            return np.ndarray(sizes, dtype, map_bytes(path, offset + start, span), 0, strides)
-        if span <= _MAX_MAPPED_BYTES:
-            pages = np.memmap(path, np.uint8, "r", offset + start, span)
-            return np.ndarray(sizes, dtype, pages, 0, strides).copy()
-        axis = max(range(len(shape)), key=lambda axis: strides[axis] * (sizes[axis] > 1))
-        ends = index[axis].start, index[axis].start + sizes[axis] // 2, index[axis].stop
-        halves = ((*index[:axis], slice(*half), *index[axis + 1 :]) for half in pairwise(ends))
-        return np.concatenate([get(half) for half in halves], axis)
-
-    return get
-
-
-def map_bytes(path: Path, offset: int, size: int) -> memoryview:
-    """Part of a file, with no copy. Its pages are given back with the last view of them."""
-    start = offset - offset % mmap.ALLOCATIONGRANULARITY
-    with path.open("rb", buffering=0) as file:
-        try:
-            size += offset - start
-            pages = mmap.mmap(file.fileno(), size, _MAP_FLAGS, mmap.PROT_READ, offset=start)
-        except ValueError:
-            raise InputError("the file became shorter while it was read") from None
-    return memoryview(pages)[offset - start :]
-
-
 def to_native(samples: NDArray[Any]) -> NDArray[Any]:
     """Samples as int16 or float32. Unsigned ones are offset binary, so their middle is zero."""
     kind, size = samples.dtype.kind, samples.dtype.itemsize
-    if kind == "u":
+    # The codes of a narrower converter stay far below the middle, where floats would round them.
+    if kind == "u" and (size <= 2 or samples.max(initial=0) >> 8 * size - 2):
         samples = (samples ^ np.array(1 << 8 * size - 1, f"u{size}")).view(f"i{size}")
     native = np.int16 if kind != "f" and size <= 2 else np.float32
     if samples.dtype == native and samples.flags.aligned and samples.flags.c_contiguous:
         return samples
     with np.errstate(over="ignore", invalid="ignore"):
         return np.array(samples, native, order="C")
+
+
+@contextlib.contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """What a format's library raises for a damaged file, as an error that users can read."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ImportError as error:
+        library = (error.name or "").partition(".")[0]
+        raise InputError(f"reading {kind} needs a library: pip install {library}") from None
+    except Exception as error:  # These libraries raise anything from KeyError to bare Exception.
+        cause = str(error).partition("\n")[0][:200].rstrip(":") or type(error).__name__
+        raise InputError(f"is cut short, damaged or not {kind}: {cause}") from None
 
 
 def check_loadable(size: int) -> None:

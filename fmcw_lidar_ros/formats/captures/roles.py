@@ -6,10 +6,11 @@ import re
 import warnings
 from collections.abc import Callable
 
+from natsort import natsorted, ns
+
 from fmcw_lidar_ros.formats.captures.channel import IQ_NAMES, Channel, list_channels
 from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.text import natural_order
 from fmcw_lidar_ros.sensor.sensor import (
     MIN_SAMPLES_PER_BEAM,
     Sensor,
@@ -49,13 +50,15 @@ class Contents:
             f"{key} is '{value[:80]}', which is neither a file nor a channel; this holds {self}"
         )
 
-    def only(self, key: str, wants_iq: bool = True) -> Series:
+    def only(self, key: str) -> Series:
         """What the file leaves no doubt of, among the channels not yet assigned."""
         places = self._unassigned()
         names = [_last_name(self._channels[place]) for place in places]
-        for i, q in IQ_NAMES if wants_iq else ():
+        for i, q in IQ_NAMES:
             if sorted(names) == sorted([i, q]):
                 return pair(*(self._assign(key, [places[names.index(n)]]) for n in (i, q)))
+        if len(places) == 1 and names[0] in IQ_NAMES[0] and key == "capture.signal":
+            self._warn_of_lone_part(self._channels[places[0]])
         if len(places) == 1 and not self._may_be_channels(self._channels[places[0]]):
             return self._assign(key, places)
         if len(places) > 1 and self._are_beams(places):
@@ -92,12 +95,24 @@ class Contents:
                     stacklevel=2,
                 )
 
+    def _warn_of_lone_part(self, channel: Channel) -> None:
+        if not (channel.is_iq or self._is_pairs(channel) or self._sensor.real_valued):
+            warnings.warn(
+                f"'{channel.name}' is only half of I and Q, so it is read as real samples; set "
+                "capture.quadrature to the other half, or sensor.real_valued if there is none",
+                stacklevel=2,
+            )
+
     def _find(self, key: str, value: str) -> Series:
         lone = self._lone_matrix()
         if places := self._match(value):
             if len(places) > 1 and "*" not in value and not self._differ_by_numbers(places):
                 raise InputError(f"{key} is '{value}', which fits several channels of {self}")
-            if value == "*" and lone is not None and not self._channels[lone].is_iq:
+            if (
+                value == "*"
+                and lone is not None
+                and len(self._channels[lone].squeezed().shape) == 2
+            ):
                 self._assigned[lone, None] = key
                 return [self._channels[lone].squeezed()]  # Even two columns are then beams.
             return self._assign(key, places)
@@ -131,7 +146,7 @@ class Contents:
                 raise InputError(f"{key} names the time axis; the file holds {self}")
             self._claim(key, place, None)
         channels = [self._channels[place] for place in places]
-        channels.sort(key=lambda channel: natural_order(channel.name))
+        channels = natsorted(channels, lambda channel: channel.name, alg=ns.IGNORECASE)
         channels = [c.as_pairs() if self._is_pairs(c) else c for c in channels]
         return [c if self._is_rows_of_beams(c) else c.squeezed() for c in channels]
 

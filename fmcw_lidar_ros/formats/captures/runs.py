@@ -14,7 +14,7 @@ from fmcw_lidar_ros.formats.iq.table import beams_per_message
 from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
-_READ_BYTES = 4 << 20  # Each mapping of a file has a fixed cost, so small frames share one.
+_READ_BYTES = 4 << 20  # Each read of a file has a fixed cost, so small frames share one.
 
 Read = Callable[[int, int], NDArray[Any]]
 Stamps = Sequence[tuple[int, int]]

@@ -1,5 +1,6 @@
 """Any capture but a bag: list the files, pick the channels, cut the beams, and read the frames."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,12 +10,11 @@ from fmcw_lidar_ros.formats.captures.acquisitions import Acquisition, Acquisitio
 from fmcw_lidar_ros.formats.captures.cutting.beams import Cut, cut_records
 from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.formats.captures.cutting.segments import cut_segments
-from fmcw_lidar_ros.formats.captures.description import describe_samples
 from fmcw_lidar_ros.formats.captures.runs import Run, Stamps, read_frames, warn_if_cut
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
-from fmcw_lidar_ros.sensor.frame import Frame
+from fmcw_lidar_ros.sensor.frame import Description, Frame
 
 _Cuts = list[tuple[Acquisition, Cut]]
 
@@ -30,9 +30,7 @@ class SampleCapture:
         self._stamps: Stamps = ()
         first = series.open(0)
         with naming(series.names[0]):
-            is_npy = len(self.files) == 1 and paths[0].suffix.lower() == ".npy"
-            is_real, is_array = not first[0].signal.channel.is_iq, is_npy or bool(series.recording)
-            self.description = describe_samples(config, series.recorded, is_real, is_array)
+            self.description = _describe(config, series.recorded, not first[0].signal.channel.is_iq)
             if series.recording:
                 cuts, self._stamps = cut_segments(series.recording, self.description)
                 self._first_cuts = [(first[0], cut) for cut in cuts]
@@ -42,12 +40,15 @@ class SampleCapture:
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
         names, next_beam, now = self._series.names, 0, 0.0
+        losses = _Losses(self.description.scan.beams > 1)
         for number, path in enumerate(names):
             acquisitions = self._series.open(number) if number else []
             with naming(path):
                 cuts = self._cut(path, acquisitions) if number else self._first_cuts
-                runs, now = self._to_runs(cuts, next_beam, now)
-                start, next_beam = next_beam, runs[-1].first + runs[-1].beams
+                lost = losses.before(self._series.places[number], cuts)
+                start, now = next_beam + lost, now + lost / self.description.scan.rate
+                runs, now = self._to_runs(cuts, start, now)
+                next_beam = runs[-1].first + runs[-1].beams
                 for run in runs:
                     frames = read_frames(run, self.description, self._stamps, frame_bytes)
                     for done, frame in frames:
@@ -103,3 +104,39 @@ class SampleCapture:
             runs.append(Run(first, cut.beams, read, other, seconds if self._times_beams else None))
             first, now = first + cut.beams, seconds(cut.beams - 1) + step
         return runs, now
+
+
+class _Losses:
+    """The beams that a series lacks where a file is missing or cut: as many as the others hold."""
+
+    def __init__(self, has_scanner: bool) -> None:
+        self._has_scanner, self._place = has_scanner, 0
+        self._whole: set[int] = set()  # The counts of beams in the whole files so far.
+        self._short: list[int] = []  # That of the last file, if it was cut.
+
+    def before(self, place: int, cuts: _Cuts) -> int:
+        """Call it for each file in turn."""
+        beams, ((signal, _, _), last) = sum(cut.beams for _, cut in cuts), cuts[-1]
+        usual, missing = max(self._whole, default=beams), place - self._place
+        lost = missing * usual + sum(max(0, usual - count) for count in self._short)
+        if lost and self._has_scanner and len(self._whole) > 1:
+            raise InputError(
+                "follows a file that is missing or cut short, and the others differ in length, "
+                "so its beams' directions are not known"
+            )
+        is_short = signal.channel.is_cut or (last.leftover > 0 and beams < usual)
+        self._place, self._short = place + 1, [beams] * is_short
+        self._whole.update([beams] * (not is_short))
+        return lost
+
+
+def _describe(config: Config, recorded: Description | None, is_real: bool) -> Description:
+    """The sensor and the scan pattern, from the config and from what the capture records."""
+    description = config.description if recorded is None else config.amend(recorded)
+    sensor = description.sensor
+    if sensor.real_valued and not is_real:
+        raise InputError("holds complex samples, but the config sets sensor.real_valued")
+    if is_real and not sensor.real_valued:
+        sensor = dataclasses.replace(sensor, real_valued=True)
+    scan = description.scan if recorded or config.sets_directions else config.straight_ahead
+    return Description(sensor, scan, description.background)

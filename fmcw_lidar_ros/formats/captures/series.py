@@ -2,15 +2,20 @@
 
 import collections
 import glob
+import itertools
 import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from fmcw_lidar_ros.formats.captures.readers.by_format import ENDINGS, FORMATS, is_text
-from fmcw_lidar_ros.formats.captures.readers.text_layout import find_layout
+from natsort import natsorted, ns
+
+from fmcw_lidar_ros.config.delimited import find_layout
+from fmcw_lidar_ros.formats.captures.readers.by_format import ENDINGS, FORMATS, choose_reader
+from fmcw_lidar_ros.formats.captures.readers.scopes import SAMPLES_ENDING
+from fmcw_lidar_ros.formats.captures.readers.text import read_columns
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.text import naming, natural_order, read_line_blocks
+from fmcw_lidar_ros.inputs.text import naming, read_line_blocks
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 
 # The first lines of our own point files and tables.
@@ -21,21 +26,28 @@ _HEAD_BYTES = 256  # Enough to know the header of one of our own outputs.
 _MAX_LISTED, _MAX_LEFT_OUT = 8, 4  # Names in an error and in a warning, to keep each short.
 # LeCroy and Tektronix save a file for each channel: C1--Trace--00007.csv, F0007CH1.CSV.
 SCOPE_CHANNEL = re.compile(r"^c(\d)(?=\D)|(?<![a-z])ch(?:annel)?[ _]?(\d)(?!\d)", re.IGNORECASE)
+# Dates, times and fractions, which may skip a number although no file is missing.
+_NO_COUNTER = re.compile(r"(?<!\d)(\d+([-_.: T]\d\d){2,}(?!\d)|\d+\.\d+|(?!00)\d{6,})")
 
 
-def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> list[Path]:
-    """`excluded` holds resolved paths of files that serve another purpose."""
-    files = []
+def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[Path, int]:
+    """Each file with its place in the series, in which one that is empty or missing keeps its own.
+
+    `excluded` holds resolved paths of files that serve another purpose.
+    """
+    has_samples: dict[Path, bool] = {}
     for path in paths:
         with naming(path):
             if path.is_dir():
-                files += _in_folder(path, excluded)
-            elif path.exists() or not (matches := glob.glob(str(path))):
-                path.stat()
-                files.append(path)
+                has_samples |= _in_folder(path, excluded)
             else:
-                files += [file for file in map(Path, matches) if file.is_file()]
-    files = [file for file in dict.fromkeys(files) if file.resolve() not in excluded]
+                matches = [] if path.exists() else map(Path, glob.glob(str(path)))
+                found = [file for file in matches if file.is_file()] or [path]
+                has_samples |= {file: file.stat().st_size > 0 for file in found}
+    files = _in_order(f for f in has_samples if f.resolve() not in excluded)
+    # Rohde & Schwarz's two files are one.
+    twins = {f.with_suffix("").with_suffix(f.suffix): f for f in files if _is_samples_file(f)}
+    files = [file for file in files if file not in twins]
     channels = {m[1] or m[2]: file for file in files if (m := SCOPE_CHANNEL.search(file.stem))}
     if len(channels) > 1:
         first, second, *_ = sorted(file.name for file in channels.values())
@@ -43,15 +55,56 @@ def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> list[P
             f"{first} and {second} are named as two channels of an oscilloscope; give one "
             "channel's files, by a pattern with *, and name any others in the capture.* keys"
         )
-    return sorted(files, key=lambda file: natural_order(str(file)))
+    places = dict(zip(files, itertools.accumulate(_steps(files), initial=0), strict=False))
+    kept = {file: place for file, place in places.items() if has_samples[file]} or places
+    if lost := max(places.values(), default=-1) + 1 - len(kept):
+        after = next((file for count, file in enumerate(kept) if kept[file] > count), None)
+        where = f"first before {after}; later beams keep their places" if after else "at its end"
+        count = "1 file of the series is" if lost == 1 else f"{lost} files of the series are"
+        warnings.warn(f"{count} empty or missing, {where}", stacklevel=2)
+    return kept
 
 
-def _in_folder(folder: Path, excluded: Collection[Path]) -> list[Path]:
-    """The files of the format that fills most of the folder."""
+def _is_samples_file(file: Path) -> bool:
+    return file.name.lower().endswith(SAMPLES_ENDING)
+
+
+def _in_order(files: Iterable[Path]) -> list[Path]:
+    """1.25 comes before 1.5, unless a name such as 1.10 shows that the point parts two counts."""
+    names = {str(file): file for file in files}
+    fractions = [part for file in names.values() for part in re.findall(r"\d\.(\d+)", file.stem)]
+    are_decimals = fractions and not any(len(part) > 1 and part[-1] == "0" for part in fractions)
+    kind = ns.FLOAT | ns.NOEXP if are_decimals else ns.INT
+    return [names[name] for name in natsorted(names, alg=kind | ns.IGNORECASE)]
+
+
+def _steps(files: list[Path]) -> list[int]:
+    """From each file's place to the next, by the number in their names that counts them, if any."""
+    numbers = [re.findall(r"\d+", _NO_COUNTER.sub("", file.stem)) for file in files]
+    is_one_series = len({(file.parent, _pattern(file)) for file in files}) == 1
+    for column in reversed(list(zip(*numbers, strict=False)) if is_one_series else []):
+        counts = list(map(int, column))
+        # It may start again, as the beam does in scan2_beam0.
+        span = max(counts) - min(counts) + 1
+        steps = [(after - before) % span or 1 for before, after in itertools.pairwise(counts)]
+        ones, missing = steps.count(1), sum(steps) - len(steps)
+        if span > 1 and (2 * ones > len(steps) or (ones and 2 * missing <= len(files))):
+            return steps
+    return [1] * (len(files) - 1)
+
+
+def _pattern(file: Path) -> str:
+    return re.sub(r"\d+(\.\d+)?", "*", file.stem) + file.suffix.lower()
+
+
+def _in_folder(folder: Path, excluded: Collection[Path]) -> dict[Path, bool]:
+    """The files of the format that fills most of the folder, and whether each has samples."""
     every = sorted(folder.iterdir())
+    known = [f for f in every if f.suffix.lower() in ENDINGS and f.is_file() and not _is_stray(f)]
+    has_samples = {file: _has_samples(file) for file in known}
     kinds = collections.defaultdict(list)
-    for file in every:
-        if file.suffix.lower() in ENDINGS and file.is_file() and not _is_stray(file):
+    for file in filter(has_samples.get, known):
+        if not file.with_suffix(".Wfm.bin").exists():
             kinds[file.suffix.lower()].append(file)
     if not kinds:
         names = ", ".join(file.name for file in every[:_MAX_LISTED]) or "nothing"
@@ -59,36 +112,36 @@ def _in_folder(folder: Path, excluded: Collection[Path]) -> list[Path]:
             f"holds {names}; a bag's folder has .mcap or .db3 files, any other {FORMATS}"
         )
     groups = [[f for f in group if f.resolve() not in excluded] for group in kinds.values()]
-    files, *others = sorted(groups, key=lambda g: (len(g), sum(f.stat().st_size for f in g)))[::-1]
-    series = collections.defaultdict(list)
-    for file in files:
-        series[re.sub(r"\d+", "*", file.stem)].append(file)
-    numbered = [group for group in series.values() if len(group) > 1]
+    files = max(reversed(groups), key=lambda g: (len(g), sum(f.stat().st_size for f in g)))
+    series = collections.Counter(map(_pattern, files))
+    numbered = [pattern for pattern, count in series.items() if count > 1]
     if len(numbered) > 1:
-        patterns = ", ".join(f"{name}{files[0].suffix}" for name in list(series)[:_MAX_LISTED])
+        patterns = ", ".join(list(series)[:_MAX_LISTED])
         raise InputError(f"holds several series of files, {patterns}; give the pattern of one")
-    if numbered:
-        others.append([file for file in files if file not in numbered[0]])
-        files = numbered[0]
-    if left := [file.name for group in others for file in group]:
+    chosen = {file: has_samples[file] for file in known if _pattern(file) in (numbered or series)}
+    if left := [file.name for group in groups for file in group if file not in chosen]:
         more = f" and {len(left) - _MAX_LEFT_OUT} more" if len(left) > _MAX_LEFT_OUT else ""
         warnings.warn(f"{folder}: left out {', '.join(left[:_MAX_LEFT_OUT])}{more}", stacklevel=2)
-    return files
+    return chosen
 
 
 def _is_stray(file: Path) -> bool:
-    """Notes, settings and our own outputs."""
+    """Notes and our own outputs."""
     if _NOTES.match(file.name):
         return True
     with file.open("rb") as stream:
         head = stream.read(_HEAD_BYTES)
-    if head.startswith(_OUTPUT_HEADERS) or b"('range_std'," in head:
-        return True
-    if file.stat().st_size > _MAX_NOTE_BYTES or not is_text(file, head):
-        return False
+    return head.startswith(_OUTPUT_HEADERS) or b"('range_std'," in head
+
+
+def _has_samples(file: Path) -> bool:
+    """Unlike an empty file, a header alone, or settings."""
+    size = file.stat().st_size
+    if not 0 < size <= _MAX_NOTE_BYTES or choose_reader(file) is not read_columns:
+        return size > 0
     try:
         lines = next(read_line_blocks(file), [])
         layout = find_layout(lines)
     except InputError:
-        return True
-    return (len(lines) - layout.start) * len(layout.places) < MIN_SAMPLES_PER_BEAM
+        return False
+    return (len(lines) - layout.start) * len(layout.places) >= MIN_SAMPLES_PER_BEAM

@@ -6,16 +6,16 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fmcw_lidar_ros.config.delimited import is_time_name
 from fmcw_lidar_ros.formats.captures.channel import Channel, Rate
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.units import PER_SECOND, SECONDS, to_base, unit_in
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_PREFIXES = {"": 1, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3}
-_MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
 _RATE = r"fs|sr|f_?samp(le)?|samp(le|ling)?_?(rate|freq(uency)?)"
 _INTERVAL = r"dt|delta_?t|[xt]_?inc(r|rement)?|(wf_)?increment|t_?interval|sampl(e|ing)_?interval"
-_TIME = r"(time|zeit|temps|tiempo|seconds?)(?![a-z]).*|x-axis.*|t( ?[(\[_].*)?"
 RATE_TOLERANCE = 1e-6  # For a rate that is stored with all its digits.
 _STATED_TOLERANCE = 5e-5  # Instruments print an interval with five digits or more.
 _MIN_TOLERANCE = 1e-5
@@ -23,6 +23,7 @@ MAX_RATE_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples th
 _TIMES_READ = 1 << 20
 _TIMES_PROBED = 64  # So many values tell a beat from a ramp.
 _MAX_BEND = 0.05  # Times printed with two digits leave the straight line by this share.
+_MAX_FALLING = 0.25  # Steps back for each step forward.
 _GAP_STEPS = 1.5  # One lost row doubles a step.
 # Times are exact enough to show a gap if under 1% of their steps are a quarter off.
 _UNEVEN_STEP, _MAX_UNEVEN_SHARE = 0.25, 0.01
@@ -36,18 +37,18 @@ def stated_rate(facts: Iterable[tuple[str, Any]]) -> Rate | None:
         is_rate = re.fullmatch(_RATE, name) is not None
         if not (is_rate or re.fullmatch(_INTERVAL, name)) or np.size(value) != 1:
             continue
-        text = str(np.ravel(value)[0]).lower().replace(",", ".")
-        if not (parts := re.fullmatch(r"\s*\+?(\d+\.?\d*(?:e[-+]?\d+)?)\s*(\S*)\s*", text)):
-            continue
-        prefix = re.sub("(hz|sa?/s|sps)$" if is_rate else "s(ec(onds?)?)?$", "", parts[2] or unit)
-        number = float(parts[1]) * (_MULTIPLES if is_rate else _PREFIXES).get(prefix, 0)
-        if 0 < number < math.inf:
+        text = str(np.ravel(value)[0]).lower().replace(",", ".").strip()
+        units = PER_SECOND if is_rate else SECONDS
+        number = to_base(text if text[-1:].isalpha() else text + (unit or next(iter(units))), units)
+        if number and 0 < number < math.inf:
             return Rate(number if is_rate else 1 / number, _STATED_TOLERANCE)
     return None
 
 
-def is_time_name(name: str) -> bool:
-    return re.fullmatch(_TIME, name.lower().rpartition("/")[2]) is not None
+def rises(values: NDArray[Any]) -> bool:
+    """Whether these may be times, although a few are out of order. A beat falls as often."""
+    steps = np.diff(values.astype(np.float64))
+    return bool(np.count_nonzero(steps < 0) <= _MAX_FALLING * np.count_nonzero(steps > 0))
 
 
 def as_axis(channel: Channel) -> Channel | None:
@@ -60,6 +61,8 @@ def as_axis(channel: Channel) -> Channel | None:
     times = channel.head(_TIMES_READ).astype(np.float64)
     if not np.isfinite(times).all():
         times = times[: np.isfinite(times).argmin()]
+    if not rises(times):  # A name such as 'Time Domain' says nothing of its values.
+        return None
     if len(times) < 2:
         return channel.replace(is_axis=True) if is_named else None
     steps, span = np.diff(times), times[-1] - times[0]
@@ -71,10 +74,10 @@ def as_axis(channel: Channel) -> Channel | None:
             _check_gaps(steps)
         return channel.replace(is_axis=True) if is_named else None
     _check_gaps(steps)
-    unit = re.search(r"[(\[_ ]([pnuµμm]?)(s|sec|seconds?)[)\]]?$", channel.name.lower())
+    unit = unit_in(channel.name, SECONDS)
     if not unit and (steps == 1).all():  # Sample numbers.
         return channel.replace(is_axis=True)
-    seconds = span * _PREFIXES[unit[1] if unit else ""]
+    seconds = span * (unit or 1)
     # Each end is rounded about as much as the times between them stray from the line.
     rate = Rate((len(times) - 1) / seconds, 2 * bend / span + _MIN_TOLERANCE, bool(unit))
     is_better = channel.rate is None or rate.tolerance < channel.rate.tolerance

@@ -1,16 +1,17 @@
 """The `metadata` message: the sensor, its scan pattern and any background as JSON."""
 
+import base64
 import dataclasses
 import json
+import math
 import zlib
 from typing import Any
 
 from fmcw_lidar_ros.estimation.background import Background
-from fmcw_lidar_ros.formats.iq.json_arrays import from_json, to_json
 from fmcw_lidar_ros.inputs.errors import InputError, suggest
 from fmcw_lidar_ros.inputs.versions import check_version
 from fmcw_lidar_ros.sensor.frame import Description
-from fmcw_lidar_ros.sensor.packed import unpack
+from fmcw_lidar_ros.sensor.packed import PackedArray, unpack
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS
@@ -26,7 +27,8 @@ _REQUIRED = {
     "sensor": ("modulation", "bandwidth", "chirp_duration", "sample_rate", "wavelength"),
     "scan": ("rate", "columns", "rings"),
 }
-_SINCE_VERSION_2 = ("reference_delay", "frequency_offset")
+_BYTES = {"float32": 4, "complex64": 8}  # By the type of a background's array.
+_MAX_AXES, _MAX_LENGTH = 2, 1 << 24  # An array without items could claim any other axis.
 
 
 def encode_metadata(description: Description) -> str:
@@ -59,19 +61,13 @@ def decode_metadata(text: str) -> Description:
 
 
 def to_content(description: Description) -> dict[str, Any]:
-    """What `metadata` holds, before it is turned into JSON, in the oldest version that can."""
+    """What `metadata` holds, before it is turned into JSON."""
     sensor, scan = _values(description.sensor), _values(description.scan)
-    if description.background:
-        background = to_json(description.background)
-        return {"version": VERSION, "sensor": sensor, "scan": scan, "background": background}
-    if description.scan.has_times or description.scan.duty_cycle < 1:
-        return {"version": VERSION, "sensor": sensor, "scan": scan}
-    del scan["duty_cycle"]
-    version = 2
-    is_whole_two_way = sensor["modulation"] != "sawtooth" and sensor["periods"] >= 1
-    if is_whole_two_way and not any(sensor[key] for key in _SINCE_VERSION_2):
-        sensor, version = {k: v for k, v in sensor.items() if k not in _SINCE_VERSION_2}, 1
-    return {"version": version, "sensor": sensor, "scan": scan}
+    content: dict[str, Any] = {"version": VERSION, "sensor": sensor, "scan": scan}
+    for name, kind, shape, data in description.background:
+        entry = {"type": kind, "shape": list(shape), "data": base64.b64encode(data).decode()}
+        content.setdefault("background", {})[name] = entry
+    return content
 
 
 def from_content(content: Any) -> Description:
@@ -79,7 +75,9 @@ def from_content(content: Any) -> Description:
         raise InputError("metadata must be a JSON object with 'sensor' and 'scan'")
     check_version(content.get("version"), VERSION, "metadata")
     sensor, scan = _group(content, "sensor", Sensor), _group(content, "scan", ScanPattern)
-    background = from_json(content.get("background", {}), "background")
+    if not isinstance(arrays := content.get("background", {}), dict):
+        raise InputError("background in metadata must be an object of arrays")
+    background = tuple(_array(name, entry) for name, entry in arrays.items())
     description = Description(Sensor(**sensor), ScanPattern(**scan), background)
     if background:
         Background.from_arrays(description.sensor, unpack(background))
@@ -122,3 +120,23 @@ def _group(content: dict[str, Any], name: str, kind: type) -> dict[str, Any]:
 def _is_row_or_table(rows: list[Any]) -> bool:
     cells = (cell for row in rows for cell in (row if isinstance(row, list) else [row]))
     return all(type(cell) in (int, float, str) for cell in cells)
+
+
+def _array(name: str, entry: Any) -> PackedArray:
+    key = f"background.{name[:60]!r}"
+    match entry:
+        case {"type": str(kind), "shape": list(shape), "data": str(text)} if kind in _BYTES:
+            pass
+        case _:
+            raise InputError(
+                f"{key} in metadata must have a type ({', '.join(_BYTES)}), a shape and data"
+            )
+    if len(shape) > _MAX_AXES or not all(type(n) is int and 0 <= n <= _MAX_LENGTH for n in shape):
+        raise InputError(f"{key} in metadata has the shape {shape!r:.60}")
+    try:
+        data = base64.b64decode(text, validate=True)
+    except ValueError:
+        raise InputError(f"the data of {key} in metadata is not base64") from None
+    if len(data) != math.prod(shape) * _BYTES[kind]:
+        raise InputError(f"{key} in metadata has {len(data)} bytes, not {kind} of shape {shape}")
+    return PackedArray(name, kind, tuple(shape), data)

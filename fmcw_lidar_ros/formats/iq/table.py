@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.formats.iq.metadata import metadata_crc
 from fmcw_lidar_ros.sensor.frame import Frame, select_beams
 
-VERSION = 2  # It adds the column `reference`; a table without that is written as version 1.
+VERSION = 2  # It adds the column `reference`.
 MESSAGE_BYTES = 1 << 20
 
 # Column: its type. A table from another program may lack the last two.
@@ -57,8 +57,7 @@ def to_table(frame: Frame, buffer: Any = None) -> NDArray[Any]:
     table = np.zeros(rows, dtype) if buffer is None else np.frombuffer(buffer, dtype, rows)
     table["scan"], table["beam"], table["time"] = frame.scan % (1 << 32), frame.beam, frame.time
     table["azimuth"], table["elevation"] = frame.azimuth, frame.elevation
-    table["version"] = 1 if frame.reference is None else VERSION
-    table["metadata_crc"] = metadata_crc(frame.description)
+    table["version"], table["metadata_crc"] = VERSION, metadata_crc(frame.description)
     table["samples"].reshape(frame.samples.shape)[...] = frame.samples
     if frame.reference is not None:
         table["reference"].reshape(frame.samples.shape)[...] = frame.reference

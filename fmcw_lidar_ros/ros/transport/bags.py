@@ -34,6 +34,7 @@ class Recorder:
         self._open: set[str] = set()  # The topics whose current scan is being written.
         self._ending = self.has_begun = False
         self._numbers: dict[str, int] = {}  # By topic, the publisher's count of the last message.
+        self._time_ns = 0
         self._missed, self._warner = 0, Warner(node)
         self._subscribe("metadata", String, STRING, LATCHED, self._write)
         for shard in iq_shards(shards):
@@ -74,7 +75,9 @@ class Recorder:
             self._warner.warn(text, "missed")
 
     def _write(self, topic: str, data: bytes) -> None:
-        self._bag.write(topic, self._node.get_clock().now().nanoseconds, data)
+        # A player sorts by this time, so it may not follow a clock that is set back.
+        self._time_ns = max(self._time_ns + 1, self._node.get_clock().now().nanoseconds)
+        self._bag.write(topic, self._time_ns, data)
 
 
 class Player:

@@ -1,23 +1,24 @@
-"""HDF5, which includes MATLAB's version 7.3 and Keysight's .h5."""
+"""HDF5, which includes MATLAB's version 7.3, and Keysight's and Tektronix's .h5."""
 
 import collections
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import (
     MAX_CHANNELS,
     Channel,
     Index,
-    Rate,
     check_loadable,
+    library_errors,
     to_channels,
 )
-from fmcw_lidar_ros.formats.captures.readers.library_errors import library_errors
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 
@@ -29,39 +30,70 @@ def read_hdf5(path: Path) -> list[Channel]:
         import h5py
 
         file = h5py.File(path, "r")  # It closes with the last of its data sets.
-        names: list[str] = []
-        file.visit(lambda name: names.append(name) if len(names) <= MAX_CHANNELS else True)
-        if len(names) > MAX_CHANNELS:
+        found = dict(itertools.islice(_walk(file, ""), MAX_CHANNELS + 1))
+        if len(found) > MAX_CHANNELS:
             raise InputError(f"holds more than the limit of {MAX_CHANNELS} data sets and groups")
-        found = {name: item for name in names if isinstance(item := file[name], h5py.Dataset)}
-        arrays = {name: item for name, item in found.items() if _holds_numbers(name, item)}
+        arrays = {name: item for name, item in found.items() if _holds_numbers(item)}
         scalars = collections.defaultdict(list)  # Of each group: its data sets of one number.
         for name, item in arrays.items():
-            if item.size == 1:
-                scalars[name.rpartition("/")[0]].append((name.rpartition("/")[2], item[()]))
+            if item.size == 1:  # Tektronix calls the interval Spacing, beside a StartTime.
+                group, _, key = name.rpartition("/")
+                is_interval = key == "Spacing" and "StartTime" in item.parent
+                scalars[group].append(("dt" if is_interval else key, item[()]))
 
         @functools.cache
-        def rate_in(group: str) -> Rate | None:
-            return stated_rate([*_attributes(file[group or "/"]), *scalars[group]])
+        def facts_in(name: str) -> list[tuple[str, Any]]:
+            return [*_attributes(found[name]), *scalars[name]]
 
         channels = []
         for name, item in arrays.items():
             if item.chunks:  # A chunk is unpacked whole.
                 check_loadable(item.id.get_type().get_size() * math.prod(item.chunks))
-            groups = [name.rsplit("/", up)[0] for up in range(1, name.count("/") + 1)]
-            rates = stated_rate(_attributes(item)), *map(rate_in, [*groups, ""])
-            rate = next(filter(None, rates), None)  # The innermost that states one.
+            groups = [name.rsplit("/", up)[0] for up in range(name.count("/") + 1)]
+            facts = [fact for group in (*groups, "") for fact in facts_in(group)]  # Inner first.
+            rate = stated_rate(facts)
             for channel in to_channels(name, item.shape, item.dtype, functools.partial(_get, item)):
                 # MATLAB stores its arrays with their axes reversed.
                 shown = channel.transposed() if "MATLAB_class" in item.attrs else channel
-                channels.append(shown.replace(rate=rate))
+                channels.append(
+                    _with_scale(shown, item.dtype, dict(facts[::-1])).replace(rate=rate)
+                )
         return channels
 
 
-def _holds_numbers(name: str, item: Any) -> bool:
+def _walk(item: Any, name: str, outer: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """It and all that it holds. The items of MATLAB's cell array are NAME/0, NAME/1..."""
+    import h5py
+
+    if item in outer:
+        return
+    yield name, item
+    inner: Any = ()
+    if isinstance(item, h5py.Group):
+        # MATLAB keeps the contents of cells and objects under names with a #.
+        keys = (key for key in sorted(item) if not key.startswith("#"))
+        is_hard = (key for key in keys if isinstance(item.get(key, getlink=True), h5py.HardLink))
+        inner = ((key, item[key]) for key in is_hard)
+    elif isinstance(item, h5py.Dataset) and item.dtype == h5py.ref_dtype and "#refs#" in item.file:
+        check_loadable(item.nbytes)
+        inner = enumerate(item.file[reference] for reference in np.ravel(item[()]))
+    for key, each in inner:
+        yield from _walk(each, f"{name}/{key}".lstrip("/"), (*outer, item))
+
+
+def _holds_numbers(item: Any) -> bool:
     is_matlab_text = item.attrs.get("MATLAB_class") in (b"char", "char")
-    is_hidden = name.startswith("#")  # What MATLAB keeps for cells and objects.
-    return bool(item.size) and not (item.dtype.hasobject or is_matlab_text or is_hidden)
+    return bool(getattr(item, "size", 0)) and not (item.dtype.hasobject or is_matlab_text)
+
+
+def _with_scale(channel: Channel, dtype: np.dtype[Any], facts: dict[str, Any]) -> Channel:
+    """Keysight states `YInc` and `YOrg` also for floats, which are in volts already."""
+    if dtype.kind in "iu" and "YInc" in facts:
+        gain, offset = (float(np.ravel(facts.get(key, 0))[0]) for key in ("YInc", "YOrg"))
+        channel = channel.scaled(gain or 1.0, offset)
+    units = (np.ravel(facts[key])[0] for key in ("YUnits", "units", "unit") if key in facts)
+    unit = next(units, "")
+    return channel.replace(unit=unit.decode("latin-1") if isinstance(unit, bytes) else str(unit))
 
 
 def _attributes(item: Any) -> Iterator[tuple[str, Any]]:

@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.channel import Channel, check_loadable, to_channels
-from fmcw_lidar_ros.formats.captures.readers.library_errors import library_errors
+from fmcw_lidar_ros.formats.captures.channel import (
+    Channel,
+    check_loadable,
+    library_errors,
+    to_channels,
+)
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 
 _HEADER_BYTES = 128

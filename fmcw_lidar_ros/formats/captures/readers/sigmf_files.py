@@ -1,50 +1,36 @@
 """Where a SigMF recording's metadata and dataset are: side by side, or in an archive.
 
-The `sigmf` library refuses an archive that is cut short, and loads a compressed one whole: 300 MiB
-of samples take 340 MiB there, against 50 here.
+The `sigmf` library refuses an archive that is cut short, loads a compressed one whole, and maps any
+other dataset, which is not safe if the file shrinks.
 """
 
 import contextlib
-import functools
 import gzip
-import hashlib
 import io
 import json
 import lzma
+import re
 import tarfile
-import weakref
 import zipfile
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from fmcw_lidar_ros.formats.captures.channel import map_bytes
+from fmcw_lidar_ros.formats.captures.channel import library_errors
+from fmcw_lidar_ros.formats.captures.readers.gnuradio import has_headers, read_headers
+from fmcw_lidar_ros.formats.captures.stored import Stored, unpack
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.text import MAX_TEXT_BYTES, decode_text
+from fmcw_lidar_ros.inputs.text import MAX_TEXT_BYTES, open_text
 
-META, DATA = ".sigmf-meta", ".sigmf-data"
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-_DAMAGE = (
-    tarfile.TarError,
-    zipfile.BadZipFile,
-    lzma.LZMAError,
-    zlib.error,
-    EOFError,
-    RuntimeError,
-    OverflowError,
-    UnicodeError,
-    gzip.BadGzipFile,
-)
-_BLOCK_BYTES = 1 << 20
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7": lzma.open}  # By first bytes.
 
 
 class Dataset(NamedTuple):
     meta: dict[str, Any] | None
     """None if it was lost with the end of an archive."""
-    size: int
-    read: Callable[[int, int], Any]
-    """Gives so many bytes of the dataset from such an offset."""
+    samples: Stored
     is_cut: bool = False
     is_checked: bool = False
     """By the checksum of a compressed archive."""
@@ -52,27 +38,35 @@ class Dataset(NamedTuple):
     """Its own and the metadata's, unless they are in an archive."""
 
 
-def is_sigmf(path: Path) -> bool:
+def is_recording(path: Path) -> bool:
+    """SigMF, or a file of GNU Radio that says as much in its headers."""
+    return _is_sigmf(path) or (path.is_file() and has_headers(path))
+
+
+def _is_sigmf(path: Path) -> bool:
     return path.name.lower().endswith((META, DATA, *ARCHIVES))
 
 
 def find_dataset(path: Path) -> Dataset:
+    if not _is_sigmf(path):
+        return Dataset(read_headers(path), Stored.of(path))
     if path.name.lower().endswith(ARCHIVES):
-        with _unpacking():
-            return _from_zip(path) if path.suffix.lower() == ".zip" else _from_tar(path)
+        stored = Stored.of(path)
+        with library_errors("a SigMF archive"):
+            return _from_zip(path) if path.suffix.lower() == ".zip" else _from_tar(stored)
     meta_path = path if path.suffix.lower() == META else _in_any_case(path.with_suffix(META))
-    with meta_path.open("rb") as file:
-        meta = _parse(file)
+    meta = _parse(meta_path.open("rb"))
     data = _in_any_case(path.with_name(_dataset_name(meta, path.name)))
-    read = functools.partial(map_bytes, data)
-    return Dataset(meta, data.stat().st_size, read, files=(meta_path, data))
+    return Dataset(meta, Stored.of(data), files=(meta_path, data))
 
 
-def matches_hash(dataset: Dataset, sha512: str) -> bool:
-    digest = hashlib.sha512()
-    for offset in range(0, dataset.size, _BLOCK_BYTES):
-        digest.update(dataset.read(offset, min(_BLOCK_BYTES, dataset.size - offset)))
-    return digest.hexdigest() == sha512.strip().lower()
+def list_streams(collection: Path) -> dict[str, Path]:
+    """The recordings of a collection, by name. Before SigMF 1.1 each was a list, name first."""
+    streams = _parse(collection.open("rb"), "collection")["collection"].get("core:streams")
+    with library_errors("a SigMF collection"):
+        names = [each["name"] if isinstance(each, dict) else each[0] for each in streams]
+        names = [re.sub(f"{META}$", "", Path(name).name) for name in names]
+        return {name: _in_any_case(collection.with_name(name + META)) for name in names}
 
 
 def _in_any_case(path: Path) -> Path:
@@ -80,79 +74,33 @@ def _in_any_case(path: Path) -> Path:
     return next((twin for twin in twins if twin.name.lower() == path.name.lower()), path)
 
 
-def _from_tar(path: Path) -> Dataset:
+def _from_tar(stored: Stored) -> Dataset:
+    if unpacker := _UNPACKERS.get(stored.read(0, min(2, stored.size)).tobytes()):
+        stored = unpack(unpacker(stored.extents[0][0]))
     members: dict[str, tarfile.TarInfo] = {}
-    with tarfile.open(path) as archive, contextlib.ExitStack() as opened:
-        stream: Any = archive.fileobj
-        try:
-            for member in archive:
-                if member.isfile():
-                    members[member.name] = member
-        except _DAMAGE:  # What comes before a cut is still good.
-            stream = opened.enter_context(tarfile.open(path)).fileobj  # The first lost its place.
-        is_plain = isinstance(stream, io.BufferedReader)
-        end = path.stat().st_size if is_plain else _unpack_to_end(stream)
-        cut = [m for m in members.values() if m.offset_data + m.size > end and not m.issparse()]
-        whole = [name for name, member in members.items() if member not in cut]
+    with tarfile.open(stored.extents[0][0]) as archive:
+        with contextlib.suppress(tarfile.ReadError):  # What comes before a cut is still good.
+            members.update((member.name, member) for member in archive if member.isfile())
+        ends = {name: m.offset_data + m.size for name, m in members.items() if not m.issparse()}
+        whole = [name for name in members if ends.get(name, 0) <= stored.size]
         if not _ending_in(META, whole) and len(samples := _ending_in(DATA, members)) == 1:
             meta, data = None, members[samples[0]]  # The sigmf library packs the metadata last.
         else:
             name = _meta_member(whole)
             meta = _parse(archive.extractfile(members[name]))
             data = members[_data_member(list(members), meta, name)]
-    start = data.offset_data
-    if data in cut:
-        data.size = max(0, end - start)
-    if is_plain and not data.issparse():
-        return Dataset(meta, data.size, lambda at, n: map_bytes(path, start + at, n), data in cut)
-    read = _Unpacker(tarfile.open(path), data).read  # noqa: SIM115
-    return Dataset(meta, data.size, read, data in cut, is_checked=not is_plain)
+        if data.issparse():
+            return Dataset(meta, unpack(archive.extractfile(data)))
+    inside = stored.within((data.offset_data, ends[data.name]))
+    return Dataset(meta, inside, data.name not in whole, is_checked=bool(unpacker))
 
 
 def _from_zip(path: Path) -> Dataset:
     with zipfile.ZipFile(path) as archive:
         name = _meta_member(archive.namelist())
         meta = _parse(archive.open(name))
-        data = archive.getinfo(_data_member(archive.namelist(), meta, name))
-        size = _unpack_to_end(archive.open(data))
-    return Dataset(meta, size, _Unpacker(zipfile.ZipFile(path), data).read, is_checked=True)
-
-
-def _unpack_to_end(stream: Any) -> int:
-    """Its size, up to any cut. A checksum comes at the end, too late to keep back wrong points."""
-    size: int = stream.tell()
-    with contextlib.suppress(EOFError):
-        while block := stream.read1(_BLOCK_BYTES):
-            size += len(block)
-    return size
-
-
-class _Unpacker:
-    """Streams one member of a compressed archive."""
-
-    def __init__(self, archive: Any, member: Any) -> None:
-        self._file = getattr(archive, "extractfile", archive.open)(member)
-        self._offset, self._block = 0, b""
-        weakref.finalize(self, archive.close)
-
-    def read(self, offset: int, count: int) -> bytes:
-        # Each channel asks for the same block, and a seek back would unpack all from the start.
-        if (offset, count) != (self._offset, len(self._block)):
-            with _unpacking():
-                self._file.seek(offset)
-                self._offset, self._block = offset, self._file.read(count)
-                if len(self._block) < count:
-                    raise EOFError("the dataset ends early")
-        return self._block
-
-
-@contextlib.contextmanager
-def _unpacking() -> Iterator[None]:
-    try:
-        yield
-    except _DAMAGE as error:
-        cause = str(error).partition("\n")[0].rstrip(":")
-        raise InputError(f"is cut short, damaged or not a SigMF archive: {cause}") from None
+        data = archive.open(_data_member(archive.namelist(), meta, name))
+        return Dataset(meta, unpack(data), is_checked=True)
 
 
 def _ending_in(ending: str, names: Iterable[str]) -> list[str]:
@@ -183,14 +131,15 @@ def _dataset_name(meta: dict[str, Any], meta_name: str) -> str:
     return named or Path(meta_name).with_suffix(DATA).name
 
 
-def _parse(file: IO[bytes] | None) -> dict[str, Any]:
-    raw = file.read(MAX_TEXT_BYTES + 1) if file else b""
+def _parse(file: Any, key: str = "global") -> dict[str, Any]:
+    with file:
+        raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"its metadata is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB")
     try:
-        meta = json.loads(decode_text(raw).lstrip("\ufeff"), strict=False)
+        meta = json.load(open_text(io.BytesIO(raw)), strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(f"its metadata is not JSON: {error}") from None
-    if not isinstance(meta, dict) or not isinstance(meta.get("global"), dict):
-        raise InputError("its metadata has no 'global' object, so it is not SigMF")
+    if not isinstance(meta, dict) or not isinstance(meta.get(key), dict):
+        raise InputError(f"its metadata has no '{key}' object, so it is not SigMF")
     return meta

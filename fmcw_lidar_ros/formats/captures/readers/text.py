@@ -3,21 +3,32 @@
 import itertools
 import math
 import re
-import tempfile
 import warnings
-import weakref
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.config.delimited import COMMENT, is_number, pick, split_cells, to_number
+from fmcw_lidar_ros.config.delimited import (
+    CELLS_JUDGED,
+    COMMENT,
+    Layout,
+    find_layout,
+    is_number,
+    is_time_name,
+    pick,
+    split_cells,
+    split_row,
+    to_number,
+)
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index
-from fmcw_lidar_ros.formats.captures.readers.text_layout import Layout, NoSamples, find_layout
-from fmcw_lidar_ros.formats.captures.timebase import is_time_name
+from fmcw_lidar_ros.formats.captures.stored import Stored
+from fmcw_lidar_ros.formats.captures.timebase import rises, stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import read_line_blocks
+from fmcw_lidar_ros.inputs.units import SECONDS, unit_in
 from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_BEAM
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -27,7 +38,10 @@ _IMAGINARY = rf"\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]"
 _COMPLEX = re.compile(rf"(?<![\d.])\(?([-+]?{_UNSIGNED}){_IMAGINARY}\)?")
 # A block that NumPy refuses is halved down to this, then read cell by cell.
 _SLOW_BLOCK_LINES = 256
-_MAX_SEGMENT = 4 * MAX_SAMPLES_PER_BEAM  # Rows that are loaded to see where the time starts again.
+_MAX_SEGMENT = 4 * MAX_SAMPLES_PER_BEAM  # Rows that are loaded to see where a segment ends.
+_MIN_PAUSE = 2.5  # Steps of time between two segments. One lost row makes two.
+_SCOPE_CHANNEL = re.compile(r"(ch|channel) ?\d", re.IGNORECASE)
+_SIDE_PREAMBLE_LINES = 20  # Older Tektronix scopes write it to the left of the first samples.
 
 
 def read_columns(path: Path) -> list[Channel]:
@@ -38,19 +52,55 @@ def read_columns(path: Path) -> list[Channel]:
         head = next(blocks)
     layout = find_layout(head)
     parser = _Parser(layout, head[: layout.start])
-    store = _RowFile(len(layout.places))
-    for lines in itertools.chain([head[layout.start :]], blocks):
-        store.append(parser.parse(lines))
-    table = Channel("", (store.rows, store.width), store.get, rate=layout.rate)
+    stored = Stored.temporary(map(parser.parse, itertools.chain([head[layout.start :]], blocks)))
+    dtype, width = np.dtype(np.float64), len(layout.places)
+    shape = stored.size // dtype.itemsize // width, width
+    if math.prod(shape) < MIN_SAMPLES_PER_BEAM:
+        raise InputError(f"holds only {math.prod(shape)} numbers")
+    side = head[layout.start : layout.start + _SIDE_PREAMBLE_LINES] if layout.places[0] else []
+    preamble = [line.cells for line in layout.above]
+    preamble += [split_cells(line, layout.delimiter) for line in side]
+    table = Channel("", shape, stored.array(dtype, shape), rate=stated_rate(_facts(preamble)))
     table = table.replace(has_blanks=parser.has_blanks)
-    if math.prod(table.shape) < MIN_SAMPLES_PER_BEAM:
-        raise NoSamples(f"holds only {math.prod(table.shape)} numbers")
     if is_complex:
         return [_join_complex(table)]
-    if store.width >= MIN_SAMPLES_PER_BEAM or not layout.names:
+    names, units = _names(layout, preamble)
+    if width >= MIN_SAMPLES_PER_BEAM or not names:
         return [table]
-    columns = [table.take(1, place).replace(name=name) for place, name in enumerate(layout.names)]
-    return _split_segments(columns, layout.segment)
+    columns = [table.take(1, n).replace(name=name, unit=units[n]) for n, name in enumerate(names)]
+    return (
+        _fold(columns, _segment_size(columns[0], preamble)) if is_time_name(names[0]) else columns
+    )
+
+
+def _names(layout: Layout, preamble: list[list[str]]) -> tuple[list[str], list[str]]:
+    """Those of the columns, if any, and their units. Some scopes name them only in the preamble."""
+    names = pick(layout.header.cells, layout.places) if layout.header else []
+    units, width = (
+        pick(layout.units.cells if layout.units else [], layout.places),
+        len(layout.places),
+    )
+    if unit_in(f" {units[0]}", SECONDS):
+        names[0] = f"{names[0] if is_time_name(names[0]) else 'time'} ({units[0].strip('()[]')})"
+    if len(set(names)) == width:
+        return names, units
+    found = [cell for cells in preamble for cell in cells if _SCOPE_CHANNEL.fullmatch(cell)]
+    found, time = list(dict.fromkeys(found)), names[0] if names else "time"
+    with_times = [name for channel in found for name in (time, channel)]
+    fitting = (each for each in (found, [time, *found], with_times) if found and len(each) == width)
+    return next(fitting, names), units
+
+
+def _facts(preamble: list[list[str]]) -> Iterator[tuple[str, str]]:
+    """Keys with the value in their own cell, in the next, or below as Rigol has it."""
+    for cells, below in itertools.pairwise([*preamble, []]):
+        if line := re.fullmatch(r"([^:=]+)[:=](.+)", " ".join(cells)):
+            yield line[1], line[2]
+        for place, cell in enumerate(cells[:CELLS_JUDGED]):
+            key, _, value = cell.replace("=", ":").partition(":")
+            yield key, value or pick(cells, [place + 1])[0]
+            if cell == "Increment":
+                yield key, pick(below, [place])[0]
 
 
 def _is_complex(lines: list[str]) -> bool:
@@ -72,13 +122,27 @@ def _join_complex(table: Channel) -> Channel:
     return table.replace(shape=(rows, width // 2), get=get, is_iq=True)
 
 
-def _split_segments(columns: list[Channel], size: int) -> list[Channel]:
-    """A scope's segments follow each other in one column, and their time starts again."""
+def _segment_size(time: Channel, preamble: list[list[str]]) -> int:
+    """The rows in each of a scope's segments, which follow each other in a column, or else 0.
+
+    LeCroy states it. Otherwise the time starts again, or jumps on as Keysight's does.
+    """
+    for cells in preamble:
+        if stated := re.fullmatch(r"Segments \S* SegmentSize (\d{1,9})", " ".join(cells[:4])):
+            return int(stated[1])
+    times = time.head(_MAX_SEGMENT)
+    steps = np.diff(times)
+    if not (len(steps) and rises(times)):
+        return 0
+    if (steps < 0).any():
+        return int((steps < 0).argmax()) + 1
+    size = int((np.abs(steps - steps[0]) > steps[0] / 2).argmax()) + 1
+    return size if (steps[size - 1 :: size] > _MIN_PAUSE * steps[0]).all() else 0
+
+
+def _fold(columns: list[Channel], size: int) -> list[Channel]:
+    """The time of the first segment, and the other columns with a segment in each row."""
     (rows,), time = columns[0].shape, columns[0]
-    if not is_time_name(time.name):
-        return columns
-    if not size:
-        size = int((np.diff(time.head(_MAX_SEGMENT), prepend=-np.inf) < 0).argmax())
     if not MIN_SAMPLES_PER_BEAM <= size < rows or rows % size:
         return columns
 
@@ -90,21 +154,6 @@ def _split_segments(columns: list[Channel], size: int) -> list[Channel]:
         return column.replace(shape=(rows // size, size), get=get)
 
     return [time.replace(shape=(size,)), *map(fold, columns[1:])]
-
-
-class _RowFile:
-    def __init__(self, width: int) -> None:
-        self.rows, self.width = 0, width
-        self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def append(self, rows: Floats) -> None:
-        self._file.write(rows.tobytes())
-        self._file.flush()
-        self.rows += len(rows)
-
-    def get(self, index: Index) -> NDArray[Any]:
-        return np.array(np.memmap(self._file, np.float64, "r", 0, (self.rows, self.width))[index])
 
 
 class _Parser:
@@ -156,7 +205,7 @@ class _Parser:
         self._line += 1
         if COMMENT.match(line) or line in self._header:  # Joined files repeat their header.
             return []
-        every = split_cells(line.partition(" #")[0], self._layout.delimiter)
+        every = split_row(line, self._layout.delimiter)
         cells = pick(every, self._layout.places)
         if not any(cells):
             return []
