@@ -40,7 +40,7 @@ jobs:
           rosdep update --rosdistro ${{ matrix.distro }}
           rosdep install -y --from-paths src --ignore-src --skip-keys python3-numba
           python3 -m venv --system-site-packages .venv
-          .venv/bin/pip install numba mcap nptdms 'rosbags>=0.11.6' sigmf soundfile 'coverage>=7.6.1' 'numpy<2' kiss-icp
+          .venv/bin/pip install numba 'mcap>=1.5' nptdms orjson 'rosbags>=0.11.6' sigmf soundfile 'coverage>=7.6.1' 'numpy<2' kiss-icp
       - name: Build and test
         run: |
           source /opt/ros/${{ matrix.distro }}/setup.bash

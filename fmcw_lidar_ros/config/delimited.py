@@ -86,12 +86,7 @@ def find_layout(
         for number, line in enumerate(lines[:start], 1)
         if (cells := split_cells(line.lstrip("#% ").partition(" # ")[0], delimiter))
     ]
-    header, units = (
-        _named_header(above, len(columns), names_columns)
-        or _last_header(above, places)
-        or _last_header([line for line in above if not line.is_comment], places)
-        or (None, None)
-    )
+    header, units = _named_header(above, len(columns), names_columns) or last_header(above, places)
     return Layout(delimiter, decimal, places, start, above, header, units)
 
 
@@ -140,17 +135,17 @@ def _named_header(
         if len(line.cells) == 1 and len(own) == width:
             line = line._replace(cells=own)
         if names_columns(line):
-            below = above[index + 1 : index + 2]
+            below = [row for row in above[index + 1 :] if line.is_comment or not row.is_comment][:1]
             return line, next((row for row in below if any(map(_is_unit, row.cells))), None)
     return None
 
 
-def _last_header(above: list[Line], places: list[int]) -> tuple[Line, Line | None] | None:
+def last_header(above: list[Line], places: list[int]) -> tuple[Line | None, Line | None]:
     """The line above the numbers, or the one above that if units stand between."""
     rows = [pick(line.cells, places) for line in above[-2:]]
     if len(rows) == 2 and _is_header(rows[0]) and all(map(_is_unit, rows[1])):
         return above[-2], above[-1]
-    return (above[-1], None) if rows and _is_header(rows[-1]) else None
+    return above[-1] if rows and _is_header(rows[-1]) else None, None
 
 
 def _is_header(cells: list[str]) -> bool:

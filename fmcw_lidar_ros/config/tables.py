@@ -21,6 +21,7 @@ from fmcw_lidar_ros.config.delimited import (
     decimal_mark,
     find_layout,
     is_number,
+    last_header,
     pick,
     split_cells,
     to_number,
@@ -138,7 +139,7 @@ def _parse(lines: list[str], columns: Sequence[_Column]) -> Floats:
         lambda cell: is_number(cell) or any(to_base(cell, c.units) is not None for c in columns),
         lambda line: _names_columns(line, columns[:_NEEDED]),
     )
-    header, rows = _split(lines, layout)
+    header, rows = _split(lines, layout, columns[:_NEEDED])
     if header:
         columns = [*columns[:_NEEDED], *(c for c in columns[_NEEDED:] if _places(header.cells, c))]
         places, width = [_place(header, column) for column in columns], len(header.cells)
@@ -174,18 +175,23 @@ def _parse(lines: list[str], columns: Sequence[_Column]) -> Floats:
     )
 
 
-def _split(lines: list[str], layout: Layout) -> tuple[Line | None, list[Line]]:
+def _split(
+    lines: list[str], layout: Layout, columns: Sequence[_Column]
+) -> tuple[Line | None, list[Line]]:
     """The header with its units, and the rows. Below the titles every line counts."""
     header, units, start = layout.header, layout.units, layout.start
+    if not (header and _names_columns(header, columns)):
+        # A line that is as wide as a row is a header or a faulty row, and never a title.
+        wide = [
+            line
+            for line in layout.above
+            if not line.is_comment
+            and (len(line.cells) == layout.places[-1] + 1 or is_number(line.cells[0]))
+        ]
+        header, units = last_header(wide, layout.places)
+        start = wide[0].number - 1 if wide else start
+    start = (units or header).number if header else start
     repeated = [line.cells for line in (header, units) if line]  # As in files that were joined.
-    if header and header.is_comment and not _names_columns(header, _SWEEP + _DIRECTIONS):
-        header = units = None
-    if header:
-        start = (units or header).number
-    for line in [] if header else reversed([each for each in layout.above if not each.is_comment]):
-        if len(line.cells) <= layout.places[-1] or not any(map(is_number, line.cells)):
-            break
-        start = line.number - 1  # A faulty row is no title.
     if header and units:
         each = (u.strip("()[]-") for u in pick(units.cells, list(range(len(header.cells)))))
         cells = [f"{c} ({u})" if u else c for c, u in zip(header.cells, each, strict=True)]

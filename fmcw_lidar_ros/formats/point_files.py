@@ -137,17 +137,20 @@ class _PointTable(Table):
             rows[list(cloud.dtype.names or ())] = cloud.reshape(-1)
             self.add(rows)
         elif cloud.size:
-            self._append(to_csv(cloud.reshape(-1), f"{scan},", f",{_seconds(stamp_ns)}\n"))
+            self._append(to_csv(cloud.reshape(-1), str(scan), _seconds(stamp_ns)))
 
 
-def to_csv(table: NDArray[Any], before: str, after: str) -> bytes:
-    """A line for each row, whose fields fit float32, in the fewest digits that are exact."""
+def to_csv(table: NDArray[Any], first: str, last: str) -> bytes:
+    """A line for each row, between two more cells, in the fewest digits that keep a float32."""
     values = np.ascontiguousarray(structured_to_unstructured(table, np.float32))
-    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
-    if len(missing := values[~np.isfinite(values)]):  # JSON has one word for NaN and infinity.
-        text = text.replace(b"null", b"%a") % tuple(missing.tolist())
-    lines = text.replace(b"],[", f"{after}{before}".encode())
-    return b"".join((before.encode(), lines, after.encode())).replace(b".0,", b",")
+    # orjson would print a ring as 3.0, and both NaN and infinity as null. So all of these are
+    # printed as null, which becomes %g.
+    is_whole = [table.dtype[field].kind == "u" for field in range(values.shape[1])]
+    is_other = ~np.isfinite(values) | is_whole
+    text = orjson.dumps(np.where(is_other, np.nan, values), option=orjson.OPT_SERIALIZE_NUMPY)
+    text = text[1:-2].translate(bytes.maketrans(b"nu", b"%g"), b"l[")
+    lines = text.replace(b"]", f",{last}\n{first}".encode()) % tuple(values[is_other].tolist())
+    return b"%b,%b,%b\n" % (first.encode(), lines, last.encode())
 
 
 def _seconds(stamp_ns: int) -> str:

@@ -106,10 +106,10 @@ def test_all_formats_hold_the_same_points(process, tmp_path):
 def test_csv_reads_back_exactly(rng):
     values = rng.integers(2**32, size=20_000, dtype=np.uint32).view(np.float32)
     values = np.append(values, np.float32([np.inf, -np.inf, np.nan, 0.01, 1, 100]))
-    lines = to_csv(values.view("f4,f4"), "7,", ",1.5\n").decode().splitlines()
+    lines = to_csv(values.view("f4,f4"), "7", "1.5").decode().splitlines()
     found = np.loadtxt(lines, delimiter=",")[:, 1:3].astype(np.float32)
     assert np.array_equal(found.ravel(), values, equal_nan=True)
-    assert lines[-3:] == ["7,inf,-inf,1.5", "7,nan,0.01,1.5", "7,1,100,1.5"]
+    assert lines[-3:] == ["7,inf,-inf,1.5", "7,nan,0.01,1.5", "7,1.0,100.0,1.5"]
 
 
 def test_a_bag_whose_sensor_changes_gives_true_points_throughout(process, tmp_path):

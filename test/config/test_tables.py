@@ -50,13 +50,15 @@ def test_a_written_table_reads_back_exactly(tmp_path, rng, name):
         "x-axis,1\nsecond,MHz\n0,-250\n2e-6,250\n4e-6,-250\n",
         "laserFreqMHz,time in microseconds\n-250,0\n250,2\n-250,4\n",
         "time,frequency\n0 s,-250 MHz\n2 \u00b5s,0.25GHz\n4e-6,-250 MHz\n",
+        "x-axis,1\nsecond,MHz\n# measured today, warm\n0,-250\n2e-6,250\n4e-6,-250\n",
+        "My sweep table\n0 -2.5e8\n2e-6 2.5e8\n4e-6 -2.5e8\n",
         "MHz,ns\n-250,0\n250,2000\n-250,4000\n",
         "# f_GHz t_us\n-0.25,0\n0.25,2\n-0.25,4\n",
         "point,t [us],f [MHz],amplitude\nA,0,-250,1\nB,2,250,1\nC,4,-250,1\n",
         "t_us;f_mhz\n0,000;-250,000\n2,000;250,000\n4,000;-250,000\n",
         "t,f\nus,MHz\n0,-250\nt,f\nus,MHz\n2,250\n4,-250\n",
     ],
-    ids=range(23),
+    ids=range(25),
 )
 def test_tables_as_people_save_them(tmp_path, text):
     assert read(tmp_path, text) == pytest.approx(ROWS, rel=1e-15, abs=0)

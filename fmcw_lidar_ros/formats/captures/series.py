@@ -44,10 +44,9 @@ def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[P
                 matches = [] if path.exists() else map(Path, glob.glob(str(path)))
                 found = [file for file in matches if file.is_file()] or [path]
                 has_samples |= {file: file.stat().st_size > 0 for file in found}
-    files = _in_order(f for f in has_samples if f.resolve() not in excluded)
     # Rohde & Schwarz's two files are one.
-    twins = {f.with_suffix("").with_suffix(f.suffix): f for f in files if _is_samples_file(f)}
-    files = [file for file in files if file not in twins]
+    files = [f for f in has_samples if f.with_name(f.stem + SAMPLES_ENDING) not in has_samples]
+    files = _in_order(file for file in files if file.resolve() not in excluded)
     channels = {m[1] or m[2]: file for file in files if (m := SCOPE_CHANNEL.search(file.stem))}
     if len(channels) > 1:
         first, second, *_ = sorted(file.name for file in channels.values())
@@ -63,10 +62,6 @@ def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[P
         count = "1 file of the series is" if lost == 1 else f"{lost} files of the series are"
         warnings.warn(f"{count} empty or missing, {where}", stacklevel=2)
     return kept
-
-
-def _is_samples_file(file: Path) -> bool:
-    return file.name.lower().endswith(SAMPLES_ENDING)
 
 
 def _in_order(files: Iterable[Path]) -> list[Path]:
@@ -104,7 +99,7 @@ def _in_folder(folder: Path, excluded: Collection[Path]) -> dict[Path, bool]:
     has_samples = {file: _has_samples(file) for file in known}
     kinds = collections.defaultdict(list)
     for file in filter(has_samples.get, known):
-        if not file.with_suffix(".Wfm.bin").exists():
+        if not file.with_suffix(SAMPLES_ENDING).exists():
             kinds[file.suffix.lower()].append(file)
     if not kinds:
         names = ", ".join(file.name for file in every[:_MAX_LISTED]) or "nothing"

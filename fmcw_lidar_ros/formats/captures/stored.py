@@ -70,7 +70,7 @@ class Stored:
             with path.open("rb", buffering=0) as file:
                 for row, at in zip(data, itertools.count(offset - start, stride)):
                     part = row[max(0, -at) : max(0, length - at)]
-                    if os.preadv(file.fileno(), [part], in_file + max(0, at)) < len(part):
+                    if os.preadv(file.fileno(), [part.data], in_file + max(0, at)) < len(part):
                         raise InputError(SHRANK)
         return data
 

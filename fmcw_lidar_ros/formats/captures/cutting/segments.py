@@ -75,8 +75,8 @@ def _is_triggered(recording: Recording, losses: list[int], sensor: Sensor) -> bo
     *sizes, last = (b - a for a, b in itertools.pairwise([*recording.starts, recording.samples]))
     # The samples that each one's time leaves for it, where that is stated.
     rooms = [
-        None if None in stamps else (stamps[1] - stamps[0]) * sensor.sample_rate / 1e9
-        for stamps in itertools.pairwise(segment.stamp_ns for segment in segments)
+        None if before is None or after is None else (after - before) * sensor.sample_rate / 1e9
+        for before, after in itertools.pairwise(segment.stamp_ns for segment in segments)
     ]
     if len(sizes) > 1 and len(set(sizes)) == 1 and sizes[0] >= length:
         if all(losses[1:]) or all(room and room > _MIN_PAUSE * sizes[0] for room in rooms):

@@ -31,7 +31,6 @@ _BY_ENDING: dict[str, Reader] = {
     **dict.fromkeys((".csv", ".txt", ".tsv", ".asc", ".prn"), read_columns),
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), read_hdf5),
     **dict.fromkeys(scopes.ENDINGS, scopes.read_scope),
-    **dict.fromkeys(SIGMF_ENDINGS, read_sigmf),
     ".mat": read_mat,
     ".npy": read_npy,
     ".npz": read_npz,
@@ -50,7 +49,7 @@ _BY_START: dict[bytes, Reader] = {
 }
 _TEXT = rb"(\xef\xbb\xbf)?[\t\r\n -~\xb0\xb5\xc2]+|\xff\xfe([\t\r\n -~]\0)+"
 _SNIFFED_BYTES = 1024  # Binary samples do not look like text for so long.
-ENDINGS = (*_BY_ENDING, *RAW_ENDINGS)
+ENDINGS = (*_BY_ENDING, *SIGMF_ENDINGS, *RAW_ENDINGS)
 FORMATS = (
     "CSV or text, .mat, HDF5, TDMS, WAV, .npy, .npz, an oscilloscope's waveform, raw binary, "
     "SigMF or a ROS 2 bag"
@@ -81,9 +80,9 @@ def choose_reader(path: Path) -> Reader:
             return reader
     if ending in _BY_ENDING:
         return _BY_ENDING[ending]
-    if ending == COLLECTION:
-        return read_collection
-    if path.name.lower().endswith(scopes.SAMPLES_ENDING):
+    if ending in (*SIGMF_ENDINGS, COLLECTION):
+        return read_collection if ending == COLLECTION else read_sigmf
+    if path.name.lower().endswith(scopes.SAMPLES_ENDING.lower()):
         return scopes.read_scope
     if ending and ending not in RAW_ENDINGS:
         raise InputError(f"not a capture; give {FORMATS}")

@@ -59,7 +59,7 @@ def read_headers(path: Path) -> dict[str, Any]:
 
 
 def _parse(raw: bytes) -> dict[str, Any]:
-    header = {}
+    header: dict[str, Any] = {}
     for key, layout in _FIELDS.items():
         value = raw.partition(b"\x02\x00%c%b" % (len(key), key.encode()))[2]
         if len(value) < struct.calcsize(f">{layout}"):

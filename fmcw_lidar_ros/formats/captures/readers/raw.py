@@ -50,7 +50,7 @@ def is_split(files: Sequence[Path], missing: int, config: Config) -> bool:
     dtype, is_iq = _sample_type(files[0], config)
     sample_bytes = dtype.itemsize * (1 + is_iq) * config.driver.raw_channels
     beam = sample_bytes * config.sensor.samples_per_beam
-    *sizes, last = [file.stat().st_size for file in (*files[:1] * missing, *files)]
+    *sizes, last = [file.stat().st_size for file in (*[files[0]] * missing, *files)]
     if all(size % beam == 0 or fits_beam(config.sensor, size // sample_bytes) for size in sizes):
         return False
     if last < min(sizes) == max(sizes) or sizes[0] % sample_bytes:

@@ -24,18 +24,18 @@ from fmcw_lidar_ros.inputs.errors import InputError
 ENDINGS = (".trc", ".wfm", ".isf")
 # Keysight's and Rigol's .bin, LeCroy, Tektronix's .wfm and .isf, and Rohde & Schwarz's header file.
 START = rb"(AG|RG)(01|03|10)|.{0,16}WAVEDESC|..:WFM#|:WFM[PO]|<\?xml.{0,80}<Database"
-SAMPLES_ENDING = ".wfm.bin"  # Rohde & Schwarz keeps them apart from the header, NAME.bin.
+SAMPLES_ENDING = ".Wfm.bin"  # Rohde & Schwarz keeps them apart from the header, NAME.bin.
 _LOADED_PER_BYTE = 16  # The library keeps the volts and the time of each sample as float64.
 _SUBARRAY_COUNT, _COMM_ORDER = 144, 34  # Offsets in LeCroy's descriptor, template 2.3.
 
 
 def read_scope(path: Path) -> list[Channel]:
     """Volts. The segments or frames of a sequence are the rows of a channel."""
-    if path.name.lower().endswith(SAMPLES_ENDING):
+    if path.name.lower().endswith(SAMPLES_ENDING.lower()):
         path = path.with_name(path.name[: -len(SAMPLES_ENDING)] + path.suffix)
     with path.open("rb") as file:
         head = file.read(1024)
-    samples = path.with_suffix(".Wfm.bin")
+    samples = path.with_suffix(SAMPLES_ENDING)
     check_loadable(_LOADED_PER_BYTE * (samples if samples.exists() else path).stat().st_size)
     with library_errors("an oscilloscope's waveform"), contextlib.redirect_stderr(io.StringIO()):
         if head.startswith(b"AG"):
@@ -47,7 +47,9 @@ def read_scope(path: Path) -> list[Channel]:
             load = functools.partial(Wfm.from_file, str(path), "Tek")
             return [_frames(load, first, place) for place in range(len(first.channels))]
         return [
-            _channel(each.name, each.volts.reshape(_segment_count(head), -1), _interval(each))
+            _channel(
+                each.name, each.volts.reshape(_segment_count(head), -1), each.seconds_per_point
+            )
             for each in first.channels
             if each.volts is not None and len(each.volts) > 1
         ]
@@ -56,10 +58,6 @@ def read_scope(path: Path) -> list[Channel]:
 def _channel(name: str, rows: NDArray[Any], interval: float) -> Channel:
     rate = stated_rate([("dt", interval)])
     return Channel(name, rows.shape, rows.__getitem__, rate=rate).squeezed()
-
-
-def _interval(trace: Any) -> float:
-    return float(trace.seconds_per_point)
 
 
 def _segment_count(head: bytes) -> int:
@@ -79,7 +77,7 @@ def _frames(load: Any, first: Any, place: int) -> Channel:
             return np.stack([frame.channels[place].volts[index[1]] for frame in frames])
 
     trace = first.channels[place]
-    channel = _channel(trace.name, trace.volts, _interval(trace))
+    channel = _channel(trace.name, trace.volts, trace.seconds_per_point)
     return channel.replace(shape=(first.frame_count, len(trace.volts)), get=get)
 
 
