@@ -64,8 +64,8 @@ def to_base(text: str, units: Units) -> float | None:
 
 def unit_in(name: str, units: Units) -> float | None:
     """The size of the one of these units that ends a name such as 'Time (ms)' or 'q_mV'."""
-    unit = re.search(r"[(\[_ ] *([a-z]+) *[)\]]?$", plain_spelling(name))
-    return units.get(unit[1]) if unit else None
+    unit = re.search(r"[(\[]([a-z ]+)[)\]]?$|[_ ]([a-z]+)$", plain_spelling(name))
+    return units.get((unit[1] or unit[2]).replace(" ", "")) if unit else None
 
 
 def with_prefix(value: float, unit: str, digits: int = 6) -> str:

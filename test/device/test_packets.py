@@ -37,7 +37,7 @@ def test_the_frozen_stream_opens():
 
 def test_the_header_is_as_the_manual_says():
     packet = encode_packet(Packet(1, 2, 3, 4, 5, 6, 7, memoryview(b"iiqq")))
-    assert packet == b"FMCW\1\1\0\0" + struct.pack("<6IQ", 4, 2, 3, 4, 5, 6, 7) + b"iiqqWCMF"
+    assert packet == b"FMCW\3\1\0\0" + struct.pack("<6IQ", 4, 2, 3, 4, 5, 6, 7) + b"iiqqWCMF"
 
 
 def test_a_newer_version_is_refused_by_name():

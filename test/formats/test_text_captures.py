@@ -171,7 +171,9 @@ def test_a_longer_text_takes_no_more_memory(save, monkeypatch):
     assert peaks[2] < 1.5 * peaks[1]
 
 
-@pytest.mark.parametrize("header", ["Time,I,Q\n(us),(V),(mV)\n\n", "time_us,I [V],Q [mV]\n"])
+@pytest.mark.parametrize(
+    "header", ["Time,I,Q\n(us),(V),(mV)\n\n", "time_us,I [V],Q [mV]\n", "t (us),I,Q (mV)\n-,V,-\n"]
+)
 def test_channels_in_other_units_are_read_in_volts(save, header):
     text = header + rows("{:.3f},{},{}", TIME * 1e6, A, B * 1000)
     assert read_beams(save(text))[0] == pytest.approx(A + 1j * B)

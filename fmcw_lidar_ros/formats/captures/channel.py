@@ -83,7 +83,7 @@ class Channel:
 
     def in_volts(self) -> "Channel":
         """From the unit that the file states for it, or else from one that ends its name."""
-        size = unit_in(f" {self.unit}" if self.unit else self.name, VOLTS)
+        size = unit_in(f" {self.unit}", VOLTS) or unit_in(self.name, VOLTS)
         return self.scaled(size) if size and size != 1 else self
 
     def as_pairs(self) -> "Channel":

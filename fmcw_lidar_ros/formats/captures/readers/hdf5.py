@@ -65,19 +65,17 @@ def _walk(item: Any, name: str, outer: tuple[Any, ...] = ()) -> Iterator[tuple[s
     """It and all that it holds. The items of MATLAB's cell array are NAME/0, NAME/1..."""
     import h5py
 
-    if item in outer:
-        return
     yield name, item
     inner: Any = ()
     if isinstance(item, h5py.Group):
         # MATLAB keeps the contents of cells and objects under names with a #.
-        keys = (key for key in sorted(item) if not key.startswith("#"))
+        keys = (key for key in sorted(item) if name or not key.startswith("#"))
         is_hard = (key for key in keys if isinstance(item.get(key, getlink=True), h5py.HardLink))
         inner = ((key, item[key]) for key in is_hard)
     elif isinstance(item, h5py.Dataset) and item.dtype == h5py.ref_dtype and "#refs#" in item.file:
         check_loadable(item.nbytes)
         inner = enumerate(item.file[reference] for reference in np.ravel(item[()]))
-    for key, each in inner:
+    for key, each in inner if inner and item not in outer else ():  # It may hold itself.
         yield from _walk(each, f"{name}/{key}".lstrip("/"), (*outer, item))
 
 
