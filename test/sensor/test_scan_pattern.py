@@ -68,16 +68,15 @@ def test_times_that_cannot_be_are_refused_or_leave_an_old_table_as_it_was(tmp_pa
     assert pattern == ScanPattern(directions=[(1, 2)] * 3)
 
 
-def test_only_times_need_version_3_of_the_metadata():
+def test_the_metadata_keeps_the_beams_times():
     text = (STORED / "metadata_v3.json").read_text().strip()
     description = decode_metadata(text)
     assert description.scan.time.tolist() == [0, 0.025]
     assert encode_metadata(description) == text
-    for pattern, version in ((ScanPattern(duty_cycle=0.5), 3), (ScanPattern(), 1)):
+    for pattern in (ScanPattern(duty_cycle=0.5), ScanPattern()):
         sent = type(description)(description.sensor, pattern)
         text = encode_metadata(sent)
-        assert text.startswith(f'{{"version":{version}') and decode_metadata(text) == sent
-        assert ("duty_cycle" in text) == (version == 3)
+        assert text.startswith('{"version":3') and decode_metadata(text) == sent
 
 
 def test_flyback_leaves_the_times_a_wall_and_the_velocity_right(tmp_path):
