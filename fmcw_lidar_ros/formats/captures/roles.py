@@ -108,11 +108,7 @@ class Contents:
         if places := self._match(value):
             if len(places) > 1 and "*" not in value and not self._differ_by_numbers(places):
                 raise InputError(f"{key} is '{value}', which fits several channels of {self}")
-            if (
-                value == "*"
-                and lone is not None
-                and len(self._channels[lone].squeezed().shape) == 2
-            ):
+            if value == "*" and lone is not None and self._channels[lone].squeezed().ndim == 2:
                 self._assigned[lone, None] = key
                 return [self._channels[lone].squeezed()]  # Even two columns are then beams.
             return self._assign(key, places)

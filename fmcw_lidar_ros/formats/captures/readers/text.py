@@ -68,18 +68,16 @@ def read_columns(path: Path) -> list[Channel]:
     if width >= MIN_SAMPLES_PER_BEAM or not names:
         return [table]
     columns = [table.take(1, n).replace(name=name, unit=units[n]) for n, name in enumerate(names)]
-    return (
-        _fold(columns, _segment_size(columns[0], preamble)) if is_time_name(names[0]) else columns
-    )
+    if is_time_name(names[0]):
+        return _fold(columns, _segment_size(columns[0], preamble))
+    return columns
 
 
 def _names(layout: Layout, preamble: list[list[str]]) -> tuple[list[str], list[str]]:
     """Those of the columns, if any, and their units. Some scopes name them only in the preamble."""
     names = pick(layout.header.cells, layout.places) if layout.header else []
-    units, width = (
-        pick(layout.units.cells if layout.units else [], layout.places),
-        len(layout.places),
-    )
+    units = pick(layout.units.cells if layout.units else [], layout.places)
+    width = len(layout.places)
     if unit_in(f" {units[0]}", SECONDS):
         names[0] = f"{names[0] if is_time_name(names[0]) else 'time'} ({units[0].strip('()[]')})"
     if len(set(names)) == width:
