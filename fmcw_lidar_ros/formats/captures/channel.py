@@ -142,7 +142,7 @@ def to_native(samples: NDArray[Any]) -> NDArray[Any]:
     """Samples as int16 or float32. Unsigned ones are offset binary, so their middle is zero."""
     kind, size = samples.dtype.kind, samples.dtype.itemsize
     # The codes of a narrower converter stay far below the middle, where floats would round them.
-    if kind == "u" and (size <= 2 or samples.max(initial=0) >> 8 * size - 2):
+    if kind == "u" and (size <= 2 or int(samples.max(initial=0)) >> 8 * size - 2):
         samples = (samples ^ np.array(1 << 8 * size - 1, f"u{size}")).view(f"i{size}")
     native = np.int16 if kind != "f" and size <= 2 else np.float32
     if samples.dtype == native and samples.flags.aligned and samples.flags.c_contiguous:
