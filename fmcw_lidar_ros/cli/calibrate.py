@@ -18,8 +18,7 @@ from fmcw_lidar_ros.estimation.calibration.result import Calibration
 from fmcw_lidar_ros.estimation.learning.sweep_error import stated_frequency
 from fmcw_lidar_ros.estimation.samples import check_samples
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
-from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, writing
-from fmcw_lidar_ros.formats.replacing import replacing
+from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, replacing, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_range
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
