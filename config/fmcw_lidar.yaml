@@ -32,7 +32,9 @@
 
     # Driver
     source: tcp://127.0.0.1:7360    # tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture
-    sample_format: float32          # Type of a number in a gnuradio:// stream or raw file: float32, int16
+    sample_format: float32          # Type of a number in a gnuradio:// stream or raw file, such as int16
+    # byte_order: little            # Of the numbers in a raw file: little, big
+    raw_channels: 1                 # Channels that take turns in a raw file
     playback_rate: 1.0              # Speed of a capture, over its recorded one
     loop: false                     # Start a capture again at its end
     # wait_for_subscribers: 1       # Subscriptions to I/Q that a capture waits for; launch files count their own
