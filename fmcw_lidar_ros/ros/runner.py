@@ -19,9 +19,9 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.processes import stop_signals
 from fmcw_lidar_ros.ros.notices import route_warnings
 from fmcw_lidar_ros.ros.parameter_files import explain_refusal
+from fmcw_lidar_ros.ros.signals import STOP_SIGNALS, handle
 from fmcw_lidar_ros.ros.transport.tuning import give_back_memory, tune_process, use_batch_scheduling
 
 _TRIM_INTERVAL = 10.0  # Seconds between returns of free memory to the system.
@@ -51,8 +51,7 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
     route_warnings()
     tune_process()
     try:
-        for number in (signal.SIGALRM, *stop_signals()):
-            signal.signal(number, on_signal)
+        handle(on_signal, (signal.SIGALRM, *STOP_SIGNALS))
         init_ros(sys.argv)
         nodes.extend(factory() for factory in factories)
         _spin(nodes, stopping)
@@ -144,7 +143,7 @@ def _limit_exit_time() -> None:
     callback needs. It holds the GIL too, so only a signal's default action can end the process.
     """
     signal.setitimer(signal.ITIMER_REAL, _DDS_EXIT_TIME)
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    handle(signal.SIG_DFL, [signal.SIGALRM])
 
 
 def _report(error: Exception) -> None:

@@ -6,14 +6,14 @@ That raises in whatever code is running, which prints a traceback or drops one o
 
 import asyncio
 import signal
-import threading
 from types import FrameType
+
+from fmcw_lidar_ros.ros.signals import handle
 
 
 def leave_ctrl_c_to_launch() -> None:
-    is_default = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if is_default and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, _on_sigint)  # With SIG_IGN, launch would not hear of it.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        handle(_on_sigint, [signal.SIGINT])  # With SIG_IGN, launch would not hear of it.
 
 
 def _on_sigint(number: int, frame: FrameType | None) -> None:

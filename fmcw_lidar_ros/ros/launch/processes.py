@@ -15,12 +15,6 @@ from typing import IO, Any
 _PR_SET_PDEATHSIG = 1
 
 
-def stop_signals() -> list[signal.Signals]:
-    """Those that end a node. A hang-up does not if it is ignored, as under nohup."""
-    hangs_up = signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM, *[signal.SIGHUP] * hangs_up]
-
-
 def node_command(executable: str) -> list[str]:
     """How to run `driver_node` and the like, wherever pip or colcon put the scripts."""
     return [sys.executable, "-m", node_module(executable.removesuffix("_node"))]

@@ -1,7 +1,6 @@
 """A ROS node inside a command, on this host alone, with child processes that end with it."""
 
 import os
-import signal
 import subprocess
 import time
 from collections.abc import Callable, Sequence
@@ -10,8 +9,9 @@ from typing import Any
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.dds import confine
-from fmcw_lidar_ros.ros.launch.processes import spawn, stop, stop_signals
+from fmcw_lidar_ros.ros.launch.processes import spawn, stop
 from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT, NAMESPACE, NodeProcess
+from fmcw_lidar_ros.ros.signals import handle
 
 _POLL_INTERVAL = 0.05  # Seconds between two looks for a Ctrl-C, or for a child that has ended.
 
@@ -45,7 +45,7 @@ class Session:
         self.node: Any = None
 
     def __enter__(self) -> "Session":
-        self._handlers = {n: signal.signal(n, self._interrupt) for n in stop_signals()}
+        self._restore_handlers = handle(self._interrupt)
         confine(os.environ)
         try:
             for node in self._nodes:  # First, so that they start while ROS loads here.
@@ -67,8 +67,7 @@ class Session:
             self._executor.shutdown()
             self.node.destroy_node()
             rclpy.try_shutdown()
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
+        self._restore_handlers()
 
     def wait(self, seconds: float, until: Callable[[], bool] = lambda: False) -> bool:
         """Run the node's callbacks for this long, or `until`. False if the user wants to stop."""

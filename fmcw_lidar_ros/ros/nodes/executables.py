@@ -3,16 +3,15 @@
 import functools
 import importlib
 import os
-import signal
 import sys
 
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.signals import handle
 
 
 def _run(node: str) -> None:
     # Until the node has handlers of its own, a Ctrl-C ends it at once and without a traceback.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: os._exit(0))
+    handle(lambda *_: os._exit(0))
     from fmcw_lidar_ros.ros.launch.processes import node_module
     from fmcw_lidar_ros.ros.launch.session import require_rclpy
 
