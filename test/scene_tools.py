@@ -48,9 +48,9 @@ def make_scan(pattern, distance, velocity=0.0, std=0.01, lost=(), skipped=(), nu
     received, passed_over = ~np.isin(beam, lost), np.isin(beam, skipped)
     valid = np.isfinite(distance) & received & ~passed_over
     one = np.where(valid, 1.0, np.nan)
-    flags = passed_over, np.zeros_like(valid)
+    flags = np.zeros_like(valid), np.select([valid, passed_over], ["valid", "skipped"], "empty")
     returns = Returns(
-        distance * one, velocity * one, valid, 20 * one, std * one, std * one, 99 * one, *flags
+        distance * one, velocity * one, 20 * one, std * one, std * one, 99 * one, *flags
     )
     columns = np.array([pattern.azimuth, pattern.elevation, pattern.time], "f4")
     stamp_ns = round(number / pattern.rate * 1e9)

@@ -23,25 +23,23 @@ class Returns:
     """Metres."""
     velocity: Floats
     """Metres per second, positive when receding."""
-    valid: NDArray[np.bool_]
     snr_db: Floats
     """Echo power over noise power in one sample."""
     range_std: Floats
     velocity_std: Floats
     amplitude: Floats
     """The echo's amplitude, in the units of the samples."""
-    skipped: NDArray[np.bool_]
-    """The time budget ran out before this beam could be searched for a weak echo."""
     too_near: NDArray[np.bool_]
-    """An echo was found, but nearer than `min_range`."""
-    status: NDArray[np.str_] = dataclasses.field(default_factory=lambda: STATUS_NAMES[:0])
+    """An echo was found, but nearer than `min_range`. One behind it may be valid."""
+    status: NDArray[np.str_]
     """valid, or why not: empty, unusable, ambiguous, skipped, too_near or too_far."""
+    valid: NDArray[np.bool_] = dataclasses.field(init=False)
+    skipped: NDArray[np.bool_] = dataclasses.field(init=False)
+    """The time budget ran out before this beam could be searched for a weak echo."""
 
     def __post_init__(self) -> None:
-        if not len(self.status):
-            flags = [np.asarray(flag, bool) for flag in (self.valid, self.skipped, self.too_near)]
-            codes = np.select(flags, [Status.VALID, Status.SKIPPED, Status.TOO_NEAR], Status.EMPTY)
-            object.__setattr__(self, "status", STATUS_NAMES[codes])
+        for name in ("valid", "skipped"):
+            object.__setattr__(self, name, self.status == name)
 
     @property
     def echoes(self) -> tuple["Returns", ...]:
@@ -71,8 +69,7 @@ def _one_echo(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns:
     velocity, velocity_std = to_velocity(sensor, fit.doppler), to_velocity(sensor, fit.doppler_std)
     # Such an echo may lie anywhere, so it is neither a point nor known to be outside the gate.
     status[found & (range_std > sensor.max_range)] = Status.AMBIGUOUS
-    valid = status == Status.VALID
-    invalid = np.flatnonzero(~valid)
+    invalid = np.flatnonzero(status != Status.VALID)
     for values in (distance, velocity, range_std, velocity_std):
         values[invalid] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -80,12 +77,10 @@ def _one_echo(sensor: Sensor, settings: EstimatorSettings, fit: Fit) -> Returns:
     return Returns(
         range=distance,
         velocity=velocity,
-        valid=valid,
         snr_db=snr_db,
         range_std=range_std,
         velocity_std=velocity_std,
         amplitude=fit.amplitude,
-        skipped=status == Status.SKIPPED,
         too_near=(status == Status.TOO_NEAR) | fit.near_echo,
         status=STATUS_NAMES.take(status),
     )

@@ -114,11 +114,5 @@ def _read(file: io.BytesIO, describe: Callable[[str], Description]) -> Shot:
 
 
 def _to_returns(row: NDArray[Any]) -> Returns:
-    status = _STATUSES[row["code"]]
-    return Returns(
-        **{name: row[name].astype(np.float64) for name in _NUMBERS},
-        valid=row["code"] == 0,
-        skipped=status == "skipped",
-        too_near=row["too_near"],
-        status=status,
-    )
+    numbers = {name: row[name].astype(np.float64) for name in _NUMBERS}
+    return Returns(**numbers, too_near=row["too_near"], status=_STATUSES[row["code"]])

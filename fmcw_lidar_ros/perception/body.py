@@ -34,7 +34,6 @@ def mask_body(scan: Scan, settings: OutputSettings, min_range: float) -> Scan:
         return dataclasses.replace(
             returns,
             range=np.where(on_body, np.nan, returns.range),
-            valid=returns.valid & ~on_body,
             too_near=returns.too_near & ~near_is_body,
             status=np.where(on_body, ON_BODY, returns.status),
         )

@@ -179,7 +179,7 @@ def compile_laser_scanner() -> None:
     """Load the kernels, so that a robot's first scan does not wait for them."""
     settings, pattern = OutputSettings(mount=Mount(position=(0, 0, 1))), ScanPattern(10, 2, 2)
     ones, no = np.ones(pattern.beams), np.zeros(pattern.beams, bool)
-    returns = Returns(ones, ones, ~no, ones, ones, ones, ones, no, no)
+    returns = Returns(ones, ones, ones, ones, ones, ones, no, np.full(pattern.beams, "valid"))
     _, azimuth, elevation, time = pattern.firing
     scan = Scan(Description(Sensor(), pattern), 0, 0, ~no, azimuth, elevation, time, returns)
     LaserScanner(settings, EstimatorSettings()).add(scan, fit_ego_velocity(scan))

@@ -47,7 +47,8 @@ class Scan:
         """All echoes end to end: echo e of beam b is entry e x beams + b."""
         if not self.further:
             return self.returns
-        each, fields = (self.returns, *self.further), dataclasses.fields(Returns)
+        each = self.returns, *self.further
+        fields = (field for field in dataclasses.fields(Returns) if field.init)
         return Returns(*(np.concatenate([getattr(r, f.name) for r in each]) for f in fields))
 
     def by_echo(self, by_beam: NDArray[Any]) -> NDArray[Any]:

@@ -24,11 +24,10 @@ def _returns(truth: Truth, ray: int) -> Returns:
     return Returns(
         range=truth.range[:, ray],
         velocity=truth.velocity[:, ray],
-        valid=valid,
         snr_db=snr_db,
         range_std=exact,
         velocity_std=exact,
         amplitude=GAIN * 10 ** (snr_db / 20),
-        skipped=np.zeros_like(valid),
         too_near=np.zeros_like(valid),
+        status=np.where(valid, "valid", "empty"),
     )

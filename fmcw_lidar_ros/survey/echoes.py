@@ -1,5 +1,6 @@
 """What the beams hold once the sensor is known: clipping, a fixed reflection, further echoes."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -104,6 +105,6 @@ def _nearest(returns: Returns) -> Returns:
     """Of each beam's echoes. A reflection in the sensor may be the weaker one."""
     echoes = returns.echoes
     first = np.argmin([np.where(echo.valid, echo.range, np.inf) for echo in echoes], axis=0)
-    fields = [name for name in vars(returns) if not name.startswith("_")]
+    fields = [field.name for field in dataclasses.fields(returns) if field.init]
     beams = np.arange(len(first))
     return Returns(**{f: np.array([getattr(e, f) for e in echoes])[first, beams] for f in fields})

@@ -40,7 +40,9 @@ def test_the_score_counts_lost_echoes_and_wrong_points():
     returns = Estimator(beams.sensor).estimate(beams.samples)
     assert beams.score(returns) == "100.0% found, 0 of 8 wrong"
     spoiled = dataclasses.replace(
-        returns, velocity=returns.velocity + np.eye(8)[0], valid=np.arange(8) % 6 < 3
+        returns,
+        velocity=returns.velocity + np.eye(8)[0],
+        status=np.where(np.arange(8) % 6 < 3, "valid", "empty"),
     )
     assert beams.score(spoiled) == "50.0% found, 3 of 8 wrong"
 

@@ -21,7 +21,6 @@ def test_a_point_is_wrong_only_past_six_deviations_and_a_cell_from_every_surface
         case.estimate(beams),
         range=np.r_[first[:4] + np.array([0.29, 0.31, -1.1, -1.3]), second[4], [np.nan] * 3],
         range_std=np.r_[0.01, 0.01, 0.2, 0.2, 0.01, [np.nan] * 3],
-        valid=status == "valid",
         status=status,
     )
     found = [np.flatnonzero(flags).tolist() for flags in case.judge(beams, returns)]

@@ -21,9 +21,9 @@ def blindness(scan, **settings):
 def with_status(name, beams):
     scan = make_scan(CIRCLE, np.where(np.isin(BEAMS.ravel(), beams), np.nan, 4.0))
     status = np.where(scan.returns.valid, "valid", name)
-    flags = {flag: status == flag for flag in ("skipped", "too_near")}
     return dataclasses.replace(
-        scan, returns=dataclasses.replace(scan.returns, status=status, **flags)
+        scan,
+        returns=dataclasses.replace(scan.returns, status=status, too_near=status == "too_near"),
     )
 
 

@@ -15,7 +15,7 @@ PATTERN = ScanPattern(columns=32, rings=8)
 
 def returns_of(status):
     zero, no = np.zeros(len(status)), np.zeros(len(status), bool)
-    return Returns(zero, zero, status == "valid", zero, zero, zero, zero, no, no, status)
+    return Returns(zero, zero, zero, zero, zero, zero, no, status)
 
 
 def test_each_received_beam_is_counted_under_one_status():
