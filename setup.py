@@ -38,6 +38,7 @@ setup(
         "numpy>=1.26",
         "orjson>=3.9.14",
         "pillow>=9.2",
+        "platformdirs>=2.5.1",
         "pyyaml>=6.0.1",
         "rosbags>=0.11.6",
         "scipy>=1.11.2",

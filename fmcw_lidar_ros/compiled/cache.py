@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import platformdirs
 
 Files = dict[str, bytes]
 """By their paths in the scratch folder."""
@@ -96,7 +97,7 @@ def _opened(name: str) -> Iterator[Path | None]:
 
 def _folders() -> Iterator[Path]:
     """Best first. The last is all that a container with a read-only file system can write."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    home = platformdirs.user_cache_dir()
     for folder in (
         Path(os.environ.get("NUMBA_CACHE_DIR") or home, _PACKAGE),
         Path(os.environ.get("TMPDIR") or "/tmp", f"{_PACKAGE}-{os.getuid()}"),
