@@ -21,6 +21,8 @@
       # real_valued: false          # The receiver has no Q channel
       # reference_delay: 0.0        # Delay of the reference interferometer, s; 0 for none
       # frequency_offset: 0.0       # Added to every beat by an acousto-optic shifter or an IF, Hz
+      # group_index: 1.0            # Of the medium in which ranges are lengths, such as 1.468 in fibre
+      # reference_dispersion: 0.0   # Change of the reference's delay with the laser's frequency, s/Hz
     # scan:                         # Where set, these replace a scene's or a capture's own
       # rate: 10.0                  # Scans per second
       # columns: 128                # Azimuth steps in a scan
@@ -62,6 +64,7 @@
     false_alarm_rate: 0.0001        # Share of empty beams that may give a point
     threads: 0                      # Threads that estimate; 0 for one per core
     max_echoes: 1                   # Most points that one beam may give
+    learn: true                     # Learn the sweep, the laser and the noise from the beams
     shard: 0                        # Take the topic iq_<shard>; 0 takes iq
     max_delay: 0.5                  # A scan that has waited this long is dropped, s
     weak_search: spare_time         # When to search for weak echoes: spare_time, always
@@ -100,7 +103,10 @@
       ringing_deg: 0.0              # Swing of the phase after a turning point
       ringing_share: 0.05           # Share of a chirp in which ringing dies away
       sweep_nonlinearity: 0.0       # Largest error of the laser's frequency, as a share of the bandwidth
-      random_nonlinearity: 0.0      # A further such error, of another shape in each beam
+      bandwidth_error: 0.0          # True bandwidth over the stated one, less 1
+      trigger_error: 0.0            # True trigger delay less the stated one, s
+      drift_time: 0.0               # Time in which the last three grow from 0, s
+      random_nonlinearity: 0.0      # An error of the frequency, of another shape in each beam
       reflection_power: 0.0         # Power of a reflection inside the sensor, over that of the noise
       reflection_range: 1.5         # Range at which that reflection appears, m
       tone_power: 0.0               # Power of a steady tone, over that of the noise

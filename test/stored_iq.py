@@ -25,7 +25,13 @@ BEAMS = CONFIG.scan.beams
 START_NS = 1_700_000_000_123_456_789
 
 
-_shared_fitter = functools.cache(Fitter)
+_cached_fitter = functools.cache(Fitter)
+
+
+def _shared_fitter(*arguments):
+    fitter = _cached_fitter(*arguments)
+    fitter.forget()
+    return fitter
 
 
 @pytest.fixture(autouse=True)

@@ -10,18 +10,21 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.config.tables import write_sweep_table
 from fmcw_lidar_ros.estimation.calibration.from_echoes import calibrate_scene, calibrate_target
 from fmcw_lidar_ros.estimation.calibration.from_reference import calibrate_reference
+from fmcw_lidar_ros.estimation.calibration.from_wavelengths import table_from_wavelengths
 from fmcw_lidar_ros.estimation.calibration.result import Calibration
 from fmcw_lidar_ros.estimation.learning.sweep_error import stated_frequency
 from fmcw_lidar_ros.estimation.samples import check_samples
 from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
+from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
 from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, replacing, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_range
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
+from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled, thinned
 
 MAX_SAMPLES = 1 << 22
@@ -31,6 +34,13 @@ _STILL_SHARE = 1e-3  # Of the sensor's highest velocity. A target that seems fas
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("capture", type=Path, nargs="+", help="as for 'process'")
+    parser.add_argument(
+        "--wavelengths",
+        nargs="?",
+        const="",
+        metavar="CHANNEL",
+        help="the file holds the laser's wavelength at each sample of a beam, in this channel",
+    )
     parser.add_argument(
         "--range",
         type=float,
@@ -56,6 +66,9 @@ def run(args: argparse.Namespace) -> None:
     if args.output.suffix.lower() not in (".csv", ".npy"):
         raise InputError(f"{args.output}: a sweep table's name must end in .csv or .npy")
     config = load_config(args.config)
+    if args.wavelengths is not None:
+        _from_wavelengths(args, config)
+        return
     capture = open_capture(args.capture, config, args.namespace, needs_signal=False)
     picture, sensor = args.output.with_suffix(".png"), capture.description.sensor
     warn_of_slips(sensor)
@@ -80,7 +93,30 @@ def run(args: argparse.Namespace) -> None:
     elif result.range is not None:
         _report_target(sensor, result, result.range, args.range)
     print(f"Wrote {args.output} and {picture}.")
-    _report_config(sensor, result, args.output)
+    _report_config(sensor, result.table, args.output)
+
+
+def _from_wavelengths(args: argparse.Namespace, config: Config) -> None:
+    sensor, (path, *_) = config.sensor, args.capture
+    count, name = sensor.samples_per_beam, args.wavelengths
+    vectors = [c for c in read_channels(path) if math.prod(c.shape) == count and not c.is_iq]
+    named = [each for each in vectors if name in ("", each.name)]
+    if len(named) != 1:
+        names = ", ".join(each.name for each in vectors) or "none"
+        raise InputError(
+            f"give --wavelengths one of the vectors of {count} numbers in {path}: {names}"
+        )
+    values = named[0].get(tuple(slice(0, length) for length in named[0].shape))
+    table, wavelength = table_from_wavelengths(sensor, values.ravel().astype(float))
+    with replacing(
+        args.output, [not_a_folder(args.output)], args.overwrite, [*config.files, path]
+    ) as output:
+        make_room(output, overwrite=False)
+        write_sweep_table(output, table)
+    size, unit = scaled(span := float(np.ptp(table[:, 1])), "Hz")
+    print(f"Bandwidth:     {span / size:.2f} {unit}\nWrote {args.output}.")
+    _report_config(sensor, table, args.output)
+    print(f"  wavelength: {wavelength:.5e}")
 
 
 def _read_beams(capture: Capture, path: Path) -> NDArray[np.float64]:
@@ -123,14 +159,14 @@ def _report_sweep(sensor: Sensor, result: Calibration) -> None:
     print(f"Uncertainty:   {result.uncertainty / sensor.bandwidth:.4%} RMS")
 
 
-def _report_config(sensor: Sensor, result: Calibration, path: Path) -> None:
+def _report_config(sensor: Sensor, table: Floats, path: Path) -> None:
     half = sweep_period(sensor) / 2
     print("To use the table, set these under sensor in the config:")
     print(f"  modulation: {json.dumps(str(path.resolve()), ensure_ascii=False)}")
     note = "  # A table spans twice this." * (half != sensor.chirp_duration)
     print(f"  chirp_duration: {np.format_float_scientific(half, trim='0')}{note}")
     try:
-        dataclasses.replace(sensor, modulation=result.table, chirp_duration=half)
+        dataclasses.replace(sensor, modulation=table, chirp_duration=half)
     except InputError as error:
         warnings.warn(f"with the table, {error}", stacklevel=2)
 

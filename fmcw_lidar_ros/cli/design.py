@@ -31,6 +31,7 @@ from fmcw_lidar_ros.sensor.noise import step_covariance
 from fmcw_lidar_ros.sensor.sensor import (
     SPEED_OF_LIGHT,
     Sensor,
+    range_per_delay,
     sample_times,
     sweep_of,
     sweep_period,
@@ -96,7 +97,7 @@ def run(args: argparse.Namespace) -> None:
         check_readable(sensor)
         # The measured sweep tells aliases apart, but does not reach back before the beam.
         shortest = min(sensor.chirp_duration, sensor.samples_per_beam / sensor.sample_rate)
-        reach = settings.max_range or min(reach, SPEED_OF_LIGHT / 2 * shortest / 4)
+        reach = settings.max_range or min(reach, range_per_delay(sensor) * shortest / 4)
     far = min(settings.max_range or np.inf, near + reach, sensor.max_range)
     if near >= far:
         raise InputError(f"min_range {near:g} is past the sensor's reach, {sensor.max_range:g} m")
@@ -143,7 +144,7 @@ def _print_reach(sensor: Sensor, spaces: dict[str, Space]) -> None:
         f"Sweep: {_name(sensor)}, {_show(sensor.bandwidth, 'Hz')} in "
         f"{_show(sensor.chirp_duration, 's')}; {sensor.samples_per_beam:,} samples a beam at "
         f"{_show(sensor.sample_rate, 'S/s')}\n"
-        f"Range resolution {_show(SPEED_OF_LIGHT / 2 / swept, 'm')}; at most "
+        f"Range resolution {_show(range_per_delay(sensor) / swept, 'm')}; at most "
         f"{sensor.sample_rate / sensor.samples_per_beam:,.0f} beams a second\n\nUnambiguous space"
     )
     for method in METHODS:

@@ -21,6 +21,7 @@ from fmcw_lidar_ros.formats.point_files import (
     open_point_writer,
     takes_table,
 )
+from fmcw_lidar_ros.formats.profiles import check_profile_path, write_profiles
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import DARK, Counters, find_trouble
@@ -63,6 +64,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--snapshot", type=Path, metavar="PICTURE", help="draw the last whole scan, or the table"
     )
+    parser.add_argument(
+        "--profile", type=Path, metavar="NAME.npz", help="also write each beam's range profile"
+    )
     parser.add_argument("--namespace", help="which sensor, in a bag of several")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
     add_view_arguments(parser)
@@ -71,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     address = view_address(args)
-    if args.output is None and (address is None or args.snapshot):
+    if args.output is None and (address is None or args.snapshot or args.profile):
         args.refuse("give -o/--output; only --view by itself needs none")
     typed = {
         "method": args.method,
@@ -103,6 +107,8 @@ def _convert(args: argparse.Namespace, config: Config) -> None:
         raise
     snapshot = Snapshot(args.snapshot, args.overwrite)
     inputs = *config.files, *capture.files, *background.files
+    if args.profile:
+        check_profile_path(args.profile, args.overwrite)
     with replacing(args.output, old_points(args.output), args.overwrite, inputs) as output:
         if is_table:
             table, start = Table(output), time.perf_counter()
@@ -114,6 +120,9 @@ def _convert(args: argparse.Namespace, config: Config) -> None:
                 write_points(capture, pipeline, config, snapshot.of_clouds(writer), show_progress)
     _report(pipeline.counters, args.output, time.perf_counter() - start)
     snapshot.draw(args.capture[0].name)
+    if args.profile:
+        with replacing(args.profile, [args.profile], args.overwrite, inputs) as output:
+            write_profiles(open_capture(args.capture, config, args.namespace), pipeline, output)
     _advise(pipeline, config, is_table or stares(capture.description.scan))
 
 
@@ -146,6 +155,8 @@ def _report(counters: Counters, output: Path, seconds: float) -> None:
 
 def _advise(pipeline: Pipeline, config: Config, one_direction: bool) -> None:
     counters = pipeline.counters
+    if pipeline.fitter and (changes := pipeline.fitter.learned.changes):
+        print(f"fmcw-lidar: learned from the beams: {'; '.join(changes)}", file=sys.stderr)
     trouble = find_trouble(counters, config.estimator.false_alarm_rate)
     if trouble and (counters.points or trouble.message != DARK):
         warnings.warn(trouble.message, stacklevel=2)

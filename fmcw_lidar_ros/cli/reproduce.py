@@ -16,6 +16,7 @@ from fmcw_lidar_ros.studies.reproduce import (
     flaws,
     hidden,
     joint,
+    learning,
     snr,
     timing,
 )
@@ -31,6 +32,7 @@ STUDIES: dict[str, Any] = {
     "snr": snr,
     "calibration": calibration,
     "flaws": flaws,
+    "learning": learning,
     "init": hidden,
     "timing": timing,
 }

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from fmcw_lidar_ros.sensor.noise import Covariance, step_covariance, weighted_variance
 from fmcw_lidar_ros.sensor.sensor import (
-    SPEED_OF_LIGHT,
     Sensor,
+    range_per_delay,
     sample_times,
     sweep_of,
     to_delay,
@@ -59,7 +59,7 @@ def approximate_root_mean_mcrb(sensor: Sensor, distances: Floats, snr: ArrayLike
             if lag < len(slope):
                 by_lag[lag] += (2 * value if lag else value) / len(distances)
     overlap = np.fft.irfft(np.abs(np.fft.rfft(slope, 2 * len(slope))) ** 2)[: len(slope)]
-    return float(SPEED_OF_LIGHT / 2 * np.sqrt(by_lag @ overlap) / overlap[0])
+    return float(range_per_delay(sensor) * np.sqrt(by_lag @ overlap) / overlap[0])
 
 
 def crb(
@@ -105,7 +105,7 @@ def _jacobian(sensor: Sensor, slope: Floats, joint: bool) -> Floats:
 
 def _deviation(sensor: Sensor, variance: Floats) -> Deviation:
     delay, doppler = np.sqrt(np.append(variance, 0.0)[:2])
-    return Deviation(float(SPEED_OF_LIGHT / 2 * delay), float(to_velocity(sensor, doppler)))
+    return Deviation(float(range_per_delay(sensor) * delay), float(to_velocity(sensor, doppler)))
 
 
 def _factorize(covariance: Covariance, count: int) -> Any:

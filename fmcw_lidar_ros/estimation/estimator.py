@@ -10,6 +10,7 @@ from fmcw_lidar_ros.estimation.fitter import Fitter
 from fmcw_lidar_ros.estimation.learning.learned import Learned
 from fmcw_lidar_ros.estimation.learning.learner import Memory
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
+from fmcw_lidar_ros.estimation.profile import Profile
 from fmcw_lidar_ros.estimation.returns import Returns, to_returns
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import Sensor
@@ -26,7 +27,7 @@ class Estimator:
     every target to be still. `false_alarm_rate` is the share of empty beams that may be valid.
     `threads` is one per core by default. A beam gives up to `max_echoes` echoes. `background` holds
     beams taken with the aperture covered, whose reflections, tones and noise colour are removed.
-    With `learn`, `iff` finds the sweep, the laser's noise and a background from the beams themselves.
+    With `learn`, `iff` finds the sweep, the laser's noise and a background from its own beams.
     """
 
     def __init__(
@@ -93,3 +94,10 @@ class Estimator:
         """
         fit = self._fitter.fit(iq, reference, sum_channel, time_budget)
         return to_returns(self._sensor, self._settings, fit)
+
+    def profile(self, iq: ArrayLike, *, reference: ArrayLike | None = None) -> Profile:
+        """Ranges in metres, and each beam's complex amplitude at them, for still targets.
+
+        It takes beams as `estimate` does, and uses the reference, or the sweep as learned so far.
+        """
+        return self._fitter.profile(iq, reference)

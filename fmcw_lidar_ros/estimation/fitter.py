@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.estimation.learning.learned import Learned, describe
 from fmcw_lidar_ros.estimation.learning.learner import Learner
+from fmcw_lidar_ros.estimation.learning.realign import realigned
 from fmcw_lidar_ros.estimation.method import (
     Channels,
     EstimatorSettings,
@@ -20,6 +21,8 @@ from fmcw_lidar_ros.estimation.method import (
     method_class,
     refusal,
 )
+from fmcw_lidar_ros.estimation.profile import Profile
+from fmcw_lidar_ros.estimation.profile_sweeps import range_profile
 from fmcw_lidar_ros.estimation.samples import as_pairs, check_samples, narrow
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.estimation.stuck import StuckTest
@@ -61,8 +64,9 @@ class Fitter:
             warn_if_ambiguous(sensor, span, settings.distance_only)
         if reason := refusal(sensor, settings.method):
             raise InputError(reason)
-        self._sensor, self._background = sensor, background
+        self._sensor, self._settings, self._background = sensor, settings, background
         self._stuck = StuckTest(kept_samples(sensor, math.floor(exact_beam_length(sensor))))
+        self._as_stated = Learned(sensor, sensor)
         self.learner: Learner | None = None
         """`iff` runs within it. That removes a background itself, as far as each beam needs."""
         if settings.method == "iff":
@@ -73,9 +77,16 @@ class Fitter:
 
     @property
     def learned(self) -> Learned:
+        return describe(self.learner.memory.beliefs) if self.learner else self._as_stated
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether another thread is held up by that just now."""
+        return bool(self.learner and self.learner.is_busy)
+
+    def forget(self) -> None:
         if self.learner:
-            return describe(self.learner.memory.beliefs)
-        return Learned(self._sensor, self._sensor)
+            self.learner.forget()
 
     def fit(
         self,
@@ -109,6 +120,24 @@ class Fitter:
     def settle(self, drafts: Sequence[Pending]) -> list[Fit]:
         """Learn from all these beams together, and estimate them again if that changes anything."""
         return self._settle(drafts, math.inf)
+
+    def profile(self, iq: ArrayLike, reference: ArrayLike | None) -> Profile:
+        """The profile is linear in the samples, so a reflection that was learned stays in it."""
+        channels, scale = self._checked(iq, reference, None)
+        sensor, beams = self.learned.sensor, None
+        if self.learner and (image := self.learner.memory.beliefs.image):
+            count = math.floor(exact_beam_length(sensor))
+            channels = channels._replace(
+                iq=realigned(channels.iq, count, np.zeros(len(channels.iq)), image)
+            )
+        if self._background:
+            beams = self._background.remove(sensor, channels.iq).beams
+        found = range_profile(sensor, self._settings, channels.iq, channels.reference, beams)
+        return (
+            found
+            if scale is None
+            else found._replace(amplitude=found.amplitude * scale[:, np.newaxis])
+        )
 
     def _checked(
         self, iq: ArrayLike, reference: ArrayLike | None, sum_channel: ArrayLike | None

@@ -99,6 +99,9 @@ def measure_sweep(sensor: Sensor, reference: NDArray[Any]) -> MeasuredSweep:
             better = _measure(sensor, guide, values, other) < misfit
             best.frequency[better] = other.frequency[better]
             best.stretch[better], best.faults[better] = other.stretch[better], other.faults[better]
+    if sensor.reference_dispersion:  # The fringes then count a + a^2 dispersion / (2 delay).
+        curvature = sensor.reference_dispersion * sensor.sample_rate / (2 * sensor.reference_delay)
+        sweep.frequency[:] -= curvature * sweep.frequency**2
     return sweep
 
 

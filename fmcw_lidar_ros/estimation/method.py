@@ -41,7 +41,7 @@ class EstimatorSettings:
     )
     threads: int = setting(0, "Threads that estimate; 0 for one per core", 0, 1024)
     max_echoes: int = setting(1, "Most points that one beam may give", 1, MAX_ECHOES)
-    learn: bool = setting(True, "Let iff learn the sweep, the laser and the noise from its beams")
+    learn: bool = setting(True, "Learn the sweep, the laser and the noise from the beams")
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -65,6 +65,8 @@ class Fit(NamedTuple):
     snr: Floats
     """Echo power over noise power in one sample, as a ratio."""
     amplitude: Floats
+    phase: Floats
+    """Radians at the middle of the beam, or NaN if the method does not measure it."""
     status: NDArray[np.uint8]
     """A `Status`. An echo outside the range gate may still be valid here."""
     near_echo: NDArray[np.bool_]

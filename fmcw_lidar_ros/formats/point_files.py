@@ -26,10 +26,11 @@ ROW = np.dtype(
         *((name, "<f8") for name in ("time", *_MEASURED, "snr")),
         ("echo", "u1"),
         ("status", "<U9"),
+        ("phase", "<f8"),
     ]
 )
 """Of the table of beams, which is the output of a bench without a scanner."""
-_ROW_TEXT = "%d,%.9f,%.9g,%.9g,%.4g,%.4g,%.2f,%d,%s\n"
+_ROW_TEXT = "%d,%.9f,%.9g,%.9g,%.4g,%.4g,%.2f,%d,%s,%.4f\n"
 
 
 class PointWriter(Protocol):
@@ -76,7 +77,7 @@ def to_rows(beam: NDArray[Any], time: Floats, returns: Returns) -> NDArray[Any]:
         column = rows[:, number]
         column["beam"], column["time"], column["echo"] = beam, time, number
         column["snr"], column["status"] = np.where(echo.valid, echo.snr_db, np.nan), echo.status
-        for name in _MEASURED:
+        for name in (*_MEASURED, "phase"):
             column[name] = getattr(echo, name)
     return np.asarray(rows[(rows["echo"] == 0) | (rows["status"] == "valid")])
 

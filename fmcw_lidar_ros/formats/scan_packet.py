@@ -61,6 +61,7 @@ def pack_shot(shot: Shot, description: str) -> bytes:
         "number": int(scan.number),
         "stamp_ns": int(scan.stamp_ns),
         "frame_id": shot.frame_id,
+        "learned": scan.learned,
         "settings": dataclasses.asdict(shot.settings),
         "beam": raw.number if raw else None,
     }
@@ -104,7 +105,17 @@ def _read(file: io.BytesIO, describe: Callable[[str], Description]) -> Shot:
     columns = (beams[name] for name in ("received", "azimuth", "elevation", "time"))
     received, azimuth, elevation, time = columns
     where = int(header["number"]), int(header["stamp_ns"])
-    scan = Scan(description, *where, received, azimuth, elevation, time, first, tuple(further))
+    scan = Scan(
+        description,
+        *where,
+        received,
+        azimuth,
+        elevation,
+        time,
+        first,
+        tuple(further),
+        str(header["learned"]),
+    )
     raw = None
     if header["beam"] is not None:
         samples = check_samples(sensor, np.load(file))

@@ -16,7 +16,7 @@ from scipy.ndimage import maximum_filter
 
 from fmcw_lidar_ros.estimation.method import Fit
 from fmcw_lidar_ros.estimation.status import Status
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, range_per_delay
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _AROUND = 5  # Beams to each side that are an echo's neighbours, if they are on its surface.
@@ -55,7 +55,7 @@ def _find(
     sensor: Sensor, delay: Floats, doppler: Floats, snr: Floats, status: NDArray[np.uint8]
 ) -> _Flags:
     """Which echoes are far. All arrays are (rings, columns)."""
-    is_far, reach = np.zeros(delay.shape, bool), 2 * sensor.max_range / SPEED_OF_LIGHT
+    is_far, reach = np.zeros(delay.shape, bool), sensor.max_range / range_per_delay(sensor)
     heard = ((status == Status.VALID) | (status == Status.AMBIGUOUS)) & (snr > 0)
     brightness = snr * delay**2
     # A surface that straddles the reach shows at both of its ends. Those at the far end are right,

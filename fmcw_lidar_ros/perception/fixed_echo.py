@@ -7,7 +7,7 @@ import numpy as np
 
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_doppler, to_range
+from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_doppler, to_range
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _LEAST_BEAMS = 8  # Fewer may agree by chance.
@@ -50,7 +50,7 @@ def find_fixed_echo(
     least = max(beams / 2, _LEAST_BEAMS - 1)
     if len(valid) <= least:
         return None
-    cell = SPEED_OF_LIGHT / 2 / sensor.bandwidth
+    cell = range_per_delay(sensor) / sensor.bandwidth
     distance, alike = _near_median(returns.range[valid], returns.range_std[valid], cell)
     same = valid[alike]
     if len(same) <= least:

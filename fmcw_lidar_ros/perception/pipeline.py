@@ -46,6 +46,12 @@ class Pipeline:
         """Whether a scan lacks beams, so that `flush` would give it."""
         return bool(self._open)
 
+    @property
+    def fitter(self) -> Fitter | None:
+        """That of the latest sensor, unless it was refused."""
+        outcome = self._prepared[1] if self._prepared else None
+        return None if isinstance(outcome, InputError) else outcome
+
     def prepare(self, description: Description) -> Fitter:
         """Set up for a sensor ahead of its frames, or say why the method cannot serve it."""
         if self._with_background:
@@ -82,6 +88,7 @@ class Pipeline:
             self.counters.discarded_beams += len(frame.beam) - sum(len(f.beam) for f in frames)
             if frames:
                 finished += self._start_over()
+                fitter.forget()  # So that each replay gives the same points.
         for each in frames:
             finished += self._take(each, fitter, time_budget)
         return finished
@@ -109,13 +116,13 @@ class Pipeline:
         return finished
 
     def _take(self, frame: Frame, fitter: Fitter, time_budget: float | None) -> list[Scan]:
-        scan = self._open.get(frame.key) or OpenScan(frame)
+        scan = self._open.get(frame.key) or OpenScan(frame, fitter)
         new = scan.new_beams(frame)
         beams = len(new.beam)
         self.counters.discarded_beams += len(frame.beam) - beams
         if beams == 0:
             return []
-        scan.add(new, fitter.fit(new.samples, new.reference, None, time_budget))
+        scan.add(new, time_budget)
         self._open[scan.key] = scan
         self._replays.release()
         others = [other for other in self._open.values() if other is not scan]

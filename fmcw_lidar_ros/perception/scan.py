@@ -33,6 +33,8 @@ class Scan:
     """The strongest echo of each beam."""
     further: tuple[Returns, ...] = ()
     """The next strongest, up to `max_echoes` in all."""
+    learned: str = ""
+    """How the sensor differs from its description, as far as the estimator has learned."""
 
     @property
     def key(self) -> ScanKey:

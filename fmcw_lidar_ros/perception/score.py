@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
 from fmcw_lidar_ros.perception.motion_groups import UNKNOWN_VARIANCE
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
+from fmcw_lidar_ros.sensor.sensor import range_per_delay
 from fmcw_lidar_ros.simulation.simulator import Truth
 
 STRONG_DB = 3.0
@@ -35,7 +35,7 @@ class Score:
         beam = scan.by_echo(np.arange(len(truth.range)))
         range_error = found.range[:, np.newaxis] - truth.range[beam]
         velocity_error = found.velocity[:, np.newaxis] - truth.velocity[beam]
-        range_cell = SPEED_OF_LIGHT / (2 * sensor.bandwidth)
+        range_cell = range_per_delay(sensor) / sensor.bandwidth
         velocity_cell = sensor.wavelength / (4 * sensor.chirp_duration)
         matches = np.abs(range_error) <= max(_LEAST_TOLERANCE, _CELLS * range_cell)
         matches &= np.abs(velocity_error) <= max(_LEAST_TOLERANCE, _CELLS * velocity_cell)

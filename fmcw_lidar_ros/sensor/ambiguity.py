@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fmcw_lidar_ros.sensor.sensor import (
-    SPEED_OF_LIGHT,
     Sensor,
+    range_per_delay,
     sample_times,
     samples_per_period,
     sweep_of,
@@ -83,7 +83,7 @@ def shorter_chirp(sensor: Sensor) -> float:
 
 def warn_if_ambiguous(sensor: Sensor, span: float = math.inf, distance_only: bool = False) -> None:
     """Warn if two targets less than `span` metres apart can give the same samples."""
-    apart = SPEED_OF_LIGHT * repeat_delay(sensor, distance_only) / 2
+    apart = range_per_delay(sensor) * repeat_delay(sensor, distance_only)
     if apart < min(span, 0.999 * sensor.max_range):
         warnings.warn(
             f"this sweep cannot tell apart ranges that differ by {apart:.4g} m; "
@@ -174,4 +174,4 @@ def sweep_space(sensor: Sensor) -> Space:
     elif not joint:
         # Only the flyback tells a ramp's aliases apart, and a real laser's is not to be relied on.
         delay = min(delay, 2 * nyquist_delay(sensor))
-    return Space(SPEED_OF_LIGHT * delay / 2, sensor.max_velocity if joint else 0.0)
+    return Space(range_per_delay(sensor) * delay, sensor.max_velocity if joint else 0.0)

@@ -14,7 +14,7 @@ from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats, Sweep, TabulatedS
 
 SPEED_OF_LIGHT = 299_792_458.0
 MIN_SAMPLES_PER_PERIOD = MIN_SAMPLES_PER_BEAM = 32
-MAX_SAMPLES_PER_BEAM = 262_144
+MAX_SAMPLES_PER_BEAM = 4_194_304
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +52,12 @@ class Sensor:
     frequency_offset: float = setting(
         0.0, "Added to every beat by an acousto-optic shifter or an IF, Hz", -1e12, 1e12
     )
+    group_index: float = setting(
+        1.0, "Of the medium in which ranges are lengths, such as 1.468 in fibre", 0.01, 100.0
+    )
+    reference_dispersion: float = setting(
+        0.0, "Change of the reference's delay with the laser's frequency, s/Hz", -1e-9, 1e-9
+    )
 
     def __post_init__(self) -> None:
         check_settings(self, "sensor.", skip=("modulation",))
@@ -80,12 +86,12 @@ class Sensor:
     @property
     def max_range(self) -> float:
         """The range in metres at which the echo is one whole period late."""
-        return SPEED_OF_LIGHT * sweep_period(self) / 2
+        return range_per_delay(self) * sweep_period(self)
 
     @property
     def max_velocity(self) -> float:
         """The speed in m/s at which the Doppler shift aliases."""
-        return self.sample_rate * self.wavelength / 4
+        return self.sample_rate * self.wavelength / (4 * self.group_index)
 
     def _check_together(self) -> None:
         if samples_per_period(self) < MIN_SAMPLES_PER_PERIOD:
@@ -180,17 +186,24 @@ def beat_phase(sensor: Sensor, time: Floats, delay: ArrayLike, doppler: ArrayLik
     return np.asarray(sweep.phase(time) - late + np.add(doppler, sensor.frequency_offset) * time)
 
 
+def range_per_delay(sensor: Sensor) -> float:
+    """Metres a second. Over the bandwidth, it is the range resolution."""
+    return SPEED_OF_LIGHT / (2 * sensor.group_index)
+
+
 def to_delay(sensor: Sensor, distance: ArrayLike) -> Floats:
-    return (2 * np.asarray(distance, np.float64) + sensor.internal_path_length) / SPEED_OF_LIGHT
+    path = 2 * sensor.group_index * np.asarray(distance, np.float64)
+    return (path + sensor.internal_path_length) / SPEED_OF_LIGHT
 
 
 def to_range(sensor: Sensor, delay: ArrayLike) -> Floats:
-    return (SPEED_OF_LIGHT * np.asarray(delay, np.float64) - sensor.internal_path_length) / 2
+    path = SPEED_OF_LIGHT * np.asarray(delay, np.float64) - sensor.internal_path_length
+    return path / (2 * sensor.group_index)
 
 
 def to_doppler(sensor: Sensor, velocity: ArrayLike) -> Floats:
-    return 2 * np.asarray(velocity, np.float64) / sensor.wavelength
+    return 2 * sensor.group_index * np.asarray(velocity, np.float64) / sensor.wavelength
 
 
 def to_velocity(sensor: Sensor, doppler: ArrayLike) -> Floats:
-    return np.asarray(doppler, np.float64) * sensor.wavelength / 2
+    return np.asarray(doppler, np.float64) * sensor.wavelength / (2 * sensor.group_index)

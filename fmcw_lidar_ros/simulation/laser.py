@@ -15,12 +15,14 @@ from fmcw_lidar_ros.sensor.sensor import (
     sweep_of,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
 _PHASE_TOLERANCE = 2e-6  # Cycles, from interpolating the sweep's phase.
 _MAX_TABLE_ENTRIES = 1 << 22
 _LEAST_TABULATED_PERIODS = 1 / 8  # A table spans a period, so it would dwarf a shorter beam.
 _BEND_HARMONICS = np.arange(1, 4)  # Half-cycles in a chirp: thermal errors are slow.
 _BEND_POINTS = 256  # In which a bend's peak is sought.
+_DRIFT_STEPS = 300  # Each needs new tables, which take some milliseconds.
 _ERROR_ROWS = 4096  # Of the table of a sweep with a fixed error.
 _FLYBACK_SHARE = 1e-8  # Of a chirp. A table's times must increase.
 
@@ -49,6 +51,27 @@ def sweep_beat(sensor: Sensor, delay: Floats) -> Floats:
     """The sweep's phase now less that a delay ago, in cycles, with a last axis of samples."""
     sweep, time = sweep_of(sensor), sample_times(sensor)
     return sweep.phase(time) - sweep.phase(time - delay[..., np.newaxis])
+
+
+def true_laser(sensor: Sensor, faults: ReceiverSettings, seconds: float = math.inf) -> Sensor:
+    """The sensor as it really sweeps and triggers, so long after its start."""
+    share = min(seconds / faults.drift_time, 1.0) if faults.drift_time else 1.0
+    return _drifted(sensor, faults, round(share * _DRIFT_STEPS) / _DRIFT_STEPS)
+
+
+@functools.lru_cache(maxsize=1)
+def _drifted(sensor: Sensor, faults: ReceiverSettings, share: float) -> Sensor:
+    if faults.bandwidth_error or faults.trigger_error:
+        scale, is_named = 1 + share * faults.bandwidth_error, isinstance(sensor.modulation, str)
+        sensor = dataclasses.replace(
+            sensor,
+            modulation=sensor.modulation
+            if is_named
+            else np.multiply(sensor.modulation, [1, scale]),
+            bandwidth=scale * sensor.bandwidth,
+            trigger_delay=sensor.trigger_delay + share * faults.trigger_error,
+        )
+    return nonlinear_laser(sensor, share * faults.sweep_nonlinearity)
 
 
 def nonlinear_laser(sensor: Sensor, nonlinearity: float) -> Sensor:

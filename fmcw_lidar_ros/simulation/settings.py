@@ -40,8 +40,11 @@ class ReceiverSettings:
     sweep_nonlinearity: float = setting(
         0.0, "Largest error of the laser's frequency, as a share of the bandwidth", 0.0, 0.5
     )
+    bandwidth_error: float = setting(0.0, "True bandwidth over the stated one, less 1", -0.5, 0.5)
+    trigger_error: float = setting(0.0, "True trigger delay less the stated one, s", -100, 100)
+    drift_time: float = setting(0.0, "Time in which the last three grow from 0, s", 0.0, 1e9)
     random_nonlinearity: float = setting(
-        0.0, "A further such error, of another shape in each beam", 0.0, 0.5
+        0.0, "An error of the frequency, of another shape in each beam", 0.0, 0.5
     )
     reflection_power: float = setting(
         0.0, "Power of a reflection inside the sensor, over that of the noise", 0.0, 1e10

@@ -12,7 +12,7 @@ from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
 from fmcw_lidar_ros.sensor.mount import rotation
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
-from fmcw_lidar_ros.simulation.laser import nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import true_laser
 from fmcw_lidar_ros.simulation.link import mean_snr
 from fmcw_lidar_ros.simulation.motion import POSITION, VELOCITY, YAW, YAW_RATE, Route, Steered
 from fmcw_lidar_ros.simulation.ray_caster import Hits, RayCaster
@@ -53,7 +53,6 @@ class Simulator:
         self.description, self.mount = description, scene.mount
         self._settings = settings
         self._caster = RayCaster(scene)
-        self._laser = nonlinear_laser(description.sensor, settings.receiver.sweep_nonlinearity)
         self._to_vehicle = rotation(mount_rpy_deg)
         pattern = description.scan
         self._axes = unit_vectors(pattern.azimuth, pattern.elevation) @ self._to_vehicle.T
@@ -104,12 +103,15 @@ class Simulator:
         sensor, beams = self.description.sensor, self.description.scan.beams
         rng = np.random.default_rng([self._settings.seed, truth.number, _RECEIVER_NOISE])
         count = math.ceil(beams / max(1, _SAMPLES_PER_FRAME // sensor.samples_per_beam))
+        laser = true_laser(
+            sensor, self._settings.receiver, truth.number / self.description.scan.rate
+        )
         velocity = truth.velocity + self._settings.receiver.doppler_bias
-        echoes = tabulate_echoes(self._laser, truth.range, velocity, truth.snr_db)
+        echoes = tabulate_echoes(laser, truth.range, velocity, truth.snr_db)
         size, longer = divmod(beams, count)
         edges = (part * size + min(part, longer) for part in range(count + 1))
         for rows in itertools.starmap(slice, itertools.pairwise(edges)):
-            channels = receive(self._laser, echoes[rows], self._settings.receiver, rng)
+            channels = receive(laser, echoes[rows], self._settings.receiver, rng)
             yield pattern_frame(self.description, truth.number, stamp_ns, rows, *channels)
 
 

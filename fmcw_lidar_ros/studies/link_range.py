@@ -11,7 +11,7 @@ import numpy as np
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.estimation.estimator import Estimator
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
+from fmcw_lidar_ros.sensor.sensor import range_per_delay
 from fmcw_lidar_ros.simulation.echo import synthesize_channels
 from fmcw_lidar_ros.simulation.link import mean_snr
 
@@ -59,7 +59,7 @@ def link_range(
             levels = snr_db(distance) + 10 * np.log10(fading)
             iq, reference = synthesize_channels(sensor, ranges, 0.0, levels, rng)
             returns = estimator.estimate(iq, reference=reference)
-            cell = SPEED_OF_LIGHT / 2 / sensor.bandwidth
+            cell = range_per_delay(sensor) / sensor.bandwidth
             room = np.fmax(_RIGHT_CELLS * cell, _RIGHT_DEVIATIONS * returns.range_std)
             return bool(np.mean(np.abs(returns.range - ranges) < room) >= FOUND_SHARE)
 

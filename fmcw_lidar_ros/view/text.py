@@ -80,6 +80,7 @@ def summary(shot: Shot, ego: EgoVelocity | None) -> str:
             f"{_count(points, 'point')} from {_count(len(blank), 'beam')}",
             *[f"No point: {', '.join(rest)}"] * bool(blank.any()),
             f"<b>Sensor's velocity</b> {_velocity(ego)}",
+            *[f"<b>Learned from the beams:</b> {plain(scan.learned)}"] * bool(scan.learned),
         ],
     )
 

@@ -8,7 +8,7 @@ from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
 
-COLUMNS = "beam,time,range,velocity,range_std,velocity_std,snr,echo,status"
+COLUMNS = "beam,time,range,velocity,range_std,velocity_std,snr,echo,status,phase"
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fmcw_lidar_ros import Sensor
+from fmcw_lidar_ros import Estimator, Sensor
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.sensor.sensor import sweep_of
@@ -69,3 +69,26 @@ def test_a_target_needs_its_range(calibrate, capsys):
     calibrate(150.0, -1)
     assert main(["calibrate", "wall.npy", "--config", "sensor.yaml"]) == 1
     assert "target's --range" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e6, 1e9])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_vector_of_wavelengths_gives_the_table(
+    direction, unit, tmp_path, monkeypatch, capsys, rng
+):
+    monkeypatch.chdir(tmp_path)
+    wavelengths = np.linspace(830e-9, 920e-9, 1024)[::direction]
+    mirror = np.cos(4 * np.pi * 700e-6 / wavelengths) + rng.normal(0, 0.05, (4, 1024))
+    np.savez("oct.npz", spectra=mirror, lam=unit * wavelengths, noise=mirror[0])
+    keys = "modulation: sawtooth, bandwidth: 3.0e13, chirp_duration: 1.024e-3, sample_rate: 1.0e6"
+    text = f"/**:\n  ros__parameters:\n    sensor: {{{keys}, real_valued: true, linewidth: 0}}"
+    (tmp_path / "oct.yaml").write_text(text)
+    words = ["calibrate", "oct.npz", "--config", "oct.yaml", "--wavelengths"]
+    assert main(words) == 1
+    assert "lam, noise" in capsys.readouterr().err
+    assert main([*words, "lam"]) == 0
+    assert "wavelength: 8.72" in capsys.readouterr().out
+    changes = {"sensor.modulation": "sweep.csv", "sensor.chirp_duration": 5.12e-4}
+    sensor = load_config(tmp_path / "oct.yaml", changes).sensor
+    returns = Estimator(sensor, max_range=1.5e-3, distance_only=True).estimate(mirror)
+    assert returns.range == pytest.approx(700e-6, abs=1e-7)

@@ -118,7 +118,7 @@ def test_an_echo_outside_the_gate_is_named(method):
 def test_a_range_less_certain_than_the_reach_is_no_point():
     ones = np.ones(2)
     deviations, flags = np.array([1e-9, 1e-5]), np.zeros(2, np.uint8)
-    fit = Fit(1e-7 * ones, ones, deviations, ones, ones, ones, flags, flags > 0)
+    fit = Fit(1e-7 * ones, ones, deviations, ones, ones, ones, ones, flags, flags > 0)
     assert to_returns(Sensor(), EstimatorSettings(), fit).status.tolist() == ["valid", "ambiguous"]
 
 

@@ -1,4 +1,4 @@
-"""The estimator learns its sensor from its stream, and does no harm where there is nothing to learn."""
+"""The estimator learns its sensor from its stream, and does no harm."""
 
 import dataclasses
 import pickle

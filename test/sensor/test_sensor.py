@@ -56,7 +56,7 @@ def test_blanking_follows_each_turning_point():
         ({"bandwidth": 0}, "sensor.bandwidth is 0"),
         ({"wavelength": float("nan")}, "sensor.wavelength must be a finite number"),
         ({"sample_rate": 1e6}, "4 samples a period"),
-        ({"periods": 1000}, "800000 samples a beam; the limit is 262144"),
+        ({"periods": 8000}, "6400000 samples a beam; the limit is 4194304"),
         ({"blanking_time": 1.5e-6}, "more than half"),
         ({"swap_iq": "maybe"}, "true or false"),
         ({"modulation": TRIANGLE[:400]}, "one period"),

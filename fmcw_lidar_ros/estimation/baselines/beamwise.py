@@ -100,7 +100,8 @@ class BeamwiseMethod(Method):
         delay, doppler, delay_std, doppler_std, snr, amplitude = rows.T.copy()
         status[(status == Status.VALID) & ~np.isfinite(rows).all(axis=1)] = Status.EMPTY
         near_echo = np.zeros(len(iq), bool)
-        return Fit(delay, doppler, delay_std, doppler_std, snr, amplitude, status, near_echo)
+        phase = np.full(len(delay), np.nan)
+        return Fit(delay, doppler, delay_std, doppler_std, snr, amplitude, phase, status, near_echo)
 
     def _fit_block(
         self,

@@ -18,7 +18,7 @@ from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.phases import on_steps, phasor, wrap
 from fmcw_lidar_ros.estimation.power import Beams
 from fmcw_lidar_ros.sensor.ambiguity import Space
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _CACHED_SAMPLES = 1 << 19
@@ -46,7 +46,10 @@ class Periodogram(BeamwiseMethod):
     def space(cls, sensor: Sensor) -> Space:
         """The beat stays within the sample rate, or half if real, and the delay in a period."""
         chirps = min(sensor.sample_rate / sensor.bandwidth / (1 + sensor.real_valued), 2)
-        reach, speed = SPEED_OF_LIGHT * sensor.chirp_duration * chirps / 2, sensor.max_velocity / 2
+        reach, speed = (
+            range_per_delay(sensor) * sensor.chirp_duration * chirps,
+            sensor.max_velocity / 2,
+        )
         if sensor.real_valued:
             return Space(max(reach - sensor.internal_path_length / 2, 0.0), speed, rhombus=True)
         return Space(reach, speed)

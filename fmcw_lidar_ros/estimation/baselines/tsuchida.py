@@ -14,7 +14,7 @@ from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.phases import on_steps, phase_steps
 from fmcw_lidar_ros.estimation.power import Beams
 from fmcw_lidar_ros.sensor.ambiguity import Space
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, samples_per_period, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period, to_delay, to_range
 
 # A step this far from the model, in cycles, means that unwrapping slipped.
 _SLIP = 0.45
@@ -33,7 +33,7 @@ class Tsuchida(BeamwiseMethod):
         """Unwrapping fails once the beat frequency reaches half the sample rate."""
         swing = min(sensor.sample_rate / sensor.bandwidth / 2, 1.0)
         delay = 2 * sensor.chirp_duration / np.pi * math.asin(swing)
-        reach = (SPEED_OF_LIGHT * delay - sensor.internal_path_length) / 2
+        reach = float(to_range(sensor, delay))
         return Space(max(reach, 0.0), sensor.max_velocity, rhombus=True)
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:

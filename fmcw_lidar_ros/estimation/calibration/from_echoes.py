@@ -32,9 +32,9 @@ from fmcw_lidar_ros.estimation.phases import phase_steps, wrap
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.ambiguity import beam_chirp_rates
 from fmcw_lidar_ros.sensor.sensor import (
-    SPEED_OF_LIGHT,
     Sensor,
     kept_samples,
+    range_per_delay,
     sample_times,
     sweep_of,
     sweep_period,
@@ -178,7 +178,7 @@ def _range_from_noise(sensor: Sensor, beams: Beams, delay: float) -> tuple[float
     if not (found := delay_from_noise(noise, used, delay * sensor.sample_rate)):
         return None
     measured, deviation = np.divide(found, sensor.sample_rate)
-    return float(to_range(sensor, measured)), float(deviation * SPEED_OF_LIGHT / 2)
+    return float(to_range(sensor, measured)), float(deviation * range_per_delay(sensor))
 
 
 def _check_polarity(sensor: Sensor, model: Model, echoes: Echoes) -> None:
@@ -209,8 +209,9 @@ def _result(fit: SweepFit, delay: float, beams: int, advice: str) -> Calibration
     uncertainty = _uncertainty(fit)
     if uncertainty > TOLERANCE * stated.bandwidth:
         raise InputError(
-            f"the beams cannot determine the sweep: they leave {uncertainty / stated.bandwidth:.2%} "
-            f"of the bandwidth unknown, and the limit is {TOLERANCE:.2%}; {advice}"
+            f"the beams cannot determine the sweep: they leave "
+            f"{uncertainty / stated.bandwidth:.2%} of the bandwidth unknown, and the limit is "
+            f"{TOLERANCE:.2%}; {advice}"
         )
     late = learned.trigger_delay - stated.trigger_delay  # The table takes that up.
     time, sweep = sample_times(stated), sweep_of(learned)

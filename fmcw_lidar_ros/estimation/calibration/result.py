@@ -30,7 +30,7 @@ class Calibration:
     """That of the reference, the target, or a typical echo of the scene."""
     time: Floats
     beat: Floats
-    """The beat frequency of that delay at `time`, unwrapped and without any offset, Hz; NaN if unread."""
+    """The beat of that delay at `time`, unwrapped and without any offset, Hz; NaN if unread."""
 
 
 def has_jump(sensor: Sensor) -> bool:

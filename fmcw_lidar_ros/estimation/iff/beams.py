@@ -18,7 +18,7 @@ from fmcw_lidar_ros.estimation.iff.clean import (
     normalize,
     read,
 )
-from fmcw_lidar_ros.estimation.iff.dechirp import FULL, dechirp
+from fmcw_lidar_ros.estimation.iff.dechirp import FULL, dechirp, phase_at
 from fmcw_lidar_ros.estimation.iff.decide import (
     AMBIGUOUS,
     EMPTY,
@@ -260,6 +260,10 @@ def _conclude(
             beam.is_rough |= beam.ripple < _TRACE_RIPPLE * (1 + model.real)
         return FINISH
     wanted = best.delay, best.doppler, best.trigger
+    middle = (model.samples - 1) / 2 + best.trigger + beam.late
+    best.phase += phase_at(laser, beam.table, middle) - phase_at(
+        laser, beam.table, middle - best.delay
+    )
     if best.doubt > DOUBTFUL:
         refit(model, best, slots.rows[beam.slot, beam.best], fit)
     best.beat_variance += decide.fold_variance(model, best) + decide.slip_variance(model, best)

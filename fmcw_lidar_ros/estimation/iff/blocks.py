@@ -156,13 +156,25 @@ def pull_in(model: Model, blocks: Blocks, memory: Vector) -> tuple[Vector, Vecto
 
 
 @routine
-def rotate(model: Model, blocks: Blocks, delay: Vector, doppler: Vector, trigger: Vector) -> None:
-    """Turn the sums to what a reading that is changed by so much would have given."""
+def rotate(model: Model, blocks: Blocks, delay: Vector, doppler: Vector, trigger: Vector) -> Vector:
+    """Turn the sums to what a reading that is changed by so much would have given.
+
+    The Doppler shift turns them about `pivot_of`. Returns their total.
+    """
+    total = complex_of(splat(0.0), splat(0.0))
     per_block, middle = doppler * (model.block / LANES), model.blocks * LANES // 2
     for at in range(0, model.blocks * LANES, LANES):
         cycles = load(blocks.echoed, at) * (trigger - delay) - load(blocks.sent, at) * trigger
         turn = phasor(cycles - per_block * (at - middle))
-        store(blocks.sums, at, load(blocks.sums, at) * turn)
+        turned = load(blocks.sums, at) * turn
+        store(blocks.sums, at, turned)
+        total += turned
+    return total
+
+
+@inline
+def pivot_of(model: Model) -> float:
+    return (model.blocks * model.block + model.block - 1) / 2
 
 
 @routine

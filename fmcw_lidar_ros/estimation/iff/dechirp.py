@@ -128,6 +128,13 @@ def frequency_at(laser: Laser, table: int, time: float) -> float:
 
 
 @inline
+def phase_at(laser: Laser, table: int, time: float) -> float:
+    index, back = place_of(table, time)
+    at = np.uintp(index)
+    return float(laser.phase[at] - (laser.frequency[at] - laser.curvature[at] * back) * back)
+
+
+@inline
 def frequency_before(laser: Laser, index: int, back: np.float32) -> np.float32:
     at = np.uintp(index)
     return np.float32(laser.frequency[at] - (back + back) * laser.curvature[at])

@@ -16,7 +16,7 @@ from fmcw_lidar_ros.estimation.iff.decide import (
     VALID,
 )
 from fmcw_lidar_ros.estimation.iff.model import Model
-from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
+from fmcw_lidar_ros.estimation.iff.state import Beam, Reading, wrapped
 
 MOST_SURPRISE = 5.0  # That of an ambiguous beam. No few beams can then outweigh the others.
 _OFF_TRIGGER = 3.0  # The odds against such a trigger are those of about so many deviations.
@@ -32,6 +32,7 @@ class Result:
     doppler_std: float
     snr: float
     amplitude: float
+    phase: float
     status: int
     near_echo: bool
     is_rough: bool
@@ -49,7 +50,9 @@ def no_echo(status: int) -> tuple[Any, ...]:
     """The fields of a beam's `Result` that the kernel did not write."""
     nan = math.nan
     return dataclasses.astuple(
-        Result(nan, nan, nan, nan, nan, nan, status, False, False, False, nan, 0.0, 0.0, 0.0, 0)
+        Result(
+            nan, nan, nan, nan, nan, nan, nan, status, False, False, False, nan, 0.0, 0.0, 0.0, 0
+        )
     )
 
 
@@ -89,7 +92,7 @@ def report(
             result.status = status
         else:
             result.delay = result.doppler = result.delay_std = result.doppler_std = math.nan
-            result.snr = result.amplitude = math.nan
+            result.snr = result.amplitude = result.phase = math.nan
             result.trigger = result.score = result.surprise = 0.0
             is_open = beam.found and not (status == AMBIGUOUS and place == points)
             result.status = SKIPPED if is_unfinished else EMPTY if is_open else status
@@ -105,6 +108,7 @@ def _write(model: Model, echo: Reading, result: Result) -> None:
     result.delay_std = math.sqrt(echo.delay_variance + beat / (2 * model.rate**2)) / rate
     result.doppler_std = math.sqrt(echo.doppler_variance + model.moving * beat / 2) * rate
     result.trigger, result.score, result.surprise = echo.trigger, echo.score, _surprise(model, echo)
+    result.phase = 2 * math.pi * wrapped(echo.phase)
     result.snr, result.amplitude = echo.power / echo.noise, math.sqrt(echo.power * (1 + model.real))
 
 

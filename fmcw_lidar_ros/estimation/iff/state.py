@@ -114,6 +114,8 @@ class Reading:
     doppler_variance: float
     beat_variance: float
     """What each chirp's beat has besides: from speckle, or from its mirror image."""
+    phase: float
+    """In cycles at the middle of the beam, less that of the sweep until it is concluded."""
     spread: float
     """The square of the frequency at which its size changes."""
     has_partner: bool

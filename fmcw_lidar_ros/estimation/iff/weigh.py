@@ -13,24 +13,27 @@ from fmcw_lidar_ros.compiled.simd import (
     absolute,
     aligned,
     choose,
+    imag,
     lane,
     larger,
     load,
     padded,
     planes,
+    real,
     root,
     smaller,
     splat,
     store,
     transpose,
 )
-from fmcw_lidar_ros.compiled.vector_math import log, logarithm
+from fmcw_lidar_ros.compiled.vector_math import angle, log, logarithm
 from fmcw_lidar_ros.estimation.iff import likelihood
 from fmcw_lidar_ros.estimation.iff.blocks import (
     Blocks,
     follow,
     make_blocks,
     measure,
+    pivot_of,
     pull_in,
     remove_mirror,
     rotate,
@@ -175,8 +178,10 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     by_delay, by_doppler, trigger, delay_variance, doppler_variance, _, misfit, cost, trade = (
         solution
     )
-    rotate(model, blocks, by_delay, by_doppler, trigger)
+    summed = rotate(model, blocks, by_delay, by_doppler, trigger)
     later, faster = later + by_delay, faster + by_doppler
+    middle = (model.samples - 1) / 2
+    phase = angle(real(summed), imag(summed)) + faster * (middle - pivot_of(model))
 
     rest = larger(1.0 - steady * per_power, LEAST_NOISE)
     walk = likelihood.phase_walk(model, delay, steady / rest)
@@ -200,6 +205,7 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     for k in range(count):
         beam = slots.beams[lanes.owners[k]]
         reading, blocks_used = slots.readings[beam.slot, beam.weighed], np.float64(lane(used, k))
+        reading.phase = lane(phase, k) + reading.doppler * middle
         reading.delay = within_reach(model, reading.delay + lane(later, k))
         reading.doppler = model.offset + wrapped(reading.doppler + lane(faster, k) - model.offset)
         late = reading.trigger + lane(trigger, k)

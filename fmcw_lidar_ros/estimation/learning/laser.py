@@ -48,7 +48,7 @@ class Trial(NamedTuple):
 
     @property
     def fitness(self) -> NDArray[np.float64]:
-        """Each beam's log-likelihood ratio, on a scale on which strong and weak ones count alike."""
+        """Each beam's log-likelihood ratio, on a scale where strong and weak ones count alike."""
         return np.asarray(np.log1p(np.maximum(self.results["score"], 0)))
 
     @property

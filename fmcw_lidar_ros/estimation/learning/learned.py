@@ -1,12 +1,13 @@
 """What an estimator has learned, in the user's terms."""
 
 import dataclasses
+import functools
 import math
 
 from fmcw_lidar_ros.estimation.learning.beliefs import Beliefs
 from fmcw_lidar_ros.estimation.learning.realign import gain_and_skew
 from fmcw_lidar_ros.estimation.learning.sweep_error import SKEW
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, exact_beam_length, to_range
+from fmcw_lidar_ros.sensor.sensor import Sensor, exact_beam_length, range_per_delay, to_range
 
 REVERSED = (
     "the beats fall where they should rise; change sensor.swap_iq, or if "
@@ -43,7 +44,7 @@ class Learned:
     problem: str = ""
     """What cannot be learned, and the setting that mends it."""
 
-    @property
+    @functools.cached_property
     def changes(self) -> list[str]:
         """A phrase for each thing that is not as stated."""
         sensor, stated = self.sensor, self.stated
@@ -73,13 +74,14 @@ class Learned:
         return "; ".join(parts) or "the sensor is as stated"
 
 
+@functools.lru_cache(maxsize=1)
 def describe(beliefs: Beliefs) -> Learned:
     sensor, stated, (gain, skew) = (
         beliefs.sensor,
         beliefs.sweep.stated,
         gain_and_skew(beliefs.image),
     )
-    cell, ranges = SPEED_OF_LIGHT / 2 / sensor.bandwidth, []
+    cell, ranges = range_per_delay(sensor) / sensor.bandwidth, []
     for distance in sorted(to_range(sensor, beliefs.reflections)):
         # One echo may take several waveforms.
         if not ranges or distance - ranges[-1] > cell:

@@ -88,8 +88,12 @@ class Learner:
         self._stated, self._background = Iff(sensor, settings, background), background
         beliefs = Beliefs(settings, SweepError(sensor), sensor.linewidth, background)
         vars(beliefs).update(sensor=sensor, iff=self._stated)
-        self.memory, self._is_learning = Memory(beliefs), settings.learn
+        self._first, self._is_learning, self.is_busy = beliefs, settings.learn, False
+        self.memory = Memory(beliefs)
         self.enough = int(np.clip(_ENOUGH_SAMPLES // self._stated.model.samples, _FEWEST, _ENOUGH))
+
+    def forget(self) -> None:
+        self.memory = Memory(self._first)
 
     def draft(self, channels: Channels, deadline: float) -> Draft:
         memory, first = self.memory, self.memory.beams
@@ -109,6 +113,7 @@ class Learner:
                 results = self.memory.beliefs.measure(sample, deadline)
             self._doubt(results, is_unsettled)
             fits.append(self._stated.report(results))
+        self.is_busy = False
         return fits
 
     def _review(self, parts: list[tuple[Sample, NDArray[Any]]]) -> int:
@@ -138,7 +143,7 @@ class Learner:
         return 0
 
     def _learn(self, first: Trial, is_surprised: bool) -> None:
-        memory = self.memory
+        memory, self.is_busy = self.memory, True
         trial = self._with_receiver(first)
         if is_surprised and (trial is first or abs(trial.surprise) > _SUDDEN / 2):
             before, trial = trial, learn_laser(trial)
@@ -220,7 +225,7 @@ class Learner:
 
 
 def _spread(count: int, most: int, is_wanted: NDArray[np.bool_] | None) -> NDArray[np.intp]:
-    """Rows from all of a review. A clock's slip shows best in neighbours, so its first are in too."""
+    """Rows from all of a review, and its first: a clock's slip shows best in neighbours."""
     rows = np.arange(count)
     if is_wanted is not None and np.count_nonzero(is_wanted) < count / 2:
         wanted = np.flatnonzero(is_wanted)

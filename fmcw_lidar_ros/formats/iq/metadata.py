@@ -27,6 +27,8 @@ _REQUIRED = {
     "sensor": ("modulation", "bandwidth", "chirp_duration", "sample_rate", "wavelength"),
     "scan": ("rate", "columns", "rings"),
 }
+# Keys that are left out while they have these values, so that hosts which lack them can read it.
+_LEFT_OUT = {"group_index": 1.0, "reference_dispersion": 0.0}
 _BYTES = {"float32": 4, "complex64": 8}  # By the type of a background's array.
 _MAX_AXES, _MAX_LENGTH = 2, 1 << 24  # An array without items could claim any other axis.
 
@@ -96,7 +98,7 @@ def _encoded(description: Description) -> tuple[str, int]:
 
 def _values(settings: Any) -> dict[str, Any]:
     values = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
-    return {name: value for name, value in values.items() if value != ""}
+    return {name: value for name, value in values.items() if value != _LEFT_OUT.get(name, "")}
 
 
 def _group(content: dict[str, Any], name: str, kind: type) -> dict[str, Any]:

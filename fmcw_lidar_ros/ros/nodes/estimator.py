@@ -36,9 +36,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor
 _IDLE_WAIT = 1.0  # Seconds between two looks at whether the node has stopped.
 _SILENCE = 2.0  # Seconds without I/Q, beyond a scan's period, that are reported.
 
-_COMPILING = (
-    "waiting for the estimator's code to load; a first start compiles it, in about a minute"
-)
+_COMPILING = "waiting for the estimator's code to load; a first start compiles it, in half a minute"
 _SECOND_SOURCE = (
     "a second driver or player publishes I/Q here, and is ignored while the first lives; "
     "stop it, or give it another namespace"
@@ -69,7 +67,7 @@ class EstimatorNode(Node):
         self._claim, self._yielded_scans = Claim(self, config.intake.shard), 0
         self._outputs = Outputs(self, config.outputs, config.estimator)
         self._probe = Probe(self, config, background)
-        self._intake = Intake(config.intake.max_delay)
+        self._intake = Intake(config.intake.max_delay, self._is_learning)
         self._frame_id, self._refusal = "", ""
         self._busy = self._delay = 0.0
         self.idle_since = 0.0
@@ -92,6 +90,9 @@ class EstimatorNode(Node):
         if self._subscriber:
             self._subscriber.close()
         super().destroy_node()
+
+    def _is_learning(self) -> bool:
+        return bool((fitter := self._pipeline.fitter) and fitter.is_learning)
 
     def _expected(self) -> Description:
         """A stored source does not wait while its sensor's kernel compiles, so look ahead."""
@@ -195,7 +196,9 @@ class EstimatorNode(Node):
         }
 
     def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
+        learned = fitter.learned if (fitter := self._pipeline.fitter) else None
         figures = {
+            "noise_rise_db": learned.noise_rise_db if learned else 0.0,
             "rate": growth["scans"] / seconds,
             "valid_share": growth["valid_beams"] / max(growth["beams"], 1),
             "load": min(1.0, growth["_busy"] / seconds),
@@ -215,6 +218,8 @@ class EstimatorNode(Node):
             return ERROR, self._refusal, figures
         if self._trouble and self._trouble.is_error:
             return ERROR, self._trouble.message, figures
+        if learned and learned.problem and growth["beams"]:
+            return ERROR, learned.problem, figures
         if self._subscriber and growth["bad_messages"]:
             return WARN, f"bad messages: {self._subscriber.last_fault}", figures
         if growth["_warned_frames"] or growth["unusable_beams"]:
@@ -231,7 +236,8 @@ class EstimatorNode(Node):
             return WARN, f"scan is withheld: {self._outputs.blindness}", figures
         if self._sensor_warning:
             return WARN, self._sensor_warning, figures
-        return OK, "estimating", figures
+        news = f"; learned: {learned}" if learned and learned.changes else ""
+        return OK, "estimating" + news, figures
 
     def _find_trouble(self, growth: Mapping[str, float]) -> Trouble | None:
         counts = Counters(**{f.name: int(growth[f.name]) for f in dataclasses.fields(Counters)})

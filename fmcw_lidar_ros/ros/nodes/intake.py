@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import threading
 import time
+from collections.abc import Callable
 
 from fmcw_lidar_ros.formats.iq.table import COLUMN_BYTES
 from fmcw_lidar_ros.perception.scan_rules import frame_timeout
@@ -12,6 +13,7 @@ from fmcw_lidar_ros.sensor.frame import Frame, ScanKey, sample_bytes
 MAX_QUEUE_BYTES = 96 << 20  # With DDS's own queue, this keeps the node under 500 MB.
 # The scan in hand and the newest are kept beyond that, up to this.
 MAX_KEPT_BYTES = 2 << 30
+_CATCHING_UP = 1.0  # Seconds. Learning a sweep takes up to about half of that.
 _FRAME_OVERHEAD = 4096  # So that a flood of tiny frames is bounded too.
 # The longest recent gap between a scan's frames fades by this factor with each frame. One of more
 # than these seconds is a pause of the stream, not its pace.
@@ -46,8 +48,9 @@ class Job:
 class Intake:
     """Drops whole scans that have waited too long or do not fit, but never the newest."""
 
-    def __init__(self, max_delay: float) -> None:
-        self._max_delay = max_delay
+    def __init__(self, max_delay: float, is_learning: Callable[[], bool] = bool) -> None:
+        """Scans may wait longer while the estimator `is_learning`, and until it has caught up."""
+        self._max_delay, self._is_learning, self._excused_until = max_delay, is_learning, 0.0
         self.dropped_scans = 0
         self._scans: collections.deque[_WaitingScan] = collections.deque()
         self._bytes = 0
@@ -105,9 +108,12 @@ class Intake:
         return 0.0 if is_behind else own
 
     def _drop_stale(self, now: float) -> None:
+        if self._is_learning():
+            self._excused_until = now + _CATCHING_UP
+        delay = self._max_delay + _CATCHING_UP * (now < self._excused_until)
         while (index := int(self._scans[0].begun)) < len(self._scans) - 1:
             oldest = self._scans[index]
-            if now - oldest.arrived <= self._max_delay and self._bytes <= MAX_QUEUE_BYTES:
+            if now - oldest.arrived <= delay and self._bytes <= MAX_QUEUE_BYTES:
                 return
             del self._scans[index]
             self._bytes -= sum(_size(frame) for frame, _, _ in oldest.frames)

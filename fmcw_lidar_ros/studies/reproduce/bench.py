@@ -11,7 +11,7 @@ from fmcw_lidar_ros.estimation.estimator import Estimator
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_delay, to_velocity
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
-from fmcw_lidar_ros.simulation.laser import nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import true_laser
 from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 from fmcw_lidar_ros.studies.reproduce.fft_receiver import FftReceiver
@@ -79,7 +79,7 @@ class Bench:
             rng.uniform(*self.ranges, count),
             rng.uniform(-1, 1, count) * self.speed,
         )
-        laser = nonlinear_laser(self.sensor, self.flaws.sweep_nonlinearity)
+        laser = true_laser(self.sensor, self.flaws)
         echoes = tabulate_echoes(laser, distance, velocity, snr_db)
         return Beams(receive(laser, echoes, self.flaws, rng)[0], distance, velocity)
 

@@ -12,7 +12,7 @@ from fmcw_lidar_ros import Estimator, Returns, Sensor
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
-from fmcw_lidar_ros.simulation.laser import nonlinear_laser
+from fmcw_lidar_ros.simulation.laser import true_laser
 from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
 
@@ -83,7 +83,7 @@ class Case:
             distance = np.hstack([distance, distance + rng.uniform(*self.behind, (count, 1))])
         velocity = np.broadcast_to(velocity, distance.shape)
         snr_db = rng.uniform(*self.snr_db, distance.shape)
-        laser = nonlinear_laser(self.true_sensor or self.sensor, self.flaws.sweep_nonlinearity)
+        laser = true_laser(self.true_sensor or self.sensor, self.flaws)
         echoes = tabulate_echoes(laser, distance, velocity, snr_db)
         if self.fog_db is not None:
             droplets = rng.uniform(*_FOG_RANGES, (count, _DROPLETS))
