@@ -99,7 +99,9 @@ def run(args: argparse.Namespace) -> None:
 def _from_wavelengths(args: argparse.Namespace, config: Config) -> None:
     sensor, (path, *_) = config.sensor, args.capture
     count, name = sensor.samples_per_beam, args.wavelengths
-    vectors = [c for c in read_channels(path) if math.prod(c.shape) == count and not c.is_iq]
+    vectors = [
+        c for c in read_channels(path, config) if math.prod(c.shape) == count and not c.is_iq
+    ]
     named = [each for each in vectors if name in ("", each.name)]
     if len(named) != 1:
         names = ", ".join(each.name for each in vectors) or "none"
@@ -151,7 +153,7 @@ def _report_sweep(sensor: Sensor, result: Calibration) -> None:
     error, frequency = _error(sensor, result), result.table[:, 1]
     seen = np.isfinite(error)
     span, intended = np.ptp(frequency[seen]), np.ptp((frequency - error)[seen])
-    intended = intended if sensor.periods < 1 else sensor.bandwidth
+    intended = intended if sensor.periods < 1 else np.float64(sensor.bandwidth)
     part = f", in the {sensor.periods:.0%} of a period that a beam holds" * (sensor.periods < 1)
     print(f"Beams used:    {result.beams:,}")
     print(f"Bandwidth:     {span / size:.2f} {unit}, intended {intended / size:.2f}{part}")

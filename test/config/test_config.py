@@ -93,7 +93,7 @@ def test_a_key_under_a_node_that_does_not_read_it_is_reported(tmp_path):
         ("400.0e+6", "400 mHz", "not '400 mHz'"),
         ("64", "64 Hz", "scan.columns must be a finite number, not"),
         ("bandwidth: 400.0e+6", "wavelength: 1550", "1000 m; any other unit must follow"),
-        ("bandwidth: 400.0e+6", "chirp_duration: 2", "limit is 262144; .* meant 2 us"),
+        ("bandwidth: 400.0e+6", "chirp_duration: 2", "limit is 4194304; .* meant 2 us"),
         ("max_range", "foreground", "'foreground'; docs/interfaces.md lists"),
         ("bandwidth", "power", "'sensor.power'; docs/interfaces.md lists"),
         ("bandwidth", "chirp_durat", "did you mean 'sensor.chirp_duration'"),

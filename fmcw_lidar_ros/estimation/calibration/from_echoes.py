@@ -67,24 +67,29 @@ def calibrate_scene(sensor: Sensor, samples: NDArray[Any]) -> Calibration:
     trial = learn_laser(with_background(trial, None)[0])
     if trial.beliefs.is_reversed:
         raise InputError(REVERSED)
-    for _ in range(2):
-        beliefs, echoes = trial.beliefs, echoes_of(trial, _SCENE_ECHOES)
-        fit = echoes and fit_sweep(beliefs.sweep, beliefs.iff.model, echoes, is_full=True)
-        if not (echoes and fit):
-            raise InputError("too few beams hold a clear echo; take more, or a brighter scene")
-        trial = trial.but(sweep=fit.error)
+    trial = trial.but(sweep=_full_fit(trial).error)
+    fit = _full_fit(trial)
     if not (trial.fits or fit.is_shared):
         raise InputError(
             "no sweep near the intended one fits the beams; check sensor.bandwidth, "
             "sensor.chirp_duration and sensor.trigger_delay, or give one still target's --range"
         )
-    if fit.scale_std > _SCALE_TOLERANCE or not beliefs.iff.model.max_trigger:
+    if fit.scale_std > _SCALE_TOLERANCE or not trial.beliefs.iff.model.max_trigger:
         raise InputError(
             "the scene has too little depth to give the sweep's scale; record echoes at many "
             "ranges, or one still target and give the target's --range"
         )
+    advice = "take more beams or a scene with more depth, or give one still target's --range"
     delay = float(np.median(fit.delay)) / sensor.sample_rate
-    return _result(fit, delay, len(fit.delay), "take more beams, or a scene with more depth")
+    return _result(fit, delay, len(fit.delay), advice)
+
+
+def _full_fit(trial: Trial) -> SweepFit:
+    beliefs, echoes = trial.beliefs, echoes_of(trial, _SCENE_ECHOES)
+    fit = fit_sweep(beliefs.sweep, beliefs.iff.model, echoes, is_full=True) if echoes else None
+    if not fit:
+        raise InputError("too few beams hold a clear echo; take more, or a brighter scene")
+    return fit
 
 
 def calibrate_target(sensor: Sensor, samples: NDArray[Any], distance: float) -> Calibration:

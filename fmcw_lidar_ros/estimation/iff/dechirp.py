@@ -1,7 +1,7 @@
 """Take a reading's phase out of a beam, and sum what is left in blocks."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.state import Beam, wrapped
 
-FULL = np.bool_(True)  # For a plain `True`, Numba would compile `dechirp` a second time.
+FULL: Any = np.True_  # For a plain `True`, Numba would compile `dechirp` a second time.
 _RUN = 256  # Samples over which single precision carries the Doppler phase, to 1e-6 cycles.
 
 

@@ -234,6 +234,9 @@ def propose(
     reading.doppler = reading.first_doppler = doppler
     reading.trigger = reading.first_trigger = trigger
     reading.span, reading.partner = span, -1
+    # Later proposals are held against it before it is weighed, and must not see an earlier beam's.
+    reading.delay_variance = reading.doppler_variance = reading.odds = 0.0
+    reading.steady_power = 1.0
     reading.has_beats = reading.has_rivals = reading.has_partner = False
     reading.tried_trigger = reading.tried_slopes = False
     beam.proposed += 1

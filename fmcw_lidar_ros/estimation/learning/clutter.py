@@ -64,7 +64,7 @@ def split_tones(model: Model, waveforms: Beams, quiet: Beams) -> tuple[list[floa
 
 def _tone(model: Model, frequency: float) -> NDArray[Any]:
     """Orthonormal rows that span it. A real one has two, unless it is at half the sample rate."""
-    tone = phasor(frequency * np.arange(model.samples))[np.newaxis]
+    tone = phasor(frequency * np.arange(model.samples, dtype=np.float64))[np.newaxis]
     rows = np.vstack([tone.real, tone.imag]) if model.real else tone
     _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
     return np.asarray(axes[sizes > sizes[0] / 3])

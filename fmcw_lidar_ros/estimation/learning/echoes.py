@@ -22,6 +22,7 @@ _SHORTEST_REAL_BLOCK = 4
 _MIRROR_WINDOW = np.array([1.0, 2.0, 3.0, 2.0, 1.0])  # Blocks in which an echo's image is fitted.
 _MIRROR_RIDGE = 1.01
 _PUREST = (1 - 1e-6, 0.98)  # A real echo has a ripple of its own, which hides noise under -20 dB.
+_BEATING = 2e-3  # The variance of the power from a second echo that is 30 dB weaker.
 _WILD = 3.0  # Times a beam's median size.
 _LEFT_OUT = 10.0  # Cycles squared, for a step that says nothing.
 
@@ -64,6 +65,20 @@ def tamed(beams: Beams) -> Beams:
     return np.asarray(centred / np.sqrt(np.maximum(power, np.finfo(np.float32).tiny)))
 
 
+def may_be_several(model: Model, echoes: Echoes) -> bool:
+    """Whether all beams see one thing, whose power beats alike in each.
+
+    Several still echoes do that. They turn the phase as they beat, which would pass for a bend.
+    """
+    if np.ptp(np.quantile(echoes.delay, [0.25, 0.75])) * model.rate * model.chirp > 1:
+        return False
+    length = power_of_two(echoes.beams.shape[1] / _SEGMENTS)
+    power = np.abs(echoes.beams[:, : echoes.beams.shape[1] // length * length]) ** 2
+    shared = power.reshape(len(power), -1, length).mean(axis=2)
+    excess = shared.mean(axis=0).var() - 2 * shared.var(axis=0).mean() / len(power)
+    return bool(excess > _BEATING)
+
+
 def carriers(sensor: Sensor, model: Model, echoes: Echoes) -> NDArray[np.complex64]:
     """The phasor of each reading, and 0 at the samples that do not count."""
     sample, sweep = np.arange(echoes.beams.shape[1]), sweep_of(sensor)
@@ -103,7 +118,9 @@ def residual_steps(echoes: Echoes, carrier: NDArray[np.complex64], is_fine: bool
     steps = np.diff(phase.reshape(beams, segments, -1).mean(axis=2))
     has_gap = sums(carrier == 0, length) > 0
     is_unknown = has_gap[:, 1:] | has_gap[:, :-1]
-    return Steps(steps, 1 / (8 * np.pi**2 * length * snr), _LEFT_OUT * is_unknown, length)
+    return Steps(
+        steps, 1 / (8 * np.pi**2 * length * snr), np.where(is_unknown, _LEFT_OUT, 0.0), length
+    )
 
 
 def _without_mirror(seen: NDArray[Any], mirror: NDArray[Any], weight: NDArray[Any]) -> NDArray[Any]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.estimation.background import as_beams
 from fmcw_lidar_ros.estimation.learning.beliefs import Beliefs, Sample
 from fmcw_lidar_ros.estimation.learning.clock import Clock, Numbers
-from fmcw_lidar_ros.estimation.learning.echoes import Echoes, carriers, tamed
+from fmcw_lidar_ros.estimation.learning.echoes import Echoes, carriers, may_be_several, tamed
 from fmcw_lidar_ros.estimation.learning.laser_noise import measure_laser_noise
 from fmcw_lidar_ros.estimation.learning.sweep_error import SCALE, TRIGGER
 from fmcw_lidar_ros.estimation.learning.sweep_fit import CONVERGED, SweepFit, fit_sweep
@@ -28,7 +28,7 @@ _STEPS = 10
 _EXPLAINED = 0.5  # Of the mean surprise.
 _FITS = 1.0  # A mean surprise. Speckle that changes within a beam leaves more.
 _BROAD_LINES = (0.002, 0.01)  # Of the sample rate. Each serves a line of up to three times as much.
-_SEARCH_BEAMS = 32
+_SEARCH_BEAMS, _LEAST_VALID = 32, 0.25
 _BETTER = 3.0  # Standard errors by which a far trigger or a swap must fit better.
 # The laser's noise is learned if it differs by this factor, and by so many standard errors.
 _NOISE_FACTOR, _NOISE_DEVIATIONS = 1.5, 4.0
@@ -88,7 +88,10 @@ def learn_laser(first: Trial) -> Trial:
     if trial.beliefs.is_reversed:
         return trial
     first = first._replace(beliefs=first.beliefs.but(is_reversed=False))
-    trial, fit = _with_sweep(_with_clock(trial))
+    slipping, (trial, fit) = _with_clock(trial), _with_sweep(trial)
+    # Where the range moves steadily, a wrong sweep looks like a slip. So that comes second.
+    if slipping.beliefs.clock != trial.beliefs.clock and not trial.fits:
+        trial, fit = _with_sweep(slipping)
     noisy = _with_noise(_with_readings(trial), fit)
     if noisy.beliefs.iff.model.flicker or noisy.beliefs.linewidth != trial.beliefs.linewidth:
         # That gives better readings, and of farther echoes.
@@ -157,6 +160,8 @@ def _with_polarity(trial: Trial) -> Trial:
     gain = best.fitness - stated.fitness
     if gain.mean() <= _BETTER * gain.std() / math.sqrt(len(gain)):
         return trial
+    if np.mean(best.results["status"] == Status.VALID) < _LEAST_VALID:  # None fits at all.
+        return trial
     if best.sample is not stated.sample:
         return trial._replace(beliefs=beliefs.but(is_reversed=True))
     if beliefs.clock.slip:
@@ -195,7 +200,9 @@ def _with_sweep(trial: Trial) -> tuple[Trial, SweepFit | None]:
     best: tuple[Trial, SweepFit | None] = trial, None
     for _ in range(_STEPS):
         beliefs, echoes = trial.beliefs, echoes_of(trial)
-        fit = fit_sweep(beliefs.sweep, beliefs.iff.model, echoes) if echoes else None
+        model, fit = beliefs.iff.model, None
+        if echoes and not may_be_several(model, echoes):
+            fit = fit_sweep(beliefs.sweep, model, echoes)
         best = (trial, fit) if trial is best[0] else best
         is_same = fit and np.array_equal(beliefs.sweep.values != 0, fit.error.values != 0)
         if not fit or (is_same and fit.gain < CONVERGED / 2):

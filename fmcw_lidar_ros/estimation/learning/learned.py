@@ -51,7 +51,12 @@ class Learned:
         phrases = [
             f"{name} {getattr(sensor, name):.4g} {unit} (stated {getattr(stated, name):.4g})"
             for name, unit in (("bandwidth", "Hz"), ("trigger_delay", "s"), ("linewidth", "Hz"))
-            if not math.isclose(getattr(sensor, name), getattr(stated, name), rel_tol=1e-4)
+            if not math.isclose(
+                getattr(sensor, name),
+                getattr(stated, name),
+                rel_tol=1e-4,
+                abs_tol=1e-3 / stated.sample_rate,
+            )
         ]
         imbalance = (
             f"Q's gain off by {self.gain_imbalance:+.1%}, and its phase by {{:+.1f}} degrees"
@@ -81,7 +86,8 @@ def describe(beliefs: Beliefs) -> Learned:
         beliefs.sweep.stated,
         gain_and_skew(beliefs.image),
     )
-    cell, ranges = range_per_delay(sensor) / sensor.bandwidth, []
+    cell = range_per_delay(sensor) / sensor.bandwidth
+    ranges: list[float] = []
     for distance in sorted(to_range(sensor, beliefs.reflections)):
         # One echo may take several waveforms.
         if not ranges or distance - ranges[-1] > cell:

@@ -106,12 +106,14 @@ class Learner:
         if not self._is_learning:
             return [self._stated.report(draft.results) for draft in drafts]
         waiting = self._review([(each.sample, each.results[:, 0]) for each in drafts])
-        is_unsettled = self.memory.surprise > _CONTRADICTS or (waiting > 0 and self._contradicts())
+        # The surprise from which a beam is doubted, as long as the model does not fit.
+        doubted = _CONTRADICTS if self.memory.surprise > _CONTRADICTS else math.inf
+        doubted = -math.inf if waiting and self._contradicts() else doubted
         fits = []
         for sample, results, believed in drafts:
             if self._is_stale(believed, sample):
                 results = self.memory.beliefs.measure(sample, deadline)
-            self._doubt(results, is_unsettled)
+            self._doubt(results, doubted)
             fits.append(self._stated.report(results))
         self.is_busy = False
         return fits
@@ -196,7 +198,7 @@ class Learner:
             total, count = total + sum(surprises.tolist()), count + np.count_nonzero(surprises)
         return total > (self.memory.surprise + _CONTRADICTS) * count + MOST_SURPRISE
 
-    def _doubt(self, results: NDArray[Any], is_unsettled: bool) -> None:
+    def _doubt(self, results: NDArray[Any], doubted: float) -> None:
         """Allow for what the beliefs leave open."""
         memory, beliefs, status = self.memory, self.memory.beliefs, results["status"]
         if beliefs.scale_std:
@@ -205,11 +207,11 @@ class Learner:
             )
         if beliefs.is_reversed:
             status[results["score"] > 0] = Status.AMBIGUOUS
-        elif is_unsettled and not beliefs.iff.model.measured:
+        elif doubted < math.inf and not beliefs.iff.model.measured:
             # Within an FFT's reach, a misfit only widens the deviations.
             model = beliefs.iff.model
             is_aliased = results["delay"] * model.sample_rate * model.rate > 0.5
-            status[is_aliased & (results["surprise"] > _CONTRADICTS)] = Status.AMBIGUOUS
+            status[is_aliased & (results["surprise"] > doubted)] = Status.AMBIGUOUS
         if any(
             0 < beliefs.iff.model.near > delay * beliefs.sensor.sample_rate
             for delay in beliefs.reflections

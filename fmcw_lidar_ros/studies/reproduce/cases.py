@@ -91,7 +91,13 @@ class Case:
             fog_db = self.fog_db + 10 * np.log10(power / power.sum(axis=1).mean())
             echoes = np.hstack([echoes, tabulate_echoes(laser, droplets, 0.0, fog_db)])
         step = 1e-6 * self.clock_ppm * laser.samples_per_beam / laser.sample_rate
-        samples = receive(laser, echoes, self.flaws, rng, step * np.arange(count) if step else None)
+        samples = receive(
+            laser,
+            echoes,
+            self.flaws,
+            rng,
+            np.linspace(0, step * count, count, False) if step else None,
+        )
         return Beams(samples[0], distance, velocity, snr_db)
 
     def estimate(self, beams: Beams, estimator: Estimator | None = None) -> Returns:

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
-from fmcw_lidar_ros.studies.reproduce.cases import Case
+from fmcw_lidar_ros.studies.reproduce.cases import Beams, Case
 from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 
@@ -79,9 +79,8 @@ ROWS = {
 def outcome(row: Row, count: int, learn: bool = True, seed: int = 0) -> Outcome:
     case, estimator = row.case, row.case.estimator(learn)
     beams = case.beams(FIRST_BEAMS + count, seed)
-    first, rest = (
-        beams._make(part[rows] for part in beams)
-        for rows in (np.s_[:FIRST_BEAMS], np.s_[FIRST_BEAMS:])
+    first, rest = map(
+        Beams._make, zip(*(np.split(part, [FIRST_BEAMS]) for part in beams), strict=True)
     )
     case.estimate(first, estimator)
     returns = case.estimate(rest, estimator)
