@@ -80,15 +80,15 @@ class OpenScan:
                 blank[beam] = column
             columns = blanks
         azimuth, elevation, time, *fit = columns
-        sensor, rings = self.description.sensor, rings_of(self.description.scan, azimuth, elevation)
-        settled = settle_far_echoes(
-            sensor, Fit(*fit), rings.image[np.argsort(elevation[rings.image[:, 0]])]
-        )
+        learned, rings = self._fitter.learned, rings_of(self.description.scan, azimuth, elevation)
+        sensor, settled = learned.sensor, Fit(*fit)
+        if not learned.problem:  # An ambiguous echo would then be no sign of a far surface.
+            image = rings.image[np.argsort(elevation[rings.image[:, 0]])]
+            settled = settle_far_echoes(sensor, settled, image)
         first, *further = to_returns(sensor, settings, settled).echoes
         geometry = azimuth, elevation, time
-        learned = "; ".join(self._fitter.learned.changes)
-        echoes = first, tuple(further)
-        return Scan(self.description, *self.key, self.received, *geometry, *echoes, learned)
+        estimates = first, tuple(further), "; ".join(learned.changes)
+        return Scan(self.description, *self.key, self.received, *geometry, *estimates)
 
     def _blanks(self, like: Fit) -> list[NDArray[Any]]:
         pattern = self.description.scan

@@ -86,8 +86,8 @@ def test_a_moving_target_shows_as_velocity_and_not_in_the_table(rng):
 @pytest.mark.parametrize(
     ("distance", "stated", "snr_db", "reason"),
     [
-        (1.0, 1.0, 20, "must be between 2.4 and 50.4 m"),
-        (70.0, 70.0, 20, "must be between 2.4 and 50.4 m"),
+        (1.0, 1.0, 20, "must be between 2.4 and 50.37 m"),
+        (70.0, 70.0, 20, "must be between 2.4 and 50.37 m"),
         (10.0, 30.0, 20, "not that of a target at 30 m"),
         (27.0, 27.0, -np.inf, "beams hold the same echo"),
         (np.linspace(25, 29, 100), 27.0, 20, "stop the scanner"),

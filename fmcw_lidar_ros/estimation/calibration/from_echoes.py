@@ -52,6 +52,7 @@ _SAME_ECHO = 1.4  # By this factor, the beams' common waveform must stand over t
 _HAS_ECHO = 0.08  # Of the usual share of that waveform in a beam.
 _MOST_MISFIT = 5.0  # Times the noise of a single beam.
 _FASTEST_REAL_BEAT = 0.42  # Cycles a sample. That leaves room for the bend.
+_ROUGHNESS = 5e-5  # Of the bandwidth. In trials, a bend's polynomials missed about so much.
 _STILL = 1.2  # Times the misfit of a target that may move.
 _NOT_THE_TARGET = (
     "the beat is not that of a target at {:.4g} m; check that range, sensor.bandwidth, "
@@ -211,7 +212,7 @@ def _fit_target(error: SweepError, model: Model, echoes: Echoes, distance: float
 
 def _result(fit: SweepFit, delay: float, beams: int, advice: str) -> Calibration:
     stated, learned = fit.error.stated, fit.error.sensor
-    uncertainty = _uncertainty(fit)
+    uncertainty = math.hypot(_uncertainty(fit), _ROUGHNESS * stated.bandwidth)
     if uncertainty > TOLERANCE * stated.bandwidth:
         raise InputError(
             f"the beams cannot determine the sweep: they leave "

@@ -36,6 +36,7 @@ _MOST_MISFIT = 3.0  # A hole itself makes a strong echo misfit by more.
 _STRONG = 0.25  # Of a beam's power. Products of sums of two samples are mostly noise below that.
 _STRONG_RIPPLE = 0.6  # That of an echo at 2 dB.
 _FIRST_READINGS = 12
+_LONG = 0.7  # Of the step between aliases, which is how long a wrong one misfits.
 _FADED = 0.3  # Of an echo's power. A hole that has lost more is a fade of speckle.
 _HOLES = 3  # That are filled for one echo.
 _LONGEST = 3 * LEAST_LONG // 4  # Samples of a hole that are transformed.
@@ -66,13 +67,14 @@ def has_hole(model: Model, slots: Slots, beam: Beam) -> bool:
     """
     best = slots.readings[beam.slot, beam.best]
     is_aliased = best.delay * model.rate > 0.5 and model.max_trigger > 0
-    if not (is_aliased and best.deficit > _LEAST_DEFICIT * _MOST_MISFIT) or beam.has_two_lines:
+    is_alone = not (beam.has_two_lines or beam.found)
+    if not (is_aliased and is_alone and best.deficit > _LEAST_DEFICIT * _MOST_MISFIT):
         return False
     _, _, start, end = _find_hole(model, best, slots.evidence[beam.slot, beam.best])
     start, end, held = start & -LANES, min(end, model.samples) & -LANES, splat(0.0)
     for at in range(beam.start + start, beam.start + end, LANES):
         held += power(load(slots.samples, at))
-    is_long = end - start > max(model.block, model.alias_step / 2 or 2 * model.block)
+    is_long = end - start > max(model.block, _LONG * model.alias_step or 2 * model.block)
     return bool(is_long and total(held) > (end - start) * (1 - _FADED * best.power))
 
 

@@ -53,6 +53,8 @@ class Beliefs:
     """How far the noise that it has gained rises over the white floor."""
     is_reversed: bool = False
     """The beats fall where they should rise."""
+    is_lost: bool = False
+    """The beams are far from fitting, and neither a sweep nor more noise explains that."""
 
     @functools.cached_property
     def sensor(self) -> Sensor:
@@ -75,7 +77,7 @@ class Beliefs:
         """A copy, which keeps the estimator unless it needs another."""
         changed = dataclasses.replace(self, **changes)
         is_alike = bool(changed.clock.slip) == bool(self.clock.slip)
-        if is_alike and changes.keys() <= {"clock", "image", "scale_std", "is_reversed"}:
+        if is_alike and changes.keys() <= {"clock", "image", "scale_std", "is_reversed", "is_lost"}:
             vars(changed).update(sensor=self.sensor, iff=self.iff)
         return changed
 

@@ -26,7 +26,8 @@ _MOST_ECHOES = 128  # The fit's error is then under a tenth of one beam's.
 _PERIODS = 2  # Of a longer beam. The others would only cost resolution.
 _STEPS = 10
 _EXPLAINED = 0.5  # Of the mean surprise.
-_FITS = 1.0  # A mean surprise. Speckle that changes within a beam leaves more.
+# Mean surprises. Speckle that changes within a beam leaves one between the two.
+_FITS, CONTRADICTS = 1.0, 2.5
 _BROAD_LINES = (0.002, 0.01)  # Of the sample rate. Each serves a line of up to three times as much.
 _SEARCH_BEAMS, _LEAST_VALID = 32, 0.25
 _BETTER = 3.0  # Standard errors by which a far trigger or a swap must fit better.
@@ -103,7 +104,10 @@ def learn_laser(first: Trial) -> Trial:
     if is_explained and (noisy.fits or noisy.beliefs.linewidth == trial.beliefs.linewidth):
         trial = noisy
     is_better = trial.fits and trial.surprise < abs(first.surprise)
-    return trial if is_better or (fit and fit.is_shared) else first
+    if is_better or (fit and fit.is_shared):
+        return trial._replace(beliefs=trial.beliefs.but(is_lost=False))
+    is_lost = fit is not None and first.surprise > CONTRADICTS
+    return first._replace(beliefs=first.beliefs.but(is_lost=is_lost))
 
 
 def echoes_of(trial: Trial, most: int = _MOST_ECHOES) -> Echoes | None:

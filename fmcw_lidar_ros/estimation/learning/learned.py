@@ -13,6 +13,10 @@ REVERSED = (
     "the beats fall where they should rise; change sensor.swap_iq, or if "
     "the trigger is on the down-chirp, add chirp_duration to sensor.trigger_delay"
 )
+_LOST = (
+    "no sweep near the stated one fits the beams, so far echoes are ambiguous; check "
+    "sensor.modulation, sensor.bandwidth and sensor.chirp_duration with 'fmcw-lidar inspect'"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,5 +109,5 @@ def describe(beliefs: Beliefs) -> Learned:
         beliefs.tones,
         tuple(ranges),
         beliefs.floor_db,
-        REVERSED * beliefs.is_reversed,
+        REVERSED if beliefs.is_reversed else _LOST * beliefs.is_lost,
     )

@@ -18,6 +18,7 @@ from fmcw_lidar_ros.estimation.iff.results import MOST_SURPRISE
 from fmcw_lidar_ros.estimation.learning import noise_floor, receiver
 from fmcw_lidar_ros.estimation.learning.beliefs import Beliefs, Sample
 from fmcw_lidar_ros.estimation.learning.laser import (
+    CONTRADICTS,
     LEAST_ECHOES,
     Trial,
     followed,
@@ -25,14 +26,14 @@ from fmcw_lidar_ros.estimation.learning.laser import (
     learn_laser,
     mean_surprise,
 )
-from fmcw_lidar_ros.estimation.learning.learned import REVERSED
+from fmcw_lidar_ros.estimation.learning.learned import describe
 from fmcw_lidar_ros.estimation.learning.sweep_error import SweepError
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_CALLER = 5  # Frames from a warning up to the user's call.
+_CALLER = 7  # Frames from a warning up to the user's call.
 # Beams that are enough to learn from, and the samples that they need not exceed; twice as many are
 # taken if they are there.
 _ENOUGH, _FEWEST, _ENOUGH_SAMPLES = 128, 32, 400_000
@@ -44,7 +45,6 @@ _SUDDEN = 1.0  # So large a change is looked into at once.
 _LONGEST_PAUSE, _LONGEST_REST = 256, 8192
 _LOOK = 64  # Beams.
 _PASSING_TIME = 0.5  # Seconds of the sensor's own time, in which a target may come and go.
-_CONTRADICTS = 2.5  # The mean surprise of a model that does not fit. Fast speckle leaves 1.6.
 _ALONE = 0.01  # Of the beams. With fewer points, nothing shows that the sensor sees past itself.
 _REFIT = 0.5  # Samples. The estimator fits a trigger that is off by less.
 
@@ -76,7 +76,6 @@ class Memory:
     suspects: Beams = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
     """The echoes that they also shared, which are clutter if other things show up among them."""
     is_alone: bool = False
-    has_warned: bool = False
 
 
 class Learner:
@@ -107,7 +106,7 @@ class Learner:
             return [self._stated.report(draft.results) for draft in drafts]
         waiting = self._review([(each.sample, each.results[:, 0]) for each in drafts])
         # The surprise from which a beam is doubted, as long as the model does not fit.
-        doubted = _CONTRADICTS if self.memory.surprise > _CONTRADICTS else math.inf
+        doubted = CONTRADICTS if self.memory.beliefs.is_lost else math.inf
         doubted = -math.inf if waiting and self._contradicts() else doubted
         fits = []
         for sample, results, believed in drafts:
@@ -135,7 +134,7 @@ class Learner:
         surprise, count = mean_surprise(results)
         change = abs(surprise - memory.surprise) - _CHANGE_DEVIATIONS / math.sqrt(max(count, 1))
         least = _CHANGE if memory.beams >= memory.next_attempt else _SUDDEN
-        is_due = memory.surprise > _CONTRADICTS and memory.beams >= memory.next_attempt
+        is_due = memory.beliefs.is_lost and memory.beams >= memory.next_attempt
         is_surprised = count >= LEAST_ECHOES and (change > least or is_due)
         if is_surprised or memory.beams >= memory.next_look:
             rows = _spread(
@@ -155,9 +154,9 @@ class Learner:
         if is_surprised or trial is not first:
             memory.surprise = trial.surprise
         memory.beliefs = trial.beliefs
-        if trial.beliefs.is_reversed and not memory.has_warned:
-            warnings.warn(REVERSED, stacklevel=_CALLER + 2)
-        memory.has_warned = trial.beliefs.is_reversed
+        problem = describe(trial.beliefs).problem
+        if problem and problem != describe(first.beliefs).problem:
+            warnings.warn(problem, stacklevel=_CALLER)
 
     def _with_receiver(self, trial: Trial) -> Trial:
         """Look at the spectrum that the beams share: often at first, and less while it stays."""
@@ -196,7 +195,7 @@ class Learner:
         for _, results in self.memory.pool[-LEAST_ECHOES:]:
             surprises = results["surprise"]
             total, count = total + sum(surprises.tolist()), count + np.count_nonzero(surprises)
-        return total > (self.memory.surprise + _CONTRADICTS) * count + MOST_SURPRISE
+        return total > (self.memory.surprise + CONTRADICTS) * count + MOST_SURPRISE
 
     def _doubt(self, results: NDArray[Any], doubted: float) -> None:
         """Allow for what the beliefs leave open."""

@@ -17,6 +17,8 @@ _ECHO_CELLS = 13  # A median over so many leaves out an echo, with its sidelobes
 _COLOURED = 1.4  # Noise that peaks less over its mean costs an echo under 1.5 dB.
 _LEAST_SHARE = 0.3  # Of the beams' power. A floor with less is the skirt of their echoes.
 _MOST_LIFT = 10.0  # In power. Lifting a stop band further would lift aliases and rounding errors.
+# Times the floor through Hann's window. A filter would then lift the step at the beam's ends.
+_LEAKING = 3.0
 _STEADY = 0.65  # Noise has a ripple of 1, one echo of 0, and two of at most 0.5.
 
 
@@ -57,6 +59,8 @@ def whitening_gains(beams: Beams, noise: Beams, cell: float) -> NDArray[np.float
     beam to beam or are narrow, so two medians leave them out.
     """
     floor = shared_spectrum(spectra_of(noise, is_tapered=False), 0.5)  # As the filter sees it.
+    if np.median(floor) > _LEAKING * np.median(shared_spectrum(spectra_of(noise), 0.5)):
+        return None
     floor = median_filter(floor, 2 * round(_ECHO_CELLS * cell / 2) + 1, mode="wrap")
     floor = np.exp(uniform_filter1d(np.log(floor + 1e-30), 2 * round(cell) + 1, mode="wrap"))
     share = floor.mean() * np.median(np.var(noise, axis=1) / np.var(beams, axis=1))
