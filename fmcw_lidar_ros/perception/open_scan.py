@@ -87,7 +87,7 @@ class OpenScan:
             settled = settle_far_echoes(sensor, settled, image)
         first, *further = to_returns(sensor, settings, settled).echoes
         geometry = azimuth, elevation, time
-        estimates = first, tuple(further), "; ".join(learned.changes)
+        estimates: tuple[Any, ...] = first, tuple(further), "; ".join(learned.changes)
         return Scan(self.description, *self.key, self.received, *geometry, *estimates)
 
     def _blanks(self, like: Fit) -> list[NDArray[Any]]:

@@ -37,6 +37,8 @@ DOUBT = 0.02  # A point needs odds of 50 to 1.
 OPEN_DOUBT = 0.002  # Open space needs 500 to 1.
 _HIDING_DOUBT = 0.1  # An echo that is 10 to 1 beyond the gate lets the search go on.
 _AT_OFFSET = 3.0  # For an echo with no beat to speak of, much of which goes with the offset.
+# Within these cells of a zero beat, trials gave errors of about so many: always, and at 0 dB.
+_OFFSET_CELLS, _PULL, _PULL_BY_NOISE = 1.2, 0.03, 0.2
 _SHARED = 0.2  # Two readings whose beats agree in this share of a beam cannot both be echoes.
 _LEAST_STEADY = (
     0.4  # Of an echo's power. Speckle leaves pi / 4; with less, most of the beam has none.
@@ -162,8 +164,7 @@ def verdict(
 ) -> int:
     """The status of an echo. `odds` has those of the rivals that were not weighed, by zone."""
     for reading in readings[: beam.weighed]:
-        beat = abs(reading.delay) * model.rate + abs(wrapped(reading.doppler))
-        relative = reading.odds - best.odds + _AT_OFFSET * (beat * model.chirp < 1)
+        relative = reading.odds - best.odds + _AT_OFFSET * (_cells_from_zero(model, reading) < 1)
         if not relative > 2 * math.log(OPEN_DOUBT):
             continue
         if is_same(model, best, reading.delay, reading.doppler):
@@ -189,6 +190,11 @@ def verdict(
         return TOO_NEAR if odds[INSIDE] < DOUBT * (1 + odds[BEFORE]) else AMBIGUOUS
     is_open = odds[INSIDE] + odds[BEFORE] < OPEN_DOUBT * (1 + odds[BEYOND])
     return TOO_FAR if is_open else AMBIGUOUS
+
+
+@inline
+def _cells_from_zero(model: Model, reading: Reading) -> float:
+    return (abs(reading.delay) * model.rate + abs(wrapped(reading.doppler))) * model.chirp
 
 
 @inline
@@ -304,9 +310,13 @@ def fold_variance(model: Model, reading: Reading) -> float:
     """What a real beat near zero or half the sample rate adds to the variance of each chirp's.
 
     It is hard to part from its mirror image there. So within a few cells, or if the fit shows
-    trouble, it is known only to lie about as near.
+    trouble, it is known only to lie about as near. In I/Q, an echo with hardly a beat gives up a
+    part of itself to the receiver's offset.
     """
     variance = 0.0
+    if not model.real and _cells_from_zero(model, reading) < _OFFSET_CELLS:
+        pull = _PULL + _PULL_BY_NOISE * math.sqrt(min(reading.noise / reading.power, 1.0))
+        variance = (pull / model.chirp) ** 2
     if model.real and model.ramps:
         for rate in (model.up, model.down):
             apart = abs(wrapped(2 * (reading.doppler + rate * reading.delay))) / 2

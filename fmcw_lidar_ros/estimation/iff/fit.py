@@ -40,6 +40,7 @@ from fmcw_lidar_ros.estimation.iff.priors import trigger_odds
 # The trigger's deviation in samples, and more for a near echo: as much as turns its phase by half a
 # cycle. A larger error has to be proposed.
 _TRIGGER_DEVIATION, _TRIGGER_JUMP = 1.0, 1 / 8
+_STEADIER = 0.6  # So much less from half a chirp on, where a trigger trades against the delay.
 _SCALE_ODDS = 4.0  # Against noise that is stronger or weaker than stated, Occam's factor included.
 _LEAST_LAG = 0.03  # Segments. Below it the covariance only scales, and would be lost to rounding.
 _DRIFT_DEVIATIONS = 3.0  # By which the steps must exceed their stated variance.
@@ -133,10 +134,9 @@ def solve(
     tt, td, dd = larger(tt - tf * f_t, _ROUNDING * tt), td - fd * f_t, dd - fd * f_d
     t_p, t_d = pt / tt, td / tt
     pp, pd = larger(pp - pt * t_p, floor), pd - td * t_p
-    spread = _TRIGGER_DEVIATION + smaller(
-        _TRIGGER_JUMP / (model.rate * absolute(delay) + _TINY), model.max_trigger / 3
-    )
-    spread = splat(model.jitter) if model.jitter else spread
+    usual = 1.0 - _STEADIER * smaller(absolute(delay) * (2 / model.chirp), 1.0)
+    jump = smaller(_TRIGGER_JUMP / (model.rate * absolute(delay) + _TINY), model.max_trigger / 3)
+    spread = splat(model.jitter) if model.jitter else jump + _TRIGGER_DEVIATION * usual
     dd = larger(dd - td * t_d, 0.0) + 1.0 / (spread * spread)
     freedom = larger(freedom - (1 + model.moving), 1.0)
     steady, steady_scale = _likelihood(pp, freedom)

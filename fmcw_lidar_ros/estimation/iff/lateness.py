@@ -43,6 +43,7 @@ _STEADY = 0.94  # Of an echo's power. Speckle that is quick enough to matter lea
 # The fit takes up the first harmonic of a beam. A bend or an acceleration fills the next few, and
 # these are the odds against one that happens to look like a late echo there.
 _FITTED, _SMOOTH, _SMOOTH_ODDS = 1.5, 6.0, 3.0
+_HOLE = 8.0  # A reading that lacks so much evidence somewhere has a flaw there, such as ringing.
 _JUMP_DEVIATIONS = 3.5  # A larger step is a jump, whose spectrum is as flat as a late echo's.
 _BROADER_ODDS, _BROADEST = 1.0, 25.0  # Against a line that is broader than stated; and its limit.
 _TOO_ROUGH = 2.0  # With so much more phase noise than a late echo has, it has another cause.
@@ -64,6 +65,7 @@ def may_be_late(model: Model, laser: Laser, beam: Beam, reading: Reading) -> boo
         and reading.delay < _LONGEST_DELAY * model.samples
         and reading.steady_power > _STEADY * reading.power
         and reading.power * model.block > _SUM_SNR * reading.noise
+        and reading.deficit < _HOLE
         and reading.doubt > 1.2 - 1.4 * segments
     )
 

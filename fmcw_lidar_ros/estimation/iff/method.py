@@ -34,7 +34,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 _SHORTEST_BATCH, _TIMED_BATCH, _LONGEST_BATCH = 100_000, 200_000, 1_600_000
 _BATCHES_PER_THREAD = 2  # So that the threads end together.
 _TIME_MARGIN = 1.5  # Over the last call's pace, for all beams to be searched in their own order.
-_CALLER = 5  # Frames from a run up to the user's call.
+_CALLER = 7  # Frames from a report up to the user's call.
 
 
 class Iff(Method):

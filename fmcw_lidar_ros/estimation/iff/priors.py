@@ -10,6 +10,9 @@ INSIDE, BEFORE, BEYOND = range(3)  # The range gate.
 
 TRIGGER_ODDS = 4.0  # Against a trigger that is off, unless it is known to jitter.
 _SEARCH_ODDS = 2.0  # Against a trigger that is the best of several tried.
+# An echo that is a chirp late turns with the laser, so any flaw of a turn could move it by the
+# trigger. A trigger that does jitter is learned, so it is taken to be this much steadier there.
+_TRADING = 20.0
 _USUAL_TRIGGER = 6.0  # Samples. Larger errors grow rare as in Student's t of 3 degrees.
 # The range gate is the user's word. An alias outside it must lead by these odds to tie.
 _BEYOND_GATE, _BEFORE_GATE = 7.0, 5.0
@@ -50,11 +53,12 @@ def trigger_odds(model: Model) -> float:
 
 
 @inline
-def trigger_prior(model: Model, proposed: float, fitted: float) -> float:
+def trigger_prior(model: Model, delay: float, proposed: float, fitted: float) -> float:
     """Besides `trigger_odds`. The fit weighs only how far it moves from what was proposed."""
     if model.jitter:
         return -2 * log(1 + (proposed / model.jitter) ** 2 / 3)
-    return -_SEARCH_ODDS * (proposed != 0) - 2 * log(1 + (fitted / _USUAL_TRIGGER) ** 2)
+    usual = _USUAL_TRIGGER / (1 + _TRADING * min(abs(delay) / model.chirp, 1.0) ** 4)
+    return -_SEARCH_ODDS * (proposed != 0) - 2 * log(1 + (fitted / usual) ** 2)
 
 
 @inline

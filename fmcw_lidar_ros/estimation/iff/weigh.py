@@ -222,7 +222,9 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
         reading.doppler_variance = lane(doppler_variance, k)
         reading.prior = log_prior(model, reading.delay, reading.doppler) - lane(cost, k)
         if reading.trigger or reading.first_trigger:
-            reading.prior += trigger_prior(model, reading.first_trigger, reading.trigger)
+            reading.prior += trigger_prior(
+                model, reading.delay, reading.first_trigger, reading.trigger
+            )
         # The noise power is fitted too, which matters once the echo is much of the beam.
         left, tint = np.float64(lane(rest, k)), np.float64(lane(colour, k))
         ratio = lane(score, k) + blocks_used * lane(steady, k) / left

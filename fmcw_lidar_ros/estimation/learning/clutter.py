@@ -19,6 +19,7 @@ _PURE = 0.9  # Of a tone's power, in the common waveforms. An echo loses more at
 _PADDING = 16
 _SAME_CELLS, _STILL_CELLS, _APART_CELLS = 0.2, 1.5, 3.0
 _CLEAR = 1.5  # Times the threshold, which the phase noise of a removed echo may just pass.
+_MOST_LEFT = 0.2
 _LEAST_OTHERS = 8  # Beams that see something else. False alarms give far fewer.
 
 
@@ -97,6 +98,9 @@ def other_things(model: Model, results: NDArray[Any], delays: NDArray[Any]) -> N
     """
     per_second = model.sample_rate * model.rate * model.chirp  # Cells of range.
     apart = np.abs(results["delay"][:, np.newaxis] - delays).min(axis=1)
+    is_left = (apart * per_second <= _APART_CELLS) | results["near_echo"]
+    if is_left.mean() > _MOST_LEFT:  # It moves from beam to beam, so it was only partly removed.
+        return np.zeros(0, np.intp)
     is_clear = (results["status"] == Status.VALID) & (results["score"] > _CLEAR * model.threshold)
     rows = np.flatnonzero(is_clear & (apart * per_second > _APART_CELLS))
     if len(rows) < _LEAST_OTHERS:

@@ -106,8 +106,8 @@ def learn_laser(first: Trial) -> Trial:
     is_better = trial.fits and trial.surprise < abs(first.surprise)
     if is_better or (fit and fit.is_shared):
         return trial._replace(beliefs=trial.beliefs.but(is_lost=False))
-    is_lost = fit is not None and first.surprise > CONTRADICTS
-    return first._replace(beliefs=first.beliefs.but(is_lost=is_lost))
+    is_lost = np.mean(first.results["score"] > 0) > 0.5 and first.surprise > CONTRADICTS
+    return first._replace(beliefs=first.beliefs.but(is_lost=bool(is_lost)))
 
 
 def echoes_of(trial: Trial, most: int = _MOST_ECHOES) -> Echoes | None:

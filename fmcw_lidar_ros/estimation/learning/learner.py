@@ -5,6 +5,7 @@ What happens depends only on the beams and on how they are grouped into reviews,
 
 import dataclasses
 import math
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_CALLER = 7  # Frames from a warning up to the user's call.
+_CALLER = 8  # Frames from a warning up to the user's call.
 # Beams that are enough to learn from, and the samples that they need not exceed; twice as many are
 # taken if they are there.
 _ENOUGH, _FEWEST, _ENOUGH_SAMPLES = 128, 32, 400_000
@@ -79,7 +80,7 @@ class Memory:
 
 
 class Learner:
-    """`iff`, with beliefs about the sensor that follow the stream. Not for several threads."""
+    """`iff`, with beliefs about the sensor that follow the stream."""
 
     def __init__(
         self, sensor: Sensor, settings: EstimatorSettings, background: Background | None
@@ -88,22 +89,30 @@ class Learner:
         beliefs = Beliefs(settings, SweepError(sensor), sensor.linewidth, background)
         vars(beliefs).update(sensor=sensor, iff=self._stated)
         self._first, self._is_learning, self.is_busy = beliefs, settings.learn, False
-        self.memory = Memory(beliefs)
+        self.memory, self._lock = Memory(beliefs), threading.Lock()
         self.enough = int(np.clip(_ENOUGH_SAMPLES // self._stated.model.samples, _FEWEST, _ENOUGH))
 
     def forget(self) -> None:
         self.memory = Memory(self._first)
 
     def draft(self, channels: Channels, deadline: float) -> Draft:
-        memory, first = self.memory, self.memory.beams
-        memory.beams += len(channels.iq)
-        sample = Sample(channels, np.arange(first, memory.beams))
-        return Draft(sample, memory.beliefs.measure(sample, deadline), memory.beliefs)
+        with self._lock:
+            first, beliefs = self.memory.beams, self.memory.beliefs
+            self.memory.beams += len(channels.iq)
+        sample = Sample(channels, np.arange(first, first + len(channels.iq)))
+        return Draft(sample, beliefs.measure(sample, deadline), beliefs)
 
     def settle(self, drafts: Sequence[Draft], deadline: float) -> list[Fit]:
         """Learn from some drafts if they call for it, and give each its final fit."""
         if not self._is_learning:
             return [self._stated.report(draft.results) for draft in drafts]
+        with self._lock:
+            try:
+                return self._settle(drafts, deadline)
+            finally:
+                self.is_busy = False
+
+    def _settle(self, drafts: Sequence[Draft], deadline: float) -> list[Fit]:
         waiting = self._review([(each.sample, each.results[:, 0]) for each in drafts])
         # The surprise from which a beam is doubted, as long as the model does not fit.
         doubted = CONTRADICTS if self.memory.beliefs.is_lost else math.inf
@@ -114,7 +123,6 @@ class Learner:
                 results = self.memory.beliefs.measure(sample, deadline)
             self._doubt(results, doubted)
             fits.append(self._stated.report(results))
-        self.is_busy = False
         return fits
 
     def _review(self, parts: list[tuple[Sample, NDArray[Any]]]) -> int:

@@ -48,6 +48,7 @@ _DIM_DB, _WEAK_DB = -6.0, -15.0  # On short beams, and on long ones.
 _GATE = 150
 _SLOW_SPEED = 5.0  # The Doppler shift stays below the beat of most targets within 15 m.
 _LENGTH_SAMPLES = 1_600_000
+_LEARNING_BEAMS = 65_536
 _SINGLE_CALLS = 256
 
 
@@ -57,6 +58,7 @@ def measure() -> Iterator[Row]:
     yield from _scenes()
     yield from _real_samples()
     yield from _several_echoes()
+    yield from _learning()
     yield from _single_beams()
     yield from _lengths()
     yield from _threads()
@@ -118,7 +120,33 @@ def _several_echoes() -> Iterator[Row]:
     yield against_fft("two echoes", echo_pairs(_PAPER, _BEAMS), 10, 4, max_echoes=2)
     beams = random_beams(_PAPER, _BEAMS, _IN_GATE * _GATE, [0.0], reflection_db=30.0, nearest=8.0)
     name = f"0 dB behind a 30 dB reflection, {_GATE} m gate"
-    yield against_fft(name, beams, 10, 4, min_range=3, max_range=_GATE)
+    yield against_fft(name, beams, 10, 4, min_range=3, max_range=_GATE, learn=False)
+
+
+def _learning() -> Iterator[Row]:
+    """Over so many calls that the learner's rare looks at the noise count."""
+    for name, beams in (
+        ("strong echoes", random_beams(_PAPER, _BEAMS, _REACH, [STRONG_DB])),
+        ("highway", scene_beams({"scene": "highway"})),
+    ):
+        works, calls = (
+            (estimating(beams, learn=learn) for learn in (True, False)),
+            _LEARNING_BEAMS // len(beams.samples),
+        )
+        learning, stated = best_times(*(functools.partial(_repeat, each, calls) for each in works))
+        yield Row(f"learning over none, as stated: {name}", learning / stated, "x", at_most=1.05)
+    flaws = {"bandwidth_error": 0.01, "sweep_nonlinearity": 0.02, "trigger_error": 15e-9}
+    beams = scene_beams({"scene": "highway"} | {f"receiver.{k}": v for k, v in flaws.items()})
+    work, began = estimating(beams), time.thread_time()
+    work.run()
+    yield Row("a call that learns a bent sweep: highway", time.thread_time() - began, "s")
+    ours, baseline = times_a_beam([work], fft_baseline(_PAPER))
+    yield Row("highway, once that is learned", ours / baseline, "x FFT", beams.score(work.run()))
+
+
+def _repeat(work: Work, calls: int) -> None:
+    for _ in range(calls):
+        work.run()
 
 
 def _single_beams() -> Iterator[Row]:

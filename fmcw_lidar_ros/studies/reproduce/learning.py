@@ -1,18 +1,25 @@
 """Sensors that are not as stated, with and without learning from their own stream."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
+from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.config.simulation import build_simulator
+from fmcw_lidar_ros.perception.cloud import to_cloud
+from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
+from fmcw_lidar_ros.studies.cloud_picture import Panel, save_comparison
 from fmcw_lidar_ros.studies.reproduce.cases import Beams, Case
 from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 
+_RIGHT_METRES = 0.3
 FIRST_BEAMS = 512  # From which the estimator may learn, before any are counted.
 
 
@@ -112,4 +119,22 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
         lines.append([name, *shares, f"{learned.ratio:.2f}", verdict])
     header = ["Flaw", "Right", "Wrong", "Open", "Ratio", "Limits"]
     print_table("Flaws that are not stated, in % of beams: without / with learning", header, lines)
+    _draw(folder / "learning.png")
     return {"learning": results}
+
+
+def _draw(path: Path) -> None:
+    """A street through a laser with three errors, as stated and as learned."""
+    flaws = {"bandwidth_error": 0.01, "sweep_nonlinearity": 0.02, "trigger_error": 15e-9}
+    keys = {"scan.columns": 400, "scan.rings": 96} | {f"receiver.{k}": v for k, v in flaws.items()}
+    simulator, panels = build_simulator(config := load_config(None, keys)), []
+    truth = simulator.look(0)
+    for title, learn in (("Taking the sweep as stated", False), ("Having learned it", True)):
+        pipeline = Pipeline(dataclasses.replace(config.estimator, learn=learn))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # That many beams are ambiguous.
+            (scan,) = (each for frame in simulator.frames(truth, 0) for each in pipeline.add(frame))
+        right = np.abs(scan.returns.range - truth.range[:, 0]) < _RIGHT_METRES
+        title += f": {right.sum() / np.isfinite(truth.range).sum():.1%} of echoes within {_RIGHT_METRES} m"
+        panels.append(Panel(title, to_cloud(scan, keep=right), to_cloud(scan, keep=~right)))
+    save_comparison(panels, path)
