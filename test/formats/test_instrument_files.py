@@ -192,6 +192,13 @@ def test_a_file_that_shrinks_while_it_is_read_is_an_error(name):
         list(frames)
 
 
+def test_samples_that_are_kept_are_never_read_over():
+    np.save("a.npy", scans := noise(8, 1024, LENGTH).astype("f4"))
+    frames = open_capture("a.npy", bench_config(**{"scan.columns": 32})).frames(4 << 20)
+    kept = [frame.samples[0, 5:] for frame in frames if frame.scan % 3 == 0]
+    assert np.array_equal(kept, scans[::3, 0, 5:])
+
+
 def save_keysight(path, **channels):
     """Each row of a channel is a segment."""
     body = b""

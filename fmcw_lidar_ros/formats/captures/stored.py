@@ -4,6 +4,7 @@ They are copied and not mapped: a mapped file that shrinks ends the process with
 """
 
 import bisect
+import collections
 import contextlib
 import itertools
 import math
@@ -26,6 +27,8 @@ SHRANK = "the file became shorter while it was read"
 # A read may span so many times the values that are wanted, or else so many bytes.
 _MAX_SPAN_RATIO, _MAX_SPAN_BYTES = 8, 8 << 20
 _MIN_SKIPPED_BYTES = 16 << 10  # Copying these takes as long as one more call to read.
+# Free blocks, by the sizes in which frames are read. One is filled while another is in use.
+_SPARE = {mib << 20: collections.deque[memoryview](maxlen=2) for mib in (1, 2, 4, 8, 16)}
 
 Extent = tuple[Path, int, int]
 """A file, and an offset and a size in it."""
@@ -63,7 +66,7 @@ class Stored:
 
     def read(self, offset: int, size: int, rows: int = 1, stride: int = 0) -> NDArray[np.uint8]:
         """(rows, size) bytes, whose rows lie `stride` bytes apart."""
-        data, stop = np.empty((rows, size), np.uint8), offset + (rows - 1) * stride + size
+        data, stop = _allocate(rows * size).reshape(rows, size), offset + (rows - 1) * stride + size
         first = bisect.bisect(self._starts, offset) - 1
         for index in range(first, bisect.bisect_left(self._starts, stop)):
             (path, in_file, length), start = self.extents[index], self._starts[index]
@@ -101,6 +104,20 @@ class Stored:
             return np.concatenate(parts, outer)
 
         return get
+
+
+def _allocate(size: int) -> NDArray[np.uint8]:
+    """A block is used again once its last view is gone: new pages cost twice as much as a copy."""
+    room = 1 << int(size - 1).bit_length()
+    if (spare := _SPARE.get(room)) is None:
+        return np.empty(size, np.uint8)
+    try:
+        memory = spare.pop()
+    except IndexError:
+        memory = np.empty(room, np.uint8).data
+    data = np.frombuffer(memory, np.uint8, size)
+    weakref.finalize(data, spare.append, memory)
+    return data
 
 
 def unpack(stream: Any) -> Stored:
