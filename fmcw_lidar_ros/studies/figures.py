@@ -1,6 +1,7 @@
 """One look and one way of saving for every picture. No display or pyplot state is involved."""
 
 import argparse
+import contextlib
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_SOFTWARE = "fmcw_lidar_ros"  # As a PNG names what drew it.
 _DOTS_PER_INCH = 110
 _POINTS_PER_LINE = 800
 _AXIS_INCHES = 0.48  # From a panel's lower edge to below its ticks and label.
@@ -58,7 +60,8 @@ def save_figure(figure: "Figure", path: str | Path) -> None:
         for axis in (panel.xaxis, panel.yaxis):
             _write_ticks_out(axis)
     with whole_file(Path(path)) as new:
-        figure.savefig(new, dpi=_DOTS_PER_INCH)
+        signed: Any = {"metadata": {"Software": _SOFTWARE}} if new.suffix.lower() == ".png" else {}
+        figure.savefig(new, dpi=_DOTS_PER_INCH, **signed)
 
 
 def _write_ticks_out(axis: Any) -> None:
@@ -85,11 +88,19 @@ def add_picture_arguments(parser: argparse.ArgumentParser, default: str) -> None
 
 
 def picture_path(args: argparse.Namespace, default: str) -> Path:
-    """Where to draw. The default name is drawn over freely; a name that the user chose is not."""
+    """Where to draw. Only a picture of ours under the default name is drawn over freely."""
     path: Path = args.output or Path(default)
-    make_room(path, args.overwrite or args.output is None)
+    make_room(path, args.overwrite or (args.output is None and _is_ours(path)))
     check_picture_path(path)
     return path
+
+
+def _is_ours(path: Path) -> bool:
+    from PIL import Image
+
+    with contextlib.suppress(OSError, Image.DecompressionBombError), Image.open(path) as picture:
+        return picture.info.get("Software") == _SOFTWARE
+    return False
 
 
 def method_style(method: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from PIL import Image
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
@@ -30,6 +31,13 @@ def test_prints_reach_and_bounds(tmp_path, capsys):
     expected = root_mean_mcrb(Sensor("sinusoidal"), np.arange(1.0, 600.0, 5), 1e3)
     assert printed == pytest.approx(expected, rel=0.01)
     assert (tmp_path / "design.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_only_our_own_picture_is_drawn_over_unasked(tmp_path, capsys):
+    Image.new("L", (1, 1)).save("design.png")
+    assert design(tmp_path, RADAR) == 1 and "design.png exists" in capsys.readouterr().err
+    assert (tmp_path / "design.png").stat().st_size < 100
+    assert design(tmp_path, RADAR, "--overwrite") == design(tmp_path, RADAR) == 0
 
 
 def test_warns_of_an_ambiguous_sweep(tmp_path, capsys):
