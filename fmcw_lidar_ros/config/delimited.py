@@ -10,6 +10,7 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.units import DEGREES, HERTZ, SECONDS, VOLTS, plain_spelling
 
 COMMENT = re.compile(r'[ "]*[#%](?!N/A|[A-Z/0]+[!?])')  # Not a spreadsheet's #N/A or #REF!.
+RULE = re.compile(r"[\s,;|+:]*([-=_]{3}[-=_\s,;|+:]*)?")  # Or a line of delimiters alone.
 CELLS_JUDGED = 2000
 _CHARACTERS_JUDGED = 10_000  # A row may hold a whole record.
 _STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"'=]*[-+]?[.,]?\d""")
@@ -22,10 +23,6 @@ _TIME_NAME = r"(time|zeit|temps|tiempo|seconds?)(?![a-z]).*|x-axis.*|t( ?[(\[_].
 _UNITS = {*SECONDS, *HERTZ, *DEGREES, *VOLTS, "sequence", "count", "counts", ""}
 _OTHER_UNIT = re.compile(r"[pnum]?(a|amperes?|w|watts?)")
 _MAX_MARGIN = 2  # Empty cells to the left of the numbers. Tektronix puts a preamble in three.
-
-
-class NoNumbers(InputError):
-    """The text is something else, such as notes."""
 
 
 class Line(NamedTuple):
@@ -43,7 +40,7 @@ class Layout(NamedTuple):
     start: int
     """The count of lines above the first row of numbers."""
     above: list[Line]
-    """Those of them that are not empty."""
+    """Those of them that are neither empty nor a rule."""
     header: Line | None
     units: Line | None
     """A row of them below the header."""
@@ -75,7 +72,7 @@ def find_layout(
     numbers = [list(filter(is_value, cells)) for cells in columns]
     places = [i for i, cells in enumerate(columns) if 2 * len(numbers[i]) > sum(map(bool, cells))]
     if not places:
-        raise NoNumbers("holds no rows of numbers")
+        raise InputError("holds no rows of numbers")
     # Whole numbers, such as a column that counts the rows, say nothing of the others' format.
     marked = [cell for cells in numbers if re.search("[.,]", "".join(cells)) for cell in cells]
     decimal = decimal_mark(marked, delimiter) if marked else "."
@@ -84,7 +81,8 @@ def find_layout(
     above = [
         Line(number, cells, COMMENT.match(line) is not None)
         for number, line in enumerate(lines[:start], 1)
-        if (cells := split_cells(line.lstrip("#% ").partition(" # ")[0], delimiter))
+        if not RULE.fullmatch(line)
+        and (cells := split_cells(line.lstrip("#% ").partition(" # ")[0], delimiter))
     ]
     header, units = _named_header(above, len(columns), names_columns) or last_header(above, places)
     return Layout(delimiter, decimal, places, start, above, header, units)
@@ -116,7 +114,7 @@ def _first_row(
         is_words = all(cell and not is_value(cell) and ":" not in cell for cell in cells)
         is_below_header = is_words and is_time_name(cells[0])
     if first is None:
-        raise NoNumbers("holds no rows of numbers")
+        raise InputError("holds no rows of numbers")
     return first
 
 
@@ -136,7 +134,8 @@ def _named_header(
             line = line._replace(cells=own)
         if names_columns(line):
             below = [row for row in above[index + 1 :] if line.is_comment or not row.is_comment][:1]
-            return line, next((row for row in below if any(map(_is_unit, row.cells))), None)
+            words = (row for row in below if not any(map(is_number, row.cells)))
+            return line, next((row for row in words if any(map(_is_unit, row.cells))), None)
     return None
 
 

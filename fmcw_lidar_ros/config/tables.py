@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from fmcw_lidar_ros.config.delimited import (
     COMMENT,
+    RULE,
     Layout,
     Line,
     decimal_mark,
@@ -181,12 +182,15 @@ def _split(
     """The header with its units, and the rows. Below the titles every line counts."""
     header, units, start = layout.header, layout.units, layout.start
     if not (header and _names_columns(header, columns)):
-        # A line that is as wide as a row is a header or a faulty row, and never a title.
+        # A line that is as wide as a row, or starts as one, is a header or a faulty row.
         wide = [
             line
             for line in layout.above
             if not line.is_comment
-            and (len(line.cells) == layout.places[-1] + 1 or is_number(line.cells[0]))
+            and (
+                len(line.cells) == layout.places[-1] + 1
+                or is_number(re.split(r"[;|\t]", line.cells[0])[0])
+            )
         ]
         header, units = last_header(wide, layout.places)
         start = wide[0].number - 1 if wide else start
@@ -196,10 +200,12 @@ def _split(
         each = (u.strip("()[]-") for u in pick(units.cells, list(range(len(header.cells)))))
         cells = [f"{c} ({u})" if u else c for c, u in zip(header.cells, each, strict=True)]
         header = header._replace(cells=cells)
+    # Between the numbers, dashes may stand for a row that is missing.
+    end = max(number for number, line in enumerate(lines, 1) if not RULE.fullmatch(line))
     rows = (
         Line(number, split_cells(line.partition(" # ")[0], layout.delimiter), False)
         for number, line in enumerate(lines[start:], start + 1)
-        if not COMMENT.match(line)
+        if not COMMENT.match(line) and (layout.start < number <= end or not RULE.fullmatch(line))
     )
     return header, [row for row in rows if row.cells and row.cells not in repeated]
 

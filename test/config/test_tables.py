@@ -57,8 +57,11 @@ def test_a_written_table_reads_back_exactly(tmp_path, rng, name):
         "point,t [us],f [MHz],amplitude\nA,0,-250,1\nB,2,250,1\nC,4,-250,1\n",
         "t_us;f_mhz\n0,000;-250,000\n2,000;250,000\n4,000;-250,000\n",
         "t,f\nus,MHz\n0,-250\nt,f\nus,MHz\n2,250\n4,-250\n",
+        "MHz,ns\n-----\n-250,0\n250,2000\n-250,4000\n",
+        "t_us   f_mhz\n----   -----\n0 -250\n2 250\n4 -250\n==========\n",
+        "| t | f |\n|---|---|\n| us | MHz |\n| 0 | -250 |\n| 2 | 250 |\n| 4 | -250 |\n",
     ],
-    ids=range(25),
+    ids=range(28),
 )
 def test_tables_as_people_save_them(tmp_path, text):
     assert read(tmp_path, text) == pytest.approx(ROWS, rel=1e-15, abs=0)
@@ -146,6 +149,9 @@ def test_directions_as_people_save_them(tmp_path, text):
         ("azimuth_counts,elevation\n1,-5\n2,-4\n", "unit 'counts'"),
         ("-10,\n0,-2\n10,-3\n", "line 1 has an empty cell"),
         (",-1\n0,-2\n10,-3\n", "line 1 has an empty cell"),
+        ("# el az\n-,,20\n-5,30\n", "line 2 has 3 columns"),
+        ("0;-1\n5,-2\n10,-3\n15,-4\n", "line 1"),
+        ("az,el\n0,-1\n---,---\n10,-3\n", "line 3: '---' is not a number"),
         ("-10\n0 -2\n10 -3\n", "line 1 has an empty cell"),
     ],
 )
