@@ -119,3 +119,20 @@ def test_raw_records_of_a_digitizer_each_start_a_beam(length):
     for number, beam in enumerate(BEAMS):
         np.resize(beam, length).astype("i2").tofile(f"{number}.s16")
     assert np.array_equal(read_beams("."), BEAMS)
+
+
+@pytest.mark.parametrize("is_last_cut", [False, True])
+@pytest.mark.parametrize("name", ["{}.f32", "{}.cf32"])
+def test_the_beat_tells_records_from_a_stream_of_the_same_sizes(rng, name, is_last_cut):
+    def save(samples):
+        stored = samples.astype("c8") if "c" in name else samples.real.astype("f4")
+        for number, part in enumerate(stored.reshape(8, 1000)):
+            part[: 900 if is_last_cut and number == 7 else None].tofile(name.format(number))
+        return stored
+
+    warnings.simplefilter("ignore")
+    beat = np.exp(0.7j * np.arange(8000)) + rng.normal(0, 0.03, (8000, 2)) @ [1, 1j]
+    records = save(beat.reshape(8, -1) * np.exp(2j * np.pi * rng.random((8, 1))))
+    assert np.array_equal(read_beams("."), records[:, :LENGTH])
+    stream = save(beat).reshape(10, LENGTH)
+    assert np.array_equal(read_beams(".", **{"scan.columns": 10, "scan.rings": 1})[:9], stream[:9])

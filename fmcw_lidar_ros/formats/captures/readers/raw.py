@@ -1,12 +1,14 @@
 """Bare numbers, as from GNU Radio's File Sink."""
 
 import functools
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import Config
@@ -32,6 +34,9 @@ _HEADER = re.compile(rb"\{TYPE:|.{257}ustar|(?!(..)\1{3})[\t\r\n -~]{32}", re.DO
 # Other numbers read as floats have random exponents, so many lie outside any receiver's range.
 _PLAUSIBLE, _MAX_IMPLAUSIBLE = (1e-30, 1e15), 0.1
 _MAX_DEVIATION = 0.31  # Of the whole range. Random integers have 0.29, and clipped ones more.
+# So many joins are judged, by the samples on each side. Four past ones predict two real beats.
+_MAX_JOINS, _JOIN_SAMPLES, _ORDER = 16, 48, 4
+_MIN_BREAK = 1.5  # Over the largest miss elsewhere, which is about 2.7 deviations of the noise.
 
 
 def read_raw(files: Sequence[Path], config: Config) -> list[Channel]:
@@ -45,7 +50,8 @@ def read_raw(files: Sequence[Path], config: Config) -> list[Channel]:
 def is_split(files: Sequence[Path], missing: int, config: Config) -> bool:
     """Whether raw files are one stream that was split by size, rather than a record each.
 
-    Records of a digitizer are all as long, and a stream ends in a shorter part or with a scan.
+    Records break off where one ends. Where noise hides that, the sizes decide: a digitizer's
+    records are all as long, and a stream ends in a shorter part or with a scan.
     """
     dtype, is_iq = _sample_type(files[0], config)
     sample_bytes = dtype.itemsize * (1 + is_iq) * config.driver.raw_channels
@@ -53,7 +59,11 @@ def is_split(files: Sequence[Path], missing: int, config: Config) -> bool:
     *sizes, last = [file.stat().st_size for file in (*[files[0]] * missing, *files)]
     if all(size % beam == 0 or fits_beam(config.sensor, size // sample_bytes) for size in sizes):
         return False
-    if last < min(sizes) == max(sizes) or sizes[0] % sample_bytes:
+    if sizes[0] % sample_bytes:
+        return True
+    if not missing and _are_broken_off(Stored.of(*files), sizes, beam, dtype, sample_bytes):
+        return False
+    if last < min(sizes) == max(sizes):
         return True
     scan = config.scan.beams if config.sets_directions else 1
     is_stream = (sum(sizes) + last) % (beam * scan) == 0
@@ -63,6 +73,28 @@ def is_split(files: Sequence[Path], missing: int, config: Config) -> bool:
             "parts of a stream into one file, or cut each record to whole beams"
         )
     return is_stream
+
+
+def _are_broken_off(
+    stored: Stored, sizes: list[int], beam: int, dtype: np.dtype[Any], sample_bytes: int
+) -> bool:
+    """Whether a beat's next number, predicted from those before it, is far off at most joins.
+
+    `sizes` are those of the files, and `beam` that of a beam, in bytes.
+    """
+    reach, breaks = _JOIN_SAMPLES * sample_bytes, []
+    for join in itertools.accumulate(sizes[:_MAX_JOINS]):
+        # A stream too may break where a beam starts, or where its sweep turns.
+        if reach < join % (beam / 2) < beam / 2 - reach and join + reach <= stored.size:
+            values = stored.read(join - reach, 2 * reach).view(dtype).reshape(2 * _JOIN_SAMPLES, -1)
+            values = np.nan_to_num(values[:, :2].astype(np.float64), posinf=0, neginf=0)
+            windows = sliding_window_view(values - values.mean(axis=0), _ORDER + 1, axis=0)
+            past, then = windows[..., :-1].reshape(len(windows), -1), windows[..., -1]
+            across = slice(_JOIN_SAMPLES - _ORDER, _JOIN_SAMPLES)
+            within = np.delete(np.arange(len(windows)), across)
+            misses = np.abs(past @ np.linalg.lstsq(past[within], then[within], None)[0] - then)
+            breaks.append(misses[across].max() > _MIN_BREAK * misses[within].max())
+    return 2 * sum(breaks) > len(breaks)
 
 
 def _sample_type(path: Path, config: Config) -> tuple[np.dtype[Any], bool]:
@@ -123,7 +155,10 @@ def _are_swapped(values: NDArray[Any]) -> bool:
         return not _are_plausible(values) and _are_plausible(values.byteswap())
     rows = values[: len(values) - len(values) % _JUDGED_ROW].reshape(-1, _JUDGED_ROW)
     # A converter with fewer bits may leave the lowest at 0, which then seems the quieter end.
-    if len(np.unique(rows & 1)) < 2 or rows.std() > _MAX_DEVIATION * 256.0**rows.itemsize:
+    has_low_bit = 0 < np.count_nonzero(rows & 1) < rows.size
+    if not has_low_bit or rows.std() > _MAX_DEVIATION * 256.0**rows.itemsize:
         return False
-    floor, other = (np.median(np.abs(np.fft.rfft(each))) for each in (rows, rows.byteswap()))
+    # The medians, without the 30 ms that np.median first takes to load masked arrays.
+    levels = np.sort(np.abs(np.fft.rfft([rows, rows.byteswap()])).reshape(2, -1))
+    floor, other = levels[:, levels.shape[1] // 2]
     return bool(other < floor / 2)
