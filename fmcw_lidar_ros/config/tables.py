@@ -36,7 +36,7 @@ from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS, Floats, check_table
 
 VERSION = 1
 
-NPY_ERRORS = (ValueError, TypeError, SyntaxError, MemoryError, OverflowError, tokenize.TokenError)
+_NPY_ERRORS = (ValueError, TypeError, SyntaxError, MemoryError, OverflowError, tokenize.TokenError)
 _MAX_LINES = 2 * MAX_TABLE_ROWS + 2000  # An empty line after each row, and some titles.
 _NEEDED = 2  # Any further column is read only if a header names it.
 # Words that may follow a column's name and are no unit.
@@ -123,7 +123,7 @@ def _read(path: Path, columns: Sequence[_Column]) -> Floats:
 def _read_npy(path: Path, most_columns: int) -> Floats:
     try:
         table = np.lib.format.open_memmap(path, "r")  # It loads nothing until the shape is checked.
-    except NPY_ERRORS as error:
+    except _NPY_ERRORS as error:
         raise InputError(f"is cut short, or not a .npy file of numbers: {error}") from None
     shape, width = table.shape, _NEEDED if _NEEDED in table.shape else most_columns
     if table.dtype.kind not in "iuf" or len(shape) != 2 or width not in shape:

@@ -179,8 +179,9 @@ def test_channels_in_other_units_are_read_in_volts(save, header):
     assert read_beams(save(text))[0] == pytest.approx(A + 1j * B)
 
 
-@pytest.mark.parametrize("length", [LENGTH, 830])
-def test_keysight_s_segments_count_time_from_the_first_trigger(save, length):
+@pytest.mark.parametrize(("length", "at_once"), [(LENGTH, 10**6), (830, 10**6), (830, 83)])
+def test_keysight_s_segments_count_time_from_the_first_trigger(save, monkeypatch, length, at_once):
+    monkeypatch.setattr("fmcw_lidar_ros.formats.captures.readers.text._TIMES_AT_ONCE", at_once)
     beams = noise(3, length)
     time = np.add.outer([0, 1.3e-3, 0.25], np.arange(length) * 5e-9 - 1e-6)
     text = f"Points per segment,{length}\n" + keysight(time.ravel(), beams.ravel())

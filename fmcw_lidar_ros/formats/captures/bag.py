@@ -25,7 +25,7 @@ _MAX_CAUSES = 100  # A cause may quote its message, so a damaged bag can have an
 class BagCapture:
     def __init__(self, path: Path, config: Config, namespace: str | None) -> None:
         self._bag, self._config = BagReader(path), config
-        self.files = self._bag.files
+        self.files, self.progress = self._bag.files, 0.0
         self._topics = self._bag.sensor_topics(namespace)
         self._amended: tuple[Description, Description] | None = None
         self._skipped: collections.Counter[str] = collections.Counter()
@@ -39,10 +39,6 @@ class BagCapture:
             cause = next(iter(causes), f"{self._topics.iq[0]} has no messages")
             raise InputError(f"{path} has no usable I/Q: {cause}")
         self.description = first.description
-
-    @property
-    def progress(self) -> float:
-        return self._bag.progress
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
         """The frames as they were recorded, whatever `frame_bytes` is."""
@@ -69,7 +65,7 @@ class BagCapture:
                     self._skip(error)
                     continue
             for frame, frame_id in found:
-                self.frame_id = frame_id
+                self.frame_id, self.progress = frame_id, self._bag.progress
                 yield frame
         stream.end()
 

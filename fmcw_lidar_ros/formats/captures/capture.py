@@ -23,25 +23,16 @@ _BAG_ENDINGS = (".mcap", ".db3", ".zstd")
 
 
 class Capture(Protocol):
-    @property
-    def description(self) -> Description:
-        """That of the first frame. In a bag, later frames may have another."""
-
-    @property
-    def frame_id(self) -> str | None:
-        """The sensor's frame, if the capture names one."""
-
-    @property
-    def namespace(self) -> str | None:
-        """The namespace of a bag's topics."""
-
-    @property
-    def files(self) -> Sequence[Path]:
-        """All that it reads."""
-
-    @property
-    def progress(self) -> float:
-        """The share of the capture that `frames` has given."""
+    description: Description
+    """That of the first frame. In a bag, later frames may have another."""
+    frame_id: str | None
+    """The sensor's frame, if the capture names one."""
+    namespace: str | None
+    """The namespace of a bag's topics."""
+    files: list[Path]
+    """All that it reads."""
+    progress: float
+    """The share of the capture that `frames` has given."""
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
         """All frames from the start. Their samples may be read-only."""

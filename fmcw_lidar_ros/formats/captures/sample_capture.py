@@ -22,7 +22,8 @@ _Cuts = list[tuple[Acquisition, Cut]]
 class SampleCapture:
     """Only the first file is opened at once; each of the others when its turn comes."""
 
-    frame_id = namespace = None
+    frame_id: str | None = None
+    namespace: str | None = None
 
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
         self._series = series = Acquisitions(paths, config, needs_signal)

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.config.tables import NPY_ERRORS
 from fmcw_lidar_ros.formats.captures.channel import Channel, Index, library_errors, to_channels
 from fmcw_lidar_ros.formats.captures.stored import BLOCK_BYTES, Stored, unpack
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
@@ -79,12 +78,10 @@ def _open_member(path: Path, member: zipfile.ZipInfo, start: int) -> Stored:
 
 def _read_header(file: IO[bytes]) -> tuple[np.dtype[Any], tuple[int, ...], bool]:
     """The type, shape and Fortran order of the array, whose data follows in `file`."""
-    try:
+    with library_errors("a .npy file"):
         is_first = npy.read_magic(file) == (1, 0)
         read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
         shape, is_fortran, dtype = read(file)
-    except NPY_ERRORS as error:
-        raise InputError(f"not a .npy file: {error}") from None
-    if min(shape, default=0) < 0:
-        raise InputError(f"not a .npy file: its shape is {shape}")
+        if min(shape, default=0) < 0:
+            raise ValueError(f"its shape is {shape}")
     return dtype, shape, is_fortran

@@ -29,7 +29,7 @@ from fmcw_lidar_ros.formats.captures.timebase import rises, stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import read_line_blocks
 from fmcw_lidar_ros.inputs.units import SECONDS, unit_in
-from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_BEAM
+from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
@@ -38,7 +38,7 @@ _IMAGINARY = rf"\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]"
 _COMPLEX = re.compile(rf"(?<![\d.])\(?([-+]?{_UNSIGNED}){_IMAGINARY}\)?")
 # A block that NumPy refuses is halved down to this, then read cell by cell.
 _SLOW_BLOCK_LINES = 256
-_MAX_SEGMENT = 4 * MAX_SAMPLES_PER_BEAM  # Rows that are loaded to see where a segment ends.
+_TIMES_AT_ONCE = 1 << 20  # Rows that are loaded together to see where a segment ends.
 _MIN_PAUSE = 2.5  # Steps of time between two segments. One lost row makes two.
 _SCOPE_CHANNEL = re.compile(r"(ch|channel) ?\d", re.IGNORECASE)
 _SIDE_PREAMBLE_LINES = 20  # Older Tektronix scopes write it to the left of the first samples.
@@ -128,14 +128,18 @@ def _segment_size(time: Channel, preamble: list[list[str]]) -> int:
     for cells in preamble:
         if stated := re.fullmatch(r"Segments \S* SegmentSize (\d{1,9})", " ".join(cells[:4])):
             return int(stated[1])
-    times = time.head(_MAX_SEGMENT)
-    steps = np.diff(times)
-    if not (len(steps) and rises(times)):
-        return 0
-    if (steps < 0).any():
-        return int((steps < 0).argmax()) + 1
-    size = int((np.abs(steps - steps[0]) > steps[0] / 2).argmax()) + 1
-    return size if (steps[size - 1 :: size] > _MIN_PAUSE * steps[0]).all() else 0
+    (rows,) = time.shape
+    for start in range(0, rows - 1, _TIMES_AT_ONCE):
+        times = time.get((slice(start, min(start + _TIMES_AT_ONCE + 1, rows)),))
+        steps, (usual,) = np.diff(times), np.diff(time.head(2))
+        if not rises(times):
+            break
+        if (steps < 0).any():
+            return start + int((steps < 0).argmax()) + 1
+        if len(jumps := np.flatnonzero(np.abs(steps - usual) > usual / 2)):
+            size = start + int(jumps[0]) + 1
+            return size if (steps[jumps[0] :: size] > _MIN_PAUSE * usual).all() else 0
+    return 0
 
 
 def _fold(columns: list[Channel], size: int) -> list[Channel]:
