@@ -58,7 +58,7 @@ def convert(key: str, value: Any, like: Any, spec: Spec) -> Any:
     """Return `value` with the type of `like`, taking the spellings that people use."""
     if isinstance(like, tuple):
         if not isinstance(value, list | tuple | np.ndarray) or len(value) != len(like):
-            raise InputError(f"{key} must be a list of {len(like)} values, not {_show(value)}")
+            raise InputError(f"{key} must be a list of {len(like)} values, not {value!r:.60}")
         return tuple(convert(key, item, like[0], spec) for item in value)
     if isinstance(like, bool):
         return _to_bool(key, value)
@@ -67,7 +67,7 @@ def convert(key: str, value: Any, like: Any, spec: Spec) -> Any:
     number = _to_number(key, value, spec)
     if isinstance(like, int):
         if not number.is_integer():
-            raise InputError(f"{key} must be a whole number, not {_show(value)}")
+            raise InputError(f"{key} must be a whole number, not {value!r:.60}")
         return int(number)
     return number
 
@@ -75,7 +75,7 @@ def convert(key: str, value: Any, like: Any, spec: Spec) -> Any:
 def _to_bool(key: str, value: Any) -> bool:
     word = str(value).strip().lower()
     if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
-        raise InputError(f"{key} must be true or false, not {_show(value)}")
+        raise InputError(f"{key} must be true or false, not {value!r:.60}")
     return word in ("true", "yes", "on", "1")
 
 
@@ -85,13 +85,13 @@ def _to_text(key: str, value: Any, spec: Spec) -> str:
     if spec.also is list and isinstance(value, list):
         return "\n".join(_to_text(key, item, Spec("")) for item in value)
     if not isinstance(value, str):
-        raise InputError(f"{key} must be text, not {_show(value)}")
+        raise InputError(f"{key} must be text, not {value!r:.60}")
     if not spec.choices:
         return value.strip()
     word = value.strip().lower().replace("-", "_").replace(" ", "_")
     if word not in spec.choices:
         hint = f"; did you mean '{near}'?" if (near := nearest(word[:80], spec.choices)) else ""
-        raise InputError(f"{key} is {_show(value)}, not one of {', '.join(spec.choices)}{hint}")
+        raise InputError(f"{key} is {value!r:.60}, not one of {', '.join(spec.choices)}{hint}")
     return word
 
 
@@ -110,7 +110,7 @@ def _to_number(key: str, value: Any, spec: Spec) -> float:
     unit = _unit(key, spec).replace("per second", "Hz")
     if not math.isfinite(number):
         raise InputError(
-            f"{key} must be a finite number{unit and f' of {unit}'}, not {_show(value)}"
+            f"{key} must be a finite number{unit and f' of {unit}'}, not {value!r:.60}"
         )
     hint = unit and f" {unit}; any other unit must follow the number"
     raise InputError(f"{key} is {number:g}, outside {spec.low:g} to {spec.high:g}{hint}")
@@ -119,8 +119,3 @@ def _to_number(key: str, value: Any, spec: Spec) -> float:
 def _unit(key: str, spec: Spec) -> str:
     named = re.search(r"(?:(?<=, )(?:Hz|s|m/s|m|W|dB)|per second)\b", spec.description)
     return "deg" if key.endswith("_deg") else named[0] if named else ""
-
-
-def _show(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."

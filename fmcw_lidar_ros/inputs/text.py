@@ -43,14 +43,19 @@ def naming(path: StrPath) -> Iterator[None]:
 def read_text(path: StrPath, limit: int = MAX_TEXT_BYTES) -> str:
     """The file's text, whatever its encoding and line ends. `limit` is in bytes."""
     with naming(path), Path(path).open("rb") as file:
-        if os.fstat(file.fileno()).st_size > limit or len(raw := file.read(limit + 1)) > limit:
-            raise InputError(f"larger than the limit of {limit >> 20} MiB for such a file")
-        return _plain(re.sub("\r+\n|\r", "\n", open_text(io.BytesIO(raw), newline="").read()))
+        return _plain(re.sub("\r+\n|\r", "\n", decode(file, limit)))
+
+
+def decode(file: Any, limit: int = MAX_TEXT_BYTES) -> str:
+    """All of an open binary file as text, with its line ends as they are."""
+    if len(raw := file.read(limit + 1)) > limit:
+        raise InputError(f"larger than the limit of {limit >> 20} MiB for such a file")
+    return _open_text(io.BytesIO(raw), newline="").read()
 
 
 def read_line_blocks(path: StrPath) -> Iterator[list[str]]:
     """The lines of a text of any length, some megabytes at a time."""
-    with open_text(Path(path).open("rb")) as text:
+    with _open_text(Path(path).open("rb")) as text:
         while block := text.read(_BLOCK_CHARACTERS):
             room = MAX_LINE_CHARACTERS - len(block.rpartition("\n")[2])
             rest = text.readline(room + 1)
@@ -59,7 +64,7 @@ def read_line_blocks(path: StrPath) -> Iterator[list[str]]:
             yield _plain((block + rest).rstrip("\0")).removesuffix("\n").split("\n")
 
 
-def open_text(file: Any, newline: str | None = None) -> io.TextIOWrapper:
+def _open_text(file: Any, newline: str | None = None) -> io.TextIOWrapper:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or a code page."""
     encoding = json.detect_encoding(file.read(4))
     file.seek(0)

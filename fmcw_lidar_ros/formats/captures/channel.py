@@ -108,10 +108,6 @@ class Channel:
         return self.get((slice(0, min(count, self.shape[0])),))
 
     @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
     def summary(self) -> str:
         kind = "time" if self.is_axis else "complex" if self.is_iq else "real"
         name = f"'{self.name[:60]}' " if self.name else ""

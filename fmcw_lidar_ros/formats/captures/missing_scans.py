@@ -1,5 +1,7 @@
 """The scans that a recording lacks, by the gaps in its scans' numbers."""
 
+import math
+
 from fmcw_lidar_ros.config.driver_settings import MAX_SHARDS
 from fmcw_lidar_ros.perception.scan_rules import is_restart
 from fmcw_lidar_ros.sensor.frame import Frame
@@ -21,30 +23,23 @@ class MissingScans:
             return
         self._newest = frame.scan, frame.stamp_ns
         if step < 0 or is_restart(frame.description.scan, step, max(seconds, 0), _MAX_LATE):
-            self._mark_missing(set(self._awaited))
+            self._give_up(math.inf)
         elif step > 1:
-            if old := range(scan + 1, frame.scan - _MAX_LATE):
-                self._mark_missing(set(self._awaited))
-                self._count(old)
-            self._awaited.update(range(scan + 1 + len(old), frame.scan))
-            self._mark_missing({late for late in self._awaited if late < frame.scan - _MAX_LATE})
+            awaited = range(max(scan + 1, frame.scan - _MAX_LATE), frame.scan)
+            self._give_up(frame.scan - _MAX_LATE, range(scan + 1, awaited.start))
+            self._awaited.update(awaited)
 
     def describe(self) -> str | None:
         """Call it at the end."""
-        self._mark_missing(set(self._awaited))
-        if self._missing == 1:
-            return f"scan {self._first} is missing"
-        return (
-            f"{self._missing:,} scans are missing; the first is {self._first}"
-            if self._missing
-            else None
-        )
+        self._give_up(math.inf)
+        if self._missing > 1:
+            return f"{self._missing:,} scans are missing; the first is {self._first}"
+        return f"scan {self._first} is missing" if self._missing else None
 
-    def _mark_missing(self, scans: set[int]) -> None:
-        self._awaited -= scans
-        self._count(sorted(scans))
-
-    def _count(self, scans: range | list[int]) -> None:
-        if scans and not self._missing:
-            self._first = scans[0]
-        self._missing += len(scans)
+    def _give_up(self, before: float, others: range = range(0)) -> None:
+        """Count as missing the awaited scans before that number, and these others."""
+        overdue = {scan for scan in self._awaited if scan < before}
+        if not self._missing:
+            self._first = min(overdue, default=others.start)
+        self._awaited -= overdue
+        self._missing += len(overdue) + len(others)

@@ -108,9 +108,11 @@ class Contents:
         if places := self._match(value):
             if len(places) > 1 and "*" not in value and not self._differ_by_numbers(places):
                 raise InputError(f"{key} is '{value}', which fits several channels of {self}")
-            if value == "*" and lone is not None and self._channels[lone].squeezed().ndim == 2:
-                self._assigned[lone, None] = key
-                return [self._channels[lone].squeezed()]  # Even two columns are then beams.
+            if value == "*" and lone is not None:
+                matrix = self._channels[lone].squeezed()
+                if len(matrix.shape) == 2:  # Even two columns are then beams.
+                    self._assigned[lone, None] = key
+                    return [matrix]
             return self._assign(key, places)
         whole, _, number = value.rpartition("/")
         if not re.fullmatch("[0-9]{1,9}", number):

@@ -9,12 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import (
     MAX_CHANNELS,
     Channel,
-    Index,
     check_loadable,
     library_errors,
     to_channels,
@@ -51,13 +49,11 @@ def read_hdf5(path: Path) -> list[Channel]:
                 check_loadable(item.id.get_type().get_size() * math.prod(item.chunks))
             groups = [name.rsplit("/", up)[0] for up in range(name.count("/") + 1)]
             facts = [fact for group in (*groups, "") for fact in facts_in(group)]  # Inner first.
-            rate = stated_rate(facts)
-            for channel in to_channels(name, item.shape, item.dtype, functools.partial(_get, item)):
+            get = library_errors("HDF5")(item.__getitem__)
+            for channel in to_channels(name, item.shape, item.dtype, get):
                 # MATLAB stores its arrays with their axes reversed.
                 shown = channel.transposed() if "MATLAB_class" in item.attrs else channel
-                channels.append(
-                    _with_scale(shown, item.dtype, dict(facts[::-1])).replace(rate=rate)
-                )
+                channels.append(_with_facts(shown, item.dtype, facts))
         return channels
 
 
@@ -84,22 +80,17 @@ def _holds_numbers(item: Any) -> bool:
     return bool(getattr(item, "size", 0)) and not (item.dtype.hasobject or is_matlab_text)
 
 
-def _with_scale(channel: Channel, dtype: np.dtype[Any], facts: dict[str, Any]) -> Channel:
+def _with_facts(channel: Channel, dtype: np.dtype[Any], stated: list[tuple[str, Any]]) -> Channel:
     """Keysight states `YInc` and `YOrg` also for floats, which are in volts already."""
+    facts = dict(reversed(stated))
     if dtype.kind in "iu" and "YInc" in facts:
         gain, offset = (float(np.ravel(facts.get(key, 0))[0]) for key in ("YInc", "YOrg"))
         channel = channel.scaled(gain or 1.0, offset)
-    units = (np.ravel(facts[key])[0] for key in ("YUnits", "units", "unit") if key in facts)
-    unit = next(units, "")
-    return channel.replace(unit=unit.decode("latin-1") if isinstance(unit, bytes) else str(unit))
+    unit = next((np.ravel(facts[k])[0] for k in ("YUnits", "units", "unit") if k in facts), "")
+    unit = unit.decode("latin-1") if isinstance(unit, bytes) else str(unit)
+    return channel.replace(unit=unit, rate=stated_rate(stated))
 
 
 def _attributes(item: Any) -> Iterator[tuple[str, Any]]:
     keys = (key for key in item.attrs if item.attrs.get_id(key).shape in _SCALAR_SHAPES)
     return ((key, item.attrs[key]) for key in keys)
-
-
-def _get(item: Any, index: Index) -> NDArray[Any]:
-    with library_errors("HDF5"):
-        values: NDArray[Any] = item[index]
-        return values

@@ -12,12 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.channel import (
-    Channel,
-    Index,
-    check_loadable,
-    library_errors,
-)
+from fmcw_lidar_ros.formats.captures.channel import Channel, Index, check_loadable, library_errors
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 

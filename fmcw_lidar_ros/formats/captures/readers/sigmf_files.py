@@ -6,13 +6,12 @@ other dataset, which is not safe if the file shrinks.
 
 import contextlib
 import gzip
-import io
 import json
 import lzma
 import re
 import tarfile
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from fmcw_lidar_ros.formats.captures.channel import library_errors
 from fmcw_lidar_ros.formats.captures.readers.gnuradio import has_headers, read_headers
 from fmcw_lidar_ros.formats.captures.stored import Stored, unpack
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.inputs.text import MAX_TEXT_BYTES, open_text
+from fmcw_lidar_ros.inputs.text import decode
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -82,48 +81,40 @@ def _from_tar(stored: Stored) -> Dataset:
         with contextlib.suppress(tarfile.ReadError):  # What comes before a cut is still good.
             members.update((member.name, member) for member in archive if member.isfile())
         ends = {name: m.offset_data + m.size for name, m in members.items() if not m.issparse()}
-        whole = [name for name in members if ends.get(name, 0) <= stored.size]
-        if not _ending_in(META, whole) and len(samples := _ending_in(DATA, members)) == 1:
-            meta, data = None, members[samples[0]]  # The sigmf library packs the metadata last.
-        else:
-            name = _meta_member(whole)
-            meta = _parse(archive.extractfile(members[name]))
-            data = members[_data_member(list(members), meta, name)]
-        if data.issparse():
-            return Dataset(meta, unpack(archive.extractfile(data)))
-    inside = stored.within((data.offset_data, ends[data.name]))
-    return Dataset(meta, inside, data.name not in whole, is_checked=bool(unpacker))
+        cut = [name for name, end in ends.items() if end > stored.size]
+        meta, name = _find_members(list(members), cut, lambda n: archive.extractfile(members[n]))
+        if members[name].issparse():
+            return Dataset(meta, unpack(archive.extractfile(members[name])))
+    inside = stored.within((members[name].offset_data, ends[name]))
+    return Dataset(meta, inside, name in cut, is_checked=bool(unpacker))
 
 
 def _from_zip(path: Path) -> Dataset:
     with zipfile.ZipFile(path) as archive:
-        name = _meta_member(archive.namelist())
-        meta = _parse(archive.open(name))
-        data = archive.open(_data_member(archive.namelist(), meta, name))
-        return Dataset(meta, unpack(data), is_checked=True)
+        meta, name = _find_members(archive.namelist(), [], archive.open)
+        return Dataset(meta, unpack(archive.open(name)), is_checked=True)
 
 
-def _ending_in(ending: str, names: Iterable[str]) -> list[str]:
-    # macOS packs a hidden twin beside each file.
-    return [n for n in names if n.lower().endswith(ending) and not Path(n).name.startswith("._")]
-
-
-def _meta_member(names: list[str]) -> str:
-    found = _ending_in(META, names)
-    if len(found) != 1:
+def _find_members(
+    names: list[str], cut: list[str], open_member: Callable[[str], Any]
+) -> tuple[dict[str, Any] | None, str]:
+    """An archive's metadata, and the name of its samples. The library packs the metadata last."""
+    names = [name for name in names if not Path(name).name.startswith("._")]  # macOS's twins.
+    metas = [name for name in names if name.lower().endswith(META) and name not in cut]
+    samples = [name for name in names if name.lower().endswith(DATA)]
+    if not metas and len(samples) == 1:
+        return None, samples[0]
+    if not metas:
+        raise InputError(f"holds no {META} file; if it was cut short, that part is lost")
+    if len(metas) > 1:
         raise InputError(
-            f"holds {len(found)} recordings {found[:4]}; unpack it and give one {META} file"
-            if found
-            else f"holds no {META} file; if it was cut short, that part is lost"
+            f"holds {len(metas)} recordings {metas[:4]}; unpack it and give one {META} file"
         )
-    return found[0]
-
-
-def _data_member(names: list[str], meta: dict[str, Any], meta_name: str) -> str:
-    name = meta_name.removesuffix(Path(meta_name).name) + _dataset_name(meta, meta_name)
-    if not (found := [each for each in names if each.lower() == name.lower()]):
-        raise InputError(f"holds {meta_name}, but not its samples, {name}")
-    return name if name in found else found[0]
+    meta = _parse(open_member(metas[0]))
+    wanted = metas[0].removesuffix(Path(metas[0]).name) + _dataset_name(meta, metas[0])
+    if not (found := [name for name in names if name.lower() == wanted.lower()]):
+        raise InputError(f"holds {metas[0]}, but not its samples, {wanted}")
+    return meta, wanted if wanted in found else found[0]
 
 
 def _dataset_name(meta: dict[str, Any], meta_name: str) -> str:
@@ -133,11 +124,9 @@ def _dataset_name(meta: dict[str, Any], meta_name: str) -> str:
 
 def _parse(file: Any, key: str = "global") -> dict[str, Any]:
     with file:
-        raw = file.read(MAX_TEXT_BYTES + 1)
-    if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"its metadata is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB")
+        text = decode(file)
     try:
-        meta = json.load(open_text(io.BytesIO(raw)), strict=False)
+        meta = json.loads(text, strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(f"its metadata is not JSON: {error}") from None
     if not isinstance(meta, dict) or not isinstance(meta.get(key), dict):
