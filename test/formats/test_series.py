@@ -63,6 +63,19 @@ def test_beams_keep_their_places_past_a_file_that_is_empty_or_missing(lost, cont
         assert places(path) == kept and np.array_equal(read_beams(path), BEAMS[kept])
 
 
+@pytest.mark.parametrize("unit", [1, 10**9])
+def test_a_pause_in_the_times_of_names_is_a_loss_only_if_the_scan_lacks_it(unit):
+    def save(seconds):
+        np.save(f"{(1_700_000_000 + seconds) * unit:.2f}.npy", BEAMS[0])
+
+    for seconds in (0, 0.26, 0.74, 1.01, 1.25):
+        save(seconds)
+    with pytest.warns(UserWarning, match="missing, first before 1700000000.?7"):
+        assert places(".") == [0, 1, 3, 4, 5]
+    save(1.5)
+    assert places(".") == [*range(6)]
+
+
 def test_a_table_of_beams_shows_the_gap():
     for number in (0, 1, 3, 4):
         np.save(f"b{number}.npy", BEAMS[:2])

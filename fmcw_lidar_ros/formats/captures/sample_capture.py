@@ -11,6 +11,7 @@ from fmcw_lidar_ros.formats.captures.cutting.beams import Cut, cut_records
 from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.formats.captures.cutting.segments import cut_segments
 from fmcw_lidar_ros.formats.captures.runs import Run, Stamps, read_frames, warn_if_cut
+from fmcw_lidar_ros.formats.captures.series import places_by_time
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
@@ -41,12 +42,12 @@ class SampleCapture:
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
         names, next_beam, now = self._series.names, 0, 0.0
-        losses = _Losses(self.description.scan.beams > 1)
+        losses, places = _Losses(self.description.scan.beams > 1), self._find_places()
         for number, path in enumerate(names):
             acquisitions = self._series.open(number) if number else []
             with naming(path):
                 cuts = self._cut(path, acquisitions) if number else self._first_cuts
-                lost = losses.before(self._series.places[number], cuts)
+                lost = losses.before(places[number], cuts)
                 start, now = next_beam + lost, now + lost / self.description.scan.rate
                 runs, now = self._to_runs(cuts, start, now)
                 next_beam = runs[-1].first + runs[-1].beams
@@ -58,6 +59,22 @@ class SampleCapture:
                         yield frame
         if len(names) > 1:
             warn_if_cut(path, self.description, next_beam, 0)
+
+    def _find_places(self) -> list[int]:
+        """A pause in the names' times is a loss only if just what it lacks completes a scan."""
+        names, places = self._series.names, self._series.places
+        beams, scan = sum(cut.beams for _, cut in self._first_cuts), self.description.scan.beams
+        timed = places_by_time(names)
+        lost = (timed[-1] - places[-1]) * beams
+        if not 0 < lost == -(places[-1] + 1) * beams % scan:
+            return places
+        after = next(name for count, name in enumerate(names) if timed[count] > count)
+        warnings.warn(
+            f"by the times in their names, files of the series are missing, first before {after}; "
+            "later beams keep their places",
+            stacklevel=2,
+        )
+        return timed
 
     def _cut(self, path: Path, acquisitions: list[Acquisition]) -> _Cuts:
         sensor, pattern = self.description.sensor, self.description.scan

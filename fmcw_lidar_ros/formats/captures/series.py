@@ -4,6 +4,7 @@ import collections
 import glob
 import itertools
 import re
+import statistics
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
@@ -28,6 +29,7 @@ _MAX_LISTED, _MAX_LEFT_OUT = 8, 4  # Names in an error and in a warning, to keep
 SCOPE_CHANNEL = re.compile(r"^c(\d)(?=\D)|(?<![a-z])ch(?:annel)?[ _]?(\d)(?!\d)", re.IGNORECASE)
 # Dates, times and fractions, which may skip a number although no file is missing.
 _NO_COUNTER = re.compile(r"(?<!\d)(\d+([-_.: T]\d\d){2,}(?!\d)|\d+\.\d+|(?!00)\d{6,})")
+_UNIX_TIME = re.compile(r"\d{10,19}(\.\d+)?")  # In seconds, or in a smaller unit.
 
 
 def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[Path, int]:
@@ -86,6 +88,16 @@ def _steps(files: list[Path]) -> list[int]:
         if span > 1 and (2 * ones > len(steps) or (ones and 2 * missing <= len(files))):
             return steps
     return [1] * (len(files) - 1)
+
+
+def places_by_time(files: Sequence[Path]) -> list[int]:
+    """Each file's place, if the times in their names are taken to come at an even pace."""
+    times = [float(time[0]) for file in files if (time := _UNIX_TIME.search(file.stem))]
+    pauses = [after - before for before, after in itertools.pairwise(times)]
+    if not pauses or len(times) < len(files) or min(pauses) <= 0:
+        return list(range(len(files)))
+    usual = statistics.median_low(pauses)
+    return list(itertools.accumulate((max(1, round(each / usual)) for each in pauses), initial=0))
 
 
 def _pattern(file: Path) -> str:
