@@ -114,6 +114,8 @@ class Reading:
     doppler_variance: float
     beat_variance: float
     """What each chirp's beat has besides: from speckle, or from its mirror image."""
+    phase: float
+    """In cycles at the middle of the beam, less that of the sweep until it is concluded."""
     spread: float
     """The square of the frequency at which its size changes."""
     has_partner: bool
@@ -232,6 +234,9 @@ def propose(
     reading.doppler = reading.first_doppler = doppler
     reading.trigger = reading.first_trigger = trigger
     reading.span, reading.partner = span, -1
+    # Later proposals are held against it before it is weighed, and must not see an earlier beam's.
+    reading.delay_variance = reading.doppler_variance = reading.odds = 0.0
+    reading.steady_power = 1.0
     reading.has_beats = reading.has_rivals = reading.has_partner = False
     reading.tried_trigger = reading.tried_slopes = False
     beam.proposed += 1

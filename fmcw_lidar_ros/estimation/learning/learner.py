@@ -88,8 +88,12 @@ class Learner:
         self._stated, self._background = Iff(sensor, settings, background), background
         beliefs = Beliefs(settings, SweepError(sensor), sensor.linewidth, background)
         vars(beliefs).update(sensor=sensor, iff=self._stated)
-        self.memory, self._is_learning = Memory(beliefs), settings.learn
+        self._first, self._is_learning, self.is_busy = beliefs, settings.learn, False
+        self.memory = Memory(beliefs)
         self.enough = int(np.clip(_ENOUGH_SAMPLES // self._stated.model.samples, _FEWEST, _ENOUGH))
+
+    def forget(self) -> None:
+        self.memory = Memory(self._first)
 
     def draft(self, channels: Channels, deadline: float) -> Draft:
         memory, first = self.memory, self.memory.beams
@@ -102,13 +106,16 @@ class Learner:
         if not self._is_learning:
             return [self._stated.report(draft.results) for draft in drafts]
         waiting = self._review([(each.sample, each.results[:, 0]) for each in drafts])
-        is_unsettled = self.memory.surprise > _CONTRADICTS or (waiting > 0 and self._contradicts())
+        # The surprise from which a beam is doubted, as long as the model does not fit.
+        doubted = _CONTRADICTS if self.memory.surprise > _CONTRADICTS else math.inf
+        doubted = -math.inf if waiting and self._contradicts() else doubted
         fits = []
         for sample, results, believed in drafts:
             if self._is_stale(believed, sample):
                 results = self.memory.beliefs.measure(sample, deadline)
-            self._doubt(results, is_unsettled)
+            self._doubt(results, doubted)
             fits.append(self._stated.report(results))
+        self.is_busy = False
         return fits
 
     def _review(self, parts: list[tuple[Sample, NDArray[Any]]]) -> int:
@@ -138,7 +145,7 @@ class Learner:
         return 0
 
     def _learn(self, first: Trial, is_surprised: bool) -> None:
-        memory = self.memory
+        memory, self.is_busy = self.memory, True
         trial = self._with_receiver(first)
         if is_surprised and (trial is first or abs(trial.surprise) > _SUDDEN / 2):
             before, trial = trial, learn_laser(trial)
@@ -191,7 +198,7 @@ class Learner:
             total, count = total + sum(surprises.tolist()), count + np.count_nonzero(surprises)
         return total > (self.memory.surprise + _CONTRADICTS) * count + MOST_SURPRISE
 
-    def _doubt(self, results: NDArray[Any], is_unsettled: bool) -> None:
+    def _doubt(self, results: NDArray[Any], doubted: float) -> None:
         """Allow for what the beliefs leave open."""
         memory, beliefs, status = self.memory, self.memory.beliefs, results["status"]
         if beliefs.scale_std:
@@ -200,11 +207,11 @@ class Learner:
             )
         if beliefs.is_reversed:
             status[results["score"] > 0] = Status.AMBIGUOUS
-        elif is_unsettled and not beliefs.iff.model.measured:
+        elif doubted < math.inf and not beliefs.iff.model.measured:
             # Within an FFT's reach, a misfit only widens the deviations.
             model = beliefs.iff.model
             is_aliased = results["delay"] * model.sample_rate * model.rate > 0.5
-            status[is_aliased & (results["surprise"] > _CONTRADICTS)] = Status.AMBIGUOUS
+            status[is_aliased & (results["surprise"] > doubted)] = Status.AMBIGUOUS
         if any(
             0 < beliefs.iff.model.near > delay * beliefs.sensor.sample_rate
             for delay in beliefs.reflections
@@ -220,7 +227,7 @@ class Learner:
 
 
 def _spread(count: int, most: int, is_wanted: NDArray[np.bool_] | None) -> NDArray[np.intp]:
-    """Rows from all of a review. A clock's slip shows best in neighbours, so its first are in too."""
+    """Rows from all of a review, and its first: a clock's slip shows best in neighbours."""
     rows = np.arange(count)
     if is_wanted is not None and np.count_nonzero(is_wanted) < count / 2:
         wanted = np.flatnonzero(is_wanted)
