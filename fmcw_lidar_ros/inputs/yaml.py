@@ -84,6 +84,9 @@ class _Loader(yaml.SafeLoader):
                 _check_word(value)  # The only key of its group.
         return super().construct_mapping(node, deep)
 
+    def construct_text(self, node: yaml.ScalarNode) -> Any:
+        return node.value
+
     def construct_number(self, node: yaml.ScalarNode) -> Any:
         if ":" in node.value:
             return node.value
@@ -95,7 +98,7 @@ class _Loader(yaml.SafeLoader):
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
 _Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_number)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_scalar)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_text)
 
 
 def _join_repeats(pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
