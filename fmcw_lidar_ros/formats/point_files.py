@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import orjson
 from numpy.lib import format as npy
-from numpy.lib.recfunctions import repack_fields, structured_to_unstructured
+from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.returns import Returns
@@ -31,6 +31,8 @@ ROW = np.dtype(
 )
 """Of the table of beams, which is the output of a bench without a scanner."""
 _ROW_TEXT = "%d,%.9f,%.9g,%.9g,%.4g,%.4g,%.2f,%d,%s,%.4f\n"
+# As wide as `null`: small whole numbers, and a format for larger ones, NaN and infinity.
+_WORDS = np.array([*(b"%4d" % number for number in range(1024)), b"%.0f"])
 
 
 class PointWriter(Protocol):
@@ -142,16 +144,28 @@ class _PointTable(Table):
 
 
 def to_csv(table: NDArray[Any], first: str, last: str) -> bytes:
-    """A line for each row, between two more cells, in the fewest digits that keep a float32."""
-    values = np.ascontiguousarray(structured_to_unstructured(table, np.float32))
-    # orjson would print a ring as 3.0, and both NaN and infinity as null. So all of these are
-    # printed as null, which becomes %g.
-    is_whole = [table.dtype[field].kind == "u" for field in range(values.shape[1])]
-    is_other = ~np.isfinite(values) | is_whole
-    text = orjson.dumps(np.where(is_other, np.nan, values), option=orjson.OPT_SERIALIZE_NUMPY)
-    text = text[1:-2].translate(bytes.maketrans(b"nu", b"%g"), b"l[")
-    lines = text.replace(b"]", f",{last}\n{first}".encode()) % tuple(values[is_other].tolist())
-    return b"%b,%b,%b\n" % (first.encode(), lines, last.encode())
+    """A line for each row, between two more cells, in the fewest digits that keep a float32.
+
+    orjson prints the floats, as one flat list. It is given NaN for all else, and the `null` that
+    it prints then is overwritten in place: a search for words takes as long as the printing.
+    """
+    names, between = table.dtype.names or (), f"{last}\n{first}".encode()
+    values = np.full((len(table), len(names) + 1), np.nan, np.float32)  # The last ends the line.
+    for column, name in enumerate(names):
+        values[:, column] = table[name]
+    is_whole = np.array([*(table.dtype[name].kind == "u" for name in names), False])
+    places = np.flatnonzero(~np.isfinite(values) | is_whole)
+    others = values.take(places)
+    values.put(places, np.nan)
+    words = _WORDS[np.fmin(np.abs(others), len(_WORDS) - 1).astype(np.intp)]
+    words[places % len(is_whole) == len(names)] = b"|" + between[-3:]
+    text = bytearray(orjson.dumps(values.ravel(), option=orjson.OPT_SERIALIZE_NUMPY))
+    nulls = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("n"))
+    np.ndarray(len(text) - 3, "S4", text, strides=1)[nulls] = words
+    lines = text.replace(b" ", b"").replace(b"|", between[:-3])
+    if rest := tuple(others[words == _WORDS[-1]].tolist()):
+        lines %= rest
+    return f"{first},".encode() + memoryview(lines)[1 : -1 - len(first)]
 
 
 def _seconds(stamp_ns: int) -> str:

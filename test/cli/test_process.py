@@ -110,6 +110,8 @@ def test_csv_reads_back_exactly(rng):
     found = np.loadtxt(lines, delimiter=",")[:, 1:3].astype(np.float32)
     assert np.array_equal(found.ravel(), values, equal_nan=True)
     assert lines[-3:] == ["7,inf,-inf,1.5", "7,nan,0.01,1.5", "7,1.0,100.0,1.5"]
+    mixed = np.array([(0, np.nan, 1), (1023, 2, 0), (65535, -np.inf, 255)], "u2,f4,u1")
+    assert to_csv(mixed, "7", "1") == b"7,0,nan,1,1\n7,1023,2.0,0,1\n7,65535,-inf,255,1\n"
 
 
 def test_a_bag_whose_sensor_changes_gives_true_points_throughout(process, tmp_path):
