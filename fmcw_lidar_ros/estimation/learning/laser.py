@@ -29,6 +29,7 @@ _EXPLAINED = 0.5  # Of the mean surprise.
 # Mean surprises. Speckle that changes within a beam leaves one between the two.
 _FITS, CONTRADICTS = 1.0, 2.5
 _BROAD_LINES = (0.002, 0.01)  # Of the sample rate. Each serves a line of up to three times as much.
+_SURPRISE_WORTH = 0.002  # Of the score: about what a reading gains by fitting its own trigger.
 _SEARCH_BEAMS, _LEAST_VALID = 32, 0.25
 _BETTER = 3.0  # Standard errors by which a far trigger or a swap must fit better.
 # The laser's noise is learned if it differs by this factor, and by so many standard errors.
@@ -65,7 +66,8 @@ class Trial(NamedTuple):
 
     def beats(self, other: "Trial") -> bool:
         """A beam's surprise shows a misfit sooner than its score, which adapts to the noise."""
-        return bool(np.mean(self.fitness - other.fitness) > 0.01 * (self.surprise - other.surprise))
+        gain = np.mean(self.fitness - other.fitness)
+        return bool(gain > _SURPRISE_WORTH * (self.surprise - other.surprise))
 
 
 def has_echo(results: NDArray[Any]) -> NDArray[np.bool_]:
@@ -106,8 +108,8 @@ def learn_laser(first: Trial) -> Trial:
     is_better = trial.fits and trial.surprise < abs(first.surprise)
     if is_better or (fit and fit.is_shared):
         return trial._replace(beliefs=trial.beliefs.but(is_lost=False))
-    is_lost = np.mean(first.results["score"] > 0) > 0.5 and first.surprise > CONTRADICTS
-    return first._replace(beliefs=first.beliefs.but(is_lost=bool(is_lost)))
+    is_lost = fit is not None and fit.gain > CONVERGED and first.surprise > CONTRADICTS
+    return first._replace(beliefs=first.beliefs.but(is_lost=is_lost))
 
 
 def echoes_of(trial: Trial, most: int = _MOST_ECHOES) -> Echoes | None:
