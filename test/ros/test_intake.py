@@ -144,3 +144,14 @@ def test_a_scan_beyond_all_bounds_is_cut(monkeypatch):
     for frame in halves(0):
         intake.put(frame, "")
     assert drain(intake) == [0]
+
+
+def test_no_scan_is_dropped_for_the_time_that_learning_takes():
+    is_learning = [True]
+    intake = Intake(0.01, lambda: is_learning[0])
+    for frame in [*halves(0), *halves(1), *halves(2)]:
+        intake.put(frame, "")
+    time.sleep(0.02)
+    intake.put(halves(3)[0], "")
+    is_learning[0] = False
+    assert drain(intake) == [0, 0, 1, 1, 2, 2, 3]
