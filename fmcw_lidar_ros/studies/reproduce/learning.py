@@ -135,6 +135,7 @@ def _draw(path: Path) -> None:
             warnings.simplefilter("ignore", UserWarning)  # That many beams are ambiguous.
             (scan,) = (each for frame in simulator.frames(truth, 0) for each in pipeline.add(frame))
         right = np.abs(scan.returns.range - truth.range[:, 0]) < _RIGHT_METRES
-        title += f": {right.sum() / np.isfinite(truth.range).sum():.1%} of echoes within {_RIGHT_METRES} m"
+        share = right.sum() / np.isfinite(truth.range).sum()
+        title += f": {share:.1%} of echoes within {_RIGHT_METRES} m"
         panels.append(Panel(title, to_cloud(scan, keep=right), to_cloud(scan, keep=~right)))
     save_comparison(panels, path)
