@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.simulation.echo import synthesize_channels
+from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
 from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
 from fmcw_lidar_ros.studies.reproduce import flaws, learning, random_sensors
@@ -129,6 +129,12 @@ def test_swapped_channels_are_named_once():
     assert sum("swap_iq" in str(each.message) for each in caught) == 1
     assert "swap_iq" in estimator.learned.problem
     assert judged(Case(), estimator, 256).right > 0.99
+
+
+def test_a_bent_sweep_is_no_swap_where_the_first_echoes_are_near():
+    rng, distance = np.random.default_rng(0), np.linspace(2, 30, 2000)
+    iq = synthesize(nonlinear_laser(PAPER, 0.05), distance, rng.uniform(-30, 30, 2000), 50.0, rng)
+    assert np.mean(np.abs(Estimator(PAPER).estimate(iq).range - distance) < 0.1) > 0.99
 
 
 def test_a_drift_is_followed():

@@ -169,7 +169,9 @@ def _with_polarity(trial: Trial) -> Trial:
     if np.mean(best.results["status"] == Status.VALID) < _LEAST_VALID:  # None fits at all.
         return trial
     if best.sample is not stated.sample:
-        return trial._replace(beliefs=beliefs.but(is_reversed=True))
+        # A swap may merely misfit less than the stated sweep, where another sweep would fit.
+        is_bent = not best.fits and _with_sweep(trial)[0].fits
+        return trial._replace(beliefs=beliefs.but(is_reversed=not is_bent))
     if beliefs.clock.slip:
         return trial.but(clock=best.beliefs.clock)
     return trial.but(sweep=beliefs.sweep.plus(TRIGGER, shift))

@@ -142,7 +142,8 @@ class Learner:
         surprise, count = mean_surprise(results)
         change = abs(surprise - memory.surprise) - _CHANGE_DEVIATIONS / math.sqrt(max(count, 1))
         least = _CHANGE if memory.beams >= memory.next_attempt else _SUDDEN
-        is_due = memory.beliefs.is_lost and memory.beams >= memory.next_attempt
+        is_blind = memory.beliefs.is_lost or memory.beliefs.is_reversed
+        is_due = is_blind and memory.beams >= memory.next_attempt
         is_surprised = count >= LEAST_ECHOES and (change > least or is_due)
         if is_surprised or memory.beams >= memory.next_look:
             rows = _spread(

@@ -1,7 +1,6 @@
 """Seeded Monte Carlo trials, shared out over the cores."""
 
 import dataclasses
-import functools
 import multiprocessing
 import signal
 import warnings
@@ -111,17 +110,15 @@ def _run_piece(piece: tuple[Trial, range]) -> Floats:
     distance = near + (far - near) * (column + across) / trial.columns
     velocity = trial.speed * (2 * (row + up) / trial.rows - 1)
     snr_db = 10 * np.log10(paper_snr(distance)) if trial.snr_db is None else trial.snr_db
-    estimator = _estimator(trial.sensor, trial.method, trial.max_range, not trial.speed)
+    # A new one for each piece, so that none depends on what another has taught it.
+    estimator = Estimator(
+        trial.sensor, trial.method, trial.max_range, distance_only=not trial.speed, threads=1
+    )
     iq = synthesize(trial.laser or trial.sensor, distance, velocity, snr_db, rng)
     with warnings.catch_warnings():  # No gate would help a sweep that is wrong on purpose.
         warnings.filterwarnings("ignore", "many echoes are ambiguous")
         returns = estimator.estimate(iq)
     return np.array([distance, velocity, returns.range - distance, returns.velocity - velocity])
-
-
-@functools.lru_cache(maxsize=2)
-def _estimator(sensor: Sensor, method: str, max_range: float | None, still: bool) -> Estimator:
-    return Estimator(sensor, method, max_range, distance_only=still, threads=1)
 
 
 def times(count: int, factor: float) -> int:
