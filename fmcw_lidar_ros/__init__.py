@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from fmcw_lidar_ros.estimation.estimator import Estimator
     from fmcw_lidar_ros.estimation.returns import Returns
     from fmcw_lidar_ros.sensor.sensor import Sensor
+    from fmcw_lidar_ros.tracking.tracker import Tracker
 
-__all__ = ["Estimator", "InputError", "Returns", "Sensor"]
+__all__ = ["Estimator", "InputError", "Returns", "Sensor", "Tracker"]
 __version__ = "0.1.0"
 
 # Loaded on first use, so that a command can catch a Ctrl-C that comes while NumPy loads.
@@ -18,6 +19,7 @@ _MODULES = {
     "Estimator": "estimation.estimator",
     "Returns": "estimation.returns",
     "Sensor": "sensor.sensor",
+    "Tracker": "tracking.tracker",
 }
 
 

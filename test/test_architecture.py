@@ -9,7 +9,7 @@ import pytest
 import fmcw_lidar_ros
 
 PACKAGE = Path(fmcw_lidar_ros.__file__).parent
-LAYERS = ["inputs", "compiled", "sensor", "estimation", "simulation", "perception"]
+LAYERS = ["inputs", "compiled", "sensor", "tracking", "estimation", "simulation", "perception"]
 LAYERS += ["config", "formats", "survey", "device", "ros", "studies", "view", "cli"]
 ROS = re.compile(r"rclpy|launch|launch_ros|ament_\w+|\w+_msgs(_py)?|\w+_interfaces")
 
@@ -39,6 +39,6 @@ def test_only_one_folder_imports_ros(layer):
 
 def test_every_folder_is_a_layer_and_the_public_names_are_documented():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
-    assert fmcw_lidar_ros.__all__ == ["Estimator", "InputError", "Returns", "Sensor"]
+    assert fmcw_lidar_ros.__all__ == ["Estimator", "InputError", "Returns", "Sensor", "Tracker"]
     page = (Path(__file__).parents[1] / "docs" / "python.md").read_text()
     assert all(f"`{name}" in page for name in fmcw_lidar_ros.__all__)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.perception.motion_groups import Group
+from fmcw_lidar_ros.tracking.motion_groups import Group
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _ODDS_PER_SIGN = 30.0  # In each scan. Two signs thus outweigh any history within two scans.

@@ -1,0 +1,87 @@
+"""Any maker's clouds, and an IMU's rates, from a ROS 2 or ROS 1 bag."""
+
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+from rosbags.rosbag1 import Reader, ReaderError
+from rosbags.serde import SerdeError
+
+from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, BagMessage, deserialize, typestore
+from fmcw_lidar_ros.formats.bags.reader import BagReader
+from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.inputs.errors import InputError
+
+IMU = "sensor_msgs/msg/Imu"
+_NOT_CLOUDS = re.compile(r".*/(iq(_\d+)?|objects|points_(moving|static|autoware)|(ground_truth|tracker)/.*)")
+
+
+class Cloud(NamedTuple):
+    table: NDArray[Any]
+    stamp_ns: int
+
+
+class Rates(NamedTuple):
+    angular_velocity: tuple[float, float, float]
+    stamp_ns: int
+
+
+class Ros1Bag:
+    """As much of `BagReader` as clouds need. Its messages come as ROS 2 would serialize them."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.progress = path, 0.0
+        try:
+            with Reader(path) as reader:
+                self.topics = {each.topic: each.msgtype for each in reader.connections}
+        except ReaderError as error:
+            raise InputError(f"{path} cannot be read as a ROS 1 bag: {error}") from None
+
+    def messages(self, topics: Collection[str]) -> Iterator[BagMessage]:
+        with Reader(self.path) as reader:
+            chosen = [each for each in reader.connections if each.topic in topics]
+            try:
+                for connection, time_ns, data in reader.messages(chosen):
+                    self.progress = (time_ns - reader.start_time) / reader.duration
+                    plain = typestore().ros1_to_cdr(data, connection.msgtype)
+                    yield BagMessage(connection.topic, time_ns, bytes(plain))
+            except (ReaderError, SerdeError, AssertionError, OSError, RuntimeError, ValueError):
+                warnings.warn(
+                    f"{self.path} is damaged; its messages up to there are used", stacklevel=2
+                )
+
+
+def open_bag(path: Path) -> BagReader | Ros1Bag | None:
+    """None if the path names something else."""
+    if path.suffix.lower() == ".bag" and not path.is_dir():
+        return Ros1Bag(path)
+    files = list(path.iterdir()) if path.is_dir() else [path]
+    is_bag = any({".mcap", ".db3"} & set(f.suffixes) or f.name == "metadata.yaml" for f in files)
+    return BagReader(path) if is_bag else None
+
+
+def cloud_topics(bag: BagReader | Ros1Bag) -> list[str]:
+    """Without I/Q, and without what our own nodes derive from a cloud."""
+    clouds = (topic for topic, kind in bag.topics.items() if kind == POINT_CLOUD)
+    return [topic for topic in clouds if not _NOT_CLOUDS.fullmatch(topic)]
+
+
+def read_clouds(bag: BagReader | Ros1Bag, topic: str, imu: str | None) -> Iterator[Cloud | Rates]:
+    """If the clouds have no stamps, all messages go by the time of their recording."""
+    is_stamped = None
+    for message in bag.messages([topic, imu] if imu else [topic]):
+        try:
+            content = deserialize(message.data, POINT_CLOUD if message.topic == topic else IMU)
+            stamp = stamp_ns(content.header)
+            if message.topic == topic:
+                # A simulated clock may begin at zero, but then the recording's does too.
+                is_stamped = stamp != 0 or (is_stamped is None and message.time_ns < 10**9)
+                yield Cloud(read_table(content), stamp if is_stamped else message.time_ns)
+            elif content.angular_velocity_covariance[0] >= 0:  # Or the IMU has no gyro.
+                spin = content.angular_velocity
+                yield Rates((spin.x, spin.y, spin.z), stamp if is_stamped else message.time_ns)
+        except InputError as error:
+            warnings.warn(f"left out a message on {message.topic}: {error}", stacklevel=2)

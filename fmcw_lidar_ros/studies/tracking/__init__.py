@@ -1,0 +1,1 @@
+"""The tracker against the truth of the simulator, beside KISS-ICP."""

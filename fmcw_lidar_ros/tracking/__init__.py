@@ -1,0 +1,1 @@
+"""Ego velocity, odometry and moving objects, from any cloud with Doppler."""

@@ -1,0 +1,72 @@
+"""Point-to-plane ICP against the map, as an iterated update of the filter."""
+
+import numpy as np
+
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.tracking.motion import SIZE, Motion
+from fmcw_lidar_ros.tracking.voxel_map import VoxelMap
+
+_SEEN = 9  # Geometry shows the position, the attitude and the spin, which lead the state.
+_MAX_ITERATIONS = 12
+_SETTLED = 0.3  # Deviations by which the points still move in the last iteration.
+_LEAST_MATCHES = 10
+_LEAST_STD, _POINTING = 0.005, 2e-4  # m and rad: no surface is flatter, and no beam truer.
+_CAUCHY = 2.385  # The robust weight's scale in deviations, for 95% efficiency.
+_SHARED = 10.0  # About this many points share the error of one plane of the map.
+# Radians. A motion that slides the points along their planes to within this is left open, since
+# the noise of the normals alone would seem to fix it.
+_SLIDING = 0.02
+_FITS = 3.0  # Deviations.
+
+
+def register(
+    prior: Motion, world: VoxelMap, points: Floats, time: Floats, is_sparse: bool
+) -> tuple[Motion, float]:
+    """The motion given these still (points, 3), and the share of the matched ones that then fit.
+
+    `time` is in seconds after the scan's middle.
+    """
+    motion, share, doubt = prior, 1.0, prior.covariance[:_SEEN, :_SEEN]
+    floor = _LEAST_STD**2 + _POINTING**2 * np.einsum("ij,ij->i", points, points)
+    for iteration in range(_MAX_ITERATIONS):
+        arms = motion.deskew(points, time) @ motion.rotation.T
+        matches = world.match(arms + motion.position, motion.position, is_sparse)
+        rows = np.flatnonzero(np.isfinite(matches[:, 4]))
+        if len(rows) < _LEAST_MATCHES:
+            return prior, share
+        matches, arms, when = matches[rows], arms[rows], time[rows, None]
+        normal, offset, variance = matches[:, :3], matches[:, 3], matches[:, 4] + floor[rows]
+        lever = np.cross(arms, normal)
+        slopes = np.hstack([normal, lever, lever @ motion.rotation * when])
+        # Until the pose has settled, an offset may be its error and no sign of a wrong match.
+        allowed = variance + np.abs(np.einsum("ij,ij->i", slopes @ doubt, slopes))
+        weight = 1 / (variance * (1 + offset**2 / (_CAUCHY**2 * allowed)) * _SHARED)
+        root, target = _constraints(slopes, offset, weight, arms, when, motion.rotation)
+        design = np.hstack([root, np.zeros((len(root), SIZE - _SEEN))])
+        before = motion
+        motion, _ = prior.update(design, target + design @ motion.error_from(prior), np.eye(len(root)))
+        step = motion.error_from(before)[:_SEEN]
+        moved, doubt = slopes @ step, np.outer(step, step) + motion.covariance[:_SEEN, :_SEEN]
+        share = float(np.mean((offset + moved) ** 2 < _FITS**2 * variance))
+        if iteration and np.mean(moved**2 / variance) < _SETTLED**2:
+            break
+    return motion, share
+
+
+def _constraints(
+    slopes: Floats, offset: Floats, weight: Floats, arms: Floats, when: Floats, rotation: Floats
+) -> tuple[Floats, Floats]:
+    """Rows A and values b of unit noise, with A @ step = b, for the directions that are fixed."""
+    weighted = slopes.T * weight
+    # How far each motion moves the points at all, against how far it moves them off their planes.
+    moves = np.zeros((_SEEN, _SEEN))
+    moves[:3, :3] = weight.sum() * np.eye(3)
+    for start, levers in ((3, arms), (6, arms @ rotation * when)):
+        moments = levers.T * weight @ levers
+        moves[start : start + 3, start : start + 3] = moments.trace() * np.eye(3) - moments
+    scale = np.linalg.cholesky(moves + 1e-9 * moves.trace() * np.eye(_SEEN))
+    unscale = np.linalg.inv(scale)
+    strength, axes = np.linalg.eigh(unscale @ (weighted @ slopes) @ unscale.T)
+    fixed = strength > _SLIDING**2
+    root, axes = np.sqrt(strength[fixed]), axes[:, fixed].T
+    return root[:, None] * axes @ scale.T, -(axes @ unscale @ (weighted @ offset)) / root

@@ -1,0 +1,217 @@
+"""Odometry and moving objects from a stream of clouds with Doppler."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.mount import Mount, rotation
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.tracking.doppler_check import DopplerCheck
+from fmcw_lidar_ros.tracking.ego_velocity import EgoVelocity, fit_points, is_moving
+from fmcw_lidar_ros.tracking.fields import CloudReader, Reading
+from fmcw_lidar_ros.tracking.gyro import Gyro
+from fmcw_lidar_ros.tracking.motion import SIZE, SPIN, VELOCITY, Motion, cross_matrix
+from fmcw_lidar_ros.tracking.motion_groups import DopplerPoints
+from fmcw_lidar_ros.tracking.objects import ObjectTracker, Sighting
+from fmcw_lidar_ros.tracking.odometry import LONGEST_GAP, Odometry, thin
+from fmcw_lidar_ros.tracking.range_image import NEARER, RangeImage, beam_spacing
+from fmcw_lidar_ros.tracking.settings import TrackingSettings
+
+_LEAST_POINTS = 3  # As many as a velocity has parts.
+_FITTED, _COMPARED = 4096, 8192  # Points of a scan for the ego velocity, and for free space.
+_LATE_RUN = 3  # So many old clouds in a row mean that the time has gone back.
+# A range image is kept this often, in seconds. In the age of the last, a walker clears a metre.
+_IMAGE_INTERVAL, _IMAGES = 0.19, 4
+_SPACING_INTERVAL = 50  # Scans between two measurements of the beams' spacing.
+
+
+class DopplerError(InputError):
+    """The Doppler field does not mean what the settings say, so that no path can be trusted."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Tracked:
+    """One scan, at its middle. The odometry frame is where the robot was in the first scan."""
+
+    stamp_ns: int
+    pose: Floats
+    """(4, 4), from the robot's frame to the odometry frame."""
+    pose_covariance: Floats
+    """(6, 6), of the position and of small turns about the odometry frame's axes."""
+    twist: Floats
+    """(6,): the robot's linear and angular velocity in its own frame, m/s and rad/s."""
+    twist_covariance: Floats
+    objects: NDArray[Any]
+    """A structured array, in the odometry frame."""
+    points: Floats
+    """(points, 3), deskewed, in the sensor's frame; NaN where the cloud has no point."""
+    still: NDArray[np.bool_]
+    """(points,): those that belong on a map."""
+    object_id: NDArray[np.int64]
+    """(points,): 0 for a point of no object."""
+
+
+class Tracker:
+    """Follows the robot, and what moves around it.
+
+    `position` (m) and `rpy_deg` are the sensor's pose on the robot. `moving_speed` is the least
+    speed of an object, in m/s. `settings` are the `tracking` keys of a config file.
+    """
+
+    def __init__(
+        self,
+        position: tuple[float, float, float] = (0.0, 0.0, 0.0),
+        rpy_deg: tuple[float, float, float] = (0.0, 0.0, 0.0),
+        moving_speed: float = 0.25,
+        **settings: Any,
+    ) -> None:
+        self.settings, mount = TrackingSettings(**settings), Mount("", position, rpy_deg)
+        self._mount = rotation(mount.rpy_deg), np.array(mount.position)
+        self._moving_speed, self._reader = moving_speed, CloudReader(self.settings)
+        self._gyro = Gyro(self._mount[0].T @ rotation(self.settings.imu_rpy_deg))
+        self._objects, self._check = ObjectTracker(moving_speed), DopplerCheck(self.settings)
+        self._images: collections.deque[tuple[int, Motion, RangeImage]]
+        self._images = collections.deque(maxlen=_IMAGES)
+        self.restarts = -1
+        """How often the time went back, so that the path began anew."""
+        self._restart()
+
+    @property
+    def ignores_imu(self) -> bool:
+        """Whether the IMU's rates contradict the clouds."""
+        return self._gyro.is_contradicted
+
+    def add_imu(self, angular_velocity: ArrayLike, stamp_ns: int) -> None:
+        """A gyro's (3,) rates in rad/s. Give them before the cloud that they cover."""
+        self._gyro.add(int(stamp_ns), np.array(angular_velocity, float).reshape(3))
+
+    def add(self, cloud: NDArray[Any], stamp_ns: int) -> Tracked | None:
+        """Take a structured array with x, y, z and a radial velocity, and its stamp.
+
+        Gives None for a cloud that is empty or late. Raises an `InputError` if the cloud lacks a
+        field, and for as long as its Doppler contradicts its geometry.
+        """
+        cloud, stamp_ns = np.asarray(cloud).reshape(-1), int(stamp_ns)
+        reading = self._reader.read(cloud, stamp_ns)
+        if len(reading.rows) < _LEAST_POINTS or not self._is_in_order(reading.middle_ns):
+            return None
+        points, now = reading.points, reading.middle_ns
+        seconds = (now - self._stamps[-1]) / 1e9 if self._stamps else 0.0
+        self._stamps = [*self._stamps[:1], now]
+        if self._scans % _SPACING_INTERVAL == 0 or len(points.time) > 2 * self._spaced:
+            self._spacing, self._spaced = beam_spacing(points.direction), len(points.time)
+        self._scans += 1
+        if seconds > LONGEST_GAP:
+            self._forget()
+
+        speed, std = self._own_speeds(points, now, seconds)
+        by_doppler = is_moving(speed, std, self._moving_speed)
+        measured = np.ascontiguousarray(points.direction * points.range[:, None])
+        rows = np.flatnonzero(~by_doppler)
+        rows = rows[thin(len(rows), _COMPARED)]
+        self._odometry.move(now, seconds, self._ego, measured[rows], points.time[rows])
+        motion = self._odometry.motion
+        deskewed = motion.deskew(measured, points.time)
+        if self._ego:
+            velocity = self._ego.velocity
+            self._check.add(deskewed[rows], motion.rotation, velocity, self._spacing, seconds)
+
+        arms, intrudes = deskewed @ motion.rotation.T, np.zeros(len(speed), bool)
+        intrudes[rows] = self._in_free_space(arms[rows] + motion.position)
+        beams = _beams(arms, motion, points)
+        scan = Sighting(motion.position, arms, beams, speed, std, points.time)
+        objects, ids = self._objects.add(scan, by_doppler, intrudes, self._spacing[0], seconds)
+
+        rows = rows[ids[rows] == 0]
+        self._odometry.remember(measured[rows], points.time[rows])
+        if not self._images or now - self._images[-1][0] > _IMAGE_INTERVAL * 1e9:
+            self._images.append((now, motion, RangeImage(deskewed, self._spacing)))
+        if self._check.fault:
+            raise DopplerError(self._check.fault)
+        return Tracked(now, *self._of_robot(), objects, *_by_row(len(cloud), reading, deskewed, ids))
+
+    def deskewed(self, cloud: NDArray[Any], tracked: Tracked) -> NDArray[Any]:
+        """A flat copy of the cloud that gave `tracked`, at its stamp, and so without a time field."""
+        timed = self._reader.time_field(cloud)
+        flat = np.ascontiguousarray(cloud).reshape(-1)
+        moved = flat.view(f"V{flat.itemsize}").copy().view(flat.dtype)
+        for axis, values in zip("xyz", tracked.points.T, strict=True):
+            moved[axis] = values
+        return moved[[name for name in cloud.dtype.names or () if name != timed]]
+
+    def _restart(self) -> None:
+        self._odometry = Odometry(*self._mount, self._gyro)
+        self._stamps: list[int] = []
+        """Of the first scan and of the latest."""
+        self._late = self._scans = self._spaced = 0
+        self.restarts += 1
+        self._forget()
+
+    def _forget(self) -> None:
+        self._ego: EgoVelocity | None = None
+        self._images.clear()
+        self._objects.forget()
+
+    def _is_in_order(self, stamp_ns: int) -> bool:
+        """A bag that loops begins a new path; a cloud that is merely late is left out."""
+        if self._stamps and stamp_ns <= self._stamps[-1]:
+            self._late += stamp_ns < self._stamps[-1]
+            is_lap = stamp_ns == self._stamps[0] < self._stamps[-1] - LONGEST_GAP * 1e9
+            if self._late < _LATE_RUN and not is_lap:
+                return False
+            self._restart()
+        self._late = 0
+        return True
+
+    def _own_speeds(self, points: DopplerPoints, now: int, seconds: float) -> tuple[Floats, Floats]:
+        """Each point's radial speed less the sensor's share, and its deviation."""
+        speed, std = points.speed, points.speed_std
+        if not self.settings.ego_motion_removed:
+            fitted = points if len(speed) <= _FITTED else points.take(thin(len(speed), _FITTED))
+            ego = fit_points(fitted, now, seconds or LONGEST_GAP, self._ego)
+            self._ego = ego = ego if fitted is points else ego.applied_to(points)
+            speed, std = ego.own_speed, ego.own_speed_std
+        self._reader.learn_noise(points.speed, speed)
+        return speed, std
+
+    def _in_free_space(self, places: Floats) -> NDArray[np.bool_]:
+        """Whether the beams of the oldest image, or of a middle one, went through these places."""
+        free = np.zeros(len(places), bool)
+        for _, then, image in list(self._images)[::2]:
+            free |= image.compare((places - then.position) @ then.rotation) == NEARER
+        return free
+
+    def _of_robot(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The pose and the twist, each with its covariance, moved from the sensor to the robot."""
+        motion, (turn, lever) = self._odometry.motion, self._mount
+        pose, shift = np.eye(4), np.eye(6)
+        pose[:3, :3] = motion.rotation @ turn.T
+        pose[:3, 3] = motion.position - pose[:3, :3] @ lever
+        shift[:3, 3:] = cross_matrix(pose[:3, :3] @ lever)
+        to_twist = np.zeros((6, SIZE))
+        to_twist[:3, VELOCITY] = to_twist[3:, SPIN] = turn
+        to_twist[:3, SPIN] = cross_matrix(lever) @ turn
+        pose_covariance = shift @ self._odometry.pose_covariance @ shift.T
+        twist_covariance = to_twist @ motion.covariance @ to_twist.T
+        return pose, pose_covariance, to_twist @ motion.mean, twist_covariance
+
+
+def _beams(arms: Floats, motion: Motion, points: DopplerPoints) -> Floats:
+    """Unit vectors in the map's axes, from where the sensor was as it measured each point."""
+    travel = np.outer(points.time, motion.rotation @ motion.mean[VELOCITY])
+    return np.asarray((arms - travel) / points.range[:, None])
+
+
+def _by_row(
+    count: int, reading: Reading, deskewed: Floats, ids: NDArray[np.int64]
+) -> tuple[Floats, NDArray[np.bool_], NDArray[np.int64]]:
+    """The `points`, `still` and `object_id` of every row of the cloud."""
+    if len(ids) < count:
+        points, padded = np.full((count, 3), np.nan), np.full(count, -1)
+        points[reading.rows], padded[reading.rows] = deskewed, ids
+        deskewed, ids = points, padded
+    return deskewed, ids == 0, np.maximum(ids, 0)
