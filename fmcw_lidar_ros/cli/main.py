@@ -18,6 +18,7 @@ COMMANDS = {
     "demo": "run the simulator, driver and estimator nodes on this host",
     "init": "write a config, or measure one from a capture",
     "process": "turn a capture or bag into points, without ROS",
+    "track": "find the path and the moving objects in a capture, or a bag of any clouds",
     "play": "replay a bag of I/Q on ROS topics",
     "simulate": "write a SigMF capture of a scene",
     "evaluate": "score the estimator on a scene against ground truth",

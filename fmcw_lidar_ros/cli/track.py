@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     outputs = [path for path in (args.output, args.objects) if path]
     _check_outputs(outputs, [args.input, *config.files], args.overwrite)
-    mount, settings = config.outputs.mount, dataclasses.asdict(config.tracker.tracking)
+    mount, settings = config.outputs.mount, dataclasses.asdict(config.tracking)
     tracker = Tracker(mount.position, mount.rpy_deg, config.outputs.moving_speed, **settings)
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(stack.enter_context(whole_file(p)).open("w")) for p in outputs]

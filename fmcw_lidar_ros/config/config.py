@@ -29,6 +29,7 @@ from fmcw_lidar_ros.sensor.frame import Description
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 from fmcw_lidar_ros.simulation.settings import SimulatorSettings
+from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
 VERSION = 1
 
@@ -39,13 +40,14 @@ _SECTIONS = {
     "scan": _NODES,
     "estimator": ("estimator",),
     "intake": ("estimator",),
-    "outputs": ("estimator",),
+    "outputs": ("estimator", "tracker"),
+    "tracking": ("tracker",),
     "driver": ("driver", "simulator"),
     "capture": ("driver", "estimator"),
     "covered": ("driver", "estimator"),
     "simulator": ("simulator",),
 }
-_GROUPS = ("sensor", "scan", "capture")
+_GROUPS = ("sensor", "scan", "capture", "tracking")
 _TABLES = ("sensor.modulation", "scan.directions")
 _ROS_KEYS = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
@@ -61,6 +63,7 @@ class Config:
     simulator: SimulatorSettings = dataclasses.field(default_factory=SimulatorSettings)
     capture: CaptureSettings = dataclasses.field(default_factory=CaptureSettings)
     covered: CoveredSettings = dataclasses.field(default_factory=CoveredSettings)
+    tracking: TrackingSettings = dataclasses.field(default_factory=TrackingSettings)
     given: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
     """The values that the user set, by dotted key. None if all count as set."""
     files: tuple[Path, ...] = dataclasses.field(default=(), compare=False, repr=False)
@@ -181,7 +184,7 @@ def _is_ours(name: str, values: dict[str, Any]) -> bool:
     return (
         name.endswith("*")
         or "fmcw" in name
-        or re.search("/(driver|estimator|simulator)(_node)?$", name) is not None
+        or re.search("/(driver|estimator|simulator|tracker)(_node)?$", name) is not None
         or any("." in key and key in _nodes_by_key() for key in values)
     )
 
@@ -237,7 +240,7 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     named: dict[str, tuple[str, Any]] = {}
     for name, values in sections:
-        role = re.search("(driver|estimator|simulator)[^/]*$", name)
+        role = re.search("(driver|estimator|simulator|tracker)[^/]*$", name)
         for key, value in values.items():
             if role and role[1] not in _nodes_by_key()[key]:
                 warnings.warn(f"{key} is ignored: the node '{name}' does not read it", stacklevel=2)

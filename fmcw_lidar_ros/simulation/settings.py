@@ -85,12 +85,25 @@ class ReceiverSettings:
 
 
 @dataclasses.dataclass(frozen=True)
+class SwaySettings:
+    """How the vehicle rocks on its springs."""
+
+    pitch_deg: float = setting(0.0, "Largest pitch of the vehicle", 0.0, 30.0)
+    roll_deg: float = setting(0.0, "Largest roll of the vehicle", 0.0, 30.0)
+    frequency: float = setting(1.0, "Of the pitch; the roll is slower, Hz", 0.0, 100.0)
+
+    def __post_init__(self) -> None:
+        check_settings(self, "sway.")
+
+
+@dataclasses.dataclass(frozen=True)
 class SimulatorSettings:
     scene: str = setting("street", "street, highway, warehouse, or a scene file")
     seed: int = setting(0, "Seed of all noise", 0, 2**31 - 1)
     follow_path: bool = setting(True, "Drive the scene's path until a cmd_vel comes; else stand")
     publish_clock: bool = setting(False, "Publish the scene's time on /clock, and stamp with it")
     publish_tf: bool = setting(False, "Publish the true transform from odom to base_link")
+    sway: SwaySettings = dataclasses.field(default_factory=SwaySettings)
     link: LinkSettings = dataclasses.field(default_factory=LinkSettings)
     receiver: ReceiverSettings = dataclasses.field(default_factory=ReceiverSettings)
 

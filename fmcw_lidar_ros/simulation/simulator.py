@@ -4,8 +4,10 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fmcw_lidar_ros.sensor.directions import unit_vectors
 from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
@@ -14,11 +16,13 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import tabulate_echoes
 from fmcw_lidar_ros.simulation.laser import true_laser
 from fmcw_lidar_ros.simulation.link import mean_snr
-from fmcw_lidar_ros.simulation.motion import POSITION, VELOCITY, YAW, YAW_RATE, Route, Steered
+from fmcw_lidar_ros.simulation.motion import Route, Steered
 from fmcw_lidar_ros.simulation.ray_caster import Hits, RayCaster
 from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.scene import Scene, Triple
 from fmcw_lidar_ros.simulation.settings import SimulatorSettings
+from fmcw_lidar_ros.simulation.true_objects import find_objects
+from fmcw_lidar_ros.simulation.vehicle import Poses, find_poses, read_imu
 
 _SAMPLES_PER_FRAME = 1 << 18  # A megabyte of 16-bit I/Q.
 _SCENE_NOISE, _RECEIVER_NOISE = range(2)  # Independent random streams.
@@ -38,6 +42,8 @@ class Truth:
     """With speckle in it; -inf where there is no echo."""
     ego_velocity: Floats
     """Of the sensor in its own frame, at the middle of the scan."""
+    part: Floats | None = None
+    """(beams,): the part of the scene that each beam's axis meets, or -1."""
 
 
 class Simulator:
@@ -51,7 +57,7 @@ class Simulator:
         mount_rpy_deg: Triple = (0.0, 0.0, 0.0),
     ) -> None:
         self.description, self.mount = description, scene.mount
-        self._settings = settings
+        self._scene, self._settings = scene, settings
         self._caster = RayCaster(scene)
         self._to_vehicle = rotation(mount_rpy_deg)
         pattern = description.scan
@@ -70,11 +76,10 @@ class Simulator:
         sensor, pattern, link = self.description.sensor, self.description.scan, self._settings.link
         rng = np.random.default_rng([self._settings.seed, number, _SCENE_NOISE])
         time = number / pattern.rate + pattern.time
-        states = self.vehicle.states(time)
-        heading = np.exp(1j * states[:, YAW])
-        arm = _yawed(np.broadcast_to(self.mount, self._axes.shape), heading)
-        origin, axes = states[:, POSITION] + arm, _yawed(self._axes, heading)
-        own_velocity = states[:, VELOCITY] + np.cross([0, 0, 1], arm) * states[:, [YAW_RATE]]
+        poses = self.poses(time)
+        arm = poses.turn(np.array(self.mount))
+        origin, axes = poses.position + arm, poses.turn(self._axes)
+        own_velocity = poses.velocity + np.cross(poses.spin, arm)
 
         rays = [axes, _rim(axes, link.beam_width_deg, rng)] if link.beam_width_deg else [axes]
         hits = Hits(*np.stack([self._caster.cast(time, origin, ray) for ray in rays], axis=-1))
@@ -88,15 +93,32 @@ class Simulator:
             snr *= rng.exponential(size=snr.shape)
         met = (hits.distance < _HORIZON * sensor.max_range) & (snr > 0)
         blank = np.where(met, 1.0, np.nan)
-        middle = [np.abs(pattern.time - pattern.duration / 2).argmin()]
+        middle = np.abs(pattern.time - pattern.duration / 2).argmin()
         return Truth(
             number,
             range=hits.distance * blank,
             velocity=(hits.speed - approach) * blank,
             own_speed=hits.speed * blank,
             snr_db=10 * np.log10(snr, where=met, out=np.full(snr.shape, -np.inf)),
-            ego_velocity=_yawed(own_velocity[middle], heading[middle].conj())[0] @ self._to_vehicle,
+            ego_velocity=own_velocity[middle] @ poses.rotation[middle] @ self._to_vehicle,
+            part=hits.surface[:, 0],
         )
+
+    def poses(self, time: Floats) -> Poses:
+        return find_poses(self.vehicle, self._settings.sway, time)
+
+    def imu(self, time: float) -> Floats:
+        """(2, 3): the angular velocity and the specific force, with a MEMS sensor's errors."""
+        return read_imu(self.vehicle, self._settings.sway, time, self._settings.seed)
+
+    def objects(self, truth: Truth, seen: NDArray[np.bool_] | bool = True) -> NDArray[Any]:
+        """The moving bodies that the `seen` beams meet, at the middle of the scan."""
+        assert truth.part is not None
+        pattern, met = self.description.scan, np.isfinite(truth.range[:, 0]) & seen
+        start = truth.number / pattern.rate
+        poses = self.poses(start + pattern.time[met])
+        place = poses.position + poses.turn(self.mount + self._axes[met] * truth.range[met, :1])
+        return find_objects(self._scene, start + pattern.duration / 2, truth.part[met], place)
 
     def frames(self, truth: Truth, stamp_ns: int) -> Iterator[Frame]:
         """The scan's samples, about a megabyte at a time."""
@@ -113,11 +135,6 @@ class Simulator:
         for rows in itertools.starmap(slice, itertools.pairwise(edges)):
             channels = receive(laser, echoes[rows], self._settings.receiver, rng)
             yield pattern_frame(self.description, truth.number, stamp_ns, rows, *channels)
-
-
-def _yawed(vectors: Floats, heading: np.ndarray) -> Floats:
-    level = (vectors[:, 0] + 1j * vectors[:, 1]) * heading
-    return np.column_stack([level.real, level.imag, vectors[:, 2]])
 
 
 def _rim(axes: Floats, width_deg: float, rng: np.random.Generator) -> Floats:

@@ -31,9 +31,6 @@ class Poses(NamedTuple):
         vectors = np.broadcast_to(vectors, self.position.shape)
         return np.asarray(np.einsum("nij,nj->ni", self.rotation, vectors))
 
-    def turn_back(self, vectors: Floats) -> Floats:
-        return np.asarray(np.einsum("nji,nj->ni", self.rotation, vectors))
-
 
 def find_poses(route: Route | Steered, sway: SwaySettings, time: Floats) -> Poses:
     """The vehicle sways about its origin, and is level at time 0."""

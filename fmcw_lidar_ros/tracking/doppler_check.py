@@ -6,8 +6,9 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.tracking.range_image import RangeImage
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
-_INTERVAL = 0.4  # Seconds, in which a walking pace changes a range by more than its margin.
+_INTERVAL = 0.39  # Seconds, in which a walking pace changes a range by more than its margin.
 _LEAST_CHANGED, _LEAST_SHARE = 8, 0.01  # Of the points.
+_LARGEST_CHANGE = 1.3  # A range that changes by a greater factor is that of another surface.
 _AGREEMENT = 0.4  # The length of the mean of the directions of travel that they suggest.
 _STANDING = 0.1  # m/s.
 # Doubt rises by one with each contradiction, and falls by one with each agreement. It fades by this
@@ -24,18 +25,21 @@ class DopplerCheck:
         self.fault = ""
         """What is wrong, and the setting that mends it; empty if nothing is."""
 
-    def add(
-        self, still: Floats, rotation: Floats, velocity: Floats, spacing: Floats, seconds: float
-    ) -> None:
-        """A scan's still (points, 3) and Doppler's `velocity`, `seconds` after the last scan."""
+    def is_due(self, seconds: float) -> bool:
+        """Whether to `add` a scan that came these seconds after the one before."""
         self._waited += seconds
-        if self._waited < _INTERVAL:
-            return
+        return self._waited > _INTERVAL
+
+    def add(self, still: Floats, rotation: Floats, velocity: Floats, spacing: Floats) -> None:
+        """A scan's still (points, 3), the sensor's attitude, and its `velocity` by Doppler."""
         self._doubt *= _FADE
         if self._before:
             image, earlier = self._before
-            change = image.compare(still @ (rotation.T @ earlier))
+            turned = still @ (rotation.T @ earlier)
+            change = image.compare(turned)
             rows = np.flatnonzero(change)
+            undone = turned[rows] * _LARGEST_CHANGE ** -change[rows, None].astype(float)
+            rows = rows[image.compare(undone) != change[rows]]
             if len(rows) >= max(_LEAST_CHANGED, _LEAST_SHARE * len(still)):
                 toward = still[rows] / np.linalg.norm(still[rows], axis=1, keepdims=True)
                 self._judge(-change[rows] @ toward / len(rows), velocity)

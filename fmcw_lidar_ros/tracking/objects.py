@@ -32,6 +32,7 @@ _TRACK = np.dtype(
         ("mean", "f8", (2, 6)),
         ("covariance", "f8", (2, 6, 6)),
         ("extent", "f8", (3, 3)),  # The covariance of its points.
+        ("start", "f8", 3),  # Where it was first seen, and the step between the beams there.
         ("unseen", "f8"),  # Seconds.
         ("hits", "i8"),
         ("evidence", "i8"),  # Points that Doppler has shown to move.
@@ -44,6 +45,7 @@ _ACCELERATION = np.array([[0.5, 0.5, 0.1], [4.0, 4.0, 0.3]])  # m/s^2, of each f
 _FIRST_STD = np.array([100.0, 100.0, 100.0, 10.0, 10.0, 0.1])  # Bodies move on the ground.
 _SPEED_STD = 0.02  # m/s by which the mean Doppler of a body misses its velocity.
 _WANDER = 0.5  # Of its points' deviation: how a centroid shifts as other parts come into view.
+_EXTENT_GAIN = 0.3  # A body that is partly hidden keeps its outline for some scans.
 _GATE, _DISAGREE, _MOVES = 16.0, 9.2, 18.4  # Chi-squares: at 0.1% of three, 1% and 0.01% of two.
 _GATE_DISTANCE, _GATE_SPEED = 0.25, 0.3  # m and m/s, added to the deviations in a gate.
 _LEAST_EVIDENCE, _LEAST_HITS = 6, 4  # Doppler points, or else scans, that confirm a track.
@@ -113,15 +115,16 @@ class ObjectTracker:
         track = self._assign(_summarise(moving, cluster), scan.sensor, spacing)
         seen, owner[rows] = np.unique(track[cluster], return_inverse=True)
         tracks = self._tracks[seen]
-        tracks["evidence"] += np.bincount(owner[rows], by_doppler[rows]).astype(int)
+        evidence = np.bincount(owner[rows], by_doppler[rows]).astype(int)
+        tracks["evidence"] += evidence
         feet = _complete(scan, _summarise(moving, owner[rows]), tracks, owner)
         rows = np.flatnonzero(owner >= 0)
         members = scan.take(rows)
         _update(tracks, _summarise(members, owner[rows]), scan.sensor, spacing)
-        self._confirm(tracks)
+        moves = self._confirm(tracks, evidence > 0)
         self._tracks[seen] = tracks
-        ids = np.append(np.where(tracks["id"], tracks["id"], -1), 0)[np.maximum(owner, feet)]
-        return _describe(tracks, members, owner[rows])[tracks["id"] > 0], ids
+        ids = np.append(np.where(moves, tracks["id"], -1), 0)[np.maximum(owner, feet)]
+        return _describe(tracks, members, owner[rows])[moves], ids
 
     def _predict(self, seconds: float) -> None:
         tracks = self._tracks
@@ -153,18 +156,26 @@ class ObjectTracker:
         born = np.zeros(len(new), _TRACK)
         born["mean"][..., :3], born["covariance"] = clusters.centre[new, None], np.diag(_FIRST_STD**2)
         born["mean"][..., 3:5] = (clusters.beam * clusters.speed[:, None])[new, None, :2]
+        steps = spacing * _length(clusters.centre[new] - sensor)
+        born["start"] = np.column_stack([clusters.centre[new, :2], steps])
         choice[new] = len(tracks) + np.arange(len(new))
         self._tracks = np.concatenate([tracks, born])
         return choice
 
-    def _confirm(self, tracks: NDArray[Any]) -> None:
-        velocity, covariance = tracks["mean"][:, _STEADY, 3:], tracks["covariance"][:, _STEADY]
-        travels = _level_chi_square(velocity, covariance[:, 3:, 3:]) > _MOVES
-        travels &= (_length(velocity) > self._least_speed) & (tracks["hits"] >= _LEAST_HITS)
-        shifts = (tracks["evidence"] >= _LEAST_EVIDENCE) & (tracks["hits"] > 1)
+    def _confirm(self, tracks: NDArray[Any], by_doppler: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Which of them surely move now. Those get an id if they have none."""
+        mean, covariance = tracks["mean"][:, _STEADY], tracks["covariance"][:, _STEADY]
+        travels = _level_chi_square(mean[:, 3:], covariance[:, 3:, 3:]) > _MOVES
+        travels &= (_length(mean[:, 3:5]) > self._least_speed) & (tracks["hits"] >= _LEAST_HITS)
+        # A thin post that earlier beams missed seems to move too, but never leaves its place.
+        way = mean[:, :2] - tracks["start"][:, :2]
+        outline = tracks["extent"] + ((tracks["start"][:, 2] / 2) ** 2 + _SKIN**2)[:, None, None] * _EYE
+        travels &= (_level_chi_square(way, outline) > _INSIDE) | (tracks["id"] > 0)
+        shifts = by_doppler & (tracks["evidence"] >= _LEAST_EVIDENCE) & (tracks["hits"] > 1)
         new = np.flatnonzero((travels | shifts) & (tracks["id"] == 0))
         tracks["id"][new] = self._last_id + 1 + np.arange(len(new))
         self._last_id += len(new)
+        return np.asarray(travels | shifts)
 
 
 def _summarise(points: Sighting, label: NDArray[np.intp]) -> _Bodies:
@@ -232,9 +243,8 @@ def _claim(
 
 def _update(tracks: NDArray[Any], bodies: _Bodies, sensor: Floats, spacing: float) -> None:
     """Both filters of each track, in information form."""
-    # What has changed in a body's outline since the last scan has also moved its centroid.
-    tracks["extent"] = (tracks["extent"] + bodies.extent) / 2 + 0 * bodies.extent
-    extent = tracks["extent"] = np.where((tracks["hits"] == 0)[:, None, None], bodies.extent, tracks["extent"])
+    gain = np.maximum(_EXTENT_GAIN, 1 / (1 + tracks["hits"]))[:, None, None]
+    extent = tracks["extent"] = tracks["extent"] + gain * (bodies.extent - tracks["extent"])
     beam_step = spacing * _length(bodies.centre - sensor)
     noise = _WANDER**2 * extent + (beam_step**2 / 12 + _SKIN**2 / 25)[:, None, None] * _EYE
     design = np.eye(3, 6) + bodies.time[:, None, None] * np.eye(3, 6, 3)

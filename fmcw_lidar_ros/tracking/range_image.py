@@ -76,14 +76,18 @@ def _compare(
     columns, rows = ranges.shape
     for n in range(len(points)):
         column, row, distance = _locate(points, n, cell, low)
-        nearest, farthest, left, right, below = np.inf, 0.0, False, False, False
+        nearest, farthest, left, right, below, above = np.inf, 0.0, False, False, False, False
         for aside in range(-_CELLS_PER_BEAM, _CELLS_PER_BEAM + 1):
             at = column + aside - columns * (column + aside >= columns)
             for up in range(max(row - _CELLS_PER_BEAM, 0), min(row + _CELLS_PER_BEAM + 1, rows)):
-                if (echo := ranges[at, up]) > 0:
+                echo = float(ranges[at, up])
+                if echo > 0:
                     nearest, farthest = min(nearest, echo), max(farthest, echo)
-                    left, right, below = left or aside > 0, right or aside < 0, below or up < row
-        # Without echoes on both sides and below, a wall or the ground may slant through the point.
-        if left and right and below:
+                    left |= aside > 0
+                    right |= aside < 0
+                    below |= up < row
+                    above |= up > row
+        # Without echoes on all sides, a wall, floor or ceiling may slant through the point.
+        if left and right and below and above:
             margin = _MARGIN + _MARGIN_SHARE * distance
             verdicts[n] = int(distance > farthest + margin) - int(distance < nearest - margin)

@@ -13,9 +13,9 @@ _LEAST_MATCHES = 10
 _LEAST_STD, _POINTING = 0.005, 2e-4  # m and rad: no surface is flatter, and no beam truer.
 _CAUCHY = 2.385  # The robust weight's scale in deviations, for 95% efficiency.
 _SHARED = 10.0  # About this many points share the error of one plane of the map.
-# Radians. A motion that slides the points along their planes to within this is left open, since
-# the noise of the normals alone would seem to fix it.
-_SLIDING = 0.02
+# The noise of the normals seems to fix even a motion that slides the points along their planes. So
+# a motion is left open unless it is fixed this many times better than that.
+_FIRM, _LEAST_TILT = 10.0, 1e-3  # The second is in radians.
 _FITS = 3.0  # Deviations.
 
 
@@ -41,7 +41,8 @@ def register(
         # Until the pose has settled, an offset may be its error and no sign of a wrong match.
         allowed = variance + np.abs(np.einsum("ij,ij->i", slopes @ doubt, slopes))
         weight = 1 / (variance * (1 + offset**2 / (_CAUCHY**2 * allowed)) * _SHARED)
-        root, target = _constraints(slopes, offset, weight, arms, when, motion.rotation)
+        by_noise = _moves(weight * (matches[:, 5] + _LEAST_TILT**2), arms, when, motion.rotation)
+        root, target = _constraints(slopes, offset, weight, by_noise)
         design = np.hstack([root, np.zeros((len(root), SIZE - _SEEN))])
         before = motion
         motion, _ = prior.update(design, target + design @ motion.error_from(prior), np.eye(len(root)))
@@ -53,20 +54,23 @@ def register(
     return motion, share
 
 
-def _constraints(
-    slopes: Floats, offset: Floats, weight: Floats, arms: Floats, when: Floats, rotation: Floats
-) -> tuple[Floats, Floats]:
-    """Rows A and values b of unit noise, with A @ step = b, for the directions that are fixed."""
-    weighted = slopes.T * weight
-    # How far each motion moves the points at all, against how far it moves them off their planes.
+def _moves(weight: Floats, arms: Floats, when: Floats, rotation: Floats) -> Floats:
+    """The weighted square of how far a step moves the points, as a quadratic form."""
     moves = np.zeros((_SEEN, _SEEN))
     moves[:3, :3] = weight.sum() * np.eye(3)
     for start, levers in ((3, arms), (6, arms @ rotation * when)):
         moments = levers.T * weight @ levers
         moves[start : start + 3, start : start + 3] = moments.trace() * np.eye(3) - moments
-    scale = np.linalg.cholesky(moves + 1e-9 * moves.trace() * np.eye(_SEEN))
+    return np.asarray(moves + 1e-9 * moves.trace() * np.eye(_SEEN))
+
+
+def _constraints(
+    slopes: Floats, offset: Floats, weight: Floats, by_noise: Floats
+) -> tuple[Floats, Floats]:
+    """Rows A and values b of unit noise, with A @ step = b, for the directions that are fixed."""
+    weighted, scale = slopes.T * weight, np.linalg.cholesky(by_noise)
     unscale = np.linalg.inv(scale)
     strength, axes = np.linalg.eigh(unscale @ (weighted @ slopes) @ unscale.T)
-    fixed = strength > _SLIDING**2
+    fixed = strength > _FIRM
     root, axes = np.sqrt(strength[fixed]), axes[:, fixed].T
     return root[:, None] * axes @ scale.T, -(axes @ unscale @ (weighted @ offset)) / root

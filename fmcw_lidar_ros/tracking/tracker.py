@@ -28,6 +28,8 @@ _LATE_RUN = 3  # So many old clouds in a row mean that the time has gone back.
 _IMAGE_INTERVAL, _IMAGES = 0.19, 4
 _SPACING_INTERVAL = 50  # Scans between two measurements of the beams' spacing.
 
+IMU_IGNORED = "the IMU contradicts the clouds, and is left out; check tracking.imu_rpy_deg and mount"
+
 
 class DopplerError(InputError):
     """The Doppler field does not mean what the settings say, so that no path can be trusted."""
@@ -116,9 +118,6 @@ class Tracker:
         self._odometry.move(now, seconds, self._ego, measured[rows], points.time[rows])
         motion = self._odometry.motion
         deskewed = motion.deskew(measured, points.time)
-        if self._ego:
-            velocity = self._ego.velocity
-            self._check.add(deskewed[rows], motion.rotation, velocity, self._spacing, seconds)
 
         arms, intrudes = deskewed @ motion.rotation.T, np.zeros(len(speed), bool)
         intrudes[rows] = self._in_free_space(arms[rows] + motion.position)
@@ -126,6 +125,10 @@ class Tracker:
         scan = Sighting(motion.position, arms, beams, speed, std, points.time)
         objects, ids = self._objects.add(scan, by_doppler, intrudes, self._spacing[0], seconds)
 
+        if self._ego and self._check.is_due(seconds):
+            # A body may cross the beam in part. Whatever else seems to move may show a fault.
+            world = deskewed[rows[~np.isin(ids[rows], ids[by_doppler & (ids > 0)])]]
+            self._check.add(world, motion.rotation, self._ego.velocity, self._spacing)
         rows = rows[ids[rows] == 0]
         self._odometry.remember(measured[rows], points.time[rows])
         if not self._images or now - self._images[-1][0] > _IMAGE_INTERVAL * 1e9:

@@ -20,6 +20,7 @@ _LIFE = 30  # Scans for which a voxel outlasts its last point.
 _LEAST_POINTS = 6  # Twice what defines a plane, so that its thickness means something.
 # A plane is this many times wider than thick, and its deviation across is this share of the voxel.
 _FLATNESS, _LEAST_WIDTH = 6.0, 0.06
+_LEAST_HEIGHT = 0.3  # Metres of the sensor over a plane.
 # The columns of a voxel. Its points count from _ORIGIN, which is the first of them.
 _COUNT, _ORIGIN, _SUM, _PRODUCTS, _NORMAL, _THICKNESS, _WIDTH, _COLUMNS = 0, 1, 4, 7, 13, 16, 17, 18
 _KEY, _SEEN = 0, 1
@@ -43,12 +44,12 @@ class VoxelMap:
         _add(self._voxels, self._keys, self._now, np.ascontiguousarray(points), sensor)
 
     def match(self, points: Floats, sensor: Floats, is_sparse: bool) -> Floats:
-        """(points, 5): a unit normal, the point's offset along it, and the variance of that.
+        """(points, 6): a normal, the offset along it, and the variances of offset and normal.
 
         The variance is infinite where nothing matches. A radar's cloud `is_sparse` and shows no
         planes, so its points are matched sideways to the mean of their voxel.
         """
-        matches = np.zeros((len(points), 5))
+        matches = np.zeros((len(points), 6))
         points = np.ascontiguousarray(points)
         _match(self._voxels, self._keys, self._now, points, sensor, is_sparse, matches)
         return matches
@@ -103,7 +104,7 @@ def _match(
                 normal = _unit((-y, x, 0.0))
                 xx, yy, _, xy, _, _ = _covariance(voxel)
                 variance = xx * normal[0] ** 2 + yy * normal[1] ** 2 + size**2 / 12 / count
-                variance += 2 * xy * normal[0] * normal[1]
+                variance, tilt = variance + 2 * xy * normal[0] * normal[1], 0.0
             else:
                 if count < _LEAST_POINTS:
                     continue
@@ -113,11 +114,16 @@ def _match(
                 if not width > max(_FLATNESS**2 * thickness, (_LEAST_WIDTH * size) ** 2):
                     continue
                 normal = voxel[_NORMAL], voxel[_NORMAL + 1], voxel[_NORMAL + 2]
+                # One ring of beams is flat on any surface, in a plane through the sensor.
+                beam = _less(point, sensor, 0)
+                if abs(_dot(normal, beam) - _dot(normal, offset)) < _LEAST_HEIGHT:
+                    continue
+                tilt = thickness / (width * count)
                 # As for any regression: the scatter, and the doubt of the mean and of the slope.
                 variance = thickness * (count + 1 + _dot(offset, offset) / width) / (count - 5)
             if variance < match[4]:
                 match[0], match[1], match[2] = normal
-                match[3], match[4] = _dot(normal, offset), variance
+                match[3], match[4], match[5] = _dot(normal, offset), variance, tilt
 
 
 @routine
