@@ -3,7 +3,7 @@ from glob import glob
 from setuptools import find_packages, setup
 
 PACKAGE = "fmcw_lidar_ros"
-NODES = ["combined", "driver", "estimator", "replay", "simulator", "viewer"]
+NODES = ["combined", "driver", "estimator", "replay", "simulator", "tracker", "viewer"]
 
 # Community builds of ROS 2 Kilted, for machines without ROS.
 ROS_WHEELS = [
@@ -11,6 +11,7 @@ ROS_WHEELS = [
     "ros-diagnostic-msgs==5.5.1",
     "ros-nav-msgs==5.5.1",
     "ros-sensor-msgs==5.5.1",
+    "ros-visualization-msgs==5.5.1",
 ]
 
 setup(

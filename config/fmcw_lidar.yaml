@@ -81,12 +81,26 @@
       min_corner: [0.0, 0.0, 0.0]   # Least x, y and z of the robot's own body, which gives no points, m
       max_corner: [0.0, 0.0, 0.0]   # Greatest x, y and z of that box, in the mount's parent frame, m
 
+    # Tracker, which also reads mount and moving_speed
+    tracking:
+      doppler_field: ""             # Field of the radial velocity; empty to find it by its name
+      time_field: ""                # Field of each point's time; empty to find it by its name
+      doppler_sign: receding        # Which points have a positive radial velocity: receding, approaching
+      ego_motion_removed: false     # Still points read zero even while the sensor moves
+      imu_rpy_deg: [0.0, 0.0, 0.0]  # Roll, pitch and yaw of the IMU in the mount's parent frame
+      odom_frame: odom              # Frame of the path and the objects
+      publish_tf: false             # Publish the transform from odom_frame to the robot
+
     # Simulator
-    scene: street                   # street, highway, warehouse, or a scene file
+    scene: street                   # street, highway, warehouse, tunnel, or a scene file
     seed: 0                         # Seed of all noise
     follow_path: true               # Drive the scene's path until a cmd_vel comes; else stand
     publish_clock: false            # Publish the scene's time on /clock, and stamp with it
     publish_tf: false               # Publish the true transform from odom to base_link
+    sway:
+      pitch_deg: 0.0                # Largest pitch of the vehicle
+      roll_deg: 0.0                 # Largest roll of the vehicle
+      frequency: 1.0                # Of the pitch; the roll is slower, Hz
     link:
       transmit_power: 0.2           # Power sent, W
       aperture_diameter: 0.03       # Diameter of the receiving aperture, m

@@ -29,13 +29,14 @@ _LAST_SCAN_TIME = 1.0  # Seconds past a scan's period, for a recording to get it
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a ROS 2 parameter file")
-    parser.add_argument("--scene", help="street, highway, warehouse, or a scene file")
+    parser.add_argument("--scene", help="street, highway, warehouse, tunnel, or a scene file")
     parser.add_argument(
         "--duration", metavar="SECONDS", help="stop this long after the first cloud"
     )
     parser.add_argument("--snapshot", metavar="FILE.png", help="draw the last cloud, by velocity")
     parser.add_argument("--record", metavar="BAG", help="record the raw I/Q to a new bag")
     parser.add_argument("--overwrite", action="store_true", help="replace the bag and the picture")
+    parser.add_argument("--track", action="store_true", help="run the tracker too")
     add_view_arguments(parser)
 
 
@@ -62,7 +63,8 @@ def run(args: argparse.Namespace) -> None:
         if args.record:
             path = Path(args.record)
             path = stack.enter_context(replacing(path, [old_bag(path)], args.overwrite))
-        session = stack.enter_context(Session("demo", wiring.plan_simulation(given)))
+        nodes = wiring.plan_simulation(given) + [wiring.plan_tracker(given)] * args.track
+        session = stack.enter_context(Session("demo", nodes))
         if address is not None:
             stack.enter_context(view_process(wiring.plan_viewer(address).command()))
         from fmcw_lidar_ros.ros.nodes.monitor import Monitor

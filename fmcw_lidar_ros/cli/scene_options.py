@@ -9,7 +9,9 @@ _MAX_SCANS = 10**7
 
 
 def add_scene_options(parser: argparse.ArgumentParser, scans: int) -> None:
-    parser.add_argument("--scene", help="street (default), highway, warehouse, or a scene file")
+    parser.add_argument(
+        "--scene", help="street (default), highway, warehouse, tunnel, or a scene file"
+    )
     parser.add_argument("--config", metavar="FILE", help="a ROS 2 parameter file")
     parser.add_argument("--scans", type=int, default=scans, help=f"how many (default {scans})")
     parser.add_argument("--seed", type=int, help="seed of all noise (default 0)")

@@ -63,7 +63,13 @@ def run(args: argparse.Namespace) -> None:
 def _check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> None:
     taken = [path.resolve() for path in inputs]
     for path in outputs:
-        is_recording = path.suffix.lower() in (".bag", ".mcap", ".db3", ".sigmf-data", ".sigmf-meta")
+        is_recording = path.suffix.lower() in (
+            ".bag",
+            ".mcap",
+            ".db3",
+            ".sigmf-data",
+            ".sigmf-meta",
+        )
         if path.resolve() in taken or is_recording:
             raise InputError(f"{path} names a recording, an input or the other output")
         taken.append(path.resolve())
@@ -110,7 +116,9 @@ def _read(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[
     listed = [topic for topic, kind in bag.topics.items() if kind == POINT_CLOUD]
     topic = _choose(args.topic, listed if args.topic else cloud_topics(bag) or listed, "--topic")
     if topic is None:
-        raise InputError(f"{args.input} has no PointCloud2, but {', '.join(bag.topics) or 'nothing'}")
+        raise InputError(
+            f"{args.input} has no PointCloud2, but {', '.join(bag.topics) or 'nothing'}"
+        )
     imus = [name for name, kind in bag.topics.items() if kind == IMU]
     imu = None if args.imu == "none" else _choose(args.imu, imus, "--imu")
     for message in read_clouds(bag, topic, imu):
@@ -121,7 +129,9 @@ def _read(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[
 def _choose(wanted: str | None, topics: list[str], option: str) -> str | None:
     chosen = [topic for topic in topics if not wanted or topic.strip("/") == wanted.strip("/")]
     if len(chosen) > 1 or (wanted and not chosen):
-        raise InputError(f"choose with {option} from the bag's topics: {', '.join(topics) or 'none'}")
+        raise InputError(
+            f"choose with {option} from the bag's topics: {', '.join(topics) or 'none'}"
+        )
     return chosen[0] if chosen else None
 
 

@@ -98,7 +98,7 @@ class SwaySettings:
 
 @dataclasses.dataclass(frozen=True)
 class SimulatorSettings:
-    scene: str = setting("street", "street, highway, warehouse, or a scene file")
+    scene: str = setting("street", "street, highway, warehouse, tunnel, or a scene file")
     seed: int = setting(0, "Seed of all noise", 0, 2**31 - 1)
     follow_path: bool = setting(True, "Drive the scene's path until a cmd_vel comes; else stand")
     publish_clock: bool = setting(False, "Publish the scene's time on /clock, and stamp with it")

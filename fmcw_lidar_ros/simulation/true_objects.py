@@ -14,13 +14,16 @@ _LAPS = 1000  # A body that recurs along x has another id each time, for so many
 
 
 def find_objects(scene: Scene, time: float, part: Floats, place: Floats) -> NDArray[Any]:
-    """Whole boxes at `time` in the scene's frame, from each echo's `part` and (echoes, 3) `place`."""
+    """Whole boxes at `time` in the scene's frame, from each echo's `part` and `place`."""
     ends = np.cumsum([len(body.parts) for body in scene.bodies])
     owner = np.where(part < 0, -1, np.searchsorted(ends, part, "right"))
     rows = []
     for index in np.unique(owner[owner >= 0]):
         body = scene.bodies[index]
-        if not body.route.top_speed or not (state := body.route.states(np.array([time]))[0])[VELOCITY].any():
+        if (
+            not body.route.top_speed
+            or not (state := body.route.states(np.array([time]))[0])[VELOCITY].any()
+        ):
             continue
         (x, y, z), size = _bounds(body)
         level = complex(x, y) * np.exp(1j * state[YAW])

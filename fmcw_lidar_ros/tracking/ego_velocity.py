@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.tracking.motion_groups import (
     ACCELERATION,
     BIAS,
@@ -20,7 +21,6 @@ from fmcw_lidar_ros.tracking.motion_groups import (
     inverse,
 )
 from fmcw_lidar_ros.tracking.world_choice import Candidate, weigh
-from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _LONGEST_GAP = 5  # Scan periods after which the scan before says nothing of this one.
 _JERK = 1.0  # m/s^3.
@@ -66,6 +66,11 @@ class EgoVelocity:
     """For each point: the radial velocity that the sensor's motion does not explain."""
     own_speed_std: Floats
     history: _History
+
+    @property
+    def sees_world(self) -> bool:
+        """False while the velocity is only held, for lack of still points."""
+        return self.history.steady is not None
 
     def moving(self, least_speed: float) -> NDArray[np.bool_]:
         return is_moving(self.own_speed, self.own_speed_std, least_speed)

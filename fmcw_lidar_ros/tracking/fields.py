@@ -14,8 +14,10 @@ DOPPLER_FIELDS = (
     *("radial_velocity", "doppler_velocity", "doppler", "range_rate", "v_doppler_mps"),
     *("velocity", "v_r", "vr", "v"),
 )
-TIME_FIELDS = ("time", "time_offset_ns", "timestamp_nsecs", "offset_time", "time_stamp")
-TIME_FIELDS += ("timestamp", "t")
+TIME_FIELDS = (
+    *("time", "time_offset_ns", "timestamp_nsecs", "offset_time"),
+    *("time_stamp", "timestamp", "t"),
+)
 MAX_POINTS = 4_000_000
 _NEAREST, _FARTHEST, _FASTEST = 0.05, 1e4, 1e3  # m and m/s. Drivers mark a miss by values beyond.
 _UNITS = (1.0, 1e-3, 1e-6, 1e-9)  # Seconds, of a time field.

@@ -73,6 +73,13 @@ class Motion:
         cap = np.minimum(1.0, _GREATEST_STD / np.sqrt(covariance.diagonal()))
         return Motion(midway @ half_turn, mean, covariance * np.outer(cap, cap))
 
+    def standing(self, velocity_covariance: Floats) -> "Motion":
+        """At rest, but so that a later velocity says nothing of the way so far."""
+        mean, covariance = self.mean.copy(), np.diag(self.covariance.diagonal())
+        mean[VELOCITY] = mean[SPIN] = 0.0
+        covariance[VELOCITY, VELOCITY] = np.minimum(velocity_covariance.diagonal(), 1.0) * _EYE
+        return Motion(self.rotation, mean, covariance)
+
     def update(self, design: Floats, innovation: Floats, noise: Floats) -> tuple["Motion", float]:
         """After a measurement of `design` @ error. Also gives the chi-square of its innovation."""
         shared = design @ self.covariance
@@ -105,7 +112,7 @@ class Motion:
 
 def measuring(*parts: slice) -> Floats:
     """The (3, SIZE) design of a measurement of the sum of these parts."""
-    return np.sum([np.eye(3, SIZE, part.start) for part in parts], axis=0)  # type: ignore[no-any-return]
+    return np.sum([np.eye(3, SIZE, part.start) for part in parts], axis=0)
 
 
 def cross_matrix(vector: Floats) -> Floats:

@@ -2,17 +2,25 @@
 
 A body's centroid measures its position, and its points' Doppler its velocity along the beam. How
 Doppler varies across the body gives the velocity across the beam too, but only if the body does not
-turn. So each track has two Kalman filters: a steady one that trusts this, and an agile one that does
-not. The steady one is reported, and starts anew from the agile one when they disagree.
+turn. So each track has two Kalman filters: a steady one that trusts this, and an agile one that
+does not. The steady one is reported, and starts anew from the agile one when they disagree.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.jit import lean_kernel
 from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.tracking.bodies import (
+    INSIDE,
+    SKIN,
+    SPEED_STD,
+    Bodies,
+    Sighting,
+    claim,
+    summarise,
+)
 from fmcw_lidar_ros.tracking.clusters import find_clusters
 
 OBJECT = np.dtype(
@@ -43,48 +51,14 @@ _MAX_TRACKS = 256
 _MEMORY = 1.0  # Seconds for which a hidden body keeps its id.
 _ACCELERATION = np.array([[0.5, 0.5, 0.1], [4.0, 4.0, 0.3]])  # m/s^2, of each filter.
 _FIRST_STD = np.array([100.0, 100.0, 100.0, 10.0, 10.0, 0.1])  # Bodies move on the ground.
-_SPEED_STD = 0.02  # m/s by which the mean Doppler of a body misses its velocity.
 _WANDER = 0.5  # Of its points' deviation: how a centroid shifts as other parts come into view.
+_WANDER_TIME = 2.0  # Seconds that such a shift takes.
 _EXTENT_GAIN = 0.3  # A body that is partly hidden keeps its outline for some scans.
 _GATE, _DISAGREE, _MOVES = 16.0, 9.2, 18.4  # Chi-squares: at 0.1% of three, 1% and 0.01% of two.
 _GATE_DISTANCE, _GATE_SPEED = 0.25, 0.3  # m and m/s, added to the deviations in a gate.
 _LEAST_EVIDENCE, _LEAST_HITS = 6, 4  # Doppler points, or else scans, that confirm a track.
-_INSIDE, _SKIN = 6.0, 0.15  # The chi-square of a rectangle's corner, and metres around a body.
-_FEET, _HEAD = 0.5, 1.0  # Metres below and above its moving points that belong to a body.
+_TOUCHING, _ALIKE = 8.0, 1.0  # A chi-square, which is 6 for two halves of a bar; and m/s.
 _EYE = np.eye(3)
-
-
-class Sighting(NamedTuple):
-    """A scan's points in the map's axes."""
-
-    sensor: Floats
-    arms: Floats
-    """(points, 3) from `sensor`."""
-    beams: Floats
-    """(points, 3) unit vectors."""
-    speed: Floats
-    """Each point's own radial speed."""
-    std: Floats
-    time: Floats
-
-    def take(self, rows: NDArray[np.intp]) -> "Sighting":
-        return Sighting(self.sensor, *(column.take(rows, axis=0) for column in self[1:]))
-
-
-class _Bodies(NamedTuple):
-    """Sums and means over the points of each label."""
-
-    count: Floats
-    centre: Floats
-    extent: Floats
-    time: Floats
-    beam: Floats
-    speed: Floats
-    weight: Floats
-    across: Floats
-    """With `moment`, the normal equations of the velocity from how Doppler varies."""
-    moment: Floats
-    heights: Floats
 
 
 class ObjectTracker:
@@ -112,15 +86,17 @@ class ObjectTracker:
             return np.zeros(0, OBJECT), owner + 1
         moving = scan.take(rows)
         cluster = find_clusters(moving.arms, moving.speed, spacing)
-        track = self._assign(_summarise(moving, cluster), scan.sensor, spacing)
+        track = self._assign(summarise(moving, cluster), scan.sensor, spacing)
         seen, owner[rows] = np.unique(track[cluster], return_inverse=True)
         tracks = self._tracks[seen]
         evidence = np.bincount(owner[rows], by_doppler[rows]).astype(int)
         tracks["evidence"] += evidence
-        feet = _complete(scan, _summarise(moving, owner[rows]), tracks, owner)
+        bodies = summarise(moving, owner[rows])
+        outline = _outline(bodies, tracks, evidence > 0)
+        feet = claim(scan, outline, tracks["mean"][:, _STEADY, 3:], owner)
         rows = np.flatnonzero(owner >= 0)
         members = scan.take(rows)
-        _update(tracks, _summarise(members, owner[rows]), scan.sensor, spacing)
+        _update(tracks, summarise(members, owner[rows]), scan.sensor, spacing)
         moves = self._confirm(tracks, evidence > 0)
         self._tracks[seen] = tracks
         ids = np.append(np.where(moves, tracks["id"], -1), 0)[np.maximum(owner, feet)]
@@ -131,18 +107,21 @@ class ObjectTracker:
         tracks["unseen"] += seconds
         patience = np.minimum(_MEMORY, (tracks["hits"] + 0.5) * seconds)
         tracks = tracks[tracks["unseen"] < patience]
-        self._tracks = tracks = tracks[np.argsort(-tracks["hits"], kind="stable")[:_MAX_TRACKS]]
+        tracks = tracks[np.argsort(-tracks["hits"], kind="stable")[:_MAX_TRACKS]]
+        self._tracks = tracks = tracks[~_repeats(tracks)]
         step = np.eye(6) + seconds * np.eye(6, k=3)
         push = np.vstack([seconds**2 / 2 * _EYE, seconds * _EYE]) * _ACCELERATION[:, None]
         tracks["mean"] = tracks["mean"] @ step.T
         tracks["covariance"] = step @ tracks["covariance"] @ step.T + push @ push.swapaxes(1, 2)
 
-    def _assign(self, clusters: _Bodies, sensor: Floats, spacing: float) -> NDArray[np.intp]:
+    def _assign(self, clusters: Bodies, sensor: Floats, spacing: float) -> NDArray[np.intp]:
         """Each cluster's track, which may be a new one. The parts of a body share a track."""
-        tracks, choice = self._tracks, np.full(len(clusters.count), -1)
+        tracks, choice = self._tracks, np.full(len(clusters.time), -1)
         if len(tracks):
             mean, covariance = tracks["mean"][:, _AGILE], tracks["covariance"][:, _AGILE]
-            apart = clusters.centre[:, None] - mean[:, :3] - clusters.time[:, None, None] * mean[:, 3:]
+            apart = (
+                clusters.centre[:, None] - mean[:, :3] - clusters.time[:, None, None] * mean[:, 3:]
+            )
             blur = _GATE_DISTANCE**2 + (spacing * _length(mean[:, :3] - sensor) / 2) ** 2
             spread = covariance[:, :3, :3] + tracks["extent"] + blur[:, None, None] * _EYE
             cost = _level_chi_square(apart, spread + clusters.extent[:, None])
@@ -154,7 +133,10 @@ class ObjectTracker:
             choice = np.where(np.isfinite(ranked.min(axis=1)), ranked.argmin(axis=1), -1)
         new = np.flatnonzero(choice < 0)
         born = np.zeros(len(new), _TRACK)
-        born["mean"][..., :3], born["covariance"] = clusters.centre[new, None], np.diag(_FIRST_STD**2)
+        born["mean"][..., :3], born["covariance"] = (
+            clusters.centre[new, None],
+            np.diag(_FIRST_STD**2),
+        )
         born["mean"][..., 3:5] = (clusters.beam * clusters.speed[:, None])[new, None, :2]
         steps = spacing * _length(clusters.centre[new] - sensor)
         born["start"] = np.column_stack([clusters.centre[new, :2], steps])
@@ -169,8 +151,10 @@ class ObjectTracker:
         travels &= (_length(mean[:, 3:5]) > self._least_speed) & (tracks["hits"] >= _LEAST_HITS)
         # A thin post that earlier beams missed seems to move too, but never leaves its place.
         way = mean[:, :2] - tracks["start"][:, :2]
-        outline = tracks["extent"] + ((tracks["start"][:, 2] / 2) ** 2 + _SKIN**2)[:, None, None] * _EYE
-        travels &= (_level_chi_square(way, outline) > _INSIDE) | (tracks["id"] > 0)
+        outline = (
+            tracks["extent"] + ((tracks["start"][:, 2] / 2) ** 2 + SKIN**2)[:, None, None] * _EYE
+        )
+        travels &= (_level_chi_square(way, outline) > INSIDE) | (tracks["id"] > 0)
         shifts = by_doppler & (tracks["evidence"] >= _LEAST_EVIDENCE) & (tracks["hits"] > 1)
         new = np.flatnonzero((travels | shifts) & (tracks["id"] == 0))
         tracks["id"][new] = self._last_id + 1 + np.arange(len(new))
@@ -178,79 +162,32 @@ class ObjectTracker:
         return np.asarray(travels | shifts)
 
 
-def _summarise(points: Sighting, label: NDArray[np.intp]) -> _Bodies:
-    order = np.argsort(label, kind="stable")
-    points, label = points.take(order), label[order]
-    first = np.flatnonzero(np.diff(label, prepend=-1))
-    count, weight = np.bincount(label).astype(float), points.std**-2
-    total = np.add.reduceat(weight, first)
-    place = np.add.reduceat(np.column_stack([points.arms, points.time]), first) / count[:, None]
-    doppler = np.column_stack([points.beams, points.speed])
-    mean = np.add.reduceat(doppler * weight[:, None], first) / total[:, None]
-    offset, doppler = points.arms - place[label, :3], (doppler - mean[label]) / points.std[:, None]
-    extent = np.add.reduceat(offset[:, :, None] * offset[:, None], first) / count[:, None, None]
-    normal = np.add.reduceat(doppler[:, :, None] * doppler[:, None], first)
-    # Limbs and wheels scatter more than the noise, so that the slope of Doppler then tells less.
-    slope = np.linalg.solve(normal[:, :3, :3] + 1e-6 * _EYE, normal[:, :3, 3:])
-    left = normal[:, 3, 3] - (normal[:, 3:, :3] @ slope)[:, 0, 0]
-    normal /= np.maximum(1.0, left / np.maximum(count - 3, 1))[:, None, None]
-    heights = [each.reduceat(points.arms[:, 2], first) for each in (np.minimum, np.maximum)]
-    return _Bodies(
-        *(count, place[:, :3] + points.sensor, extent, place[:, 3], mean[:, :3], mean[:, 3], total),
-        *(normal[:, :3, :3], normal[:, :3, 3], np.column_stack(heights)),
-    )
+def _repeats(tracks: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which tracks touch an earlier one and move as it does, and so are parts of the same body."""
+    mean, extent = tracks["mean"][:, _STEADY], tracks["extent"] + (SKIN / 2) ** 2 * _EYE
+    apart = mean[:, None] - mean
+    touches = _level_chi_square(apart, extent[:, None] + extent) < _TOUCHING
+    return np.asarray(np.tril(touches & (_length(apart[..., 3:]) < _ALIKE), -1).any(axis=1))
 
 
-def _complete(
-    scan: Sighting, bodies: _Bodies, tracks: NDArray[Any], owner: NDArray[np.intp]
-) -> NDArray[np.intp]:
-    """Give `owner` the points within a body that fit its motion, though they seem still.
-
-    Those beneath its moving points may be feet or ground, so their owners are returned apart.
-    """
-    inverse = np.linalg.inv(bodies.extent[:, :2, :2] + _SKIN**2 * np.eye(2)).reshape(-1, 4)
-    centre, velocity = bodies.centre - scan.sensor, tracks["mean"][:, _STEADY, 3:]
-    offset = bodies.speed - (bodies.beam * velocity).sum(axis=1)
-    shapes = np.column_stack([centre[:, :2], inverse, bodies.heights, velocity, offset])
-    feet = np.full(len(owner), -1)
-    _claim(scan.arms, scan.beams, scan.speed, scan.std, shapes, owner, feet)
-    return feet
+def _outline(bodies: Bodies, tracks: NDArray[Any], by_doppler: NDArray[np.bool_]) -> Bodies:
+    """Doppler keeps what stands beside a body out of it, so its last outline may be added."""
+    half = by_doppler[:, None] * (tracks["mean"][:, _AGILE, :3] - bodies.centre) / 2
+    extent = bodies.extent + by_doppler[:, None, None] * tracks["extent"] / 2
+    extent += half[:, :, None] * half[:, None]
+    return bodies._replace(centre=bodies.centre + half, extent=extent)
 
 
-@lean_kernel
-def _claim(
-    arms: Floats,
-    beams: Floats,
-    speed: Floats,
-    std: Floats,
-    shapes: Floats,
-    owner: NDArray[np.intp],
-    feet: NDArray[np.intp],
-) -> None:
-    for body in range(len(shapes)):
-        x, y, xx, xy, _, yy, bottom, top, vx, vy, vz, offset = shapes[body]
-        for n in range(len(arms)):
-            dx, dy = arms[n, 0] - x, arms[n, 1] - y
-            if xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy > _INSIDE or owner[n] >= 0:
-                continue
-            radial = offset + vx * beams[n, 0] + vy * beams[n, 1] + vz * beams[n, 2]
-            if abs(speed[n] - radial) < 4 * std[n] + _SPEED_STD:
-                if bottom - _SKIN / 3 < arms[n, 2] < top + _HEAD:
-                    owner[n] = body
-                elif bottom - _FEET < arms[n, 2] < top:
-                    feet[n] = body
-
-
-def _update(tracks: NDArray[Any], bodies: _Bodies, sensor: Floats, spacing: float) -> None:
+def _update(tracks: NDArray[Any], bodies: Bodies, sensor: Floats, spacing: float) -> None:
     """Both filters of each track, in information form."""
     gain = np.maximum(_EXTENT_GAIN, 1 / (1 + tracks["hits"]))[:, None, None]
     extent = tracks["extent"] = tracks["extent"] + gain * (bodies.extent - tracks["extent"])
     beam_step = spacing * _length(bodies.centre - sensor)
-    noise = _WANDER**2 * extent + (beam_step**2 / 12 + _SKIN**2 / 25)[:, None, None] * _EYE
+    noise = _WANDER**2 * extent + (beam_step**2 / 12 + SKIN**2 / 25)[:, None, None] * _EYE
     design = np.eye(3, 6) + bodies.time[:, None, None] * np.eye(3, 6, 3)
     weighted = design.swapaxes(1, 2) @ np.linalg.inv(noise)
     information, moment = weighted @ design, (weighted @ bodies.centre[..., None])[..., 0]
-    along = bodies.beam / (1 / bodies.weight + _SPEED_STD**2)[:, None]
+    along = bodies.beam / (1 / bodies.weight + SPEED_STD**2)[:, None]
     information[:, 3:, 3:] += along[:, :, None] * bodies.beam[:, None]
     moment[:, 3:] += along * bodies.speed[:, None]
     prior = np.linalg.inv(tracks["covariance"])
@@ -261,8 +198,12 @@ def _update(tracks: NDArray[Any], bodies: _Bodies, sensor: Floats, spacing: floa
     covariance = np.linalg.inv(information)
     mean = (covariance @ moment[..., None])[..., 0]
     apart = (mean[:, _STEADY] - mean[:, _AGILE])[:, 3:]
-    turns = _level_chi_square(apart, covariance.sum(axis=1)[:, 3:, 3:]) > _DISAGREE
-    mean[turns, _STEADY], covariance[turns, _STEADY] = mean[turns, _AGILE], covariance[turns, _AGILE]
+    doubt = covariance.sum(axis=1)[:, 3:, 3:] + (_WANDER / _WANDER_TIME) ** 2 * extent
+    turns = _level_chi_square(apart, doubt) > _DISAGREE
+    mean[turns, _STEADY], covariance[turns, _STEADY] = (
+        mean[turns, _AGILE],
+        covariance[turns, _AGILE],
+    )
     tracks["mean"], tracks["covariance"] = mean, (covariance + covariance.swapaxes(2, 3)) / 2
     tracks["hits"] += 1
     tracks["unseen"] = 0.0
@@ -277,7 +218,7 @@ def _describe(tracks: NDArray[Any], points: Sighting, label: NDArray[np.intp]) -
     order, count = np.argsort(label, kind="stable"), np.bincount(label)
     local, first = np.column_stack([level.real, level.imag, z])[order], count.cumsum() - count
     low, high = np.minimum.reduceat(local, first), np.maximum.reduceat(local, first)
-    middle, size = (low + high) / 2, np.maximum(high - low, _SKIN)
+    middle, size = (low + high) / 2, np.maximum(high - low, SKIN)
     centre = (middle[:, 0] + 1j * middle[:, 1]) * np.exp(1j * yaw)
     position = np.column_stack([centre.real, centre.imag, middle[:, 2]]) + points.sensor
     values = tracks["id"], count, *position.T, *velocity.T, *size.T, yaw

@@ -27,7 +27,10 @@ LONGEST_GAP = 1.0  # Seconds without a cloud over which the motion is held.
 _REGISTERED, _MAPPED = 1500, 4096  # Points of a scan. More add time, but no precision.
 _SPARSE = 1000  # A cloud of fewer points, with no time for each, is a radar's.
 _LOST = 0.3  # If fewer of the matched points fit, the map shows another place.
+_STANDING = 0.1  # m/s.
+_UNSEEN_TURN = 0.5  # Radians in a second, as a random walk.
 _RENEWAL = 1.0  # Seconds in which the error of a pose passes into the map.
+_TILTS, _LEVEL_SHARE = 6.0, 0.3  # Chi-square at 5% of two; the share of its deviation left.
 _DOPPLER = measuring(VELOCITY)
 
 
@@ -57,6 +60,12 @@ class Odometry:
             before, seconds = Motion.at(before.rotation, before.position), 0.0
             self._map.clear()
             self._is_mapped, self._first = False, None
+        if ego and not ego.sees_world and np.linalg.norm(before.mean[VELOCITY]) < _STANDING:
+            # A bus hides the world. The noise of the last velocity must not carry the robot away.
+            self._slip += np.sqrt(ego.covariance.diagonal()) * seconds
+            self._drift[ATTITUDE, ATTITUDE] += _UNSEEN_TURN**2 * seconds * np.eye(3)
+            self.motion, self._stamp_ns = before.standing(ego.covariance), stamp_ns
+            return
         is_sparse = len(still) < _SPARSE and not time.any()
         rows = thin(len(still), _REGISTERED)
         scan = ego, still[rows], time[rows], is_sparse
@@ -80,6 +89,8 @@ class Odometry:
 
     def remember(self, still: Floats, time: Floats) -> None:
         """Put the still (points, 3) of the latest scan on the map."""
+        if not len(still):  # The map does not age while the world is hidden.
+            return
         rows, motion = thin(len(still), _MAPPED), self.motion
         still, time = still[rows], time[rows]
         self._map.add(motion.to_map(motion.deskew(still, time)), motion.position)
@@ -96,9 +107,12 @@ class Odometry:
         is_sparse: bool,
     ) -> tuple[Motion, float]:
         motion = motion.predict(seconds) if seconds else motion
-        if ego:
-            motion, _ = motion.update(_DOPPLER, ego.velocity - motion.mean[VELOCITY], ego.covariance)
-        return register(motion, self._map, still, time, is_sparse)
+        if ego and ego.sees_world:
+            motion, _ = motion.update(
+                _DOPPLER, ego.velocity - motion.mean[VELOCITY], ego.covariance
+            )
+        motion, share = register(motion, self._map, still, time, is_sparse)
+        return _hold_level(motion) if seconds else motion, share
 
     def _add_drift(self, now: Motion, before: Motion, seconds: float) -> None:
         step = np.eye(6)
@@ -107,6 +121,20 @@ class Odometry:
         # An error of the velocity may be a bias, so its deviations add up and not its variances.
         velocity = now.rotation @ now.covariance[VELOCITY, VELOCITY] @ now.rotation.T
         self._slip += np.sqrt(np.abs(velocity.diagonal())) * seconds
+
+
+def _hold_level(motion: Motion) -> Motion:
+    """Leave out a change of pitch or roll that does not stand out from its noise.
+
+    One ring of beams that sweeps over a floor maps it with whatever slope the pose suggests, so
+    the map would confirm a false rate of tilt. No vehicle tilts on for long.
+    """
+    design = motion.rotation[:2] @ measuring(TURN)
+    noise = design @ motion.covariance @ design.T
+    level, chi_square = motion.update(design, -design @ motion.mean, _LEVEL_SHARE**2 * noise)
+    return (
+        dataclasses.replace(level, covariance=motion.covariance) if chi_square < _TILTS else motion
+    )
 
 
 def thin(count: int, most: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """How far a scan saw in each direction. A later point in front of that has moved there."""
 
+import itertools
 import math
 
 import numpy as np
@@ -10,6 +11,8 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 NEARER, FARTHER = -1, 1
 _CELLS_PER_BEAM = 2  # A point is compared with the cells up to one beam to each side.
+_STEPS = range(-_CELLS_PER_BEAM, _CELLS_PER_BEAM + 1)
+_AROUND = tuple(sorted(itertools.product(_STEPS, _STEPS), key=lambda step: math.hypot(*step)))
 _MARGIN, _MARGIN_SHARE = 0.2, 0.01  # Metres, and of the range: well beyond noise and drift.
 _SPACINGS = 0.002, 0.1  # Radians: the least and the greatest that an image resolves.
 _PROBES = 64  # Points whose neighbours tell the spacing.
@@ -76,18 +79,16 @@ def _compare(
     columns, rows = ranges.shape
     for n in range(len(points)):
         column, row, distance = _locate(points, n, cell, low)
-        nearest, farthest, left, right, below, above = np.inf, 0.0, False, False, False, False
-        for aside in range(-_CELLS_PER_BEAM, _CELLS_PER_BEAM + 1):
+        margin, verdict, sides = _MARGIN + _MARGIN_SHARE * distance, 0, 0
+        for aside, up in _AROUND:
             at = column + aside - columns * (column + aside >= columns)
-            for up in range(max(row - _CELLS_PER_BEAM, 0), min(row + _CELLS_PER_BEAM + 1, rows)):
-                echo = float(ranges[at, up])
-                if echo > 0:
-                    nearest, farthest = min(nearest, echo), max(farthest, echo)
-                    left |= aside > 0
-                    right |= aside < 0
-                    below |= up < row
-                    above |= up > row
-        # Without echoes on all sides, a wall, floor or ceiling may slant through the point.
-        if left and right and below and above:
-            margin = _MARGIN + _MARGIN_SHARE * distance
-            verdicts[n] = int(distance > farthest + margin) - int(distance < nearest - margin)
+            echo = float(ranges[at, row + up]) if 0 <= row + up < rows else 0.0
+            if echo > 0:
+                change = int(distance > echo + margin) - int(distance < echo - margin)
+                if change == 0 or change == -verdict:
+                    sides = 0
+                    break
+                verdict = change
+                sides |= int(aside > 0) | int(aside < 0) << 1 | int(up > 0) << 2 | int(up < 0) << 3
+        # Without echoes on all four sides, a wall, floor or ceiling may slant through the point.
+        verdicts[n] = verdict if sides == 0b1111 else 0

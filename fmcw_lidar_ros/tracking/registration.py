@@ -12,7 +12,7 @@ _SETTLED = 0.3  # Deviations by which the points still move in the last iteratio
 _LEAST_MATCHES = 10
 _LEAST_STD, _POINTING = 0.005, 2e-4  # m and rad: no surface is flatter, and no beam truer.
 _CAUCHY = 2.385  # The robust weight's scale in deviations, for 95% efficiency.
-_SHARED = 10.0  # About this many points share the error of one plane of the map.
+_SHARED = 5.0  # About this many points share the error of one plane of the map.
 # The noise of the normals seems to fix even a motion that slides the points along their planes. So
 # a motion is left open unless it is fixed this many times better than that.
 _FIRM, _LEAST_TILT = 10.0, 1e-3  # The second is in radians.
@@ -40,12 +40,14 @@ def register(
         slopes = np.hstack([normal, lever, lever @ motion.rotation * when])
         # Until the pose has settled, an offset may be its error and no sign of a wrong match.
         allowed = variance + np.abs(np.einsum("ij,ij->i", slopes @ doubt, slopes))
-        weight = 1 / (variance * (1 + offset**2 / (_CAUCHY**2 * allowed)) * _SHARED)
+        weight = 1 / (_SHARED * (allowed + (offset / _CAUCHY) ** 2))
         by_noise = _moves(weight * (matches[:, 5] + _LEAST_TILT**2), arms, when, motion.rotation)
         root, target = _constraints(slopes, offset, weight, by_noise)
         design = np.hstack([root, np.zeros((len(root), SIZE - _SEEN))])
         before = motion
-        motion, _ = prior.update(design, target + design @ motion.error_from(prior), np.eye(len(root)))
+        motion, _ = prior.update(
+            design, target + design @ motion.error_from(prior), np.eye(len(root))
+        )
         step = motion.error_from(before)[:_SEEN]
         moved, doubt = slopes @ step, np.outer(step, step) + motion.covariance[:_SEEN, :_SEEN]
         share = float(np.mean((offset + moved) ** 2 < _FITS**2 * variance))

@@ -10,25 +10,29 @@ from numpy.typing import ArrayLike, NDArray
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.mount import Mount, rotation
 from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.tracking.bodies import Sighting
 from fmcw_lidar_ros.tracking.doppler_check import DopplerCheck
 from fmcw_lidar_ros.tracking.ego_velocity import EgoVelocity, fit_points, is_moving
 from fmcw_lidar_ros.tracking.fields import CloudReader, Reading
 from fmcw_lidar_ros.tracking.gyro import Gyro
 from fmcw_lidar_ros.tracking.motion import SIZE, SPIN, VELOCITY, Motion, cross_matrix
 from fmcw_lidar_ros.tracking.motion_groups import DopplerPoints
-from fmcw_lidar_ros.tracking.objects import ObjectTracker, Sighting
+from fmcw_lidar_ros.tracking.objects import ObjectTracker
 from fmcw_lidar_ros.tracking.odometry import LONGEST_GAP, Odometry, thin
 from fmcw_lidar_ros.tracking.range_image import NEARER, RangeImage, beam_spacing
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
 _LEAST_POINTS = 3  # As many as a velocity has parts.
 _FITTED, _COMPARED = 4096, 8192  # Points of a scan for the ego velocity, and for free space.
+_EGO_STD = 0.03  # m/s that the doubt of the ego velocity adds to an own speed, at most.
 _LATE_RUN = 3  # So many old clouds in a row mean that the time has gone back.
 # A range image is kept this often, in seconds. In the age of the last, a walker clears a metre.
 _IMAGE_INTERVAL, _IMAGES = 0.19, 4
 _SPACING_INTERVAL = 50  # Scans between two measurements of the beams' spacing.
 
-IMU_IGNORED = "the IMU contradicts the clouds, and is left out; check tracking.imu_rpy_deg and mount"
+IMU_IGNORED = (
+    "the IMU contradicts the clouds, and is left out; check tracking.imu_rpy_deg and mount"
+)
 
 
 class DopplerError(InputError):
@@ -78,6 +82,9 @@ class Tracker:
         self._objects, self._check = ObjectTracker(moving_speed), DopplerCheck(self.settings)
         self._images: collections.deque[tuple[int, Motion, RangeImage]]
         self._images = collections.deque(maxlen=_IMAGES)
+        self._stamps: list[int] = []
+        """Of the first scan and of the latest."""
+        self._late = self._scans = self._spaced = 0
         self.restarts = -1
         """How often the time went back, so that the path began anew."""
         self._restart()
@@ -113,7 +120,8 @@ class Tracker:
         speed, std = self._own_speeds(points, now, seconds)
         by_doppler = is_moving(speed, std, self._moving_speed)
         measured = np.ascontiguousarray(points.direction * points.range[:, None])
-        rows = np.flatnonzero(~by_doppler)
+        is_hidden = self._ego is not None and not self._ego.sees_world
+        rows = np.flatnonzero(~by_doppler & (not is_hidden))
         rows = rows[thin(len(rows), _COMPARED)]
         self._odometry.move(now, seconds, self._ego, measured[rows], points.time[rows])
         motion = self._odometry.motion
@@ -133,12 +141,15 @@ class Tracker:
         self._odometry.remember(measured[rows], points.time[rows])
         if not self._images or now - self._images[-1][0] > _IMAGE_INTERVAL * 1e9:
             self._images.append((now, motion, RangeImage(deskewed, self._spacing)))
+        ids[(ids == 0) & is_hidden] = -1
         if self._check.fault:
             raise DopplerError(self._check.fault)
-        return Tracked(now, *self._of_robot(), objects, *_by_row(len(cloud), reading, deskewed, ids))
+        return Tracked(
+            now, *self._of_robot(), objects, *_by_row(len(cloud), reading, deskewed, ids)
+        )
 
     def deskewed(self, cloud: NDArray[Any], tracked: Tracked) -> NDArray[Any]:
-        """A flat copy of the cloud that gave `tracked`, at its stamp, and so without a time field."""
+        """A flat copy of the cloud that gave `tracked`, as at its stamp, with no time field."""
         timed = self._reader.time_field(cloud)
         flat = np.ascontiguousarray(cloud).reshape(-1)
         moved = flat.view(f"V{flat.itemsize}").copy().view(flat.dtype)
@@ -148,9 +159,7 @@ class Tracker:
 
     def _restart(self) -> None:
         self._odometry = Odometry(*self._mount, self._gyro)
-        self._stamps: list[int] = []
-        """Of the first scan and of the latest."""
-        self._late = self._scans = self._spaced = 0
+        self._stamps, self._late, self._scans = [], 0, 0
         self.restarts += 1
         self._forget()
 
@@ -177,7 +186,8 @@ class Tracker:
             fitted = points if len(speed) <= _FITTED else points.take(thin(len(speed), _FITTED))
             ego = fit_points(fitted, now, seconds or LONGEST_GAP, self._ego)
             self._ego = ego = ego if fitted is points else ego.applied_to(points)
-            speed, std = ego.own_speed, ego.own_speed_std
+            # While the world is hidden, what fills the view must not come to pass for still.
+            speed, std = ego.own_speed, np.minimum(ego.own_speed_std, std + _EGO_STD)
         self._reader.learn_noise(points.speed, speed)
         return speed, std
 
@@ -201,6 +211,15 @@ class Tracker:
         pose_covariance = shift @ self._odometry.pose_covariance @ shift.T
         twist_covariance = to_twist @ motion.covariance @ to_twist.T
         return pose, pose_covariance, to_twist @ motion.mean, twist_covariance
+
+
+def compile_tracker() -> None:
+    """Load the kernels, so that the first cloud does not wait for them."""
+    cloud = np.zeros(64, [(name, "f4") for name in ("x", "y", "z", "velocity")])
+    cloud["x"], cloud["y"], cloud["z"] = np.random.default_rng(0).uniform(1, 9, (3, len(cloud)))
+    cloud["velocity"][0], tracker = 5.0, Tracker()
+    for number in range(2):
+        tracker.add(cloud, number * 10**8)
 
 
 def _beams(arms: Floats, motion: Motion, points: DopplerPoints) -> Floats:

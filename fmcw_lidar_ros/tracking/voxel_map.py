@@ -20,6 +20,9 @@ _LIFE = 30  # Scans for which a voxel outlasts its last point.
 _LEAST_POINTS = 6  # Twice what defines a plane, so that its thickness means something.
 # A plane is this many times wider than thick, and its deviation across is this share of the voxel.
 _FLATNESS, _LEAST_WIDTH = 6.0, 0.06
+_WIDEST_POST = 0.15  # Its deviation over the size: half that of points that fill the voxel.
+_COARSER = 2.0  # A larger voxel holds more rings, so it may have this much more variance and win.
+_POST_DOUBT = 10.0  # On its variance, since the side that shows changes as the sensor passes.
 _LEAST_HEIGHT = 0.3  # Metres of the sensor over a plane.
 # The columns of a voxel. Its points count from _ORIGIN, which is the first of them.
 _COUNT, _ORIGIN, _SUM, _PRODUCTS, _NORMAL, _THICKNESS, _WIDTH, _COLUMNS = 0, 1, 4, 7, 13, 16, 17, 18
@@ -27,6 +30,8 @@ _KEY, _SEEN = 0, 1
 _STALE = -1.0  # As a thickness: the plane is yet to be fitted.
 
 Vector = tuple[float, float, float]
+Match = tuple[Vector, float, float]
+"""A normal, the variance of an offset along it, and the variance of its direction."""
 Keys = NDArray[np.int64]
 
 
@@ -47,7 +52,7 @@ class VoxelMap:
         """(points, 6): a normal, the offset along it, and the variances of offset and normal.
 
         The variance is infinite where nothing matches. A radar's cloud `is_sparse` and shows no
-        planes, so its points are matched sideways to the mean of their voxel.
+        planes, so every voxel then counts as a post.
         """
         matches = np.zeros((len(points), 6))
         points = np.ascontiguousarray(points)
@@ -89,7 +94,7 @@ def _match(
 ) -> None:
     for n in range(len(points)):
         point, match = (points[n, 0], points[n, 1], points[n, 2]), matches[n]
-        match[4] = np.inf
+        beam, match[4] = _less(point, sensor, 0), np.inf
         for level in range(_finest_level(point, sensor), len(_SIZES)):
             key = _key(point, level)
             slot = _find_slot(keys, now, key)
@@ -99,31 +104,40 @@ def _match(
             count, (x, y, z) = voxel[_COUNT], _less(point, voxel, _ORIGIN)
             mean = voxel[_SUM] / count, voxel[_SUM + 1] / count, voxel[_SUM + 2] / count
             offset = x - mean[0], y - mean[1], z - mean[2]
-            if is_sparse:
-                x, y, _ = _less(point, sensor, 0)
-                normal = _unit((-y, x, 0.0))
-                xx, yy, _, xy, _, _ = _covariance(voxel)
-                variance = xx * normal[0] ** 2 + yy * normal[1] ** 2 + size**2 / 12 / count
-                variance, tilt = variance + 2 * xy * normal[0] * normal[1], 0.0
-            else:
-                if count < _LEAST_POINTS:
-                    continue
-                if voxel[_THICKNESS] == _STALE:
-                    _fit_plane(voxel)
-                thickness, width = voxel[_THICKNESS], voxel[_WIDTH]
-                if not width > max(_FLATNESS**2 * thickness, (_LEAST_WIDTH * size) ** 2):
-                    continue
-                normal = voxel[_NORMAL], voxel[_NORMAL + 1], voxel[_NORMAL + 2]
-                # One ring of beams is flat on any surface, in a plane through the sensor.
-                beam = _less(point, sensor, 0)
-                if abs(_dot(normal, beam) - _dot(normal, offset)) < _LEAST_HEIGHT:
-                    continue
-                tilt = thickness / (width * count)
-                # As for any regression: the scatter, and the doubt of the mean and of the slope.
-                variance = thickness * (count + 1 + _dot(offset, offset) / width) / (count - 5)
-            if variance < match[4]:
+            if count < _LEAST_POINTS and not is_sparse:
+                continue
+            normal, variance, tilt = _as_plane(voxel, size, beam, offset)
+            if is_sparse or variance == np.inf:
+                normal, variance, tilt = _as_post(voxel, size, beam, is_sparse)
+            if variance < _COARSER * match[4]:
                 match[0], match[1], match[2] = normal
                 match[3], match[4], match[5] = _dot(normal, offset), variance, tilt
+
+
+@inline
+def _as_plane(voxel: Floats, size: float, beam: Vector, offset: Vector) -> Match:
+    if voxel[_THICKNESS] == _STALE:
+        _fit_plane(voxel)
+    count, thickness, width = voxel[_COUNT], voxel[_THICKNESS], voxel[_WIDTH]
+    normal = voxel[_NORMAL], voxel[_NORMAL + 1], voxel[_NORMAL + 2]
+    is_flat = width > max(_FLATNESS**2 * thickness, (_LEAST_WIDTH * size) ** 2)
+    # One ring of beams is flat on any surface, in a plane through the sensor.
+    if not is_flat or abs(_dot(normal, beam) - _dot(normal, offset)) < _LEAST_HEIGHT:
+        return normal, np.inf, 0.0
+    # As for any regression: the scatter, and the doubt of the mean and of the slope.
+    variance = thickness * (count + 1 + _dot(offset, offset) / width) / (count - _LEAST_POINTS + 1)
+    return normal, variance, thickness / (width * count)
+
+
+@inline
+def _as_post(voxel: Floats, size: float, beam: Vector, is_sparse: bool) -> Match:
+    """A post, a tree or a radar's scatterer gives a bearing: it is matched across the beam."""
+    x, y, _ = normal = _unit((-beam[1], beam[0], 0.0))
+    xx, yy, zz, xy, _, _ = _covariance(voxel)
+    across = xx * x * x + 2 * xy * x * y + yy * y * y
+    is_post = xx + yy < 2 * (_WIDEST_POST * size) ** 2 and zz > (_LEAST_WIDTH * size) ** 2
+    variance = across + size**2 / 12 / voxel[_COUNT]
+    return normal, variance if is_sparse else _POST_DOUBT * variance if is_post else np.inf, 0.0
 
 
 @routine
@@ -132,7 +146,9 @@ def _fit_plane(voxel: Floats) -> None:
     xx, yy, zz, xy, xz, yz = _covariance(voxel)
     mean = (xx + yy + zz) / 3
     rows = (xx - mean, xy, xz), (xy, yy - mean, yz), (xz, yz, zz - mean)
-    scale = math.sqrt((_dot(rows[0], rows[0]) + _dot(rows[1], rows[1]) + _dot(rows[2], rows[2])) / 6)
+    scale = math.sqrt(
+        (_dot(rows[0], rows[0]) + _dot(rows[1], rows[1]) + _dot(rows[2], rows[2])) / 6
+    )
     cosine = _dot(rows[0], _cross(rows[1], rows[2])) / (2 * scale**3)
     angle = math.acos(min(1.0, max(-1.0, cosine))) / 3
     least = mean + 2 * scale * math.cos(angle + 2 * math.pi / 3)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmcw_lidar_ros.tracking.motion_groups import Group
 from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.tracking.motion_groups import Group
 
 _ODDS_PER_SIGN = 30.0  # In each scan. Two signs thus outweigh any history within two scans.
 # The probability that goes by prominence to groups that are new, and to all groups. The second

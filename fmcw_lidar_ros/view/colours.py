@@ -12,6 +12,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 NIGHT, INK, FAINT = "#0b0f1a", "#e8ecf4", "#39425a"
 ARROW, ECHO_COLOURS = "#78ff8c", ("#ff2d55", "#ffa928", "#ff6bf0", "#ffffff")
+BOX = "#e8ecf4"
 UNKNOWN = (105, 105, 105)
 
 _SIGNED = LinearSegmentedColormap.from_list(

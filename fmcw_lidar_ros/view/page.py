@@ -27,6 +27,7 @@ from fmcw_lidar_ros.view.points import (
 from fmcw_lidar_ros.view.scope import Scope
 from fmcw_lidar_ros.view.server import Server
 from fmcw_lidar_ros.view.stage import CAMERAS, Stage
+from fmcw_lidar_ros.view.tracks import Follower, Tracks
 
 _TICK = 0.02  # Seconds between two looks at the controls.
 _IDLE_TICK = 0.1  # While no browser looks.
@@ -45,6 +46,7 @@ class Page:
         self._stage, gui = Stage(server), server.gui
         self._scales = {name: Scale(quantity) for name, quantity in QUANTITIES.items()}
         self._shown: tuple[Shot, Points] | None = None
+        self._follower, self._tracks = Follower(), Tracks()
         self._drawn: tuple[Any, ...] = ()
         self._scoped: tuple[Shot, FindBeam] | None = None
         self._closed = threading.Event()
@@ -108,6 +110,7 @@ class Page:
         before = self._shown
         if before is None or before[0] is not shot:
             self._shown = shot, to_points(shot, before[1].ego if before else None)
+            self._tracks = self._follower.add(shot.scan) if self._shown[1].ego else Tracks()
             if before is None:
                 self._begin(shot)
             self._beam.max = len(shot.scan.received) - 1
@@ -135,6 +138,7 @@ class Page:
             colours[:] = UNKNOWN
         with self.server.atomic():
             self._stage.draw(shot.scan, points, colours, self._size.value)
+            self._stage.draw_tracks(Tracks() if is_stale else self._tracks)
             self._stage.mark(shot.scan, points, self.beam)
             self._legend.content = text.legend(scale, not np.isfinite(values).all())
             self._summary.content = text.summary(shot, points.ego)

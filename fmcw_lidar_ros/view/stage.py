@@ -1,4 +1,4 @@
-"""The 3D scene: the cloud, rings of range, the sensor's velocity, the chosen beam, the camera."""
+"""The 3D scene: the cloud, rings of range, the path, the objects, the chosen beam, the camera."""
 
 import math
 from typing import Any
@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.view.colours import ARROW, ECHO_COLOURS, FAINT, NIGHT, round_up
+from fmcw_lidar_ros.view.colours import ARROW, BOX, ECHO_COLOURS, FAINT, NIGHT, round_up
 from fmcw_lidar_ros.view.points import VAGUE, Points
+from fmcw_lidar_ros.view.tracks import Tracks, arrow
 
 CAMERAS = ("Behind", "Above")
 
@@ -23,7 +24,6 @@ _RINGS, _RING_STEPS = 5, 96
 _DOT_SCALES = 0.3, 4.0  # The least and the greatest, for scans of many or few beams.
 _CROSS_ANGLE = 0.015  # Radians that an arm of an echo's cross spans.
 _FIELD_OF_VIEW = math.radians(45)
-_ARROW_TIME = 1.0  # The arrow ends where the sensor will be after these seconds.
 _REFIT = 4.0  # The stage is laid out anew once the usual range has changed by this factor.
 _SURE_POINTS = 30  # Fewer may be ghosts in a dark view, which must not throw the camera about.
 _LEAST_SIZE = 0.01  # Metres. A range of 0 has no octave.
@@ -52,6 +52,10 @@ class Stage:
         self._rings = self._add_lines("/rings", _bytes(FAINT), 1.0)
         self._beam = self._add_lines("/beam", _bytes(ECHO_COLOURS[0]), 1.5)
         self._arrow = self._add_lines("/velocity", _bytes(ARROW), 5.0)
+        self._tracks = [
+            self._add_lines(f"/tracks/{name}", _bytes(colour), 2.0)
+            for name, colour in zip(Tracks._fields, (ARROW, BOX, BOX), strict=True)
+        ]
 
     @property
     def ring_step(self) -> float:
@@ -73,6 +77,12 @@ class Stage:
             cloud.points, cloud.colors = points.position[rows].astype(np.float32), colours[rows]
             cloud.point_size = float(dot * self._middle * (0.5 + 0.7 * 2.0**level))
         self._draw_velocity(points)
+
+    def draw_tracks(self, tracks: Tracks) -> None:
+        for handle, lines in zip(self._tracks, tracks, strict=True):
+            handle.visible = bool(len(lines))
+            if len(lines):
+                handle.points = lines.astype(np.float32)
 
     def mark(self, scan: Scan, points: Points, beam: int) -> None:
         """A ray to the beam's farthest echo and a cross at each, or a ray right through."""
@@ -119,12 +129,11 @@ class Stage:
         self._rings.points = np.concatenate([r * steps for r in radii]).astype(np.float32)
 
     def _draw_velocity(self, points: Points) -> None:
-        tip: Floats = np.zeros(3)
+        velocity: Floats = np.zeros(3)
         if points.ego:
-            tip = _ARROW_TIME * points.ego.velocity * (np.diag(points.ego.covariance) < VAGUE**2)
-        side = 0.05 * np.cross(tip, [0, 0, 1])
-        lines = [[0 * tip, tip], [tip, 0.9 * tip + side], [tip, 0.9 * tip - side]]
-        self._arrow.points, self._arrow.visible = np.array(lines, np.float32), bool(tip.any())
+            velocity = points.ego.velocity * (np.diag(points.ego.covariance) < VAGUE**2)
+        self._arrow.points = arrow(np.zeros(3), velocity).astype(np.float32)
+        self._arrow.visible = bool(velocity.any())
 
     def _add_lines(self, name: str, colour: Any, pixels: float) -> viser.LineSegmentsHandle:
         nothing = np.zeros((1, 2, 3), np.float32)

@@ -9,7 +9,7 @@ import numpy as np
 from fmcw_lidar_ros.formats.scan_packet import Shot
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity
 from fmcw_lidar_ros.perception.health import Report
-from fmcw_lidar_ros.view.colours import ARROW, ECHO_COLOURS, Scale
+from fmcw_lidar_ros.view.colours import ARROW, BOX, ECHO_COLOURS, Scale
 from fmcw_lidar_ros.view.points import VAGUE, measures_velocity
 
 _LEVELS = {"ok": "#51cf66", "warn": "#fcc419", "error": "#ff6b6b"}
@@ -54,12 +54,13 @@ def legend(scale: Scale, has_unknown: bool) -> str:
 
 def key(ring_step: float, has_arrow: bool) -> str:
     """What the lines in the scene mean."""
-    arrow = f'<b style="color:{ARROW}">Arrow</b>: the sensor\'s travel in one second'
+    arrow = f'<b style="color:{ARROW}">Line</b>: the path, and the next second of it'
+    boxes = f'<b style="color:{BOX}">Boxes</b>: moving objects, and their next second'
     return block(
         "key",
         [
             f"Circles are {ring_step:g} m apart",
-            *[arrow] * has_arrow,
+            *[arrow, boxes] * has_arrow,
             f'<b style="color:{ECHO_COLOURS[0]}">Ray</b>: the beam in the scope; click to move it',
         ],
     )

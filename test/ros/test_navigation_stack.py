@@ -314,3 +314,21 @@ def test_the_ekf_follows_a_tilted_sensor_whose_scan_is_level(ros, tmp_path):
         for q in (turns[frame.removesuffix("_level")], turns[frame])
     )
     assert (to_sensor * to_level).as_euler("xyz", degrees=True) == pytest.approx([0, 0, 30])
+
+
+@needs("nav2_costmap_2d")
+def test_the_costmaps_run_on_the_trackers_odometry(ros, tmp_path):
+    scene = write_scene(tmp_path, **stored_scene("pallet"))
+    config = shipped(ros, "navigation.yaml", "/**") | {"scene": scene, "tracking.publish_tf": True}
+    launch(ros, "simulation", config=write(tmp_path / "simulation.yaml", config), track=True)
+    ours, true = (ros.listen(Odometry, topic) for topic in ("odom", "ground_truth/odom"))
+    ros.wait(lambda: ours and true)
+    maps, command = start_costmaps(ros, tmp_path), ros.node.create_publisher(Twist, "/cmd_vel", 1)
+    forward = Twist(linear=Vector3(x=0.3))
+    ros.wait(lambda: command.publish(forward) or true[-1].pose.pose.position.x > 1)
+    until = true[-1].header.stamp.sec + 3
+    ros.wait(lambda: all(each and each[-1].header.stamp.sec > until for each in maps))
+    here, real = (odometry[-1].pose.pose.position for odometry in (ours, true))
+    print(f"the tracker is at {here}, and the robot at {real}")
+    assert (here.x, here.y, here.z) == pytest.approx((real.x, real.y, 0), abs=0.05)
+    assert all((abs(lethal_cells(grids[-1]) - 3.0) < 0.15).any() for grids in maps)

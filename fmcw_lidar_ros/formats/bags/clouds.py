@@ -16,7 +16,9 @@ from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.inputs.errors import InputError
 
 IMU = "sensor_msgs/msg/Imu"
-_NOT_CLOUDS = re.compile(r".*/(iq(_\d+)?|objects|points_(moving|static|autoware)|(ground_truth|tracker)/.*)")
+_NOT_CLOUDS = re.compile(
+    r".*/(iq(_\d+)?|objects|points_(moving|static|autoware)|(ground_truth|tracker)/.*)"
+)
 
 
 class Cloud(NamedTuple):

@@ -41,11 +41,12 @@ from fmcw_lidar_ros.ros.launch.wiring import (
     plan_estimator,
     plan_sensor,
     plan_simulation,
+    plan_tracker,
     plan_viewer,
 )
 
 SENSOR_ARGUMENTS = ("source", "shards", "estimators", "one_process")
-_PROCESSES_BESIDE_ESTIMATORS = 4  # The driver, RViz, the view, and the simulator or `ros2 bag`.
+_PROCESSES_BESIDE_ESTIMATORS = 5  # Driver, tracker, RViz, view, and the simulator or `ros2 bag`.
 
 
 class Arguments:
@@ -70,11 +71,13 @@ class Arguments:
 
 def describe(names: Iterable[str], build: Callable[[Arguments], list[Any]]) -> LaunchDescription:
     """Declare these arguments and the common ones, then launch what `build` makes of them."""
-    names = ["config", "namespace", "rviz", "view", "view_address", *names]
+    names = ["config", "namespace", "rviz", "view", "view_address", "track", *names]
 
     def actions(context: LaunchContext) -> list[Any]:
         args = Arguments({name: context.launch_configurations[name] for name in names}, os.environ)
         started, address = build(args), args.values["view_address"]
+        if args.flag("track"):
+            started += args.start([plan_tracker(args.parameters, args.namespace)])
         if args.flag("view") or address:
             started += args.start([plan_viewer(address, args.namespace)])
         return [*started, _rviz(args)] if args.flag("rviz") else started
@@ -169,6 +172,8 @@ def _rviz(args: Arguments) -> Node:
         executable="rviz2",
         arguments=["-d", str(view), "-f", args.parameters["frame_id"]],
         parameters=[{"use_sim_time": args.parameters.get("use_sim_time", False)}],
-        remappings=[(f"{NAMESPACE}/points", f"{args.namespace.rstrip('/')}/points")],
+        remappings=[
+            (f"{NAMESPACE}/{t}", f"{args.namespace.rstrip('/')}/{t}") for t in ("points", "markers")
+        ],
         additional_env=args.dds,
     )

@@ -29,7 +29,8 @@ ARGUMENTS: dict[str, tuple[str | None, str]] = {
     "rviz": ("false", "Show the cloud in RViz"),
     "view": ("false", "Show the cloud and a beam's scope in a browser"),
     "view_address": ("", "HOST:PORT of that page, in place of 127.0.0.1:8080; implies view"),
-    "scene": ("", "street, highway, warehouse, or a scene file; overrides the config"),
+    "track": ("false", "Start the tracker, for odometry and moving objects"),
+    "scene": ("", "street, highway, warehouse, tunnel, or a scene file; overrides the config"),
     "source": ("", "Address of the device, or path of a capture; overrides the config"),
     "shards": ("", "Number of I/Q topics to deal scans across; overrides the config"),
     "estimators": ("true", "Start the estimators here; false if other hosts run them"),
@@ -121,11 +122,18 @@ def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> lis
     # Its clock is the ground truth's, so the device's stamps match clouds to their truth.
     given = {**given, "source": f"tcp://127.0.0.1:{_free_port()}", "stamp": "device"}
     given.pop("stamp_offset", None)
+    if given.get("tracking.publish_tf"):  # A frame can have only one source.
+        given["publish_tf"] = False
     remappings = (("cmd_vel", "/cmd_vel"), ("cmd_vel_stamped", "/cmd_vel_stamped"))
     simulator = NodeProcess("simulator_node", given, namespace, remappings)
     if given.get("publish_clock"):
         given = {**given, "use_sim_time": True}
     return [simulator, *plan_sensor(given, namespace)]
+
+
+def plan_tracker(given: Mapping[str, Any], namespace: str = NAMESPACE) -> NodeProcess:
+    clock = {"use_sim_time": True} if given.get("publish_clock") else {}
+    return NodeProcess("tracker_node", {**given, **clock}, namespace)
 
 
 def plan_viewer(address: str, namespace: str = NAMESPACE) -> NodeProcess:

@@ -22,7 +22,7 @@ def _run(node: str) -> None:
     importlib.import_module(node_module(node)).main()
 
 
-combined, driver, estimator, replay, simulator, viewer = (
+combined, driver, estimator, replay, simulator, tracker, viewer = (
     functools.partial(_run, node)
-    for node in ("combined", "driver", "estimator", "replay", "simulator", "viewer")
+    for node in ("combined", "driver", "estimator", "replay", "simulator", "tracker", "viewer")
 )

@@ -15,11 +15,11 @@ from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
 from fmcw_lidar_ros.perception.laser_scan import FlatScan, LaserScanner
-from fmcw_lidar_ros.tracking.motion_groups import UNKNOWN_VARIANCE
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.settings import OutputSettings
 from fmcw_lidar_ros.ros.nodes.mount import publish_level_frame
 from fmcw_lidar_ros.ros.transport.clouds import to_header, to_message
+from fmcw_lidar_ros.tracking.motion_groups import UNKNOWN_VARIANCE
 
 _DEPTH = 10
 

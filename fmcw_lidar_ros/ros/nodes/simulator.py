@@ -20,7 +20,7 @@ from fmcw_lidar_ros.ros.nodes.parameters import Parameters
 from fmcw_lidar_ros.ros.runner import run, start_thread
 from fmcw_lidar_ros.sensor.frame import Frame, move_frame
 
-_MOTION_RATE = 50.0  # Of odometry, TF and /clock, at least, in Hz.
+_MOTION_RATE = 50.0  # Of odometry, the IMU, TF and /clock, at least, in Hz.
 _COMMAND_TIMEOUT = 0.5  # Seconds of silence on cmd_vel after which the vehicle stops.
 _MAX_COMMAND = 1e3  # m/s or rad/s. No vehicle does more, and the ray caster must stay finite.
 _MAX_LAG = 0.5  # Seconds behind real time that are still made up for.

@@ -1,6 +1,7 @@
 """Simulated drives: each scan's cloud, with the truth about the robot and the objects."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -31,7 +32,9 @@ def drive(simulator: Simulator, config: Config, scans: int, from_iq: bool) -> It
         truth = simulator.look(number)
         stamp_ns = round(number / simulator.description.scan.rate * 1e9)
         if pipeline:
-            (scan,) = (s for frame in simulator.frames(truth, stamp_ns) for s in pipeline.add(frame))
+            (scan,) = (
+                s for frame in simulator.frames(truth, stamp_ns) for s in pipeline.add(frame)
+            )
         else:
             scan = _sketch(simulator, config, truth, stamp_ns)
         yield Step(to_cloud(scan), stamp_ns, simulator.objects(truth, scan.returns.valid))
@@ -61,7 +64,7 @@ def random_town(seed: int) -> dict[str, Any]:
     heading = np.append(0, rng.uniform(-0.7, 0.7, 7)).cumsum()
     along = np.exp(1j * heading)
     road = np.append(0, (along * rng.uniform(35, 60, 8)).cumsum())
-    middle_line = np.concatenate([np.linspace(a, b, 30) for a, b in zip(road, road[1:], strict=False)])
+    middle_line = np.concatenate([np.linspace(a, b, 30) for a, b in itertools.pairwise(road)])
 
     def beside(least: float, most: float) -> tuple[complex, complex]:
         leg, aside = rng.integers(len(along)), rng.choice([-1, 1]) * rng.uniform(least, most)
@@ -77,10 +80,12 @@ def random_town(seed: int) -> dict[str, Any]:
             size, (place, _) = rng.uniform(least, most, 2), beside(7, 35)
             if np.abs(middle_line - place).min() > np.hypot(*size) / 2 + 7:
                 where = {"position": flat(place), "yaw_deg": rng.uniform(0, 90)}
-                objects.append({"shape": shape, "size": [*size.tolist(), rng.uniform(3, 12)], **where})
+                objects.append(
+                    {"shape": shape, "size": [*size.tolist(), rng.uniform(3, 12)], **where}
+                )
     for _ in range(16):
         place, velocity = beside(4, 7)[0], rng.uniform(0.8, 1.8) * np.exp(1j * rng.uniform(0, 7))
-        motion = {"position": flat(place), "velocity": flat(velocity)}
+        motion: dict[str, Any] = {"position": flat(place), "velocity": flat(velocity)}
         objects.append({"shape": "cylinder", "size": [0.45, 0.45, 1.75], **motion})
     lane = road + 3.5j * np.append(along, along[-1])
     for start in (3, 5, 7, 8):

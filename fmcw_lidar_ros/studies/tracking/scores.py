@@ -24,7 +24,9 @@ def true_pose(simulator: Simulator, seconds: float) -> Floats:
     return pose
 
 
-def score_tracker(simulator: Simulator, steps: Iterable[Step], with_imu: bool = False) -> dict[str, Any]:
+def score_tracker(
+    simulator: Simulator, steps: Iterable[Step], with_imu: bool = False
+) -> dict[str, Any]:
     """Errors are in metres and m/s, and `ms` is the median CPU time of a scan."""
     tracker, origin, sample = Tracker(simulator.mount), None, 0
     path, errors, deviations, times = [], [], [], []

@@ -1,0 +1,47 @@
+"""Where a frame sits on the robot, by the transforms on /tf_static."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from scipy.spatial.transform import Rotation
+
+from fmcw_lidar_ros.sensor.mount import Mount
+
+_MAX_FRAMES = 1000
+_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class StaticFrames:
+    def __init__(self, node: Node) -> None:
+        self._links: dict[str, Any] = {}
+        with contextlib.suppress(ImportError):  # ROS from PyPI has no TF.
+            from tf2_msgs.msg import TFMessage
+
+            node.create_subscription(TFMessage, "/tf_static", self._on_transforms, _QOS)
+
+    def mount(self, frame: str, parent: str = "") -> Mount:
+        """In `parent`, or else in the topmost frame above it. Without any, the empty mount."""
+        top, turn, position = frame, Rotation.identity(), np.zeros(3)
+        for _ in range(len(self._links)):  # The links may form a ring.
+            if top == parent or top not in self._links:
+                break
+            top, rotation, shift = self._links[top]
+            turn, position = rotation * turn, rotation.apply(position) + shift
+        with warnings.catch_warnings(), contextlib.suppress(ValueError):
+            warnings.simplefilter("ignore")  # Of gimbal lock, in which the angles still hold.
+            if top != frame:
+                return Mount(
+                    top, tuple(position.tolist()), tuple(turn.as_euler("xyz", degrees=True))
+                )
+        return Mount()
+
+    def _on_transforms(self, message: Any) -> None:
+        for each in message.transforms[: _MAX_FRAMES - len(self._links)]:
+            q, t = each.transform.rotation, each.transform.translation
+            with contextlib.suppress(ValueError):  # A quaternion of zeros.
+                turn = Rotation.from_quat([q.x, q.y, q.z, q.w])
+                self._links[each.child_frame_id] = each.header.frame_id, turn, [t.x, t.y, t.z]

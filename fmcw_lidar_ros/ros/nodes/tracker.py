@@ -1,0 +1,125 @@
+"""The tracker node: odometry and moving objects from any cloud with Doppler."""
+
+import dataclasses
+from collections.abc import Mapping
+
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import Imu, PointCloud2
+
+from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
+from fmcw_lidar_ros.ros.log import INFO, log
+from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters
+from fmcw_lidar_ros.ros.nodes.static_frames import StaticFrames
+from fmcw_lidar_ros.ros.nodes.track_outputs import TrackOutputs
+from fmcw_lidar_ros.ros.runner import every, run
+from fmcw_lidar_ros.sensor.mount import Mount
+from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker, compile_tracker
+
+_CLOUD_DEPTH, _IMU_DEPTH = 10, 1000  # A second of each.
+_LOOK_INTERVAL = 0.1  # Seconds between two looks for the cloud's publisher.
+_NO_MOUNT = "no transform is published, since neither mount nor /tf_static places the sensor"
+
+
+class TrackerNode(Node):
+    def __init__(self) -> None:
+        super().__init__("tracker", namespace=NAMESPACE)
+        parameters = Parameters(self, "tracking", "outputs")
+        self._config = config = parameters.config
+        if config.outputs.cloud.deskew:
+            raise InputError("the tracker deskews the cloud itself; set cloud.deskew to false")
+        parameters.declare()
+        log(self, INFO, "loading the tracker's code; a first start compiles it")
+        compile_tracker()
+        self._frames, self._outputs = StaticFrames(self), TrackOutputs(self, config.tracking)
+        self._tracker: Tracker | None = None
+        self._placed: tuple[object, ...] = ()
+        self._imu_frame, self._trouble, self._is_stamped = "", "", True
+        self._totals = dict.fromkeys(("scans", "left_out", "bad_messages", "restarts"), 0)
+        self._reliability = ReliabilityPolicy.RELIABLE
+        self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, _CLOUD_DEPTH)
+        imu_qos = QoSProfile(depth=_IMU_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
+        self.create_subscription(Imu, "imu", self._on_imu, imu_qos)
+        every(self, _LOOK_INTERVAL, self._match_publisher)
+        Diagnostics(self, self._totals.copy, self._judge)
+
+    def _match_publisher(self) -> None:
+        """Best effort loses large clouds, but many drivers offer nothing else."""
+        offers = self.get_publishers_info_by_topic(self._clouds.topic_name)
+        lossy = ReliabilityPolicy.BEST_EFFORT
+        if self._reliability != lossy and any(o.qos_profile.reliability == lossy for o in offers):
+            self.destroy_subscription(self._clouds)
+            self._reliability, qos = lossy, QoSProfile(depth=_CLOUD_DEPTH, reliability=lossy)
+            self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, qos)
+
+    def _on_imu(self, message: Imu) -> None:
+        self._imu_frame, spin = message.header.frame_id, message.angular_velocity
+        if self._tracker and message.angular_velocity_covariance[0] >= 0:  # Or it has no gyro.
+            stamp = stamp_ns(message.header) if self._is_stamped else self._now()
+            self._tracker.add_imu((spin.x, spin.y, spin.z), stamp)
+
+    def _on_cloud(self, message: PointCloud2) -> None:
+        frame, stamp = message.header.frame_id, stamp_ns(message.header)
+        self._is_stamped, mount = stamp != 0, self._mount(frame)
+        tracker = self._tracker_for(mount)
+        restarts = tracker.restarts
+        try:
+            cloud = read_table(message)
+            tracked = tracker.add(cloud, stamp or self._now())
+        except InputError as error:
+            self._totals["bad_messages"] += 1
+            self._trouble = str(error)
+            return
+        self._totals["restarts"] += tracker.restarts - restarts
+        self._totals["scans" if tracked else "left_out"] += 1
+        if tracked:
+            self._outputs.publish(tracked, mount.parent_frame, frame)
+            if self._outputs.wants_clouds:
+                self._outputs.publish_clouds(tracker.deskewed(cloud, tracked), tracked, frame)
+
+    def _mount(self, frame: str) -> Mount:
+        given = self._config.outputs.mount
+        if given == Mount():
+            return self._frames.mount(frame)
+        return dataclasses.replace(given, parent_frame=given.parent_frame or "base_link")
+
+    def _tracker_for(self, mount: Mount) -> Tracker:
+        """A new one if TF has only now told where the sensor or the IMU is."""
+        settings = dataclasses.asdict(self._config.tracking)
+        imu = self._frames.mount(self._imu_frame, mount.parent_frame)
+        if not any(settings["imu_rpy_deg"]) and imu.parent_frame == mount.parent_frame:
+            settings["imu_rpy_deg"] = imu.rpy_deg
+        if self._tracker is None or self._placed != (mount, settings):
+            speed, self._placed = self._config.outputs.moving_speed, (mount, settings)
+            self._tracker = Tracker(mount.position, mount.rpy_deg, speed, **settings)
+        return self._tracker
+
+    def _now(self) -> int:
+        return int(self.get_clock().now().nanoseconds)
+
+    def _judge(self, growth: Mapping[str, float], seconds: float) -> Verdict:
+        figures = {"rate": growth["scans"] / seconds}
+        if growth["bad_messages"]:
+            return WARN if growth["scans"] else ERROR, self._trouble, figures
+        if not growth["scans"]:
+            return WARN, f"waiting for points on {self._clouds.topic_name}", figures
+        if self._outputs.lacks_mount:
+            return WARN, _NO_MOUNT, figures
+        if self._tracker and self._tracker.ignores_imu:
+            return WARN, IMU_IGNORED, figures
+        if growth["restarts"]:
+            return WARN, "the stamps went back in time, so the path began anew", figures
+        if growth["left_out"]:
+            return WARN, "some clouds are empty or late", figures
+        return OK, "ok", figures
+
+
+def main() -> None:
+    run(TrackerNode)
+
+
+if __name__ == "__main__":
+    main()
