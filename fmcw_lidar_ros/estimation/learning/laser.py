@@ -26,8 +26,10 @@ _MOST_ECHOES = 128  # The fit's error is then under a tenth of one beam's.
 _PERIODS = 2  # Of a longer beam. The others would only cost resolution.
 _STEPS = 10
 _EXPLAINED = 0.5  # Of the mean surprise.
-_FITS = 1.0  # A mean surprise. Speckle that changes within a beam leaves more.
+# Mean surprises. Speckle that changes within a beam leaves one between the two.
+_FITS, CONTRADICTS = 1.0, 2.5
 _BROAD_LINES = (0.002, 0.01)  # Of the sample rate. Each serves a line of up to three times as much.
+_SURPRISE_WORTH = 0.002  # Of the score: about what a reading gains by fitting its own trigger.
 _SEARCH_BEAMS, _LEAST_VALID = 32, 0.25
 _BETTER = 3.0  # Standard errors by which a far trigger or a swap must fit better.
 # The laser's noise is learned if it differs by this factor, and by so many standard errors.
@@ -64,7 +66,8 @@ class Trial(NamedTuple):
 
     def beats(self, other: "Trial") -> bool:
         """A beam's surprise shows a misfit sooner than its score, which adapts to the noise."""
-        return bool(np.mean(self.fitness - other.fitness) > 0.01 * (self.surprise - other.surprise))
+        gain = np.mean(self.fitness - other.fitness)
+        return bool(gain > _SURPRISE_WORTH * (self.surprise - other.surprise))
 
 
 def has_echo(results: NDArray[Any]) -> NDArray[np.bool_]:
@@ -103,7 +106,10 @@ def learn_laser(first: Trial) -> Trial:
     if is_explained and (noisy.fits or noisy.beliefs.linewidth == trial.beliefs.linewidth):
         trial = noisy
     is_better = trial.fits and trial.surprise < abs(first.surprise)
-    return trial if is_better or (fit and fit.is_shared) else first
+    if is_better or (fit and fit.is_shared):
+        return trial._replace(beliefs=trial.beliefs.but(is_lost=False))
+    is_lost = fit is not None and fit.gain > CONVERGED and first.surprise > CONTRADICTS
+    return first._replace(beliefs=first.beliefs.but(is_lost=is_lost))
 
 
 def echoes_of(trial: Trial, most: int = _MOST_ECHOES) -> Echoes | None:
