@@ -58,5 +58,5 @@ def test_a_bad_scene_is_refused_by_name(text, message, tmp_path):
 
 
 def test_an_unknown_name_lists_the_shipped_scenes():
-    with pytest.raises(InputError, match="highway, street, warehouse"):
+    with pytest.raises(InputError, match="highway, street, tunnel, warehouse"):
         load_scene("stret")

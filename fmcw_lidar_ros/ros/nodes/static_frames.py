@@ -34,9 +34,8 @@ class StaticFrames:
         with warnings.catch_warnings(), contextlib.suppress(ValueError):
             warnings.simplefilter("ignore")  # Of gimbal lock, in which the angles still hold.
             if top != frame:
-                return Mount(
-                    top, tuple(position.tolist()), tuple(turn.as_euler("xyz", degrees=True))
-                )
+                (x, y, z), (roll, pitch, yaw) = position, turn.as_euler("xyz", degrees=True)
+                return Mount(top, (x, y, z), (roll, pitch, yaw))
         return Mount()
 
     def _on_transforms(self, message: Any) -> None:
