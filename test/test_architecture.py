@@ -40,5 +40,6 @@ def test_only_one_folder_imports_ros(layer):
 def test_every_folder_is_a_layer_and_the_public_names_are_documented():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
     assert fmcw_lidar_ros.__all__ == ["Estimator", "InputError", "Returns", "Sensor", "Tracker"]
-    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text()
+    docs = Path(__file__).parents[1] / "docs"
+    page = (docs / "python.md").read_text() + (docs / "tracking.md").read_text()
     assert all(f"`{name}" in page for name in fmcw_lidar_ros.__all__)

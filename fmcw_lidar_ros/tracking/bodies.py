@@ -1,16 +1,18 @@
 """What one scan's points say of the bodies that they lie on."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.compiled.jit import lean_kernel
+from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 SPEED_STD = 0.02  # m/s by which the mean Doppler of a body misses its velocity.
 INSIDE, SKIN = 6.0, 0.15  # The chi-square of a rectangle's corner, and metres around a body.
 _FEET, _HEAD = 0.5, 1.0  # Metres below and above its moving points that belong to a body.
+_GRID = 256  # A grid of square metres, which repeats after so many, marks where bodies are.
 _RIDGE = 1e-6 * np.eye(3)  # The beams on a body may lie in one plane.
 
 
@@ -18,17 +20,19 @@ class Sighting(NamedTuple):
     """A scan's points in the map's axes."""
 
     sensor: Floats
+    velocity: Floats
+    """Of the sensor."""
     arms: Floats
     """(points, 3) from `sensor`."""
-    beams: Floats
-    """(points, 3) unit vectors."""
     speed: Floats
     """Each point's own radial speed."""
     std: Floats
     time: Floats
 
     def take(self, rows: NDArray[np.intp]) -> "Sighting":
-        return Sighting(self.sensor, *(column.take(rows, axis=0) for column in self[1:]))
+        return Sighting(
+            self.sensor, self.velocity, *(column.take(rows, axis=0) for column in self[2:])
+        )
 
 
 class Bodies(NamedTuple):
@@ -80,11 +84,16 @@ def claim(
 
     Those beneath its moving points may be feet or ground, so their owners are returned apart.
     """
-    inverse = np.linalg.inv(bodies.extent[:, :2, :2] + SKIN**2 * np.eye(2)).reshape(-1, 4)
+    outline = bodies.extent[:, :2, :2] + SKIN**2 * np.eye(2)
+    inverse, reach = (
+        np.linalg.inv(outline).reshape(-1, 4),
+        np.sqrt(INSIDE * outline.diagonal(0, 1, 2)),
+    )
     offset = bodies.speed - (bodies.beam * velocity).sum(axis=1)
     centre, feet = (bodies.centre - scan.sensor)[:, :2], np.full(len(owner), -1)
-    shapes = np.column_stack([centre, inverse, bodies.heights, velocity, offset])
-    _claim(scan.arms, scan.beams, scan.speed, scan.std, shapes, owner, feet)
+    reach = np.minimum(reach, _GRID / 2)
+    shapes = np.column_stack([centre, reach, inverse, bodies.heights, velocity, offset])
+    _claim(*scan[1:], shapes, np.zeros((_GRID, _GRID), bool), owner, feet)
     return feet
 
 
@@ -97,8 +106,8 @@ def _central(moments: Floats) -> tuple[Floats, Floats, Floats]:
 
 @lean_kernel
 def _add_up(
+    velocity: Floats,
     arms: Floats,
-    beams: Floats,
     speed: Floats,
     std: Floats,
     time: Floats,
@@ -109,7 +118,8 @@ def _add_up(
 ) -> None:
     for n, body in enumerate(label):
         place = arms[n, 0], arms[n, 1], arms[n, 2], time[n], 1.0
-        doppler, weight = (beams[n, 0], beams[n, 1], beams[n, 2], speed[n], 1.0), 1 / std[n] ** 2
+        x, y, z = _beam(velocity, arms, time, n)
+        doppler, weight = (x, y, z, speed[n], 1.0), 1 / std[n] ** 2
         for row in range(5):
             for column in range(5):
                 places[body, row, column] += place[row] * place[column]
@@ -120,23 +130,44 @@ def _add_up(
 
 @lean_kernel
 def _claim(
+    velocity: Floats,
     arms: Floats,
-    beams: Floats,
     speed: Floats,
     std: Floats,
+    time: Floats,
     shapes: Floats,
+    is_near: NDArray[np.bool_],
     owner: NDArray[np.intp],
     feet: NDArray[np.intp],
 ) -> None:
     for body in range(len(shapes)):
-        x, y, xx, xy, _, yy, bottom, top, vx, vy, vz, offset = shapes[body]
-        for n in range(len(arms)):
+        x, y, x_reach, y_reach = shapes[body, :4]
+        for row in range(math.floor(x - x_reach), math.floor(x + x_reach) + 1):
+            for column in range(math.floor(y - y_reach), math.floor(y + y_reach) + 1):
+                is_near[row % _GRID, column % _GRID] = True
+    for n in range(len(arms)):
+        if (
+            owner[n] >= 0
+            or not is_near[math.floor(arms[n, 0]) % _GRID, math.floor(arms[n, 1]) % _GRID]
+        ):
+            continue
+        for body in range(len(shapes)):
+            x, y, _, _, xx, xy, _, yy, bottom, top, vx, vy, vz, offset = shapes[body]
             dx, dy = arms[n, 0] - x, arms[n, 1] - y
-            if xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy > INSIDE or owner[n] >= 0:
+            if xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy > INSIDE:
                 continue
-            radial = offset + vx * beams[n, 0] + vy * beams[n, 1] + vz * beams[n, 2]
-            if abs(speed[n] - radial) < 4 * std[n] + SPEED_STD:
+            x, y, z = _beam(velocity, arms, time, n)
+            if abs(speed[n] - offset - vx * x - vy * y - vz * z) < 4 * std[n] + SPEED_STD:
                 if bottom - SKIN / 3 < arms[n, 2] < top + _HEAD:
                     owner[n] = body
                 elif bottom - _FEET < arms[n, 2] < top:
                     feet[n] = body
+
+
+@inline
+def _beam(velocity: Floats, arms: Floats, time: Floats, n: int) -> tuple[float, float, float]:
+    """The unit vector to a point from where the sensor was as it measured it."""
+    x, y = arms[n, 0] - velocity[0] * time[n], arms[n, 1] - velocity[1] * time[n]
+    z = arms[n, 2] - velocity[2] * time[n]
+    scale = 1 / math.sqrt(x * x + y * y + z * z + 1e-12)
+    return x * scale, y * scale, z * scale

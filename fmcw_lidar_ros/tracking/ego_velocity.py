@@ -75,10 +75,11 @@ class EgoVelocity:
     def moving(self, least_speed: float) -> NDArray[np.bool_]:
         return is_moving(self.own_speed, self.own_speed_std, least_speed)
 
-    def applied_to(self, points: DopplerPoints) -> "EgoVelocity":
-        """With the own speeds of these points of the same scan."""
-        speed, std = _own_speeds(points, self.history.motion)
-        return dataclasses.replace(self, own_speed=speed, own_speed_std=std)
+    def own_speed_of(self, points: DopplerPoints) -> Floats:
+        """For more points of the same scan."""
+        mean = self.history.motion.mean
+        steady, change = np.array([mean[VELOCITY], mean[ACCELERATION]]) @ points.direction.T
+        return np.asarray(points.speed + steady + change * points.time - mean[BIAS])
 
 
 def is_moving(own_speed: Floats, std: Floats, least_speed: float) -> NDArray[np.bool_]:

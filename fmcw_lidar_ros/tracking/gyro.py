@@ -13,7 +13,9 @@ _FASTEST = 35.0  # rad/s, the range of a MEMS gyro.
 # The error of a mean rate: noise in rad/s, and the share that scale and alignment add.
 _NOISE, _SCALE_ERROR = 2e-3, 0.02
 _RIPPLE = 0.02  # rad/s by which one sample differs from the mean over a scan.
-_CONTRADICTS = 22.5  # Chi-square at 0.1%, for six degrees of freedom.
+# Chi-square at 0.1% for six degrees of freedom, with three times the deviations: a sensor in the
+# hand turns more briskly than the filter expects, which is no fault of the gyro.
+_CONTRADICTS = 22.5 * 3**2
 # The gyro is left out while over this share of about the last 50 scans has contradicted it.
 _MOST_CONFLICT, _CONFLICT_GAIN = 0.1, 0.02
 

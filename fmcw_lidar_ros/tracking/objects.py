@@ -152,7 +152,8 @@ class ObjectTracker:
         # A thin post that earlier beams missed seems to move too, but never leaves its place.
         way = mean[:, :2] - tracks["start"][:, :2]
         outline = (
-            tracks["extent"] + ((tracks["start"][:, 2] / 2) ** 2 + SKIN**2)[:, None, None] * _EYE
+            tracks["extent"]
+            + ((tracks["start"][:, 2] / 2) ** 2 + (SKIN / 2) ** 2)[:, None, None] * _EYE
         )
         travels &= (_level_chi_square(way, outline) > INSIDE) | (tracks["id"] > 0)
         shifts = by_doppler & (tracks["evidence"] >= _LEAST_EVIDENCE) & (tracks["hits"] > 1)

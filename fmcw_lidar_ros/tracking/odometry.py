@@ -29,6 +29,7 @@ _SPARSE = 1000  # A cloud of fewer points, with no time for each, is a radar's.
 _LOST = 0.3  # If fewer of the matched points fit, the map shows another place.
 _STANDING = 0.1  # m/s.
 _UNSEEN_TURN = 0.5  # Radians in a second, as a random walk.
+_RADAR_TURN = 0.2  # Likewise, by which a radar's flickering points mislead in measured drives.
 _RENEWAL = 1.0  # Seconds in which the error of a pose passes into the map.
 _TILTS, _LEVEL_SHARE = 6.0, 0.3  # Chi-square at 5% of two; the share of its deviation left.
 _DOPPLER = measuring(VELOCITY)
@@ -83,7 +84,9 @@ class Odometry:
         if share < _LOST:
             self._map.clear()
         if seconds:
-            motion = self._gyro.correct(motion, self._stamp_ns, stamp_ns)
+            unaided, motion = motion, self._gyro.correct(motion, self._stamp_ns, stamp_ns)
+            if is_sparse and motion is unaided:
+                self._drift[ATTITUDE, ATTITUDE] += _RADAR_TURN**2 * seconds * np.eye(3)
             self._add_drift(motion, before, seconds)
         self.motion, self._stamp_ns = motion, stamp_ns
 

@@ -56,10 +56,19 @@ def _find_gaps(azimuth: Floats, height: Floats, gaps: Floats) -> None:
 
 
 @inline
+def _azimuth(x: float, y: float) -> float:
+    """atan2 to 1 mrad, several times faster. An image is drawn and read with the same error."""
+    t = min(abs(x), abs(y)) / (max(abs(x), abs(y)) + 1e-12)
+    angle = t * (0.995354 + t * t * (0.078723 * t * t - 0.288679))
+    angle = math.pi / 2 - angle if abs(y) > abs(x) else angle
+    return math.copysign(math.pi - angle if x < 0 else angle, y)
+
+
+@inline
 def _locate(points: Floats, n: int, cell: Floats, low: float) -> tuple[int, int, float]:
     x, y, z = points[n, 0], points[n, 1], points[n, 2]
     distance = math.sqrt(x * x + y * y + z * z) + 1e-9
-    column = int((math.atan2(y, x) + math.pi) / cell[0])
+    column = int((_azimuth(x, y) + math.pi) / cell[0])
     return column, math.floor((z / distance - low) / cell[1]), distance
 
 

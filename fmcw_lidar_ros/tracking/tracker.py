@@ -129,8 +129,8 @@ class Tracker:
 
         arms, intrudes = deskewed @ motion.rotation.T, np.zeros(len(speed), bool)
         intrudes[rows] = self._in_free_space(arms[rows] + motion.position)
-        beams = _beams(arms, motion, points)
-        scan = Sighting(motion.position, arms, beams, speed, std, points.time)
+        velocity = motion.rotation @ motion.mean[VELOCITY]
+        scan = Sighting(motion.position, velocity, arms, speed, std, points.time)
         objects, ids = self._objects.add(scan, by_doppler, intrudes, self._spacing[0], seconds)
 
         if self._ego and self._check.is_due(seconds):
@@ -184,10 +184,10 @@ class Tracker:
         speed, std = points.speed, points.speed_std
         if not self.settings.ego_motion_removed:
             fitted = points if len(speed) <= _FITTED else points.take(thin(len(speed), _FITTED))
-            ego = fit_points(fitted, now, seconds or LONGEST_GAP, self._ego)
-            self._ego = ego = ego if fitted is points else ego.applied_to(points)
+            self._ego = ego = fit_points(fitted, now, seconds or LONGEST_GAP, self._ego)
+            speed = ego.own_speed if fitted is points else ego.own_speed_of(points)
             # While the world is hidden, what fills the view must not come to pass for still.
-            speed, std = ego.own_speed, np.minimum(ego.own_speed_std, std + _EGO_STD)
+            std = std + min(float((ego.own_speed_std - fitted.speed_std).mean()), _EGO_STD)
         self._reader.learn_noise(points.speed, speed)
         return speed, std
 
@@ -220,12 +220,6 @@ def compile_tracker() -> None:
     cloud["velocity"][0], tracker = 5.0, Tracker()
     for number in range(2):
         tracker.add(cloud, number * 10**8)
-
-
-def _beams(arms: Floats, motion: Motion, points: DopplerPoints) -> Floats:
-    """Unit vectors in the map's axes, from where the sensor was as it measured each point."""
-    travel = np.outer(points.time, motion.rotation @ motion.mean[VELOCITY])
-    return np.asarray((arms - travel) / points.range[:, None])
 
 
 def _by_row(

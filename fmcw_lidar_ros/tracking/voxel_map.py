@@ -22,7 +22,8 @@ _LEAST_POINTS = 6  # Twice what defines a plane, so that its thickness means som
 _FLATNESS, _LEAST_WIDTH = 6.0, 0.06
 _WIDEST_POST = 0.15  # Its deviation over the size: half that of points that fill the voxel.
 _COARSER = 2.0  # A larger voxel holds more rings, so it may have this much more variance and win.
-_POST_DOUBT = 10.0  # On its variance, since the side that shows changes as the sensor passes.
+_POST_DOUBT = 4.0  # On its variance, since the side that shows changes as the sensor passes.
+_POST_TILT = 0.05  # Radians of doubt in its normal, so that posts fix the heading but no tilt.
 _LEAST_HEIGHT = 0.3  # Metres of the sensor over a plane.
 # The columns of a voxel. Its points count from _ORIGIN, which is the first of them.
 _COUNT, _ORIGIN, _SUM, _PRODUCTS, _NORMAL, _THICKNESS, _WIDTH, _COLUMNS = 0, 1, 4, 7, 13, 16, 17, 18
@@ -56,7 +57,11 @@ class VoxelMap:
         """
         matches = np.zeros((len(points), 6))
         points = np.ascontiguousarray(points)
-        _match(self._voxels, self._keys, self._now, points, sensor, is_sparse, matches)
+        posts = np.full(len(points), -1)
+        _match(self._voxels, self._keys, self._now, points, sensor, is_sparse, matches, posts)
+        # The points on a post share its error, so together they count as one.
+        _, post, count = np.unique(posts[posts >= 0], return_inverse=True, return_counts=True)
+        matches[posts >= 0, 4] *= count[post]
         return matches
 
 
@@ -91,6 +96,7 @@ def _match(
     sensor: Floats,
     is_sparse: bool,
     matches: Floats,
+    posts: Keys,
 ) -> None:
     for n in range(len(points)):
         point, match = (points[n, 0], points[n, 1], points[n, 2]), matches[n]
@@ -107,9 +113,11 @@ def _match(
             if count < _LEAST_POINTS and not is_sparse:
                 continue
             normal, variance, tilt = _as_plane(voxel, size, beam, offset)
-            if is_sparse or variance == np.inf:
+            is_post = is_sparse or variance == np.inf
+            if is_post:
                 normal, variance, tilt = _as_post(voxel, size, beam, is_sparse)
             if variance < _COARSER * match[4]:
+                posts[n] = slot if is_post else -1
                 match[0], match[1], match[2] = normal
                 match[3], match[4], match[5] = _dot(normal, offset), variance, tilt
 
@@ -137,7 +145,7 @@ def _as_post(voxel: Floats, size: float, beam: Vector, is_sparse: bool) -> Match
     across = xx * x * x + 2 * xy * x * y + yy * y * y
     is_post = xx + yy < 2 * (_WIDEST_POST * size) ** 2 and zz > (_LEAST_WIDTH * size) ** 2
     variance = across + size**2 / 12 / voxel[_COUNT]
-    return normal, variance if is_sparse else _POST_DOUBT * variance if is_post else np.inf, 0.0
+    return normal, _POST_DOUBT * variance if is_post or is_sparse else np.inf, _POST_TILT**2
 
 
 @routine

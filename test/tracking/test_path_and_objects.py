@@ -9,7 +9,7 @@ from tracking_tools import places, steps_of
 from fmcw_lidar_ros import Tracker
 from fmcw_lidar_ros.studies.tracking.__main__ import ROUGH
 from fmcw_lidar_ros.studies.tracking.drives import random_town
-from fmcw_lidar_ros.studies.tracking.scores import score_tracker, true_pose
+from fmcw_lidar_ros.studies.tracking.scores import score_kiss_icp, score_tracker, true_pose
 
 
 @pytest.mark.parametrize(
@@ -115,3 +115,10 @@ def test_a_turned_sensor_gives_the_robots_own_path():
     *_, tracked = (tracker.add(cloud, stamp) for cloud, stamp, _ in steps)
     assert tracked.pose[:3, 3] == pytest.approx([15.2, 0, 0], abs=0.03)
     assert tracked.twist == pytest.approx([8, 0, 0, 0, 0, 0], abs=0.03)
+
+
+def test_kiss_icp_takes_our_clouds_but_stands_still_in_the_tunnel():
+    pytest.importorskip("kiss_icp")
+    simulator, steps = steps_of("tunnel", 80)
+    figures = score_kiss_icp(simulator, steps[:20])
+    assert figures["error"] == pytest.approx(figures["path"], rel=0.1)

@@ -58,7 +58,9 @@ def test_clusters_are_the_connected_parts(rng):
 def test_bodies_hold_the_moments_of_their_points(rng):
     arms, label = rng.normal([20, 5, 0], 1, (60, 3)), np.arange(60) % 3
     beams = arms / np.linalg.norm(arms, axis=1, keepdims=True)
-    scan = Sighting(np.ones(3), arms, beams, beams @ [1, 2, 0], np.full(60, 0.01), np.zeros(60))
+    scan = Sighting(
+        np.ones(3), np.zeros(3), arms, beams @ [1, 2, 0], np.full(60, 0.01), np.zeros(60)
+    )
     bodies = summarise(scan, label)
     np.testing.assert_allclose(bodies.centre[1], arms[1::3].mean(axis=0) + 1)
     np.testing.assert_allclose(bodies.extent[1], np.cov(arms[1::3].T, bias=True))
