@@ -44,6 +44,7 @@ _TRACK = np.dtype(
         ("unseen", "f8"),  # Seconds.
         ("hits", "i8"),
         ("evidence", "i8"),  # Points that Doppler has shown to move.
+        ("is_joined", "?"),  # Whether points that seem still lay between its moving ones.
         ("id", "i8"),  # 0 until it is confirmed.
     ]
 )
@@ -57,7 +58,10 @@ _EXTENT_GAIN = 0.3  # A body that is partly hidden keeps its outline for some sc
 _GATE, _DISAGREE, _MOVES = 16.0, 9.2, 18.4  # Chi-squares: at 0.1% of three, 1% and 0.01% of two.
 _GATE_DISTANCE, _GATE_SPEED = 0.25, 0.3  # m and m/s, added to the deviations in a gate.
 _LEAST_EVIDENCE, _LEAST_HITS = 6, 4  # Doppler points, or else scans, that confirm a track.
-_TOUCHING, _ALIKE = 8.0, 1.0  # A chi-square, which is 6 for two halves of a bar; and m/s.
+# The parts of a faster or larger body may lie farther apart: by seconds, and by its deviations.
+_PARTS_TIME, _PARTS_SIZE = 0.1, 2.0
+_JOINED = 1.2  # All points of a body over its moving ones, beyond which a gap counts as filled.
+_TOUCHING, _ALIKE = 9.0, 1.0  # A chi-square, which is 6 for two halves of a bar; and m/s.
 _EYE = np.eye(3)
 
 
@@ -94,7 +98,8 @@ class ObjectTracker:
         bodies = summarise(moving, owner[rows])
         outline = _outline(bodies, tracks, evidence > 0)
         feet = claim(scan, outline, tracks["mean"][:, _STEADY, 3:], owner)
-        rows = np.flatnonzero(owner >= 0)
+        shown, rows = np.bincount(owner[rows]), np.flatnonzero(owner >= 0)
+        tracks["is_joined"] = np.bincount(owner[rows]) > _JOINED * shown + _LEAST_EVIDENCE
         members = scan.take(rows)
         _update(tracks, summarise(members, owner[rows]), scan.sensor, spacing)
         moves = self._confirm(tracks, evidence > 0)
@@ -130,7 +135,11 @@ class ObjectTracker:
             cost += miss**2 / (doubt + _GATE_SPEED**2)
             # An unconfirmed track takes nothing from a confirmed one, whose part it may be.
             ranked = np.where(cost < _GATE, cost + _GATE * (tracks["id"] == 0), np.inf)
-            choice = np.where(np.isfinite(ranked.min(axis=1)), ranked.argmin(axis=1), -1)
+            choice = _best(ranked)
+            strays = _strays(clusters, choice, spacing * _length(clusters.centre - sensor))
+            strays = strays[~tracks["is_joined"][choice[strays]]]
+            ranked[strays, choice[strays]] = np.inf
+            choice = _best(ranked)
         new = np.flatnonzero(choice < 0)
         born = np.zeros(len(new), _TRACK)
         born["mean"][..., :3], born["covariance"] = (
@@ -163,9 +172,27 @@ class ObjectTracker:
         return np.asarray(travels | shifts)
 
 
+def _best(cost: Floats) -> NDArray[np.intp]:
+    """The cheapest column of each row, or -1 if all are infinite."""
+    return np.where(np.isfinite(cost.min(axis=1)), cost.argmin(axis=1), -1)
+
+
+def _strays(clusters: Bodies, track: NDArray[np.intp], beam_step: Floats) -> NDArray[np.intp]:
+    """Those too far from the largest cluster of their track, as when two walkers part."""
+    by_size = np.argsort(-clusters.weight)
+    _, first, same = np.unique(track[by_size], return_index=True, return_inverse=True)
+    largest = by_size[first][same][np.argsort(by_size)]
+    blur = (SKIN + _PARTS_TIME * np.abs(clusters.speed)) ** 2 + beam_step**2
+    blur += _PARTS_SIZE**2 * (clusters.extent[largest, 0, 0] + clusters.extent[largest, 1, 1])
+    spread = clusters.extent + clusters.extent[largest] + blur[:, None, None] * _EYE
+    apart = _level_chi_square(clusters.centre - clusters.centre[largest], spread)
+    return np.flatnonzero((apart > _GATE) & (track >= 0))
+
+
 def _repeats(tracks: NDArray[Any]) -> NDArray[np.bool_]:
     """Which tracks touch an earlier one and move as it does, and so are parts of the same body."""
     mean, extent = tracks["mean"][:, _STEADY], tracks["extent"] + (SKIN / 2) ** 2 * _EYE
+    mean = np.hstack([tracks["mean"][:, _AGILE, :3], mean[:, 3:]])
     apart = mean[:, None] - mean
     touches = _level_chi_square(apart, extent[:, None] + extent) < _TOUCHING
     return np.asarray(np.tril(touches & (_length(apart[..., 3:]) < _ALIKE), -1).any(axis=1))

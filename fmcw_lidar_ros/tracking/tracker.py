@@ -123,7 +123,8 @@ class Tracker:
         is_hidden = self._ego is not None and not self._ego.sees_world
         rows = np.flatnonzero(~by_doppler & (not is_hidden))
         rows = rows[thin(len(rows), _COMPARED)]
-        self._odometry.move(now, seconds, self._ego, measured[rows], points.time[rows])
+        firm = rows[~is_moving(speed[rows], std[rows], 0.0)]  # A slow body would drag the path.
+        self._odometry.move(now, seconds, self._ego, measured[firm], points.time[firm])
         motion = self._odometry.motion
         deskewed = motion.deskew(measured, points.time)
 
@@ -137,8 +138,8 @@ class Tracker:
             # A body may cross the beam in part. Whatever else seems to move may show a fault.
             world = deskewed[rows[~np.isin(ids[rows], ids[by_doppler & (ids > 0)])]]
             self._check.add(world, motion.rotation, self._ego.velocity, self._spacing)
-        rows = rows[ids[rows] == 0]
-        self._odometry.remember(measured[rows], points.time[rows])
+        firm = firm[ids[firm] == 0]
+        self._odometry.remember(measured[firm], points.time[firm])
         if not self._images or now - self._images[-1][0] > _IMAGE_INTERVAL * 1e9:
             self._images.append((now, motion, RangeImage(deskewed, self._spacing)))
         ids[(ids == 0) & is_hidden] = -1
