@@ -25,7 +25,7 @@ from fmcw_lidar_ros.tracking.settings import TrackingSettings
 _LEAST_POINTS = 3  # As many as a velocity has parts.
 _FITTED, _COMPARED = 4096, 8192  # Points of a scan for the ego velocity, and for free space.
 _EGO_STD = 0.03  # m/s that the doubt of the ego velocity adds to an own speed, at most.
-_LATE_RUN = 3  # So many old clouds in a row mean that the time has gone back.
+_LATE_RUN = 12  # So many late clouds in a row, or three old ones, mean that the time went back.
 # A range image is kept this often, in seconds. In the age of the last, a walker clears a metre.
 _IMAGE_INTERVAL, _IMAGES = 0.19, 4
 _SPACING_INTERVAL = 50  # Scans between two measurements of the beams' spacing.
@@ -83,7 +83,7 @@ class Tracker:
         self._images: collections.deque[tuple[int, Motion, RangeImage]]
         self._images = collections.deque(maxlen=_IMAGES)
         self._stamps: list[int] = []
-        """Of the first scan and of the latest."""
+        """Of the first scan and of the latest two."""
         self._late = self._scans = self._spaced = 0
         self.restarts = -1
         """How often the time went back, so that the path began anew."""
@@ -110,7 +110,7 @@ class Tracker:
             return None
         points, now = reading.points, reading.middle_ns
         seconds = (now - self._stamps[-1]) / 1e9 if self._stamps else 0.0
-        self._stamps = [*self._stamps[:1], now]
+        self._stamps = [self._stamps[0], self._stamps[-1], now] if self._stamps else [now] * 3
         if self._scans % _SPACING_INTERVAL == 0 or len(points.time) > 2 * self._spaced:
             self._spacing, self._spaced = beam_spacing(points.direction), len(points.time)
         self._scans += 1
@@ -172,11 +172,15 @@ class Tracker:
     def _is_in_order(self, stamp_ns: int) -> bool:
         """A bag that loops begins a new path; a cloud that is merely late is left out."""
         if self._stamps and stamp_ns <= self._stamps[-1]:
-            self._late += stamp_ns < self._stamps[-1]
-            is_lap = stamp_ns == self._stamps[0] < self._stamps[-1] - LONGEST_GAP * 1e9
-            if self._late < _LATE_RUN and not is_lap:
+            first, before, last = self._stamps
+            is_old = last - stamp_ns > LONGEST_GAP * 1e9
+            self._late += _LATE_RUN // 3 if is_old else stamp_ns < last
+            if is_old and stamp_ns > before:  # It was the last stamp that was wrong.
+                self._stamps[-1] = stamp_ns - round(2e9 * LONGEST_GAP)
+            elif self._late >= _LATE_RUN or (is_old and stamp_ns == first):
+                self._restart()
+            else:
                 return False
-            self._restart()
         self._late = 0
         return True
 

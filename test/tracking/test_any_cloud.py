@@ -81,6 +81,15 @@ def test_empty_late_and_spoilt_clouds_are_left_out():
     assert tracker.restarts == 0
 
 
+def test_neither_a_late_burst_nor_a_stamp_from_the_future_resets_the_path():
+    clouds = street()
+    assert_right(follow(clouds[:15] + clouds[10:14] + clouds[15:])[-1])
+    future = clouds[15][0], clouds[15][1] + 10**12
+    last = follow([*clouds[:15], future, *clouds[16:]])[-1]
+    assert_right(last, within=2.0)
+    assert last.pose_covariance[0, 0] > 2.0**2
+
+
 def test_a_bag_that_loops_gives_the_same_path_again():
     laps = follow(street(15) * 2)
     np.testing.assert_allclose(laps[29].pose, laps[14].pose, atol=1e-3)

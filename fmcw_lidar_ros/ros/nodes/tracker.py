@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
+import numpy as np
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import Imu, PointCloud2
@@ -16,7 +17,8 @@ from fmcw_lidar_ros.ros.nodes.parameters import Parameters
 from fmcw_lidar_ros.ros.nodes.static_frames import StaticFrames
 from fmcw_lidar_ros.ros.nodes.track_outputs import TrackOutputs
 from fmcw_lidar_ros.ros.runner import every, run
-from fmcw_lidar_ros.sensor.mount import Mount
+from fmcw_lidar_ros.sensor.mount import Mount, rotation
+from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker, compile_tracker
 
 _CLOUD_DEPTH, _IMU_DEPTH = 10, 1000  # A second of each.
@@ -36,8 +38,7 @@ class TrackerNode(Node):
         compile_tracker()
         self._frames, self._outputs = StaticFrames(self), TrackOutputs(self, config.tracking)
         self._tracker: Tracker | None = None
-        self._placed: tuple[object, ...] = ()
-        self._imu_frame, self._trouble, self._is_stamped = "", "", True
+        self._placed, self._trouble, self._is_stamped = Mount(), "", True
         self._totals = dict.fromkeys(("scans", "left_out", "bad_messages", "restarts"), 0)
         self._reliability = ReliabilityPolicy.RELIABLE
         self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, _CLOUD_DEPTH)
@@ -56,10 +57,21 @@ class TrackerNode(Node):
             self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, qos)
 
     def _on_imu(self, message: Imu) -> None:
-        self._imu_frame, spin = message.header.frame_id, message.angular_velocity
         if self._tracker and message.angular_velocity_covariance[0] >= 0:  # Or it has no gyro.
+            spin = message.angular_velocity
+            rates = self._imu_turn(message.header.frame_id) @ (spin.x, spin.y, spin.z)
             stamp = stamp_ns(message.header) if self._is_stamped else self._now()
-            self._tracker.add_imu((spin.x, spin.y, spin.z), stamp)
+            self._tracker.add_imu(rates, stamp)
+
+    def _imu_turn(self, frame: str) -> Floats:
+        """From the IMU's axes to the robot's, by TF, unless the config gives that."""
+        imu = self._frames.mount(frame, self._placed.parent_frame)
+        by_tf = imu.parent_frame == self._placed.parent_frame
+        return (
+            rotation(imu.rpy_deg)
+            if by_tf and not any(self._config.tracking.imu_rpy_deg)
+            else np.eye(3)
+        )
 
     def _on_cloud(self, message: PointCloud2) -> None:
         frame, stamp = message.header.frame_id, stamp_ns(message.header)
@@ -87,13 +99,10 @@ class TrackerNode(Node):
         return dataclasses.replace(given, parent_frame=given.parent_frame or "base_link")
 
     def _tracker_for(self, mount: Mount) -> Tracker:
-        """A new one if TF has only now told where the sensor or the IMU is."""
-        settings = dataclasses.asdict(self._config.tracking)
-        imu = self._frames.mount(self._imu_frame, mount.parent_frame)
-        if not any(settings["imu_rpy_deg"]) and imu.parent_frame == mount.parent_frame:
-            settings["imu_rpy_deg"] = imu.rpy_deg
-        if self._tracker is None or self._placed != (mount, settings):
-            speed, self._placed = self._config.outputs.moving_speed, (mount, settings)
+        """A new one if TF has only now told where the sensor is."""
+        if self._tracker is None or self._placed != mount:
+            settings, self._placed = dataclasses.asdict(self._config.tracking), mount
+            speed = self._config.outputs.moving_speed
             self._tracker = Tracker(mount.position, mount.rpy_deg, speed, **settings)
         return self._tracker
 
