@@ -25,10 +25,15 @@ from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.formats.track_files import OBJECT_HEADING, write_objects, write_pose
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.studies.progress import progress_bar
+from fmcw_lidar_ros.tracking.odometry import SPARSE
 from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker
 
 _FRAME_BYTES = 16 << 20
 _VAGUE = 0.1  # Of the path. A greater deviation of its end is worth a warning.
+_UNKNOWN_AXES = (
+    "the IMU is left out, since so few points cannot confirm its axes; "
+    "set mount or tracking.imu_rpy_deg, or give --imu {} if they are the sensor's"
+)
 Progress = Callable[[float], object]
 
 
@@ -121,8 +126,16 @@ def _read(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[
         )
     imus = [name for name, kind in bag.topics.items() if kind == IMU]
     imu = None if args.imu == "none" else _choose(args.imu, imus, "--imu")
+    # A lidar's geometry shows a gyro whose axes are wrong, but a radar's few points do not.
+    knows_axes = bool(args.imu) or config.sets("mount") or any(config.tracking.imu_rpy_deg)
+    is_dense = True
     for message in read_clouds(bag, topic, imu):
-        yield message
+        if isinstance(message, Cloud):
+            is_dense = len(message.table) >= SPARSE
+        if isinstance(message, Cloud) or is_dense or knows_axes:
+            yield message
+        else:
+            warnings.warn(_UNKNOWN_AXES.format(imu), stacklevel=2)
         show(bag.progress)
 
 

@@ -25,7 +25,7 @@ from fmcw_lidar_ros.tracking.voxel_map import VoxelMap
 
 LONGEST_GAP = 1.0  # Seconds without a cloud over which the motion is held.
 _REGISTERED, _MAPPED = 1500, 4096  # Points of a scan. More add time, but no precision.
-_SPARSE = 1000  # A cloud of fewer points, with no time for each, is a radar's.
+SPARSE = 1000  # A cloud of fewer points, with no time for each, is a radar's.
 _LOST = 0.3  # If fewer of the matched points fit, the map shows another place.
 _STANDING = 0.1  # m/s.
 _UNSEEN_TURN = 0.5  # Radians in a second, as a random walk.
@@ -67,7 +67,7 @@ class Odometry:
             self._drift[ATTITUDE, ATTITUDE] += _UNSEEN_TURN**2 * seconds * np.eye(3)
             self.motion, self._stamp_ns = before.standing(ego.covariance), stamp_ns
             return
-        is_sparse = len(still) < _SPARSE and not time.any()
+        is_sparse = len(still) < SPARSE and not time.any()
         rows = thin(len(still), _REGISTERED)
         scan = ego, still[rows], time[rows], is_sparse
         motion, share = self._correct(before, seconds, *scan)

@@ -19,6 +19,7 @@ from fmcw_lidar_ros.ros.nodes.track_outputs import TrackOutputs
 from fmcw_lidar_ros.ros.runner import every, run
 from fmcw_lidar_ros.sensor.mount import Mount, rotation
 from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.tracking.odometry import SPARSE
 from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker, compile_tracker
 
 _CLOUD_DEPTH, _IMU_DEPTH = 10, 1000  # A second of each.
@@ -39,6 +40,7 @@ class TrackerNode(Node):
         self._frames, self._outputs = StaticFrames(self), TrackOutputs(self, config.tracking)
         self._tracker: Tracker | None = None
         self._placed, self._trouble, self._is_stamped = Mount(), "", True
+        self._frame, self._is_dense = "", False
         self._totals = dict.fromkeys(("scans", "left_out", "bad_messages", "restarts"), 0)
         self._reliability = ReliabilityPolicy.RELIABLE
         self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, _CLOUD_DEPTH)
@@ -57,7 +59,11 @@ class TrackerNode(Node):
             self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, qos)
 
     def _on_imu(self, message: Imu) -> None:
-        if self._tracker and message.angular_velocity_covariance[0] >= 0:  # Or it has no gyro.
+        # A lidar's geometry shows a gyro whose axes are wrong, but a radar's few points do not.
+        is_placed = self._placed != Mount() or any(self._config.tracking.imu_rpy_deg)
+        is_trusted = is_placed or self._is_dense or message.header.frame_id == self._frame
+        has_gyro = message.angular_velocity_covariance[0] >= 0
+        if self._tracker and is_trusted and has_gyro:
             spin = message.angular_velocity
             rates = self._imu_turn(message.header.frame_id) @ (spin.x, spin.y, spin.z)
             stamp = stamp_ns(message.header) if self._is_stamped else self._now()
@@ -76,6 +82,7 @@ class TrackerNode(Node):
     def _on_cloud(self, message: PointCloud2) -> None:
         frame, stamp = message.header.frame_id, stamp_ns(message.header)
         self._is_stamped, mount = stamp != 0, self._mount(frame)
+        self._frame, self._is_dense = frame, message.width * message.height >= SPARSE
         tracker = self._tracker_for(mount)
         restarts = tracker.restarts
         try:
