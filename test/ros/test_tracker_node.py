@@ -55,3 +55,14 @@ def test_the_simulated_street_gives_markers_and_true_objects(ros):
     shown = ros.wait(lambda: true and next((m for m in markers if len(m.markers) > 3), None))
     assert {marker.ns for marker in shown.markers} == {"", "boxes", "velocities", "labels"}
     assert -11 in read_table(true[-1])["vx"]
+
+
+def test_the_mount_comes_from_tf_if_the_config_has_none(ros):
+    transforms = ros.listen(pytest.importorskip("tf2_msgs.msg").TFMessage, "/tf")
+    odometry = ros.listen(Odometry, "odom")
+    ros.start("simulator_node", source=f"tcp://127.0.0.1:{free_port()}", publish_clock=True)
+    ros.start("tracker_node", "-r", "points:=ground_truth/points", **{"tracking.publish_tf": True})
+    ros.wait(lambda: len(transforms) > 10 and odometry[-1].child_frame_id == "base_link")
+    (link,) = transforms[-1].transforms
+    assert (link.header.frame_id, link.child_frame_id) == ("odom", "base_link")
+    assert link.transform.translation.x > 1 and abs(link.transform.translation.z) < 0.05
