@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
-from fmcw_lidar_ros.perception.motion_groups import UNKNOWN_VARIANCE
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.sensor import range_per_delay
 from fmcw_lidar_ros.simulation.simulator import Truth
+from fmcw_lidar_ros.tracking.motion_groups import UNKNOWN_VARIANCE
 
 STRONG_DB = 3.0
 TRULY_MOVING = 0.3  # m/s along the beam
