@@ -35,9 +35,8 @@ def show(ros):
     scans, numbers = ros.listen(LaserScan, "scan"), itertools.count()
     iq = ros.node.create_publisher(PointCloud2, "iq", IQ_QOS)
     metadata = ros.node.create_publisher(String, "metadata", 10)
-    ros.start(
-        "estimator_node", max_delay=60.0, weak_search="always", **{"laser_scan.max_unknown": 1}
-    )
+    never_withheld = {"laser_scan.max_unknown": 1, "laser_scan.min_valid_share": 0}
+    ros.start("estimator_node", max_delay=60.0, weak_search="always", **never_withheld)
     ros.wait(lambda: iq.get_subscription_count() and metadata.get_subscription_count())
     ros.wait(lambda: ros.node.count_publishers(f"{ros.namespace}/scan") and ros.status("estimator"))
     metadata.publish(String(data=encode_metadata(LEVEL)))

@@ -115,7 +115,10 @@ def fit_sweep(
     covariance = np.zeros((_PHASE, _PHASE))
     covariance[np.ix_(is_free, is_free)] = np.linalg.inv(information)
     covariance, by_parameter = covariance[:_LAG, :_LAG], own[:, 0, :_LAG]
+    # A scale that shows too faintly to be learned still counts as an error.
+    left_out = (_solve(summed, current, precision, is_free)[0] - change)[:_LAG]
     variance = np.sum(by_parameter @ covariance * by_parameter, axis=1)
+    variance += (by_parameter @ left_out) ** 2
     scale_std = np.sqrt(np.median(variance / np.maximum(echoes.delay**2, 1e-12)))
     later, faster = (own @ residual).T
     fitted = SweepError(error.stated, (current + change)[:_LAG])
