@@ -46,9 +46,9 @@ def test_the_driver_sends_it_and_an_estimator_may_have_its_own(ros, tmp_path):
     dark, capture = covered.write(tmp_path / "dark", True), covered.write(tmp_path / "open", False)
     plain, own = ros.listen(PointCloud2, "points"), ros.listen(PointCloud2, "own")
     ros.start("driver_node", source=capture, loop=True)
-    ros.start("estimator_node", weak_search="always")
+    ros.start("estimator_node", weak_search="always", learn=False)  # Or it would need none.
     remaps = ["-r", "points:=own", "-r", "__node:=second"]
-    ros.start("estimator_node", *remaps, weak_search="always", background=dark)
+    ros.start("estimator_node", *remaps, weak_search="always", learn=False, background=dark)
     wait_for(own, lambda share: share > 0.9)
     ros.status("estimator", lambda status: "set background to" in status["message"])
 
