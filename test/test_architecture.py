@@ -10,7 +10,7 @@ import fmcw_lidar_ros
 
 PACKAGE = Path(fmcw_lidar_ros.__file__).parent
 LAYERS = ["inputs", "compiled", "sensor", "tracking", "estimation", "simulation", "perception"]
-LAYERS += ["config", "formats", "survey", "device", "ros", "studies", "view", "cli"]
+LAYERS += ["config", "formats", "survey", "device", "ros", "plots", "view", "studies", "cli"]
 ROS = re.compile(r"rclpy|launch|launch_ros|ament_\w+|\w+_msgs(_py)?|\w+_interfaces")
 
 

@@ -22,10 +22,10 @@ from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
 from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, replacing, writing
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.plots.figures import finish, new_figure, save_figure, scaled, thinned
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of, sweep_period, to_range
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure, scaled, thinned
 
 MAX_SAMPLES = 1 << 22
 _MIN_BEAMS_READ = 32

@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     if args.duration is not None:
         duration = convert("--duration", args.duration, 0.0, Spec("", 0.0, 1e9))
     if args.snapshot:
-        from fmcw_lidar_ros.studies.figures import check_picture_path
+        from fmcw_lidar_ros.plots.figures import check_picture_path
 
         check_picture_path(args.snapshot)
         make_room(Path(args.snapshot), args.overwrite)
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> None:
     if args.record:
         print(f"recorded {args.record}")
     if args.snapshot and monitor.latest is not None:
-        from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
+        from fmcw_lidar_ros.plots.cloud_picture import save_cloud_picture
 
         save_cloud_picture(monitor.latest, args.snapshot)
         print(f"wrote {args.snapshot}")

@@ -20,6 +20,17 @@ from fmcw_lidar_ros.estimation.fringes.nominal import typical_beat
 from fmcw_lidar_ros.estimation.measured_sweep import check_readable
 from fmcw_lidar_ros.estimation.method import METHODS, method_class, refusal
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.plots.figures import (
+    BOUND_LABELS,
+    add_picture_arguments,
+    finish,
+    method_style,
+    new_figure,
+    picture_path,
+    save_figure,
+    scaled,
+)
+from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.sensor.ambiguity import (
     Space,
     nyquist_delay,
@@ -41,18 +52,7 @@ from fmcw_lidar_ros.sensor.sensor import (
 )
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats
-from fmcw_lidar_ros.studies.figures import (
-    BOUND_LABELS,
-    add_picture_arguments,
-    finish,
-    method_style,
-    new_figure,
-    picture_path,
-    save_figure,
-    scaled,
-)
 from fmcw_lidar_ros.studies.link_range import FOUND_SHARE, link_range
-from fmcw_lidar_ros.studies.progress import progress_bar
 
 _PICTURE = "design.png"
 # A bound costs about as much as a beam is long, so long beams get fewer ranges.

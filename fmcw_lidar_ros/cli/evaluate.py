@@ -15,8 +15,8 @@ from fmcw_lidar_ros.formats.output_path import make_room
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.score import STRONG_DB, TRULY_MOVING, Score
-from fmcw_lidar_ros.studies.cloud_picture import Panel, save_comparison
-from fmcw_lidar_ros.studies.figures import check_picture_path
+from fmcw_lidar_ros.plots.cloud_picture import Panel, save_comparison
+from fmcw_lidar_ros.plots.figures import check_picture_path
 
 # Figure: its label, the factor to its unit, and its format.
 _ROWS = {

@@ -14,8 +14,8 @@ from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import convert
+from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS
-from fmcw_lidar_ros.studies.progress import progress_bar
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings, show, to_config
 from fmcw_lidar_ros.survey.survey import Survey, survey
 

@@ -17,13 +17,13 @@ from fmcw_lidar_ros.formats.captures.capture import Capture, open_capture
 from fmcw_lidar_ros.formats.conversion import write_table
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.pipeline import Pipeline
+from fmcw_lidar_ros.plots.beam_picture import Beam, draw_beam
+from fmcw_lidar_ros.plots.beam_signal import read_signal
+from fmcw_lidar_ros.plots.figures import add_picture_arguments, picture_path
+from fmcw_lidar_ros.plots.history_picture import History, draw_history
+from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.sensor.frame import Frame
 from fmcw_lidar_ros.sensor.packed import unpack
-from fmcw_lidar_ros.studies.beam_picture import Beam, draw_beam
-from fmcw_lidar_ros.studies.beam_signal import read_signal
-from fmcw_lidar_ros.studies.figures import add_picture_arguments, picture_path
-from fmcw_lidar_ros.studies.history_picture import History, draw_history
-from fmcw_lidar_ros.studies.progress import progress_bar
 from fmcw_lidar_ros.survey.causes import cause_of_bad_fit, likeliest_cause
 from fmcw_lidar_ros.survey.trial import Beams, to_records
 

@@ -26,8 +26,8 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import stares
 from fmcw_lidar_ros.perception.health import DARK, Counters, find_trouble
 from fmcw_lidar_ros.perception.pipeline import Pipeline
-from fmcw_lidar_ros.studies.progress import progress_bar
-from fmcw_lidar_ros.studies.snapshot import Snapshot
+from fmcw_lidar_ros.plots.progress import progress_bar
+from fmcw_lidar_ros.plots.snapshot import Snapshot
 from fmcw_lidar_ros.view.address import add_view_arguments, view_address
 
 

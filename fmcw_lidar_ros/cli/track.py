@@ -24,7 +24,7 @@ from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD
 from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.formats.track_files import OBJECT_HEADING, write_objects, write_pose
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.studies.progress import progress_bar
+from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.tracking.odometry import SPARSE
 from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker
 

@@ -1,1 +1,1 @@
-"""Measurements of the product, and their pictures."""
+"""Measurements of the product: its speed, its accuracy and its reach."""

@@ -12,8 +12,8 @@ from fmcw_lidar_ros.estimation.background import Background
 from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.health import Report
+from fmcw_lidar_ros.plots.beam_signal import read_signal
 from fmcw_lidar_ros.sensor.packed import unpack
-from fmcw_lidar_ros.studies.beam_signal import read_signal
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.address import Address
 from fmcw_lidar_ros.view.colours import QUANTITIES, UNKNOWN, Scale

@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.beam_signal import (
+from fmcw_lidar_ros.plots.beam_signal import (
     Signal,
     beat_top,
     fitted_beat,
     spectrogram,
     spectrum,
 )
-from fmcw_lidar_ros.studies.figures import scaled, thinned
+from fmcw_lidar_ros.plots.figures import scaled, thinned
+from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.view.colours import ECHO_COLOURS, FAINT, INK, NIGHT, round_up
 
 _INCHES, _DOTS_PER_INCH = (4.2, 4.6), 130

@@ -6,10 +6,10 @@ import pytest
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.estimation.measured_sweep import measure_sweep
+from fmcw_lidar_ros.plots.beam_picture import likelihood_map
+from fmcw_lidar_ros.plots.range_profile import range_profile, track_laser
 from fmcw_lidar_ros.sensor.sensor import to_delay, to_doppler, to_range
 from fmcw_lidar_ros.simulation.echo import synthesize, synthesize_channels
-from fmcw_lidar_ros.studies.beam_picture import likelihood_map
-from fmcw_lidar_ros.studies.range_profile import range_profile, track_laser
 
 CONFIG = "/**:\n  ros__parameters:\n    sensor: {periods: 1}\n    scan: {columns: 3, rings: 1}\n"
 

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.formats.point_files import ROW
-from fmcw_lidar_ros.studies import history_picture
-from fmcw_lidar_ros.studies.figures import finish, new_figure, save_figure
+from fmcw_lidar_ros.plots import history_picture
+from fmcw_lidar_ros.plots.figures import finish, new_figure, save_figure
 
 BAG = str(Path(__file__).parents[1] / "stored" / "by_ros2_bag")
 

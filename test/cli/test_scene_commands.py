@@ -4,7 +4,7 @@ import pytest
 
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.perception.cloud import POINT
-from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
+from fmcw_lidar_ros.plots.cloud_picture import save_cloud_picture
 
 
 @pytest.fixture

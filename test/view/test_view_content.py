@@ -27,8 +27,8 @@ from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
 from fmcw_lidar_ros.perception.health import Report
+from fmcw_lidar_ros.plots.beam_signal import fitted_beat, read_signal, spectrogram, spectrum
 from fmcw_lidar_ros.simulation.echo import synthesize
-from fmcw_lidar_ros.studies.beam_signal import fitted_beat, read_signal, spectrogram, spectrum
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.colours import QUANTITIES, UNKNOWN, Scale
 from fmcw_lidar_ros.view.points import clicked_beam, to_points

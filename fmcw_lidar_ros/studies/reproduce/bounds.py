@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from fmcw_lidar_ros.estimation.bounds import approximate_root_mean_mcrb, crb, mcrb, root_mean_mcrb
-from fmcw_lidar_ros.sensor.noise import paper_snr
-from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.figures import (
+from fmcw_lidar_ros.plots.figures import (
     BOUND_LABELS,
     add_legend,
     finish,
@@ -18,6 +15,9 @@ from fmcw_lidar_ros.studies.figures import (
     new_figure,
     save_figure,
 )
+from fmcw_lidar_ros.sensor.noise import paper_snr
+from fmcw_lidar_ros.sensor.sensor import Sensor
+from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.studies.reproduce.distance import still_trial
 from fmcw_lidar_ros.studies.reproduce.scores import binned, print_table, rms, score
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.estimation.method import refusal
+from fmcw_lidar_ros.plots.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.studies.reproduce.scores import binned, print_table, score
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.formats.captures.capture import open_capture
+from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, to_velocity
-from fmcw_lidar_ros.studies.progress import progress_bar
 from fmcw_lidar_ros.studies.reproduce.hidden_bench import HiddenBench, build_bench
 from fmcw_lidar_ros.studies.reproduce.scores import print_table
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times

@@ -8,8 +8,8 @@ import numpy as np
 
 from fmcw_lidar_ros.estimation.method import method_class, refusal
 from fmcw_lidar_ros.inputs.units import with_prefix
+from fmcw_lidar_ros.plots.figures import method_style, new_figure, save_figure
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.figures import method_style, new_figure, save_figure
 from fmcw_lidar_ros.studies.reproduce.scores import print_table
 from fmcw_lidar_ros.studies.reproduce.trials import Outcome, Outcomes, Trial
 

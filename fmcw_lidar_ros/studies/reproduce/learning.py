@@ -12,9 +12,9 @@ from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
+from fmcw_lidar_ros.plots.cloud_picture import Panel, save_comparison
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
-from fmcw_lidar_ros.studies.cloud_picture import Panel, save_comparison
 from fmcw_lidar_ros.studies.reproduce.cases import Beams, Case
 from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times

@@ -4,8 +4,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+from fmcw_lidar_ros.plots.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.studies.reproduce.scores import print_table, score
 from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
 

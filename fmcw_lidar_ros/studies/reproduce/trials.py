@@ -11,12 +11,12 @@ import numpy as np
 
 from fmcw_lidar_ros.compiled.cores import usable_cores
 from fmcw_lidar_ros.estimation.estimator import Estimator
+from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.ros.signals import handling
 from fmcw_lidar_ros.sensor.noise import paper_snr
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.echo import synthesize
-from fmcw_lidar_ros.studies.progress import progress_bar
 
 # Rough milliseconds a beam of 800 samples. They only size the pieces of work and pace the bar.
 _COST = {"iff_paper": 30.0, "lorentzian": 8.0, "matched_filter": 1.2, "periodogram": 1.0}

@@ -13,6 +13,8 @@ from fmcw_lidar_ros.estimation.measured_sweep import FAULT_MESSAGES, Fault, meas
 from fmcw_lidar_ros.estimation.phases import wrap
 from fmcw_lidar_ros.estimation.power import Beams, remove_offset
 from fmcw_lidar_ros.estimation.samples import check_samples, to_complex
+from fmcw_lidar_ros.plots.figures import thinned
+from fmcw_lidar_ros.plots.range_profile import LaserTrack, track_laser
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     exact_beam_length,
@@ -21,8 +23,6 @@ from fmcw_lidar_ros.sensor.sensor import (
     to_doppler,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.figures import thinned
-from fmcw_lidar_ros.studies.range_profile import LaserTrack, track_laser
 
 # A spectrogram has about so many bins up to the top of its axis, and so many columns.
 _LEAST_BINS, _COLUMNS = 48, 800

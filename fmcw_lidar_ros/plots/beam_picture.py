@@ -12,6 +12,16 @@ from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.phases import phase_steps
 from fmcw_lidar_ros.estimation.power import Beams
 from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.plots.beam_signal import beat_top, fitted_beat, spectrogram
+from fmcw_lidar_ros.plots.figures import (
+    add_legend,
+    finish,
+    new_figure,
+    save_figure,
+    scaled,
+    thinned,
+)
+from fmcw_lidar_ros.plots.range_profile import LaserTrack, range_profile
 from fmcw_lidar_ros.sensor.ambiguity import nyquist_delay, separates_velocity
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
@@ -22,16 +32,6 @@ from fmcw_lidar_ros.sensor.sensor import (
     to_range,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.beam_signal import beat_top, fitted_beat, spectrogram
-from fmcw_lidar_ros.studies.figures import (
-    add_legend,
-    finish,
-    new_figure,
-    save_figure,
-    scaled,
-    thinned,
-)
-from fmcw_lidar_ros.studies.range_profile import LaserTrack, range_profile
 
 _DELAYS, _DOPPLERS, _MAX_STEPS = 600, 128, 4000
 _COLOURS = ("red", "darkorange", "magenta", "saddlebrown")

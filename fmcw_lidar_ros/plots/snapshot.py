@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.output_path import make_room, not_a_folder, writing
 from fmcw_lidar_ros.formats.point_files import PointWriter
-from fmcw_lidar_ros.studies.cloud_picture import save_cloud_picture
-from fmcw_lidar_ros.studies.figures import check_picture_path
-from fmcw_lidar_ros.studies.history_picture import History, draw_history
+from fmcw_lidar_ros.plots.cloud_picture import save_cloud_picture
+from fmcw_lidar_ros.plots.figures import check_picture_path
+from fmcw_lidar_ros.plots.history_picture import History, draw_history
 
 AddRows = Callable[[NDArray[Any]], None]
 

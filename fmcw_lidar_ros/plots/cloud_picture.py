@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.plots.figures import add_legend, as_text, new_figure, save_figure
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.studies.figures import add_legend, as_text, new_figure, save_figure
 
 _NIGHT, _INK, _FAINT, _GHOST = "#0b0f1a", "#e8ecf4", "#39425a", "#ff2d55"
 _APPROACHING = ("#ffa928", "#e5dc4a", "#2fc7ad", "#86dcd8")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.point_files import ROW
-from fmcw_lidar_ros.studies.figures import (
+from fmcw_lidar_ros.plots.figures import (
     add_legend,
     as_text,
     finish,
