@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from fmcw_lidar_ros.config.config import parameters
+from fmcw_lidar_ros.config.tables import write_sweep_table
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import convert
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS
+from fmcw_lidar_ros.studies.profile_picture import draw_profile
 from fmcw_lidar_ros.studies.progress import progress_bar
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings, show, to_config
 from fmcw_lidar_ros.survey.survey import Survey, survey
@@ -28,7 +30,10 @@ _KNOWN = {
     "sensor.modulation": f"{', '.join(NAMED_SWEEPS)} (default: measured)",
     "sensor.wavelength": "as in 1550nm, which is the default",
     "sensor.frequency_offset": "of an acousto-optic shifter or an IF, as in 80MHz",
+    "sensor.group_index": "of the medium in which ranges are lengths, as in 1.468 for fibre",
+    "sensor.reference_dispersion": "of a fibre reference, s/Hz; -1.36e-25 for each metre of SMF-28",
 }
+_CHIRP = "sensor.chirp_duration"
 _STARTER = ("modulation", "bandwidth", "chirp_duration", "sample_rate", "wavelength", "linewidth")
 _STARTER_KEYS = (*(f"sensor.{name}" for name in (*_STARTER, "real_valued")), "source")
 _UNITS_NOTE = "A number may have a unit, as in 500 MHz or 2 us."
@@ -60,9 +65,11 @@ def run(args: argparse.Namespace) -> None:
     while sys.stdin.isatty() and (answers := _ask(found.findings)):
         given |= answers
         found = _survey(args, given)
+    if found.sensor and "sensor.modulation" in found.findings:
+        _write_table(found.findings, args)
     _make_relative(found.findings, args.output.parent)
     _write(args.output, found.findings, f"For {args.capture[0]}. Check what is GUESSED.")
-    _report(found, args.output)
+    _report(found, args)
 
 
 def _flag(key: str) -> str:
@@ -85,14 +92,18 @@ def _starter(given: dict[str, Any]) -> Findings:
 
 
 def _survey(args: argparse.Namespace, given: dict[str, Any]) -> Survey:
-    with progress_bar("Measuring", delay=2.0) as show_progress:
+    with progress_bar("Measuring", delay=0.5) as show_progress:
         return survey(args.capture, given, args.namespace, show_progress)
 
 
 def _ask(findings: Findings) -> dict[str, Any]:
     """An empty answer leaves a key for the user to fill in."""
-    needed, answers = findings.keys_that_are(Basis.NEEDED), {}
-    for key in (key for key in _KNOWN if key in needed):
+    needed = findings.keys_that_are(Basis.NEEDED)
+    answers: dict[str, Any] = {}
+    # The chirp's duration may be measured once the others are known.
+    for key in sorted((key for key in _KNOWN if key in needed), key=_CHIRP.__eq__):
+        if key == _CHIRP and answers:
+            break
         while key not in answers:
             try:
                 text = input(f"{key} ({findings[key].reason})? ").strip()
@@ -115,18 +126,39 @@ def _make_relative(findings: Findings, folder: Path) -> None:
             findings[key] = finding._replace(value=path)
 
 
+def _write_table(findings: Findings, args: argparse.Namespace) -> None:
+    """A sweep that is no named one lies in a file beside the config."""
+    sweep, path = findings["sensor.modulation"], args.output.with_suffix(".sweep.csv")
+    if not isinstance(sweep.value, str):
+        make_room(path, args.overwrite)
+        write_sweep_table(path, np.array(sweep.value))
+        findings["sensor.modulation"] = sweep._replace(value=path.name)
+
+
+def _draw(found: Survey, args: argparse.Namespace) -> None:
+    path = args.output.with_suffix(".png")
+    if not (found.sensor and found.beams and found.returns):
+        return
+    if path.exists() and not args.overwrite:
+        print(f"{path} exists, so the range profile is not drawn.")
+        return
+    draw_profile(found.sensor, found.beams, found.returns, args.capture[0].name, path)
+    print(f"Drew the range profile in {path}. Each target should be one narrow peak.")
+
+
 def _write(path: Path, findings: Findings, title: str) -> None:
     with whole_file(path) as new:
         new.write_text(to_config(findings, f"{title} {_UNITS_NOTE}"), "utf-8", "replace")
 
 
-def _report(found: Survey, path: Path) -> None:
-    findings = found.findings
+def _report(found: Survey, args: argparse.Namespace) -> None:
+    findings, path = found.findings, args.output
     for key, finding in findings.in_order():
         print(f"{finding.basis.value:9}{key:24}{show(key, finding):14} {finding.reason}".rstrip())
     print(*findings.remarks, sep="\n", end="\n" * bool(findings.remarks))
     if found.returns is not None:
         print(_summary(found.returns))
+    _draw(found, args)
     if needed := findings.keys_that_are(Basis.NEEDED):
         flags = " ".join(f"{_flag(key)} VALUE" for key in _KNOWN if key in needed)
         print(f"Wrote {path}, but {', '.join(needed)} must still be filled in.")
@@ -142,4 +174,4 @@ def _summary(returns: Returns) -> str:
     count = f"{returns.valid.sum()} of {len(returns.valid)} beams tried"
     if not returns.valid.any():
         return f"{count} give a point; 'fmcw-lidar inspect' says why."
-    return f"{count} give a point, at {np.nanmin(ranges):.3f} to {np.nanmax(ranges):.3f} m."
+    return f"{count} give a point, at {np.nanmin(ranges):.4g} to {np.nanmax(ranges):.4g} m."

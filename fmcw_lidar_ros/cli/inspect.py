@@ -1,6 +1,7 @@
 """fmcw-lidar inspect: one beam's spectrogram, fit and reference, or all beams' ranges."""
 
 import argparse
+import math
 import textwrap
 from pathlib import Path
 
@@ -29,6 +30,7 @@ from fmcw_lidar_ros.survey.trial import Beams, to_records
 
 _PICTURE, _WHOLE_PICTURE = "beam.png", "capture.png"
 _TITLE_WIDTH = 120
+_FINEST = 1e-12  # Metres. A deviation of 0 gets no more digits than this one.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -109,7 +111,7 @@ def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) ->
     if not returns.valid[0]:
         cause = likeliest_cause(sensor, settings, cleaned, returns.status[0])
         lines.append(f"Likeliest cause: {cause}.")
-    elif misfit := cause_of_bad_fit(sensor, cleaned, returns):
+    elif misfit := cause_of_bad_fit(sensor, cleaned):
         lines.append(f"This point fits badly. Likeliest cause: {misfit}.")
     further = enumerate(returns.echoes[1:], 1)
     lines += [f"Echo {number}: {_describe(echo)}" for number, echo in further if echo.valid[0]]
@@ -155,7 +157,7 @@ def _find(capture: Capture, args: argparse.Namespace) -> tuple[Frame, int]:
 def _describe(returns: Returns) -> str:
     if not returns.valid[0]:
         return f"no valid return ({returns.status[0].replace('_', ' ')})"
-    digits = 3 if returns.range_std[0] >= 1e-3 else 5
+    digits = max(3, 1 - math.floor(math.log10(max(returns.range_std[0], _FINEST))))
     return (
         f"{returns.range[0]:.{digits}f} +- {returns.range_std[0]:.{digits}f} m, "
         f"{returns.velocity[0]:.3f} +- {returns.velocity_std[0]:.3f} m/s, "

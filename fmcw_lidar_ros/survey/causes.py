@@ -12,30 +12,24 @@ from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
-from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period
-from fmcw_lidar_ros.survey.alignment import TURNING_SHAPES, align
+from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, to_range
 from fmcw_lidar_ros.survey.echoes import clipped_share
+from fmcw_lidar_ros.survey.explanations import TURNING_SHAPES, Explanation, explain
 from fmcw_lidar_ros.survey.spectra import (
     Records,
     centred,
     power_of,
     short_spectra,
-    signal_share,
     widths,
 )
 from fmcw_lidar_ros.survey.trial import (
     Beams,
-    coherent_share,
     estimate,
-    explained,
     near_gate,
     unaliased_range,
 )
 
 _FALSE_ALARMS = 1e-4  # The chance that noise alone passes for a signal.
-_MIN_EXPLAINED = 0.3  # Of the power that stands over the noise, by settings worth naming.
-_LEAST_SIGNAL_SHARE = 0.1  # Taken to stand over the noise, so that a fit to noise names nothing.
-_MIN_GAIN = 1.15  # Of other settings over the config's, in the power that they explain.
 _DEAD_RATIO = 1e-3  # The swing of I over that of Q, or the other way round.
 _BROADENING = 30  # A laser so many times broader than the config's is tried too.
 _MAX_LINEWIDTH = 1e10  # Hz: the most that sensor.linewidth takes.
@@ -53,7 +47,7 @@ def likeliest_cause(sensor: Sensor, settings: EstimatorSettings, beam: Beams, st
             "the focus, the alignment and the laser's power"
         )
     plain = estimate(sensor, beam)
-    cause = _other_sweep(sensor, beam, plain) or _other_search(sensor, settings, beam, plain)
+    cause = cause_of_bad_fit(sensor, beam) or _other_search(sensor, settings, beam, plain)
     if cause:
         return cause
     if status == "ambiguous":
@@ -62,7 +56,7 @@ def likeliest_cause(sensor: Sensor, settings: EstimatorSettings, beam: Beams, st
         if gated.valid[0]:
             return (
                 "several ranges give these beats, and the echo is too weak to tell which. With "
-                f"max_range {reach:.3g} it lies at {gated.range[0]:.3f} m"
+                f"max_range {reach:.3g} it lies at {gated.range[0]:.5g} m"
             )
     if status in ("too_near", "too_far"):
         return f"its echo lies outside min_range to max_range; {_INIT_HINT}"
@@ -96,32 +90,25 @@ def _holds_signal(signal: Records) -> bool:
     return False
 
 
-def cause_of_bad_fit(sensor: Sensor, beam: Beams, returns: Returns) -> str | None:
-    """Wrong settings may give a point too. It then explains less of the beam than others do."""
-    is_far = returns.range[0] > unaliased_range(sensor)  # A near echo has little phase noise.
-    expected = signal_share(beam.signal) * (coherent_share(sensor) if is_far else 1.0)
-    if explained(sensor, beam.signal, returns) * _MIN_GAIN > expected:
-        return None
-    return _other_sweep(sensor, beam, returns)
-
-
-def _other_sweep(sensor: Sensor, beam: Beams, found: Returns) -> str | None:
+def cause_of_bad_fit(sensor: Sensor, beam: Beams) -> str | None:
+    """Wrong settings may give a point too. Others then explain the beam better."""
     if beam.reference is not None or sensor.periods < 1 or not isinstance(sensor.modulation, str):
         return None
-    shapes = TURNING_SHAPES if chirps_per_period(sensor) == 2 else (sensor.modulation,)
-    other, returns, score = align(sensor, beam, shapes, lambda share: None)
-    least = _MIN_EXPLAINED * max(signal_share(beam.signal), _LEAST_SIGNAL_SHARE)
-    # A sweep that runs the other way fits as well, at almost the whole reach.
-    is_backwards = other.swap_iq != sensor.swap_iq and found.range[0] > sensor.max_range / 2
-    if score <= max(_MIN_GAIN * explained(sensor, beam.signal, found) * (not is_backwards), least):
+    stated = Explanation.of(sensor, beam)
+    if stated.fits:
         return None
+    shapes = TURNING_SHAPES if chirps_per_period(sensor) == 2 else (sensor.modulation,)
+    best = explain(sensor, beam, shapes)[0]
+    if not (best.fits and best.beats(stated)):
+        return None
+    other = best.sensor
     named = [f"sensor.modulation {other.modulation}"] * (other.modulation != sensor.modulation)
     named += [f"sensor.swap_iq {str(other.swap_iq).lower()}"] * (other.swap_iq != sensor.swap_iq)
     late = abs(other.trigger_delay - sensor.trigger_delay)
     if late > (_NOTABLE_TRIGGER_ERROR * sensor.chirp_duration if named else 1 / sensor.sample_rate):
         start = other.trigger_delay and with_prefix(other.trigger_delay, "s", 3)
         named.append(f"sensor.trigger_delay {start}")
-    echo = f"it has an echo at {returns.range[0]:.1f} m"
+    echo = f"it has an echo at {to_range(other, best.results['delay'][0]):.4g} m"
     return f"a wrong setting. With {' and '.join(named)} {echo}; {_INIT_HINT}" if named else None
 
 
@@ -137,14 +124,14 @@ def _other_search(
         return None
     distance, velocity = plain.range[0], plain.velocity[0]
     if distance < settings.min_range:
-        return f"its echo at {distance:.3f} m is nearer than min_range, {settings.min_range:g}"
+        return f"its echo at {distance:.5g} m is nearer than min_range, {settings.min_range:g}"
     if distance > (settings.max_range or math.inf):
-        return f"its echo at {distance:.3f} m is beyond max_range, {settings.max_range:g}"
+        return f"its echo at {distance:.5g} m is beyond max_range, {settings.max_range:g}"
     if settings.distance_only and separates_velocity(sensor):
         return f"its target moves at {velocity:.3g} m/s, and distance_only takes it to be still"
     if settings.method != "iff":
-        return f"{settings.method} misses the echo that iff finds at {distance:.3f} m"
-    return f"its echo at {distance:.3f} m is at the limit of what false_alarm_rate lets pass"
+        return f"{settings.method} misses the echo that iff finds at {distance:.5g} m"
+    return f"its echo at {distance:.5g} m is at the limit of what false_alarm_rate lets pass"
 
 
 def _what_it_holds(sensor: Sensor, beam: Beams) -> str:

@@ -1,7 +1,6 @@
 """What the beams hold once the sensor is known: clipping, a fixed reflection, further echoes."""
 
 import dataclasses
-import math
 
 import numpy as np
 
@@ -9,10 +8,10 @@ from fmcw_lidar_ros.estimation.fringes.analytic import given_pair
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
-from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay
 from fmcw_lidar_ros.survey.findings import Basis, Findings
-from fmcw_lidar_ros.survey.spectra import Records
-from fmcw_lidar_ros.survey.trial import Beams, estimate, unaliased_range
+from fmcw_lidar_ros.survey.spectra import Records, levelled
+from fmcw_lidar_ros.survey.trial import Beams, estimate, tells_aliases, unaliased_range
 
 _ECHOES = 4  # Sought in each beam.
 _NOTABLE_SHARE = 0.1  # Of the beams.
@@ -37,14 +36,18 @@ def find_clipping(beams: Beams, findings: Findings) -> None:
 
 def find_gate(sensor: Sensor, beams: Beams, findings: Findings) -> Returns:
     """A gate may put a far echo at a near alias, so it is set only if beams need it."""
-    returns = estimate(sensor, beams, max_echoes=_ECHOES)
+    gate = {key: findings[key].value for key in ("min_range", "max_range") if key in findings}
+    returns = estimate(sensor, beams, max_echoes=_ECHOES, **gate)
     if _are_one_line(sensor, returns):
         findings.add("max_echoes", 1, Basis.MEASURED, "more would split this broad laser's echo")
-        returns = estimate(sensor, beams)
-    if np.mean(returns.status == "ambiguous") > _NOTABLE_SHARE:
-        reach = unaliased_range(sensor)
-        gated = estimate(sensor, beams, max_range=reach, max_echoes=len(returns.echoes))
-        if gated.valid.sum() > returns.valid.sum():
+        returns = estimate(sensor, beams, **gate)
+    reach = unaliased_range(sensor)
+    is_blind = separates_velocity(sensor) and not tells_aliases(sensor)
+    is_blind &= bool(np.mean(returns.range > reach) < 0.5)
+    if is_blind or np.isin(returns.status, ("ambiguous", "too_near")).mean() > _NOTABLE_SHARE:
+        gate |= {"max_range": reach, "max_echoes": len(returns.echoes)}
+        gated = estimate(sensor, beams, **gate)
+        if is_blind or gated.valid.sum() > returns.valid.sum():
             reason = "m; these echoes do not tell their aliases apart, and farther beats alias"
             findings.add("max_range", reach, Basis.GUESSED, reason)
             return gated
@@ -60,17 +63,17 @@ def _are_one_line(sensor: Sensor, returns: Returns) -> bool:
     if sensor.reference_delay:
         return False
     is_broad = 2 * np.pi * sensor.linewidth * to_delay(sensor, first.range) > 1
-    width = SPEED_OF_LIGHT * sensor.linewidth * sensor.chirp_duration / sensor.bandwidth
-    is_inside = np.abs(second.range - first.range) < _LINE_WIDTHS * width
+    width = 2 * sensor.linewidth * sensor.chirp_duration / sensor.bandwidth
+    is_inside = np.abs(second.range - first.range) / range_per_delay(sensor) < _LINE_WIDTHS * width
     return bool(np.mean(is_broad & is_inside) > _NOTABLE_SHARE)
 
 
-def find_echoes(sensor: Sensor, returns: Returns, findings: Findings) -> None:
-    count, resolution = len(returns.valid), SPEED_OF_LIGHT / 2 / sensor.bandwidth
+def find_echoes(sensor: Sensor, beams: Beams, returns: Returns, findings: Findings) -> None:
+    count, resolution = len(returns.valid), range_per_delay(sensor) / sensor.bandwidth
     ranges = np.array([echo.range for echo in returns.echoes])
     fixed = find_fixed_echo(sensor, _nearest(returns), count)
     if fixed:
-        clear = fixed.range + fixed.clearance
+        clear = float(f"{fixed.range + fixed.clearance:.3g}")
         with np.errstate(invalid="ignore"):
             behind = np.where(ranges > clear, ranges, np.nan)
         targets = np.fmin.reduce(behind)
@@ -79,26 +82,35 @@ def find_echoes(sensor: Sensor, returns: Returns, findings: Findings) -> None:
             len(targets) > _NOTABLE_SHARE * count
             and np.subtract(*np.percentile(targets, [75, 25])) > resolution
         )
-        what = f"echo at {fixed.range:.2f} m" if fixed.tone is None else "steady tone"
+        what = f"echo at {fixed.range:#.3g} m" if fixed.tone is None else "steady tone"
         if is_varied or fixed.tone is not None:
             reason = f"m; most beams share one {what}, so it lies in the sensor"
-            findings.add("min_range", math.ceil(100 * clear) / 100, Basis.MEASURED, reason)
+            findings.add("min_range", clear, Basis.MEASURED, reason)
             findings.remarks.append(
                 "A fixed reflection hides weak echoes. Record some beams with the aperture "
                 "covered, and name that capture as background."
             )
             if sensor.real_valued and "max_range" not in findings and separates_velocity(sensor):
                 reason = "m; beyond it lie the mirror images of near echoes"
-                reach = round(_BELOW_MIRROR * sensor.max_range, 1)
+                reach = float(f"{_BELOW_MIRROR * sensor.max_range:.3g}")
                 findings.add("max_range", reach, Basis.GUESSED, reason)
             ranges = behind
         else:
             findings.remarks.append(
                 f"Most beams share one {what}. If that is no target but a reflection in the "
-                f"sensor, set min_range to {clear:.2f}."
+                f"sensor, set min_range to {clear:g}."
             )
-    if (usual := int(np.median(np.isfinite(ranges).sum(axis=0)))) > 1:
-        findings.add("max_echoes", usual, Basis.MEASURED, "most beams hold so many")
+    # What is left of a strong echo may show at its aliases, so only nearer echoes count.
+    reach = max(unaliased_range(sensor) * (2 - sensor.real_valued), np.nanmax([0, *returns.range]))
+    if (usual := int(np.median(np.sum(ranges <= reach, axis=0)))) > 1:
+        # Clipping makes harmonics, and a baseline may leave something.
+        is_clean = not clipped_share(beams.signal) and levelled(beams.signal) is beams.signal
+        findings.add(
+            "max_echoes",
+            usual,
+            Basis.MEASURED if is_clean else Basis.GUESSED,
+            "most beams hold so many",
+        )
 
 
 def _nearest(returns: Returns) -> Returns:

@@ -5,16 +5,18 @@ their correlation. White noise adds nothing to that at any lag but 0.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.estimation.fringes.analytic import analytic
+from fmcw_lidar_ros.estimation.phases import phasor, wrap
 from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA
-from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, beat_phase, sample_times
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.survey.spectra import TINY, Records, analytic
-from fmcw_lidar_ros.survey.trial import Beams, dechirped
+from fmcw_lidar_ros.survey.spectra import TINY, Records
+from fmcw_lidar_ros.survey.trial import Beams
 
 _FIRST_LAG = 2  # At odd lags the noise of a real signal's analytic form is not white.
 _MIN_CORRELATION = 0.4  # Lags end before so little is left, as noise then takes over.
@@ -23,21 +25,18 @@ _MAX_PHASE_LAG = 8  # A longer lag shows more phase noise, but its phase may wra
 _LAGS_IN_A_BLOCK = 8  # At least. A longer lag shows more decay, but leaves fewer products.
 _BLOCKS = 8  # Of a beam; each gives an estimate.
 _MIN_ESTIMATES = 8  # Those of one beam. Their scatter gives the error.
+_MIN_DEVIATIONS = 3  # Of a linewidth from 0.
 _MEDIAN_ERROR = 1.25  # The standard error of a median over that of a mean: the root of pi / 2.
 
 
-class Linewidth(NamedTuple):
-    hertz: float
-    error: float
-
-
-def measure_linewidth(sensor: Sensor, beams: Beams, returns: Returns) -> Linewidth | None:
-    """None if no echo is far enough to show it."""
+def measure_linewidth(sensor: Sensor, beams: Beams, results: NDArray[Any]) -> float | None:
+    """In Hz, from each beam's `Result`. None if no echo is far enough to show it."""
     if beams.reference is not None:
         rates = _by_phase(beams.reference, sensor.reference_delay * sensor.sample_rate)
     else:
-        values = dechirped(sensor, beams.signal, returns, as_analytic=True)
-        lags = to_delay(sensor, returns.range[returns.valid]) * sensor.sample_rate
+        rows = results["score"] > 0
+        values = _dechirped(sensor, analytic(beams.signal)[rows], results[rows])
+        lags = results["delay"][rows] * sensor.sample_rate
         size = values.shape[1] // _BLOCKS
         rates = [
             rate
@@ -49,7 +48,17 @@ def measure_linewidth(sensor: Sensor, beams: Beams, returns: Returns) -> Linewid
     hertz = np.array(rates) * sensor.sample_rate / (2 * np.pi)
     middle = float(np.median(hertz))
     spread = np.median(np.abs(hertz - middle)) / MAD_PER_SIGMA
-    return Linewidth(middle, float(_MEDIAN_ERROR * spread / math.sqrt(len(hertz))))
+    error = _MEDIAN_ERROR * spread / math.sqrt(len(hertz))
+    return float(f"{middle:.2g}") if middle > _MIN_DEVIATIONS * error else None
+
+
+def _dechirped(sensor: Sensor, values: Records, results: NDArray[Any]) -> Records:
+    """Analytic beams without their echo's phase."""
+    delay, doppler = results["delay"][:, None], results["doppler"][:, None]
+    cycles = beat_phase(sensor, sample_times(sensor, values.shape[1]), delay, doppler)
+    if sensor.real_valued:
+        cycles = np.cumsum(np.abs(wrap(np.diff(cycles, prepend=cycles[:, :1]))), axis=1)
+    return np.asarray((values.conj() if sensor.swap_iq else values) * phasor(-cycles))
 
 
 def _by_phase(reference: Records, delay: float) -> list[float]:

@@ -9,38 +9,36 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from fmcw_lidar_ros.estimation.fringes.analytic import analytic
 from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_PERIOD
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import (
+    MIN_QUADRATURE,
     TINY,
-    USUAL_WIDTH,
     Records,
-    analytic,
     centred,
-    power_of,
-    short_spectra,
-    widths,
+    head,
+    levelled,
+    prominence,
+    quadrature,
 )
 from fmcw_lidar_ros.survey.traces import Trace
 
 _REFERENCE_NAME = re.compile(r"(?<![a-z])(ref|reference|mzi|aux|k.?clock)(?![a-z])", re.IGNORECASE)
-_HEAD_SAMPLES = 1 << 17  # Samples that tell what a channel is.
 # A sync spends this share of its time within a fifth of its swing from either level; a sine 59%.
 _AT_LEVELS, _LEVEL_WIDTH = 0.9, 0.2
+_AT_TOP = 0.7  # The same for its upper half alone, where a filter's settling has 0.57.
 _HYSTERESIS = 0.25  # Of the swing, to each side of the middle.
 _SPIKE_SHARE = 1e-4  # Of the samples at either extreme, which do not count for the levels.
 _MIN_CROSSINGS = 16  # In a period or record. A drive has two.
-# Of two channels' strongest cells. It is 1 for I and Q, and 0.5 for two noises.
-_MIN_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
-# A short record needs a larger share, or chance decides; too large a one takes in the noise.
-_MIN_STRONGEST_CELLS, _MAX_STRONGEST_SHARE = 64, 0.1
 # The envelope's ripple is 0.52 for noise, and 0.33 for a tone at 6 dB, the least for a reference.
 _MAX_RIPPLE = 0.35
 # The envelope's moving average. A short one follows the laser's power, but also the ripple.
 _AVERAGES_IN_A_RECORD, _MAX_AVERAGE_SAMPLES = 8, 4096
+_MIN_FRINGE_SHARE = 0.01  # Of the power of a channel that is called the reference.
 _CLEAR_RATIO = 1.5  # The next beat's ripple over that of a clear reference.
 _LOGIC_LEVELS = 8  # A comparator or a counter that was saved beside the beats has no more.
 
@@ -65,21 +63,27 @@ def find_roles(traces: list[Trace], findings: Findings) -> Roles:
     syncs = [(trace, edges) for trace in live if (edges := _rising_edges(trace.records))]
     sync, edges = min(syncs, key=lambda found: sum(map(len, found[1])), default=(None, []))
     periods = max(sum(map(len, edges)), len(traces[0].records))
-    fast = [t for t in live if t is not sync and _crossings(t.records) > _MIN_CROSSINGS * periods]
-    analog = [trace for trace in fast if len(np.unique(_head(trace.records))) > _LOGIC_LEVELS]
+    fast = [
+        t
+        for t in live
+        if t is not sync and _crossings(levelled(t.records)) > _MIN_CROSSINGS * periods
+    ]
+    analog = [trace for trace in fast if len(np.unique(head(trace.records))) > _LOGIC_LEVELS]
     beats = _pair_up(analog or fast or [trace for trace in live if trace is not sync])
     if not beats:
         raise InputError(f"{traces[0].source}: no channel holds a beat; each is constant or a sync")
     if _are_beams(beats, findings):
         parts = tuple(beat.parts[0] for beat in beats)
         findings.add("capture.signal", "*", Basis.GUESSED, "each channel is a beam of its own")
+        _enter_receiver(beats[0], True, findings)
         return Roles(Beat(parts[:1], np.vstack([beat.records for beat in beats])), None, [])
     signal, reference, basis = _choose(beats, findings)
     main = signal.parts[0]
-    if main.key:
+    _enter_receiver(signal, len(beats) == 1 + bool(reference), findings)
+    if main.key and "capture.signal" not in findings:
         reason = "the beat" if len(beats) == 1 else "the beat that is less steady"
         findings.add("capture.signal", main.key, basis, reason)
-    elif basis is Basis.GUESSED:
+    elif basis is Basis.GUESSED and not main.key:
         findings.remarks.append(f"{main.name} is GUESSED to be the signal.")
     if len(signal.parts) > 1:
         reason = "a quarter of a cycle from the signal"
@@ -100,11 +104,18 @@ def find_roles(traces: list[Trace], findings: Findings) -> Roles:
     return Roles(signal, reference, edges)
 
 
+def _enter_receiver(signal: Beat, is_alone: bool, findings: Findings) -> None:
+    """A beat that is left over may be a Q, however far from quadrature."""
+    is_real = not np.iscomplexobj(signal.records)
+    basis = Basis.GUESSED if is_real and not is_alone else Basis.MEASURED
+    findings.add("sensor.real_valued", is_real, basis, "one photodiode" if is_real else "I and Q")
+
+
 def _order_iq_like(reference: Beat, signal: Beat) -> Beat:
     """Two channels do not say which is I. Both beats must turn the same way on each chirp."""
     if len(reference.parts) == 1:
         return reference
-    values = (centred(_head(beat.records)) for beat in (reference, signal))
+    values = (centred(head(beat.records)) for beat in (reference, signal))
     ours, theirs = ((each[:, 1:] * each[:, :-1].conj()).imag for each in values)
     if np.sum(ours * theirs) >= 0:
         return reference
@@ -132,32 +143,32 @@ def _choose(beats: list[Beat], findings: Findings) -> tuple[Beat, Beat | None, B
     best = (named or order)[0]
     rest = [beats[n] for n in order if n != best]
     delay = findings.get("sensor.reference_delay")
-    is_reference = delay.value > 0 if delay else named or ripples[best] < _MAX_RIPPLE
+    is_reference = delay.value > 0 if delay else _may_be_reference(beats[best], bool(named))
     if not is_reference:
-        return max(rest if named else beats, key=_peak_to_median), None, Basis.GUESSED
+        return max(rest if named else beats, key=_strength), None, Basis.GUESSED
     alike = [b for b in rest if b.records.dtype == beats[best].records.dtype]
     if not alike:
         findings.remarks.append("A reference must be real, or I and Q, as the signal is.")
         return rest[0], None, Basis.GUESSED
     is_clear = named or ripples[order[1]] > _CLEAR_RATIO * ripples[best]
     basis = Basis.MEASURED if is_clear and len(rest) == 1 else Basis.GUESSED
-    return max(alike, key=_peak_to_median), beats[best], basis
+    return max(alike, key=_strength), beats[best], basis
 
 
-def _head(records: Records) -> Records:
-    return records[: _HEAD_SAMPLES // records.shape[1] + 1, :_HEAD_SAMPLES]
+def _may_be_reference(beat: Beat, is_named: bool) -> bool:
+    """Swept sources' users also give that name to the bare spectrum, which is mostly a baseline."""
+    if is_named:
+        return bool(levelled(beat.records).var() > _MIN_FRINGE_SHARE * centred(beat.records).var())
+    return _ripple(beat.records) < _MAX_RIPPLE
 
 
-def _peak_to_median(beat: Beat) -> float:
-    power = power_of(
-        short_spectra(_head(beat.records), min(widths(beat.records.shape[1])[-1], USUAL_WIDTH), 1)
-    )
-    return float(np.mean(power.max(axis=-1) / (np.median(power, axis=-1) + TINY)))
+def _strength(beat: Beat) -> float:
+    return prominence(beat.records)
 
 
 def _ripple(records: Records) -> float:
     """How far the envelope strays from its own moving average, as a deviation."""
-    envelope = np.abs(analytic(_head(records)))
+    envelope = np.abs(analytic(levelled(head(records))))
     span = min(envelope.shape[1] // _AVERAGES_IN_A_RECORD, _MAX_AVERAGE_SAMPLES)
     slow = uniform_filter1d(envelope, span, mode="reflect")
     return float(np.median(np.abs(envelope / (slow + TINY) - 1)) / MAD_PER_SIGMA)
@@ -173,7 +184,7 @@ def _pair_up(traces: list[Trace]) -> list[Beat]:
     for i, q in sorted(scores, key=scores.__getitem__, reverse=True):
         names = [traces[n].key.lower() for n in (i, q)]
         is_free = not {i, q} & {*partner, *partner.values()}
-        if is_free and (scores[i, q] > _MIN_QUADRATURE or sorted(names) == ["i", "q"]):
+        if is_free and (scores[i, q] > MIN_QUADRATURE or sorted(names) == ["i", "q"]):
             partner |= {q: i} if names == ["q", "i"] else {i: q}
     return [
         Beat((trace, traces[partner[n]]), trace.records + 1j * traces[partner[n]].records)
@@ -182,23 +193,6 @@ def _pair_up(traces: list[Trace]) -> list[Beat]:
         for n, trace in enumerate(traces)
         if n not in partner.values()
     ]
-
-
-def quadrature(first: Records, second: Records) -> float:
-    """1 if the two hold the same beats, a quarter of a cycle apart."""
-    scores = []
-    for width in widths(first.shape[1])[1::2] or widths(first.shape[1]):
-        i, q = (short_spectra(_head(each), width, 1)[..., 1:-1] for each in (first, second))
-        i, q = (each / (np.sqrt(power_of(each).mean()) or 1.0) for each in (i, q))
-        power = power_of(i) + power_of(q)
-        share = max(_STRONGEST_SHARE, min(_MIN_STRONGEST_CELLS / power.size, _MAX_STRONGEST_SHARE))
-        top = power >= np.quantile(power, 1 - share)
-        scores.append(2 * np.abs((i * q.conj()).imag)[top].sum() / (power[top].sum() or 1.0))
-    return float(max(scores))
-
-
-def is_quadrature(first: Records, second: Records) -> bool:
-    return quadrature(first, second) > _MIN_QUADRATURE
 
 
 def _states(records: Records) -> tuple[Floats, list[Floats]]:
@@ -226,4 +220,5 @@ def _rising_edges(records: Records) -> list[Floats]:
     scaled, edges = _states(records)
     is_at_level = np.minimum(np.abs(scaled), np.abs(scaled - 1)) < _LEVEL_WIDTH
     is_slow = sum(map(len, edges)) * MIN_SAMPLES_PER_PERIOD <= records.size
-    return edges if is_slow and is_at_level.mean() > _AT_LEVELS else []
+    is_flat = np.sum(is_at_level[scaled > 0.5]) > _AT_TOP * np.sum(scaled > 0.5)
+    return edges if is_slow and is_flat and is_at_level.mean() > _AT_LEVELS else []

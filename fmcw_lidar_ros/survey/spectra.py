@@ -14,11 +14,16 @@ Records = NDArray[Any]
 
 HOPS = 4  # In a window.
 TINY = 1e-30  # Added to a divisor, which a silent channel would make 0.
-_KURTOSIS_SCATTER = 8.0  # Times the root of the count of samples: 2.5 to 4 deviations for noise.
 # Samples in a window. A short one follows a fast beat, and a long one finds a weak echo.
 SHORTEST, _LONGEST = 16, 4096
 USUAL_WIDTH = 256  # Where only one is tried: midway between those, in octaves.
-_FLOOR_WIDTH = 128  # For the noise floor, which a beat lifts if it runs through many bins.
+_SLOW, _SLOW_SHARE = 0.012, 0.2  # In cycles a sample, and of the power.
+_MIN_PROMINENCE = 20.0  # Noise has about 8.
+_HEAD_SAMPLES = 1 << 17  # Samples that tell what a channel is.
+# Of two channels' strongest cells. It is 1 for I and Q, and 0.5 for two noises.
+MIN_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
+# A short record needs a larger share, or chance decides; too large a one takes in the noise.
+_MIN_STRONGEST_CELLS, _MAX_STRONGEST_SHARE = 64, 0.1
 
 
 def widths(length: int, min_windows: int = 8) -> list[int]:
@@ -27,8 +32,27 @@ def widths(length: int, min_windows: int = 8) -> list[int]:
     return [SHORTEST << step for step in range((longest // SHORTEST).bit_length())]
 
 
+def head(records: Records) -> Records:
+    return records[: _HEAD_SAMPLES // records.shape[1] + 1, :_HEAD_SAMPLES]
+
+
 def centred(records: Records) -> Records:
     return np.asarray(records - records.mean(axis=-1, keepdims=True))
+
+
+def levelled(records: Records) -> Records:
+    """Without their slow part, if that is much of them and a faster beat shows behind it.
+
+    It may be a baseline, which would steer every measurement. Any echo shows the sweep.
+    """
+    values, width = centred(records), min(records.shape[1], USUAL_WIDTH)
+    cosines = fft.dct(values, norm="ortho")
+    cycles = np.arange(values.shape[1], dtype=np.float32) / (2 * values.shape[1])
+    cosines *= -np.expm1(-((cycles / _SLOW) ** 4))
+    if power_of(cosines).sum() >= (1 - _SLOW_SHARE) * power_of(values).sum():
+        return records
+    rest = np.asarray(fft.idct(cosines, norm="ortho"))
+    return rest if _prominence(rest, width) > _MIN_PROMINENCE else records
 
 
 def short_spectra(
@@ -52,25 +76,24 @@ def concentration(records: Records, width: int) -> Floats:
     return np.asarray(np.sqrt(np.square(power).sum(axis=-1)), np.float64)
 
 
-def signal_share(records: Records) -> float:
-    """Of the power, that which stands over a white floor, or has a steady envelope."""
-    power = power_of(short_spectra(records, min(widths(records.shape[1], 2)[-1], _FLOOR_WIDTH), 1))
-    over_floor = float(1 - np.median(power) / np.log(2) / (power.mean() or 1.0))
-    return max(over_floor, _steady_share(records))
+def prominence(records: Records, width: int = USUAL_WIDTH) -> float:
+    """How far the strongest beat stands over the floor, in a typical window."""
+    return _prominence(levelled(head(records)), min(records.shape[1], width))
 
 
-def _steady_share(records: Records) -> float:
-    """By the second and fourth moments. A far echo's beat runs too fast for any spectrum."""
-    power = power_of(centred(records)).astype(np.float64)
-    kurtosis = np.mean(
-        np.square(power / (power.mean(axis=-1, keepdims=True) + np.finfo(float).tiny))
-    )
-    of_noise, of_tone = (2.0, 1.0) if np.iscomplexobj(records) else (3.0, 1.5)
-    chance = _KURTOSIS_SCATTER / np.sqrt(records.size)
-    return float(np.sqrt(np.clip((of_noise - kurtosis) / (of_noise - of_tone) - chance, 0, 1)))
+def _prominence(records: Records, width: int) -> float:
+    power = power_of(short_spectra(head(records), width, 1))
+    return float(np.median(power.max(axis=-1) / (np.median(power, axis=-1) + TINY)))
 
 
-def analytic(records: Records) -> Records:
-    from scipy.signal import hilbert
-
-    return centred(records) if np.iscomplexobj(records) else hilbert(centred(records))
+def quadrature(first: Records, second: Records) -> float:
+    """1 if the two hold the same beats, a quarter of a cycle apart."""
+    both, scores = levelled(head(first) + 1j * head(second)), []
+    for width in widths(first.shape[1], 1)[::-2]:
+        i, q = (short_spectra(each, width, 1)[..., 2:-1] for each in (both.real, both.imag))
+        i, q = (each / (np.sqrt(power_of(each).mean()) or 1.0) for each in (i, q))
+        power = power_of(i) + power_of(q)
+        share = max(_STRONGEST_SHARE, min(_MIN_STRONGEST_CELLS / power.size, _MAX_STRONGEST_SHARE))
+        top = power >= np.quantile(power, 1 - share)
+        scores.append(2 * np.abs((i * q.conj()).imag)[top].sum() / (power[top].sum() or 1.0))
+    return float(max(scores))

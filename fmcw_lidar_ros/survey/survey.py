@@ -3,38 +3,37 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from fmcw_lidar_ros.config.config import load_config
+from fmcw_lidar_ros.estimation.calibration.from_wavelengths import table_from_wavelengths
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.formats.captures.capture import Capture, describes_itself, open_capture
-from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
-from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.survey.alignment import TURNING_SHAPES, align, align_by_reference, is_backwards
+from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_period
 from fmcw_lidar_ros.survey.echoes import find_clipping, find_echoes, find_gate
+from fmcw_lidar_ros.survey.explanations import TURNING_SHAPES, Explanation, Progress, explain
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
-from fmcw_lidar_ros.survey.linewidth import measure_linewidth
-from fmcw_lidar_ros.survey.roles import Roles, find_roles, is_quadrature
-from fmcw_lidar_ros.survey.spectra import signal_share
-from fmcw_lidar_ros.survey.timing import find_rate, find_timing
-from fmcw_lidar_ros.survey.traces import Trace, read_traces
-from fmcw_lidar_ros.survey.trial import Beams, estimate, explained, read_beams, try_out
-
-Progress = Callable[[float], object]
+from fmcw_lidar_ros.survey.roles import Roles, find_roles
+from fmcw_lidar_ros.survey.timing import Timing, find_rate, find_timing
+from fmcw_lidar_ros.survey.traces import read_traces, read_wavelengths
+from fmcw_lidar_ros.survey.trial import Beams, estimate, read_beams
 
 # In sample rates. Any bandwidth fits the beats, with all ranges off by one factor.
 _PLACEHOLDER_BANDWIDTH = 10
 _PLACEHOLDER_BEAT = 0.1  # Of the reference, in sample rates: well clear of 0 and of aliasing.
 _AT_OPEN, _FOR_SWEEP, _AT_GATE = 0.2, 0.6, 0.9  # Shares of the progress bar.
-_MIN_DEVIATIONS = 3  # Of a linewidth from 0.
-_MIN_VALID = 0.25  # With fewer points than this, the settings that gave them may be chance.
-_MIN_EXPLAINED = 0.4  # Of the power that stands over the noise.
+_USUAL_LINEWIDTH = Sensor.linewidth / Sensor.sample_rate  # A slower digitizer needs a narrower one.
+_UNEXPLAINED = (
+    "No single echo explains these beams, so the sweep could not be checked. Try a capture of one "
+    "strong target; if the sweep is bent, 'calibrate' measures it."
+)
+_RIVAL_LINEWIDTHS = (1 / 4, 4)
+_GATE_BEAMS = 12  # If they are there. Fewer may share an echo by chance.
+_BEST = "it explains the beams best"
 _ESTIMATOR_KEYS = ("min_range", "max_range", "max_echoes")
 _STILL_REASON = "one ramp cannot tell a velocity, so targets must be still"
 _SIGN = "a receding target must show a positive velocity"
@@ -46,7 +45,8 @@ class Survey(NamedTuple):
     """What `process` takes. Any other files are named in the config."""
     returns: Returns | None
     """Of some beams, under this config; None if it could not be tried."""
-    is_unconfirmed: bool = False
+    sensor: Sensor | None = None
+    beams: Beams | None = None
 
 
 def survey(
@@ -55,63 +55,54 @@ def survey(
     namespace: str | None = None,
     show: Progress = lambda share: None,
 ) -> Survey:
-    known = {key: Finding(value, Basis.GIVEN) for key, value in given.items()}
-    first, key = _measure(paths, known, namespace, show), "sensor.modulation"
-    if not first.is_unconfirmed or key in known:
-        return first
-    other = "triangular" if first.findings[key].value == "sawtooth" else "sawtooth"
-    known[key] = Finding(other, Basis.MEASURED, "it fits the beats best")
-    with contextlib.suppress(InputError):  # The records may be too short for it.
-        second = _measure(paths, known, namespace, show)
-        if second.returns is not None and not second.is_unconfirmed:
-            return second
-    return first
-
-
-def _measure(
-    paths: Sequence[Path], known: dict[str, Finding], namespace: str | None, show: Progress
-) -> Survey:
     findings = Findings()
-    findings.update(known)
+    findings.update({key: Finding(value, Basis.GIVEN) for key, value in given.items()})
     if is_described := describes_itself(paths):
         sources = list(paths)
         capture = open_capture(sources, load_config(None, findings.settings()), namespace)
         _read_description(capture.description.sensor, findings)
     else:
-        traces = [_as_iq(trace, findings) for trace in read_traces(paths)]
+        traces = read_traces(paths, findings)
         roles = find_roles(traces, findings)
         main = roles.signal.parts[0]
         sources = list(paths) if len({trace.source for trace in traces}) == 1 else [main.source]
         find_rate(main, findings)
-        is_timed = find_timing(roles, findings)
+        timing = find_timing(roles, findings)
         _ask_for_the_rest(roles, findings)
-        if not is_timed:
-            if findings.settings().get("sensor.modulation") == "sawtooth":
-                findings.add("distance_only", True, Basis.GUESSED, _STILL_REASON)
+        is_timed = findings["sensor.sample_rate"].basis is not Basis.NEEDED
+        if not is_timed or (
+            timing is not Timing.CHIRP and not _may_compare_periods(roles, findings)
+        ):
+            if timing is Timing.RECORD:
+                _take_one_ramp(findings)
             return Survey(findings, sources, None)
         capture = _open(sources, findings)
     show(_AT_OPEN)
     with _quietly():
         sensor, beams = capture.description.sensor, read_beams(capture)
     find_clipping(beams, findings)
+    beams, few = beams.some(least=_GATE_BEAMS), beams.some().levelled()
     if not is_described:
         sensor = _find_sweep(
-            sensor, beams, findings, lambda share: show(_AT_OPEN + _FOR_SWEEP * share)
+            sensor,
+            few,
+            timing,
+            findings,
+            lambda share: show(_AT_OPEN + _FOR_SWEEP * share),
         )
+        sensor = _with_wavelengths(sensor, main.source, findings)
     if not separates_velocity(sensor):
-        findings.add("distance_only", True, Basis.MEASURED, _STILL_REASON)
+        is_guess = "sensor.modulation" in findings.keys_that_are(Basis.GUESSED)
+        basis = Basis.GUESSED if is_guess else Basis.MEASURED
+        findings.add("distance_only", True, basis, _STILL_REASON)
     if findings.keys_that_are(Basis.NEEDED):
         return Survey(findings, sources, None)
-    if not is_described:
-        sensor = _find_linewidth(sensor, beams.some(), findings)
     show(_AT_GATE)
-    returns = find_gate(sensor, beams.some(), findings)
-    if is_unconfirmed := not (is_described or _is_confirmed(sensor, beams.some(), returns)):
-        _mark_unconfirmed(findings)
-    else:
-        find_echoes(sensor, returns, findings)
+    find_echoes(sensor, beams, find_gate(sensor, beams, findings), findings)
+    if "min_range" in findings:  # The echoes behind it may be the ones that need a gate.
+        find_gate(sensor, beams, findings)
     gate = {key: findings[key].value for key in _ESTIMATOR_KEYS if key in findings}
-    return Survey(findings, sources, estimate(sensor, beams.some(), **gate), is_unconfirmed)
+    return Survey(findings, sources, estimate(sensor, beams, **gate), sensor, beams)
 
 
 @contextlib.contextmanager
@@ -134,22 +125,7 @@ def _read_description(sensor: Sensor, findings: Findings) -> None:
             findings.add(f"sensor.{field.name}", value, Basis.READ, "from the capture")
 
 
-def _as_iq(trace: Trace, findings: Findings) -> Trace:
-    """Bare numbers may be I and Q in turn."""
-    if not trace.sample_format:
-        return trace
-    findings.add("sample_format", trace.sample_format, Basis.MEASURED, "no other type makes sense")
-    end = trace.records.shape[1] // 2 * 2
-    i, q = trace.records[:, 0:end:2], trace.records[:, 1:end:2]
-    if not is_quadrature(i, q):
-        return trace
-    return trace._replace(records=i + 1j * q, length=trace.length // 2)
-
-
 def _ask_for_the_rest(roles: Roles, findings: Findings) -> None:
-    is_real = not np.iscomplexobj(roles.signal.records)
-    reason = "one photodiode" if is_real else "I and Q"
-    findings.add("sensor.real_valued", is_real, Basis.MEASURED, reason)
     rate = findings["sensor.sample_rate"].value
     reason = "the laser's sweep in one chirp, as in 30 GHz; it scales every range"
     findings.add("sensor.bandwidth", _PLACEHOLDER_BANDWIDTH * rate, Basis.NEEDED, reason)
@@ -159,72 +135,118 @@ def _ask_for_the_rest(roles: Roles, findings: Findings) -> None:
         reason = "of the reference interferometer, as in 226 ns; a metre of fibre is 4.9 ns"
         findings.add("sensor.reference_delay", placeholder, Basis.NEEDED, reason)
     findings.add("sensor.wavelength", Sensor.wavelength, Basis.GUESSED, "it scales every velocity")
+    linewidth = float(f"{min(Sensor.linewidth, _USUAL_LINEWIDTH * rate):.2g}")
+    reason = "the echoes are too near or too weak to show it"
+    findings.add("sensor.linewidth", linewidth, Basis.GUESSED, reason)
 
 
-def _find_sweep(sensor: Sensor, beams: Beams, findings: Findings, show: Progress) -> Sensor:
+def _may_compare_periods(roles: Roles, findings: Findings) -> bool:
+    """Under a reference, any nominal sweep fits alike."""
+    is_whole = "sensor.periods" not in findings
+    return is_whole and not (roles.reference or findings["sensor.modulation"].value == "sawtooth")
+
+
+def _take_one_ramp(findings: Findings) -> None:
+    """The plainest reading of a record that shows no turn."""
+    findings.add("sensor.modulation", "sawtooth", Basis.GUESSED, "no turn shows")
+    if findings["sensor.modulation"].value == "sawtooth":
+        findings.add("distance_only", True, Basis.GUESSED, _STILL_REASON)
+    findings.remarks.append("If a record is part of a ramp, set sensor.periods to that share.")
+
+
+def _find_sweep(
+    sensor: Sensor, beams: Beams, timing: Timing, findings: Findings, show: Progress
+) -> Sensor:
     kind = findings["sensor.modulation"]
     is_open = kind.value == "triangular" and kind.basis is not Basis.GIVEN
-    shapes = TURNING_SHAPES if is_open else (kind.value,)
-    basis = Basis.GUESSED if findings.keys_that_are(Basis.NEEDED) else Basis.MEASURED
-    if beams.reference is not None:
-        sensor = align_by_reference(sensor, beams.reference, shapes)
-    elif sensor.periods < 1:
-        sensor = dataclasses.replace(sensor, swap_iq=is_backwards(sensor, beams.signal))
-    else:
-        sensor = align(sensor, beams, shapes, show).sensor
-    if sensor.modulation != kind.value:
-        findings.add("sensor.modulation", sensor.modulation, basis, "it fits the beats best")
+    shapes = TURNING_SHAPES if is_open and beams.reference is None else (kind.value,)
+    best, *others = explain(
+        sensor, beams, shapes + ("sawtooth",) * (timing is not Timing.CHIRP), show
+    )
+    sensor, turns = best.sensor, best.sensor.modulation != "sawtooth"
+    is_sure = best.nearly_fits and findings["sensor.bandwidth"].basis is not Basis.NEEDED
+    if timing is not Timing.CHIRP:
+        rivals = [each for each in others if (each.sensor.modulation != "sawtooth") != turns]
+        is_clear = all(map(best.beats, rivals))
+        # A sync's edge starts the sweep, unless the beams say otherwise.
+        is_plainest = best.explains and not sensor.trigger_delay and timing is Timing.PERIOD
+        is_plainest &= all(each.sensor.trigger_delay for each in rivals)
+        if not (is_clear or is_plainest) or (timing is Timing.RECORD and not turns):
+            if timing is Timing.RECORD:
+                _take_one_ramp(findings)
+            return sensor
+        basis, how = (Basis.MEASURED, _BEST) if is_clear else (Basis.GUESSED, "it needs no trigger")
+        reason = f"{sensor.chirp_duration * sensor.sample_rate:.7g} samples; {how}"
+        findings.add("sensor.chirp_duration", sensor.chirp_duration, basis, reason)
+        kind = Finding(sensor.modulation, basis, how)
+    is_guess = kind.basis is Basis.GUESSED
+    if "capture.sync" not in findings and not (best.fits or (best.nearly_fits and turns)):
+        _doubt_chirp(findings)
+    elif is_guess and not turns and "capture.sync" not in findings:
+        findings.add("sensor.chirp_duration", sensor.chirp_duration, Basis.GUESSED, kind.reason)
+    if not best.explains:
+        findings.remarks.append(_UNEXPLAINED)
+        kind = Finding(sensor.modulation, Basis.GUESSED, "the beams do not bear it out")
+    elif others and not (is_sure and all(map(best.beats, others))):
+        kind = Finding(sensor.modulation, Basis.GUESSED, "no other shape fits the beats better")
+    elif sensor.modulation != kind.value:
+        kind = Finding(sensor.modulation, Basis.MEASURED, _BEST)
+    if is_guess and not best.nearly_fits and findings.is_given("sensor.chirp_duration"):
+        kind = Finding(sensor.modulation, Basis.NEEDED, "triangular, sinusoidal or sawtooth")
+    findings.add("sensor.modulation", *kind)
+    _enter_start(sensor, is_sure, findings)
+    _enter_linewidth(best, findings)
+    return sensor
+
+
+def _enter_start(sensor: Sensor, is_sure: bool, findings: Findings) -> None:
     if sensor.trigger_delay and "sensor.trigger_delay" not in findings:
-        late = round(sensor.trigger_delay * sensor.sample_rate, 2)
-        reason = f"{late:g} samples, by the turns"
-        is_timed = findings["sensor.sample_rate"].basis is not Basis.NEEDED
-        value = late / sensor.sample_rate
-        findings.add("sensor.trigger_delay", value, basis if is_timed else Basis.NEEDED, reason)
+        basis = Basis.MEASURED if is_sure else Basis.GUESSED
+        reason = f"{sensor.trigger_delay * sensor.sample_rate:g} samples, by the turns"
+        findings.add("sensor.trigger_delay", sensor.trigger_delay, basis, reason)
     turns = sensor.modulation != "sawtooth"
     if sensor.swap_iq:
         reason = f"or the trigger is a chirp later; {_SIGN}" if turns else "the beats are negative"
-        findings.add("sensor.swap_iq", True, Basis.GUESSED if turns else basis, reason)
+        findings.add("sensor.swap_iq", True, Basis.GUESSED, reason)
     elif turns:
         remedy = "add a chirp_duration to trigger_delay"
         remedy += "" if sensor.real_valued else ", and set swap_iq"
         findings.remarks.append(f"Check the sign: {_SIGN}. If not, {remedy}.")
+
+
+def _with_wavelengths(sensor: Sensor, source: Path, findings: Findings) -> Sensor:
+    """A swept source's maker gives its wavelength at each sample, which is the sweep itself."""
+    is_open = sensor.periods == 1 and not findings.keys_that_are(Basis.NEEDED)
+    if not (is_open and (values := read_wavelengths(source, sensor.samples_per_beam)).any()):
+        return sensor
+    table, wavelength = table_from_wavelengths(sensor, values)
+    half = sweep_period(sensor) / 2
+    sensor = dataclasses.replace(
+        sensor, modulation=table, chirp_duration=half, wavelength=wavelength
+    )
+    for key in ("modulation", "bandwidth", "wavelength"):
+        reason = "from the file's wavelengths"
+        findings[f"sensor.{key}"] = Finding(getattr(sensor, key), Basis.READ, reason)
+    findings["sensor.chirp_duration"] = Finding(half, Basis.READ, "a table spans twice this")
     return sensor
 
 
-def _find_linewidth(sensor: Sensor, beams: Beams, findings: Findings) -> Sensor:
-    before = try_out(sensor, beams).returns
-    found = measure_linewidth(sensor, beams, before)
-    if found and found.hertz > _MIN_DEVIATIONS * found.error:
-        measured = dataclasses.replace(sensor, linewidth=float(f"{found.hertz:.2g}"))
-        # Several echoes in a beam, or a steep filter, pass for phase noise.
-        if try_out(measured, beams).returns.valid.sum() >= before.valid.sum():
-            reason = "by the beat's phase noise"
-            findings.add("sensor.linewidth", measured.linewidth, Basis.MEASURED, reason)
-            return measured
-    reason = "the echoes are too near or too weak to show it"
-    findings.add("sensor.linewidth", sensor.linewidth, Basis.GUESSED, reason)
-    return sensor
+def _enter_linewidth(best: Explanation, findings: Findings) -> None:
+    sensor = best.sensor
+    if sensor.linewidth == findings["sensor.linewidth"].value:
+        return
+    rivals = (best.but(linewidth=k * sensor.linewidth) for k in _RIVAL_LINEWIDTHS)
+    if best.beams.reference is None:
+        is_clear = best.fits and all(map(best.beats, rivals))
+    else:  # The likelihood is blind to it then. A real beat that slows down blurs its own phase.
+        is_clear = not (sensor.real_valued and sensor.modulation == "sinusoidal")
+    basis = Basis.MEASURED if is_clear else Basis.GUESSED
+    findings.add("sensor.linewidth", sensor.linewidth, basis, "by the beat's phase noise")
 
 
-def _is_confirmed(sensor: Sensor, beams: Beams, returns: Returns) -> bool:
-    """Whether the echoes explain the beams. A wrong sweep may give points too."""
-    if returns.valid.mean() < _MIN_VALID:
-        return False
-    if beams.reference is not None or sensor.periods < 1:
-        return True
-    share = sum(explained(sensor, beams.signal, echo) for echo in returns.echoes)
-    return share > _MIN_EXPLAINED * signal_share(beams.signal)
-
-
-def _mark_unconfirmed(findings: Findings) -> None:
-    findings.setdefault("sensor.trigger_delay", Finding(0.0, Basis.MEASURED))
-    for key in ("sensor.modulation", "sensor.trigger_delay", "sensor.linewidth"):
-        findings.add(key, findings[key].value, Basis.GUESSED, "the beams do not bear it out")
+def _doubt_chirp(findings: Findings) -> None:
+    """The chirp's duration scales every range, so it is asked for."""
     key = "sensor.chirp_duration"
     chirp = findings[key].value
     reason = f"of one ramp; it seemed {with_prefix(chirp, 's')}, which the beams do not bear out"
     findings.add(key, chirp, Basis.NEEDED, reason)
-    findings.remarks.append(
-        "The echoes that were found explain little of these beams, so their ranges may be wrong. "
-        "Try a capture of one strong target; if the sweep is bent, 'calibrate' measures it."
-    )

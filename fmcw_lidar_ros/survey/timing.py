@@ -1,5 +1,6 @@
 """The sample rate, the chirp's duration, whether the sweep turns, and how long a beam is."""
 
+import enum
 import math
 
 import numpy as np
@@ -12,15 +13,18 @@ from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_P
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.roles import Roles
-from fmcw_lidar_ros.survey.spectra import SHORTEST
+from fmcw_lidar_ros.survey.spectra import head, levelled
 from fmcw_lidar_ros.survey.traces import Trace
 from fmcw_lidar_ros.survey.turns import (
     Dips,
     alternates,
+    beats_of,
     chirps_in_record,
     find_dips,
     first_turn,
     has_a_target_a_chirp,
+    is_mirrored,
+    power_period,
     repeating_chirp,
     significance,
 )
@@ -28,9 +32,20 @@ from fmcw_lidar_ros.survey.turns import (
 _MAX_PERIODS = 4  # A record of more is a run of beams, not one.
 _MIN_PERIODS = 0.001  # That a sensor may have in a beam.
 _TOLERANCE = 0.02  # Two measures of one length agree within this share.
+_FRINGE_TOLERANCE = 0.15  # A stated bandwidth may be off by this share.
 _MAX_DRIFT = 1.5  # Samples by which a period may slip over all that was read, and count as whole.
 _ROUNDING = 1e-6  # Samples. A period so near a whole number is off only by floating point.
 _MIN_RATE_DIGITS = 3  # However coarse the file's times, as 125 MS/s needs three.
+
+
+class Timing(enum.Enum):
+    """The length that is known."""
+
+    CHIRP = enum.auto()
+    PERIOD = enum.auto()
+    """It holds one chirp or two."""
+    RECORD = enum.auto()
+    """It may be a period of two chirps, one ramp, or a part of one."""
 
 
 def find_rate(trace: Trace, findings: Findings) -> None:
@@ -46,27 +61,29 @@ def find_rate(trace: Trace, findings: Findings) -> None:
         findings.add(key, hertz, Basis.GUESSED, "the file's times are taken to be seconds")
 
 
-def find_timing(roles: Roles, findings: Findings) -> bool:
-    """Whether it is known how many samples a chirp has."""
+def find_timing(roles: Roles, findings: Findings) -> Timing:
     beat = roles.reference or roles.signal
     records, length = beat.records, min(part.length for part in beat.parts)
     rate, dips = findings["sensor.sample_rate"], find_dips(records)
-    gap, basis = _sync_period(roles.edges), Basis.GIVEN
+    gap, timing = _sync_period(roles.edges), Timing.CHIRP
     if findings.is_given("sensor.chirp_duration") and rate.basis is not Basis.NEEDED:
         chirp = findings["sensor.chirp_duration"].value * rate.value
         _check_chirp(chirp, length)
     else:
-        chirp, basis, reason = _measure_chirp(roles, dips, length, gap, findings)
-        _enter_chirp(chirp, basis, reason, findings)
-        if chirp > MAX_SAMPLES_PER_BEAM and basis is Basis.NEEDED:
-            return False
+        chirp, timing, reason = _measure_chirp(roles, dips, length, gap, findings)
+        if timing is not Timing.CHIRP:
+            is_one_ramp = findings.settings().get("sensor.modulation") == "sawtooth"
+            span = with_prefix(chirp / rate.value, "s", 6)
+            span = f"{chirp:.7g} samples" if rate.basis is Basis.NEEDED else span
+            reason = f"of one ramp, as in 520 us; the samples do not show it, and {reason} {span}"
+            chirp /= 2 - is_one_ramp
+            findings.add("sensor.modulation", "triangular", Basis.GUESSED, "or sawtooth")
+        _enter_chirp(chirp, timing is Timing.CHIRP, reason, findings)
     if "sensor.modulation" not in findings:
         _find_kind(roles, dips, chirp, gap, length, findings)
     period = chirp * (1 if findings["sensor.modulation"].value == "sawtooth" else 2)
     _find_beam(roles, period, length, findings)
-    if basis is Basis.NEEDED and not gap:
-        findings.remarks.append("If a record is part of a ramp, set sensor.periods to that share.")
-    return basis is not Basis.NEEDED
+    return timing
 
 
 def _check_chirp(chirp: float, length: int) -> None:
@@ -78,23 +95,18 @@ def _check_chirp(chirp: float, length: int) -> None:
         )
 
 
-def _enter_chirp(chirp: float, basis: Basis, reason: str, findings: Findings) -> None:
+def _enter_chirp(chirp: float, is_known: bool, reason: str, findings: Findings) -> None:
     """`chirp` is in samples. Either of the rate and the duration then gives the other."""
     rate, key = findings["sensor.sample_rate"], "sensor.chirp_duration"
     if findings.is_given(key):
         placeholder = chirp / findings[key].value
-        hint = f"{with_prefix(placeholder, 'S/s')} if a chirp has {chirp:.7g} samples"
-        reason = rate.reason if basis is Basis.NEEDED else f"{hint}; {reason}"
-        findings.add("sensor.sample_rate", placeholder, Basis.NEEDED, reason)
+        hint = f"{with_prefix(placeholder, 'S/s')} if a chirp has {chirp:.7g} samples; {reason}"
+        findings.add(
+            "sensor.sample_rate", placeholder, Basis.NEEDED, hint if is_known else rate.reason
+        )
         return
-    is_timed = rate.basis is not Basis.NEEDED
-    length = f"{chirp:.7g} samples"
-    if basis is Basis.NEEDED:
-        length = with_prefix(chirp / rate.value, "s") if is_timed else length
-        reason = f"of one ramp, as in 520 us; no turn shows, and {reason} {length}"
-    else:
-        reason = f"{length}; {reason}"
-    findings.add(key, chirp / rate.value, basis if is_timed else Basis.NEEDED, reason)
+    basis = Basis.MEASURED if is_known and rate.basis is not Basis.NEEDED else Basis.NEEDED
+    findings.add(key, chirp / rate.value, basis, f"{chirp:.7g} samples; " * is_known + reason)
 
 
 def _sync_period(edges: list[Floats]) -> float | None:
@@ -111,39 +123,51 @@ def _round_if_whole(period: float, count: float) -> float:
 
 def _measure_chirp(
     roles: Roles, dips: list[Dips], length: int, gap: float | None, findings: Findings
-) -> tuple[float, Basis, str]:
-    """It scales every range, so it is asked for unless a turn shows."""
+) -> tuple[float, Timing, str]:
+    """A length in samples, what it is the length of, and how that is known."""
     records = (roles.reference or roles.signal).records
-    chirp = repeating_chirp(dips)
-    named = findings["sensor.modulation"].value if "sensor.modulation" in findings else None
-    each = 1 if named == "sawtooth" else 2
-    if gap:
-        for count in (each,) if named else (1, 2):
-            if named or (chirp and abs(count * chirp / gap - 1) < _TOLERANCE):
-                return gap / count, Basis.MEASURED, "by the sync"
-        if alternates(records[:1], gap / 2, roles.edges[0][0]):
-            return gap / 2, Basis.MEASURED, "by the sync"
-        return gap, Basis.NEEDED, "the sync rises every"
+    chirp, named = repeating_chirp(dips), findings.settings().get("sensor.modulation")
+    if gap and named == "sawtooth":
+        return gap, Timing.CHIRP, "by the sync"
+    if gap and (named or (chirp and abs(2 * chirp / gap - 1) < _TOLERANCE)):
+        return gap / 2, Timing.CHIRP, "by the sync"
+    if gap:  # A real beat may pass one of its two turns without a break.
+        start = int(roles.edges[0][:1].sum())
+        if is_mirrored(records[0, start : start + round(gap)]):
+            return gap / 2, Timing.CHIRP, "by the sync, and the beats mirror each other"
+        return _in_period(roles, gap, "the sync rises every", findings)
     few = (chirps_in_record(dips, length) if length <= MAX_SAMPLES_PER_BEAM else None) or 1
-    if few > 1 and not (chirp and significance(dips, chirp) > significance(dips, length / few)):
-        return length / few, Basis.MEASURED, f"a record holds {few} chirps"
+    if few > 2 - bool(roles.reference) and not (
+        chirp and significance(dips, chirp) > significance(dips, length / few)
+    ):
+        return length / few, Timing.CHIRP, f"a record holds {few} chirps"
     if chirp:
         count = round(length / chirp)
         # Triggered beams fill their record. The slack is what its few turns leave open.
         is_filled = abs(count * chirp - length) < _TOLERANCE * chirp
         if is_filled and (len(records) > 1 or not 2 * length % count):
-            return length / count, Basis.MEASURED, "the beat breaks that often"
+            return length / count, Timing.CHIRP, "the beat breaks that often"
         periods = records.shape[1] / chirp / 2 / (1 + chirp * _TOLERANCE)
         chirp = _round_if_whole(2 * chirp, periods) / 2
-        return chirp, Basis.MEASURED, "the beat breaks that often"
-    if length > MAX_SAMPLES_PER_BEAM:
-        return length, Basis.NEEDED, "a record has"
-    turn = first_turn(dips, length / 2) or 0.0
-    # Only a change of sign counts here, as the beat of a bent ramp changes too.
-    flips = np.iscomplexobj(records) and alternates(records, length / 2, turn, width=SHORTEST)
-    if flips:
-        return length / 2, Basis.GUESSED, "the beat changes sign once in a record"
-    return length, Basis.NEEDED, "a record has"
+        return chirp, Timing.CHIRP, "the beat breaks that often"
+    if roles.reference and (period := power_period(records)):
+        return _in_period(roles, period, "the laser's power repeats every", findings)
+    return length, Timing.RECORD, "a record has"
+
+
+def _in_period(
+    roles: Roles, period: float, reason: str, findings: Findings
+) -> tuple[float, Timing, str]:
+    """A chirp gives a reference as many fringes as the bandwidth times its delay."""
+    keys, values = ("sensor.bandwidth", "sensor.reference_delay"), findings.settings()
+    if roles.reference and all(map(findings.is_given, keys)):
+        fringes = np.abs(beats_of(levelled(head(roles.reference.records)))).mean() * period
+        chirps = fringes / math.prod(values[key] for key in keys)
+        for count, shape in enumerate(("sawtooth", "triangular"), 1):
+            if abs(chirps / count - 1) < _FRINGE_TOLERANCE:
+                findings.add("sensor.modulation", shape, Basis.MEASURED, "by the fringes")
+                return period / count, Timing.CHIRP, f"{reason} {period:.7g}"
+    return period, Timing.PERIOD, reason
 
 
 def _find_kind(

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import percentile_filter
 
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.formats.captures.axes import find_axes
@@ -21,21 +22,32 @@ from fmcw_lidar_ros.formats.captures.series import SCOPE_CHANNEL, list_files
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM, Sensor
+from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import (
-    TINY,
+    MIN_QUADRATURE,
     USUAL_WIDTH,
     Records,
-    centred,
+    head,
     power_of,
+    prominence,
+    quadrature,
     short_spectra,
+    widths,
 )
 
-# Of a channel. It holds four of the longest beams, and keeps a survey to seconds.
+# Of a channel. It keeps a survey to seconds.
 MAX_SAMPLES = 1 << 20
 _MAX_RECORDS = 256  # However short they are, as each may be a file to open.
-# Of the longest channel; a shorter array is passed over. Recorders may stop a little apart. One
+# Recorders may stop a little apart, but an array of another length is passed over. One
 # that passes here, but not the tighter tolerance of `Acquisitions`, is refused there with a reason.
-_MIN_LENGTH_SHARE = 0.9
+_LENGTH_SLACK = 0.1
+_MIN_SIZE_SHARE = 0.05  # Of the largest array. A smaller one is a setting or an axis.
+_WAVELENGTHS = re.compile(r"(wavelength|lambda)s?(_[nu]?m)?", re.IGNORECASE)
+_LANES, _LANE_WIDTH, _LANE_WINDOWS = (16, 8, 4, 2), 2048, 16
+# An image over the floor, and over its beat. A digitizer's own converters leave weaker ones.
+_IMAGE, _LEAST_IMAGE = 50.0, 1e-4
+_FLOAT_SPAN = 1e4  # From a small sample to a large one.
+_MAX_STAMPS, _STAMP_RATIO = 4, 100.0  # Columns at a row's end, so far outside the samples' swing.
 # To this sensor any array that could hold a beam is long enough.
 _ANY_SENSOR = Sensor(periods=(MIN_SAMPLES_PER_BEAM + 1) / Sensor().samples_per_beam)
 
@@ -59,14 +71,71 @@ class Trace(NamedTuple):
         return self.key or self.source.name
 
 
-def read_traces(paths: Sequence[Path]) -> list[Trace]:
-    traces = [trace for source, files in _series(paths) for trace in _read_series(source, files)]
-    longest = max(trace.records.size for trace in traces)
-    shape = next(trace.records.shape for trace in traces if trace.records.size == longest)
-    least = _MIN_LENGTH_SHARE * longest
-    traces = [t for t in traces if len(t.records) == shape[0] and t.records.size > least]
+def read_traces(paths: Sequence[Path], findings: Findings) -> list[Trace]:
+    """The channels that were sampled together. Also enters the keys that bare numbers need."""
+    found = [trace for source, files in _series(paths) for trace in _read_series(source, files)]
+    # A workspace may also hold longer arrays, such as a spectrum, so the clearest beat counts.
+    most = max(trace.records.size for trace in found)
+    long = [trace for trace in found if trace.records.size > _MIN_SIZE_SHARE * most]
+    count, length = max(long, key=lambda trace: prominence(trace.records)).records.shape
+    traces = [
+        trace
+        for trace in found
+        if len(trace.records) == count and abs(trace.records.shape[1] / length - 1) < _LENGTH_SLACK
+    ]
+    if others := sorted({trace.name for trace in long} - {trace.name for trace in traces}):
+        findings.remarks.append(f"Not used, as their shapes differ: {', '.join(others)}.")
+        if len(traces) == 1 and traces[0].key:
+            findings.add("capture.signal", traces[0].key, Basis.GUESSED, "the clearest beat")
+    if traces[0].sample_format:
+        traces = [lane for trace in traces for lane in _lanes(trace, findings)]
     length = min(trace.records.shape[1] for trace in traces)
     return [trace._replace(records=trace.records[:, :length]) for trace in traces]
+
+
+def read_wavelengths(source: Path, count: int) -> Records:
+    """A MATLAB or NumPy workspace's vector of so many wavelengths; empty if it has none."""
+    is_workspace = source.suffix.lower() in (".mat", ".npz") and source.is_file()
+    for channel in read_channels(source, Config()) if is_workspace else []:
+        if _WAVELENGTHS.fullmatch(channel.name) and math.prod(channel.shape) == count:
+            return np.asarray(channel.squeezed().head(count), float)
+    return np.zeros(0)
+
+
+def _lanes(trace: Trace, findings: Findings) -> list[Trace]:
+    """Bare numbers may be several channels in turn, each real or I and Q."""
+    findings.add("sample_format", trace.sample_format, Basis.MEASURED, "no other type makes sense")
+    count = _count_lanes(trace.records)
+    end = trace.records.shape[1] // max(count, 2) * max(count, 2)
+    lanes = [trace.records[:, lane : end : max(count, 2)] for lane in range(max(count, 2))]
+    if quadrature(lanes[0], lanes[1]) > MIN_QUADRATURE:
+        lanes = [i + 1j * q for i, q in zip(lanes[::2], lanes[1::2], strict=True)]
+    elif count == 1:
+        return [trace]
+    trace = trace._replace(length=trace.length // max(count, 2))
+    if len(lanes) == 1:
+        return [trace._replace(records=lanes[0])]
+    findings.add("raw_channels", len(lanes), Basis.MEASURED, "so many take turns in the file")
+    if len(lanes) > 2:
+        findings.add("capture.signal", "0", Basis.GUESSED, "the first of the receivers")
+        lanes = lanes[:1]
+    return [trace._replace(key=str(number), records=lane) for number, lane in enumerate(lanes)]
+
+
+def _count_lanes(records: Records) -> int:
+    """Read as one stream, n lanes repeat each beat at every n-th of the sample rate."""
+    width = min(_LANE_WIDTH, widths(records.shape[1], 1)[-1])
+    power = power_of(short_spectra(head(records).astype(np.complex64), width, 1)).reshape(-1, width)
+    power = power[:_LANE_WINDOWS]
+    floor = percentile_filter(power, 25, (1, width // 16 + 1), mode="wrap")
+    apart = np.abs((np.arange(width) + 2) % (width // _LANES[0]) - 2) > 2  # From each one's offset.
+    rows, peaks = np.arange(len(power))[:, None], (power * apart).argmax(axis=1)[:, None]
+    for count in _LANES:
+        images = (peaks + np.arange(1, count, 2) * (width // count)) % width
+        least = np.maximum(_IMAGE * floor[rows, images], _LEAST_IMAGE * power[rows, peaks])
+        if np.mean(power[rows, images] > least) > 0.5:
+            return count
+    return 1
 
 
 def _series(paths: Sequence[Path]) -> list[tuple[Path, list[Path]]]:
@@ -134,16 +203,27 @@ def _read_channels(file: Path) -> tuple[list[Channel], str | None]:
     """Bare numbers are read as real ones, in whichever type makes sense."""
     if file.suffix and RAW_ENDINGS.get(file.suffix.lower()) != (None, None):
         return read_channels(file, Config()), None
-    kind, real = "float32", {"sensor.real_valued": True}
-    try:
-        channels = read_channels(file, load_config(None, real))
-    except InputError as error:
-        if "sample_format" not in str(error):
-            raise
-        kind = "int16"
-        channels = read_channels(file, load_config(None, real | {"sample_format": kind}))
+    read = {}
+    for kind in ("float32", "int16", "uint16"):
+        try:
+            settings = {"sensor.real_valued": True, "sample_format": kind}
+            read[kind] = read_channels(file, load_config(None, settings))
+        except InputError as error:
+            if "sample_format" not in str(error) and not read:
+                raise
+    kind = min(read, key=lambda kind: _oddness(read[kind][0].squeezed()))
+    channels = read[kind]
     size = math.prod(channels[0].shape) if len(channels) == 1 else 0
     return channels, kind if size == file.stat().st_size // np.dtype(kind).itemsize else None
+
+
+def _oddness(channel: Channel) -> float:
+    """Integers read as floats span many decades, and with the wrong sign they leap about."""
+    values = channel.head(_LANE_WIDTH)
+    if values.dtype.kind != "f":
+        return round(values.std())
+    low, high = np.quantile(np.append(np.abs(values[values != 0]), 1), [0.1, 0.9])
+    return math.inf if high > _FLOAT_SPAN * low else -1
 
 
 def _split(key: str, channel: Channel) -> list[tuple[str, Channel]]:
@@ -165,7 +245,7 @@ def _load(channel: Channel) -> tuple[Records, int]:
         return _load_rows(channel.transposed())
     width = min(*channel.shape, USUAL_WIDTH)
     both = _load_rows(channel), _load_rows(channel.transposed())
-    return max(both, key=lambda loaded: _peak_to_mean(loaded[0], width))
+    return max(both, key=lambda loaded: prominence(loaded[0], width))
 
 
 def _load_rows(channel: Channel) -> tuple[Records, int]:
@@ -174,12 +254,22 @@ def _load_rows(channel: Channel) -> tuple[Records, int]:
     index = [slice(0, 1)] * (len(outer) - 1) + [slice(0, min(n, _count(kept))) for n in outer[-1:]]
     values = np.asarray(channel.get((*index, slice(0, kept))), np.float64)
     values = values.reshape(-1, kept, 1 + channel.is_iq)
+    if kept == length and not channel.is_iq:
+        length -= _count_stamps(values[..., 0])
+        values = values[:, :length]
     is_known = np.isfinite(values)
     values = np.where(is_known, values, 0.0)
     values /= np.abs(values).max() or 1.0
     mean = values.sum(axis=1, keepdims=True) / np.maximum(is_known.sum(axis=1, keepdims=True), 1)
     values = np.ascontiguousarray(np.where(is_known, values, mean), np.float32)
     return (values.view(np.complex64) if channel.is_iq else values)[..., 0], length
+
+
+def _count_stamps(rows: Records) -> int:
+    """The columns at the end that hold no samples, but a time or a count."""
+    body, last = np.nan_to_num(rows[:, :-_MAX_STAMPS]), rows[:, : -_MAX_STAMPS - 1 : -1]
+    is_stamp = np.all(np.abs(last - np.median(body)) > _STAMP_RATIO * np.ptp(body), axis=0)
+    return int(np.cumprod(is_stamp).sum())
 
 
 def _count(length: int) -> int:
@@ -189,8 +279,3 @@ def _count(length: int) -> int:
 def _stack(parts: list[Records]) -> Records:
     length = min(part.shape[1] for part in parts)
     return np.vstack([part[:, :length] for part in parts])
-
-
-def _peak_to_mean(records: Records, width: int) -> float:
-    power = power_of(short_spectra(centred(records), width, 1))
-    return float(np.mean(power.max(axis=-1) / (power.mean(axis=-1) + TINY)))

@@ -4,12 +4,15 @@ On a chirp an echo is one tone, and at a turn or a flyback it is not. So the con
 short spectrum dips once a chirp, whatever the sweep's shape, the receiver and the echo's range.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
+from fmcw_lidar_ros.estimation.fringes.analytic import analytic
+from fmcw_lidar_ros.estimation.phases import phasor, wrap
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.spectra import (
     HOPS,
@@ -19,6 +22,7 @@ from fmcw_lidar_ros.survey.spectra import (
     Records,
     centred,
     concentration,
+    levelled,
     power_of,
     short_spectra,
     widths,
@@ -44,6 +48,9 @@ _MIN_HALVES = 3  # Of chirps: one pair within a chirp, and one across a turn.
 _UNLIKE_RATIO = 0.7
 _MIN_SIMILARITY = 0.2  # Of the two halves of a chirp. With less, they hold only noise.
 _MIN_CHIRPS_FOR_PAIRS = 12  # Medians and means are taken over every second one.
+_MIRRORED = 0.85  # The correlation about a turn, and the most about any other place, over that.
+_POWER_SMOOTHING = 256  # Parts of a record, over each of which the power is averaged.
+_MIN_SWING, _SAME_POWER = 0.05, 0.95  # Its deviation over its mean, and its correlation.
 _MIN_ECHO_RATIO = 10.0  # An echo over the usual power at its frequency.
 
 
@@ -71,7 +78,50 @@ class Dips(NamedTuple):
 
 
 def find_dips(records: Records) -> list[Dips]:
-    return [Dips(w, centred(concentration(records, w))) for w in widths(records.shape[1])]
+    beats = levelled(records)
+    return [Dips(w, centred(concentration(beats, w))) for w in widths(records.shape[1])]
+
+
+def power_period(reference: Records) -> float | None:
+    """In samples, if the laser's power follows its sweep. That shows even in two periods."""
+    envelope = np.abs(analytic(levelled(reference[:1])))[0].astype(np.float64)
+    count = len(envelope)
+    power = centred(uniform_filter1d(envelope, max(count // _POWER_SMOOTHING, 1)))
+    lags, energy = np.arange(count // 2), np.cumsum(power**2)
+    products = fft.irfft(power_of(fft.rfft(power, 2 * count)))[lags]
+    likeness = 2 * products / (energy[-1 - lags] + energy[-1] - energy[lags] + TINY)
+    is_repeat = (likeness > _SAME_POWER) & (np.minimum.accumulate(likeness) < 0)
+    if power.std() < _MIN_SWING * envelope.mean() or not is_repeat.any():
+        return None
+    first = int(is_repeat.argmax())
+    return float(first + likeness[first : 3 * first // 2].argmax())
+
+
+def beats_of(records: Records, offset: float = 0.0) -> Floats:
+    """The frequency at each step, less `offset`, in cycles a sample."""
+    values = analytic(records)
+    return wrap(np.angle(values[:, 1:] * values[:, :-1].conj()) / math.tau - offset)
+
+
+def slowest_beat(records: Records, chirp: float, offset: float) -> tuple[float, float]:
+    """Where in a chirp a smooth sweep turns, and the share by which its beat swings."""
+    whole = int((records.shape[1] + 1) / chirp) * int(chirp) or None
+    speed = np.abs(beats_of(records, offset)).mean(axis=0)[:whole]
+    swing = speed @ phasor(np.arange(len(speed)) / chirp) / (speed.sum() + TINY)
+    return float(np.angle(-swing)) / math.tau * chirp, float(abs(swing))
+
+
+def is_mirrored(period: Records) -> bool:
+    """Whether a period's samples run backwards from a turn near their middle, as in a still scene.
+
+    One tone does so about each of its crests, which shows no turn.
+    """
+    size = 2 * len(period)
+    values = centred(levelled(period[np.newaxis]))[0] * np.hanning(len(period))
+    sums = np.abs(fft.ifft(fft.fft(values, size) * fft.fft(values.conj(), size)))
+    is_peak = (sums > np.roll(sums, 1)) & (sums >= np.roll(sums, -1))
+    peaks = np.sort(sums[is_peak]) / (power_of(values).sum() + TINY)
+    return len(peaks) > 1 and bool(peaks[-1] > _MIRRORED > peaks[-2] / peaks[-1])
 
 
 def repeating_chirp(dips: list[Dips]) -> float | None:
@@ -155,14 +205,15 @@ def _middles(profile: Floats, chirp: float) -> Floats:
     return (np.arange(len(profile)) + 0.5) * chirp / len(profile)
 
 
-def alternates(records: Records, chirp: float, turn: float, width: int = USUAL_WIDTH) -> bool:
+def alternates(records: Records, chirp: float, turn: float) -> bool:
     """Whether the beat changes from chirp to chirp, as on a sweep that goes up and down."""
     half = int(chirp / 2)
     starts = np.arange(turn % (chirp / 2), records.shape[1] - half + 1, chirp / 2).astype(int)
     if len(starts) < _MIN_HALVES or half < SHORTEST:
         return False
+    records = levelled(records)
     halves = np.stack([records[:, start : start + half] for start in starts], axis=1)
-    power = power_of(short_spectra(halves, min(half, width), 2)).mean(axis=2)
+    power = power_of(short_spectra(halves, min(half, USUAL_WIDTH), 2)).mean(axis=2)
     power = centred(uniform_filter1d(power, 2, mode="wrap"))
     power /= np.linalg.norm(power, axis=-1, keepdims=True) + TINY
     similarity = (power[:, 1:] * power[:, :-1]).sum(axis=-1).mean(axis=0)

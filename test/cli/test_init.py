@@ -75,7 +75,7 @@ def test_one_edit_fills_in_what_it_cannot_know(capsys, rng):
 
 def test_a_terminal_is_asked_until_the_answer_is_a_value(capsys, monkeypatch, rng):
     save_ramp(rng)
-    answers = io.StringIO("100 MS/s\nwide\n4 GHz\n40 us\n200 ns\n")
+    answers = io.StringIO("100 MS/s\nwide\n4 GHz\n200 ns\n40 us\n")
     monkeypatch.setattr(answers, "isatty", lambda: True)
     monkeypatch.setattr("sys.stdin", answers)
     assert main(["init", "a.txt", "b.txt", "comparator.txt"]) == 0
@@ -152,8 +152,9 @@ def test_bad_input(capsys, rng, words, message):
     assert not Path("lidar.yaml").exists()
 
 
-@pytest.mark.parametrize("seed", [0, 6])
+@pytest.mark.parametrize("seed", [1, 3, 19])
 def test_hidden_benches(seed):
     result = try_bench(seed)
     assert result["init"] >= 0.9 * result["true_config"] > 20
     assert result["wrong"] == 0
+    assert result["mismeasured"] == []

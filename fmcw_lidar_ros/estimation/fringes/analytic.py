@@ -42,6 +42,16 @@ def hilbert_pair(reference: NDArray[Any], beat: float) -> Pair:
     return fft.irfft(spectrum * _filters(size, start, beat), size), clipped
 
 
+def analytic(beams: NDArray[Any]) -> NDArray[np.complex64]:
+    """(beams, samples) without their mean, and if they are real, without their mirror image."""
+    centred = beams - beams.mean(axis=1, keepdims=True)
+    if np.iscomplexobj(beams):
+        return np.asarray(centred)
+    count = beams.shape[1]
+    i, q = hilbert_pair(centred.astype(np.float32)[..., np.newaxis], 1 / count)[0]
+    return np.asarray(i + 1j * q)[: len(beams), :count]
+
+
 @functools.lru_cache(maxsize=8)
 def _filters(size: int, start: int, beat: float) -> NDArray[np.complex64]:
     """For I and for Q. Both also move the beam back to the start of its row."""

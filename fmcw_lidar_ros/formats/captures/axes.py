@@ -7,7 +7,7 @@ from fmcw_lidar_ros.formats.captures.channel import Channel
 from fmcw_lidar_ros.formats.captures.timebase import as_axis
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM, Sensor, is_beam_length
 
-_AXIS_NAME = re.compile(r"\d+|x|n|index|samples?|sequence", re.IGNORECASE)
+_AXIS_NAME = re.compile(r"\d+|x|n|t.*|.*time.*|index|samples?|sequence", re.IGNORECASE)
 
 
 def find_axes(channels: list[Channel], sensor: Sensor) -> list[Channel]:

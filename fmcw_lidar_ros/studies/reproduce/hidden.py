@@ -19,8 +19,10 @@ from fmcw_lidar_ros.survey.findings import Basis, to_config
 from fmcw_lidar_ros.survey.survey import survey
 from fmcw_lidar_ros.survey.trial import estimate, read_beams
 
-BENCHES = 30
+BENCHES, FIRST_SEED = 100, 1000  # `init` was developed on lower seeds.
 GOOD_SHARE = 0.9
+# A key is right within these: a share of itself, a share of a chirp, and a factor.
+_TOLERANCE, _TRIGGER_SLACK, _LINEWIDTH_FACTOR = 1e-3, 0.02, 2.0
 
 
 def plan(factor: float) -> list[Trial]:
@@ -31,7 +33,7 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
     count, results = times(BENCHES, factor), []
     with progress_bar("Hidden benches") as show:
         for seed in range(count):
-            results.append(try_bench(seed))
+            results.append(try_bench(FIRST_SEED + seed))
             show(len(results) / count)
     rows = [
         [r["bench"], *(str(r[k]) for k in ("true_config", "init", "wrong")), r["verdict"]]
@@ -42,6 +44,10 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
     good = sum(r["verdict"] == "good" for r in results)
     asked = sum("sensor.chirp_duration" in r["asked"] for r in results)
     print(f"{good} of {count} are good. The chirp's duration was asked for on {asked}.")
+    keys = "init", "wrong", "true_config", "true_config_wrong"
+    totals = (sum(r[key] for r in results) for key in keys)
+    print("{} points are right and {} wrong; under the true configs, {} and {}.".format(*totals))
+    print(f"{sum(len(r['mismeasured']) for r in results)} keys that are marked measured are wrong.")
     return {"hidden_benches": results}
 
 
@@ -54,8 +60,9 @@ def try_bench(seed: int) -> dict[str, Any]:
         while needed := (found := survey([bench.capture], given)).findings.keys_that_are(
             Basis.NEEDED
         ):
-            # It measures more once it knows the sample rate.
-            asked = [key for key in needed if key == "sensor.sample_rate"] or needed
+            # It measures more once it knows the sample rate, and asks for the chirp last.
+            asked = [key for key in needed if key == "sensor.sample_rate"]
+            asked = asked or [key for key in needed if key != "sensor.chirp_duration"] or needed
             given |= {key: bench.truth[key] for key in asked}
         path = Path(folder, "init.yaml")
         path.write_text(to_config(found.findings, ""))
@@ -63,13 +70,16 @@ def try_bench(seed: int) -> dict[str, Any]:
         best, ours = _score(bench, load_config(None, bench.truth)), _score(bench, config)
     values = found.findings.settings()
     guessed = found.findings.keys_that_are(Basis.GUESSED)
+    measured = found.findings.keys_that_are(Basis.MEASURED)
     # Only a guess that is wrong, and that a range depends on, excuses a miss.
     named = [k for k in guessed if k != "sensor.linewidth" and _is_wrong(bench, k, values[k])]
     verdict = f"named {', '.join(named)}" if named else "missed"
     return {
         "bench": bench.summary,
         "asked": list(given),
+        "mismeasured": [k for k in measured if _is_wrong(bench, k, values[k])],
         "true_config": best[0],
+        "true_config_wrong": best[1],
         "init": ours[0],
         "wrong": ours[1],
         "velocity_is_negated": ours[2],
@@ -81,10 +91,23 @@ def try_bench(seed: int) -> dict[str, Any]:
 
 
 def _is_wrong(bench: HiddenBench, key: str, value: Any) -> bool:
-    truth = bench.truth.get(key)
+    """The samples cannot tell which of two channels is I, or which chirp is the rising one."""
+    truth, sensor = bench.truth.get(key), bench.sensor
+    if key in ("capture.signal", "capture.quadrature"):
+        return value not in map(bench.truth.get, ("capture.signal", "capture.quadrature"))
+    if key == "capture.reference":
+        return set(value.split(",")) != set(str(truth).split(","))
+    if key == "sensor.trigger_delay":
+        chirps = (value - sensor.trigger_delay) / sensor.chirp_duration
+        return bool(abs(chirps - round(chirps)) > _TRIGGER_SLACK)
+    if key == "sensor.linewidth":
+        return not 1 / _LINEWIDTH_FACTOR < value / sensor.linewidth < _LINEWIDTH_FACTOR
+    if key == "min_range":
+        return not (truth and value < bench.range.min())
+    if key == "max_echoes":
+        return bool(value > 1 + bool(bench.truth["min_range"]))
     if isinstance(value, float) and isinstance(truth, float):
-        slack = (key == "sensor.trigger_delay") / bench.sensor.sample_rate
-        return not math.isclose(value, truth, rel_tol=1e-4, abs_tol=slack)
+        return not math.isclose(value, truth, rel_tol=_TOLERANCE)
     return bool(value != truth)
 
 
@@ -103,7 +126,11 @@ def _score(bench: HiddenBench, config: Config) -> tuple[int, int, bool]:
     is_near = np.abs(returns.range - bench.range) < SPEED_OF_LIGHT / 2 / bench.sensor.bandwidth
     cell = to_velocity(bench.sensor, 1 / bench.sensor.chirp_duration)
     same, negated = (
-        int(np.sum(is_near & (np.abs(sign * returns.velocity - bench.velocity) < cell)))
+        int(
+            np.sum(
+                is_near & (np.abs(sign * np.nan_to_num(returns.velocity) - bench.velocity) < cell)
+            )
+        )
         for sign in (1, -1)
     )
     return max(same, negated), int(returns.valid.sum()) - max(same, negated), negated > same

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
-from scipy.signal import correlate, hilbert, oaconvolve
+from scipy.signal import correlate, oaconvolve
 
+from fmcw_lidar_ros.estimation.fringes.analytic import analytic
 from fmcw_lidar_ros.formats.captures.cutting.sync import MAX_JITTER, Samples
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
@@ -150,7 +151,7 @@ def _with_reference_offset(sensor: Sensor, values: NDArray[Any]) -> Sensor:
 def _phase_steps(values: NDArray[Any], about: float) -> Floats:
     """The frequency at each sample, in radians and within half a cycle of `about`."""
     if values.dtype.kind != "c":
-        values, about = hilbert(values), 0.25  # The middle of a real signal's band.
+        values, about = analytic(values[np.newaxis])[0], 0.25  # The middle of a real signal's band.
     steps = np.angle(values[1:] * values[:-1].conj() * np.exp(-2j * np.pi * about))
     # A median leaves out jumps in phase, as between two triggered beams.
     return np.asarray(median_filter(np.append(steps, steps[-1]), _MEDIAN_SAMPLES))
