@@ -63,6 +63,19 @@ def test_beams_keep_their_places_past_a_file_that_is_empty_or_missing(lost, cont
         assert places(path) == kept and np.array_equal(read_beams(path), BEAMS[kept])
 
 
+@pytest.mark.parametrize("unit", [1, 10**9])
+def test_a_pause_in_the_times_of_names_is_a_loss_only_if_the_scan_lacks_it(unit):
+    def save(seconds):
+        np.save(f"{(1_700_000_000 + seconds) * unit:.2f}.npy", BEAMS[0])
+
+    for seconds in (0, 0.26, 0.74, 1.01, 1.25):
+        save(seconds)
+    with pytest.warns(UserWarning, match="missing, first before 1700000000.?7"):
+        assert places(".") == [0, 1, 3, 4, 5]
+    save(1.5)
+    assert places(".") == [*range(6)]
+
+
 def test_a_table_of_beams_shows_the_gap():
     for number in (0, 1, 3, 4):
         np.save(f"b{number}.npy", BEAMS[:2])
@@ -119,3 +132,20 @@ def test_raw_records_of_a_digitizer_each_start_a_beam(length):
     for number, beam in enumerate(BEAMS):
         np.resize(beam, length).astype("i2").tofile(f"{number}.s16")
     assert np.array_equal(read_beams("."), BEAMS)
+
+
+@pytest.mark.parametrize("is_last_cut", [False, True])
+@pytest.mark.parametrize("name", ["{}.f32", "{}.cf32"])
+def test_the_beat_tells_records_from_a_stream_of_the_same_sizes(rng, name, is_last_cut):
+    def save(samples):
+        stored = samples.astype("c8") if "c" in name else samples.real.astype("f4")
+        for number, part in enumerate(stored.reshape(8, 1000)):
+            part[: 900 if is_last_cut and number == 7 else None].tofile(name.format(number))
+        return stored
+
+    warnings.simplefilter("ignore")
+    beat = np.exp(0.7j * np.arange(8000)) + rng.normal(0, 0.03, (8000, 2)) @ [1, 1j]
+    records = save(beat.reshape(8, -1) * np.exp(2j * np.pi * rng.random((8, 1))))
+    assert np.array_equal(read_beams("."), records[:, :LENGTH])
+    stream = save(beat).reshape(10, LENGTH)
+    assert np.array_equal(read_beams(".", **{"scan.columns": 10, "scan.rings": 1})[:9], stream[:9])

@@ -52,6 +52,7 @@ _SAME_ECHO = 1.4  # By this factor, the beams' common waveform must stand over t
 _HAS_ECHO = 0.08  # Of the usual share of that waveform in a beam.
 _MOST_MISFIT = 5.0  # Times the noise of a single beam.
 _FASTEST_REAL_BEAT = 0.42  # Cycles a sample. That leaves room for the bend.
+_ROUGHNESS = 5e-5  # Of the bandwidth. In trials, a bend's polynomials missed about so much.
 _STILL = 1.2  # Times the misfit of a target that may move.
 _NOT_THE_TARGET = (
     "the beat is not that of a target at {:.4g} m; check that range, sensor.bandwidth, "
@@ -67,24 +68,29 @@ def calibrate_scene(sensor: Sensor, samples: NDArray[Any]) -> Calibration:
     trial = learn_laser(with_background(trial, None)[0])
     if trial.beliefs.is_reversed:
         raise InputError(REVERSED)
-    for _ in range(2):
-        beliefs, echoes = trial.beliefs, echoes_of(trial, _SCENE_ECHOES)
-        fit = echoes and fit_sweep(beliefs.sweep, beliefs.iff.model, echoes, is_full=True)
-        if not (echoes and fit):
-            raise InputError("too few beams hold a clear echo; take more, or a brighter scene")
-        trial = trial.but(sweep=fit.error)
+    trial = trial.but(sweep=_full_fit(trial).error)
+    fit = _full_fit(trial)
     if not (trial.fits or fit.is_shared):
         raise InputError(
             "no sweep near the intended one fits the beams; check sensor.bandwidth, "
             "sensor.chirp_duration and sensor.trigger_delay, or give one still target's --range"
         )
-    if fit.scale_std > _SCALE_TOLERANCE or not beliefs.iff.model.max_trigger:
+    if fit.scale_std > _SCALE_TOLERANCE or not trial.beliefs.iff.model.max_trigger:
         raise InputError(
             "the scene has too little depth to give the sweep's scale; record echoes at many "
             "ranges, or one still target and give the target's --range"
         )
+    advice = "take more beams or a scene with more depth, or give one still target's --range"
     delay = float(np.median(fit.delay)) / sensor.sample_rate
-    return _result(fit, delay, len(fit.delay), "take more beams, or a scene with more depth")
+    return _result(fit, delay, len(fit.delay), advice)
+
+
+def _full_fit(trial: Trial) -> SweepFit:
+    beliefs, echoes = trial.beliefs, echoes_of(trial, _SCENE_ECHOES)
+    fit = fit_sweep(beliefs.sweep, beliefs.iff.model, echoes, is_full=True) if echoes else None
+    if not fit:
+        raise InputError("too few beams hold a clear echo; take more, or a brighter scene")
+    return fit
 
 
 def calibrate_target(sensor: Sensor, samples: NDArray[Any], distance: float) -> Calibration:
@@ -206,7 +212,7 @@ def _fit_target(error: SweepError, model: Model, echoes: Echoes, distance: float
 
 def _result(fit: SweepFit, delay: float, beams: int, advice: str) -> Calibration:
     stated, learned = fit.error.stated, fit.error.sensor
-    uncertainty = _uncertainty(fit)
+    uncertainty = math.hypot(_uncertainty(fit), _ROUGHNESS * stated.bandwidth)
     if uncertainty > TOLERANCE * stated.bandwidth:
         raise InputError(
             f"the beams cannot determine the sweep: they leave "

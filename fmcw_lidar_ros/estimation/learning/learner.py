@@ -5,6 +5,7 @@ What happens depends only on the beams and on how they are grouped into reviews,
 
 import dataclasses
 import math
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from fmcw_lidar_ros.estimation.iff.results import MOST_SURPRISE
 from fmcw_lidar_ros.estimation.learning import noise_floor, receiver
 from fmcw_lidar_ros.estimation.learning.beliefs import Beliefs, Sample
 from fmcw_lidar_ros.estimation.learning.laser import (
+    CONTRADICTS,
     LEAST_ECHOES,
     Trial,
     followed,
@@ -25,14 +27,14 @@ from fmcw_lidar_ros.estimation.learning.laser import (
     learn_laser,
     mean_surprise,
 )
-from fmcw_lidar_ros.estimation.learning.learned import REVERSED
+from fmcw_lidar_ros.estimation.learning.learned import describe
 from fmcw_lidar_ros.estimation.learning.sweep_error import SweepError
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.status import Status
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_CALLER = 5  # Frames from a warning up to the user's call.
+_CALLER = 8  # Frames from a warning up to the user's call.
 # Beams that are enough to learn from, and the samples that they need not exceed; twice as many are
 # taken if they are there.
 _ENOUGH, _FEWEST, _ENOUGH_SAMPLES = 128, 32, 400_000
@@ -44,7 +46,6 @@ _SUDDEN = 1.0  # So large a change is looked into at once.
 _LONGEST_PAUSE, _LONGEST_REST = 256, 8192
 _LOOK = 64  # Beams.
 _PASSING_TIME = 0.5  # Seconds of the sensor's own time, in which a target may come and go.
-_CONTRADICTS = 2.5  # The mean surprise of a model that does not fit. Fast speckle leaves 1.6.
 _ALONE = 0.01  # Of the beams. With fewer points, nothing shows that the sensor sees past itself.
 _REFIT = 0.5  # Samples. The estimator fits a trigger that is off by less.
 
@@ -76,11 +77,10 @@ class Memory:
     suspects: Beams = dataclasses.field(default_factory=lambda: np.zeros((0, 0)))
     """The echoes that they also shared, which are clutter if other things show up among them."""
     is_alone: bool = False
-    has_warned: bool = False
 
 
 class Learner:
-    """`iff`, with beliefs about the sensor that follow the stream. Not for several threads."""
+    """`iff`, with beliefs about the sensor that follow the stream."""
 
     def __init__(
         self, sensor: Sensor, settings: EstimatorSettings, background: Background | None
@@ -89,31 +89,40 @@ class Learner:
         beliefs = Beliefs(settings, SweepError(sensor), sensor.linewidth, background)
         vars(beliefs).update(sensor=sensor, iff=self._stated)
         self._first, self._is_learning, self.is_busy = beliefs, settings.learn, False
-        self.memory = Memory(beliefs)
+        self.memory, self._lock = Memory(beliefs), threading.Lock()
         self.enough = int(np.clip(_ENOUGH_SAMPLES // self._stated.model.samples, _FEWEST, _ENOUGH))
 
     def forget(self) -> None:
         self.memory = Memory(self._first)
 
     def draft(self, channels: Channels, deadline: float) -> Draft:
-        memory, first = self.memory, self.memory.beams
-        memory.beams += len(channels.iq)
-        sample = Sample(channels, np.arange(first, memory.beams))
-        return Draft(sample, memory.beliefs.measure(sample, deadline), memory.beliefs)
+        with self._lock:
+            first, beliefs = self.memory.beams, self.memory.beliefs
+            self.memory.beams += len(channels.iq)
+        sample = Sample(channels, np.arange(first, first + len(channels.iq)))
+        return Draft(sample, beliefs.measure(sample, deadline), beliefs)
 
     def settle(self, drafts: Sequence[Draft], deadline: float) -> list[Fit]:
         """Learn from some drafts if they call for it, and give each its final fit."""
         if not self._is_learning:
             return [self._stated.report(draft.results) for draft in drafts]
+        with self._lock:
+            try:
+                return self._settle(drafts, deadline)
+            finally:
+                self.is_busy = False
+
+    def _settle(self, drafts: Sequence[Draft], deadline: float) -> list[Fit]:
         waiting = self._review([(each.sample, each.results[:, 0]) for each in drafts])
-        is_unsettled = self.memory.surprise > _CONTRADICTS or (waiting > 0 and self._contradicts())
+        # The surprise from which a beam is doubted, as long as the model does not fit.
+        doubted = CONTRADICTS if self.memory.beliefs.is_lost else math.inf
+        doubted = -math.inf if waiting and self._contradicts() else doubted
         fits = []
         for sample, results, believed in drafts:
             if self._is_stale(believed, sample):
                 results = self.memory.beliefs.measure(sample, deadline)
-            self._doubt(results, is_unsettled)
+            self._doubt(results, doubted)
             fits.append(self._stated.report(results))
-        self.is_busy = False
         return fits
 
     def _review(self, parts: list[tuple[Sample, NDArray[Any]]]) -> int:
@@ -133,7 +142,7 @@ class Learner:
         surprise, count = mean_surprise(results)
         change = abs(surprise - memory.surprise) - _CHANGE_DEVIATIONS / math.sqrt(max(count, 1))
         least = _CHANGE if memory.beams >= memory.next_attempt else _SUDDEN
-        is_due = memory.surprise > _CONTRADICTS and memory.beams >= memory.next_attempt
+        is_due = memory.beliefs.is_lost and memory.beams >= memory.next_attempt
         is_surprised = count >= LEAST_ECHOES and (change > least or is_due)
         if is_surprised or memory.beams >= memory.next_look:
             rows = _spread(
@@ -153,9 +162,9 @@ class Learner:
         if is_surprised or trial is not first:
             memory.surprise = trial.surprise
         memory.beliefs = trial.beliefs
-        if trial.beliefs.is_reversed and not memory.has_warned:
-            warnings.warn(REVERSED, stacklevel=_CALLER + 2)
-        memory.has_warned = trial.beliefs.is_reversed
+        problem = describe(trial.beliefs).problem
+        if problem and problem != describe(first.beliefs).problem:
+            warnings.warn(problem, stacklevel=_CALLER)
 
     def _with_receiver(self, trial: Trial) -> Trial:
         """Look at the spectrum that the beams share: often at first, and less while it stays."""
@@ -194,9 +203,9 @@ class Learner:
         for _, results in self.memory.pool[-LEAST_ECHOES:]:
             surprises = results["surprise"]
             total, count = total + sum(surprises.tolist()), count + np.count_nonzero(surprises)
-        return total > (self.memory.surprise + _CONTRADICTS) * count + MOST_SURPRISE
+        return total > (self.memory.surprise + CONTRADICTS) * count + MOST_SURPRISE
 
-    def _doubt(self, results: NDArray[Any], is_unsettled: bool) -> None:
+    def _doubt(self, results: NDArray[Any], doubted: float) -> None:
         """Allow for what the beliefs leave open."""
         memory, beliefs, status = self.memory, self.memory.beliefs, results["status"]
         if beliefs.scale_std:
@@ -205,11 +214,11 @@ class Learner:
             )
         if beliefs.is_reversed:
             status[results["score"] > 0] = Status.AMBIGUOUS
-        elif is_unsettled and not beliefs.iff.model.measured:
+        elif doubted < math.inf and not beliefs.iff.model.measured:
             # Within an FFT's reach, a misfit only widens the deviations.
             model = beliefs.iff.model
             is_aliased = results["delay"] * model.sample_rate * model.rate > 0.5
-            status[is_aliased & (results["surprise"] > _CONTRADICTS)] = Status.AMBIGUOUS
+            status[is_aliased & (results["surprise"] > doubted)] = Status.AMBIGUOUS
         if any(
             0 < beliefs.iff.model.near > delay * beliefs.sensor.sample_rate
             for delay in beliefs.reflections
