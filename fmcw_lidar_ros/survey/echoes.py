@@ -41,17 +41,23 @@ def find_gate(sensor: Sensor, beams: Beams, findings: Findings) -> Returns:
     if _are_one_line(sensor, returns):
         findings.add("max_echoes", 1, Basis.MEASURED, "more would split this broad laser's echo")
         returns = estimate(sensor, beams, **gate)
-    reach = unaliased_range(sensor)
-    is_blind = separates_velocity(sensor) and not tells_aliases(sensor)
-    is_blind &= bool(np.mean(returns.range > reach) < 0.5)
+    reach = _fft_reach(sensor)
+    far = np.mean(returns.range > reach)
+    # On one ramp only a bend tells aliases apart, so a far reading may be a near echo's.
+    is_blind = not tells_aliases(sensor) and far < 0.5 if separates_velocity(sensor) else far > 0
     if is_blind or np.isin(returns.status, ("ambiguous", "too_near")).mean() > _NOTABLE_SHARE:
         gate |= {"max_range": reach, "max_echoes": len(returns.echoes)}
         gated = estimate(sensor, beams, **gate)
-        if is_blind or gated.valid.sum() > returns.valid.sum():
+        if gated.valid.sum() + is_blind > returns.valid.sum():
             reason = "m; these echoes do not tell their aliases apart, and farther beats alias"
             findings.add("max_range", reach, Basis.GUESSED, reason)
             return gated
     return returns
+
+
+def _fft_reach(sensor: Sensor) -> float:
+    """On one ramp, I and Q have the whole sample rate for positive beats."""
+    return unaliased_range(sensor) * (1 if sensor.real_valued or separates_velocity(sensor) else 2)
 
 
 def _are_one_line(sensor: Sensor, returns: Returns) -> bool:
@@ -100,9 +106,10 @@ def find_echoes(sensor: Sensor, beams: Beams, returns: Returns, findings: Findin
                 f"Most beams share one {what}. If that is no target but a reflection in the "
                 f"sensor, set min_range to {clear:g}."
             )
-    # What is left of a strong echo may show at its aliases, so only nearer echoes count.
-    reach = max(unaliased_range(sensor) * (2 - sensor.real_valued), np.nanmax([0, *returns.range]))
-    if (usual := int(np.median(np.sum(ranges <= reach, axis=0)))) > 1:
+    # What is left of a strong echo may show at its aliases, so the count ends at a far one.
+    reach = max(_fft_reach(sensor), np.nanmax([0, *returns.range]))
+    is_counted = np.isfinite(ranges) & ~np.logical_or.accumulate(ranges > reach)
+    if (usual := int(np.median(is_counted.sum(axis=0)))) > 1:
         # Clipping makes harmonics, and a baseline may leave something.
         is_clean = not clipped_share(beams.signal) and levelled(beams.signal) is beams.signal
         findings.add(

@@ -31,7 +31,7 @@ from fmcw_lidar_ros.sensor.sensor import (
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.linewidth import measure_linewidth
-from fmcw_lidar_ros.survey.spectra import Records
+from fmcw_lidar_ros.survey.spectra import Records, leans_positive
 from fmcw_lidar_ros.survey.trial import Beams, near_gate
 from fmcw_lidar_ros.survey.turns import beats_of, find_dips, first_turn, slowest_beat
 
@@ -43,8 +43,9 @@ _SCOUTING_BEAMS = 6  # On which each of those is tried.
 _ROUNDS = 3  # Of moving the trigger to where the beams have put it.
 _FINEST_STEP, _FINE_STEP, _COARSE_STEP = 0.25, 0.5, 4.0  # Of the search that follows, in samples.
 _SURPRISE_WEIGHT = 0.01  # In fitness, as in learning.
-# A clear lead is so many standard errors over the beams, and so great a log-likelihood ratio.
+# A clear lead holds in every beam or by so many standard errors, with this log-likelihood ratio.
 _CLEAR_DEVIATIONS, _CLEAR_RATIO = 3.0, 10.0
+_SAME_CELLS = 2.0  # A flyback splits a line, but does not move it.
 _FASTEST = 0.25  # Of the sample rate, for a Doppler shift.
 _FITS, _NEARLY, _MISFITS = 1.0, 2.5, 4.0  # A reading's surprise, in deviations.
 _STRONG = 0.25  # The SNR from which a point explains its beam, however rough its phase.
@@ -124,6 +125,7 @@ class Explanation(NamedTuple):
         """Whether this one explains the beams, and clearly better."""
         gain = self.fitness - other.fitness
         is_steady = gain.mean() > _CLEAR_DEVIATIONS * gain.std() / math.sqrt(len(gain))
+        is_steady |= gain.min() > 0
         is_large = np.sum(gain * np.maximum(self.scores, other.scores)) > _CLEAR_RATIO
         return bool(self.explains and is_large and (is_steady or not other.explains))
 
@@ -196,7 +198,7 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
 
 def _on_one_ramp(plain: Explanation, chirp: float) -> Explanation:
     """Swapped, a ramp fits as well, so the nearer reading is taken. A flyback must mend the fit."""
-    if not plain.sensor.real_valued:
+    if not (plain.sensor.real_valued or leans_positive(plain.beams.signal)):
         both = plain, plain.but(swap_iq=True)
         plain = min(both, key=lambda e: np.median(np.where(e.scores, e.results["delay"], np.inf)))
     plain = _with_linewidth(plain)
@@ -206,7 +208,9 @@ def _on_one_ramp(plain: Explanation, chirp: float) -> Explanation:
     if turn is None:
         return plain
     other = _climbed(plain.later(_wrap(-turn, chirp)), max(chirp / 32, _COARSE_STEP))
-    return other if other.fits and other.beats(plain) else plain
+    cells = np.abs(other.results["delay"] - plain.results["delay"]) * plain.sensor.bandwidth
+    is_mended = other.fits and np.mean(cells < _SAME_CELLS) > 0.5
+    return other if is_mended and other.beats(plain) else plain
 
 
 def _moved(explanation: Explanation) -> Explanation:

@@ -19,6 +19,7 @@ SHORTEST, _LONGEST = 16, 4096
 USUAL_WIDTH = 256  # Where only one is tried: midway between those, in octaves.
 _SLOW, _SLOW_SHARE = 0.012, 0.2  # In cycles a sample, and of the power.
 _MIN_PROMINENCE = 20.0  # Noise has about 8.
+_LEAN = 1.25  # In power: 1 dB.
 _HEAD_SAMPLES = 1 << 17  # Samples that tell what a channel is.
 # Of two channels' strongest cells. It is 1 for I and Q, and 0.5 for two noises.
 MIN_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
@@ -84,6 +85,13 @@ def prominence(records: Records, width: int = USUAL_WIDTH) -> float:
 def _prominence(records: Records, width: int) -> float:
     power = power_of(short_spectra(head(records), width, 1))
     return float(np.median(power.max(axis=-1) / (np.median(power, axis=-1) + TINY)))
+
+
+def leans_positive(records: Records) -> bool:
+    """Whether clutter fills more of the positive frequencies, wherever the strongest beat lies."""
+    power = power_of(short_spectra(head(records), min(records.shape[1], USUAL_WIDTH), 1))
+    level, half = np.log(power.mean(axis=(0, 1)) + TINY), power.shape[-1] // 2
+    return bool(np.mean(level[1:half] - level[:-half:-1]) > np.log(_LEAN))
 
 
 def quadrature(first: Records, second: Records) -> float:

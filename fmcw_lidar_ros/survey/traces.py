@@ -25,9 +25,11 @@ from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM, Sensor
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import (
     MIN_QUADRATURE,
+    TINY,
     USUAL_WIDTH,
     Records,
     head,
+    levelled,
     power_of,
     prominence,
     quadrature,
@@ -77,7 +79,7 @@ def read_traces(paths: Sequence[Path], findings: Findings) -> list[Trace]:
     # A workspace may also hold longer arrays, such as a spectrum, so the clearest beat counts.
     most = max(trace.records.size for trace in found)
     long = [trace for trace in found if trace.records.size > _MIN_SIZE_SHARE * most]
-    count, length = max(long, key=lambda trace: prominence(trace.records)).records.shape
+    count, length = max(long, key=_line_strength).records.shape
     traces = [
         trace
         for trace in found
@@ -122,12 +124,24 @@ def _lanes(trace: Trace, findings: Findings) -> list[Trace]:
     return [trace._replace(key=str(number), records=lane) for number, lane in enumerate(lanes)]
 
 
+def _over_floor(records: Records, width: int) -> tuple[Records, Records]:
+    """The (windows, bins) spectra of the first windows, and the floor about each bin."""
+    width = min(width, widths(records.shape[1], 1)[-1])
+    power = np.vstack(list(power_of(short_spectra(head(records), width, 1))))[:_LANE_WINDOWS]
+    return power, percentile_filter(power, 25, (1, max(width // 16, 32) + 1), mode="wrap")
+
+
+def _line_strength(trace: Trace) -> float:
+    """A smooth curve has no line, since its spectrum only falls."""
+    power, floor = _over_floor(levelled(trace.records), _LANE_WIDTH)
+    lines = (power / (floor + TINY))[:, power.shape[1] // 32 :]
+    return float(np.median(lines.max(axis=1)))
+
+
 def _count_lanes(records: Records) -> int:
     """Read as one stream, n lanes repeat each beat at every n-th of the sample rate."""
-    width = min(_LANE_WIDTH, widths(records.shape[1], 1)[-1])
-    power = power_of(short_spectra(head(records).astype(np.complex64), width, 1)).reshape(-1, width)
-    power = power[:_LANE_WINDOWS]
-    floor = percentile_filter(power, 25, (1, width // 16 + 1), mode="wrap")
+    power, floor = _over_floor(records.astype(np.complex64), _LANE_WIDTH)
+    width = power.shape[1]
     apart = np.abs((np.arange(width) + 2) % (width // _LANES[0]) - 2) > 2  # From each one's offset.
     rows, peaks = np.arange(len(power))[:, None], (power * apart).argmax(axis=1)[:, None]
     for count in _LANES:
