@@ -180,10 +180,10 @@ def _find_sweep(
         findings.add("sensor.chirp_duration", sensor.chirp_duration, basis, reason)
         kind = Finding(sensor.modulation, basis, how)
     is_guess = kind.basis is Basis.GUESSED
-    if "capture.sync" not in findings and not (best.fits or (best.nearly_fits and turns)):
+    # Two chirps of a sweep that turns may pass for two ramps, or half of them for one.
+    is_borne_out = best.nearly_fits if turns else best.fits and not is_guess
+    if not is_borne_out and "capture.sync" not in findings:
         _doubt_chirp(findings)
-    elif is_guess and not turns and "capture.sync" not in findings:
-        findings.add("sensor.chirp_duration", sensor.chirp_duration, Basis.GUESSED, kind.reason)
     if not best.explains:
         findings.remarks.append(_UNEXPLAINED)
         kind = Finding(sensor.modulation, Basis.GUESSED, "the beams do not bear it out")
@@ -248,5 +248,5 @@ def _doubt_chirp(findings: Findings) -> None:
     """The chirp's duration scales every range, so it is asked for."""
     key = "sensor.chirp_duration"
     chirp = findings[key].value
-    reason = f"of one ramp; it seemed {with_prefix(chirp, 's')}, which the beams do not bear out"
+    reason = f"of one ramp; it seemed {with_prefix(chirp, 's')}, but the beams leave a doubt"
     findings.add(key, chirp, Basis.NEEDED, reason)
