@@ -41,11 +41,12 @@ TURNING_SHAPES = ("triangular", "sinusoidal", "smooth_stair")
 _STARTS = (0.25, -0.25, 0.5)  # In chirps. The estimator finds a trigger within an eighth of one.
 _SCOUTING_BEAMS = 6  # On which each of those is tried.
 _ROUNDS = 3  # Of moving the trigger to where the beams have put it.
-_FINEST_STEP, _FINE_STEP, _COARSE_STEP = 0.25, 0.5, 4.0  # Of the search that follows, in samples.
+_FINEST_STEP, _FINE_STEP, _COARSE_STEP = 0.25, 0.5, 8.0  # Of the search that follows, in samples.
 _SURPRISE_WEIGHT = 0.01  # In fitness, as in learning.
 # A clear lead holds in every beam or by so many standard errors, with this log-likelihood ratio.
 _CLEAR_DEVIATIONS, _CLEAR_RATIO = 3.0, 10.0
 _SAME_CELLS = 2.0  # A flyback splits a line, but does not move it.
+_BROAD_LINE = 0.002  # Of the sample rate, as in learning.
 _FASTEST = 0.25  # Of the sample rate, for a Doppler shift.
 _FITS, _NEARLY, _MISFITS = 1.0, 2.5, 4.0  # A reading's surprise, in deviations.
 _STRONG = 0.25  # The SNR from which a point explains its beam, however rough its phase.
@@ -174,6 +175,8 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
         return _on_one_ramp(plain, chirp)
     best = _refined(plain)
     if not best.fits:
+        # Under too narrow a line, phase noise hides where the turns are.
+        broad = max(sensor.linewidth, _BROAD_LINE * sensor.sample_rate)
         is_smooth = sensor.modulation == "sinusoidal"
         turn = (
             slowest_beat(beams.signal, chirp, sensor.frequency_offset / sensor.sample_rate)[0]
@@ -183,12 +186,15 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
         starts = [0.0, *np.multiply(_STARTS, chirp), *([_wrap(-turn, chirp)] if turn else [])]
         few, swaps = beams.some(_SCOUTING_BEAMS), {False, not sensor.real_valued}
         sensors = [
-            dataclasses.replace(sensor, trigger_delay=start / sensor.sample_rate, swap_iq=swap)
+            dataclasses.replace(
+                sensor, trigger_delay=start / sensor.sample_rate, swap_iq=swap, linewidth=broad
+            )
             for swap in swaps
             for start in starts
         ]
         scout = max((_moved(Explanation.of(each, few)) for each in sensors), key=_mean_fitness)
-        other = _refined(Explanation.of(scout.sensor, beams))
+        scouted = dataclasses.replace(scout.sensor, linewidth=sensor.linewidth)
+        other = _refined(_with_linewidth(Explanation.of(scouted, beams)))
         best = other if other.beats(best) else best
     # The estimator fits a trigger to each beam, which leaves the right one little to gain.
     late = plain.results["trigger"] - best.sensor.trigger_delay * sensor.sample_rate
@@ -244,7 +250,8 @@ def _with_linewidth(best: Explanation) -> Explanation:
 
 def _climbed(best: Explanation, step: float) -> Explanation:
     while step >= _FINEST_STEP:
-        best, step = max(best, best.later(step), best.later(-step), key=_mean_fitness), step / 2
+        before, best = best, max(best, best.later(step), best.later(-step), key=_mean_fitness)
+        step /= 2 if best is before or step < _COARSE_STEP else 1
     return best
 
 
