@@ -225,7 +225,8 @@ def _moved(explanation: Explanation) -> Explanation:
     if not triggers.any():
         return explanation
     moved = explanation.later(float(np.median(triggers[triggers != 0])))
-    return max(explanation, moved, key=_mean_fitness)
+    # With two echoes, a beam's score also depends on which of them it happens to read.
+    return moved if moved.fits else max(explanation, moved, key=_mean_fitness)
 
 
 def _refined(best: Explanation) -> Explanation:
