@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
+from fmcw_lidar_ros.estimation.baseline import see_past_baselines
 from fmcw_lidar_ros.estimation.iff.kernel import RESULT, Kernel
 from fmcw_lidar_ros.estimation.iff.laser import Laser, measured_laser
 from fmcw_lidar_ros.estimation.iff.limits import AliasAdvice, allow_for_any_speed, warn_of_limits
@@ -73,10 +74,14 @@ class Iff(Method):
         return self.report(self.measure(channels, deadline))
 
     def measure(self, channels: Channels, deadline: float = math.inf) -> NDArray[Any]:
-        """The (beams, echoes) of `Result`.
+        """The (beams, echoes) of `Result`."""
+        measure = functools.partial(self._measure, deadline=deadline)
+        results = measure(channels)
+        see_past_baselines(self.model, channels, results, measure)
+        return results
 
-        If time may run out, strong echoes come first, and then the steadiest beams.
-        """
+    def _measure(self, channels: Channels, deadline: float) -> NDArray[Any]:
+        """If time may run out, strong echoes come first, and then the steadiest beams."""
         count, kernel, model = len(channels.iq), self._kernel, self.model
         results, rows = np.empty((count, model.max_echoes), RESULT), np.arange(count)
         began, must_end = time.monotonic(), bool(self._proposers.neighbours.lags)
