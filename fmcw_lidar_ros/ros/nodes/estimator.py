@@ -136,6 +136,7 @@ class EstimatorNode(Node):
                 self._publish(self._pipeline.flush())
             else:
                 self.idle_since = asked
+                self._claim.release_if_ended()
             self._busy += time.monotonic() - started
 
     def _estimate(self, job: Job, warned: list[str]) -> None:

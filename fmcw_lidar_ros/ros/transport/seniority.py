@@ -1,5 +1,7 @@
 """Of several streams under one name, only the first counts, for as long as it lives."""
 
+import hashlib
+import socket
 import time
 from collections.abc import Hashable
 
@@ -36,7 +38,9 @@ class Senders:
 class Claim:
     """Lets one estimator publish, where a second launch has started another with the same names.
 
-    With each scan, an estimator says since when it has been publishing. The earliest goes on.
+    With each scan, an estimator says since when it has been publishing. The earliest goes on. Such
+    messages flow only after discovery, which may take seconds. So on its own host, the one that
+    publishes also holds a lock: an abstract socket name, which ends with its process.
     """
 
     def __init__(self, node: Node, shard: int) -> None:
@@ -44,13 +48,35 @@ class Claim:
         self._publisher = node.create_publisher(Header, topic, 1)
         node.create_subscription(Header, topic, self._hear, 4)
         self._since_ns, self._elder_heard = 0, -float("inf")
+        digest = hashlib.sha256(topic.encode()).hexdigest()  # A name may have 107 bytes.
+        self._lock_name = f"\0fmcw_lidar_ros/{node.context.get_domain_id()}/{digest}"
+        self._lock: socket.socket | None = None
+        self._ends_at = 0.0
 
     def holds(self, scan_rate: float) -> bool:
         """Call this before each scan is published."""
-        if time.monotonic() - self._elder_heard < patience(scan_rate):
+        now = time.monotonic()
+        if now - self._elder_heard < patience(scan_rate) or not self._take_lock():
             return False
-        self._since_ns = self._since_ns or time.time_ns()
+        self._since_ns, self._ends_at = self._since_ns or time.time_ns(), now + patience(scan_rate)
         self._publisher.publish(to_header(self._since_ns, ""))
+        return True
+
+    def release_if_ended(self) -> None:
+        """Call this while no I/Q comes, so that another estimator can take over."""
+        if self._lock and time.monotonic() > self._ends_at:
+            self._lock.close()
+            self._lock, self._since_ns = None, 0
+
+    def _take_lock(self) -> bool:
+        if not self._lock:
+            lock = socket.socket(socket.AF_UNIX)
+            try:
+                lock.bind(self._lock_name)
+            except OSError:
+                lock.close()
+                return False
+            self._lock = lock
         return True
 
     def _hear(self, claim: Header) -> None:
