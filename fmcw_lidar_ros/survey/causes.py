@@ -14,7 +14,8 @@ from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
 from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, to_range
 from fmcw_lidar_ros.survey.echoes import clipped_share
-from fmcw_lidar_ros.survey.explanations import TURNING_SHAPES, Explanation, explain
+from fmcw_lidar_ros.survey.explanations import Explanation
+from fmcw_lidar_ros.survey.search import TURNING_SHAPES, explain
 from fmcw_lidar_ros.survey.spectra import (
     Records,
     centred,

@@ -16,13 +16,9 @@ from fmcw_lidar_ros.survey.roles import Roles
 from fmcw_lidar_ros.survey.spectra import head, levelled
 from fmcw_lidar_ros.survey.traces import Trace
 from fmcw_lidar_ros.survey.turns import (
-    Dips,
-    alternates,
     beats_of,
     chirps_in_record,
     find_dips,
-    first_turn,
-    has_a_target_a_chirp,
     is_mirrored,
     power_period,
     repeating_chirp,
@@ -35,6 +31,7 @@ _TOLERANCE = 0.02  # Two measures of one length agree within this share.
 _FRINGE_TOLERANCE = 0.15  # A stated bandwidth may be off by this share.
 _MAX_DRIFT = 1.5  # Samples by which a period may slip over all that was read, and count as whole.
 _ROUNDING = 1e-6  # Samples. A period so near a whole number is off only by floating point.
+_OF_A_BEAM = {"sensor.periods", "sensor.trigger_delay"}
 _MIN_RATE_DIGITS = 3  # However coarse the file's times, as 125 MS/s needs three.
 
 
@@ -42,6 +39,8 @@ class Timing(enum.Enum):
     """The length that is known."""
 
     CHIRP = enum.auto()
+    CHIRPS = enum.auto()
+    """That of a chirp too, but a record holds several, and a period may have one or two."""
     PERIOD = enum.auto()
     """It holds one chirp or two."""
     RECORD = enum.auto()
@@ -63,14 +62,14 @@ def find_rate(trace: Trace, findings: Findings) -> None:
 
 def find_timing(roles: Roles, findings: Findings) -> Timing:
     beat = roles.reference or roles.signal
-    records, length = beat.records, min(part.length for part in beat.parts)
-    rate, dips = findings["sensor.sample_rate"], find_dips(records)
+    length = min(part.length for part in beat.parts)
+    rate = findings["sensor.sample_rate"]
     gap, timing = _sync_period(roles.edges), Timing.CHIRP
     if findings.is_given("sensor.chirp_duration") and rate.basis is not Basis.NEEDED:
         chirp = findings["sensor.chirp_duration"].value * rate.value
         _check_chirp(chirp, length)
     else:
-        chirp, timing, reason = _measure_chirp(roles, dips, length, gap, findings)
+        chirp, timing, reason = _measure_chirp(roles, length, gap, findings)
         if timing is not Timing.CHIRP:
             is_one_ramp = findings.settings().get("sensor.modulation") == "sawtooth"
             span = with_prefix(chirp / rate.value, "s", 6)
@@ -80,9 +79,8 @@ def find_timing(roles: Roles, findings: Findings) -> Timing:
             findings.add("sensor.modulation", "triangular", Basis.GUESSED, "or sawtooth")
         _enter_chirp(chirp, timing is Timing.CHIRP, reason, findings)
     if "sensor.modulation" not in findings:
-        _find_kind(roles, dips, chirp, gap, length, findings)
-    period = chirp * (1 if findings["sensor.modulation"].value == "sawtooth" else 2)
-    _find_beam(roles, period, length, findings)
+        timing = _find_kind(chirp, gap, length, findings)
+    find_beam(roles, findings)
     return timing
 
 
@@ -122,10 +120,11 @@ def _round_if_whole(period: float, count: float) -> float:
 
 
 def _measure_chirp(
-    roles: Roles, dips: list[Dips], length: int, gap: float | None, findings: Findings
+    roles: Roles, length: int, gap: float | None, findings: Findings
 ) -> tuple[float, Timing, str]:
     """A length in samples, what it is the length of, and how that is known."""
     records = (roles.reference or roles.signal).records
+    dips = find_dips(records)
     chirp, named = repeating_chirp(dips), findings.settings().get("sensor.modulation")
     if gap and named == "sawtooth":
         return gap, Timing.CHIRP, "by the sync"
@@ -170,11 +169,9 @@ def _in_period(
     return period, Timing.PERIOD, reason
 
 
-def _find_kind(
-    roles: Roles, dips: list[Dips], chirp: float, gap: float | None, length: int, findings: Findings
-) -> None:
+def _find_kind(chirp: float, gap: float | None, length: int, findings: Findings) -> Timing:
     """Triangular stands for any sweep that turns, until its shape has been tried."""
-    key, turn = "sensor.modulation", first_turn(dips, chirp) or 0.0
+    key = "sensor.modulation"
     if gap:
         turns = gap > 2 * (1 - _TOLERANCE) * chirp
         reason = f"the sync rises every {'second ' * turns}chirp"
@@ -185,18 +182,22 @@ def _find_kind(
         is_sure = findings.is_given("sensor.chirp_duration")
         basis = Basis.MEASURED if is_sure else Basis.GUESSED
         findings.add(key, "sawtooth", basis, "a record holds one ramp at most")
-    elif has_a_target_a_chirp(roles.signal.records[0], chirp):
-        findings.add(key, "sawtooth", Basis.GUESSED, "each chirp seems to have another target")
-    elif any(b and alternates(b.records, chirp, turn) for b in (roles.signal, roles.reference)):
-        findings.add(key, "triangular", Basis.MEASURED, "the beat alternates")
-    elif np.iscomplexobj(roles.signal.records):
-        findings.add(key, "sawtooth", Basis.GUESSED, "the beat is the same on each chirp")
     else:
-        reason = "or sawtooth: one photodiode shows a still target alike on both"
-        findings.add(key, "triangular", Basis.GUESSED, reason)
+        findings.add(key, "triangular", Basis.GUESSED, "or sawtooth")
+        return Timing.CHIRPS
+    return Timing.CHIRP
 
 
-def _find_beam(roles: Roles, period: float, length: int, findings: Findings) -> None:
+def find_beam(roles: Roles, findings: Findings) -> None:
+    """Enter how many periods a beam has, once the chirp and the kind of sweep are entered."""
+    values, length = (
+        findings.settings(),
+        min(p.length for p in (roles.reference or roles.signal).parts),
+    )
+    period = values["sensor.chirp_duration"] * values["sensor.sample_rate"]
+    period = round(period * (1 if values["sensor.modulation"] == "sawtooth" else 2), 6)
+    for key in set(findings.keys_that_are(Basis.GUESSED, Basis.MEASURED)) & _OF_A_BEAM:
+        del findings[key]
     periods, whole = length / period, math.floor((length + 1) / period)
     is_rows = len(roles.signal.records) > 1 and length <= MAX_SAMPLES_PER_BEAM
     drifts = abs(period - round(period)) > _ROUNDING

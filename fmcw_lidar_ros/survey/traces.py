@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import percentile_filter
 
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.formats.captures.axes import find_axes
@@ -48,6 +47,7 @@ _WAVELENGTHS = re.compile(r"(wavelength|lambda)s?(_[nu]?m)?", re.IGNORECASE)
 _LANES, _LANE_WIDTH, _LANE_WINDOWS = (16, 8, 4, 2), 2048, 16
 # An image over the floor, and over its beat. A digitizer's own converters leave weaker ones.
 _IMAGE, _LEAST_IMAGE = 50.0, 1e-4
+_FLOOR_BINS = 64  # Their lower quartile is the floor, even under a line and its skirts.
 _FLOAT_SPAN = 1e4  # From a small sample to a large one.
 _MAX_STAMPS, _STAMP_RATIO = 4, 100.0  # Columns at a row's end, so far outside the samples' swing.
 # To this sensor any array that could hold a beam is long enough.
@@ -79,7 +79,8 @@ def read_traces(paths: Sequence[Path], findings: Findings) -> list[Trace]:
     # A workspace may also hold longer arrays, such as a spectrum, so the clearest beat counts.
     most = max(trace.records.size for trace in found)
     long = [trace for trace in found if trace.records.size > _MIN_SIZE_SHARE * most]
-    count, length = max(long, key=_line_strength).records.shape
+    is_choice = len({trace.records.shape for trace in long}) > 1
+    count, length = (max(long, key=_line_strength) if is_choice else long[0]).records.shape
     traces = [
         trace
         for trace in found
@@ -128,7 +129,9 @@ def _over_floor(records: Records, width: int) -> tuple[Records, Records]:
     """The (windows, bins) spectra of the first windows, and the floor about each bin."""
     width = min(width, widths(records.shape[1], 1)[-1])
     power = np.vstack(list(power_of(short_spectra(head(records), width, 1))))[:_LANE_WINDOWS]
-    return power, percentile_filter(power, 25, (1, max(width // 16, 32) + 1), mode="wrap")
+    bands = np.array_split(power, max(power.shape[1] // _FLOOR_BINS, 1), axis=1)
+    floors = [np.broadcast_to(np.quantile(b, 0.25, axis=1, keepdims=True), b.shape) for b in bands]
+    return power, np.hstack(floors)
 
 
 def _line_strength(trace: Trace) -> float:
@@ -236,8 +239,8 @@ def _oddness(channel: Channel) -> float:
     values = channel.head(_LANE_WIDTH)
     if values.dtype.kind != "f":
         return round(values.std())
-    low, high = np.quantile(np.append(np.abs(values[values != 0]), 1), [0.1, 0.9])
-    return math.inf if high > _FLOAT_SPAN * low else -1
+    low, high = np.nanquantile(np.append(np.abs(values[values != 0]), 1), [0.1, 0.9])
+    return -1 if high / _FLOAT_SPAN <= low else math.inf
 
 
 def _split(key: str, channel: Channel) -> list[tuple[str, Channel]]:

@@ -5,20 +5,22 @@ short spectrum dips once a chirp, whatever the sweep's shape, the receiver and t
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from fmcw_lidar_ros.estimation.fringes.analytic import analytic
 from fmcw_lidar_ros.estimation.phases import phasor, wrap
+from fmcw_lidar_ros.sensor.sensor import Sensor, beat_phase
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.spectra import (
     HOPS,
     SHORTEST,
     TINY,
-    USUAL_WIDTH,
     Records,
     centred,
     concentration,
@@ -43,15 +45,15 @@ _LAG_ERROR = 0.01  # Of the chirp. Trials reach so far from the lag, and at leas
 _PEAK_WIDTH = 0.25  # Of a peak's lag, to each side. A slow beat ripples it into several lobes.
 _SMOOTHING_BINS = 3  # The fewest that are centred, so that one noisy bin is not the dip.
 _NOISE_FLOOR = 1e-12  # A variance, for dips that repeat exactly.
-_MIN_HALVES = 3  # Of chirps: one pair within a chirp, and one across a turn.
-# Neighbouring chirps of a sweep that turns are less alike than this share of one's two halves.
-_UNLIKE_RATIO = 0.7
-_MIN_SIMILARITY = 0.2  # Of the two halves of a chirp. With less, they hold only noise.
-_MIN_CHIRPS_FOR_PAIRS = 12  # Medians and means are taken over every second one.
+# A window is an eighth of a chirp, so that turns show in it, but no longer than gives 21 dB.
+_AXIS_WINDOWS, _AXIS_WIDTH = 8, 128
+# A line fills three bins of Hann's window. The highest three of noise hold this many times the mean.
+_RIDGE_WIDTH, _RIDGE_BINS, _NOISE_RIDGE = 64, 3, 9.0
+# A turn is matched over so many samples to each side, in steps of an eighth, and in a few periods.
+_TURN_WINDOW, _FRACTIONS, _MOST_TURNS = 128, 8, 4
 _MIRRORED = 0.85  # The correlation about a turn, and the most about any other place, over that.
 _POWER_SMOOTHING = 256  # Parts of a record, over each of which the power is averaged.
 _MIN_SWING, _SAME_POWER = 0.05, 0.95  # Its deviation over its mean, and its correlation.
-_MIN_ECHO_RATIO = 10.0  # An echo over the usual power at its frequency.
 
 
 class Dips(NamedTuple):
@@ -205,35 +207,49 @@ def _middles(profile: Floats, chirp: float) -> Floats:
     return (np.arange(len(profile)) + 0.5) * chirp / len(profile)
 
 
-def alternates(records: Records, chirp: float, turn: float) -> bool:
-    """Whether the beat changes from chirp to chirp, as on a sweep that goes up and down."""
-    half = int(chirp / 2)
-    starts = np.arange(turn % (chirp / 2), records.shape[1] - half + 1, chirp / 2).astype(int)
-    if len(starts) < _MIN_HALVES or half < SHORTEST:
-        return False
-    records = levelled(records)
-    halves = np.stack([records[:, start : start + half] for start in starts], axis=1)
-    power = power_of(short_spectra(halves, min(half, USUAL_WIDTH), 2)).mean(axis=2)
-    power = centred(uniform_filter1d(power, 2, mode="wrap"))
-    power /= np.linalg.norm(power, axis=-1, keepdims=True) + TINY
-    similarity = (power[:, 1:] * power[:, :-1]).sum(axis=-1).mean(axis=0)
-    first = int(turn % chirp >= chirp / 2)
-    within, across = similarity[first::2].mean(), similarity[1 - first :: 2].mean()
-    return bool(across < _UNLIKE_RATIO * within and within > _MIN_SIMILARITY)
+def mirror_axis(records: Records, chirp: float) -> tuple[float, float]:
+    """The middle of a chirp in records of one period or more, and their mean beat.
+
+    About that sample the beat of a symmetric sweep mirrors itself, whatever the sweep's shape, the
+    echoes and their speeds. So it is where the spectrogram, convolved with itself in time, peaks.
+    """
+    period = min(round(2 * chirp), records.shape[1])
+    width = int(np.clip(chirp / _AXIS_WINDOWS, SHORTEST, _AXIS_WIDTH)) // HOPS * HOPS
+    size = np.abs(short_spectra(records[:, :period], width))
+    count = round(2 * chirp * HOPS / width)
+    turned = fft.rfft(size - size.mean(axis=1, keepdims=True), count, axis=1)
+    likeness = fft.irfft((turned * turned).sum(axis=(0, 2)), _PADDING * count)
+    middle = likeness.argmax() / _PADDING / 2 * width / HOPS + (width - 1) / 2
+    return float(middle), float(np.median(np.abs(fft.fftfreq(width)[size.argmax(axis=2)]).mean(1)))
 
 
-def has_a_target_a_chirp(record: Records, chirp: float) -> bool:
-    """Whether joined beams are one ramp each. Two chirps of one beam would have like beats."""
-    starts = np.arange(0, len(record) - int(chirp) + 1, chirp).astype(int)
-    if len(starts) < _MIN_CHIRPS_FOR_PAIRS:
-        return False
-    chirps = np.stack([record[s : s + int(chirp)] for s in starts])
-    width = min(int(chirp), USUAL_WIDTH)
-    power = power_of(short_spectra(chirps, width, 2)).mean(axis=1)
-    for parity in (0, 1):  # What every beam holds says nothing.
-        power[parity::2] /= np.median(power[parity::2], axis=0) + TINY
-    if np.median(power.max(axis=1)) < _MIN_ECHO_RATIO:
-        return False
-    steps = np.abs(np.diff(np.abs(np.fft.fftfreq(width)[power.argmax(axis=1)])))
-    even, odd = np.mean(steps[::2]), np.mean(steps[1::2])
-    return bool(min(even, odd) > _UNLIKE_RATIO * max(even, odd))
+def ridge_share(records: Records) -> Floats:
+    """The share of each record's power in its strongest beat, however that changes with time."""
+    power = power_of(short_spectra(records, min(records.shape[1], _RIDGE_WIDTH), 1))
+    lines = _RIDGE_BINS * uniform_filter1d(power, _RIDGE_BINS, mode="wrap").max(axis=2)
+    share = lines.sum(axis=1) / (power.sum(axis=(1, 2)) + TINY)
+    by_chance = min(_NOISE_RIDGE / power.shape[2], 0.9)
+    return np.asarray((share - by_chance) / (1 - by_chance))
+
+
+def turn_offset(sensor: Sensor, records: Records, results: NDArray[Any]) -> float:
+    """By how many samples the beams start later than `sensor` says, given each one's `Result`.
+
+    Each echo's own waveform at the turns is slid along its beam. That matches again after each
+    cycle of the beat, but at one offset in all beams.
+    """
+    rate, chirp = sensor.sample_rate, sensor.chirp_duration * sensor.sample_rate
+    half = int(min(_TURN_WINDOW, chirp / 4))
+    reach, power = half // 4, 0.0
+    values = centred(records)
+    fractions = np.arange(_FRACTIONS)[:, np.newaxis] / _FRACTIONS
+    for row in np.flatnonzero(results["score"] > 0):
+        delay, doppler = results["delay"][row], results["doppler"][row]
+        first = round((delay / 2 - sensor.trigger_delay) * rate % chirp)
+        beam = np.pad(values[row].conj() if sensor.swap_iq else values[row], half + reach)
+        for turn in np.arange(first, records.shape[1], chirp).astype(int)[:_MOST_TURNS]:
+            time = (turn + np.arange(-half, half + 1) + fractions) / rate + sensor.trigger_delay
+            carrier = phasor(-beat_phase(sensor, time, delay, doppler))
+            windows = sliding_window_view(beam[turn : turn + 2 * (half + reach) + 1], 2 * half + 1)
+            power = power + power_of(windows[::-1] @ carrier.T) / power_of(beam).mean()
+    return float(np.argmax(power) / _FRACTIONS - reach) if np.ndim(power) else 0.0

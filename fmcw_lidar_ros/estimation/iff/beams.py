@@ -37,6 +37,7 @@ from fmcw_lidar_ros.estimation.iff.ramps import propose_from_ramps
 from fmcw_lidar_ros.estimation.iff.results import count_points, report
 from fmcw_lidar_ros.estimation.iff.rivals import propose_rivals
 from fmcw_lidar_ros.estimation.iff.slopes import propose_from_slopes
+from fmcw_lidar_ros.estimation.iff.slow_part import check_baseline
 from fmcw_lidar_ros.estimation.iff.source import Receiver, Source
 from fmcw_lidar_ros.estimation.iff.state import (
     DOUBTFUL,
@@ -102,6 +103,7 @@ def estimate_beams(
                     ahead = source.counts[source.rows[min(row, len(source.rows) - 1)]]
                     if not clean(model, receiver, beam, slots.samples, slots.kept, ahead):
                         beam.status, step = UNUSABLE, FINISH
+                        beam.has_baseline = beam.ripple >= 0  # One may put I and Q on a line.
                     elif proposers.neighbours.lags and beam.ripple < receiver.steady_ripple:
                         buffers = scratch.dechirped.values, scratch.spare
                         propose_from_neighbours(
@@ -139,7 +141,7 @@ def _begin(model: Model, laser: Laser, source: Source, beam: Beam, row: int) -> 
     late = source.late[source.places[row]] if len(source.late) else 0.0
     beam.late, beam.seam = wrapped(late), int(np.rint(late)) % model.samples
     beam.row, beam.table = row, laser.origin + row * laser.stride
-    beam.found, beam.status, beam.is_rough = 0, EMPTY, False
+    beam.found, beam.status, beam.is_rough, beam.has_baseline = 0, EMPTY, False, False
     _start_over(beam)
 
 
@@ -147,7 +149,7 @@ def _begin(model: Model, laser: Laser, source: Source, beam: Beam, row: int) -> 
 def _start_over(beam: Beam) -> None:
     forget_readings(beam)
     beam.stage, beam.tried_triggers, beam.has_two_lines = NEIGHBOURS, 0, False
-    beam.separation = 0.0
+    beam.separation, beam.is_crowded, beam.splits = 0.0, False, 0
 
 
 @inline
@@ -258,6 +260,9 @@ def _conclude(
         if not beam.found and not decide.is_noise(model, beam, best):
             beam.status = AMBIGUOUS
             beam.is_rough |= beam.ripple < _TRACE_RIPPLE * (1 + model.real)
+        if beam.weighed and (best.score > model.threshold or beam.status == AMBIGUOUS):
+            best.status = AMBIGUOUS
+            check_baseline(model, beam, slots.samples, best)
         return FINISH
     wanted = best.delay, best.doppler, best.trigger
     middle = (model.samples - 1) / 2 + best.trigger + beam.late
@@ -271,6 +276,7 @@ def _conclude(
     best.status = decide.verdict(model, laser, beam, readings, best, scratch.odds)
     if decide.is_chance(model, best) and decide.is_noise(model, beam, best):
         return FINISH
+    check_baseline(model, beam, slots.samples, best)
     if best.status == VALID and has_hole(model, slots, beam):
         best.status = AMBIGUOUS
     if best.status == VALID and may_be_late(model, laser, beam, best):
@@ -282,7 +288,7 @@ def _conclude(
         decide.beats_of(model, laser, beam, best)
     echoes[beam.found] = best
     echo = echoes[beam.found]
-    window = window_for(model, echo)
+    window = window_for(model, beam, echo)
     echo.power, echo.steady_power = best.power * beam.scale**2, best.steady_power * beam.scale**2
     echo.noise, echo.span = best.noise * beam.scale**2, window
     if beam.found or beam.has_two_lines:
@@ -295,7 +301,7 @@ def _conclude(
         1 if source.is_mirrored[beam.row] else model.max_echoes
     )
     may_hide = echo.status == AMBIGUOUS and not decide.is_likely_beyond(model, best, scratch.odds)
-    if is_enough or may_hide or beam.found == MAX_FOUND:
+    if is_enough or may_hide or beam.is_crowded or beam.found == MAX_FOUND:
         return FINISH
     dechirp(model, laser, beam, slots.samples, slots.kept, wanted, scratch.dechirped, FULL)
     subtract(model, beam, slots.samples, scratch.dechirped, scratch.spare, window)

@@ -179,7 +179,7 @@ def verdict(
             model.chirp if model.ramps else min(model.chirp, best.significance)
         ) * math.exp(min(-_PER_DEVIATION * best.weaker_chirp, 0.0))
     least = _LEAST_STEADY / (1 + line_width(model, best) / _FOLLOWED_LINE)
-    if best.steady_power < least * best.power and not is_steady(model, beam):
+    if best.steady_power < least * best.power and not (is_steady(model, beam) or beam.is_crowded):
         return AMBIGUOUS
     if misses_much(model, beam, best):
         return AMBIGUOUS
@@ -286,9 +286,10 @@ def _is_beating(model: Model, beam: Beam, reading: Reading) -> bool:
 
 @inline
 def may_be_blend(model: Model, beam: Beam, reading: Reading) -> bool:
-    """Whether a strong reading's power beats, and no second line has been found yet."""
-    is_beating = _is_beating(model, beam, reading)
-    return is_beating and reading.power > _LINE_SHARE and not beam.has_two_lines
+    """Whether a strong reading's power beats, and the lines found so far do not explain that."""
+    is_explained = beam.has_two_lines and reading.steady_power > _LEAST_STEADY * reading.power
+    is_open = not (is_explained or beam.is_crowded) and beam.splits < 2
+    return is_open and _is_beating(model, beam, reading) and reading.power > _LINE_SHARE
 
 
 @inline
@@ -357,4 +358,6 @@ def shows_two_surfaces(model: Model, beam: Beam, best: Reading) -> bool:
     has_wings = 4 * math.pi**2 * model.diffusion * best.delay > _WINGS
     if has_wings and beam.separation * best.delay < 1 and best.power < _LINE_SHARE:
         return False
-    return (model.ramps and beam.separation * model.block > _IN_BLOCKS) or best.is_uneven
+    is_bent = model.ramps == 1 and not (model.straight or model.measured)  # See `lines`.
+    is_apart = model.ramps > 0 and beam.separation * model.block > _IN_BLOCKS
+    return is_apart or (best.is_uneven and not is_bent)

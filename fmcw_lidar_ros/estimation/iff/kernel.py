@@ -24,18 +24,22 @@ RESULT = records(Result, 0).dtype
 
 
 class Kernel:
+    _compiled: Any = None
+    """The same for every model. Called directly, it spares Numba a look at each type."""
+
     def __init__(self, sensor: Sensor, model: Model, proposers: Proposers, kept: Floats) -> None:
         self.model, self.laser = model, nominal_laser(sensor, model, kept)
         self._models, self._proposers = as_records(model), proposers
         self._idle: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
-        # Ready before data comes. Called directly, it spares Numba a look at each type.
-        space, source = self._workspace(), make_source(np.zeros((0, 1), np.int16), np.arange(0))
-        plans = self._models, self.laser, make_receiver(kept, None), proposers
-        dispatcher: Any = estimate_beams
-        self._run = dispatcher.compile(
-            _signature(*plans, *space, source, True, np.zeros((0, 1), RESULT))
-        )
+        space = self._workspace()
         self._idle.put(space)
+        if not Kernel._compiled:  # So it is ready before data comes.
+            source = make_source(np.zeros((0, 1), np.int16), np.arange(0))
+            plans = self._models, self.laser, make_receiver(kept, None), proposers
+            dispatcher: Any = estimate_beams
+            Kernel._compiled = dispatcher.compile(
+                _signature(*plans, *space, source, True, np.zeros((0, 1), RESULT))
+            )
 
     def run(
         self,
@@ -47,7 +51,7 @@ class Kernel:
     ) -> None:
         """See `estimate_beams`. Threads may call this at the same time."""
         space = self._workspace()
-        self._run(
+        Kernel._compiled(
             self._models, laser, receiver, self._proposers, *space, source, may_search, results
         )
         self._idle.put(space)

@@ -1,4 +1,4 @@
-"""Propose two echoes on one ramp where a reading is their blend.
+"""Propose the lines of a spectrum where a reading on one ramp is a blend of several echoes.
 
 The windows of a search resolve far less than a long beam does. So a reading whose power beats is
 looked at in a spectrum of the whole beam.
@@ -13,19 +13,23 @@ from fmcw_lidar_ros.compiled.jit import routine
 from fmcw_lidar_ros.compiled.simd import LANES, lane_index, load, splat, store, total
 from fmcw_lidar_ros.compiled.vector_math import find_peak, sum_blocks
 from fmcw_lidar_ros.estimation.iff.model import Model
-from fmcw_lidar_ros.estimation.iff.state import Beam, forget_readings, propose, wrapped
+from fmcw_lidar_ros.estimation.iff.state import Beam, forget_readings, is_possible, propose, wrapped
 from fmcw_lidar_ros.estimation.iff.workspace import Scratch
 
 _LINE_WIDTH = 4  # Bins on either side, which hold a line and its first sidelobes.
 # Shares of the spectrum in two lines, and in the weaker. Speckle spreads over more, or has one.
 _BOTH, _WEAKER = 0.7, 0.1
+# One line among many counts if it has this many times the power of a cell within so many bins. Of
+# 50 cells of random clutter, one gets there in about 2% of beams.
+_CLEAR, _BESIDE = 12.0, 24
+_CROWD_CELLS = 2.4  # Its phase is then smoothed over a quarter of the beam, which is the most.
 
 
 @routine
 def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: Scratch) -> None:
-    """Replace a beam's readings by two lines, if the best one, which is dechirped, shows two.
+    """Replace a beam's readings by two lines, or by one among many, if the best one shows them.
 
-    `fft` has 256 points.
+    That reading is dechirped, and `fft` has 256 points.
     """
     values, sums, spectra, length = scratch.dechirped.values, scratch.spare, scratch.spectra, 2
     while length * LEAST_LONG < model.samples:
@@ -41,15 +45,38 @@ def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: S
     whole = splat(0.0)
     for at in range(0, LEAST_LONG, LANES):
         whole += load(spectra, at)
+    delay, doppler = readings[beam.best].delay, readings[beam.best].doppler
+    place = find_peak(spectra, 0, LEAST_LONG)[1]
+    contrast = _contrast(spectra, place, LEAST_LONG / count)
     first, stronger = _take_line(spectra)
     second, weaker = _take_line(spectra)
-    if stronger + weaker > _BOTH * total(whole) and weaker > _WEAKER * total(whole):
-        delay, doppler = readings[beam.best].delay, readings[beam.best].doppler
-        forget_readings(beam)
-        beam.has_two_lines, beam.separation = True, abs(first - second) / length
-        for beat in (first, second):
-            later = beat / length / model.up
-            propose(model, beam, readings, delay + later, doppler, 0.0, model.chirp)
+    if not is_possible(
+        model, delay + first / length / model.up, 0.0
+    ):  # A real beat's mirror image.
+        return
+    is_pair = stronger + weaker > _BOTH * total(whole) and weaker > _WEAKER * total(whole)
+    if is_pair and not beam.has_two_lines:
+        beam.separation = abs(first - second) / length
+    elif contrast > _CLEAR and stronger + weaker < _BOTH * total(whole):
+        beam.separation, beam.is_crowded, second = _CROWD_CELLS / model.samples, True, first
+    elif beam.splits:  # The two are not steady, so they were peaks of one line that a bend spreads.
+        beam.separation = first = second = 0.0
+    else:
+        return
+    forget_readings(beam)
+    beam.has_two_lines, beam.splits = beam.separation > 0, beam.splits + 1
+    for beat in (first, second):
+        propose(model, beam, readings, delay + beat / length / model.up, doppler, 0.0, model.chirp)
+
+
+@routine
+def _contrast(spectra: NDArray[Any], place: int, cell: float) -> float:
+    """The power of the line at `place`, over that of a cell beside it. A cell has so many bins."""
+    line = beside = 0.0
+    for k in range(-_BESIDE, _BESIDE + 1):
+        power = spectra[(place + k) % LEAST_LONG]
+        line, beside = line + power * (abs(k) <= cell), beside + power * (abs(k) > _LINE_WIDTH)
+    return float(line / (cell * beside / (2 * (_BESIDE - _LINE_WIDTH)) + 1e-30))
 
 
 @routine

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
-from fmcw_lidar_ros.estimation.baseline import see_past_baselines
+from fmcw_lidar_ros.estimation.iff.baseline import see_past_baselines
 from fmcw_lidar_ros.estimation.iff.kernel import RESULT, Kernel
 from fmcw_lidar_ros.estimation.iff.laser import Laser, measured_laser
 from fmcw_lidar_ros.estimation.iff.limits import AliasAdvice, allow_for_any_speed, warn_of_limits

@@ -16,10 +16,12 @@ from fmcw_lidar_ros.estimation.iff.decide import (
     VALID,
 )
 from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.slow_part import cycles_of
 from fmcw_lidar_ros.estimation.iff.state import Beam, Reading, wrapped
 
 MOST_SURPRISE = 5.0  # That of an ambiguous beam. No few beams can then outweigh the others.
 _OFF_TRIGGER = 3.0  # The odds against such a trigger are those of about so many deviations.
+_MEASURED = "delay", "doppler", "delay_std", "doppler_std", "snr", "amplitude", "phase", "cycles"
 
 
 @dataclasses.dataclass
@@ -36,9 +38,12 @@ class Result:
     status: int
     near_echo: bool
     is_rough: bool
+    has_baseline: bool
     is_unfinished: bool
     ripple: float
     trigger: float
+    cycles: float
+    """Of the beat, on the chirp that has fewer."""
     score: float
     surprise: float
     """By how many deviations the beam's phase is noisier than the model says; see `_surprise`."""
@@ -48,12 +53,8 @@ class Result:
 
 def no_echo(status: int) -> tuple[Any, ...]:
     """The fields of a beam's `Result` that the kernel did not write."""
-    nan = math.nan
-    return dataclasses.astuple(
-        Result(
-            nan, nan, nan, nan, nan, nan, nan, status, False, False, False, nan, 0.0, 0.0, 0.0, 0
-        )
-    )
+    unknown = dict.fromkeys((*_MEASURED, "ripple"), math.nan) | {"status": status}
+    return tuple(unknown.get(field.name, 0) for field in dataclasses.fields(Result))
 
 
 @inline
@@ -77,7 +78,7 @@ def report(
     status = TOO_NEAR if has_near else status
     for place, result in enumerate(results):
         result.near_echo, result.is_unfinished = has_near, is_unfinished
-        result.is_rough = beam.is_rough
+        result.is_rough, result.has_baseline = beam.is_rough, beam.has_baseline
         result.ripple = beam.ripple if not beam.found else math.inf
         strongest = -1
         for k, echo in enumerate(found):
@@ -92,7 +93,7 @@ def report(
             result.status = status
         else:
             result.delay = result.doppler = result.delay_std = result.doppler_std = math.nan
-            result.snr = result.amplitude = result.phase = math.nan
+            result.snr = result.amplitude = result.phase = result.cycles = math.nan
             result.trigger = result.score = result.surprise = 0.0
             is_open = beam.found and not (status == AMBIGUOUS and place == points)
             result.status = SKIPPED if is_unfinished else EMPTY if is_open else status
@@ -108,6 +109,7 @@ def _write(model: Model, echo: Reading, result: Result) -> None:
     result.delay_std = math.sqrt(echo.delay_variance + beat / (2 * model.rate**2)) / rate
     result.doppler_std = math.sqrt(echo.doppler_variance + model.moving * beat / 2) * rate
     result.trigger, result.score, result.surprise = echo.trigger, echo.score, _surprise(model, echo)
+    result.cycles = cycles_of(model, echo)[0]
     result.phase = 2 * math.pi * wrapped(echo.phase)
     result.snr, result.amplitude = echo.power / echo.noise, math.sqrt(echo.power * (1 + model.real))
 

@@ -60,6 +60,11 @@ class Beam:
     """From the highest peak of its spectrum to a second one, or 0."""
     has_two_lines: bool
     """That is taken for a second surface."""
+    splits: int
+    """How often `lines` has replaced its readings."""
+    is_crowded: bool
+    """Its best reading is one line among many."""
+    has_baseline: bool
     is_rough: bool
     """An echo of it loses its phase within a block."""
     best: int

@@ -24,6 +24,7 @@ from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
 
 _SHORTEST_WINDOW = 8
 _WINDOWS_PER_CHIRP = 6  # At least, so that speckle and a swing of the laser's power are followed.
+_APART_CYCLES = 3.0  # Two running means of so many cycles pass 1% of a tone.
 _HALF_GAIN = 0.44  # Two running means of n samples pass half of a tone at this over n.
 _DISTORTION = 10**-1.2  # It lies at least 12 dB below the echo that causes it.
 # Multiples of a beat at which it appears. 0 is an offset that follows the echo's power, -1 is from
@@ -34,16 +35,20 @@ _ONE_CHIRP, _BOTH_CHIRPS = 0.3, 0.6  # Shares of a beam.
 
 
 @inline
-def window_for(model: Model, echo: Reading) -> int:
+def window_for(model: Model, beam: Beam, echo: Reading) -> int:
     """The running mean that follows an echo's phase noise down to the rest of the beam's power.
 
     That noise falls as 1 / f^2 from a frequency of about 1 / (2 delay). If it is under the rest by
-    then, following it would only take other echoes with it.
+    then, following it would only take other echoes with it. A line beside it is spared if the
+    mean lasts some cycles of their difference.
     """
     snr = echo.power / max(1 - echo.power, echo.noise, 1e-4)
     corner = math.sqrt(model.diffusion * snr / 2)
     worth = (2 * echo.delay * corner) ** 4
-    return min(_window(_HALF_GAIN / (corner * worth / (1 + worth) + TINY)), longest_window(model))
+    longest = longest_window(model)
+    if model.ramps == 1 and beam.has_two_lines and beam.separation:
+        longest = max(longest, _window(min(_APART_CYCLES / beam.separation, model.chirp)))
+    return min(_window(_HALF_GAIN / (corner * worth / (1 + worth) + TINY)), longest)
 
 
 @inline

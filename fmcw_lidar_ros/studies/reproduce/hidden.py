@@ -52,11 +52,11 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
 
 
 def try_bench(seed: int) -> dict[str, Any]:
-    """`init` is told only what it asks for."""
+    """`init` is told the bandwidth, which no samples show, and else only what it asks for."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         bench = build_bench(seed, Path(folder))
-        given: dict[str, Any] = {}
+        given = {"sensor.bandwidth": bench.truth["sensor.bandwidth"]}
         while needed := (found := survey([bench.capture], given)).findings.keys_that_are(
             Basis.NEEDED
         ):

@@ -1,0 +1,125 @@
+"""Estimate a beam again without its baseline, which is a polynomial on each chirp.
+
+In orthogonal polynomials, a smooth curve has coefficients that fall quickly with the degree. Those
+of a beat with c cycles rise up to the degree pi c, and those of noise are level. So the baseline
+ends where the coefficients stop falling.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import fft
+
+from fmcw_lidar_ros.estimation.background import Beams, as_beams
+from fmcw_lidar_ros.estimation.iff.model import Model
+from fmcw_lidar_ros.estimation.iff.results import no_echo
+from fmcw_lidar_ros.estimation.iff.slow_part import DRIFT_CYCLES, SLOW_CYCLES
+from fmcw_lidar_ros.estimation.method import Channels
+from fmcw_lidar_ros.estimation.samples import as_pairs
+from fmcw_lidar_ros.estimation.status import Status
+
+Degrees = NDArray[np.intp]
+
+_SLOW_DEGREE = math.ceil(math.pi * SLOW_CYCLES)
+_MOST_TERMS, _SAMPLES_A_TERM, _MOST_VALUES = 64, 8, 1 << 26  # The last keeps a basis to 256 MB.
+# A baseline's power falls by this factor over so many degrees, two even and two odd.
+_FALL, _RUN = 3.0, 4
+_COLOURED, _LINE = 3.0, 20.0  # Slow noise over the mean power, and an echo over that noise.
+_NEIGHBOURS = 12  # Cells, at least, whose median is the slow noise.
+
+
+def see_past_baselines(
+    model: Model,
+    channels: Channels,
+    results: NDArray[Any],
+    measure: Callable[[Channels], NDArray[Any]],
+) -> None:
+    """Mend the (beams, echoes) of `Result` that `measure` gave for these channels."""
+    suspects = rows = np.flatnonzero(results["has_baseline"][:, 0])
+    if not len(rows):
+        return
+    beams, first = as_beams(channels.iq[rows, : model.samples]), results[rows, 0]
+    is_fast = (first["status"] == Status.VALID) & (first["cycles"] > SLOW_CYCLES)
+    left, least = beams, np.where(is_fast, 0, _SLOW_DEGREE)
+    while len(rows):
+        rest, degrees = without_baseline(model, left, least)
+        reference, late = (
+            None if each is None else each[rows] for each in (channels.reference, channels.late)
+        )
+        again = measure(Channels(as_pairs(rest), reference, None, late))
+        again["near_echo"] |= results["near_echo"][rows]
+        is_remnant = again["cycles"] < (SLOW_CYCLES + degrees / math.pi)[:, np.newaxis]
+        old, new = results[rows, 0], again[:, 0]
+        is_open = old["status"] != Status.VALID
+        to_beat = np.where(is_open | (new["status"] == Status.VALID), 0, old["score"])
+        is_found = ~is_remnant[:, 0] & (new["score"] > to_beat)
+        again[is_remnant] = no_echo(Status.EMPTY)
+        order = np.argsort(is_remnant, axis=1, kind="stable")
+        results[rows[is_found]] = np.take_along_axis(again, order, axis=1)[is_found]
+        # A degree under the least shows that the polynomials have run out.
+        goes_on = is_open & is_remnant[:, 0] & (degrees >= least)
+        rows, left, least = rows[goes_on], left[goes_on], 2 * degrees[goes_on] + 1
+    drifting = suspects[_is_drift(model, beams, results[suspects, 0])]
+    results["status"][drifting, 0], results["score"][drifting, 0] = Status.AMBIGUOUS, 0.0
+    results[drifting, 1:] = no_echo(Status.EMPTY)
+
+
+def without_baseline(model: Model, beams: Beams, least: Degrees) -> tuple[Beams, Degrees]:
+    """(beams, samples) less their baselines, and the degree of each: `least`, or more if needed."""
+    most = min(_MOST_TERMS, int(model.chirp) // _SAMPLES_A_TERM + 1, _MOST_VALUES // model.samples)
+    rest, energy, chirps = beams.copy(), np.zeros((len(beams), most + 2 * _RUN)), []
+    for start, stop in itertools.pairwise(_chirp_edges(model)):
+        basis = _polynomials(stop - start, min(most, (stop - start) // _SAMPLES_A_TERM + 1))
+        part = rest[:, np.newaxis, start:stop]  # Row by row, so that a batch changes no rounding.
+        coefficients = part @ basis.T
+        energy[:, : len(basis)] += np.abs(coefficients[:, 0]) ** 2
+        chirps.append((part, coefficients, basis))
+    beyond = sliding_window_view(energy[:, 1:], _RUN, axis=1).sum(axis=2)
+    is_end = _FALL * beyond[:, _RUN:] >= beyond[:, :-_RUN]
+    is_end &= np.arange(most) >= least[:, np.newaxis]
+    degrees = np.where(is_end.any(axis=1), is_end.argmax(axis=1), most - 1)
+    for part, coefficients, basis in chirps:
+        part -= (coefficients * (np.arange(len(basis)) <= degrees[:, None, None])) @ basis
+    return rest, degrees
+
+
+@functools.lru_cache(maxsize=4)
+def _polynomials(count: int, terms: int) -> NDArray[np.float32]:
+    """(terms, count): Gram's orthonormal polynomials, by their three-term recurrence."""
+    basis, time = np.empty((terms, count), np.float32), np.linspace(-1, 1, count)
+    before, row = np.zeros(count), np.ones(count)
+    for degree in range(terms):
+        size = float(np.linalg.norm(row))
+        basis[degree] = row = row / size
+        before, row = row, time * row - size * before
+    return basis
+
+
+def _chirp_edges(model: Model) -> list[int]:
+    """The first sample of each chirp, or part of one, and the beam's length."""
+    starts = model.first_turn + model.period * np.arange(model.samples / model.period + 1)
+    turns = np.rint([*starts, *starts + model.rise]).astype(int)
+    return sorted({0, model.samples, *turns[(turns > 0) & (turns < model.samples)].tolist()})
+
+
+def _is_drift(model: Model, beams: Beams, best: NDArray[Any]) -> NDArray[np.bool_]:
+    """Whether each point is a chance peak of noise that rises towards zero frequency."""
+    is_drift = (best["status"] == Status.VALID) & (best["cycles"] < DRIFT_CYCLES)
+    is_drift &= best["snr"] < 1
+    if not is_drift.any():
+        return np.asarray(is_drift)
+    values = beams[is_drift] - beams[is_drift].mean(axis=1, keepdims=True)
+    power = np.abs(fft.fft(values * np.hanning(model.samples).astype(np.float32))) ** 2
+    cells, beat = np.abs(fft.fftfreq(model.samples)) * model.chirp, best["cycles"][is_drift, None]
+    slow, cells = power[:, cells < 2 * DRIFT_CYCLES], cells[cells < 2 * DRIFT_CYCLES]
+    near = np.where(cells < np.maximum(2 * beat, _NEIGHBOURS), slow, np.nan)
+    noise = np.nanmedian(near, axis=1) / math.log(2)
+    peak = np.max(slow * (np.abs(cells - beat) < 1), axis=1)
+    is_drift[is_drift] = (noise > _COLOURED * power.mean(axis=1)) & (peak < _LINE * noise)
+    return np.asarray(is_drift)

@@ -1,0 +1,197 @@
+"""Search for the sweep's shape, the trigger and the order of I and Q that explain some beams.
+
+The beat's turns propose a few starts, and the estimator's likelihood chooses among them.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.sensor import (
+    Sensor,
+    chirps_per_period,
+    sample_times,
+    sweep_period,
+)
+from fmcw_lidar_ros.survey.explanations import Explanation
+from fmcw_lidar_ros.survey.linewidth import measure_linewidth
+from fmcw_lidar_ros.survey.spectra import Records, leans_positive
+from fmcw_lidar_ros.survey.trial import Beams
+from fmcw_lidar_ros.survey.turns import (
+    beats_of,
+    find_dips,
+    first_turn,
+    mirror_axis,
+    slowest_beat,
+    turn_offset,
+)
+
+Progress = Callable[[float], object]
+
+TURNING_SHAPES = ("triangular", "sinusoidal", "smooth_stair")
+_SCOUTING_BEAMS = 4  # On which each proposed start is tried.
+_START_ERROR = 4.0  # Samples, by which a proposed start is usually off.
+_AS_GOOD = 0.01  # Of a score: what a reading may gain by fitting a trigger of its own.
+_SAME_CELLS = 2.0  # A flyback splits a line, but does not move it.
+_BROAD_LINE = 0.002  # Of the sample rate, as in learning.
+# The beat's first harmonic over a chirp is 1/3 for a sinusoid, and 0 for a ramp.
+_MIN_SINUSOID_HARMONIC = 0.2
+_NEAR_TURN = 0.015  # Of a chirp. Nearer triggers agree, and a reference needs no better one.
+
+
+def explain(
+    sensor: Sensor, beams: Beams, shapes: Sequence[str], show: Progress = lambda share: None
+) -> list[Explanation]:
+    """One explanation for each of these shapes at the sensor's period, with the chosen one first.
+
+    `shapes` come plainest first. A trigger is within half a chirp of 0, as a symmetric sweep that
+    starts on its way down is one that starts upwards with I and Q swapped.
+    """
+    found: list[Explanation] = []
+    for done, shape in enumerate(shapes, 1):
+        chirp = sweep_period(sensor) / (1 if shape == "sawtooth" else 2)
+        changes: dict[str, Any] = {"modulation": shape, "chirp_duration": chirp}
+        with contextlib.suppress(*[InputError] * bool(found)):  # No sensor has such a sweep.
+            shaped = dataclasses.replace(sensor, **changes)
+            if beams.reference is not None:
+                aligned = _by_reference(shaped, beams.reference)
+                other = _with_linewidth(Explanation.of(aligned, beams))
+            elif chirps_per_period(shaped) == 1 or sensor.periods < 1:
+                other = _on_one_ramp(shaped, beams)
+            elif found and found[0].explains:  # Then its turns are where they should be.
+                other = found[0].but(**changes)
+                other = _aligned(other) if other.explains else other
+            else:
+                other = _with_start(shaped, beams)
+            # A flyback in the middle of a period is how a sawtooth mimics a turn.
+            is_mimic = shape == "sawtooth" and other.sensor.trigger_delay
+            is_best = found and not is_mimic and other.beats(found[0])
+            found.insert(0 if is_best else len(found), other)
+        show(done / len(shapes))
+    return found
+
+
+def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
+    """With the trigger and the order of I and Q that are best, unless the plain ones will do."""
+    plain = Explanation.of(dataclasses.replace(sensor, trigger_delay=0.0, swap_iq=False), beams)
+    if plain.fits:
+        return _with_linewidth(plain)
+    scouts, few = [], beams.some(_SCOUTING_BEAMS)
+    # Under too narrow a line, phase noise hides where the turns are.
+    broad = max(sensor.linewidth, _BROAD_LINE * sensor.sample_rate)
+    swaps = (False,) if sensor.real_valued else (False, True)
+    for start, swap in itertools.product(_starts(sensor, beams.signal), swaps):
+        tried = dataclasses.replace(sensor, trigger_delay=start, swap_iq=swap, linewidth=broad)
+        scouts.append(Explanation.of(tried, few, _START_ERROR))
+        if scouts[-1].fits:
+            break
+    scout = _moved(max(scouts, key=_mean_score))
+    if not (scout.explains or _with_linewidth(scout).explains):
+        return plain
+    found = dataclasses.replace(scout.sensor, linewidth=sensor.linewidth)
+    best = _aligned(Explanation.of(found, beams))
+    # The estimator fits a trigger to each beam, which leaves the right one little to gain.
+    late = best.sensor.trigger_delay * sensor.sample_rate
+    is_agreed = np.mean(abs(plain.results["trigger"] - late) < abs(late) / 2) > 0.5
+    return best if best.beats(plain) or (is_agreed and best.explains) else _with_linewidth(plain)
+
+
+def _starts(sensor: Sensor, signal: Records) -> list[float]:
+    """Values of `trigger_delay` that the beat suggests, and 0."""
+    chirp = sensor.chirp_duration * sensor.sample_rate
+    middle, beat = mirror_axis(signal, chirp)
+    lag = beat * sensor.sample_rate * chirp / sensor.bandwidth / 2  # An echo's turn shows late.
+    # One photodiode's beat also mirrors itself about a turn, and a still one only breaks there.
+    turns = [middle - chirp / 2, *[middle] * sensor.real_valued]
+    turns += [turn] if (turn := first_turn(find_dips(signal), chirp)) else []
+    starts: list[float] = []
+    for start in (*(_wrap(lag - turn, chirp) for turn in turns), 0.0):
+        if all(abs(start - other) > _START_ERROR for other in starts):
+            starts.append(start)
+    return [start / sensor.sample_rate for start in starts]
+
+
+def _on_one_ramp(sensor: Sensor, beams: Beams) -> Explanation:
+    """Swapped, a ramp fits as well, so the nearer reading is taken. A flyback must mend the fit."""
+    plain = Explanation.of(dataclasses.replace(sensor, trigger_delay=0.0, swap_iq=False), beams)
+    if not (sensor.real_valued or leans_positive(beams.signal)):
+        both = plain, plain.but(swap_iq=True)
+        plain = min(both, key=lambda e: np.median(np.where(e.scores, e.results["delay"], np.inf)))
+    plain, chirp = _with_linewidth(plain), sensor.chirp_duration * sensor.sample_rate
+    if plain.fits or sensor.periods < 1:
+        return plain
+    turn = first_turn(find_dips(beams.signal), chirp)
+    if turn is None:
+        return plain
+    other = plain.later(_wrap(-turn, chirp))
+    cells = np.abs(other.results["delay"] - plain.results["delay"]) * sensor.bandwidth
+    is_mended = other.fits and np.mean(cells < _SAME_CELLS) > 0.5
+    return other if is_mended and other.beats(plain) else plain
+
+
+def _moved(explanation: Explanation) -> Explanation:
+    """With the trigger where the estimator has found it in most beams."""
+    triggers = explanation.results["trigger"][explanation.scores > 0]
+    if np.count_nonzero(triggers) <= len(triggers) / 4:
+        return explanation
+    return _unless_worse(explanation, float(np.median(triggers[triggers != 0])))
+
+
+def _aligned(best: Explanation) -> Explanation:
+    """With the linewidth and the trigger on which the beams agree."""
+    best = _moved(_with_linewidth(best))
+    if best.sensor.modulation == "triangular" and best.scores.any():
+        best = _unless_worse(best, turn_offset(best.sensor, best.beams.signal, best.results))
+    return _with_linewidth(best)
+
+
+def _unless_worse(explanation: Explanation, later: float) -> Explanation:
+    moved = explanation.later(later)
+    return (
+        moved
+        if moved.fits or _mean_score(moved) > _mean_score(explanation) - _AS_GOOD
+        else explanation
+    )
+
+
+def _with_linewidth(best: Explanation) -> Explanation:
+    """Several echoes in a beam, or a steep filter, pass for phase noise, but then cost points."""
+    linewidth = measure_linewidth(best.sensor, best.beams, best.results)
+    if not linewidth or linewidth == best.sensor.linewidth:
+        return best
+    other = best.but(linewidth=linewidth)
+    return other if other.points >= best.points else best
+
+
+def _mean_score(explanation: Explanation) -> float:
+    """On a scale on which strong and weak beams count alike."""
+    return float(np.log1p(explanation.scores).mean())
+
+
+def _wrap(time: float, chirp: float) -> float:
+    return (time + chirp / 2) % chirp - chirp / 2
+
+
+def _by_reference(sensor: Sensor, reference: Records) -> Sensor:
+    """Under a measured sweep the likelihood hardly depends on the nominal one, so read that off."""
+    rate, chirp = sensor.sample_rate, sensor.chirp_duration * sensor.sample_rate
+    offset, dip = sensor.frequency_offset / rate, None
+    if chirps_per_period(sensor) == 2:
+        slowest, swing = slowest_beat(reference, chirp, offset)
+        if swing > _MIN_SINUSOID_HARMONIC:
+            dip, sensor = slowest, dataclasses.replace(sensor, modulation="sinusoidal")
+    if dip is None and len(reference) * sensor.periods > 1:
+        dip = first_turn(find_dips(reference), chirp)
+    if dip is not None and sensor.periods >= 1:
+        start = _wrap(sensor.reference_delay * rate / 2 - dip, chirp)
+        if abs(start) > _NEAR_TURN * chirp:
+            sensor = dataclasses.replace(sensor, trigger_delay=round(start) / rate)
+    beat = beats_of(reference, offset).mean(axis=0)
+    is_up = sample_times(sensor, len(beat)) % sweep_period(sensor) < sensor.chirp_duration
+    is_swapped = not sensor.real_valued and np.median(beat[is_up]) < 0
+    return dataclasses.replace(sensor, swap_iq=bool(is_swapped))

@@ -1,0 +1,178 @@
+"""Enter the sweep that explains a capture's beams, and say how sure each of its keys is."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from fmcw_lidar_ros.estimation.calibration.from_wavelengths import table_from_wavelengths
+from fmcw_lidar_ros.inputs.units import with_prefix
+from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_period
+from fmcw_lidar_ros.survey.explanations import Explanation
+from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
+from fmcw_lidar_ros.survey.search import TURNING_SHAPES, Progress, explain
+from fmcw_lidar_ros.survey.timing import Timing
+from fmcw_lidar_ros.survey.traces import read_wavelengths
+from fmcw_lidar_ros.survey.trial import Beams
+
+STILL_REASON = "one ramp cannot tell a velocity, so targets must be still"
+_KIND, _CHIRP = "sensor.modulation", "sensor.chirp_duration"
+_UNEXPLAINED = (
+    "No single echo explains these beams, so the sweep could not be checked. Try a capture of one "
+    "strong target; if the sweep is bent, 'calibrate' measures it."
+)
+_BEST = "it explains the beams best"
+_SIGN = "a receding target must show a positive velocity"
+_CHOICES = "triangular, sinusoidal or sawtooth"
+_RIVAL_LINEWIDTHS = (1 / 4, 4)
+_FAR_MORE = 1.25  # In score. A kind of sweep that follows one chirp of two has half of it or less.
+
+
+def find_sweep(
+    sensor: Sensor, beams: Beams, timing: Timing, findings: Findings, show: Progress
+) -> Sensor | None:
+    """Enter the sweep's keys, and return the sensor with them.
+
+    None means that a period has turned out to be one chirp, so that the beams must be cut anew.
+    """
+    kind, is_timed = findings[_KIND], timing in (Timing.CHIRP, Timing.CHIRPS)
+    is_open = kind.value == "triangular" and kind.basis is not Basis.GIVEN
+    shapes = TURNING_SHAPES if is_open and beams.reference is None else (kind.value,)
+    best, *others = explain(sensor, beams, shapes + ("sawtooth",) * (not is_timed), show)
+    sensor = best.sensor
+    if timing is Timing.CHIRPS:
+        kind = findings[_KIND] = _turns_or_ramps(best)
+        if kind.value == "sawtooth":
+            return None
+    elif not is_timed:
+        if not (chosen := _chirps_in_period(best, others, timing, findings)):
+            if timing is Timing.RECORD:
+                take_one_ramp(findings)
+            return sensor
+        kind = chosen
+    is_guess = kind.basis is Basis.GUESSED
+    # Two chirps of a sweep that turns may pass for two ramps, or half of them for one.
+    is_ramp = sensor.modulation == "sawtooth"
+    is_borne_out = best.fits and not is_guess if is_ramp else best.nearly_fits
+    if not is_borne_out and "capture.sync" not in findings:
+        seemed = with_prefix(findings[_CHIRP].value, "s")
+        reason = f"of one ramp; it seemed {seemed}, but the beams leave a doubt"
+        findings.add(_CHIRP, findings[_CHIRP].value, Basis.NEEDED, reason)
+    is_sure = best.nearly_fits and findings["sensor.bandwidth"].basis is not Basis.NEEDED
+    if not best.explains:
+        findings.remarks.append(_UNEXPLAINED)
+        must_ask = is_guess and findings.is_given(_CHIRP)
+        reason = _CHOICES if must_ask else "the beams do not bear it out"
+        kind = Finding(sensor.modulation, Basis.NEEDED if must_ask else Basis.GUESSED, reason)
+    elif kind.basis is Basis.NEEDED:
+        kind = kind._replace(value=sensor.modulation)
+    elif others and not (is_sure and all(map(best.beats, others))):
+        kind = Finding(sensor.modulation, Basis.GUESSED, "no other shape fits the beats better")
+    elif sensor.modulation != kind.value:
+        kind = Finding(sensor.modulation, Basis.MEASURED, _BEST)
+    findings.add(_KIND, *kind)
+    _enter_start(sensor, is_sure, findings)
+    _enter_linewidth(best, findings)
+    return sensor
+
+
+def take_one_ramp(findings: Findings) -> None:
+    """The plainest reading of a record that shows no turn."""
+    findings.add(_KIND, "sawtooth", Basis.GUESSED, "no turn shows")
+    if findings[_KIND].value == "sawtooth":
+        findings.add("distance_only", True, Basis.GUESSED, STILL_REASON)
+    findings.remarks.append("If a record is part of a ramp, set sensor.periods to that share.")
+
+
+def _turns_or_ramps(turning: Explanation) -> Finding:
+    """Whether two chirps are one period of a sweep that turns, or two of a sawtooth.
+
+    Two ramps can have any two beats, so a turn must show that its phase goes on, or that its beat
+    changes sign. If neither shows, and the two would give other ranges, only the user can tell.
+    """
+    sensor, results = turning.sensor, turning.results[turning.scores > 0]
+    count = min(int(sensor.chirp_duration * sensor.sample_rate), turning.beams.signal.shape[1] // 2)
+    halves = (
+        None if each is None else each[:, : 2 * count].reshape(-1, count) for each in turning.beams
+    )
+    share = count / (sensor.chirp_duration * sensor.sample_rate)
+    saw = dataclasses.replace(sensor, modulation="sawtooth", periods=share)
+    ramps = explain(saw, Beams._make(halves), ("sawtooth",))[0]
+    ours = turning.scores.sum() * 2 * count / turning.beams.signal.shape[1]
+    if ramps.explains and (not turning.explains or ramps.scores.sum() > _FAR_MORE * ours):
+        basis = Basis.MEASURED if ramps.fits else Basis.GUESSED
+        return Finding("sawtooth", basis, "each chirp is a ramp of its own")
+    if not turning.explains:
+        return Finding("triangular", Basis.GUESSED, "or sawtooth")
+    shift = np.median(np.abs(results["doppler"])) * sensor.chirp_duration  # Both are in cells.
+    is_broken = ramps.fits and not turning.nearly_fits  # The phase jumps from chirp to chirp.
+    if sensor.real_valued and shift < 1 and sensor.modulation == "triangular" and not is_broken:
+        reason = "or sawtooth: one photodiode shows a still target alike on both"
+        return Finding("triangular", Basis.GUESSED, reason)
+    changes_sign = not sensor.real_valued and shift < np.median(results["delay"]) * sensor.bandwidth
+    if changes_sign or ours > _FAR_MORE * ramps.scores.sum() or not is_broken:
+        return Finding("triangular", Basis.MEASURED, "the beat alternates")
+    return Finding("triangular", Basis.NEEDED, _CHOICES)
+
+
+def _chirps_in_period(
+    best: Explanation, others: list[Explanation], timing: Timing, findings: Findings
+) -> Finding | None:
+    """Enter the chirp's duration if the beams tell it, and then return the kind of sweep."""
+    sensor, turns = best.sensor, best.sensor.modulation != "sawtooth"
+    rivals = [each for each in others if (each.sensor.modulation != "sawtooth") != turns]
+    is_clear = all(map(best.beats, rivals))
+    # A sync's edge starts the sweep, unless the beams say otherwise.
+    is_plainest = best.explains and not sensor.trigger_delay and timing is Timing.PERIOD
+    is_plainest &= all(each.sensor.trigger_delay for each in rivals)
+    if not (is_clear or is_plainest) or (timing is Timing.RECORD and not turns):
+        return None
+    basis, how = (Basis.MEASURED, _BEST) if is_clear else (Basis.GUESSED, "it needs no trigger")
+    reason = f"{sensor.chirp_duration * sensor.sample_rate:.7g} samples; {how}"
+    findings.add(_CHIRP, sensor.chirp_duration, basis, reason)
+    return Finding(sensor.modulation, basis, how)
+
+
+def _enter_start(sensor: Sensor, is_sure: bool, findings: Findings) -> None:
+    if sensor.trigger_delay and "sensor.trigger_delay" not in findings:
+        basis = Basis.MEASURED if is_sure else Basis.GUESSED
+        reason = f"{sensor.trigger_delay * sensor.sample_rate:g} samples, by the turns"
+        findings.add("sensor.trigger_delay", sensor.trigger_delay, basis, reason)
+    turns = sensor.modulation != "sawtooth"
+    if sensor.swap_iq:
+        reason = f"or the trigger is a chirp later; {_SIGN}" if turns else "the beats are negative"
+        findings.add("sensor.swap_iq", True, Basis.GUESSED, reason)
+    elif turns:
+        remedy = "add a chirp_duration to trigger_delay"
+        remedy += "" if sensor.real_valued else ", and set swap_iq"
+        findings.remarks.append(f"Check the sign: {_SIGN}. If not, {remedy}.")
+
+
+def with_wavelengths(sensor: Sensor, source: Path, findings: Findings) -> Sensor:
+    """A swept source's maker gives its wavelength at each sample, which is the sweep itself."""
+    is_open = sensor.periods == 1 and not findings.keys_that_are(Basis.NEEDED)
+    if not (is_open and (values := read_wavelengths(source, sensor.samples_per_beam)).any()):
+        return sensor
+    table, wavelength = table_from_wavelengths(sensor, values)
+    half = sweep_period(sensor) / 2
+    sensor = dataclasses.replace(
+        sensor, modulation=table, chirp_duration=half, wavelength=wavelength
+    )
+    for key in ("modulation", "bandwidth", "wavelength"):
+        reason = "from the file's wavelengths"
+        findings[f"sensor.{key}"] = Finding(getattr(sensor, key), Basis.READ, reason)
+    findings["sensor.chirp_duration"] = Finding(half, Basis.READ, "a table spans twice this")
+    return sensor
+
+
+def _enter_linewidth(best: Explanation, findings: Findings) -> None:
+    sensor = best.sensor
+    if sensor.linewidth == findings["sensor.linewidth"].value:
+        return
+    rivals = (best.but(linewidth=k * sensor.linewidth) for k in _RIVAL_LINEWIDTHS)
+    if best.beams.reference is None:
+        is_clear = best.fits and all(map(best.beats, rivals))
+    else:  # The likelihood is blind to it then. A real beat that slows down blurs its own phase.
+        is_clear = not (sensor.real_valued and sensor.modulation == "sinusoidal")
+    basis = Basis.MEASURED if is_clear else Basis.GUESSED
+    findings.add("sensor.linewidth", sensor.linewidth, basis, "by the beat's phase noise")
