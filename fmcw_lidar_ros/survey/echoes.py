@@ -8,10 +8,10 @@ from fmcw_lidar_ros.estimation.fringes.analytic import given_pair
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
-from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay
+from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay, to_doppler
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import Records, levelled
-from fmcw_lidar_ros.survey.trial import Beams, estimate, tells_aliases, unaliased_range
+from fmcw_lidar_ros.survey.trial import FASTEST, Beams, estimate, tells_aliases, unaliased_range
 
 _ECHOES = 4  # Sought in each beam.
 _NOTABLE_SHARE = 0.1  # Of the beams.
@@ -106,18 +106,16 @@ def find_echoes(sensor: Sensor, beams: Beams, returns: Returns, findings: Findin
                 f"Most beams share one {what}. If that is no target but a reflection in the "
                 f"sensor, set min_range to {clear:g}."
             )
-    # What is left of a strong echo may show at its aliases, so the count ends at a far one.
+    # What is left of a strong echo may show at its aliases, so the count ends at a far or fast one.
     reach = max(_fft_reach(sensor), np.nanmax([0, *returns.range]))
-    is_counted = np.isfinite(ranges) & ~np.logical_or.accumulate(ranges > reach)
-    if (usual := int(np.median(is_counted.sum(axis=0)))) > 1:
-        # Clipping makes harmonics, and a baseline may leave something.
-        is_clean = not clipped_share(beams.signal) and levelled(beams.signal) is beams.signal
-        findings.add(
-            "max_echoes",
-            usual,
-            Basis.MEASURED if is_clean else Basis.GUESSED,
-            "most beams hold so many",
-        )
+    shifts = to_doppler(sensor, np.array([echo.velocity for echo in returns.echoes]))
+    is_alias = (ranges > reach) | (np.abs(shifts) > FASTEST * sensor.sample_rate)
+    is_counted = np.isfinite(ranges) & ~np.logical_or.accumulate(is_alias)
+    usual = int(np.median(is_counted.sum(axis=0)))
+    if usual > 1 and not clipped_share(beams.signal):  # Clipping makes echoes of its own.
+        has_baseline = levelled(beams.signal) is not beams.signal  # That may leave something.
+        basis = Basis.GUESSED if has_baseline else Basis.MEASURED
+        findings.add("max_echoes", usual, basis, "most beams hold so many")
 
 
 def _nearest(returns: Returns) -> Returns:

@@ -24,7 +24,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     to_delay,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.survey.trial import Beams, near_gate
+from fmcw_lidar_ros.survey.trial import FASTEST, Beams, near_gate
 from fmcw_lidar_ros.survey.turns import (
     ridge_share,
 )
@@ -35,7 +35,6 @@ _CLEAR_RIDGE = 0.1  # Of a beam's power. Noise has less in its strongest beat.
 _SURPRISE_WEIGHT = 0.01  # In fitness, as in learning.
 # A clear lead holds in every beam or by so many standard errors, with this log-likelihood ratio.
 _CLEAR_DEVIATIONS, _CLEAR_RATIO = 3.0, 10.0
-_FASTEST = 0.25  # Of the sample rate, for a Doppler shift.
 _FITS, _NEARLY, _MISFITS = 1.0, 2.5, 4.0  # A reading's surprise, in deviations.
 _STRONG = 0.25  # The SNR from which a point explains its beam, however rough its phase.
 _SHARE_OF_BEAMS = 0.25  # With fewer such readings, the sensor that gave them may be chance.
@@ -56,7 +55,7 @@ class Explanation:
         settings = EstimatorSettings(max_range=near_gate(sensor), distance_only=is_still)
         signal = check_samples(sensor, beams.signal)
         reference = None if beams.reference is None else check_samples(sensor, beams.reference)
-        iff = Iff(sensor, settings, None, Flaws(jitter / sensor.sample_rate))
+        iff = Iff(sensor, settings, None, Flaws(jitter / sensor.sample_rate), may_refine=False)
         return cls(sensor, beams, iff.measure(Channels(signal, reference, None))[:, 0], jitter)
 
     def but(self, **changes: Any) -> "Explanation":
@@ -76,8 +75,7 @@ class Explanation:
         """
         delay, gate = self.results["delay"], near_gate(self.sensor) or math.inf
         is_plain = (delay * self.sensor.bandwidth > 1) & (delay < to_delay(self.sensor, gate))
-        is_slow = np.abs(self.results["doppler"]) < _FASTEST * self.sensor.sample_rate
-        is_plain &= is_slow.mean() >= _SHARE_OF_BEAMS
+        is_plain &= np.abs(self.results["doppler"]) < FASTEST * self.sensor.sample_rate
         return np.where(is_plain, np.maximum(self.results["score"], 0), 0.0)
 
     @property

@@ -5,7 +5,6 @@ The beat's turns propose a few starts, and the estimator's likelihood chooses am
 
 import contextlib
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -85,10 +84,11 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
     # Under too narrow a line, phase noise hides where the turns are.
     broad = max(sensor.linewidth, _BROAD_LINE * sensor.sample_rate)
     swaps = (False,) if sensor.real_valued else (False, True)
-    for start, swap in itertools.product(_starts(sensor, beams.signal), swaps):
-        tried = dataclasses.replace(sensor, trigger_delay=start, swap_iq=swap, linewidth=broad)
-        scouts.append(Explanation.of(tried, few, _START_ERROR))
-        if scouts[-1].fits:
+    for start in _starts(sensor, beams.signal):
+        for swap in swaps:
+            tried = dataclasses.replace(sensor, trigger_delay=start, swap_iq=swap, linewidth=broad)
+            scouts.append(Explanation.of(tried, few, _START_ERROR))
+        if max(scouts, key=_mean_score).fits:
             break
     scout = _moved(max(scouts, key=_mean_score))
     if not (scout.explains or _with_linewidth(scout).explains):

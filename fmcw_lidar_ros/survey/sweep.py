@@ -1,9 +1,11 @@
 """Enter the sweep that explains a capture's beams, and say how sure each of its keys is."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 import numpy as np
+from scipy import fft
 
 from fmcw_lidar_ros.estimation.calibration.from_wavelengths import table_from_wavelengths
 from fmcw_lidar_ros.inputs.units import with_prefix
@@ -11,6 +13,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_period
 from fmcw_lidar_ros.survey.explanations import Explanation
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
 from fmcw_lidar_ros.survey.search import TURNING_SHAPES, Progress, explain
+from fmcw_lidar_ros.survey.spectra import Records, centred
 from fmcw_lidar_ros.survey.timing import Timing
 from fmcw_lidar_ros.survey.traces import read_wavelengths
 from fmcw_lidar_ros.survey.trial import Beams
@@ -24,8 +27,12 @@ _UNEXPLAINED = (
 _BEST = "it explains the beams best"
 _SIGN = "a receding target must show a positive velocity"
 _CHOICES = "triangular, sinusoidal or sawtooth"
-_RIVAL_LINEWIDTHS = (1 / 4, 4)
-_FAR_MORE = 1.25  # In score. A kind of sweep that follows one chirp of two has half of it or less.
+_RIVAL_LINEWIDTHS = (1 / 2, 2)
+# Ratios of scores. Two ramps gain under the first by their freedom alone. A sweep that follows one
+# chirp of two loses more than the second.
+_MORE, _FAR_MORE = 1.02, 1.25
+_FEW = 0.25  # Of the beams.
+_LEAST_TRIGGER = 0.25  # Samples. The estimator fits a smaller one at no cost.
 
 
 def find_sweep(
@@ -43,6 +50,9 @@ def find_sweep(
     if timing is Timing.CHIRPS:
         kind = findings[_KIND] = _turns_or_ramps(best)
         if kind.value == "sawtooth":
+            # Any part of a ramp is a ramp too, so the flyback must show.
+            if explain(sensor, beams, ("sawtooth",))[0].nearly_fits:
+                _doubt_chirp(findings)
             return None
     elif not is_timed:
         if not (chosen := _chirps_in_period(best, others, timing, findings)):
@@ -55,13 +65,11 @@ def find_sweep(
     is_ramp = sensor.modulation == "sawtooth"
     is_borne_out = best.fits and not is_guess if is_ramp else best.nearly_fits
     if not is_borne_out and "capture.sync" not in findings:
-        seemed = with_prefix(findings[_CHIRP].value, "s")
-        reason = f"of one ramp; it seemed {seemed}, but the beams leave a doubt"
-        findings.add(_CHIRP, findings[_CHIRP].value, Basis.NEEDED, reason)
+        _doubt_chirp(findings)
     is_sure = best.nearly_fits and findings["sensor.bandwidth"].basis is not Basis.NEEDED
     if not best.explains:
         findings.remarks.append(_UNEXPLAINED)
-        must_ask = is_guess and findings.is_given(_CHIRP)
+        must_ask = timing is Timing.CHIRPS and findings.is_given(_CHIRP)
         reason = _CHOICES if must_ask else "the beams do not bear it out"
         kind = Finding(sensor.modulation, Basis.NEEDED if must_ask else Basis.GUESSED, reason)
     elif kind.basis is Basis.NEEDED:
@@ -71,7 +79,11 @@ def find_sweep(
     elif sensor.modulation != kind.value:
         kind = Finding(sensor.modulation, Basis.MEASURED, _BEST)
     findings.add(_KIND, *kind)
-    _enter_start(sensor, is_sure, findings)
+    if abs(sensor.trigger_delay * sensor.sample_rate) < _LEAST_TRIGGER:
+        sensor = dataclasses.replace(sensor, trigger_delay=0.0)
+    _enter_start(
+        sensor, is_sure and beams.reference is None, findings
+    )  # No likelihood checks that.
     _enter_linewidth(best, findings)
     return sensor
 
@@ -84,35 +96,53 @@ def take_one_ramp(findings: Findings) -> None:
     findings.remarks.append("If a record is part of a ramp, set sensor.periods to that share.")
 
 
+def _doubt_chirp(findings: Findings) -> None:
+    """The chirp's duration scales every range, so it is asked for."""
+    chirp = findings[_CHIRP].value
+    reason = f"of one ramp; it seemed {with_prefix(chirp, 's')}, but the beams leave a doubt"
+    findings.add(_CHIRP, chirp, Basis.NEEDED, reason)
+
+
 def _turns_or_ramps(turning: Explanation) -> Finding:
     """Whether two chirps are one period of a sweep that turns, or two of a sawtooth.
 
     Two ramps can have any two beats, so a turn must show that its phase goes on, or that its beat
     changes sign. If neither shows, and the two would give other ranges, only the user can tell.
     """
-    sensor, results = turning.sensor, turning.results[turning.scores > 0]
-    count = min(int(sensor.chirp_duration * sensor.sample_rate), turning.beams.signal.shape[1] // 2)
-    halves = (
+    sensor, length = turning.sensor, turning.beams.signal.shape[1]
+    chirp = sensor.chirp_duration * sensor.sample_rate
+    count = min(int(chirp), length // 2)
+    halves = Beams._make(
         None if each is None else each[:, : 2 * count].reshape(-1, count) for each in turning.beams
     )
-    share = count / (sensor.chirp_duration * sensor.sample_rate)
-    saw = dataclasses.replace(sensor, modulation="sawtooth", periods=share)
-    ramps = explain(saw, Beams._make(halves), ("sawtooth",))[0]
-    ours = turning.scores.sum() * 2 * count / turning.beams.signal.shape[1]
-    if ramps.explains and (not turning.explains or ramps.scores.sum() > _FAR_MORE * ours):
+    saw = dataclasses.replace(sensor, modulation="sawtooth", periods=count / chirp)
+    ramps = explain(saw, halves, ("sawtooth",))[0]
+    # The score of the two ramps, over that of the sweep that turns.
+    gain = ramps.scores.sum() / max(turning.scores.sum() * 2 * count / length, 1.0)
+    is_unbroken = turning.fits and gain < _MORE
+    reversals = _reversals(halves.signal if halves.reference is None else halves.reference)
+    if (ramps.fits and gain > _FAR_MORE) or (reversals < _FEW and not is_unbroken):
         basis = Basis.MEASURED if ramps.fits else Basis.GUESSED
         return Finding("sawtooth", basis, "each chirp is a ramp of its own")
-    if not turning.explains:
+    if not (turning.explains and turning.points):
         return Finding("triangular", Basis.GUESSED, "or sawtooth")
-    shift = np.median(np.abs(results["doppler"])) * sensor.chirp_duration  # Both are in cells.
-    is_broken = ramps.fits and not turning.nearly_fits  # The phase jumps from chirp to chirp.
-    if sensor.real_valued and shift < 1 and sensor.modulation == "triangular" and not is_broken:
+    if ramps.fits and not (is_unbroken or reversals > 1 - _FEW or gain < 1 / _MORE):
+        return Finding("triangular", Basis.NEEDED, _CHOICES)
+    cells = (
+        np.median(np.abs(turning.results["doppler"][turning.scores > 0])) * sensor.chirp_duration
+    )
+    if sensor.real_valued and cells < 1 and sensor.modulation == "triangular":
         reason = "or sawtooth: one photodiode shows a still target alike on both"
         return Finding("triangular", Basis.GUESSED, reason)
-    changes_sign = not sensor.real_valued and shift < np.median(results["delay"]) * sensor.bandwidth
-    if changes_sign or ours > _FAR_MORE * ramps.scores.sum() or not is_broken:
-        return Finding("triangular", Basis.MEASURED, "the beat alternates")
-    return Finding("triangular", Basis.NEEDED, _CHOICES)
+    return Finding("triangular", Basis.MEASURED, "the beat alternates")
+
+
+def _reversals(chirps: Records) -> float:
+    """The share of pairs of chirps whose strongest beats differ in sign; NaN for real samples."""
+    if not np.iscomplexobj(chirps):
+        return math.nan
+    is_negative = np.abs(fft.fft(centred(chirps))).argmax(axis=1) > chirps.shape[1] / 2
+    return float(np.mean(is_negative[::2] != is_negative[1::2]))
 
 
 def _chirps_in_period(

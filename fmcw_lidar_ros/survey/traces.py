@@ -240,7 +240,10 @@ def _oddness(channel: Channel) -> float:
     if values.dtype.kind != "f":
         return round(values.std())
     low, high = np.nanquantile(np.append(np.abs(values[values != 0]), 1), [0.1, 0.9])
-    return -1 if high / _FLOAT_SPAN <= low else math.inf
+    # The low half of a true float is 0 or any number. That of two integers is like the high half.
+    quartiles = np.quantile(np.asarray(values, np.float32).view(np.uint32) % 2**16, [0.25, 0.75])
+    is_float = not 0 < quartiles[1] - quartiles[0] < 2**14 or not quartiles[0]
+    return -1 if is_float and high / _FLOAT_SPAN <= low else math.inf
 
 
 def _split(key: str, channel: Channel) -> list[tuple[str, Channel]]:

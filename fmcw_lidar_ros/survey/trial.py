@@ -22,9 +22,10 @@ _MAX_READ_BEAMS, _MAX_READ_SAMPLES = 256, 1 << 21  # More show more of the scene
 _MAX_TRIED_BEAMS, _MAX_TRIED_SAMPLES = 24, 1 << 15
 _MIN_TRIED_BEAMS = 4  # However long they are, as some may have no echo.
 _ALIASES = 5  # A trial looks so many times as far as an FFT.
-_TELLING_SAMPLES = 4
+_LEAST_LAG = 4  # Samples between two aliases, from which on the turns tell them apart.
 # Beyond half the reach, an echo is also a near one of the sweep that runs the other way.
 _REACH_SHARE = 0.45
+FASTEST = 0.25  # Of the sample rate. A greater Doppler shift is likelier a slow echo's alias.
 _ROUNDING_MARGIN = 0.995  # Rounding to three digits adds up to 0.5%.
 
 
@@ -80,7 +81,7 @@ def near_gate(sensor: Sensor) -> float:
 
 def tells_aliases(sensor: Sensor) -> bool:
     """Two aliases give the same beat, but for the samples by which one lags at each turn."""
-    return nyquist_delay(sensor) * sensor.sample_rate > _TELLING_SAMPLES
+    return nyquist_delay(sensor) * sensor.sample_rate > _LEAST_LAG
 
 
 def unaliased_range(sensor: Sensor) -> float:

@@ -44,9 +44,8 @@ def see_past_baselines(
     suspects = rows = np.flatnonzero(results["has_baseline"][:, 0])
     if not len(rows):
         return
-    beams, first = as_beams(channels.iq[rows, : model.samples]), results[rows, 0]
-    is_fast = (first["status"] == Status.VALID) & (first["cycles"] > SLOW_CYCLES)
-    left, least = beams, np.where(is_fast, 0, _SLOW_DEGREE)
+    left = beams = as_beams(channels.iq[rows, : model.samples])
+    least = np.zeros(len(rows), np.intp)
     while len(rows):
         rest, degrees = without_baseline(model, left, least)
         reference, late = (
@@ -54,7 +53,10 @@ def see_past_baselines(
         )
         again = measure(Channels(as_pairs(rest), reference, None, late))
         again["near_echo"] |= results["near_echo"][rows]
-        is_remnant = again["cycles"] < (SLOW_CYCLES + degrees / math.pi)[:, np.newaxis]
+        # The kernel knows a slow baseline, but not what a high degree leaves of one.
+        limit = (SLOW_CYCLES + degrees / math.pi) * (degrees >= _SLOW_DEGREE)
+        is_remnant = again["cycles"] < limit[:, np.newaxis]
+        is_left = again["has_baseline"][:, 0].copy()
         old, new = results[rows, 0], again[:, 0]
         is_open = old["status"] != Status.VALID
         to_beat = np.where(is_open | (new["status"] == Status.VALID), 0, old["score"])
@@ -63,8 +65,9 @@ def see_past_baselines(
         order = np.argsort(is_remnant, axis=1, kind="stable")
         results[rows[is_found]] = np.take_along_axis(again, order, axis=1)[is_found]
         # A degree under the least shows that the polynomials have run out.
-        goes_on = is_open & is_remnant[:, 0] & (degrees >= least)
-        rows, left, least = rows[goes_on], left[goes_on], 2 * degrees[goes_on] + 1
+        goes_on = (is_left | (is_open & is_remnant[:, 0])) & (degrees >= least)
+        rows, left = rows[goes_on], left[goes_on]
+        least = np.maximum(2 * degrees[goes_on] + 1, _SLOW_DEGREE)
     drifting = suspects[_is_drift(model, beams, results[suspects, 0])]
     results["status"][drifting, 0], results["score"][drifting, 0] = Status.AMBIGUOUS, 0.0
     results[drifting, 1:] = no_echo(Status.EMPTY)

@@ -50,10 +50,8 @@ def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: S
     contrast = _contrast(spectra, place, LEAST_LONG / count)
     first, stronger = _take_line(spectra)
     second, weaker = _take_line(spectra)
-    if not is_possible(
-        model, delay + first / length / model.up, 0.0
-    ):  # A real beat's mirror image.
-        return
+    if not is_possible(model, delay + first / length / model.up, 0.0):
+        return  # That line is a real beat's mirror image.
     is_pair = stronger + weaker > _BOTH * total(whole) and weaker > _WEAKER * total(whole)
     if is_pair and not beam.has_two_lines:
         beam.separation = abs(first - second) / length

@@ -47,8 +47,13 @@ class Iff(Method):
         settings: EstimatorSettings,
         background: Background | None,
         flaws: Flaws | None = None,
+        may_refine: bool = True,
     ) -> None:
-        """`flaws` are given for a learned sensor, of whose limits the stated one has warned."""
+        """`flaws` are given for a learned sensor, of whose limits the stated one has warned.
+
+        If it `may_refine`, a beam with a rough phase is estimated again in shorter blocks. Those
+        follow almost any beat, so their scores cannot tell one sweep from another.
+        """
         if sensor.reference_delay:
             check_reference(sensor)
         self.model = model = make_model(sensor, settings, flaws=flaws)
@@ -59,6 +64,7 @@ class Iff(Method):
         self._threads, self._advice = Threads(settings.threads), AliasAdvice(sensor, model)
         self._kept = kept_samples((flaws and flaws.unbent) or sensor, model.samples)
         self._flaws = flaws
+        self._may_refine = may_refine and model.block > fine_block(model.samples)
         self._receivers = make_receiver(self._kept, None), make_receiver(self._kept, background)
         self._kernel = Kernel(sensor, model, self._proposers, self._kept)
         self._named_faults: set[int] = {Fault.NONE}
@@ -94,9 +100,7 @@ class Iff(Method):
             results[:] = no_echo(Status.SKIPPED)
         if self._run(kernel, channels, rows, results, deadline, must_end) and count:
             self._seconds_a_beam = (time.monotonic() - began) / count
-        if model.block > fine_block(model.samples) and len(
-            rows := np.flatnonzero(results["is_rough"][:, 0])
-        ):
+        if self._may_refine and len(rows := np.flatnonzero(results["is_rough"][:, 0])):
             results[rows] = no_echo(Status.SKIPPED)
             self._run(self._fine_kernel, channels, rows, results, deadline, False)
         return results

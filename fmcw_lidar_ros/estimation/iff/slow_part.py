@@ -46,12 +46,13 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     beam.has_baseline |= slow > 0 and faster < DRIFT_CYCLES and best.power < best.noise
     if not (slow and is_flat):
         return
+    is_sound = best.doubt < DOUBTFUL and best.steady_power > _STEADY_SHARE * best.power
+    least = SLOW_CYCLES if is_sound and not best.trigger else 2 * SLOW_CYCLES
     # A mean over n samples passes at most 1 / (pi f n) of a beat f.
-    leak = model.chirp / (math.pi * length * slower) * (slower > 2 * SLOW_CYCLES)
-    beam.has_baseline |= not slow < leak * best.power or best.status == AMBIGUOUS
+    is_explained = slower > least and slow < best.power * model.chirp / (math.pi * length * slower)
+    beam.has_baseline |= not is_explained or best.status == AMBIGUOUS
     if faster < SLOW_CYCLES:
-        is_clear = best.doubt < DOUBTFUL and best.power > _CLEAR_SNR * best.noise
-        is_echo = is_clear and faster > _CURVE and best.steady_power > _STEADY_SHARE * best.power
+        is_echo = is_sound and faster > _CURVE and best.power > _CLEAR_SNR * best.noise
     else:  # It may pair a baseline on one chirp with an echo on the other.
         is_echo = slower > SLOW_CYCLES or slow < _ONE_CHIRP * best.power
     if best.status == VALID and not is_echo:

@@ -20,7 +20,7 @@ from fmcw_lidar_ros.estimation.iff.blocks import TINY, unmirrored
 from fmcw_lidar_ros.estimation.iff.dechirp import Dechirped
 from fmcw_lidar_ros.estimation.iff.decide import VALID, agreement
 from fmcw_lidar_ros.estimation.iff.model import Model
-from fmcw_lidar_ros.estimation.iff.state import Beam, Reading
+from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, Beam, Reading
 
 _SHORTEST_WINDOW = 8
 _WINDOWS_PER_CHIRP = 6  # At least, so that speckle and a swing of the laser's power are followed.
@@ -40,13 +40,13 @@ def window_for(model: Model, beam: Beam, echo: Reading) -> int:
 
     That noise falls as 1 / f^2 from a frequency of about 1 / (2 delay). If it is under the rest by
     then, following it would only take other echoes with it. A line beside it is spared if the
-    mean lasts some cycles of their difference.
+    mean lasts some cycles of their difference, unless a bend has made that line of the echo itself.
     """
     snr = echo.power / max(1 - echo.power, echo.noise, 1e-4)
     corner = math.sqrt(model.diffusion * snr / 2)
     worth = (2 * echo.delay * corner) ** 4
     longest = longest_window(model)
-    if model.ramps == 1 and beam.has_two_lines and beam.separation:
+    if model.ramps == 1 and beam.has_two_lines and beam.separation and echo.doubt < 2 * DOUBTFUL:
         longest = max(longest, _window(min(_APART_CYCLES / beam.separation, model.chirp)))
     return min(_window(_HALF_GAIN / (corner * worth / (1 + worth) + TINY)), longest)
 

@@ -241,11 +241,8 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
             # The laser's tables end with the possible readings.
             reading.delay, reading.doppler = reading.first_delay, reading.first_doppler
             reading.trigger = reading.first_trigger
-        if (
-            beam.has_two_lines
-            and lane(moved, k) * reading.span > _DRAWN
-            and reading.span < model.chirp
-        ):
+        is_drawn = lane(moved, k) * reading.span > _DRAWN and reading.span < model.chirp
+        if is_drawn and beam.has_two_lines and beam.proposed > 1:
             # The other surface drew it away. As it was proposed, it can still be its partner.
             reading.delay, reading.doppler = reading.first_delay, reading.first_doppler
             reading.score = reading.significance = reading.trigger = reading.delay_variance = (

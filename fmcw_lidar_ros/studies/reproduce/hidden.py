@@ -112,7 +112,7 @@ def _is_wrong(bench: HiddenBench, key: str, value: Any) -> bool:
 
 
 def _score(bench: HiddenBench, config: Config) -> tuple[int, int, bool]:
-    """Beams within a resolution cell, those with a point elsewhere, and whether speeds flip."""
+    """Beams within a resolution cell, all other points, and whether speeds flip."""
     capture, gate = open_capture(bench.capture, config), config.estimator
     returns = estimate(
         capture.description.sensor,
@@ -120,9 +120,11 @@ def _score(bench: HiddenBench, config: Config) -> tuple[int, int, bool]:
         min_range=gate.min_range,
         max_range=gate.max_range,
         distance_only=gate.distance_only,
+        max_echoes=gate.max_echoes,
     )
+    points = sum(int(echo.valid.sum()) for echo in returns.echoes)
     if len(bench.range) not in (1, len(returns.range)):
-        return 0, int(returns.valid.sum()), False
+        return 0, points, False
     is_near = np.abs(returns.range - bench.range) < SPEED_OF_LIGHT / 2 / bench.sensor.bandwidth
     cell = to_velocity(bench.sensor, 1 / bench.sensor.chirp_duration)
     same, negated = (
@@ -133,4 +135,4 @@ def _score(bench: HiddenBench, config: Config) -> tuple[int, int, bool]:
         )
         for sign in (1, -1)
     )
-    return max(same, negated), int(returns.valid.sum()) - max(same, negated), negated > same
+    return max(same, negated), points - max(same, negated), negated > same
