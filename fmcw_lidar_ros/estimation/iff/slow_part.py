@@ -16,6 +16,7 @@ from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, NEIGHBOURS, Beam, Read
 # In cycles a chirp. Any smooth curve looks like a beat of under the first figure, and a hump or a
 # leak like one of under the second.
 _CURVE, SLOW_CYCLES = 1.0, 2.0
+_SOUND_CYCLES = 2.5  # A steady beat is an echo from here on, past a leak's second harmonic.
 DRIFT_CYCLES = 32.0  # No drift of the noise stands over its white part beyond that.
 _MEANS_A_CHIRP = 8  # Such means keep 81% of a beat of two cycles.
 _FLAT = 0.77  # |mean z^2| / mean |z|^2. A line has 1, half a circle 0.66, and a circle 0.
@@ -47,7 +48,7 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     if not (slow and is_flat):
         return
     is_sound = best.doubt < DOUBTFUL and best.steady_power > _STEADY_SHARE * best.power
-    least = SLOW_CYCLES if is_sound and not best.trigger else 2 * SLOW_CYCLES
+    least = _SOUND_CYCLES if is_sound and not best.trigger else 2 * SLOW_CYCLES
     # A mean over n samples passes at most 1 / (pi f n) of a beat f.
     is_explained = slower > least and slow < best.power * model.chirp / (math.pi * length * slower)
     beam.has_baseline |= not is_explained or best.status == AMBIGUOUS

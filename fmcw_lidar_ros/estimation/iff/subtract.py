@@ -112,8 +112,8 @@ def is_left_over(model: Model, reading: Reading, echoes: NDArray[Any]) -> bool:
     """
     beats, cell = load(reading.beats, 0), 1 / model.chirp
     for echo in echoes:
-        own = load(echo.beats, 0)
-        if agreement(model, beats, own, cell) > _BOTH_CHIRPS:
+        own, doubt = load(echo.beats, 0), 3 * model.rate * math.sqrt(echo.delay_variance)
+        if agreement(model, beats, own, cell + doubt) > _BOTH_CHIRPS:
             return True
         if reading.power > _DISTORTION * echo.power:
             continue
@@ -124,7 +124,6 @@ def is_left_over(model: Model, reading: Reading, echoes: NDArray[Any]) -> bool:
         is_faint = reading.significance < _WING_MARGIN * model.threshold
         if is_faint and has_wings and agreement(model, beats, own, 4 / echo.span) > _ONE_CHIRP:
             return True
-        doubt = 3 * model.rate * math.sqrt(echo.delay_variance)
         near = cell + 3 * model.rate * math.sqrt(reading.delay_variance)
         for multiple in _HARMONICS:
             if agreement(model, beats, own * multiple, near + abs(multiple) * doubt) > _BOTH_CHIRPS:
