@@ -1,6 +1,8 @@
-"""Imports run one way, only one folder knows ROS, and the public API is the listed one."""
+"""Imports run one way and in no circle, only one folder knows ROS, and the API is as listed."""
 
 import ast
+import functools
+import graphlib
 import re
 from pathlib import Path
 
@@ -14,14 +16,55 @@ LAYERS += ["config", "formats", "survey", "device", "ros", "plots", "view", "stu
 ROS = re.compile(r"rclpy|launch|launch_ros|ament_\w+|\w+_msgs(_py)?|\w+_interfaces")
 
 
+@functools.cache
+def imports_of(path):
+    """The parts of each imported name, also from inside functions and under TYPE_CHECKING."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names += [alias.name.split(".") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path.name} has a relative import"
+            names += [[*node.module.split("."), alias.name] for alias in node.names]
+    return names
+
+
 def imports(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((path.name, alias.name.split(".")) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path.name} has a relative import"
-                yield from ((path.name, [*node.module.split("."), a.name]) for a in node.names)
+    paths = (PACKAGE / layer).rglob("*.py")
+    return [(path.name, name) for path in paths for name in imports_of(path)]
+
+
+def find_circle(package):
+    """Modules that import each other in a circle, or an empty list."""
+    paths = {}
+    for path in package.rglob("*.py"):
+        name = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        paths[name.removesuffix(".__init__")] = path
+
+    def module(name):  # What is imported is a module, or a name in one.
+        return ".".join(name if ".".join(name) in paths else name[:-1])
+
+    graph = {name: set(map(module, imports_of(path))) for name, path in paths.items()}
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert find_circle(PACKAGE) == []
+
+
+@pytest.mark.parametrize(
+    "way_back",
+    ["import p.a", "def f():\n from p import a", "if TYPE_CHECKING:\n from p.a import A"],
+)
+def test_a_circle_is_found_wherever_its_imports_stand(tmp_path, way_back):
+    (package := tmp_path / "p").mkdir()
+    for name, text in {"a": "from p.b import B", "b": "import p.c", "c": way_back}.items():
+        (package / f"{name}.py").write_text(text)
+    assert set(find_circle(package)) == {"p.a", "p.b", "p.c"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -16,12 +16,15 @@ from fmcw_lidar_ros.inputs.units import BY_NAME, to_base
 
 T = TypeVar("T")
 
+_TRUE, _FALSE = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
+
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """What a setting means and which values it takes. Its type is that of its default.
 
-    A number may be written with a unit if the description names its own, as in 'Span, Hz'.
+    A number may be typed with a unit if `description` names the setting's own unit after a comma,
+    as in 'Span, Hz', or if its key ends in _deg.
     """
 
     description: str
@@ -40,13 +43,24 @@ def setting(
     choices: tuple[str, ...] = (),
     also: type | None = None,
 ) -> T:
-    """Declare a field of a settings dataclass. The limits are inclusive."""
+    """Declare a field of a settings dataclass.
+
+    Args:
+        default: Its value if none is given. It also fixes the type.
+        description: One line for the manual and for `ros2 param describe`.
+        low, high: The limits of a number, both inclusive.
+        choices: The words that a text may be, or none for any text.
+        also: `int` if a text may be typed as a number, or `list` if as a list of its lines.
+    """
     spec = Spec(description, low, high, choices, also)
     return dataclasses.field(default=default, metadata={"spec": spec})
 
 
 def check_settings(settings: Any, prefix: str = "", skip: tuple[str, ...] = ()) -> None:
-    """Convert every setting of a frozen dataclass to its type, or refuse it by name."""
+    """Convert each setting of the frozen dataclass `settings` to its type, or refuse it.
+
+    Messages put `prefix` before a field's name. The fields in `skip` are left alone.
+    """
     for field in dataclasses.fields(settings):
         if "spec" in field.metadata and field.name not in skip:
             value = getattr(settings, field.name)
@@ -55,7 +69,7 @@ def check_settings(settings: Any, prefix: str = "", skip: tuple[str, ...] = ()) 
 
 
 def convert(key: str, value: Any, like: Any, spec: Spec) -> Any:
-    """Return `value` with the type of `like`, taking the spellings that people use."""
+    """Give `value` the type of `like`, in any usual spelling, or refuse it by its `key`."""
     if isinstance(like, tuple):
         if not isinstance(value, list | tuple | np.ndarray) or len(value) != len(like):
             raise InputError(f"{key} must be a list of {len(like)} values, not {value!r:.60}")
@@ -74,9 +88,9 @@ def convert(key: str, value: Any, like: Any, spec: Spec) -> Any:
 
 def _to_bool(key: str, value: Any) -> bool:
     word = str(value).strip().lower()
-    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+    if word not in _TRUE + _FALSE:
         raise InputError(f"{key} must be true or false, not {value!r:.60}")
-    return word in ("true", "yes", "on", "1")
+    return word in _TRUE
 
 
 def _to_text(key: str, value: Any, spec: Spec) -> str:

@@ -31,7 +31,7 @@ codecs.register_error("code page", _as_code_page)
 
 @contextlib.contextmanager
 def naming(path: StrPath) -> Iterator[None]:
-    """Put the file's name before the message of any bad input or failed read inside."""
+    """Turn bad input or a failed read inside the block into an error that starts with `path`."""
     try:
         yield
     except InputError as error:
@@ -47,7 +47,7 @@ def read_text(path: StrPath, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def decode(file: Any, limit: int = MAX_TEXT_BYTES) -> str:
-    """All of an open binary file as text, with its line ends as they are."""
+    """An open binary `file` of up to `limit` bytes as text, with its line ends as they are."""
     if len(raw := file.read(limit + 1)) > limit:
         raise InputError(f"larger than the limit of {limit >> 20} MiB for such a file")
     return _open_text(io.BytesIO(raw), newline="").read()

@@ -1,4 +1,4 @@
-"""Units as people write them. Each table gives their sizes in its first, which is ours.
+"""Units as people write them. Each table gives their sizes in its first unit, which we use.
 
 `ros2 launch` reads these too, under a Python that has only what rosdep installs.
 """
@@ -46,13 +46,13 @@ BY_NAME: dict[str, Units] = {
 
 
 def plain_spelling(text: str) -> str:
-    """In lower case, as the tables have it, with u for micro and deg for the degree sign."""
+    """`text` as the tables spell units: in lower case, with u for micro and deg for degrees."""
     text = unicodedata.normalize("NFKC", text.replace("\u00ba", "\u00b0")).lower()
     return text.replace("\u03bc", "u").replace("\u00b0", " deg")
 
 
 def to_base(text: str, units: Units) -> float | None:
-    """A number with one of these units after it, such as '2 us', in the first of them."""
+    """A `text` such as '2 us' as a number in the first of `units`, or None if it is no such."""
     parts = re.fullmatch(r"([-+]?[\d.]+(?:e[-+]?\d{1,3})?) *(\S+)", plain_spelling(text).strip())
     if not parts or parts[2] not in units or "mHz" in text:  # As likely a slip for MHz as not.
         return None
@@ -63,12 +63,12 @@ def to_base(text: str, units: Units) -> float | None:
 
 
 def unit_in(name: str, units: Units) -> float | None:
-    """The size of the one of these units that ends a name such as 'Time (ms)' or 'q_mV'."""
+    """The size of the unit that ends a `name` such as 'Time (ms)', if it is one of `units`."""
     unit = re.search(r"[(\[]([a-z ]+)[)\]]?$|[_ ]([a-z]+)$", plain_spelling(name))
     return units.get((unit[1] or unit[2]).replace(" ", "")) if unit else None
 
 
 def with_prefix(value: float, unit: str, digits: int = 6) -> str:
-    """As in '905 nm'."""
+    """A `value` other than 0 with up to so many `digits`, as in '905 nm' for the `unit` 'm'."""
     thousands = min(max(math.floor(math.log10(abs(value)) / 3), -4), 4)
     return f"{value / 1000.0**thousands:.{digits}g} {'pnum kMGT'[thousands + 4].strip()}{unit}"

@@ -7,7 +7,7 @@ from fmcw_lidar_ros.inputs.settings import Spec, convert
 
 
 def check_version(found: Any, newest: int, what: str) -> None:
-    """Refuse a version of `what` that this release cannot read. None stands for version 1."""
+    """Refuse the version `found` of `what` if it is above `newest`. None stands for 1."""
     version = 1 if found is None else convert(f"the version of {what}", found, 1, Spec("", low=1))
     if version > newest:
         raise InputError(

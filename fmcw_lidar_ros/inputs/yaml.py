@@ -45,6 +45,7 @@ def _parse(text: str) -> Any:
 
 
 def _check_spaced(text: str, line: int) -> None:
+    """Refuse 'key:value' and 'key=value', which YAML would take for one word."""
     if joined := _JOINED.match(text):
         raise InputError(
             f"line {line + 1}: a key needs a colon and a space after it; "

@@ -22,7 +22,7 @@ _ALIKE_CYCLES_SQUARED = 0.5
 _POINTS_PER_PERIOD = 1024
 # A bent ramp stays within this share of its rate. Its bend is never known well enough to use.
 _OTHER_RATE = 0.5
-_STRAIGHT = 0.01
+_STRAIGHT = 0.01  # A straight ramp stays within this share of its rate.
 # A chirp with less than these shares of a period is a flyback, or makes the sweep lopsided.
 _FLYBACK_SHARE, _LOPSIDED_SHARE = 0.12, 0.4
 # The search resolves a lopsided sweep that spans at most so many sample rates. A correlation of
@@ -33,7 +33,7 @@ _FLYBACK_LIMITS = ((25.0, 0.4), (110.0, 0.13))
 
 
 class Space(NamedTuple):
-    """The targets that a method reports without aliasing."""
+    """The ranges and velocities that a method reports without aliasing."""
 
     range: float
     """Metres."""
@@ -44,39 +44,39 @@ class Space(NamedTuple):
 
 
 def beam_chirp_rates(sensor: Sensor) -> Floats:
-    """The chirp rate along a beam, in Hz/s, from differences: a measured table is noisy."""
+    """The chirp rate in Hz/s at even steps along a beam.
+
+    It comes from differences of the frequency, since the slopes of a measured table are noisy.
+    """
     length = min(sensor.samples_per_beam / sensor.sample_rate, sweep_period(sensor))
     time, step = np.linspace(0, length, _POINTS_PER_PERIOD // 4 + 1, retstep=True)
     return np.asarray(np.diff(sweep_of(sensor).frequency(time + sensor.trigger_delay)) / step)
 
 
 def separates_velocity(sensor: Sensor) -> bool:
-    """Whether a beam holds two chirp rates. On one, a Doppler shift looks like a delay."""
-    rates, share = beam_chirp_rates(sensor), shorter_chirp(sensor)
+    """Whether a beam holds two chirp rates. On one ramp, a Doppler shift looks like a delay."""
+    rates, share = beam_chirp_rates(sensor), _shorter_chirp_share(sensor)
     span, ramp = sensor.bandwidth / sensor.sample_rate, np.median(rates)
+    off_ramp = np.abs(rates - ramp)
+    is_mostly_straight = np.median(off_ramp) < _STRAIGHT * abs(ramp)
     if share < _FLYBACK_SHARE:
         flyback = share * samples_per_period(sensor)
         is_gentle = any(span < min(most, rate * flyback) for most, rate in _FLYBACK_LIMITS)
-        if is_gentle and is_plain_iq(sensor):
+        if is_gentle and _is_plain_iq(sensor):
             return True
-    elif share < _LOPSIDED_SHARE and span > _LOPSIDED_SPAN and _is_one_ramp(rates, ramp):
+    elif share < _LOPSIDED_SHARE and span > _LOPSIDED_SPAN and is_mostly_straight:
         return False
-    return bool(np.mean(np.abs(rates - ramp) > _OTHER_RATE * abs(ramp)) > _FLYBACK_SHARE)
+    return bool(np.mean(off_ramp > _OTHER_RATE * abs(ramp)) > _FLYBACK_SHARE)
 
 
-def is_plain_iq(sensor: Sensor) -> bool:
+def _is_plain_iq(sensor: Sensor) -> bool:
     """Whether a sensor is of the paper's kind: I and Q of whole periods of a known sweep."""
     extras = sensor.real_valued or sensor.reference_delay or sensor.frequency_offset
     return not extras and sensor.periods >= 1
 
 
-def _is_one_ramp(rates: Floats, ramp: float) -> bool:
-    """Whether most of a beam is straight."""
-    return bool(np.median(np.abs(rates - ramp)) < _STRAIGHT * abs(ramp))
-
-
-def shorter_chirp(sensor: Sensor) -> float:
-    """Its share of a period."""
+def _shorter_chirp_share(sensor: Sensor) -> float:
+    """The share of a period that the shorter of its two chirps takes."""
     low, high = turning_points(sensor) / sweep_period(sensor)
     return float(min((high - low) % 1, (low - high) % 1))
 
@@ -93,7 +93,7 @@ def warn_if_ambiguous(sensor: Sensor, span: float = math.inf, distance_only: boo
 
 
 def repeat_delay(sensor: Sensor, distance_only: bool = False) -> float:
-    """The least extra delay that, with some Doppler shift, leaves a beam as it was.
+    """The least extra delay in s that, with some Doppler shift, leaves a beam as it was.
 
     It is one period for a good sweep. It is less if the sweep repeats within its period, or if it
     is made of straight ramps whose beats alias while their turns pass between two samples.
@@ -113,29 +113,31 @@ def repeat_delay(sensor: Sensor, distance_only: bool = False) -> float:
 
 
 def _suspect_delays(sensor: Sensor) -> set[float]:
+    """Those at which the sweep repeats, or at which the beat of a ramp is the sample rate."""
     sweep, period = sweep_of(sensor), sweep_period(sensor)
-    time = (np.arange(_POINTS_PER_PERIOD) + 0.5) * (period / _POINTS_PER_PERIOD)
+    time = _times_in_period(sensor)
     harmonic = int(np.abs(np.fft.rfft(sweep.frequency(time))[1:]).argmax()) + 1
     delays = {period / repeats for repeats in range(2, harmonic + 1) if harmonic % repeats == 0}
     rate = sweep.chirp_rate(time)
-    up, down = (float(np.median(side)) if side.size else 0.0 for side in _by_sign(rate))
+    sides = rate[rate > 0], rate[rate < 0]
+    up, down = (float(np.median(side)) if side.size else 0.0 for side in sides)
     for slope in (up - down, up, -down):
         if slope > 0:
             delays.add(sensor.sample_rate / slope)
     return delays
 
 
-def _by_sign(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return values[values > 0], values[values < 0]
+def _times_in_period(sensor: Sensor) -> Floats:
+    return (np.arange(_POINTS_PER_PERIOD) + 0.5) * (sweep_period(sensor) / _POINTS_PER_PERIOD)
 
 
 def basin_width(sensor: Sensor) -> float:
-    """The width in delay of the likelihood's rhombus around the truth: the paper's delta tau.
+    """The width in s of the likelihood's rhombus around the true delay: the paper's delta tau.
 
     At its corners the beat frequency is wrong by half the sample rate.
     """
     sweep, period = sweep_of(sensor), sweep_period(sensor)
-    time = (np.arange(_POINTS_PER_PERIOD) + 0.5) * (period / _POINTS_PER_PERIOD)
+    time = _times_in_period(sensor)
     frequency = sweep.frequency(time)
 
     def aliases(delay: float) -> bool:
@@ -154,7 +156,7 @@ def basin_width(sensor: Sensor) -> float:
 
 
 def nyquist_delay(sensor: Sensor) -> float:
-    """The delay at which the beat of a still target is typically half the sample rate."""
+    """The delay in s at which the beat of a still target is typically half the sample rate."""
     rate = float(np.quantile(np.abs(beam_chirp_rates(sensor)), 0.75))
     return min(sensor.sample_rate / (2 * max(rate, 1.0)), sweep_period(sensor))
 

@@ -32,8 +32,10 @@ class Frame:
     stamp_ns: int
     """When beam 0 of the scan was fired; the same in every frame of the scan."""
     beam: NDArray[np.uint32]
+    """Each beam's place in the scan's firing order."""
     azimuth: NDArray[np.float32]
     elevation: NDArray[np.float32]
+    """Both angles are in radians."""
     time: NDArray[np.float32]
     """Seconds after the stamp."""
     samples: NDArray[Any]
@@ -45,6 +47,7 @@ class Frame:
 
     @property
     def key(self) -> ScanKey:
+        """What tells its scan from all others."""
         return self.scan, self.stamp_ns
 
 
@@ -56,7 +59,10 @@ def pattern_frame(
     samples: NDArray[Any],
     reference: NDArray[Any] | None = None,
 ) -> Frame:
-    """A frame whose beams point and fire as the scan pattern says. A slice copies nothing."""
+    """A frame whose beams point and fire as the scan pattern says.
+
+    The arguments are the fields of `Frame`. `beam` may also be a slice, which copies nothing.
+    """
     rows = beam if isinstance(beam, slice) else np.asarray(beam, np.intp)
     index, azimuth, elevation, time = (column[rows] for column in description.scan.firing)
     return Frame(scan, stamp_ns, index, azimuth, elevation, time, samples, description, reference)
@@ -69,7 +75,7 @@ def follows_pattern(frame: Frame) -> bool:
 
 
 def sample_bytes(frame: Frame) -> int:
-    """The memory that a frame's channels take."""
+    """The bytes of a frame's samples and reference."""
     return frame.samples.nbytes + (0 if frame.reference is None else frame.reference.nbytes)
 
 

@@ -19,9 +19,10 @@ _FOURIER_TERMS = 96  # The last is below 1e-9 of the first, even at the table's 
 
 
 def paper_snr(distance: ArrayLike) -> Floats:
-    """SNR per sample of the paper's link: 1 mW, a 1 mm2 aperture and 1% reflectivity.
+    """The SNR per sample, as a ratio, of the paper's link at `distance` metres.
 
-    As in the paper, shot noise lacks the noise bandwidth, so real links are far weaker.
+    It sends 1 mW, has an aperture of 1 mm2, and sees a reflectivity of 1%. As in the paper, shot
+    noise lacks the noise bandwidth, so real links are far weaker.
     """
     sent, aperture, reflectivity = 1e-3, 1e-6, 0.01
     received = sent * aperture * reflectivity / (np.pi * np.asarray(distance, np.float64) ** 2)
@@ -29,7 +30,10 @@ def paper_snr(distance: ArrayLike) -> Floats:
 
 
 def shot_covariance(snr: float) -> tuple[float, float]:
-    """What additive noise gives a step: its variance (h-hat) and its covariance with the next."""
+    """The variance of a phase step (the paper's h-hat), and its covariance with the next.
+
+    They are due to additive noise at this `snr`, which is a ratio per sample.
+    """
     decibels = 10 * math.log10(max(snr, 1e-30))
     if decibels >= _TABLE_DB[-1]:
         variance = (1 + 0.5 / snr) / (4 * np.pi**2 * snr)
@@ -57,7 +61,7 @@ def _shot_table() -> tuple[Floats, Floats]:
 
 
 def laser_covariance(sensor: Sensor, delay: float) -> Covariance:
-    """What phase noise gives the steps: the laser's own step, less the same step `delay` ago."""
+    """What phase noise adds: the laser's own step, less its step `delay` seconds earlier."""
     step = sensor.linewidth / (2 * np.pi * sensor.sample_rate)
     whole, part = divmod(abs(delay) * sensor.sample_rate, 1.0)
     lag = int(whole)
@@ -67,7 +71,7 @@ def laser_covariance(sensor: Sensor, delay: float) -> Covariance:
 
 
 def step_covariance(sensor: Sensor, delay: float, snr: float, coherent: bool = False) -> Covariance:
-    """The covariance of the phase steps of an echo.
+    """The covariance of the phase steps of an echo, `delay` seconds late, at `snr` per sample.
 
     `coherent` is for methods that add samples before they take an angle. To them additive noise
     stays linear at any SNR.
@@ -84,7 +88,7 @@ def step_covariance(sensor: Sensor, delay: float, snr: float, coherent: bool = F
 
 
 def weighted_variance(weights: Floats, covariance: Covariance) -> Floats:
-    """The variance of `weights @ steps`, for each row of weights."""
+    """The variance of `weights @ steps`, for each row of the (..., steps) `weights`."""
     count = weights.shape[-1]
     total = np.zeros(weights.shape[:-1])
     for lag, value in covariance.items():

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 
 class PackedArray(NamedTuple):
+    """One array as bytes."""
+
     name: str
     number_type: str
     """As NumPy names it."""
@@ -20,6 +22,7 @@ Packed = tuple[PackedArray, ...]
 
 
 def pack(arrays: Mapping[str, NDArray[Any]]) -> Packed:
+    """A hashable copy of `arrays`."""
     return tuple(
         PackedArray(name, a.dtype.name, a.shape, a.astype(a.dtype.newbyteorder("<")).tobytes())
         for name, a in arrays.items()
@@ -27,6 +30,7 @@ def pack(arrays: Mapping[str, NDArray[Any]]) -> Packed:
 
 
 def unpack(packed: Packed) -> dict[str, NDArray[Any]]:
+    """The arrays that `pack` was given, by name."""
     return {
         name: np.frombuffer(data, np.dtype(kind).newbyteorder("<")).astype(kind).reshape(shape)
         for name, kind, shape, data in packed

@@ -9,13 +9,16 @@ _Indices = NDArray[np.intp]
 
 
 class Rings(NamedTuple):
+    """Where each beam of a scan lies in its grid."""
+
     of_beam: _Indices
+    """(beams,): the ring of each beam."""
     image: _Indices
     """(rings, columns): the beam in each cell of an organized cloud."""
 
 
 def find_rings(azimuth: NDArray[Any], elevation: NDArray[Any], count: int) -> Rings:
-    """Rings of one elevation each, numbered in the order in which they first fire."""
+    """Sort beams by their (beams,) angles into `count` rings, numbered as they first fire."""
     image = _from_lowest(azimuth, elevation, count)
     image = image[np.argsort(image.min(axis=1))]
     of_beam = np.empty(image.size, np.intp)
@@ -26,9 +29,9 @@ def find_rings(azimuth: NDArray[Any], elevation: NDArray[Any], count: int) -> Ri
 def nearest_rings(
     planned: Rings, planned_elevation: NDArray[Any], azimuth: NDArray[Any], elevation: NDArray[Any]
 ) -> Rings:
-    """For measured directions: each beam joins the planned ring that is nearest in elevation.
+    """Put each beam into the planned ring that is nearest to its measured elevation.
 
-    Rings may then differ in size, so the image is filled by rank.
+    The angles are (beams,) radians. Rings may then differ in size, so the image is filled by rank.
     """
     levels = planned_elevation[planned.image].mean(axis=1)
     upward = np.argsort(levels, kind="stable")

@@ -51,6 +51,7 @@ class ScanPattern:
 
     @property
     def beams(self) -> int:
+        """How many there are in a scan."""
         return self.columns * self.rings
 
     @property
@@ -60,6 +61,7 @@ class ScanPattern:
 
     @property
     def has_times(self) -> bool:
+        """Whether `directions` gives each beam's time."""
         return bool(self.directions) and len(self.directions[0]) == 3
 
     @property
@@ -69,7 +71,7 @@ class ScanPattern:
 
     @functools.cached_property
     def longest_pause(self) -> float:
-        """Seconds between two beams of a scan."""
+        """The most seconds between two successive beams of a scan."""
         return float(np.diff(self.time).max(initial=0.0))
 
     @functools.cached_property
@@ -97,6 +99,7 @@ class ScanPattern:
 
     @functools.cached_property
     def ring_layout(self) -> Rings:
+        """The ring and the column of each beam."""
         return find_rings(self.azimuth, self.elevation, self.rings)
 
     @functools.cached_property
@@ -145,7 +148,7 @@ def check_directions(table: Any) -> Floats:
 
 
 def check_times(times: Floats, rate: float) -> Floats:
-    """Return a table's times as seconds after its first, or say what is wrong with them."""
+    """(beams,) seconds after the first of `times`, if they fit a scan at `rate` Hz."""
     if not (finite := np.isfinite(times)).all():
         raise InputError(f"the time of direction {finite.argmin() + 1} is not a finite number")
     if (early := times[1:] < times[:-1]).any():

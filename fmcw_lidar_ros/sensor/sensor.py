@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, check_settings, convert, setting
-from fmcw_lidar_ros.sensor.slips import find_slips
+from fmcw_lidar_ros.sensor.plausible import find_implausible
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats, Sweep, TabulatedSweep, check_table
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -19,10 +19,34 @@ MAX_SAMPLES_PER_BEAM = 4_194_304
 
 @dataclasses.dataclass(frozen=True)
 class Sensor:
-    """An FMCW sensor, in SI units. The defaults are the paper's settings.
+    """An FMCW lidar: how its laser sweeps, and how its receiver samples the beat.
 
-    `modulation` is a sweep's name, or rows of (time, frequency) over one period. A table sets
-    `bandwidth` itself.
+    The defaults are the sensor of the paper. A sensor is immutable, so use `dataclasses.replace` to
+    make a variant. A number may also be text with a unit, such as "500 MHz".
+
+    Args:
+        modulation: The sweep's shape: "triangular", "sinusoidal", "smooth_stair" or "sawtooth". Or
+            a (rows, 2) array of time in s and frequency in Hz over twice `chirp_duration`, which
+            then sets `bandwidth`.
+        bandwidth: The frequency span of a chirp, in Hz.
+        chirp_duration: One chirp, in s. A period is two chirps, or one of a sawtooth.
+        sample_rate: Samples per second.
+        wavelength: The laser's wavelength, in m.
+        linewidth: The laser's linewidth, in Hz.
+        periods: How many periods of the sweep a beam lasts. It may be a fraction.
+        trigger_delay: The time from the start of an up-chirp to a beam's first sample, in s.
+        internal_path_length: The echo's extra path inside the sensor, in m. Half of it is taken off
+            each range.
+        swap_iq: Whether the receiver delivers Q first, and then I.
+        blanking_time: The time to ignore after each turn of the sweep, in s.
+        real_valued: Whether the receiver has only one channel, and no Q.
+        reference_delay: The delay of the reference interferometer, in s, or 0 if there is none.
+        frequency_offset: What an acousto-optic shifter or an IF adds to every beat, in Hz.
+        group_index: The index of the medium in which ranges are measured, such as 1.468 in fibre.
+        reference_dispersion: How the reference's delay changes with the laser's frequency, in s/Hz.
+
+    Raises:
+        InputError: If a value is out of range, or does not fit the others.
     """
 
     modulation: Any = setting(
@@ -76,7 +100,8 @@ class Sensor:
         try:
             self._check_together()
         except InputError as error:
-            raise InputError("; ".join([str(error), *find_slips(self)])) from None
+            causes = find_implausible(self.wavelength, self.sample_rate, self.chirp_duration)
+            raise InputError("; ".join([str(error), *causes])) from None
 
     @property
     def samples_per_beam(self) -> int:
@@ -121,11 +146,13 @@ class Sensor:
 
 
 def sweep_of(sensor: Sensor) -> Sweep:
+    """The laser's frequency, chirp rate and phase as functions of time."""
     sweep: Sweep = vars(sensor)["_sweep"]
     return sweep
 
 
 def chirps_per_period(sensor: Sensor) -> int:
+    """1 for a sawtooth, and 2 for a sweep that goes up and down."""
     return 1 if sensor.modulation == "sawtooth" else 2
 
 
@@ -135,7 +162,7 @@ def sweep_period(sensor: Sensor) -> float:
 
 
 def samples_per_period(sensor: Sensor) -> float:
-    # Rounded so that 2 * 2e-6 * 200e6 is 800, not a hair less.
+    """It may be fractional, but is rounded so that 2 x 2e-6 x 200e6 is exactly 800."""
     return round(sweep_period(sensor) * sensor.sample_rate, 7)
 
 
@@ -145,23 +172,25 @@ def exact_beam_length(sensor: Sensor) -> float:
 
 
 def is_beam_length(sensor: Sensor, samples: float) -> bool:
+    """Whether so many `samples` are `exact_beam_length`, rounded up or down."""
     exact = exact_beam_length(sensor)
     return samples in (math.floor(exact), math.ceil(exact))
 
 
 def explain_beam_length(sensor: Sensor) -> str:
+    """A beam's length and the settings that give it, for a message."""
     twice = "2 x " if chirps_per_period(sensor) == 2 else ""
     return f"{exact_beam_length(sensor):g} ({twice}chirp_duration x sample_rate x periods)"
 
 
 def sample_times(sensor: Sensor, count: int | None = None) -> Floats:
-    """When each sample of a beam is taken, in seconds after an up-chirp starts."""
+    """(count,) seconds from the start of an up-chirp to each sample; by default a beam's."""
     index = np.arange(sensor.samples_per_beam if count is None else count, dtype=np.float64)
     return index / sensor.sample_rate + sensor.trigger_delay
 
 
 def turning_points(sensor: Sensor) -> Floats:
-    """The times in a period at which the frequency is lowest and highest."""
+    """(2,) seconds into a period at which the frequency is lowest, and highest."""
     if isinstance(sensor.modulation, str):
         return np.array([0.0, sensor.chirp_duration])
     time, frequency = np.transpose(sensor.modulation)
@@ -169,7 +198,7 @@ def turning_points(sensor: Sensor) -> Floats:
 
 
 def kept_samples(sensor: Sensor, count: int) -> Floats:
-    """1 for each sample that counts, and 0 within the blanking time after a turning point."""
+    """(count,) weights: 0 for a sample within the blanking time after a turn, and else 1."""
     period, turns = sweep_period(sensor), turning_points(sensor)
     nudge = 1e-6 / sensor.sample_rate  # A sample on a turning point comes after it.
     since = (sample_times(sensor, count)[:, np.newaxis] - turns + nudge) % period
@@ -177,9 +206,10 @@ def kept_samples(sensor: Sensor, count: int) -> Floats:
 
 
 def beat_phase(sensor: Sensor, time: Floats, delay: ArrayLike, doppler: ArrayLike) -> Floats:
-    """The noise-free phase of the interference signal, in cycles. The arguments broadcast.
+    """The noise-free phase of an echo's beat, in cycles.
 
-    The sensor's frequency offset comes on top of `doppler`.
+    `time` counts from the start of an up-chirp and `delay` is the round trip, both in s. `doppler`
+    is in Hz, and the sensor's frequency offset is added to it. The three broadcast.
     """
     sweep = sweep_of(sensor)
     late = sweep.phase(time - np.asarray(delay))
@@ -187,23 +217,27 @@ def beat_phase(sensor: Sensor, time: Floats, delay: ArrayLike, doppler: ArrayLik
 
 
 def range_per_delay(sensor: Sensor) -> float:
-    """Metres a second. Over the bandwidth, it is the range resolution."""
+    """Metres of range for each second of round trip: half the speed of light in the medium."""
     return SPEED_OF_LIGHT / (2 * sensor.group_index)
 
 
 def to_delay(sensor: Sensor, distance: ArrayLike) -> Floats:
+    """The round-trip delay in s of a target at `distance` metres, with the internal path."""
     path = 2 * sensor.group_index * np.asarray(distance, np.float64)
     return (path + sensor.internal_path_length) / SPEED_OF_LIGHT
 
 
 def to_range(sensor: Sensor, delay: ArrayLike) -> Floats:
+    """The range in metres of an echo that is `delay` seconds late."""
     path = SPEED_OF_LIGHT * np.asarray(delay, np.float64) - sensor.internal_path_length
     return path / (2 * sensor.group_index)
 
 
 def to_doppler(sensor: Sensor, velocity: ArrayLike) -> Floats:
+    """The Doppler shift in Hz of a target that recedes at `velocity` m/s."""
     return 2 * sensor.group_index * np.asarray(velocity, np.float64) / sensor.wavelength
 
 
 def to_velocity(sensor: Sensor, doppler: ArrayLike) -> Floats:
+    """The radial velocity in m/s, positive receding, of a `doppler` shift in Hz."""
     return np.asarray(doppler, np.float64) * sensor.wavelength / (2 * sensor.group_index)

@@ -19,7 +19,11 @@ _LARGEST_ENTRY, _SHORTEST_STEP = 1e18, 1e-18
 
 
 class Sweep(abc.ABC):
-    """A periodic frequency modulation a(t). Time zero starts an up-chirp."""
+    """A periodic frequency modulation a(t).
+
+    Each method takes times of any shape, in seconds from the start of an up-chirp, and gives an
+    array of that shape.
+    """
 
     @abc.abstractmethod
     def frequency(self, time: ArrayLike) -> Floats:
@@ -35,7 +39,11 @@ class Sweep(abc.ABC):
 
 
 class _MirroredSweep(Sweep):
-    """A sweep whose down-chirp mirrors an up-chirp from -1/2 to 1/2 on 0 <= x <= 1."""
+    """A sweep of `bandwidth` Hz in `chirp_duration` seconds, whose down-chirp mirrors its up-chirp.
+
+    A subclass gives the up-chirp on 0 <= x <= 1: its `_shape`, which rises from -1/2 to 1/2, and
+    that shape's derivative `_slope` and integral `_area`.
+    """
 
     def __init__(self, bandwidth: float, chirp_duration: float) -> None:
         self._bandwidth = bandwidth
@@ -54,6 +62,7 @@ class _MirroredSweep(Sweep):
         return self._bandwidth * self._duration * direction * self._area(x)
 
     def _fold(self, time: ArrayLike) -> tuple[Floats, Floats]:
+        """The place x in the up-chirp; and 1 going up, or -1 going down."""
         x = np.asarray(time, dtype=np.float64) / self._duration
         x = x - 2 * np.floor(x / 2)
         return 1 - np.abs(1 - x), np.where(x < 1, 1.0, -1.0)
@@ -69,6 +78,8 @@ class _MirroredSweep(Sweep):
 
 
 class Triangular(_MirroredSweep):
+    """A straight ramp up, and one down."""
+
     def _shape(self, x: Floats) -> Floats:
         return x - 0.5
 
@@ -80,6 +91,8 @@ class Triangular(_MirroredSweep):
 
 
 class Sinusoidal(_MirroredSweep):
+    """A cosine that starts at its lowest frequency."""
+
     def _shape(self, x: Floats) -> Floats:
         return -0.5 * np.cos(np.pi * x)
 
@@ -126,29 +139,16 @@ class SmoothStair(_MirroredSweep):
         return area
 
 
-class Sawtooth(Sweep):
-    """One rising ramp a period, and an instant flyback."""
+class Sawtooth(Triangular):
+    """A triangle's up-chirp again and again, with an instant flyback."""
 
-    def __init__(self, bandwidth: float, chirp_duration: float) -> None:
-        self._bandwidth = bandwidth
-        self._duration = chirp_duration
-
-    def frequency(self, time: ArrayLike) -> Floats:
-        return self._bandwidth * (self._fold(time) - 0.5)
-
-    def chirp_rate(self, time: ArrayLike) -> Floats:
-        return np.full(np.shape(time), self._bandwidth / self._duration)
-
-    def phase(self, time: ArrayLike) -> Floats:
-        x = self._fold(time)
-        return self._bandwidth * self._duration * 0.5 * x * (x - 1)
-
-    def _fold(self, time: ArrayLike) -> Floats:
-        return np.asarray(np.asarray(time, dtype=np.float64) / self._duration % 1.0)
+    def _fold(self, time: ArrayLike) -> tuple[Floats, Floats]:
+        x = np.asarray(np.asarray(time, dtype=np.float64) / self._duration % 1.0)
+        return x, np.ones_like(x)
 
 
 class TabulatedSweep(Sweep):
-    """Straight lines between the (time, frequency) rows of one period."""
+    """Straight lines between `rows` of time in s and frequency in Hz, over `period` seconds."""
 
     def __init__(self, rows: Floats, period: float) -> None:
         time, frequency = rows.T
