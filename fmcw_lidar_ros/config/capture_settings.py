@@ -12,7 +12,7 @@ NO_BACKGROUND = "none"
 
 @dataclasses.dataclass(frozen=True)
 class CaptureSettings:
-    """Each is a name, an index from 0, or a path. Empty where the file leaves no choice."""
+    """Each channel by name, index from 0, or path. Empty where the file leaves no choice."""
 
     signal: str = setting(
         "", "Channel of the beat, or of its I: a name, an index or a path", also=int
@@ -26,8 +26,8 @@ class CaptureSettings:
 
 
 @dataclasses.dataclass(frozen=True)
-class CoveredSettings:
-    """Empty leaves a recording or a stream the background that it brings."""
+class BackgroundSettings:
+    """If `background` is empty, a recording or a stream keeps the one that it brings."""
 
     background: str = setting(
         "", "Capture taken with the aperture covered; none drops a recorded one", also=list

@@ -4,22 +4,21 @@ import dataclasses
 import functools
 import os
 import re
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fmcw_lidar_ros.config.capture_settings import (
     NO_BACKGROUND,
+    BackgroundSettings,
     CaptureSettings,
-    CoveredSettings,
     names_files,
 )
 from fmcw_lidar_ros.config.driver_settings import DriverSettings, IntakeSettings
 from fmcw_lidar_ros.config.parameter_file import flatten, node_sections
 from fmcw_lidar_ros.config.tables import read_direction_table, read_sweep_table
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.inputs.errors import InputError, suggest
+from fmcw_lidar_ros.inputs.errors import InputError, suggest, warn
 from fmcw_lidar_ros.inputs.settings import Spec
 from fmcw_lidar_ros.inputs.text import StrPath, naming
 from fmcw_lidar_ros.inputs.versions import check_version
@@ -31,51 +30,47 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, kept_samples
 from fmcw_lidar_ros.simulation.settings import SimulatorSettings
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
+T = TypeVar("T")
+
 VERSION = 1
 
-_NODES = ("driver", "estimator", "simulator")
-# Section: the nodes that read it. Those of `_GROUPS` are dotted; the rest are top-level.
-_SECTIONS = {
-    "sensor": _NODES,
-    "scan": _NODES,
-    "estimator": ("estimator",),
-    "intake": ("estimator",),
-    "outputs": ("estimator", "tracker"),
-    "tracking": ("tracker",),
-    "driver": ("driver", "simulator"),
-    "capture": ("driver", "estimator"),
-    "covered": ("driver", "estimator"),
-    "simulator": ("simulator",),
-}
-_GROUPS = ("sensor", "scan", "capture", "tracking")
+_NODE_NAME = "(driver|estimator|simulator|tracker)"
 _TABLES = ("sensor.modulation", "scan.directions")
 _ROS_KEYS = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
+def _section(kind: Callable[[], T], *nodes: str, prefix: str = "") -> T:
+    """A field of `Config` that these `nodes` read. Its keys in a file start with `prefix`."""
+    return dataclasses.field(default_factory=kind, metadata={"nodes": nodes, "prefix": prefix})
+
+
 @dataclasses.dataclass(frozen=True)
 class Config:
-    sensor: Sensor = dataclasses.field(default_factory=Sensor)
-    scan: ScanPattern = dataclasses.field(default_factory=ScanPattern)
-    estimator: EstimatorSettings = dataclasses.field(default_factory=EstimatorSettings)
-    intake: IntakeSettings = dataclasses.field(default_factory=IntakeSettings)
-    outputs: OutputSettings = dataclasses.field(default_factory=OutputSettings)
-    driver: DriverSettings = dataclasses.field(default_factory=DriverSettings)
-    simulator: SimulatorSettings = dataclasses.field(default_factory=SimulatorSettings)
-    capture: CaptureSettings = dataclasses.field(default_factory=CaptureSettings)
-    covered: CoveredSettings = dataclasses.field(default_factory=CoveredSettings)
-    tracking: TrackingSettings = dataclasses.field(default_factory=TrackingSettings)
+    """The settings of all nodes and commands, in sections."""
+
+    sensor: Sensor = _section(Sensor, "driver", "estimator", "simulator", prefix="sensor.")
+    scan: ScanPattern = _section(ScanPattern, "driver", "estimator", "simulator", prefix="scan.")
+    estimator: EstimatorSettings = _section(EstimatorSettings, "estimator")
+    intake: IntakeSettings = _section(IntakeSettings, "estimator")
+    outputs: OutputSettings = _section(OutputSettings, "estimator", "tracker")
+    tracking: TrackingSettings = _section(TrackingSettings, "tracker", prefix="tracking.")
+    driver: DriverSettings = _section(DriverSettings, "driver", "simulator")
+    capture: CaptureSettings = _section(CaptureSettings, "driver", "estimator", prefix="capture.")
+    covered: BackgroundSettings = _section(BackgroundSettings, "driver", "estimator")
+    simulator: SimulatorSettings = _section(SimulatorSettings, "simulator")
     given: Mapping[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
     """The values that the user set, by dotted key. None if all count as set."""
     files: tuple[Path, ...] = dataclasses.field(default=(), compare=False, repr=False)
-    """Those that it was read from: the parameter file and its tables."""
+    """The files that it was read from: the parameter file and its tables."""
 
     @functools.cached_property
     def description(self) -> Description:
+        """The sensor and the scan pattern, without a background."""
         return Description(self.sensor, self.scan)
 
     @functools.cached_property
     def straight_ahead(self) -> ScanPattern:
-        """The pattern of a bench without a scanner."""
+        """The pattern of a bench without a scanner: each beam is a scan."""
         return ScanPattern(self.scan.rate, 1, 1, (0.0, 0.0), (0.0, 0.0))
 
     @property
@@ -85,18 +80,18 @@ class Config:
         return any(key.startswith("scan.") and key != "scan.rate" for key in keys)
 
     def sets(self, name: str) -> bool:
-        """Whether the user set this top-level key, or any in this group."""
+        """Whether the user set the top-level key `name`, or any key in the group `name`."""
         return self.given is None or any(key.split(".")[0] == name for key in self.given)
 
     def amend(self, recorded: Description) -> Description:
-        """A recording's own description, with the keys that the user set in their place."""
+        """The `recorded` description, with each key that the user set in place of its own."""
         if self.given is None:
             return Description(self.sensor, self.scan, recorded.background)
         sensor = _build(recorded.sensor, "sensor.", self.given)
         return Description(sensor, _build(recorded.scan, "scan.", self.given), recorded.background)
 
     def overrule(self, recorded: Description, path: StrPath) -> Description:
-        """`amend` for a capture, whose own keys are never replaced without a word."""
+        """Like `amend`, but warn of each value that it replaces in the capture at `path`."""
         amended, replaced = self.amend(recorded), []
         for group in ("sensor", "scan"):
             was, now = (_walk(getattr(each, group), f"{group}.") for each in (recorded, amended))
@@ -106,13 +101,14 @@ class Config:
         if recorded.background and self.covered.background:
             replaced.append(f"background by {self.covered.background.splitlines()[0]}")
         if replaced:
-            warnings.warn(
-                f"{path}: the config replaces its recorded {', '.join(replaced)}", stacklevel=2
-            )
+            warn(f"{path}: the config replaces its recorded {', '.join(replaced)}")
         if recorded.background and not self.covered.background:
             with naming(path):
                 _check_background_holds(recorded.sensor, amended.sensor)
         return amended
+
+
+_SECTIONS = {field.name: field.metadata for field in dataclasses.fields(Config) if field.metadata}
 
 
 def _check_background_holds(recorded: Sensor, amended: Sensor) -> None:
@@ -137,19 +133,25 @@ def _show(value: Any) -> str:
 def parameters(*sections: str) -> list[tuple[str, Any, Spec]]:
     """The dotted key, default and meaning of every setting in these sections, or in all."""
     defaults = Config()
-    found = (p for s in sections or _SECTIONS for p in _walk(getattr(defaults, s), _prefix(s)))
+    found = (
+        p
+        for s in sections or _SECTIONS
+        for p in _walk(getattr(defaults, s), _SECTIONS[s]["prefix"])
+    )
     return list({key: (key, default, spec) for key, default, spec in found}.values())
 
 
 def load_config(path: StrPath | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read a parameter file, then put `overrides` over it."""
+    """Read any parameter file at `path`, and then apply `overrides`, which has dotted keys."""
     typed = _clean(flatten(overrides or {}), Path())
     given = typed if path is None else read_parameters(path) | typed
     files = [path, *(value for key, value in given.items() if _names_table(key, value))]
     try:
         _read_tables(given)
         defaults = Config()
-        sections = {s: _build(getattr(defaults, s), _prefix(s), given) for s in _SECTIONS}
+        sections = {
+            s: _build(getattr(defaults, s), _SECTIONS[s]["prefix"], given) for s in _SECTIONS
+        }
     except InputError as error:
         if path is None or str(error).split(" ")[0] in typed:
             raise
@@ -184,7 +186,7 @@ def _is_ours(name: str, values: dict[str, Any]) -> bool:
     return (
         name.endswith("*")
         or "fmcw" in name
-        or re.search("/(driver|estimator|simulator|tracker)(_node)?$", name) is not None
+        or re.search(f"/{_NODE_NAME}(_node)?$", name) is not None
         or any("." in key and key in _nodes_by_key() for key in values)
     )
 
@@ -208,25 +210,21 @@ def _clean(values: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def locate(key: str, value: Any, folder: Path) -> Any:
-    """The absolute path, if the value names a file in `folder`; else the value."""
+    """The absolute path if this `value` of `key` names a file, from `folder` on; else `value`."""
     if key in ("source", "background") and isinstance(value, list):
         return [locate(key, item, folder) for item in value]
-    if not isinstance(value, str):
+    if not isinstance(value, str) or not (text := value.strip()):
         return value
-    file = folder / os.path.expanduser(value.strip().replace("\\", "/"))
-    # A scene may be a shipped one's name, a source an address, and a channel a name or an index.
-    is_channel = key.startswith("capture.") and not value.strip().isdigit()
-    may_be_file = (key == "scene" and file.suffix) or (
-        (key == "source" or is_channel) and value.strip()
-    )
-    is_background = key == "background" and value.strip() not in ("", NO_BACKGROUND)
-    if (
-        _names_table(key, value)
-        or (is_background and "\n" not in value)
-        or (may_be_file and names_files(file))
-    ):
-        return os.path.abspath(file)
-    return value
+    file = folder / os.path.expanduser(text.replace("\\", "/"))
+    if key == "background":
+        is_file = text != NO_BACKGROUND and "\n" not in value
+    elif key == "scene":  # Or the name of a shipped scene.
+        is_file = bool(file.suffix) and names_files(file)
+    elif key == "source" or (key.startswith("capture.") and not text.isdigit()):
+        is_file = names_files(file)  # Or an address, or the name of a channel.
+    else:
+        is_file = _names_table(key, value)
+    return os.path.abspath(file) if is_file else value
 
 
 def _names_table(key: str, value: Any) -> bool:
@@ -240,10 +238,10 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     named: dict[str, tuple[str, Any]] = {}
     for name, values in sections:
-        role = re.search("(driver|estimator|simulator|tracker)[^/]*$", name)
+        role = re.search(f"{_NODE_NAME}[^/]*$", name)
         for key, value in values.items():
             if role and role[1] not in _nodes_by_key()[key]:
-                warnings.warn(f"{key} is ignored: the node '{name}' does not read it", stacklevel=2)
+                warn(f"{key} is ignored: the node '{name}' does not read it")
                 continue
             other, theirs = (name, value) if name == "/**" else named.setdefault(key, (name, value))
             if other != name and theirs != value:
@@ -258,17 +256,14 @@ def _merge(sections: list[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
 @functools.cache
 def _nodes_by_key() -> dict[str, tuple[str, ...]]:
     by_key: dict[str, tuple[str, ...]] = {}
-    for section, nodes in _SECTIONS.items():
+    for section, facts in _SECTIONS.items():
         for key, _, _ in parameters(section):
-            by_key[key] = by_key.get(key, ()) + nodes
+            by_key[key] = by_key.get(key, ()) + facts["nodes"]
     return by_key
 
 
-def _prefix(section: str) -> str:
-    return f"{section}." if section in _GROUPS else ""
-
-
 def _walk(settings: Any, prefix: str) -> Iterator[tuple[str, Any, Spec]]:
+    """The key, value and meaning of each setting in a dataclass, and in those that it holds."""
     for field in dataclasses.fields(settings):
         value = getattr(settings, field.name)
         if "spec" in field.metadata:
@@ -278,6 +273,7 @@ def _walk(settings: Any, prefix: str) -> Iterator[tuple[str, Any, Spec]]:
 
 
 def _build(settings: Any, prefix: str, values: Mapping[str, Any]) -> Any:
+    """A copy of the dataclass `settings`, with those of the dotted `values` that are its own."""
     changes = {}
     for field in dataclasses.fields(settings):
         key, value = prefix + field.name, getattr(settings, field.name)

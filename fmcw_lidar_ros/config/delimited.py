@@ -26,27 +26,33 @@ _MAX_MARGIN = 2  # Empty cells to the left of the numbers. Tektronix puts a prea
 
 
 class Line(NamedTuple):
+    """One line of a text, split into cells."""
+
     number: int
-    """From 1."""
+    """Counted from 1."""
     cells: list[str]
     is_comment: bool
 
 
 class Layout(NamedTuple):
+    """Where the numbers of a text are, how they are written, and what heads them."""
+
     delimiter: str
     decimal: str
+    """The decimal mark."""
     places: list[int]
     """The cells of a row that hold numbers."""
     start: int
     """The count of lines above the first row of numbers."""
     above: list[Line]
-    """Those of them that are neither empty nor a rule."""
+    """Those lines, except empty ones and rules of dashes."""
     header: Line | None
     units: Line | None
-    """A row of them below the header."""
+    """A row of units below the header."""
 
 
 def is_number(cell: str) -> bool:
+    """Whether `cell` looks like a number, with any decimal mark or grouping of thousands."""
     return _NUMBER.fullmatch(cell) is not None
 
 
@@ -55,9 +61,10 @@ def find_layout(
     is_value: Callable[[str], bool] = is_number,
     names_columns: Callable[[Line], bool] = lambda _: False,
 ) -> Layout:
-    """Where the numbers are, and what heads them.
+    """Find the layout of `lines` from their later half, which is past any preamble.
 
-    The header is the last line that `names_columns`, or else the words just above the numbers.
+    `is_value` says whether a cell holds a number. The header is the last line above the numbers for
+    which `names_columns` is true, or else the words just above them.
     """
     numeric = list(filter(_STARTS_WITH_NUMBER.match, lines))
     # Rows may begin with a word or a date, and a few long rows may follow many short lines.
@@ -91,9 +98,9 @@ def find_layout(
 def _first_row(
     lines: list[str], delimiter: str, places: list[int], margin: int, is_value: Callable
 ) -> int:
-    """The first full row, or the first of the rows with empty cells that lead up to it.
+    """The index of the first full row, or of the first of the partly empty rows just above it.
 
-    So many cells as `margin` are empty at the start of every row of numbers.
+    Every row of numbers starts with `margin` empty cells.
     """
     first, is_below_header = None, False
     for number, line in enumerate(lines):
@@ -159,6 +166,7 @@ def _is_unit(cell: str) -> bool:
 
 
 def is_time_name(name: str) -> bool:
+    """Whether a column's `name` says that it holds times."""
     return re.fullmatch(_TIME_NAME, name.lower().rpartition("/")[2]) is not None
 
 
@@ -177,6 +185,7 @@ def split_row(line: str, mark: str) -> list[str]:
 
 
 def split_cells(line: str, mark: str) -> list[str]:
+    """The cells between the delimiters `mark`, without quotes, spaces or empty last cells."""
     if mark == " ":  # A unit in brackets belongs to the name before it.
         line = " ".join(line.split()).replace(" (", "(").replace(" [", "[")
     try:
@@ -191,11 +200,16 @@ def split_cells(line: str, mark: str) -> list[str]:
 
 
 def pick(cells: list[str], places: list[int]) -> list[str]:
+    """The cells at `places`, which are empty past the end of the row."""
     return [cells[place] if place < len(cells) else "" for place in places]
 
 
 def decimal_mark(cells: list[str], delimiter: str) -> str:
-    """The table's mark. Where 1,500 may be either, the one by which `to_number` refuses it."""
+    """The decimal mark of a table with these `cells` and this `delimiter`.
+
+    If a number such as 1,500 could be read either way, it is the mark with which `to_number`
+    refuses that number.
+    """
     for mark, other in (",.", ".,"):
         is_sure = (c.count(mark) == 1 and not _GROUPED[other].fullmatch(c) for c in cells)
         # Three decimals on every number are a fixed format.
@@ -208,6 +222,7 @@ def decimal_mark(cells: list[str], delimiter: str) -> str:
 
 
 def to_number(line: int, cell: str, mark: str) -> float:
+    """The value of `cell`, with `mark` as its decimal mark. An error names the `line`."""
     plain = cell
     if grouped := _GROUPED[mark].fullmatch(cell):
         if either := re.fullmatch(r"([-+]?\d+)[.,](\d{3})", "" if grouped[2] else cell):

@@ -17,6 +17,8 @@ _SCHEMES = ("tcp", "udp", "gnuradio")
 
 
 class Address(NamedTuple):
+    """A network source, as in tcp://192.168.1.10:7360."""
+
     scheme: str
     host: str
     port: int
@@ -24,6 +26,8 @@ class Address(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DriverSettings:
+    """Where the driver gets its frames, and how it publishes them."""
+
     source: str = setting(
         f"tcp://127.0.0.1:{DEFAULT_PORT}",
         "tcp://HOST:PORT, udp://HOST:PORT, gnuradio://HOST:PORT, or the path of a capture",
@@ -80,7 +84,7 @@ class IntakeSettings:
 
 
 def iq_shards(shards: int) -> range:
-    """Shards count from 1; a stream that is not dealt is shard 0."""
+    """The numbers of so many `shards`, from 1. An undivided stream is shard 0."""
     return range(1, shards + 1) if shards > 1 else range(1)
 
 

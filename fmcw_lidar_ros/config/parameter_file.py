@@ -54,6 +54,7 @@ def _sections(group: dict[Any, Any], name: str) -> Iterator[tuple[str, dict[str,
 
 
 def has_parameters(value: Any) -> bool:
+    """Whether a part of a YAML document has a `ros__parameters` at any depth."""
     return isinstance(value, dict) and (
         _MARKER in value or any(map(has_parameters, value.values()))
     )

@@ -4,9 +4,7 @@ Columns are found by their header. What that does not make plain is refused.
 """
 
 import re
-import tokenize
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -27,7 +25,7 @@ from fmcw_lidar_ros.config.delimited import (
     split_cells,
     to_number,
 )
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, library_errors, warn
 from fmcw_lidar_ros.inputs.text import StrPath, naming, read_text
 from fmcw_lidar_ros.inputs.units import DEGREES, HERTZ, SECONDS, Units, plain_spelling, to_base
 from fmcw_lidar_ros.inputs.versions import check_version
@@ -36,7 +34,6 @@ from fmcw_lidar_ros.sensor.sweeps import MAX_TABLE_ROWS, Floats, check_table
 
 VERSION = 1
 
-_NPY_ERRORS = (ValueError, TypeError, SyntaxError, MemoryError, OverflowError, tokenize.TokenError)
 _MAX_LINES = 2 * MAX_TABLE_ROWS + 2000  # An empty line after each row, and some titles.
 _NEEDED = 2  # Any further column is read only if a header names it.
 # Words that may follow a column's name and are no unit.
@@ -86,16 +83,17 @@ def read_direction_table(path: StrPath, rate: float = 0.0) -> Floats:
                 raise
             rows = check_directions(_read(Path(path), _DIRECTIONS[:_NEEDED]))
             evenly = "The beams are taken to be evenly spaced in time"
-            warnings.warn(f"{path}: {fault}. {evenly}", stacklevel=2)
+            warn(f"{path}: {fault}. {evenly}")
             return rows
 
 
 def write_sweep_table(path: StrPath, rows: ArrayLike) -> None:
-    """Write .npy if the name ends so, and CSV otherwise. Both read back exactly."""
+    """Write (rows, 2) of s and Hz, as .npy if `path` ends so and else as CSV, exactly."""
     _write(Path(path), check_table(rows), ("time_s", "frequency_hz"))
 
 
 def write_direction_table(path: StrPath, rows: ArrayLike) -> None:
+    """Write (beams, 2 or 3) of degrees and any seconds, as `write_sweep_table` does."""
     _write(Path(path), check_directions(rows), ("azimuth_deg", "elevation_deg", "time_s"))
 
 
@@ -121,10 +119,9 @@ def _read(path: Path, columns: Sequence[_Column]) -> Floats:
 
 
 def _read_npy(path: Path, most_columns: int) -> Floats:
-    try:
+    path.stat()  # A missing file is not a damaged one.
+    with library_errors("a .npy file of numbers"):
         table = np.lib.format.open_memmap(path, "r")  # It loads nothing until the shape is checked.
-    except _NPY_ERRORS as error:
-        raise InputError(f"is cut short, or not a .npy file of numbers: {error}") from None
     shape, width = table.shape, _NEEDED if _NEEDED in table.shape else most_columns
     if table.dtype.kind not in "iuf" or len(shape) != 2 or width not in shape:
         raise InputError(f"holds {table.dtype} of shape {shape}; two columns of numbers are needed")
@@ -242,7 +239,7 @@ def _place(header: Line, column: _Column) -> int:
 
 
 def _unit_size(cell: str, column: _Column, titles: list[Line]) -> float:
-    """A unit is what stands in brackets, or else whatever follows the column's name."""
+    """The size of the unit in a heading: what stands in brackets, or else follows the name."""
     words, name, base = _words(cell), column.names[0], next(iter(column.units))
     if bracketed := re.findall(r"[(\[]([^()\[\]]+)", cell):
         words = _words(bracketed[-1])
@@ -259,10 +256,9 @@ def _unit_size(cell: str, column: _Column, titles: list[Line]) -> float:
         return column.units[unit]
     for line in titles:
         if other := [w for w in _words(" ".join(line.cells)) if column.units.get(w, 1) != 1]:
-            warnings.warn(
+            warn(
                 f"line {line.number} of a table mentions {other[0]}, but its {name} is read in "
-                f"{base}; name the unit in the header",
-                stacklevel=2,
+                f"{base}; name the unit in the header"
             )
             break
     return 1.0

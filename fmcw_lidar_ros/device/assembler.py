@@ -19,7 +19,10 @@ _MAX_OPEN_BYTES = 32 << 20  # Of the oldest scan's unfinished frames; twice that
 
 
 class Assembler:
-    """Times are those of any steady clock, in seconds."""
+    """Assembles scans of this `layout`, and adds what is lost or late to `counters`.
+
+    `now` is the time of any steady clock, in seconds.
+    """
 
     def __init__(self, layout: ScanLayout, counters: LinkCounters) -> None:
         self.layout, self._counters = layout, counters
@@ -32,7 +35,7 @@ class Assembler:
         self._frames: list[Frame] = []
 
     def add(self, scan: int, stamp_ns: int, position: int, payload: memoryview, now: float) -> None:
-        """Take bytes that belong at `position` in a scan."""
+        """Take a `payload` that starts at byte `position` of this `scan`."""
         for buffer in self._open:
             if buffer.number == scan and buffer.stamp_ns == stamp_ns:
                 break
@@ -65,7 +68,7 @@ class Assembler:
         return frames
 
     def flush(self) -> list[Frame]:
-        """The stream has ended: all whole beams that are left."""
+        """At the end of a stream, give all whole beams that are left."""
         self._close_all()
         return self.take(math.inf)
 

@@ -1,12 +1,11 @@
 """A stored capture as a source, played in its own time."""
 
 import time
-import warnings
 from collections.abc import Generator, Iterator
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.capture import lacks_scanner, open_capture
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.sensor.frame import Frame, move_frame
 
 _MAX_LAG = 1.0  # Seconds. Further behind, it stops trying to catch up.
@@ -14,7 +13,7 @@ _MAX_WAIT = 0.05  # Seconds in one `read`, so that the driver can stop.
 
 
 class CaptureSource:
-    """Gives each frame when its last beam would have been fired."""
+    """A `Source` that gives each frame of a capture when its last beam would have fired."""
 
     live = False
 
@@ -34,7 +33,7 @@ class CaptureSource:
         try:
             frame = self._next = self._next or next(self._frames, None)
         except InputError as error:  # Each file of a series is opened when its turn comes.
-            warnings.warn(str(error), stacklevel=2)
+            warn(str(error))
             frame, self._end = None, str(error)
         if frame is None:
             self.trouble = self._end

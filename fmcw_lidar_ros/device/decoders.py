@@ -1,5 +1,6 @@
 """From what arrives on a socket to frames: our packets, or GNU Radio's plain sample stream."""
 
+import abc
 import zlib
 
 import numpy as np
@@ -21,8 +22,12 @@ _MAX_DESCRIPTIONS = 4  # So that a second device's does not push out the one in 
 _LINK: Sender = ("", 0)  # A connection has one sender.
 
 
-class Decoder:
-    """Bad input is counted and passed over."""
+class Decoder(abc.ABC):
+    """Turns datagrams into frames of about `frame_bytes`. Bad input goes to `counters`.
+
+    `configured` applies unless the device describes itself. `now` is the time of any steady clock,
+    in seconds.
+    """
 
     def __init__(self, configured: Description, counters: LinkCounters, frame_bytes: int) -> None:
         self.configured, self.counters, self._frame_bytes = configured, counters, frame_bytes
@@ -30,10 +35,12 @@ class Decoder:
         self._frames: list[Frame] = []
         self._senders = Senders(counters)
 
+    @abc.abstractmethod
     def add_datagram(self, data: memoryview, now: float, sender: Sender = _LINK) -> None:
-        raise NotImplementedError
+        """Take one datagram. Its bytes may be overwritten afterwards."""
 
     def take(self, now: float) -> list[Frame]:
+        """The frames that are ready."""
         frames, self._frames = self._frames, []
         return frames + (self._assembler.take(now) if self._assembler else [])
 
@@ -47,6 +54,8 @@ class Decoder:
 
 
 class PacketDecoder(Decoder):
+    """For our own packets, from UDP or TCP."""
+
     def __init__(
         self, configured: Description, counters: LinkCounters, frame_bytes: int = MESSAGE_BYTES
     ) -> None:
@@ -69,6 +78,7 @@ class PacketDecoder(Decoder):
         self.counters.fault(fault)
 
     def add_packet(self, packet: Packet, now: float, sender: Sender = _LINK) -> None:
+        """Take one parsed packet."""
         try:
             if packet.kind == DESCRIPTION:
                 self._describe(packet)
@@ -78,7 +88,7 @@ class PacketDecoder(Decoder):
             self.counters.fault(fault)
 
     def _describe(self, packet: Packet) -> None:
-        """A refusal is kept, since the samples that follow would hide its reason."""
+        """Keep a description, or the reason for refusing it, which later samples then repeat."""
         number, outcome = packet.description_id, self._described.get(packet.description_id)
         fault = ""
         try:
@@ -144,9 +154,9 @@ class PacketDecoder(Decoder):
                 f"the device sends {packet.samples_per_beam} samples a beam, but the sensor takes "
                 + explain_beam_length(sensor)
             )
-        lead = POINTING.itemsize * packet.has_pointing
+        pointing_bytes = POINTING.itemsize * packet.has_pointing
         return ScanLayout(
-            description, sample_type, packet.samples_per_beam, self._frame_bytes, lead
+            description, sample_type, packet.samples_per_beam, self._frame_bytes, pointing_bytes
         )
 
 

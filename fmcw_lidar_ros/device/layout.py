@@ -18,7 +18,10 @@ _MAX_PERIODS = 2  # A beam's time may overrun its scan, as a scanner's speed var
 
 @dataclasses.dataclass(frozen=True)
 class ScanLayout:
-    """Each packet asks for the sizes, so they are cached."""
+    """A scan as a device sends it: beam after beam of `samples_per_beam` samples of `sample_type`.
+
+    Each frame takes about `frame_bytes` of it. Every packet needs the sizes, so they are cached.
+    """
 
     description: Description
     sample_type: np.dtype[Any]
@@ -34,22 +37,26 @@ class ScanLayout:
 
     @functools.cached_property
     def sample_bytes(self) -> int:
+        """One sample of all channels."""
         return self.channels * self.sample_type.itemsize
 
     @functools.cached_property
     def beam_bytes(self) -> int:
+        """One beam, with any pointing."""
         return self.pointing_bytes + self.samples_per_beam * self.sample_bytes
 
     @functools.cached_property
     def scan_bytes(self) -> int:
+        """All beams of a scan."""
         return self.beam_bytes * self.description.scan.beams
 
     def position(self, beam: int, sample: int) -> int:
-        """Where in its scan a payload starts. One from sample 0 on begins with any pointing."""
+        """The byte of a scan at which a payload starts. Sample 0 includes its beam's pointing."""
         within = self.pointing_bytes + sample * self.sample_bytes if sample else 0
         return beam * self.beam_bytes + within
 
     def is_between_samples(self, position: int) -> bool:
+        """Whether a payload may end at this byte of a scan."""
         within = position % self.beam_bytes
         samples, rest = divmod(within - self.pointing_bytes, self.sample_bytes)
         return not within or (samples > 0 and not rest)
@@ -57,18 +64,18 @@ class ScanLayout:
     def to_frames(
         self, key: ScanKey, beam: slice | NDArray[Any], data: NDArray[Any], counters: LinkCounters
     ) -> list[Frame]:
-        """The frame of these beams, given as rows of bytes, unless none is usable."""
-        lead, sample_type = self.pointing_bytes, self.sample_type
-        block = data[:, lead:].view(sample_type.base)
+        """The frame of these beams, from (beams, beam_bytes) `data`; or none if all are bad."""
+        start, sample_type = self.pointing_bytes, self.sample_type
+        block = data[:, start:].view(sample_type.base)
         block = block.reshape(-1, self.samples_per_beam, self.channels, *sample_type.shape)
         where = self.description, *key, beam
         if self.channels == 1:
             frame = pattern_frame(*where, block[:, :, 0])
         else:
             frame = pattern_frame(*where, take_channel(block, 0), take_channel(block, 1))
-        if not lead:
+        if not start:
             return [frame]
-        return _with_pointing(frame, data[:, :lead].copy().view(POINTING.base), counters)
+        return _with_pointing(frame, data[:, :start].copy().view(POINTING.base), counters)
 
 
 def _with_pointing(frame: Frame, pointing: NDArray[Any], counters: LinkCounters) -> list[Frame]:

@@ -53,14 +53,17 @@ class Packet(NamedTuple):
 
     @property
     def has_reference(self) -> bool:
+        """Whether each sample is followed by the reference's."""
         return self.kind - WITH_POINTING * self.has_pointing > WITH_REFERENCE
 
     @property
     def has_pointing(self) -> bool:
+        """Whether each beam starts with its measured direction and time."""
         return self.kind > WITH_POINTING
 
     @property
     def sample_type(self) -> np.dtype[Any]:
+        """The type of one sample of one channel, with a shape of (2,) for I and Q."""
         return SAMPLE_TYPES[(self.kind - 1) % WITH_REFERENCE + 1]
 
 
@@ -96,6 +99,7 @@ def packet_parts(packet: Packet) -> tuple[bytes, memoryview, bytes]:
 
 
 def description_packet(metadata: str) -> Packet:
+    """The packet that carries the JSON text `metadata`."""
     text = metadata.encode()
     if len(text) > MAX_PAYLOAD:
         raise InputError(f"the description has {len(text)} bytes; a packet holds {MAX_PAYLOAD}")
@@ -105,7 +109,10 @@ def description_packet(metadata: str) -> Packet:
 def sample_packets(
     frame: Frame, description_id: int = 0, max_payload: int = MAX_PAYLOAD // 2
 ) -> Iterator[Packet]:
-    """Cut a frame into packets. Directions and times are left to the scan pattern."""
+    """Cut `frame` into packets of up to `max_payload` bytes, under this `description_id`.
+
+    Directions and times are left to the scan pattern.
+    """
     samples = interleave(frame)
     kind = _KINDS[samples.dtype, frame.samples.shape[2:]]
     length, size = samples.shape[1], SAMPLE_TYPES[kind].itemsize

@@ -36,6 +36,11 @@ class _Block:
 
 
 class ScanBuffer:
+    """The scan with this `number` and stamp, whose first bytes came at `now` seconds.
+
+    It is held in blocks of one frame each. `missing` counts the beams that have not been given.
+    """
+
     def __init__(
         self, layout: ScanLayout, number: int, stamp_ns: int, now: float, counters: LinkCounters
     ) -> None:
@@ -49,6 +54,7 @@ class ScanBuffer:
 
     @property
     def blocks(self) -> int:
+        """How many blocks it holds."""
         return len(self._blocks)
 
     def add(self, position: int, payload: memoryview, now: float) -> None:

@@ -50,6 +50,7 @@ class DeviceServer:
             self._send(sample_packets(frame, self._description.description_id), self._clients)
 
     def close(self) -> None:
+        """Hang up on all drivers, and stop listening."""
         for connection in (*self._clients, *self._newcomers, self._listener):
             connection.close()
 
@@ -66,5 +67,6 @@ class DeviceServer:
 
 
 def listen_error(host: str, port: int, error: OSError) -> InputError:
+    """The user's message for a socket that cannot be bound."""
     reason = (error.strerror or str(error)).partition(" (while")[0]
     return InputError(f"cannot listen on {host}, port {port}: {reason}")

@@ -24,6 +24,8 @@ _BATCH = 256  # Datagrams read at once. Then the frames that are ready go out.
 
 
 class Source(Protocol):
+    """Where a driver reads its frames."""
+
     trouble: str
     """Why no frames come, if the source knows."""
     live: bool
@@ -34,10 +36,12 @@ class Source(Protocol):
     def read(self) -> list[Frame]:
         """The frames that are ready, after a short wait if there are none."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release its socket or files."""
 
 
 def open_source(config: Config, counters: LinkCounters, frame_bytes: int) -> Source:
+    """The source that `config` names, for frames of about `frame_bytes`."""
     address = parse_address(config.driver.source)
     if address is None:
         return CaptureSource(config, frame_bytes)
@@ -50,7 +54,7 @@ def open_source(config: Config, counters: LinkCounters, frame_bytes: int) -> Sou
 
 
 class TcpSource:
-    """Connects to a device, and again whenever it hangs up or falls silent."""
+    """A `Source` that connects to a device, and again whenever it hangs up or falls silent."""
 
     live = True
     _SILENCE = 2.5  # A device that loses power sends no word of it.
@@ -112,6 +116,8 @@ class TcpSource:
 
 
 class UdpSource:
+    """A `Source` that listens at `address`, and gives each datagram to `decoder`."""
+
     live = True
 
     def __init__(self, address: Address, decoder: Decoder) -> None:

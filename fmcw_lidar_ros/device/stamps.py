@@ -25,7 +25,10 @@ class HostStamps:
         self._delays_since_ns = 0
 
     def stamp_scan(self, frame: Frame, now_ns: int, speed: float = 1.0) -> int:
-        """The host's time of beam 0, from the first frame of a scan, which has just arrived."""
+        """The host's time in ns of a scan's beam 0, from its first frame, which came at `now_ns`.
+
+        `speed` is the rate at which a capture is played.
+        """
         latest = now_ns - round(float(frame.time.max()) * 1e9 / speed)
         step = (frame.stamp_ns - self._device_ns) / speed
         stamp = self._host_ns + round(step * (1 + _DRIFT))

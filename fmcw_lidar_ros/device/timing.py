@@ -14,28 +14,35 @@ _LEAST_CHECKPOINTS = 4
 _STAMPED_SHARE, _ARRIVING_SHARE = 0.05, 0.1
 # Seconds by which stamps may differ from ROS time. Transport can only make them seem behind.
 _MAX_AHEAD, _MAX_BEHIND = 0.1, 1.0
-_TAI_LEAD = 37  # Seconds ahead of UTC, since 2017.
+_TAI_OFFSET = 37  # Seconds ahead of UTC, since 2017.
 
 
 class _Checkpoint(NamedTuple):
     scan: int
     stamp: float
     arrival: float
-    lead: float | None
+    offset: float | None
     """Seconds by which the stamp is ahead of ROS time."""
 
 
 class TimingWatch:
-    """Fed by one thread; `trouble` may be read from another."""
+    """Judges a device's scans, and keeps any complaint in `trouble`, which any thread may read.
+
+    `has_clock` says whether the device stamps its scans. The driver adds `stamp_offset` seconds to
+    those stamps.
+    """
 
     def __init__(self, has_clock: bool, stamp_offset: float) -> None:
         self.trouble = ""
-        self._has_clock, self._offset = has_clock, stamp_offset
+        self._has_clock, self._stamp_offset = has_clock, stamp_offset
         self._checkpoints: collections.deque[_Checkpoint] = collections.deque(maxlen=_CHECKPOINTS)
         self._rate = 0.0
 
     def note_scan(self, frame: Frame, now: float, ros_ns: int | None) -> None:
-        """Take a scan's first frame at a steady time. Give ROS time if the stamps must match it."""
+        """Take a scan's first frame, which arrived at `now` seconds of a steady clock.
+
+        `ros_ns` is ROS time, or None if the stamps need not match it.
+        """
         has_restarted = bool(self._checkpoints) and frame.scan < self._checkpoints[-1].scan
         if has_restarted or self._rate != frame.description.scan.rate:
             self._rate = frame.description.scan.rate
@@ -43,9 +50,9 @@ class TimingWatch:
         fired = float(frame.time.max())
         if self._checkpoints and now - fired - self._checkpoints[-1].arrival < _INTERVAL:
             return
-        lead = (frame.stamp_ns - ros_ns) / 1e9 + fired + self._offset if ros_ns else None
+        offset = (frame.stamp_ns - ros_ns) / 1e9 + fired + self._stamp_offset if ros_ns else None
         stamp = frame.stamp_ns / 1e9 * self._has_clock
-        self._checkpoints.append(_Checkpoint(frame.scan, stamp, now - fired, lead))
+        self._checkpoints.append(_Checkpoint(frame.scan, stamp, now - fired, offset))
         is_known = len(self._checkpoints) >= _LEAST_CHECKPOINTS
         self.trouble = (self._judge_pace() or self._judge_clock()) if is_known else ""
 
@@ -77,15 +84,15 @@ class TimingWatch:
         )
 
     def _judge_clock(self) -> str:
-        leads = [each.lead for each in self._checkpoints if each.lead is not None]
-        if len(leads) < _LEAST_CHECKPOINTS:
+        offsets = [each.offset for each in self._checkpoints if each.offset is not None]
+        if len(offsets) < _LEAST_CHECKPOINTS:
             return ""
-        recent = leads[-_LEAST_CHECKPOINTS:]
+        recent = offsets[-_LEAST_CHECKPOINTS:]
         if min(recent) <= _MAX_AHEAD and max(recent) >= -_MAX_BEHIND:
             return ""
-        lead = max(recent)
+        offset = max(recent)
         remedy = "synchronize the clocks, or set stamp_offset, or set stamp to ros"
-        if abs(lead - self._offset - _TAI_LEAD) < _MAX_BEHIND / 2:
-            remedy = f"the device seems to keep TAI, so set stamp_offset to {-_TAI_LEAD}"
-        side = "ahead of" if lead > 0 else "behind"
-        return f"the device's stamps are {abs(lead):.1f} s {side} ROS time; {remedy}"
+        if abs(offset - self._stamp_offset - _TAI_OFFSET) < _MAX_BEHIND / 2:
+            remedy = f"the device seems to keep TAI, so set stamp_offset to {-_TAI_OFFSET}"
+        side = "ahead of" if offset > 0 else "behind"
+        return f"the device's stamps are {abs(offset):.1f} s {side} ROS time; {remedy}"

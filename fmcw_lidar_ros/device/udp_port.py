@@ -15,7 +15,10 @@ _BUFFER_BYTES = 64 << 20  # Linux grants up to net.core.rmem_max.
 
 
 class UdpPort:
-    """Joins a multicast group on every interface, as the device's is seldom the default one."""
+    """Listens at `host` and `port`. `trouble` says why it cannot yet.
+
+    A multicast group is joined on every interface, since the device's is seldom the default one.
+    """
 
     def __init__(self, host: str, port: int) -> None:
         self.trouble = ""
@@ -37,6 +40,7 @@ class UdpPort:
         return self._socket
 
     def close(self) -> None:
+        """Stop listening."""
         if self._socket:
             self._socket.close()
 

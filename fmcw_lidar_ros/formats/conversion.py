@@ -30,7 +30,11 @@ def write_points(
     writer: PointWriter,
     show_progress: Callable[[float], object],
 ) -> None:
-    """Write in a second thread while the next scan is estimated. Ctrl-C cannot tear a write."""
+    """Estimate all of `capture` by `pipeline`, and give each scan's cloud to `writer`.
+
+    A second thread writes while the next scan is estimated, so Ctrl-C cannot tear a write.
+    `show_progress` is given the share of the capture that is done.
+    """
 
     def scans() -> Iterator[Scan]:
         for frame in capture.frames(_frame_bytes(config)):
@@ -62,7 +66,11 @@ def write_table(
     add_rows: Callable[[NDArray[Any]], None],
     show_progress: Callable[[float], object],
 ) -> None:
-    """Beams are estimated many at a time, whichever scans they belong to."""
+    """Estimate all of `capture` by `pipeline`, and give `add_rows` the table of its beams.
+
+    Beams are estimated many at a time, whichever scans they belong to. `show_progress` is given the
+    share of the capture that is done.
+    """
     size = _frame_bytes(config)
     counters, origin_ns = pipeline.counters, None
     for frames in _batches(capture.frames(size), size):

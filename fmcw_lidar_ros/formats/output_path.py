@@ -14,10 +14,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from fmcw_lidar_ros.formats.bags.names import INDEX, LOG_ENDINGS, ONE_FILE_ENDINGS, is_storage
 from fmcw_lidar_ros.inputs.errors import InputError
-
-_STORAGE_ENDINGS = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
-_LOG_ENDINGS = ("-wal", "-shm")  # What a killed recorder leaves beside its .db3.
 
 
 def make_room(path: Path, overwrite: bool) -> None:
@@ -30,23 +28,19 @@ def make_room(path: Path, overwrite: bool) -> None:
 
 
 def not_a_folder(path: Path) -> Path:
+    """`path` itself, which is refused if it is a folder."""
     if path.is_dir():
         raise InputError(f"{path} is a folder; give the name of a file")
     return path
 
 
-def is_storage(file: Path) -> bool:
-    """Whether it is named as a bag's file of messages."""
-    return file.name.lower().endswith(_STORAGE_ENDINGS) and file.name[0] != "."
-
-
 def old_bag(path: Path) -> Path:
-    """The path, unless something is there that a bag may never replace."""
-    if path.suffix.lower() in (".mcap", ".db3"):
+    """`path` itself, which is refused if something other than a bag is there."""
+    if path.suffix.lower() in ONE_FILE_ENDINGS:
         return not_a_folder(path)
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file, but a bag of that name would be a folder")
-    others = (*_LOG_ENDINGS, "metadata.yaml", "metadata.yaml.tmp")
+    others = (*LOG_ENDINGS, INDEX, f"{INDEX}.tmp")
     with writing(path):
         for file in path.iterdir() if path.exists() else ():
             if file.is_dir() or not (is_storage(file) or file.name.endswith(others)):
@@ -55,11 +49,13 @@ def old_bag(path: Path) -> Path:
 
 
 def exists(path: Path) -> InputError:
+    """The error for an output that is there already."""
     return InputError(f"{path} exists; give another name, or --overwrite to replace it")
 
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn a failed write inside the block into an `InputError` that names `path`."""
     try:
         yield
     except (OSError, sqlite3.Error) as error:
@@ -74,9 +70,13 @@ def writing(path: Path) -> Iterator[None]:
 def replacing(
     path: Path, old: Sequence[Path], overwrite: bool, inputs: Iterable[Path] = ()
 ) -> Iterator[Path]:
-    """Gives the path to write in place of `path`. Other files of the output go beside it.
+    """Give the path to write to, and keep any old output until the block ends well.
 
-    `old` are the files or folders beside `path` that the output would replace if they exist.
+    Args:
+        path: The output. Its other files, if any, go beside the path that is given.
+        old: The files or folders beside `path` that the output replaces if they exist.
+        overwrite: Whether they may be replaced.
+        inputs: The files that the run reads, which are never replaced.
     """
     names = {each.name for each in old}
     old = [each for each in old if each.is_file() or (each.is_dir() and any(each.iterdir()))]
@@ -113,7 +113,7 @@ def replacing(
 
 @contextlib.contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
-    """Gives the path to write in place of `path`."""
+    """Give a temporary path to write to, which becomes `path` if the block ends well."""
     with writing(path):
         if path.exists() and not path.is_file():  # A pipe or a device is never replaced.
             yield path
@@ -146,11 +146,13 @@ def _listing(folder: Path) -> set[str]:
 
 
 def _adding(error: InputError | KeyboardInterrupt, note: str) -> BaseException:
+    """The same error, with `note` at the end of its message."""
     error.args = ("; ".join(filter(None, (str(error), note))),)
     return error
 
 
 def _move_in(folder: Path, old: Sequence[Path]) -> None:
+    """Move the files of `folder` up beside it, and delete what is left of the `old` output."""
     new = sorted(folder.iterdir())
     for each in new:
         _replace(each, folder.parent / each.name)
@@ -171,6 +173,6 @@ def _replace(new: Path, path: Path) -> None:
             target.rename(Path(aside, target.name))
             shutil.move(new, target)
         return
-    for ending in _LOG_ENDINGS if is_storage(target) else ():  # It would pass for the new one's.
+    for ending in LOG_ENDINGS if is_storage(target) else ():  # It would pass for the new one's.
         Path(f"{target}{ending}").unlink(missing_ok=True)
     shutil.move(new, target)

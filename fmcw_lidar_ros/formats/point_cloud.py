@@ -64,7 +64,14 @@ def read_table(message: Any) -> NDArray[Any]:
 
 
 def stamp_ns(header: Any) -> int:
+    """The stamp of a message's header, in nanoseconds."""
     return int(header.stamp.sec) * 10**9 + int(header.stamp.nanosec)
+
+
+def format_stamp(nanoseconds: int) -> str:
+    """In seconds, with all nine decimals, which a float would not hold."""
+    seconds, rest = divmod(abs(nanoseconds), 10**9)
+    return f"{'-' * (nanoseconds < 0)}{seconds}.{rest:09d}"
 
 
 @functools.lru_cache(maxsize=8)

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
-import orjson
 from numpy.lib import format as npy
 from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.formats.bags.names import ONE_FILE_ENDINGS
 from fmcw_lidar_ros.formats.output_path import exists, make_room, not_a_folder, old_bag, writing
+from fmcw_lidar_ros.formats.point_cloud import format_stamp
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.cloud import point_type
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -29,20 +30,22 @@ ROW = np.dtype(
         ("phase", "<f8"),
     ]
 )
-"""Of the table of beams, which is the output of a bench without a scanner."""
+"""A row of the table of beams, which is the output of a bench without a scanner."""
 _ROW_TEXT = "%d,%.9f,%.9g,%.9g,%.4g,%.4g,%.2f,%d,%s,%.4f\n"
-# As wide as `null`: small whole numbers, and a format for larger ones, NaN and infinity.
-_WORDS = np.array([*(b"%4d" % number for number in range(1024)), b"%.0f"])
 
 
 class PointWriter(Protocol):
-    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None: ...
+    """An output that takes one scan's cloud after another."""
 
-    def close(self) -> None: ...
+    def write(self, cloud: NDArray[Any], scan: int, stamp_ns: int) -> None:
+        """Add a (points,) or (rings, columns) cloud, with its scan's number and stamp."""
+
+    def close(self) -> None:
+        """Complete the output."""
 
 
 def old_points(path: Path) -> list[Path]:
-    """What points written to this path would replace."""
+    """The files or the folder that points written to `path` would replace."""
     if path.suffix.lower() == ".pcd":
         found = path.parent.glob(f"{glob.escape(path.stem)}_{'[0-9]' * 6}*{path.suffix}")
         return sorted(file for file in found if file.stem[len(path.stem) + 1 :].isdigit())
@@ -50,15 +53,19 @@ def old_points(path: Path) -> list[Path]:
 
 
 def _names_bag(path: Path) -> bool:
-    return path.suffix.lower() in ("", ".mcap", ".db3") or path.is_dir()
+    return path.suffix.lower() in ("", *ONE_FILE_ENDINGS) or path.is_dir()
 
 
 def takes_table(path: Path) -> bool:
+    """Whether `path` names a CSV or .npy file, or a pipe or device, which takes CSV."""
     return path.suffix.lower() in (".csv", ".npy") or path.is_char_device() or path.is_fifo()
 
 
 def open_point_writer(path: Path, topic: str, frame_id: str, max_echoes: int = 1) -> PointWriter:
-    """A new output, in the format of the name's ending. `topic` and `frame_id` are for a bag."""
+    """A new output at `path`, in the format of its ending.
+
+    `topic` and `frame_id` are for a bag. With `max_echoes` above 1, points have the field `echo`.
+    """
     point = repack_fields(point_type(max_echoes))
     if path.suffix.lower() == ".pcd":
         return _PcdWriter(path, point)
@@ -73,7 +80,10 @@ def open_point_writer(path: Path, topic: str, frame_id: str, max_echoes: int = 1
 
 
 def to_rows(beam: NDArray[Any], time: Floats, returns: Returns) -> NDArray[Any]:
-    """A `ROW` for each beam, valid or not, and one more for each further echo in it."""
+    """A `ROW` for each beam, valid or not, and one more for each further echo in it.
+
+    `beam` holds the beams' numbers and `time` their times in seconds, both as (beams,).
+    """
     rows = np.empty((len(beam), len(returns.echoes)), ROW)
     for number, echo in enumerate(returns.echoes):
         column = rows[:, number]
@@ -85,7 +95,7 @@ def to_rows(beam: NDArray[Any], time: Floats, returns: Returns) -> NDArray[Any]:
 
 
 class Table:
-    """Rows as .npy if the name ends so, and as CSV otherwise."""
+    """A new file for rows of the type `row`: .npy if `path` ends so, and CSV otherwise."""
 
     def __init__(self, path: Path, row: np.dtype[Any] = ROW) -> None:
         if not takes_table(path):
@@ -98,6 +108,7 @@ class Table:
         self._append(self._header())
 
     def add(self, rows: NDArray[Any]) -> None:
+        """Append a (rows,) array."""
         if not self._is_npy:
             self._append("".join(_ROW_TEXT % row for row in rows.tolist()).encode())
             return
@@ -107,6 +118,7 @@ class Table:
             os.pwrite(self._file.fileno(), self._header(), 0)
 
     def close(self) -> None:
+        """Close the file, which is valid after each `add`."""
         with writing(self._path):
             self._file.close()
 
@@ -140,37 +152,14 @@ class _PointTable(Table):
             rows[list(cloud.dtype.names or ())] = cloud.reshape(-1)
             self.add(rows)
         elif cloud.size:
-            self._append(to_csv(cloud.reshape(-1), str(scan), _seconds(stamp_ns)))
+            self._append(to_csv(cloud.reshape(-1), str(scan), format_stamp(stamp_ns)))
 
 
 def to_csv(table: NDArray[Any], first: str, last: str) -> bytes:
-    """A line for each row, between two more cells, in the fewest digits that keep a float32.
+    """A line for each row of a structured array, between the cells `first` and `last`."""
+    from fmcw_lidar_ros.formats.csv_rows import format_rows  # No other output needs Numba.
 
-    orjson prints the floats, as one flat list. It is given NaN for all else, and the `null` that
-    it prints then is overwritten in place: a search for words takes as long as the printing.
-    """
-    names, between = table.dtype.names or (), f"{last}\n{first}".encode()
-    values = np.full((len(table), len(names) + 1), np.nan, np.float32)  # The last ends the line.
-    for column, name in enumerate(names):
-        values[:, column] = table[name]
-    is_whole = np.array([*(table.dtype[name].kind == "u" for name in names), False])
-    places = np.flatnonzero(~np.isfinite(values) | is_whole)
-    others = values.take(places)
-    values.put(places, np.nan)
-    words = _WORDS[np.fmin(np.abs(others), len(_WORDS) - 1).astype(np.intp)]
-    words[places % len(is_whole) == len(names)] = b"|" + between[-3:]
-    text = bytearray(orjson.dumps(values.ravel(), option=orjson.OPT_SERIALIZE_NUMPY))
-    nulls = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("n"))
-    np.ndarray(len(text) - 3, "S4", text, strides=1)[nulls] = words
-    lines = text.replace(b" ", b"").replace(b"|", between[:-3])
-    if rest := tuple(others[words == _WORDS[-1]].tolist()):
-        lines %= rest
-    return f"{first},".encode() + memoryview(lines)[1 : -1 - len(first)]
-
-
-def _seconds(stamp_ns: int) -> str:
-    seconds, rest = divmod(abs(stamp_ns), 10**9)
-    return f"{'-' * (stamp_ns < 0)}{seconds}.{rest:09d}"
+    return format_rows(table, first, last).tobytes()
 
 
 class _PcdWriter:
@@ -187,7 +176,7 @@ class _PcdWriter:
         height, width = cloud.shape if cloud.ndim == 2 else (1, len(cloud))
         point, names = self._point, self._point.names or ()
         header = (
-            f"# scan {scan}, stamp {_seconds(stamp_ns)}\n"
+            f"# scan {scan}, stamp {format_stamp(stamp_ns)}\n"
             "VERSION 0.7\n"
             f"FIELDS {' '.join(names)}\n"
             f"SIZE {' '.join(str(point[name].itemsize) for name in names)}\n"

@@ -12,6 +12,7 @@ from fmcw_lidar_ros.perception.pipeline import Pipeline
 
 
 def check_profile_path(path: Path, overwrite: bool) -> None:
+    """Refuse a `path` that cannot take profiles, before the work starts."""
     if path.suffix.lower() != ".npz":
         raise InputError(f"{path}: the name of a file of profiles must end in .npz")
     make_room(path, overwrite)

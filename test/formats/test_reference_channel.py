@@ -225,6 +225,16 @@ def test_the_sigmf_library_reads_both_channels(real, tmp_path):
     np.testing.assert_array_equal(recording.read_samples(), np.reshape(expected, (2, -1)).T)
 
 
+def test_a_series_of_recordings_finds_its_recorded_reference(tmp_path):
+    sent = make_frame()
+    for name in ("take1", "take2"):
+        with SigmfWriter(tmp_path / name) as writer:
+            writer.write(sent)
+    frames = list(open_capture(tmp_path, load_config()).frames())
+    assert [frame.scan for frame in frames] == [0, 1]
+    assert all(np.array_equal(frame.reference, sent.reference) for frame in frames)
+
+
 def open_foreign(folder, **keys):
     """Four real channels, each of which holds its own index."""
     path = write_sigmf(folder / "a", np.tile(np.int16(range(4)), 800), "ri16_le", num_channels=4)

@@ -1,7 +1,6 @@
 """Any maker's clouds, and an IMU's rates, from a ROS 2 or ROS 1 bag."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +10,10 @@ from rosbags.rosbag1 import Reader, ReaderError
 from rosbags.serde import SerdeError
 
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, BagMessage, deserialize, typestore
+from fmcw_lidar_ros.formats.bags.names import is_bag
 from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 
 IMU = "sensor_msgs/msg/Imu"
 _NOT_CLOUDS = re.compile(
@@ -22,11 +22,15 @@ _NOT_CLOUDS = re.compile(
 
 
 class Cloud(NamedTuple):
+    """The points of one message, with whatever fields their maker gave them."""
+
     table: NDArray[Any]
     stamp_ns: int
 
 
 class Rates(NamedTuple):
+    """An IMU's reading in rad/s, about its own x, y and z."""
+
     angular_velocity: tuple[float, float, float]
     stamp_ns: int
 
@@ -43,6 +47,7 @@ class Ros1Bag:
             raise InputError(f"{path} cannot be read as a ROS 1 bag: {error}") from None
 
     def messages(self, topics: Collection[str]) -> Iterator[BagMessage]:
+        """The messages of these topics in order of time, up to any damage."""
         with Reader(self.path) as reader:
             chosen = [each for each in reader.connections if each.topic in topics]
             try:
@@ -51,28 +56,27 @@ class Ros1Bag:
                     plain = typestore().ros1_to_cdr(data, connection.msgtype)
                     yield BagMessage(connection.topic, time_ns, bytes(plain))
             except (ReaderError, SerdeError, AssertionError, OSError, RuntimeError, ValueError):
-                warnings.warn(
-                    f"{self.path} is damaged; its messages up to there are used", stacklevel=2
-                )
+                warn(f"{self.path} is damaged; its messages up to there are used")
 
 
 def open_bag(path: Path) -> BagReader | Ros1Bag | None:
-    """None if the path names something else."""
+    """The ROS 1 or ROS 2 bag at `path`, or None if that names something else."""
     if path.suffix.lower() == ".bag" and not path.is_dir():
         return Ros1Bag(path)
-    files = list(path.iterdir()) if path.is_dir() else [path]
-    is_bag = any({".mcap", ".db3"} & set(f.suffixes) or f.name == "metadata.yaml" for f in files)
-    return BagReader(path) if is_bag else None
+    return BagReader(path) if is_bag(path) else None
 
 
 def cloud_topics(bag: BagReader | Ros1Bag) -> list[str]:
-    """Without I/Q, and without what our own nodes derive from a cloud."""
+    """The bag's topics of clouds, without I/Q and what our own nodes derive from a cloud."""
     clouds = (topic for topic, kind in bag.topics.items() if kind == POINT_CLOUD)
     return [topic for topic in clouds if not _NOT_CLOUDS.fullmatch(topic)]
 
 
 def read_clouds(bag: BagReader | Ros1Bag, topic: str, imu: str | None) -> Iterator[Cloud | Rates]:
-    """If the clouds have no stamps, all messages go by the time of their recording."""
+    """The clouds on `topic` and the rates on any `imu` topic, in the order of their recording.
+
+    If the clouds have no stamps, every message is stamped with the time of its recording.
+    """
     is_stamped = None
     for message in bag.messages([topic, imu] if imu else [topic]):
         try:
@@ -86,4 +90,4 @@ def read_clouds(bag: BagReader | Ros1Bag, topic: str, imu: str | None) -> Iterat
                 spin = content.angular_velocity
                 yield Rates((spin.x, spin.y, spin.z), stamp if is_stamped else message.time_ns)
         except InputError as error:
-            warnings.warn(f"left out a message on {message.topic}: {error}", stacklevel=2)
+            warn(f"left out a message on {message.topic}: {error}")

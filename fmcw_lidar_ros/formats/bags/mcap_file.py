@@ -13,7 +13,6 @@ import io
 import itertools
 import os
 import struct
-import warnings
 import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -28,7 +27,7 @@ from mcap.reader import SeekingReader
 from mcap.records import Channel, Footer, Message, Schema
 
 from fmcw_lidar_ros.formats.bags.messages import BagMessage, Damaged
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 
 MAX_RECORD_BYTES = 256 << 20
 MCAP_MAGIC = b"\x89MCAP0\r\n"
@@ -55,6 +54,8 @@ class _Record(NamedTuple):
 
 
 class McapFile:
+    """One MCAP file. `topics` gives the type of each, and `progress` the share that is read."""
+
     def __init__(self, path: Path) -> None:
         self.progress, self._size = 0.0, path.stat().st_size
         self._schemas: dict[int, Schema] = {}
@@ -70,7 +71,11 @@ class McapFile:
         self.topics = {c.topic: names.get(c.schema_id, "") for c in self._channels.values()}
 
     def messages(self, path: Path, topics: Collection[str]) -> Iterator[BagMessage]:
-        """A chunk is opened when it is due. `Damaged` comes after all that is whole."""
+        """The messages of `topics`, in order of time. `path` is where the file is now.
+
+        Each chunk is opened when its first message is due. If the file is cut, `Damaged` is raised
+        after all whole messages.
+        """
         waiting, corrupt, self.progress = sorted(self._records), 0, 0.0
         with path.open("rb") as file:
             while waiting:
@@ -92,16 +97,15 @@ class McapFile:
                 except _DAMAGE:
                     self._is_cut = True
         if corrupt:
-            warnings.warn(
+            warn(
                 f"{path}: left out {corrupt} chunk{'s' * (corrupt > 1)} of messages that "
-                "failed the checksum or could not be unpacked",
-                stacklevel=2,
+                "failed the checksum or could not be unpacked"
             )
         if self._is_cut:
             raise Damaged
 
     def _read_summary(self, file: IO[bytes]) -> None:
-        """A file that is cut has none."""
+        """Take the topics and the places of the chunks from the end of the file, if it has one."""
         with contextlib.suppress(OSError, ValueError, *_DAMAGE):
             footer = file.seek(-_FOOTER_BYTES - len(MCAP_MAGIC), os.SEEK_END) - _PREFIX.size
             start = Footer.read(ReadDataStream(file)).summary_start or footer
@@ -120,7 +124,7 @@ class McapFile:
                 ]
 
     def _walk_through(self, file: IO[bytes]) -> None:
-        """Find what the summary would have said."""
+        """Find the topics, chunks and messages of a file that has no summary."""
         self._records = []
         try:
             for record in self._walk(file, len(MCAP_MAGIC), self._size, ()):
@@ -134,7 +138,10 @@ class McapFile:
     def _walk(
         self, file: IO[bytes], at: int, end: int, chunk: tuple[int, ...]
     ) -> Iterator[_Record]:
-        """Up to the footer, or to the end of the chunk that they are in."""
+        """The messages and chunks from offset `at` to `end`. Topics that it meets are noted.
+
+        `chunk` holds the offset of the chunk that it is in, and is empty outside one.
+        """
         while at < end:
             start = file.seek(at) + _PREFIX.size
             opcode, size = _PREFIX.unpack(file.read(_PREFIX.size))
@@ -160,7 +167,7 @@ class McapFile:
             raise Damaged
 
     def _open_chunk(self, file: IO[bytes], start: int, verify: bool) -> Iterator[_Record]:
-        """An uncompressed one is read in place, where `Chunk.read` would load it."""
+        """A chunk's messages. An uncompressed chunk is read in place, without being loaded."""
         file.seek(start)
         _, _, unpacked_size, crc, name_length = _CHUNK.unpack(file.read(_CHUNK.size))
         compression, size = self._read(file, name_length), ReadDataStream(file).read8()
@@ -195,7 +202,7 @@ class _Corrupt(Exception):
 
 
 def decompress_zstd(data: bytes) -> bytes:
-    """Up to the size limit, whatever size the data claims."""
+    """Unpack `data`, but stop at the size limit, whatever size it claims."""
     with zstandard.ZstdDecompressor().stream_reader(data, read_across_frames=True) as reader:
         blocks = iter(lambda: reader.read(_BLOCK_BYTES), b"")
         return b"".join(itertools.islice(blocks, MAX_RECORD_BYTES // _BLOCK_BYTES + 1))

@@ -17,6 +17,8 @@ STRING = "std_msgs/msg/String"
 
 
 class BagMessage(NamedTuple):
+    """One serialized message."""
+
     topic: str
     time_ns: int
     """When it was recorded."""
@@ -29,10 +31,12 @@ class Damaged(Exception):
 
 @functools.cache
 def typestore() -> Any:
+    """The message types of ROS 2, as `rosbags` knows them."""
     return get_typestore(Stores.ROS2_JAZZY)
 
 
 def deserialize(data: bytes, kind: str) -> Any:
+    """The message of a `kind` such as 'std_msgs/msg/String' that `data` holds."""
     try:
         return typestore().deserialize_cdr(memoryview(data), kind)  # Its slices copy nothing.
     except (SerdeError, struct.error, ValueError, AssertionError, IndexError):
@@ -40,7 +44,7 @@ def deserialize(data: bytes, kind: str) -> Any:
 
 
 def serialize_table(table: NDArray[Any], stamp_ns: int, frame_id: str) -> Any:
-    """A structured array as a PointCloud2."""
+    """The bytes of a PointCloud2 that holds the structured array `table`."""
     types = typestore().types
     stamp = types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9))
     message = types[POINT_CLOUD](

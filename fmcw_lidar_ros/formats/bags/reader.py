@@ -3,7 +3,6 @@
 import contextlib
 import re
 import tempfile
-import warnings
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,14 +12,17 @@ from natsort import natsorted, ns
 
 from fmcw_lidar_ros.formats.bags.mcap_file import MCAP_MAGIC, McapFile, decompress_zstd
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD, STRING, BagMessage, Damaged
+from fmcw_lidar_ros.formats.bags.names import INDEX, is_storage
 from fmcw_lidar_ros.formats.bags.sqlite_file import SQLITE_MAGIC, SqliteFile
-from fmcw_lidar_ros.formats.output_path import is_storage, writing
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.formats.output_path import writing
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.inputs.text import StrPath, naming
 from fmcw_lidar_ros.inputs.yaml import read_yaml
 
 
 class SensorTopics(NamedTuple):
+    """The topics on which one sensor was recorded."""
+
     namespace: str
     """With a leading slash and none at its end; empty for the root."""
     metadata: str
@@ -29,7 +31,10 @@ class SensorTopics(NamedTuple):
 
 
 class BagReader:
-    """It needs no metadata.yaml, which a recorder writes only if it ends well."""
+    """The bag at `path`. It needs no metadata.yaml, which a killed recorder does not leave.
+
+    `files` lists its splits in order, and `progress` is the share of it that has been read.
+    """
 
     def __init__(self, path: StrPath) -> None:
         self.path, self.progress = Path(path), 0.0
@@ -50,10 +55,7 @@ class BagReader:
                             message = message._replace(data=decompress_zstd(message.data))
                         yield message
                 except (Damaged, zstandard.ZstdError):
-                    warnings.warn(
-                        f"{file} is cut short or damaged; its messages up to there are used",
-                        stacklevel=2,
-                    )
+                    warn(f"{file} is cut short or damaged; its messages up to there are used")
 
     def sensor_topics(self, namespace: str | None = None) -> SensorTopics:
         """The I/Q topics of the bag's one sensor, or of the one in `namespace`."""
@@ -82,19 +84,18 @@ class BagReader:
 
 def _warn_of_missing_splits(folder: Path, files: list[Path]) -> None:
     with contextlib.suppress(InputError, LookupError, TypeError):
-        index = read_yaml(folder / "metadata.yaml")["rosbag2_bagfile_information"]
+        index = read_yaml(folder / INDEX)["rosbag2_bagfile_information"]
         listed = [Path(name).name.removesuffix(".zstd") for name in index["relative_file_paths"]]
         found = {file.name.removesuffix(".zstd").lower() for file in files}
         if missing := [name for name in listed if name.lower() not in found]:
-            warnings.warn(
+            warn(
                 f"{folder} lacks {len(missing)} of the {len(listed)} files that its metadata.yaml "
-                f"lists, such as {missing[0]}",
-                stacklevel=2,
+                f"lists, such as {missing[0]}"
             )
 
 
 def _storage_files(path: Path) -> list[Path]:
-    folder = path.parent if path.name == "metadata.yaml" else path
+    folder = path.parent if path.name == INDEX else path
     if not folder.is_dir():
         return [path]
     files = [f for f in folder.iterdir() if is_storage(f)]

@@ -18,6 +18,8 @@ _NEXT_ROW = "SELECT timestamp, id, topic_id FROM messages WHERE id > ? ORDER BY 
 
 
 class SqliteFile:
+    """One .db3 file. `topics` gives the type of each, and `progress` the share that is read."""
+
     def __init__(self, path: Path) -> None:
         self.progress = 0.0
         self.topics: dict[str, str] = {}
@@ -26,7 +28,11 @@ class SqliteFile:
             self.topics = {str(name): str(kind) for name, kind in rows}
 
     def messages(self, path: Path, topics: Collection[str]) -> Iterator[BagMessage]:
-        """`Damaged` comes after all that is whole. A cut may take the index, so it is not used."""
+        """The messages of `topics`, in order of time. `path` is where the file is now.
+
+        A cut may have taken the index, so that is not used. `Damaged` is raised after all whole
+        messages.
+        """
         rows, last, is_whole = [], -1, False
         with _connect(path) as database:
             names = dict(database.execute("SELECT id, name FROM topics"))

@@ -17,6 +17,7 @@ import yaml
 from mcap.writer import CompressionType, Writer
 
 from fmcw_lidar_ros.formats.bags.messages import typestore
+from fmcw_lidar_ros.formats.bags.names import INDEX, ONE_FILE_ENDINGS
 from fmcw_lidar_ros.formats.output_path import exists, make_room, old_bag, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath
@@ -51,7 +52,7 @@ class BagWriter:
 
     def __init__(self, path: StrPath) -> None:
         self.path = self._file = old_bag(Path(path))
-        if self.path.suffix.lower() not in (".mcap", ".db3"):
+        if self.path.suffix.lower() not in ONE_FILE_ENDINGS:
             if self.path.exists() and any(self.path.iterdir()):
                 raise exists(self.path)
             # `ros2 bag reindex` looks only at files that end in the number of a split.
@@ -74,7 +75,10 @@ class BagWriter:
         self.close()
 
     def add_topic(self, topic: str, kind: str, latched: bool = False) -> None:
-        """Declare a reliable topic of a type such as 'std_msgs/msg/String'."""
+        """Declare a reliable `topic` of a `kind` such as 'std_msgs/msg/String'.
+
+        A player gives the last message of a `latched` topic to late subscribers too.
+        """
         qos: dict[str, Any] = {  # In the numbers of rmw's enums.
             "history": 1,
             "depth": 1 if latched else _QUEUE_DEPTH,
@@ -97,7 +101,10 @@ class BagWriter:
         self._do(self._storage.add_topic, described, definition)
 
     def write(self, topic: str, time_ns: int, data: Any) -> None:
-        """Add a serialized message, unless the disk is nearly full. The bag stays whole then."""
+        """Add the serialized message `data`, as recorded at `time_ns`.
+
+        If the disk is nearly full, this raises an `InputError`, and the bag stays whole.
+        """
         with writing(self.path):
             disk = shutil.disk_usage(self._file.parent)
         reserve = min(_RESERVE_BYTES, _RESERVE_SHARE * disk.total)
@@ -107,12 +114,14 @@ class BagWriter:
         self._do(self._write, topic, time_ns, data)
 
     def close(self) -> None:
+        """Write the bag's index, and close its file."""
         if not self._closing.is_set():
             self._closing.set()
             with contextlib.closing(self._storage), self._thread:
                 self._do(self._complete)
 
     def _do(self, step: Callable[..., Any], *args: Any) -> Any:
+        """Run `step` in the bag's thread, and wait for it."""
         with writing(self.path):
             return self._thread.submit(self._guarded, step, *args).result()
 
@@ -167,7 +176,7 @@ class BagWriter:
         self._storage.finish(yaml.safe_dump(index))
         if self._file != self.path:
             text = yaml.safe_dump({"rosbag2_bagfile_information": index})
-            (self.path / "metadata.yaml").write_text(text)
+            (self.path / INDEX).write_text(text)
 
 
 class _Mcap:

@@ -28,7 +28,10 @@ _TOLERANCE = 1e-6
 
 
 class BackgroundFile:
-    """It is read when a sensor is known, since most files do not say which took them."""
+    """The background that `config` names. `namespace` picks a sensor if that is a bag.
+
+    It is read only once a sensor is known, since most files do not say which sensor took them.
+    """
 
     def __init__(self, config: Config, namespace: str | None = None) -> None:
         self._config, self._namespace, self._key = config, namespace, config.covered.background
@@ -79,7 +82,7 @@ class BackgroundFile:
         return np.concatenate([part[:, :length] for part in parts])
 
     def _open(self, sensor: Sensor) -> Capture:
-        """The reference serves only to find where beams start, so a file may lack it."""
+        """The reference serves only to find where beams start, so a background may lack it."""
         keys = self._config.capture
         try:
             return self._open_as(sensor, keys)
@@ -93,7 +96,7 @@ class BackgroundFile:
                 raise fault from None
 
     def _open_as(self, sensor: Sensor, keys: CaptureSettings) -> Capture:
-        """As this sensor's beams, unless it names its own, and whatever their number."""
+        """Open it as any number of `sensor`'s beams, unless it describes a sensor of its own."""
         channels = {role: self._beside(role, key) for role, key in dataclasses.asdict(keys).items()}
         given = {k: v for k, v in (self._config.given or {}).items() if k.startswith("sensor.")}
         config = dataclasses.replace(
@@ -106,7 +109,7 @@ class BackgroundFile:
         return open_capture(self.paths, config, self._namespace)
 
     def _beside(self, role: str, key: str) -> str:
-        """A channel in a file of its own is the main capture's. The background's has its name."""
+        """A `key` that names a file stands for the file of that name beside the background."""
         if not (os.path.isabs(key) and names_files(Path(key))):
             return key
         first = self.paths[0]

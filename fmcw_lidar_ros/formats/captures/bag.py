@@ -9,11 +9,12 @@ from pathlib import Path
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.bags.messages import STRING, deserialize
 from fmcw_lidar_ros.formats.bags.reader import BagReader
+from fmcw_lidar_ros.formats.captures.channel import Rate
 from fmcw_lidar_ros.formats.captures.missing_scans import MissingScans
-from fmcw_lidar_ros.formats.captures.timebase import check_sample_rate
+from fmcw_lidar_ros.formats.captures.timebase import check_rate
 from fmcw_lidar_ros.formats.iq.stream import IqStream
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.frame import Description, Frame, follows_pattern, pattern_frame
 
@@ -23,6 +24,8 @@ _MAX_CAUSES = 100  # A cause may quote its message, so a damaged bag can have an
 
 
 class BagCapture:
+    """A `Capture` of the sensor in `namespace`, or of the only one. `config` overrules the bag."""
+
     def __init__(self, path: Path, config: Config, namespace: str | None) -> None:
         self._bag, self._config = BagReader(path), config
         self.files, self.progress = self._bag.files, 0.0
@@ -49,9 +52,9 @@ class BagCapture:
             missing.add(frame)
             yield self._amend(frame)
         if gaps := missing.describe():
-            warnings.warn(f"{self._bag.path}: {gaps}", stacklevel=2)
+            warn(f"{self._bag.path}: {gaps}")
         for cause, count in self._skipped.most_common(3):
-            warnings.warn(f"{self._bag.path}: skipped {count} messages: {cause}", stacklevel=2)
+            warn(f"{self._bag.path}: skipped {count} messages: {cause}")
 
     def _decode(self) -> Iterator[Frame]:
         stream = IqStream(self._skip, _MAX_WAITING_BYTES, _MAX_WAITING_MESSAGES)
@@ -93,7 +96,8 @@ class BagCapture:
 
 
 def _check_fits(recorded: Description, amended: Description) -> None:
-    check_sample_rate(recorded.sensor.sample_rate, amended.sensor.sample_rate)
+    """Refuse a config that contradicts the recorded samples."""
+    check_rate(Rate(recorded.sensor.sample_rate), amended.sensor.sample_rate)
     if amended.sensor.reference_delay and not recorded.sensor.reference_delay:
         raise InputError("holds no reference channel, but the config sets sensor.reference_delay")
     was, now = (

@@ -1,4 +1,13 @@
-"""Any stored I/Q as a stream of frames, in constant memory."""
+"""Any stored I/Q as a stream of frames, in constant memory.
+
+A bag holds frames already (`bag`). Any other capture becomes frames in five steps:
+
+1. `series` and `files` list its files in order, and `gaps` finds those that are missing.
+2. `readers` give each file's arrays as channels, and `axes` marks the times among them.
+3. `acquisitions` and `roles` pick the signal, and any reference and sync.
+4. `cutting` finds where each beam starts.
+5. `sample_capture` numbers the beams, and `runs` reads them.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -6,6 +15,7 @@ from pathlib import Path
 from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
+from fmcw_lidar_ros.formats.bags.names import is_bag
 from fmcw_lidar_ros.formats.captures.readers.sigmf import Recording, recorded_description
 from fmcw_lidar_ros.formats.captures.readers.sigmf_files import (
     COLLECTION,
@@ -19,10 +29,10 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath, naming
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
-_BAG_ENDINGS = (".mcap", ".db3", ".zstd")
-
 
 class Capture(Protocol):
+    """Stored beams, with what describes them."""
+
     description: Description
     """That of the first frame. In a bag, later frames may have another."""
     frame_id: str | None
@@ -35,7 +45,7 @@ class Capture(Protocol):
     """The share of the capture that `frames` has given."""
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
-        """All frames from the start. Their samples may be read-only."""
+        """All frames from the start, of about `frame_bytes` each. Samples may be read-only."""
 
 
 def open_capture(
@@ -51,7 +61,7 @@ def open_capture(
     """
     names = [path] if isinstance(path, str | os.PathLike) else path
     paths = [Path(name).expanduser() for name in names]
-    if not (bag := next(filter(_is_bag, paths), None)):
+    if not (bag := next(filter(is_bag, paths), None)):
         return SampleCapture(
             _recordings(paths[0]) if len(paths) == 1 else paths, config, needs_signal
         )
@@ -68,7 +78,7 @@ def describes_itself(paths: Sequence[Path]) -> bool:
     """Whether a capture can be opened without a config."""
     path = _recordings(paths[0])[0]
     if not is_recording(path):
-        return _is_bag(path)
+        return is_bag(path)
     with naming(path):
         return Recording(path, Config()).description is not None
 
@@ -79,9 +89,10 @@ def lacks_scanner(capture: Capture, config: Config) -> bool:
 
 
 def _recordings(path: Path) -> list[Path]:
-    """A recording may be named as `simulate` takes it, without an ending.
+    """The files that a name of SigMF stands for, or else just `path`.
 
-    A collection holds channels, unless it has one recording, or each describes a whole capture.
+    A recording may be named without its ending, as `simulate` takes it. A collection stays one file
+    of several channels, unless it has one recording, or each describes a whole capture.
     """
     if path.suffix.lower() == COLLECTION:
         with naming(path):
@@ -90,10 +101,3 @@ def _recordings(path: Path) -> list[Path]:
                 return streams
     meta = Path(f"{path}{META}")
     return [meta if meta.exists() and not path.exists() else path]
-
-
-def _is_bag(path: Path) -> bool:
-    if not path.is_dir():
-        return path.name.lower().endswith((*_BAG_ENDINGS, "metadata.yaml"))
-    with naming(path):
-        return any(file.name.lower().endswith(_BAG_ENDINGS) for file in path.iterdir())

@@ -1,8 +1,7 @@
 """A named array of a file, read a part at a time."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.units import VOLTS, unit_in
 
-# For formats that must be unpacked whole.
-MAX_LOADED_BYTES = 1 << 30
-MAX_CHANNELS = 100_000
+MAX_LOADED_BYTES = 1 << 30  # For formats that must be unpacked whole.
 
 IQ_NAMES = (("i", "q"), ("real", "imag"), ("re", "im"), ("r", "i"))
 
@@ -25,35 +22,40 @@ class Rate(NamedTuple):
     """A sample rate that a file states."""
 
     hertz: float
-    tolerance: float
-    """Relative; printed numbers are rounded."""
+    tolerance: float = 1e-6
+    """Relative. The default is for a rate that is stored with all its digits."""
     has_unit: bool = True
     """False if it comes from times that may be in ms, µs, ns or ps."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Channel:
+    """An array in a file. Its methods give views of it, and read nothing unless they say so."""
+
     name: str
     shape: tuple[int, ...]
     get: Get
-    """Takes a slice with a start and a stop for each axis."""
+    """Reads a part. It takes a slice for each axis, each with a start and a stop."""
     is_iq: bool = False
     """`get` then adds a last axis of I and Q."""
     rate: Rate | None = None
     is_axis: bool = False
     """It holds times or sample numbers."""
     is_numpy: bool = False
-    """In NumPy's files, two columns are I and Q."""
+    """NumPy saved it, so by convention two columns are I and Q, and rows are beams."""
     has_blanks: bool = False
     """NaN at its ends stands for empty cells."""
     is_cut: bool = False
+    """The file ends before it should."""
     unit: str = ""
+    """As the file states it."""
 
     def replace(self, **changes: Any) -> "Channel":
+        """With other values in these fields."""
         return dataclasses.replace(self, **changes)
 
     def take(self, axis: int, place: int) -> "Channel":
-        """One row or column, without that axis."""
+        """The row or column at `place` along `axis`, without that axis."""
 
         def get(index: Index) -> NDArray[Any]:
             return self.get((*index[:axis], slice(place, place + 1), *index[axis:])).squeeze(axis)
@@ -61,6 +63,8 @@ class Channel:
         return self.replace(shape=self.shape[:axis] + self.shape[axis + 1 :], get=get)
 
     def skip_first(self, axis: int) -> "Channel":
+        """Without its first row or column along `axis`."""
+
         def get(index: Index) -> NDArray[Any]:
             moved = slice(index[axis].start + 1, index[axis].stop + 1)
             return self.get((*index[:axis], moved, *index[axis + 1 :]))
@@ -69,20 +73,23 @@ class Channel:
         return self.replace(shape=shape, get=get)
 
     def transposed(self) -> "Channel":
+        """With its axes reversed. I and Q stay last."""
         axes = [*reversed(range(len(self.shape))), *([len(self.shape)] if self.is_iq else [])]
         shape = self.shape[::-1]
         return self.replace(shape=shape, get=lambda at: self.get(at[::-1]).transpose(axes))
 
     def squeezed(self) -> "Channel":
+        """Without its axes of length 1. One axis always stays."""
         if len(self.shape) < 2 or 1 not in self.shape:
             return self
         return self.take(self.shape.index(1), 0).squeezed()
 
     def scaled(self, gain: float, offset: float = 0.0) -> "Channel":
+        """As floats, times `gain` and plus `offset`."""
         return self.replace(get=lambda at: self.get(at) * np.float32(gain) + np.float32(offset))
 
     def in_volts(self) -> "Channel":
-        """From the unit that the file states for it, or else from one that ends its name."""
+        """Scaled by the unit that the file states for it, or else by one that ends its name."""
         size = unit_in(f" {self.unit}", VOLTS) or unit_in(self.name, VOLTS)
         return self.scaled(size) if size and size != 1 else self
 
@@ -93,6 +100,7 @@ class Channel:
         )
 
     def with_quadrature(self, other: "Channel") -> "Channel":
+        """As the I of a complex channel whose Q is `other`."""
         if self.is_iq or other.is_iq or self.shape != other.shape:
             raise InputError(
                 f"I and Q must be real and of one shape, not {self.summary} and {other.summary}"
@@ -104,18 +112,23 @@ class Channel:
         )
 
     def head(self, count: int) -> NDArray[Any]:
-        """The first values of a channel with one axis."""
+        """Read up to `count` values from the start of a channel with one axis."""
         return self.get((slice(0, min(count, self.shape[0])),))
 
     @property
     def summary(self) -> str:
+        """Its name, shape and kind, for a message: 'CH1' (4 x 800 real)."""
         kind = "time" if self.is_axis else "complex" if self.is_iq else "real"
         name = f"'{self.name[:60]}' " if self.name else ""
         return f"{name}({' x '.join(map(str, self.shape))} {kind})"
 
 
 def to_channels(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], get: Get) -> list[Channel]:
-    """An array of numbers as one channel, one of records as one a field, and any other as none."""
+    """The channels in a file's array, of which `get` reads parts.
+
+    An array of numbers is one channel, and an array of records has one for each field. Any other
+    has none.
+    """
     if dtype.kind in "iuf":
         return [Channel(name, shape, get)]
     if dtype.kind == "b":
@@ -147,22 +160,8 @@ def to_native(samples: NDArray[Any]) -> NDArray[Any]:
         return np.array(samples, native, order="C")
 
 
-@contextlib.contextmanager
-def library_errors(kind: str) -> Iterator[None]:
-    """What a format's library raises for a damaged file, as an error that users can read."""
-    try:
-        yield
-    except InputError:
-        raise
-    except ImportError as error:
-        library = (error.name or "").partition(".")[0]
-        raise InputError(f"reading {kind} needs a library: pip install {library}") from None
-    except Exception as error:  # These libraries raise anything from KeyError to bare Exception.
-        cause = str(error).partition("\n")[0][:200].rstrip(":") or type(error).__name__
-        raise InputError(f"is cut short, damaged or not {kind}: {cause}") from None
-
-
 def check_loadable(size: int) -> None:
+    """Refuse to load so many bytes at once if they are past the limit."""
     if size > MAX_LOADED_BYTES:
         raise InputError(
             f"unpacks to {size >> 20} MiB, and the limit is {MAX_LOADED_BYTES >> 20} MiB; "
@@ -171,6 +170,7 @@ def check_loadable(size: int) -> None:
 
 
 def list_channels(channels: list[Channel], most: int = 12) -> str:
+    """The first `most` channels and their indices, for a message."""
     unnamed = {channel.replace(name="").summary for channel in channels}
     if len(channels) > len(unnamed) == 1 and all(c.name == str(n) for n, c in enumerate(channels)):
         return f"{len(channels)} channels, 0 to {len(channels) - 1}, each {unnamed.pop()}"

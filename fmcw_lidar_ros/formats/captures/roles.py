@@ -3,14 +3,13 @@
 import fnmatch
 import operator
 import re
-import warnings
 from collections.abc import Callable
 
 from natsort import natsorted, ns
 
 from fmcw_lidar_ros.formats.captures.channel import IQ_NAMES, Channel, list_channels
 from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.sensor.sensor import (
     MIN_SAMPLES_PER_BEAM,
     Sensor,
@@ -23,12 +22,17 @@ _BEAM_NAME = re.compile(r"(beam|chirp|frame|ramp|record|seg|segment|shot|sweep)[
 _CHANNEL_NAME = re.compile(r"(?<![a-z])(?:ai|c|ch|chan|channel)[ _]?\d+")
 MAX_SCOPE_CHANNELS = 8  # More rows or columns than this are beams.
 
-Series = list[Channel]
-"""Mostly one channel; several if a file keeps each beam under a name of its own."""
+Channels = list[Channel]
+"""What serves one role: mostly one channel, but several if each beam has a name of its own."""
 
 
 class Contents:
-    """The channels of one file. Each can be assigned to one role."""
+    """The `channels` of one file, each of which can be assigned to one role.
+
+    A channel is known by its place in that list. The few rows or columns of a matrix may be
+    channels too, and are called its parts. A `key`, such as 'capture.signal', names the role that
+    is being assigned.
+    """
 
     def __init__(self, channels: list[Channel], sensor: Sensor) -> None:
         self._channels, self._sensor = channels, sensor
@@ -39,8 +43,8 @@ class Contents:
             return f"an array {self._channels[place].summary}, with channels 0 to {len(parts) - 1}"
         return list_channels(self._channels)
 
-    def named(self, key: str, value: str) -> Series:
-        """By name, index, group or pattern; or I and Q as two of those with a comma between."""
+    def named(self, key: str, value: str) -> Channels:
+        """Assign what `value` names: a name, index, group or pattern, or two of them as "I,Q"."""
         if found := self._find(key, value):
             return found
         i, comma, q = value.partition(",")
@@ -50,8 +54,8 @@ class Contents:
             f"{key} is '{value[:80]}', which is neither a file nor a channel; this holds {self}"
         )
 
-    def only(self, key: str) -> Series:
-        """What the file leaves no doubt of, among the channels not yet assigned."""
+    def only(self, key: str) -> Channels:
+        """Assign what is left, if it leaves no choice. Otherwise, refuse the file."""
         places = self._unassigned()
         names = [_last_name(self._channels[place]) for place in places]
         for i, q in IQ_NAMES:
@@ -69,15 +73,14 @@ class Contents:
             return self._assign_part(key, *parts[0])
         if not places and not self._unassigned_parts():
             raise InputError(f"has nothing for {key}; it holds {self}")
+        or_q = ", and capture.quadrature if one is Q" if key == "capture.signal" else ""
         raise InputError(
             f"holds {self}, and a beam has {explain_beam_length(self._sensor)} samples; set {key} "
-            "to a name or an index, or to '*' if all are beams"
-            + ", and capture.quadrature if one is Q"
-            * (key == "capture.signal")
+            f"to a name or an index, or to '*' if all are beams{or_q}"
         )
 
-    def evident_reference(self, has_signal: bool) -> Series:
-        """A channel that is called the reference, or the only one beside the signal."""
+    def evident_reference(self, has_signal: bool) -> Channels:
+        """Assign a channel that is called the reference, or the only one beside the signal."""
         places, key = self._unassigned(), "capture.reference"
         if called := [p for p in places if _last_name(self._channels[p]) in _REFERENCE_NAMES]:
             return self._assign(key, called) if len(called) == 1 or self._are_beams(called) else []
@@ -85,25 +88,23 @@ class Contents:
 
     @property
     def unassigned_count(self) -> int:
+        """The channels and parts that have no role yet."""
         return len(self._unassigned()) + len(self._unassigned_parts())
 
     def warn_of_unused_reference(self, file: object) -> None:
+        """Warn of a channel of `file` that is called the reference, but has no role."""
         for place in self._unassigned():
             if _last_name(channel := self._channels[place]) in _REFERENCE_NAMES:
-                warnings.warn(
-                    f"{file}: '{channel.name}' is not used, as sensor.reference_delay is not set",
-                    stacklevel=2,
-                )
+                warn(f"{file}: '{channel.name}' is not used, as sensor.reference_delay is not set")
 
     def _warn_of_lone_part(self, channel: Channel) -> None:
         if not (channel.is_iq or self._is_pairs(channel) or self._sensor.real_valued):
-            warnings.warn(
+            warn(
                 f"'{channel.name}' is only half of I and Q, so it is read as real samples; set "
-                "capture.quadrature to the other half, or sensor.real_valued if there is none",
-                stacklevel=2,
+                "capture.quadrature to the other half, or sensor.real_valued if there is none"
             )
 
-    def _find(self, key: str, value: str) -> Series:
+    def _find(self, key: str, value: str) -> Channels:
         lone = self._lone_matrix()
         if places := self._match(value):
             if len(places) > 1 and "*" not in value and not self._differ_by_numbers(places):
@@ -138,7 +139,7 @@ class Contents:
                 return found
         return []
 
-    def _assign(self, key: str, places: list[int]) -> Series:
+    def _assign(self, key: str, places: list[int]) -> Channels:
         for place in places:
             if self._channels[place].is_axis:
                 raise InputError(f"{key} names the time axis; the file holds {self}")
@@ -148,7 +149,7 @@ class Contents:
         channels = [c.as_pairs() if self._is_pairs(c) else c for c in channels]
         return [c if self._is_rows_of_beams(c) else c.squeezed() for c in channels]
 
-    def _assign_part(self, key: str, place: int, part: int) -> Series:
+    def _assign_part(self, key: str, place: int, part: int) -> Channels:
         self._claim(key, place, part)
         return [self._parts(place)[part]]
 
@@ -168,6 +169,7 @@ class Contents:
         return [each for each in parts if each not in self._assigned]
 
     def _lone_matrix(self) -> int | None:
+        """The place of the file's only array of samples, if that has several axes."""
         places = [place for place, channel in enumerate(self._channels) if not channel.is_axis]
         is_matrix = len(places) == 1 and len(self._channels[places[0]].squeezed().shape) > 1
         return places[0] if is_matrix else None
@@ -185,6 +187,7 @@ class Contents:
         return len(channel.shape) == 2 and is_beam_length(self._sensor, channel.shape[1])
 
     def _is_pairs(self, channel: Channel) -> bool:
+        """Whether its last axis is I and Q."""
         may_be = len(channel.shape) > 2 or (len(channel.shape) == 2 and channel.is_numpy)
         is_real = channel.is_iq or self._sensor.real_valued
         return may_be and channel.shape[-1] == 2 and not is_real
@@ -200,6 +203,7 @@ class Contents:
         return len(shape) == 2 and is_long and not fits_beam(self._sensor, max(shape))
 
     def _are_beams(self, places: list[int]) -> bool:
+        """Whether these channels are named like beam_1, beam_2, or are too many for a scope."""
         names = [self._channels[place].name.lower() for place in places]
         if not self._differ_by_numbers(places):
             return False
@@ -212,7 +216,8 @@ class Contents:
         return len(set(names)) == len(names) and len({re.sub(r"\d+", "", n) for n in names}) == 1
 
 
-def pair(i: Series, q: Series) -> Series:
+def pair(i: Channels, q: Channels) -> Channels:
+    """Complex channels from the real channels `i` and `q`."""
     if len(i) != len(q):
         raise InputError(f"holds {len(i)} channels of I, but {len(q)} of Q")
     return [first.with_quadrature(second) for first, second in zip(i, q, strict=True)]

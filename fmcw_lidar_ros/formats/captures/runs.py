@@ -1,7 +1,6 @@
 """Runs of beams, read a frame at a time."""
 
 import bisect
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import to_native
 from fmcw_lidar_ros.formats.iq.table import beams_per_message
+from fmcw_lidar_ros.inputs.errors import warn
 from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
@@ -28,16 +28,20 @@ class Run(NamedTuple):
     """Counted from the first beam of the first scan."""
     beams: int
     read: Read
-    """Gives so many beams from such a place in the run, as (beams, samples[, 2])."""
+    """Takes a place in the run and a count, and gives those beams as (count, samples[, 2])."""
     reference: Read | None
     seconds: Callable[[int], float] | None
-    """When each beam was taken, on a bench without a scanner."""
+    """Gives the time of the beam at a place in the run, on a bench without a scanner."""
 
 
 def read_frames(
     run: Run, description: Description, stamps: Stamps, frame_bytes: int
 ) -> Iterator[tuple[int, Frame]]:
-    """Each frame, with the count of the run's beams up to its end."""
+    """The frames of `run`, each with the count of the run's beams up to its end.
+
+    A frame has up to `frame_bytes`, and beams of one scan only. Scans are stamped from `stamps`,
+    unless the run has times of its own.
+    """
     scan_beams = description.scan.beams
     channel_bytes = frame_bytes // (2 if run.reference else 1)
     frame_beams = beams_per_message(_read(run, 0, 1)[0], channel_bytes)
@@ -93,10 +97,10 @@ def _even_part(count: int, most: int) -> int:
 
 
 def warn_if_cut(path: Path, description: Description, beams: int, leftover: int) -> None:
+    """Warn if a capture of so many `beams` and `leftover` samples ends inside a scan."""
     scan, beam = divmod(beams, description.scan.beams)
     if beams and (beam or leftover):
-        warnings.warn(
+        warn(
             f"{path} ends after {beam} of the {description.scan.beams} beams of scan {scan}: "
-            "it was cut short, or the scan pattern is not the one that took it",
-            stacklevel=2,
+            "it was cut short, or the scan pattern is not the one that took it"
         )

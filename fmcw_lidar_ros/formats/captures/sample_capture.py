@@ -1,7 +1,6 @@
 """Any capture but a bag: list the files, pick the channels, cut the beams, and read the frames."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,10 +9,10 @@ from fmcw_lidar_ros.formats.captures.acquisitions import Acquisition, Acquisitio
 from fmcw_lidar_ros.formats.captures.cutting.beams import Cut, cut_records
 from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.formats.captures.cutting.segments import cut_segments
+from fmcw_lidar_ros.formats.captures.gaps import LostBeams, places_by_time
 from fmcw_lidar_ros.formats.captures.runs import Run, Stamps, read_frames, warn_if_cut
-from fmcw_lidar_ros.formats.captures.series import places_by_time
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
@@ -21,62 +20,60 @@ _Cuts = list[tuple[Acquisition, Cut]]
 
 
 class SampleCapture:
-    """Only the first file is opened at once; each of the others when its turn comes."""
+    """A `Capture` of a series of files. The arguments are those of `open_capture`.
+
+    The first file is opened at once, and each of the others when its turn comes.
+    """
 
     frame_id: str | None = None
     namespace: str | None = None
 
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
-        self._series = series = Acquisitions(paths, config, needs_signal)
-        self.files, self.progress = series.files, 0.0
+        self._acquisitions = acquisitions = Acquisitions(paths, config, needs_signal)
+        self._series, recording = acquisitions.files.series, acquisitions.recording
+        self.files = [*acquisitions.files.paths, *(recording.dataset.files if recording else ())]
+        self.progress = 0.0
         self._stamps: Stamps = ()
-        first = series.open(0)
-        with naming(series.names[0]):
-            self.description = _describe(config, series.recorded, not first[0].signal.channel.is_iq)
-            if series.recording:
-                cuts, self._stamps = cut_segments(series.recording, self.description)
+        first = acquisitions.open(0)
+        with naming(path := self._series[0].path):
+            is_iq = first[0].signal.channel.is_iq
+            self.description = _with_sample_kind(acquisitions.description, is_iq)
+            if recording:
+                cuts, self._stamps = cut_segments(recording, self.description)
                 self._first_cuts = [(first[0], cut) for cut in cuts]
             else:
-                self._first_cuts = self._cut(series.names[0], first)
-        self._times_beams = self.description.scan is config.straight_ahead and not series.recording
+                self._first_cuts = self._cut(path, first)
+        self._times_beams = self.description.scan is config.straight_ahead and not recording
 
     def frames(self, frame_bytes: int = MESSAGE_BYTES) -> Iterator[Frame]:
-        names, next_beam, now = self._series.names, 0, 0.0
-        losses, places = _Losses(self.description.scan.beams > 1), self._find_places()
-        for number, path in enumerate(names):
-            acquisitions = self._series.open(number) if number else []
+        """All frames from the start, of up to `frame_bytes` each."""
+        pattern, next_beam, now = self.description.scan, 0, 0.0
+        paths, places = [f.path for f in self._series], [f.place for f in self._series]
+        places = places_by_time(paths, places, _count_beams(self._first_cuts), pattern.beams)
+        losses = LostBeams(has_scanner=pattern.beams > 1)
+        for number, (path, place) in enumerate(zip(paths, places, strict=True)):
+            acquisitions = self._acquisitions.open(number) if number else []
             with naming(path):
                 cuts = self._cut(path, acquisitions) if number else self._first_cuts
-                lost = losses.before(places[number], cuts)
-                start, now = next_beam + lost, now + lost / self.description.scan.rate
-                runs, now = self._to_runs(cuts, start, now)
+                (signal, _, _), last = cuts[-1]
+                lost = losses.before(
+                    place, _count_beams(cuts), signal.channel.is_cut, last.leftover > 0
+                )
+                start = next_beam + lost
+                runs, now = self._to_runs(cuts, start, now + lost / pattern.rate)
                 next_beam = runs[-1].first + runs[-1].beams
                 for run in runs:
-                    frames = read_frames(run, self.description, self._stamps, frame_bytes)
-                    for done, frame in frames:
+                    for done, frame in read_frames(
+                        run, self.description, self._stamps, frame_bytes
+                    ):
                         share = (run.first + done - start) / (next_beam - start)
-                        self.progress = (number + share) / len(names)
+                        self.progress = (number + share) / len(paths)
                         yield frame
-        if len(names) > 1:
-            warn_if_cut(path, self.description, next_beam, 0)
-
-    def _find_places(self) -> list[int]:
-        """A pause in the names' times is a loss only if just what it lacks completes a scan."""
-        names, places = self._series.names, self._series.places
-        beams, scan = sum(cut.beams for _, cut in self._first_cuts), self.description.scan.beams
-        timed = places_by_time(names)
-        lost = (timed[-1] - places[-1]) * beams
-        if not 0 < lost == -(places[-1] + 1) * beams % scan:
-            return places
-        after = next(name for count, name in enumerate(names) if timed[count] > count)
-        warnings.warn(
-            f"by the times in their names, files of the series are missing, first before {after}; "
-            "later beams keep their places",
-            stacklevel=2,
-        )
-        return timed
+        if len(paths) > 1:
+            warn_if_cut(paths[-1], self.description, next_beam, 0)
 
     def _cut(self, path: Path, acquisitions: list[Acquisition]) -> _Cuts:
+        """Find the beams in one file, and warn if it ends where it should not."""
         sensor, pattern = self.description.sensor, self.description.scan
         for signal, _, _ in acquisitions:
             if signal.channel.is_iq == sensor.real_valued:
@@ -88,17 +85,16 @@ class SampleCapture:
                     f"{pattern.beams} beams"
                 )
         cuts = [(a, cut) for a in acquisitions for cut in cut_records(self.description, *a)]
-        beams, ((signal, _, _), last) = sum(cut.beams for _, cut in cuts), cuts[-1]
-        is_whole = len(self._series.names) == 1 and pattern.beams > 1
+        beams, ((signal, _, _), last) = _count_beams(cuts), cuts[-1]
+        is_whole = len(self._series) == 1 and pattern.beams > 1
         if is_whole and (last.leftover or beams % pattern.beams):
             warn_if_cut(path, self.description, beams, last.leftover)
         elif signal.channel.is_cut:
-            warnings.warn(f"{path} was cut short after {beams} beams", stacklevel=2)
+            warn(f"{path} was cut short after {beams} beams")
         elif last.leftover and not fits_beam(sensor, sensor.samples_per_beam + last.leftover):
-            warnings.warn(
+            warn(
                 f"{last.leftover} samples are left over after {last.beams} "
-                f"beam{'s' * (last.beams != 1)} of {sensor.samples_per_beam}",
-                stacklevel=2,
+                f"beam{'s' * (last.beams != 1)} of {sensor.samples_per_beam}"
             )
         return cuts
 
@@ -124,37 +120,15 @@ class SampleCapture:
         return runs, now
 
 
-class _Losses:
-    """The beams that a series lacks where a file is missing or cut: as many as the others hold."""
-
-    def __init__(self, has_scanner: bool) -> None:
-        self._has_scanner, self._place = has_scanner, 0
-        self._whole: set[int] = set()  # The counts of beams in the whole files so far.
-        self._short: list[int] = []  # That of the last file, if it was cut.
-
-    def before(self, place: int, cuts: _Cuts) -> int:
-        """Call it for each file in turn."""
-        beams, ((signal, _, _), last) = sum(cut.beams for _, cut in cuts), cuts[-1]
-        usual, missing = max(self._whole, default=beams), place - self._place
-        lost = missing * usual + sum(max(0, usual - count) for count in self._short)
-        if lost and self._has_scanner and len(self._whole) > 1:
-            raise InputError(
-                "follows a file that is missing or cut short, and the others differ in length, "
-                "so its beams' directions are not known"
-            )
-        is_short = signal.channel.is_cut or (last.leftover > 0 and beams < usual)
-        self._place, self._short = place + 1, [beams] * is_short
-        self._whole.update([beams] * (not is_short))
-        return lost
-
-
-def _describe(config: Config, recorded: Description | None, is_real: bool) -> Description:
-    """The sensor and the scan pattern, from the config and from what the capture records."""
-    description = config.description if recorded is None else config.amend(recorded)
+def _with_sample_kind(description: Description, is_iq: bool) -> Description:
+    """Real samples make the sensor `real_valued`, even if the config does not say so."""
     sensor = description.sensor
-    if sensor.real_valued and not is_real:
+    if sensor.real_valued and is_iq:
         raise InputError("holds complex samples, but the config sets sensor.real_valued")
-    if is_real and not sensor.real_valued:
-        sensor = dataclasses.replace(sensor, real_valued=True)
-    scan = description.scan if recorded or config.sets_directions else config.straight_ahead
-    return Description(sensor, scan, description.background)
+    if is_iq or sensor.real_valued:
+        return description
+    return dataclasses.replace(description, sensor=dataclasses.replace(sensor, real_valued=True))
+
+
+def _count_beams(cuts: _Cuts) -> int:
+    return sum(cut.beams for _, cut in cuts)

@@ -2,20 +2,18 @@
 
 import collections
 import glob
-import itertools
 import re
-import statistics
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from natsort import natsorted, ns
 
 from fmcw_lidar_ros.config.delimited import find_layout
+from fmcw_lidar_ros.formats.captures.gaps import name_pattern, places_by_counter
 from fmcw_lidar_ros.formats.captures.readers.by_format import ENDINGS, FORMATS, choose_reader
 from fmcw_lidar_ros.formats.captures.readers.scopes import SAMPLES_ENDING
 from fmcw_lidar_ros.formats.captures.readers.text import read_columns
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.inputs.text import naming, read_line_blocks
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 
@@ -27,15 +25,13 @@ _HEAD_BYTES = 256  # Enough to know the header of one of our own outputs.
 _MAX_LISTED, _MAX_LEFT_OUT = 8, 4  # Names in an error and in a warning, to keep each short.
 # LeCroy and Tektronix save a file for each channel: C1--Trace--00007.csv, F0007CH1.CSV.
 SCOPE_CHANNEL = re.compile(r"^c(\d)(?=\D)|(?<![a-z])ch(?:annel)?[ _]?(\d)(?!\d)", re.IGNORECASE)
-# Dates, times and fractions, which may skip a number although no file is missing.
-_NO_COUNTER = re.compile(r"(?<!\d)(\d+([-_.: T]\d\d){2,}(?!\d)|\d+\.\d+|(?!00)\d{6,})")
-_UNIX_TIME = re.compile(r"\d{10,19}(\.\d+)?")  # In seconds, or in a smaller unit.
 
 
 def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[Path, int]:
-    """Each file with its place in the series, in which one that is empty or missing keeps its own.
+    """The files that `paths` name, in order, each with its place in the series.
 
-    `excluded` holds resolved paths of files that serve another purpose.
+    An empty or missing file is left out with a warning, and its place is skipped. `excluded` holds
+    the resolved paths of files that serve another purpose.
     """
     has_samples: dict[Path, bool] = {}
     for path in paths:
@@ -56,52 +52,23 @@ def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[P
             f"{first} and {second} are named as two channels of an oscilloscope; give one "
             "channel's files, by a pattern with *, and name any others in the capture.* keys"
         )
-    places = dict(zip(files, itertools.accumulate(_steps(files), initial=0), strict=False))
+    places = dict(zip(files, places_by_counter(files), strict=False))
     kept = {file: place for file, place in places.items() if has_samples[file]} or places
     if lost := max(places.values(), default=-1) + 1 - len(kept):
         after = next((file for count, file in enumerate(kept) if kept[file] > count), None)
         where = f"first before {after}; later beams keep their places" if after else "at its end"
         count = "1 file of the series is" if lost == 1 else f"{lost} files of the series are"
-        warnings.warn(f"{count} empty or missing, {where}", stacklevel=2)
+        warn(f"{count} empty or missing, {where}")
     return kept
 
 
 def _in_order(files: Iterable[Path]) -> list[Path]:
-    """1.25 comes before 1.5, unless a name such as 1.10 shows that the point parts two counts."""
+    """1.25 comes before 1.5, unless a name such as 1.10 shows that these are not decimals."""
     names = {str(file): file for file in files}
     fractions = [part for file in names.values() for part in re.findall(r"\d\.(\d+)", file.stem)]
     are_decimals = fractions and not any(len(part) > 1 and part[-1] == "0" for part in fractions)
     kind = ns.FLOAT | ns.NOEXP if are_decimals else ns.INT
     return [names[name] for name in natsorted(names, alg=kind | ns.IGNORECASE)]
-
-
-def _steps(files: list[Path]) -> list[int]:
-    """From each file's place to the next, by the number in their names that counts them, if any."""
-    numbers = [re.findall(r"\d+", _NO_COUNTER.sub("", file.stem)) for file in files]
-    is_one_series = len({(file.parent, _pattern(file)) for file in files}) == 1
-    for column in reversed(list(zip(*numbers, strict=False)) if is_one_series else []):
-        counts = list(map(int, column))
-        # It may start again, as the beam does in scan2_beam0.
-        span = max(counts) - min(counts) + 1
-        steps = [(after - before) % span or 1 for before, after in itertools.pairwise(counts)]
-        ones, missing = steps.count(1), sum(steps) - len(steps)
-        if span > 1 and (2 * ones > len(steps) or (ones and 2 * missing <= len(files))):
-            return steps
-    return [1] * (len(files) - 1)
-
-
-def places_by_time(files: Sequence[Path]) -> list[int]:
-    """Each file's place, if the times in their names are taken to come at an even pace."""
-    times = [float(time[0]) for file in files if (time := _UNIX_TIME.search(file.stem))]
-    pauses = [after - before for before, after in itertools.pairwise(times)]
-    if not pauses or len(times) < len(files) or min(pauses) <= 0:
-        return list(range(len(files)))
-    usual = statistics.median_low(pauses)
-    return list(itertools.accumulate((max(1, round(each / usual)) for each in pauses), initial=0))
-
-
-def _pattern(file: Path) -> str:
-    return re.sub(r"\d+(\.\d+)?", "*", file.stem) + file.suffix.lower()
 
 
 def _in_folder(folder: Path, excluded: Collection[Path]) -> dict[Path, bool]:
@@ -120,20 +87,22 @@ def _in_folder(folder: Path, excluded: Collection[Path]) -> dict[Path, bool]:
         )
     groups = [[f for f in group if f.resolve() not in excluded] for group in kinds.values()]
     files = max(reversed(groups), key=lambda g: (len(g), sum(f.stat().st_size for f in g)))
-    series = collections.Counter(map(_pattern, files))
+    series = collections.Counter(map(name_pattern, files))
     numbered = [pattern for pattern, count in series.items() if count > 1]
     if len(numbered) > 1:
         patterns = ", ".join(list(series)[:_MAX_LISTED])
         raise InputError(f"holds several series of files, {patterns}; give the pattern of one")
-    chosen = {file: has_samples[file] for file in known if _pattern(file) in (numbered or series)}
+    chosen = {
+        file: has_samples[file] for file in known if name_pattern(file) in (numbered or series)
+    }
     if left := [file.name for group in groups for file in group if file not in chosen]:
         more = f" and {len(left) - _MAX_LEFT_OUT} more" if len(left) > _MAX_LEFT_OUT else ""
-        warnings.warn(f"{folder}: left out {', '.join(left[:_MAX_LEFT_OUT])}{more}", stacklevel=2)
+        warn(f"{folder}: left out {', '.join(left[:_MAX_LEFT_OUT])}{more}")
     return chosen
 
 
 def _is_stray(file: Path) -> bool:
-    """Notes and our own outputs."""
+    """Whether it is a note, or one of our own outputs."""
     if _NOTES.match(file.name):
         return True
     with file.open("rb") as stream:
@@ -142,7 +111,7 @@ def _is_stray(file: Path) -> bool:
 
 
 def _has_samples(file: Path) -> bool:
-    """Unlike an empty file, a header alone, or settings."""
+    """False for an empty file, a header alone, or a text of settings."""
     size = file.stat().st_size
     if not 0 < size <= _MAX_NOTE_BYTES or choose_reader(file) is not read_columns:
         return size > 0

@@ -1,12 +1,11 @@
 """Write frames as a SigMF recording that explains itself."""
 
-import datetime
+import json
 import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import sigmf
 
 from fmcw_lidar_ros.formats.captures.readers.sigmf import METADATA_KEY
 from fmcw_lidar_ros.formats.captures.readers.sigmf_files import ARCHIVES, DATA, META
@@ -17,9 +16,11 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import StrPath
 from fmcw_lidar_ros.sensor.frame import Frame
 
+_SIGMF_VERSION = "1.2.0"
+
 
 def recording_paths(path: StrPath) -> tuple[Path, Path]:
-    """Of the metadata and of the samples."""
+    """The metadata's file and the data file of a recording. `path` may lack its ending."""
     if str(path).lower().endswith((*ARCHIVES, ".npy", ".csv", ".mcap", ".db3")):
         raise InputError(f"{path}: a capture is written as NAME{META} and NAME{DATA}")
     stem = re.sub(f"(?i)({META}|{DATA})$", "", str(path))
@@ -27,7 +28,7 @@ def recording_paths(path: StrPath) -> tuple[Path, Path]:
 
 
 class SigmfWriter:
-    """Takes all beams of one sensor in firing order. `path` may lack its ending."""
+    """A new recording at `path`, which may lack its ending. `title` describes it."""
 
     def __init__(self, path: StrPath, title: str = "") -> None:
         self.meta_path, self._data_path = recording_paths(path)
@@ -45,6 +46,7 @@ class SigmfWriter:
                 self._data.close()
 
     def write(self, frame: Frame) -> None:
+        """Append a frame. All beams of one sensor must come, in firing order."""
         samples = interleave(frame)
         if self._data is None:
             self._write_meta(frame, samples.dtype)  # First, so that a cut capture has it.
@@ -55,21 +57,21 @@ class SigmfWriter:
     def _write_meta(self, frame: Frame, dtype: np.dtype[Any]) -> None:
         sensor, content = frame.description.sensor, to_content(frame.description)
         number = "i16" if dtype == np.int16 else "f32"
-        meta = sigmf.SigMFFile(
-            global_info={
+        extension = {"name": "fmcw_lidar", "version": f"{content['version']}.0.0", "optional": True}
+        start = f"{np.datetime64(int(frame.stamp_ns), 'ns')}Z"
+        meta = {
+            "global": {
+                "core:version": _SIGMF_VERSION,
                 "core:datatype": f"{'r' if sensor.real_valued else 'c'}{number}_le",
                 "core:num_channels": 1 if frame.reference is None else 2,
                 "core:sample_rate": sensor.sample_rate,
                 "core:description": self._title or "FMCW lidar beams, back to back",
                 "core:recorder": "fmcw_lidar_ros",
-                "core:extensions": [
-                    {"name": "fmcw_lidar", "version": f"{content['version']}.0.0", "optional": True}
-                ],
+                "core:extensions": [extension],
                 METADATA_KEY: content,
-            }
-        )
-        seconds, rest = divmod(frame.stamp_ns, 10**9)
-        start = datetime.datetime.fromtimestamp(seconds, datetime.timezone.utc)
-        meta.add_capture(0, {"core:datetime": f"{start:%Y-%m-%dT%H:%M:%S}.{rest:09d}Z"})
+            },
+            "captures": [{"core:sample_start": 0, "core:datetime": start}],
+            "annotations": [],
+        }
         with writing(self.meta_path):
-            self.meta_path.write_text(meta.dumps() + "\n", encoding="utf-8")
+            self.meta_path.write_text(json.dumps(meta, indent=4) + "\n", encoding="utf-8")

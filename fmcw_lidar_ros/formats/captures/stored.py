@@ -9,8 +9,10 @@ import contextlib
 import itertools
 import math
 import os
+import struct
 import tempfile
 import weakref
+import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -20,10 +22,11 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import Get, Index
 from fmcw_lidar_ros.formats.output_path import writing
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, library_errors
 
 BLOCK_BYTES = 1 << 20
-SHRANK = "the file became shorter while it was read"
+_ZIP_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of two fields that follow it.
+_SHRANK = "the file became shorter while it was read"
 # A read may span so many times the values that are wanted, or else so many bytes.
 _MAX_SPAN_RATIO, _MAX_SPAN_BYTES = 8, 8 << 20
 _MIN_SKIPPED_BYTES = 16 << 10  # Copying these takes as long as one more call to read.
@@ -35,7 +38,7 @@ Extent = tuple[Path, int, int]
 
 
 class Stored:
-    """Extents of files, end to end. `owner` keeps a temporary file alive."""
+    """Extents of files, read as if they lay end to end. `owner` keeps a temporary file alive."""
 
     def __init__(self, extents: Iterable[Extent], owner: object = None) -> None:
         self.extents, self._owner = list(extents), owner
@@ -44,6 +47,7 @@ class Stored:
 
     @classmethod
     def of(cls, *files: Path) -> "Stored":
+        """These whole files."""
         return cls((file, 0, file.stat().st_size) for file in files)
 
     @classmethod
@@ -59,13 +63,13 @@ class Stored:
         return cls([(Path(f"/dev/fd/{file.fileno()}"), 0, file.tell())], owner)
 
     def within(self, *ranges: tuple[int, int]) -> "Stored":
-        """Each range, from its start to its stop, as far as the only extent holds it."""
+        """Only these (start, stop) ranges of bytes, as far as its one extent holds them."""
         ((file, offset, size),) = self.extents
         sizes = ((start, max(0, min(stop, size) - start)) for start, stop in ranges)
         return Stored(((file, offset + start, size) for start, size in sizes), self._owner)
 
     def read(self, offset: int, size: int, rows: int = 1, stride: int = 0) -> NDArray[np.uint8]:
-        """(rows, size) bytes, whose rows lie `stride` bytes apart."""
+        """(rows, size) bytes from `offset` on, whose rows start `stride` bytes apart."""
         data, stop = _allocate(rows * size).reshape(rows, size), offset + (rows - 1) * stride + size
         first = bisect.bisect(self._starts, offset) - 1
         for index in range(first, bisect.bisect_left(self._starts, stop)):
@@ -74,11 +78,15 @@ class Stored:
                 for row, at in zip(data, itertools.count(offset - start, stride)):
                     part = row[max(0, -at) : max(0, length - at)]
                     if os.preadv(file.fileno(), [part.data], in_file + max(0, at)) < len(part):
-                        raise InputError(SHRANK)
+                        raise InputError(_SHRANK)
         return data
 
     def array(self, dtype: np.dtype[Any], shape: tuple[int, ...], is_fortran: bool = False) -> Get:
-        """What gives parts of the array that these bytes hold."""
+        """A function that reads parts of the array that these bytes hold.
+
+        A part is read in one piece with all that lies between its values. Where that would waste
+        too much, it is read row by row, or else in halves.
+        """
         strides = [
             dtype.itemsize * math.prod(shape[:axis] if is_fortran else shape[axis + 1 :])
             for axis in range(len(shape))
@@ -128,3 +136,30 @@ def unpack(stream: Any) -> Stored:
             yield from iter(lambda: stream.read1(BLOCK_BYTES), b"")
 
     return Stored.temporary(blocks())
+
+
+def unzip(path: Path, name: str) -> Stored:
+    """The member `name` of a zip file, checked by its CRC. If uncompressed, it stays in place."""
+    with zipfile.ZipFile(path) as archive, archive.open(member := archive.getinfo(name)) as file:
+        if member.compress_type != zipfile.ZIP_STORED:
+            return unpack(file)
+        while file.read(BLOCK_BYTES):
+            pass
+    whole = Stored.of(path)
+    lengths = _ZIP_HEADER.unpack(whole.read(member.header_offset, _ZIP_HEADER.size).tobytes())
+    start = member.header_offset + _ZIP_HEADER.size + sum(lengths)
+    return whole.within((start, start + member.file_size))
+
+
+def guarded(get: Get, path: Path, kind: str) -> Get:
+    """A library's `get` for a file of this `kind`, which would give zeros if the file shrank."""
+    size = path.stat().st_size
+
+    def get_guarded(index: Index) -> NDArray[Any]:
+        with library_errors(kind):
+            values = get(index)
+        if path.stat().st_size < size:
+            raise InputError(_SHRANK)
+        return values
+
+    return get_guarded

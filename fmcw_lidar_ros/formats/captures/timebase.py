@@ -16,9 +16,8 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _RATE = r"fs|sr|f_?samp(le)?|samp(le|ling)?_?(rate|freq(uency)?)"
 _INTERVAL = r"dt|delta_?t|[xt]_?inc(r|rement)?|(wf_)?increment|t_?interval|sampl(e|ing)_?interval"
-RATE_TOLERANCE = 1e-6  # For a rate that is stored with all its digits.
 _STATED_TOLERANCE = 5e-5  # Instruments print an interval with five digits or more.
-_MIN_TOLERANCE = 1e-5
+_MIN_TOLERANCE = 1e-5  # For a rate from times, even if they lie exactly on a line.
 MAX_RATE_IN_OTHER_UNITS = 5e4  # Whoever counts time in µs has fewer samples than this in one.
 _TIMES_READ = 1 << 20
 _TIMES_PROBED = 64  # So many values tell a beat from a ramp.
@@ -30,7 +29,7 @@ _UNEVEN_STEP, _MAX_UNEVEN_SHARE = 0.25, 0.01
 
 
 def stated_rate(facts: Iterable[tuple[str, Any]]) -> Rate | None:
-    """From the first named value, such as `Fs` or `Sample Interval`, that gives one."""
+    """The rate from the first (name, value) that gives one, such as `Fs` or `Sample Interval`."""
     for key, value in facts:
         name, _, unit = re.sub(r"[\s:=)\]]", "", key.lower().replace("[", "(")).partition("(")
         name = re.sub("_(hz|s)$", "", name)
@@ -97,20 +96,14 @@ def _check_gaps(steps: Floats) -> None:
 
 
 def check_rate(rate: Rate | None, configured: float) -> None:
+    """Refuse a file whose stated `rate` is not the `configured` samples per second."""
     if rate is None:
         return
     is_seconds = rate.has_unit or rate.hertz > MAX_RATE_IN_OTHER_UNITS
     scales = [1.0] if is_seconds else [1.0, 1e3, 1e6, 1e9, 1e12]
     if not any(abs(rate.hertz * scale / configured - 1) <= rate.tolerance for scale in scales):
         digits = max(3, math.ceil(-math.log10(rate.tolerance)) + 1)
-        check_sample_rate(float(f"{rate.hertz:.{digits}g}"), configured, 0.0)
-
-
-def check_sample_rate(
-    recorded: float, configured: float, tolerance: float = RATE_TOLERANCE
-) -> None:
-    if not abs(recorded - configured) <= tolerance * configured:
         raise InputError(
-            f"was recorded at a sample rate of {recorded:.10g}, "
+            f"was recorded at a sample rate of {float(f'{rate.hertz:.{digits}g}'):.10g}, "
             f"but the config's sensor.sample_rate is {configured:.10g}"
         )

@@ -34,6 +34,7 @@ _MAX_AXES, _MAX_LENGTH = 2, 1 << 24  # An array without items could claim any ot
 
 
 def encode_metadata(description: Description) -> str:
+    """The JSON text of the `metadata` message for `description`."""
     return _encoded(description)[0]
 
 
@@ -48,6 +49,7 @@ def text_crc(text: str) -> int:
 
 
 def decode_metadata(text: str) -> Description:
+    """The description in the JSON `text` of a `metadata` message, of any version."""
     if len(text) > MAX_METADATA_CHARACTERS:
         raise InputError(
             f"metadata has {len(text)} characters; the limit is {MAX_METADATA_CHARACTERS}"
@@ -73,6 +75,7 @@ def to_content(description: Description) -> dict[str, Any]:
 
 
 def from_content(content: Any) -> Description:
+    """Check parsed `metadata`, and give its description."""
     if not isinstance(content, dict):
         raise InputError("metadata must be a JSON object with 'sensor' and 'scan'")
     check_version(content.get("version"), VERSION, "metadata")

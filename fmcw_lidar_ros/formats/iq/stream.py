@@ -25,6 +25,7 @@ class IqStream:
         self._held: collections.deque[memoryview] = collections.deque()
 
     def add_metadata(self, text: str) -> Iterator[tuple[Frame, str]]:
+        """Take the `text` of a `metadata` message, and give the frames that waited for it."""
         try:
             self._decoder.describe(text)
         except InputError as fault:
@@ -34,6 +35,7 @@ class IqStream:
             yield from self.add_iq(self._release())
 
     def add_iq(self, message: memoryview) -> Iterator[tuple[Frame, str]]:
+        """Give the frame of a serialized `iq` message, unless it is faulty or has to wait."""
         try:
             table, stamp_ns, frame_id = self._tables.read(message)
             frame = self._decoder.decode(table, stamp_ns)

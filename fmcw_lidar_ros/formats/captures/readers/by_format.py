@@ -1,16 +1,12 @@
 """Choose a file's reader."""
 
-import functools
 import math
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
-
-from numpy.typing import NDArray
 
 from fmcw_lidar_ros.config.config import Config
-from fmcw_lidar_ros.formats.captures.channel import Channel, Get, Index
+from fmcw_lidar_ros.formats.captures.channel import Channel
 from fmcw_lidar_ros.formats.captures.readers import gnuradio, scopes
 from fmcw_lidar_ros.formats.captures.readers.hdf5 import read_hdf5
 from fmcw_lidar_ros.formats.captures.readers.mat import read_mat
@@ -21,7 +17,6 @@ from fmcw_lidar_ros.formats.captures.readers.sigmf_files import COLLECTION
 from fmcw_lidar_ros.formats.captures.readers.tdms import read_tdms
 from fmcw_lidar_ros.formats.captures.readers.text import read_columns
 from fmcw_lidar_ros.formats.captures.readers.wav import read_wav
-from fmcw_lidar_ros.formats.captures.stored import SHRANK
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 
@@ -49,7 +44,7 @@ _BY_START: dict[bytes, Reader] = {
 }
 _TEXT = rb"(\xef\xbb\xbf)?[\t\r\n -~\xb0\xb5\xc2]+|\xff\xfe([\t\r\n -~]\0)+"
 _SNIFFED_BYTES = 1024  # Binary samples do not look like text for so long.
-ENDINGS = (*_BY_ENDING, *SIGMF_ENDINGS, *RAW_ENDINGS)
+ENDINGS = (*_BY_ENDING, *SIGMF_ENDINGS, *RAW_ENDINGS)  # Of the files that count in a folder.
 FORMATS = (
     "CSV or text, .mat, HDF5, TDMS, WAV, .npy, .npz, an oscilloscope's waveform, raw binary, "
     "SigMF or a ROS 2 bag"
@@ -57,14 +52,15 @@ FORMATS = (
 
 
 def read_channels(path: Path, config: Config, later_parts: Sequence[Path] = ()) -> list[Channel]:
-    """The arrays of a file that are large enough to hold a beam. A raw stream may have parts."""
-    reader, size = choose_reader(path), path.stat().st_size
+    """The arrays of a file that are large enough to hold a beam, in volts where it says how.
+
+    `config` gives the type of raw numbers. A raw stream may go on in the files `later_parts`.
+    """
+    reader = choose_reader(path)
     if reader is read_raw:
         channels = read_raw([path, *later_parts], config)
     else:
         channels = reader(path, config) if reader in (read_sigmf, read_collection) else reader(path)
-    if reader in (read_hdf5, read_tdms, read_wav):  # Their libraries give zeros past a file's end.
-        channels = [c.replace(get=functools.partial(_whole, path, size, c.get)) for c in channels]
     channels = [channel.in_volts() for channel in channels]
     if len(channels) == 1 and channels[0].shape:
         return channels
@@ -72,6 +68,7 @@ def read_channels(path: Path, config: Config, later_parts: Sequence[Path] = ()) 
 
 
 def choose_reader(path: Path) -> Reader:
+    """The reader for the file's first bytes, or else for its ending."""
     ending = path.suffix.lower()
     with path.open("rb") as file:
         head = file.read(_SNIFFED_BYTES)
@@ -88,10 +85,3 @@ def choose_reader(path: Path) -> Reader:
         raise InputError(f"not a capture; give {FORMATS}")
     # An ending such as .dat is used for text and for binary alike.
     return read_columns if re.fullmatch(_TEXT, head) else read_raw
-
-
-def _whole(path: Path, size: int, get: Get, index: Index) -> NDArray[Any]:
-    values = get(index)
-    if path.stat().st_size < size:
-        raise InputError(SHRANK)
-    return values

@@ -20,12 +20,13 @@ _MAX_SEGMENTS = 1 << 20
 
 
 def has_headers(path: Path) -> bool:
+    """Whether the file starts with a header of the File Meta Sink."""
     with path.open("rb") as file:
         return re.match(START, file.read(_HEADER_BYTES)) is not None
 
 
 def read_headers(path: Path) -> dict[str, Any]:
-    """Each header starts a segment. Its time tells how many samples were lost before it."""
+    """SigMF metadata with a segment for each header, whose time tells of any lost samples."""
     headers, end = [], path.stat().st_size
     with path.open("rb") as file:
         while len(raw := file.read(_HEADER_BYTES)) == _HEADER_BYTES:

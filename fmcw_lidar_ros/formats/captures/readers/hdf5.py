@@ -10,27 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from fmcw_lidar_ros.formats.captures.channel import (
-    MAX_CHANNELS,
-    Channel,
-    check_loadable,
-    library_errors,
-    to_channels,
-)
+from fmcw_lidar_ros.formats.captures.channel import Channel, check_loadable, to_channels
+from fmcw_lidar_ros.formats.captures.stored import guarded
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, library_errors
 
+_MAX_ITEMS = 100_000
 _SCALAR_SHAPES = ((), (1,), (1, 1))
 
 
 def read_hdf5(path: Path) -> list[Channel]:
+    """Each data set of numbers, with the rate and scale that it or a group around it states."""
     with library_errors("HDF5"):
         import h5py
 
         file = h5py.File(path, "r")  # It closes with the last of its data sets.
-        found = dict(itertools.islice(_walk(file, ""), MAX_CHANNELS + 1))
-        if len(found) > MAX_CHANNELS:
-            raise InputError(f"holds more than the limit of {MAX_CHANNELS} data sets and groups")
+        found = dict(itertools.islice(_walk(file, ""), _MAX_ITEMS + 1))
+        if len(found) > _MAX_ITEMS:
+            raise InputError(f"holds more than the limit of {_MAX_ITEMS} data sets and groups")
         arrays = {name: item for name, item in found.items() if _holds_numbers(item)}
         scalars = collections.defaultdict(list)  # Of each group: its data sets of one number.
         for name, item in arrays.items():
@@ -49,7 +46,7 @@ def read_hdf5(path: Path) -> list[Channel]:
                 check_loadable(item.id.get_type().get_size() * math.prod(item.chunks))
             groups = [name.rsplit("/", up)[0] for up in range(name.count("/") + 1)]
             facts = [fact for group in (*groups, "") for fact in facts_in(group)]  # Inner first.
-            get = library_errors("HDF5")(item.__getitem__)
+            get = guarded(item.__getitem__, path, "HDF5")
             for channel in to_channels(name, item.shape, item.dtype, get):
                 # MATLAB stores its arrays with their axes reversed.
                 shown = channel.transposed() if "MATLAB_class" in item.attrs else channel

@@ -9,13 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.channel import (
-    Channel,
-    check_loadable,
-    library_errors,
-    to_channels,
-)
+from fmcw_lidar_ros.formats.captures.channel import Channel, check_loadable, to_channels
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
+from fmcw_lidar_ros.inputs.errors import library_errors
 
 _HEADER_BYTES = 128
 # From MathWorks' "MAT-File Format": miINT8 to miUTF32, miMATRIX and miCOMPRESSED.
@@ -26,6 +22,7 @@ _COMPLEX = 0x800  # In an array's flags, whose low byte is its class.
 
 
 def read_mat(path: Path) -> list[Channel]:
+    """Each array of numbers. A variable such as `fs` gives their sample rate."""
     with library_errors("a MATLAB file"):
         from scipy.io import loadmat
 

@@ -2,25 +2,23 @@
 
 import functools
 import math
-import struct
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.channel import Channel, Index, library_errors, to_channels
-from fmcw_lidar_ros.formats.captures.stored import BLOCK_BYTES, Stored, unpack
+from fmcw_lidar_ros.formats.captures.channel import Channel, Get, to_channels
+from fmcw_lidar_ros.formats.captures.stored import Stored, unzip
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, library_errors
 
-_ZIP_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of two fields that follow it.
+_Header = tuple[np.dtype[Any], tuple[int, ...], bool]
 
 
 def read_npy(path: Path) -> list[Channel]:
+    """The array of a .npy file. Of one that is cut short, the whole rows."""
     with path.open("rb") as file:
         dtype, shape, is_fortran = _read_header(file)
         stored = Stored.of(path).within((file.tell(), path.stat().st_size))
@@ -40,11 +38,12 @@ def read_npy(path: Path) -> list[Channel]:
 
 
 def read_npz(path: Path) -> list[Channel]:
+    """The arrays of a .npz file. A single number such as `fs` gives their sample rate."""
     channels, facts = [], []
     with library_errors(".npz"), zipfile.ZipFile(path) as archive:
         for member in (each for each in archive.infolist() if each.filename.endswith(".npy")):
             with archive.open(member) as file:
-                dtype, shape, is_fortran = _read_header(file)
+                dtype, shape, _ = header = _read_header(file)
                 name, size = member.filename.removesuffix(".npy"), math.prod(shape) * dtype.itemsize
                 if dtype.hasobject:
                     continue
@@ -52,31 +51,23 @@ def read_npz(path: Path) -> list[Channel]:
                     raise InputError(f"its array '{name}' is cut short")
                 if math.prod(shape) == 1 and dtype.kind in "iuf":
                     facts.append((name, np.frombuffer(file.read(size), dtype)))
-            open_once = functools.cache(functools.partial(_open_member, path, member, start))
-            get = functools.partial(_get, open_once, (dtype, shape, is_fortran))
-            channels += to_channels(name, shape, dtype, get)
+            channels += to_channels(name, shape, dtype, _on_demand(path, member, start, header))
     rate = stated_rate(facts)
     return [channel.replace(is_numpy=True, rate=rate) for channel in channels]
 
 
-def _get(open_once: Callable[[], Stored], layout: Any, index: Index) -> NDArray[Any]:
-    return open_once().array(*layout)(index)
+def _on_demand(path: Path, member: zipfile.ZipInfo, start: int, header: _Header) -> Get:
+    """Reads the array whose data is at `start` in a member. Only a first read unpacks it."""
+
+    @functools.cache
+    def open_once() -> Get:
+        with library_errors(".npz"):
+            return unzip(path, member.filename).within((start, member.file_size)).array(*header)
+
+    return lambda index: open_once()(index)
 
 
-def _open_member(path: Path, member: zipfile.ZipInfo, start: int) -> Stored:
-    """Its bytes from `start` on, once they have passed their checksum."""
-    with library_errors(".npz"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        if member.compress_type != zipfile.ZIP_STORED:
-            return unpack(file).within((start, member.file_size))
-        while file.read(BLOCK_BYTES):
-            pass
-        whole = Stored.of(path)
-        lengths = _ZIP_HEADER.unpack(whole.read(member.header_offset, _ZIP_HEADER.size).tobytes())
-        offset = member.header_offset + _ZIP_HEADER.size + sum(lengths)
-        return whole.within((offset + start, offset + member.file_size))
-
-
-def _read_header(file: IO[bytes]) -> tuple[np.dtype[Any], tuple[int, ...], bool]:
+def _read_header(file: IO[bytes]) -> _Header:
     """The type, shape and Fortran order of the array, whose data follows in `file`."""
     with library_errors("a .npy file"):
         is_first = npy.read_magic(file) == (1, 0)

@@ -42,16 +42,17 @@ _MIN_BREAK = 1.5  # Over the largest miss elsewhere, which is about 2.7 deviatio
 def read_raw(files: Sequence[Path], config: Config) -> list[Channel]:
     """The channels of one file, or of the parts of one stream."""
     stored, (dtype, is_iq) = Stored.of(*files), _sample_type(files[0], config)
-    check_numbers(stored, dtype, config, RAW_ENDINGS.get(files[0].suffix.lower(), (None,))[0])
+    check_numbers(stored, dtype, config, is_sure=_by_ending(files[0])[0] is not None)
     channels = interleaved(stored, dtype, config.driver.raw_channels, is_iq)
     return channels if len(channels) > 1 else [channels[0].replace(name="")]
 
 
 def is_split(files: Sequence[Path], missing: int, config: Config) -> bool:
-    """Whether raw files are one stream that was split by size, rather than a record each.
+    """Whether raw `files` are one stream that was split by size, rather than a record each.
 
-    Records break off where one ends. Where noise hides that, the sizes decide: a digitizer's
-    records are all as long, and a stream ends in a shorter part or with a scan.
+    `missing` counts the files that their names skip. The beat breaks off where a record ends. Where
+    noise hides that, the sizes decide: a digitizer's records are all equally long, and a stream
+    ends in a shorter part or with a scan.
     """
     dtype, is_iq = _sample_type(files[0], config)
     sample_bytes = dtype.itemsize * (1 + is_iq) * config.driver.raw_channels
@@ -97,8 +98,13 @@ def _are_broken_off(
     return 2 * sum(breaks) > len(breaks)
 
 
+def _by_ending(path: Path) -> tuple[str | None, bool | None]:
+    return RAW_ENDINGS.get(path.suffix.lower(), (None, None))
+
+
 def _sample_type(path: Path, config: Config) -> tuple[np.dtype[Any], bool]:
-    kind, is_iq = RAW_ENDINGS.get(path.suffix.lower(), (None, None))
+    """The type of a number, and whether I and Q alternate."""
+    kind, is_iq = _by_ending(path)
     if is_iq is None:
         is_iq = not (config.sensor.real_valued or config.capture.quadrature)
     order: Any = config.driver.byte_order
@@ -106,7 +112,7 @@ def _sample_type(path: Path, config: Config) -> tuple[np.dtype[Any], bool]:
 
 
 def interleaved(stored: Stored, dtype: np.dtype[Any], count: int, is_iq: bool) -> list[Channel]:
-    """So many channels that take turns sample by sample, named by their indices."""
+    """`count` channels of `dtype` that take turns sample by sample, named by their indices."""
     sample_bytes, parts = dtype.itemsize * count * (1 + is_iq), (2,) * is_iq
 
     @functools.lru_cache(maxsize=1)  # Each channel asks for the same samples.
@@ -122,8 +128,8 @@ def interleaved(stored: Stored, dtype: np.dtype[Any], count: int, is_iq: bool) -
     return [Channel(str(n), shape, functools.partial(get, n), is_iq) for n in range(count)]
 
 
-def check_numbers(stored: Stored, dtype: np.dtype[Any], config: Config, kind: str | None) -> None:
-    """Refuse bytes that are not such numbers. `kind` is set if the file's ending gives the type."""
+def check_numbers(stored: Stored, dtype: np.dtype[Any], config: Config, is_sure: bool) -> None:
+    """Refuse bytes that are not numbers of `dtype`. A type from the file's ending `is_sure`."""
     head = stored.read(0, min(stored.size, _JUDGED_BYTES)).tobytes()
     if dtype.itemsize > 1 and _HEADER.match(head):
         raise InputError(
@@ -135,7 +141,7 @@ def check_numbers(stored: Stored, dtype: np.dtype[Any], config: Config, kind: st
         raise InputError(
             "looks like big-endian numbers; set byte_order to big, or to little if it is not"
         )
-    if dtype.kind == "f" and not kind and not _are_plausible(values):
+    if dtype.kind == "f" and not is_sure and not _are_plausible(values):
         raise InputError(
             f"does not look like {dtype.name}, which is the config's sample_format; "
             "for 16-bit samples, set sample_format to int16"

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.channel import Channel, Index, check_loadable, library_errors
+from fmcw_lidar_ros.formats.captures.channel import Channel, Index, check_loadable
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, library_errors
 
 ENDINGS = (".trc", ".wfm", ".isf")
 # Keysight's and Rigol's .bin, LeCroy, Tektronix's .wfm and .isf, and Rohde & Schwarz's header file.
@@ -25,7 +25,7 @@ _SUBARRAY_COUNT, _COMM_ORDER = 144, 34  # Offsets in LeCroy's descriptor, templa
 
 
 def read_scope(path: Path) -> list[Channel]:
-    """Volts. The segments or frames of a sequence are the rows of a channel."""
+    """Each channel in volts. The segments or frames of a sequence are its rows."""
     if path.name.lower().endswith(SAMPLES_ENDING.lower()):
         path = path.with_name(path.name[: -len(SAMPLES_ENDING)] + path.suffix)
     with path.open("rb") as file:

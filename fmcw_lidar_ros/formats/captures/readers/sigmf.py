@@ -6,7 +6,6 @@ import functools
 import hashlib
 import itertools
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +17,8 @@ from fmcw_lidar_ros.formats.captures.channel import Channel, Rate
 from fmcw_lidar_ros.formats.captures.readers.raw import check_numbers, interleaved
 from fmcw_lidar_ros.formats.captures.readers.sigmf_files import META, find_dataset, list_streams
 from fmcw_lidar_ros.formats.captures.stored import BLOCK_BYTES
-from fmcw_lidar_ros.formats.captures.timebase import RATE_TOLERANCE
 from fmcw_lidar_ros.formats.iq.metadata import from_content
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.inputs.versions import check_version
@@ -44,7 +42,11 @@ class Segment(NamedTuple):
 
 
 class Recording:
-    """Its samples are counted from the start of its first segment, and pass over any headers."""
+    """The SigMF recording or GNU Radio file at `path`. `config` serves if its metadata is lost.
+
+    `channels` are its interleaved channels, each `samples` long, without any headers. `starts`
+    gives the sample of those at which each of `segments` begins.
+    """
 
     def __init__(self, path: Path, config: Config) -> None:
         self.path, self.dataset = path, find_dataset(path)
@@ -62,18 +64,15 @@ class Recording:
         sample_bytes = dtype.itemsize * count * (1 + is_iq)
         end = self.dataset.samples.size - _read_number(info, "core:trailing_bytes")
         self.is_cut = self.dataset.is_cut or self.segments[-1].start * sample_bytes >= end
-        parted = [self.segments[0], *(each for each in self.segments[1:] if each.header_bytes)]
-        headers = itertools.accumulate(each.header_bytes for each in parted)
-        starts = [each.start * sample_bytes for each in parted]
-        ranges = zip(headers, starts, [*starts[1:], end], strict=True)
-        stored = self.dataset.samples.within(*((h + a, min(h + b, end)) for h, a, b in ranges))
+        stored = self.dataset.samples.within(*_between_headers(self.segments, sample_bytes, end))
         hertz = _read_number(info, "core:sample_rate", 0.0)
-        rate = Rate(hertz, RATE_TOLERANCE) if hertz else None
+        rate = Rate(hertz) if hertz else None
         self.channels = [c.replace(rate=rate) for c in interleaved(stored, dtype, count, is_iq)]
         (self.samples,) = self.channels[0].shape
 
     @functools.cached_property
     def description(self) -> Description | None:
+        """The sensor and the scan pattern, if the recording states them."""
         return from_content(self._global[METADATA_KEY]) if METADATA_KEY in self._global else None
 
     @property
@@ -83,7 +82,10 @@ class Recording:
         return len(self.segments) == 1 or (len(counts) == 1 and None not in counts)
 
     def check_hash(self, may_be_cut: bool = False) -> None:
-        """A file that was cut short fails too, but its beams are good: that one only warns."""
+        """Refuse samples that do not match the recording's `core:sha512`.
+
+        A file that `may_be_cut` fails too, but its beams are good, so it only gets a warning.
+        """
         stored, sha512 = self.dataset.samples, str(self._global.get("core:sha512") or "")
         if not sha512 or self.dataset.is_checked or self.dataset.is_cut:
             return
@@ -94,7 +96,7 @@ class Recording:
             fault = "its samples do not match core:sha512, so they were altered or cut short"
             if not may_be_cut:
                 raise InputError(f"{fault}; to read them as they are, remove that key")
-            warnings.warn(f"{self.path}: {fault}", stacklevel=2)
+            warn(f"{self.path}: {fault}")
 
     def _assume_raw(self, config: Config) -> dict[str, Any]:
         """Samples whose metadata is lost are read as a raw file's are."""
@@ -104,15 +106,15 @@ class Recording:
         number, kind = np.dtype(driver.sample_format), "r" if config.sensor.real_valued else "c"
         datatype = f"{kind}{number.kind}{8 * number.itemsize}_{driver.byte_order[0]}e"
         try:
-            check_numbers(self.dataset.samples, _read_datatype(datatype)[0], config, None)
+            check_numbers(self.dataset.samples, _read_datatype(datatype)[0], config, is_sure=False)
         except InputError as error:
             raise InputError(f"{lost}; it {error}") from None
-        warnings.warn(f"{self.path} {lost}; by the config, it is read as {datatype}", stacklevel=2)
+        warn(f"{self.path} {lost}; by the config, it is read as {datatype}")
         return {"global": {"core:datatype": datatype, "core:num_channels": driver.raw_channels}}
 
 
 def read_sigmf(path: Path, config: Config) -> list[Channel]:
-    """For a recording whose segments will not be followed."""
+    """The channels of a recording that is read as any other file is, so it must be unbroken."""
     recording = Recording(path, config)
     recording.check_hash()
     if not recording.is_unbroken:
@@ -136,6 +138,14 @@ def read_collection(path: Path, config: Config) -> list[Channel]:
 def recorded_description(path: Path, config: Config) -> Description | None:
     """What one of a capture's files says of its sensor. Only SigMF can."""
     return Recording(path, config).description if path.suffix.lower() in SIGMF_ENDINGS else None
+
+
+def _between_headers(segments: list[Segment], sample_bytes: int, end: int) -> list[tuple[int, int]]:
+    """The ranges of bytes that hold samples, in a dataset whose samples stop at byte `end`."""
+    headed = [segments[0], *(each for each in segments[1:] if each.header_bytes)]
+    skips = itertools.accumulate(each.header_bytes for each in headed)
+    ranges = itertools.pairwise([*(each.start * sample_bytes for each in headed), end])
+    return [(skip + a, min(skip + b, end)) for skip, (a, b) in zip(skips, ranges, strict=True)]
 
 
 def _read_datatype(name: Any) -> tuple[np.dtype[Any], bool]:
@@ -184,9 +194,8 @@ def _parse_time(text: Any) -> int | None:
             seconds = datetime.datetime.fromisoformat(f"{parts[1]}T{parts[2]}{zone}").timestamp()
             if 0 <= seconds < _MAX_STAMP_SECONDS:
                 return int(seconds) * 10**9 + int((parts[3] or "").ljust(9, "0")[:9])
-    warnings.warn(
+    warn(
         f"core:datetime {text!r:.40} is ignored: it is not a time like 2025-01-31T12:00:00.5Z "
-        "from 1970 to 2038",
-        stacklevel=2,
+        "from 1970 to 2038"
     )
     return None

@@ -15,10 +15,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fmcw_lidar_ros.formats.captures.channel import library_errors
 from fmcw_lidar_ros.formats.captures.readers.gnuradio import has_headers, read_headers
-from fmcw_lidar_ros.formats.captures.stored import Stored, unpack
-from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.formats.captures.stored import Stored, unpack, unzip
+from fmcw_lidar_ros.inputs.errors import InputError, library_errors
 from fmcw_lidar_ros.inputs.text import decode
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
@@ -27,18 +26,20 @@ _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7": lzma.open}  # 
 
 
 class Dataset(NamedTuple):
+    """A recording's parsed metadata, and the bytes of its data file."""
+
     meta: dict[str, Any] | None
     """None if it was lost with the end of an archive."""
     samples: Stored
     is_cut: bool = False
     is_checked: bool = False
-    """By the checksum of a compressed archive."""
+    """Whether an archive's checksum has vouched for the samples."""
     files: tuple[Path, ...] = ()
-    """Its own and the metadata's, unless they are in an archive."""
+    """The metadata's file and the data file, unless they are in an archive."""
 
 
 def is_recording(path: Path) -> bool:
-    """SigMF, or a file of GNU Radio that says as much in its headers."""
+    """Whether `path` is SigMF, or a file of GNU Radio whose headers say as much."""
     return _is_sigmf(path) or (path.is_file() and has_headers(path))
 
 
@@ -47,6 +48,7 @@ def _is_sigmf(path: Path) -> bool:
 
 
 def find_dataset(path: Path) -> Dataset:
+    """Open the recording that `path` names: either of its two files, or an archive."""
     if not _is_sigmf(path):
         return Dataset(read_headers(path), Stored.of(path))
     if path.name.lower().endswith(ARCHIVES):
@@ -92,7 +94,7 @@ def _from_tar(stored: Stored) -> Dataset:
 def _from_zip(path: Path) -> Dataset:
     with zipfile.ZipFile(path) as archive:
         meta, name = _find_members(archive.namelist(), [], archive.open)
-        return Dataset(meta, unpack(archive.open(name)), is_checked=True)
+        return Dataset(meta, unzip(path, name), is_checked=True)
 
 
 def _find_members(

@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.channel import (
-    Channel,
-    Index,
-    check_loadable,
-    library_errors,
-    to_channels,
-)
+from fmcw_lidar_ros.formats.captures.channel import Channel, Index, check_loadable, to_channels
+from fmcw_lidar_ros.formats.captures.stored import guarded
 from fmcw_lidar_ros.formats.captures.timebase import stated_rate
+from fmcw_lidar_ros.inputs.errors import library_errors
 
 
 def read_tdms(path: Path) -> list[Channel]:
+    """Each channel as GROUP/NAME, with the rate and unit that its properties state."""
     channels = []
     with library_errors("TDMS"):
         from nptdms import TdmsFile
@@ -31,8 +28,8 @@ def read_tdms(path: Path) -> list[Channel]:
                 # LabVIEW writes an increment of 1 for a waveform that was given none.
                 facts = [fact for fact in facts if fact != ("wf_increment", 1.0)]
                 rate = stated_rate([*facts, *file.properties.items()])
-                name, get = f"{group.name}/{item.name}", _BlockCache(stream, item).get
-                found = to_channels(name, (len(item),), item.dtype, get)
+                get = guarded(_BlockCache(stream, item).get, path, "TDMS")
+                found = to_channels(f"{group.name}/{item.name}", (len(item),), item.dtype, get)
                 unit = str(item.properties.get("unit_string", ""))
                 channels += [each.replace(rate=rate, is_cut=is_cut, unit=unit) for each in found]
     return channels
@@ -62,7 +59,5 @@ class _BlockCache:
         start, stop = index[0].start, index[0].stop
         if not self._start <= start < stop <= self._start + len(self._values):
             block = self._stream.largest // self._item.dtype.itemsize
-            with library_errors("TDMS"):
-                self._values = self._item[start : max(stop, start + block)]
-            self._start = start
+            self._start, self._values = start, self._item[start : max(stop, start + block)]
         return self._values[start - self._start : stop - self._start]

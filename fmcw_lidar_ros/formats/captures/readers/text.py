@@ -45,6 +45,7 @@ _SIDE_PREAMBLE_LINES = 20  # Older Tektronix scopes write it to the left of the 
 
 
 def read_columns(path: Path) -> list[Channel]:
+    """Each named column as a channel, or else the whole table as one."""
     blocks = read_line_blocks(path)
     head = next(blocks, [])
     if is_complex := _is_complex(head):
@@ -90,7 +91,7 @@ def _names(layout: Layout, preamble: list[list[str]]) -> tuple[list[str], list[s
 
 
 def _facts(preamble: list[list[str]]) -> Iterator[tuple[str, str]]:
-    """Keys with the value in their own cell, in the next, or below as Rigol has it."""
+    """Each (key, value) of a preamble. A value shares the cell, or is beside or below it."""
     for cells, below in itertools.pairwise([*preamble, []]):
         if line := re.fullmatch(r"([^:=]+)[:=](.+)", " ".join(cells)):
             yield line[1], line[2]
@@ -159,7 +160,7 @@ def _fold(columns: list[Channel], size: int) -> list[Channel]:
 
 
 class _Parser:
-    """Empty cells become NaN. They may only lead or end a column."""
+    """Turns block after block of lines into rows. Empty cells at the ends of a column are NaN."""
 
     def __init__(self, layout: Layout, header: list[str]) -> None:
         self.has_blanks = False
@@ -170,6 +171,7 @@ class _Parser:
         self._footer: InputError | None = None
 
     def parse(self, lines: list[str]) -> Floats:
+        """(rows, columns) numbers. NumPy reads all it can, and only the rest goes cell by cell."""
         rows = self._parse_plain(lines)
         if rows is not None:
             self._line += len(lines)
@@ -182,7 +184,7 @@ class _Parser:
         return np.reshape(np.array(found, np.float64), (-1, len(self._layout.places)))
 
     def _parse_plain(self, lines: list[str]) -> Floats | None:
-        """NumPy's fast way, for lines that all have the same cells."""
+        """None unless all lines have the same cells, and NumPy takes them."""
         delimiter, places = self._layout.delimiter, self._layout.places
         text = "\n".join(lines)
         if not text.strip() or (self._layout.decimal == "," and "." in text):
@@ -222,6 +224,7 @@ class _Parser:
         return row
 
     def _note_filled(self, is_filled: NDArray[np.bool_]) -> None:
+        """Take a row with numbers in these columns. Refuse it after a footer or an empty cell."""
         if self._footer:
             raise self._footer
         if (gaps := self._ended_at[is_filled]).any():

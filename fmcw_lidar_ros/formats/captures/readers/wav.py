@@ -4,14 +4,14 @@ import functools
 import io
 import re
 import struct
-import warnings
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.captures.channel import Channel, Index, Rate, library_errors
-from fmcw_lidar_ros.formats.captures.timebase import RATE_TOLERANCE
+from fmcw_lidar_ros.formats.captures.channel import Channel, Index, Rate
+from fmcw_lidar_ros.formats.captures.stored import guarded
+from fmcw_lidar_ros.inputs.errors import library_errors, warn
 
 _CHUNK = struct.Struct("<4sI")  # Its name, and the size of its content.
 _FIRST_CHUNK = 12
@@ -19,30 +19,29 @@ _STREAMED_SIZE = 0x7FFF_0000  # A recorder that cannot know the size writes one 
 
 
 def read_wav(path: Path) -> list[Channel]:
-    """The library believes the header, and gives what samples there are without a word."""
+    """Its channels. The library trusts the header's length, so that is checked here."""
     with library_errors("WAV"):
         import soundfile
 
         file = soundfile.SoundFile(path)  # It closes with the last of its channels.
         start, stated = _find_samples(path)
         if stated is not None and _has_samples_at(path, start + stated + stated % 2):
-            warnings.warn(f"{path} is longer than its header says; all is read", stacklevel=2)
+            warn(f"{path} is longer than its header says; all is read")
             layout = file.samplerate, file.channels, file.subtype, "LITTLE", "RAW"
             file = soundfile.SoundFile(_Tail(path, start), "r", *layout)
-    # The header holds a whole number of samples a second.
-    rate = Rate(file.samplerate, 1 / file.samplerate + RATE_TOLERANCE)
+    rate = Rate(file.samplerate)
+    rate = rate._replace(tolerance=rate.tolerance + 1 / rate.hertz)  # It is rounded to 1 Hz.
     names = ["left", "right"] if file.channels == 2 else map(str, range(file.channels))
     is_cut = start + (stated or 0) > path.stat().st_size
+    gets = (guarded(functools.partial(_get, file, n), path, "WAV") for n in range(file.channels))
     return [
-        Channel(
-            name, (file.frames,), functools.partial(_get, file, place), rate=rate, is_cut=is_cut
-        )
-        for place, name in enumerate(names)
+        Channel(name, (file.frames,), get, rate=rate, is_cut=is_cut)
+        for name, get in zip(names, gets, strict=True)
     ]
 
 
 def _find_samples(path: Path) -> tuple[int, int | None]:
-    """Their offset, and their size in bytes if the header states it."""
+    """The offset of the samples, and their size in bytes if the header states it."""
     long_size = None
     with path.open("rb") as file:
         is_known = file.read(_FIRST_CHUNK).startswith((b"RIFF", b"RF64"))
@@ -58,7 +57,7 @@ def _find_samples(path: Path) -> tuple[int, int | None]:
 
 
 def _has_samples_at(path: Path, offset: int) -> bool:
-    """Rather than the end of the file, padding, a tag or another chunk."""
+    """Whether samples follow `offset`, rather than nothing, padding, a tag or another chunk."""
     left = path.stat().st_size - offset
     if left < _CHUNK.size:
         return False
@@ -88,8 +87,10 @@ class _Tail(io.FileIO):
 
 
 def _get(file: Any, place: int, index: Index) -> NDArray[Any]:
-    with library_errors("WAV"):
-        file.seek(index[0].start)
-        dtype = "int16" if file.subtype == "PCM_16" else "float32"
-        values: NDArray[Any] = file.read(index[0].stop - index[0].start, dtype, True, 0)
-        return values[:, place]
+    file.seek(index[0].start)
+    count, dtype = (
+        index[0].stop - index[0].start,
+        "int16" if file.subtype == "PCM_16" else "float32",
+    )
+    values: NDArray[Any] = file.read(count, dtype, always_2d=True, fill_value=0)
+    return values[:, place]
