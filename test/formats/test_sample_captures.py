@@ -159,6 +159,27 @@ def test_a_series_of_recordings_explains_itself(tmp_path):
         list(open_capture(tmp_path / "*.sigmf-meta", load_config()).frames())
 
 
+@pytest.mark.parametrize("pattern", ["take*", "take*.sigmf-data", "packed*", "TAKE*"])
+def test_a_series_may_be_named_by_any_of_its_files(tmp_path, pattern):
+    for scan, frame in enumerate(make_frames(2, parts=1)):
+        with SigmfWriter(tmp_path / f"take{scan}") as writer:
+            writer.write(frame)
+        with tarfile.open(tmp_path / f"packed{scan}.sigmf.gz", "w:gz") as archive:
+            for part in list(tmp_path.glob(f"take{scan}.*")):
+                archive.add(part, part.name)
+                if pattern == "TAKE*":
+                    part.rename(tmp_path / part.name.upper())
+    capture = open_capture(tmp_path / pattern, load_config())
+    assert np.array_equal(joined_samples(capture), all_samples(2))
+
+
+def test_many_channels_in_a_series_are_not_taken_for_beams(tmp_path):
+    for name in ("a1", "a2"):
+        write_sigmf(tmp_path / name, all_samples(1), num_channels=12)
+    with pytest.raises(InputError, match=r"12 channels; set capture.signal"):
+        open_capture(tmp_path, CONFIG)
+
+
 def test_a_written_capture_is_valid_sigmf_and_explains_itself(tmp_path):
     frames = make_frames(2, description=OTHER)
     with SigmfWriter(tmp_path / "new" / "a") as writer:

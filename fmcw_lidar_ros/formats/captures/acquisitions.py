@@ -1,7 +1,6 @@
 """Open the files that were sampled together, and give each role its channel."""
 
 import dataclasses
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -20,7 +19,6 @@ from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.frame import Description
 
 _LENGTH_TOLERANCE = 0.05  # Recorders that write a file each may stop this share apart.
-_INDICES = re.compile(r"[0-9]{1,9}(, *[0-9]{1,9})?")  # One channel, or I and Q.
 
 
 class Acquisition(NamedTuple):
@@ -41,16 +39,16 @@ class Acquisitions:
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
         self.files = CaptureFiles(paths, config, needs_signal)
         self._keys, first = dict(self.files.keys), self.files.series[0].path
+        is_alone = len(self.files.series) == 1 and not self.files.own and "sync" not in self._keys
         with naming(first):
-            self.recording = Recording(first, config) if self._is_one_recording(paths) else None
-            if self.recording:
-                self._recorded = self.recording.description
-            else:
-                self._recorded = recorded_description(first, config)
+            recording = Recording(first, config) if is_recording(first) else None
+            self.recording = recording if is_alone else None
+            self._is_sigmf = recording is not None
+            self._recorded = recording.description if recording else None
             self.description = self._describe(first, config)
             self._sensor = self.description.sensor
             self._config = dataclasses.replace(config, sensor=self._sensor)
-            self._needs_signal = needs_signal or bool(self.recording or self._recorded)
+            self._needs_signal = needs_signal or self._recorded is not None
             self._settle_reference()
 
     def open(self, number: int) -> list[Acquisition]:
@@ -76,11 +74,6 @@ class Acquisitions:
                 chosen["signal"] = pair(chosen["signal"], chosen.pop("quadrature"))
             return self._to_acquisitions(chosen)
 
-    def _is_one_recording(self, paths: Sequence[Path]) -> bool:
-        is_one_file = len(paths) == 1 and "*" not in paths[0].name and paths[0].is_file()
-        are_indices = not self.files.own and all(map(_INDICES.fullmatch, self._keys.values()))
-        return is_one_file and is_recording(paths[0]) and are_indices and "sync" not in self._keys
-
     def _describe(self, first: Path, config: Config) -> Description:
         if self._recorded:
             is_lone = self.recording and len(self.recording.channels) == 1
@@ -88,7 +81,7 @@ class Acquisitions:
                 raise InputError("holds no reference channel, but sensor.reference_delay is set")
             return config.overrule(self._recorded, first)
         if not config.sets("sensor"):
-            if not self.recording:
+            if not self._is_sigmf:
                 read_channels(first, config)  # The file's own faults come first.
             raise InputError(
                 "does not say which sensor took it; give a config file "
@@ -104,7 +97,7 @@ class Acquisitions:
             self._keys |= {"signal": "0", "reference": "1"}
         if self._sensor.reference_delay:
             return
-        if "reference" in roles and not (self.recording or self._recorded):
+        if "reference" in self.files.own or ("reference" in roles and not self._is_sigmf):
             raise InputError(
                 "capture.reference is set, but sensor.reference_delay is not; "
                 "set it to the delay of the reference interferometer, in seconds"
@@ -151,7 +144,7 @@ class Acquisitions:
 
     def _to_acquisitions(self, chosen: dict[str, Channels]) -> list[Acquisition]:
         signal = chosen["signal"]
-        if self.recording and len(signal) > 1:  # So many would otherwise pass for beams.
+        if self._is_sigmf and len(signal) > 1:  # So many would otherwise pass for beams.
             raise InputError(f"holds {len(signal)} channels; set capture.signal to one of them")
         may_be_long = len(chosen) > 1 or signal[0].rate is not None
         records = {

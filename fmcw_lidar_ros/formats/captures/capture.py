@@ -16,11 +16,10 @@ from typing import Protocol
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.bags.names import is_bag
-from fmcw_lidar_ros.formats.captures.readers.sigmf import Recording, recorded_description
+from fmcw_lidar_ros.formats.captures.readers.sigmf import recorded_description
 from fmcw_lidar_ros.formats.captures.readers.sigmf_files import (
     COLLECTION,
     META,
-    is_recording,
     list_streams,
 )
 from fmcw_lidar_ros.formats.captures.sample_capture import SampleCapture
@@ -75,12 +74,9 @@ def open_capture(
 
 
 def describes_itself(paths: Sequence[Path]) -> bool:
-    """Whether a capture can be opened without a config."""
-    path = _recordings(paths[0])[0]
-    if not is_recording(path):
-        return is_bag(path)
-    with naming(path):
-        return Recording(path, Config()).description is not None
+    """Whether the capture at `paths` can be opened without a config."""
+    with naming(path := _recordings(paths[0])[0]):
+        return is_bag(path) or recorded_description(path, Config()) is not None
 
 
 def lacks_scanner(capture: Capture, config: Config) -> bool:

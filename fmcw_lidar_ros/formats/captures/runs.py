@@ -1,6 +1,7 @@
 """Runs of beams, read a frame at a time."""
 
 import bisect
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,24 +43,24 @@ def read_frames(
     A frame has up to `frame_bytes`, and beams of one scan only. Scans are stamped from `stamps`,
     unless the run has times of its own.
     """
-    scan_beams = description.scan.beams
     channel_bytes = frame_bytes // (2 if run.reference else 1)
     frame_beams = beams_per_message(_read(run, 0, 1)[0], channel_bytes)
     block_beams = frame_beams * max(1, _READ_BYTES // frame_bytes)
-    for first, count in _blocks(run, scan_beams, block_beams):
-        channels, in_scan = _read(run, first, count), min(count, scan_beams)
-        step = _even_part(in_scan, frame_beams)
-        for start in range(0, count, scan_beams):
-            scan, beam = divmod(run.first + first + start, scan_beams)
-            if run.seconds:
-                stamp_ns = round(run.seconds(first + start) * 1e9)
-            else:
-                stamp_ns = _scan_stamp(scan, description.scan, stamps)
-            for low in range(0, in_scan, step):
-                high = min(low + step, in_scan)
-                parts = [channel[start + low : start + high] for channel in channels]
-                rows = slice(beam + low, beam + high)
-                yield first + start + high, pattern_frame(description, scan, stamp_ns, rows, *parts)
+    done = block_start = block_end = 0
+    while done < run.beams:
+        scan, beam = divmod(run.first + done, description.scan.beams)
+        left = min(run.beams - done, description.scan.beams - beam)
+        count = math.ceil(left / math.ceil(left / frame_beams))  # Equal parts, so none is tiny.
+        if done + count > block_end:
+            block_start, block_end = done, min(done + block_beams // count * count, run.beams)
+            block = _read(run, block_start, block_end - block_start)
+        if run.seconds:
+            stamp_ns = round(run.seconds(done) * 1e9)
+        else:
+            stamp_ns = _scan_stamp(scan, description.scan, stamps)
+        parts = [channel[done - block_start :][:count] for channel in block]
+        done += count
+        yield done, pattern_frame(description, scan, stamp_ns, slice(beam, beam + count), *parts)
 
 
 def _scan_stamp(scan: int, pattern: ScanPattern, stamps: Stamps) -> int:
@@ -77,23 +78,6 @@ def _read(run: Run, first: int, count: int) -> list[NDArray[Any]]:
     if channels[0].dtype != channels[-1].dtype:
         return [channel.astype(np.float32, copy=False) for channel in channels]
     return channels
-
-
-def _blocks(run: Run, scan_beams: int, most: int) -> Iterator[tuple[int, int]]:
-    """The place in the run and the count of up to `most` beams: of one scan, or whole scans."""
-    done = 0
-    while done < run.beams:
-        left = min(run.beams - done, scan_beams - (run.first + done) % scan_beams)
-        count = _even_part(left, most)
-        if count == scan_beams:
-            count *= min(run.beams - done, most) // scan_beams
-        yield done, count
-        done += count
-
-
-def _even_part(count: int, most: int) -> int:
-    """The size of the fewest equal parts of at most `most`, so that none is tiny."""
-    return -(-count // -(-count // most))
 
 
 def warn_if_cut(path: Path, description: Description, beams: int, leftover: int) -> None:

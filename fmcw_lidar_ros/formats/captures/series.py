@@ -12,6 +12,7 @@ from fmcw_lidar_ros.config.delimited import find_layout
 from fmcw_lidar_ros.formats.captures.gaps import name_pattern, places_by_counter
 from fmcw_lidar_ros.formats.captures.readers.by_format import ENDINGS, FORMATS, choose_reader
 from fmcw_lidar_ros.formats.captures.readers.scopes import SAMPLES_ENDING
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import DATA, META
 from fmcw_lidar_ros.formats.captures.readers.text import read_columns
 from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.inputs.text import naming, read_line_blocks
@@ -42,8 +43,8 @@ def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[P
                 matches = [] if path.exists() else map(Path, glob.glob(str(path)))
                 found = [file for file in matches if file.is_file()] or [path]
                 has_samples |= {file: file.stat().st_size > 0 for file in found}
-    # Rohde & Schwarz's two files are one.
-    files = [f for f in has_samples if f.with_name(f.stem + SAMPLES_ENDING) not in has_samples]
+    listed = {str(file).lower() for file in has_samples}
+    files = [file for file in has_samples if str(_partner(file)).lower() not in listed]
     files = _in_order(file for file in files if file.resolve() not in excluded)
     channels = {m[1] or m[2]: file for file in files if (m := SCOPE_CHANNEL.search(file.stem))}
     if len(channels) > 1:
@@ -60,6 +61,11 @@ def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[P
         count = "1 file of the series is" if lost == 1 else f"{lost} files of the series are"
         warn(f"{count} empty or missing, {where}")
     return kept
+
+
+def _partner(file: Path) -> Path:
+    """SigMF and Rohde & Schwarz save two files. This is the one that would stand for `file`."""
+    return file.with_name(file.stem + (META if file.suffix.lower() == DATA else SAMPLES_ENDING))
 
 
 def _in_order(files: Iterable[Path]) -> list[Path]:

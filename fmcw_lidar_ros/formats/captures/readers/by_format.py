@@ -12,8 +12,8 @@ from fmcw_lidar_ros.formats.captures.readers.hdf5 import read_hdf5
 from fmcw_lidar_ros.formats.captures.readers.mat import read_mat
 from fmcw_lidar_ros.formats.captures.readers.npy import read_npy, read_npz
 from fmcw_lidar_ros.formats.captures.readers.raw import RAW_ENDINGS, read_raw
-from fmcw_lidar_ros.formats.captures.readers.sigmf import SIGMF_ENDINGS, read_collection, read_sigmf
-from fmcw_lidar_ros.formats.captures.readers.sigmf_files import COLLECTION
+from fmcw_lidar_ros.formats.captures.readers.sigmf import read_collection, read_sigmf
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import COLLECTION, META, is_sigmf
 from fmcw_lidar_ros.formats.captures.readers.tdms import read_tdms
 from fmcw_lidar_ros.formats.captures.readers.text import read_columns
 from fmcw_lidar_ros.formats.captures.readers.wav import read_wav
@@ -44,7 +44,7 @@ _BY_START: dict[bytes, Reader] = {
 }
 _TEXT = rb"(\xef\xbb\xbf)?[\t\r\n -~\xb0\xb5\xc2]+|\xff\xfe([\t\r\n -~]\0)+"
 _SNIFFED_BYTES = 1024  # Binary samples do not look like text for so long.
-ENDINGS = (*_BY_ENDING, *SIGMF_ENDINGS, *RAW_ENDINGS)  # Of the files that count in a folder.
+ENDINGS = (*_BY_ENDING, *RAW_ENDINGS, META, ".sigmf")  # Of the files that count in a folder.
 FORMATS = (
     "CSV or text, .mat, HDF5, TDMS, WAV, .npy, .npz, an oscilloscope's waveform, raw binary, "
     "SigMF or a ROS 2 bag"
@@ -70,6 +70,8 @@ def read_channels(path: Path, config: Config, later_parts: Sequence[Path] = ()) 
 def choose_reader(path: Path) -> Reader:
     """The reader for the file's first bytes, or else for its ending."""
     ending = path.suffix.lower()
+    if is_sigmf(path) or ending == COLLECTION:
+        return read_collection if ending == COLLECTION else read_sigmf
     with path.open("rb") as file:
         head = file.read(_SNIFFED_BYTES)
     for start, reader in _BY_START.items():
@@ -77,8 +79,6 @@ def choose_reader(path: Path) -> Reader:
             return reader
     if ending in _BY_ENDING:
         return _BY_ENDING[ending]
-    if ending in (*SIGMF_ENDINGS, COLLECTION):
-        return read_collection if ending == COLLECTION else read_sigmf
     if path.name.lower().endswith(scopes.SAMPLES_ENDING.lower()):
         return scopes.read_scope
     if ending and ending not in RAW_ENDINGS:

@@ -15,7 +15,12 @@ from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.config.driver_settings import MAX_INTERLEAVED
 from fmcw_lidar_ros.formats.captures.channel import Channel, Rate
 from fmcw_lidar_ros.formats.captures.readers.raw import check_numbers, interleaved
-from fmcw_lidar_ros.formats.captures.readers.sigmf_files import META, find_dataset, list_streams
+from fmcw_lidar_ros.formats.captures.readers.sigmf_files import (
+    META,
+    find_dataset,
+    is_sigmf,
+    list_streams,
+)
 from fmcw_lidar_ros.formats.captures.stored import BLOCK_BYTES
 from fmcw_lidar_ros.formats.iq.metadata import from_content
 from fmcw_lidar_ros.inputs.errors import InputError, warn
@@ -25,7 +30,6 @@ from fmcw_lidar_ros.inputs.versions import check_version
 from fmcw_lidar_ros.sensor.frame import Description
 
 METADATA_KEY = "fmcw_lidar:metadata"
-SIGMF_ENDINGS = (".sigmf", ".sigmf-meta")  # Of a recording that is one of several files.
 _SIGMF_VERSION = 1
 _MAX_STAMP_SECONDS = 2**31  # What a ROS stamp can hold.
 
@@ -136,8 +140,8 @@ def read_collection(path: Path, config: Config) -> list[Channel]:
 
 
 def recorded_description(path: Path, config: Config) -> Description | None:
-    """What one of a capture's files says of its sensor. Only SigMF can."""
-    return Recording(path, config).description if path.suffix.lower() in SIGMF_ENDINGS else None
+    """What the file at `path` says of its sensor. Only SigMF can."""
+    return Recording(path, config).description if is_sigmf(path) else None
 
 
 def _between_headers(segments: list[Segment], sample_bytes: int, end: int) -> list[tuple[int, int]]:

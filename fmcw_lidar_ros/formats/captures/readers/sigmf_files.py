@@ -40,16 +40,17 @@ class Dataset(NamedTuple):
 
 def is_recording(path: Path) -> bool:
     """Whether `path` is SigMF, or a file of GNU Radio whose headers say as much."""
-    return _is_sigmf(path) or (path.is_file() and has_headers(path))
+    return is_sigmf(path) or (path.is_file() and has_headers(path))
 
 
-def _is_sigmf(path: Path) -> bool:
+def is_sigmf(path: Path) -> bool:
+    """Whether `path` is named as one of a recording's two files, or as an archive."""
     return path.name.lower().endswith((META, DATA, *ARCHIVES))
 
 
 def find_dataset(path: Path) -> Dataset:
     """Open the recording that `path` names: either of its two files, or an archive."""
-    if not _is_sigmf(path):
+    if not is_sigmf(path):
         return Dataset(read_headers(path), Stored.of(path))
     if path.name.lower().endswith(ARCHIVES):
         stored = Stored.of(path)
