@@ -1,7 +1,7 @@
 """Read a serialized PointCloud2 in place.
 
 rclpy would copy its data twice more, and allocate whatever its length fields claim. `rosbags` does
-neither, but loading its types would add a tenth of a second to the start of each node.
+neither, but has no limit on the count of fields, so a bad message would stall a node for seconds.
 """
 
 import struct

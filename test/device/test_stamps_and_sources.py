@@ -78,7 +78,7 @@ def test_a_stall_of_the_driver_is_no_step():
     arrived = fired + SCAN_NS
     arrived[20:24] = arrived[24]
     found = [stamps.stamp_scan(whole_scan(n), int(now)) for n, now in enumerate(arrived)]
-    assert np.abs(np.array(found) - fired).max() < 1e6
+    assert np.abs(np.array(found) - fired).max() < 1e5
 
 
 @pytest.mark.parametrize("device_ns", [0, 10**9, 10**18])

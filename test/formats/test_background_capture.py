@@ -48,7 +48,7 @@ def test_the_frozen_metadata_opens():
     left = background.remove(
         description.sensor, (tone + 1j ** np.arange(32))[None, :, None].astype("c8").view("f4")
     )
-    assert np.abs(left.beams).max() < 3
+    assert np.abs(left.beams).max() < 0.6
 
 
 @pytest.mark.parametrize(
@@ -124,17 +124,17 @@ def test_process_and_inspect_take_it_from_a_config_a_flag_or_a_bag(tmp_path, cap
     (tmp_path / "c.yaml").write_text("background: dark.sigmf-meta\n")
     assert process(tmp_path, capture) == 0
     assert "set background to" in capsys.readouterr().err
-    assert process(tmp_path, capture, "--config", tmp_path / "c.yaml") > 0.9
+    assert process(tmp_path, capture, "--config", tmp_path / "c.yaml") > 0.96
     np.save(tmp_path / "dark.npy", covered.beams(True))
     pattern = ["--background", str(tmp_path / "d*.npy")]
-    assert process(tmp_path, capture, *pattern) > 0.9
+    assert process(tmp_path, capture, *pattern) > 0.96
     assert main(["process", capture, *pattern, "-o", str(tmp_path / "dark.npy"), "--overwrite"])
     assert "an input of this run" in capsys.readouterr().err
 
     frame = dataclasses.replace(covered.scan(False), description=learned(dark))
     bag = write_bag(tmp_path / "bag", bag_records([frame]))
     Path(dark).unlink()
-    assert process(tmp_path, bag) > 0.9
+    assert process(tmp_path, bag) > 0.96
     assert process(tmp_path, bag, "--background", "none") == 0
     assert not main(["inspect", str(bag), "--beam", "31", "-o", str(tmp_path / "beam.png")])
     assert float(capsys.readouterr().out.partition("iff: ")[2].split()[0]) == pytest.approx(

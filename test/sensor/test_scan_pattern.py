@@ -88,10 +88,10 @@ def test_flyback_leaves_the_times_a_wall_and_the_velocity_right(tmp_path):
     )
     ((scan, _),) = run_scene(scene, [0], **{"scan.duty_cycle": 0.26})
     assert scan.time == pytest.approx(np.arange(320) / 320 * 0.026)
-    assert np.abs(to_cloud(scan, CloudSettings(deskew=True))["x"] - 20).mean() < 0.03
+    assert np.abs(to_cloud(scan, CloudSettings(deskew=True))["x"] - 20).mean() < 0.012
     ego = fit_ego_velocity(scan)
     assert ego.stamp_ns == 13_000_000
-    assert ego.velocity == pytest.approx([20, 0, 0], abs=0.05)
+    assert ego.velocity == pytest.approx([20, 0, 0], abs=0.02)
 
 
 def raster(order):
