@@ -1,6 +1,7 @@
 """Read a serialized PointCloud2 in place.
 
-rclpy would copy its data twice more, and allocate whatever its length fields claim.
+rclpy would copy its data twice more, and allocate whatever its length fields claim. `rosbags` does
+neither, but has no limit on the count of fields, so a bad message would stall a node for seconds.
 """
 
 import struct

@@ -1,7 +1,7 @@
 """Runs of beams, read a frame at a time."""
 
 import bisect
-import warnings
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.formats.captures.channel import to_native
 from fmcw_lidar_ros.formats.iq.table import beams_per_message
+from fmcw_lidar_ros.inputs.errors import warn
 from fmcw_lidar_ros.sensor.frame import Description, Frame, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 
@@ -28,34 +29,38 @@ class Run(NamedTuple):
     """Counted from the first beam of the first scan."""
     beams: int
     read: Read
-    """Gives so many beams from such a place in the run, as (beams, samples[, 2])."""
+    """Takes a place in the run and a count, and gives those beams as (count, samples[, 2])."""
     reference: Read | None
     seconds: Callable[[int], float] | None
-    """When each beam was taken, on a bench without a scanner."""
+    """Gives the time of the beam at a place in the run, on a bench without a scanner."""
 
 
 def read_frames(
     run: Run, description: Description, stamps: Stamps, frame_bytes: int
 ) -> Iterator[tuple[int, Frame]]:
-    """Each frame, with the count of the run's beams up to its end."""
-    scan_beams = description.scan.beams
+    """The frames of `run`, each with the count of the run's beams up to its end.
+
+    A frame has up to `frame_bytes`, and beams of one scan only. Scans are stamped from `stamps`,
+    unless the run has times of its own.
+    """
     channel_bytes = frame_bytes // (2 if run.reference else 1)
     frame_beams = beams_per_message(_read(run, 0, 1)[0], channel_bytes)
     block_beams = frame_beams * max(1, _READ_BYTES // frame_bytes)
-    for first, count in _blocks(run, scan_beams, block_beams):
-        channels, in_scan = _read(run, first, count), min(count, scan_beams)
-        step = _even_part(in_scan, frame_beams)
-        for start in range(0, count, scan_beams):
-            scan, beam = divmod(run.first + first + start, scan_beams)
-            if run.seconds:
-                stamp_ns = round(run.seconds(first + start) * 1e9)
-            else:
-                stamp_ns = _scan_stamp(scan, description.scan, stamps)
-            for low in range(0, in_scan, step):
-                high = min(low + step, in_scan)
-                parts = [channel[start + low : start + high] for channel in channels]
-                rows = slice(beam + low, beam + high)
-                yield first + start + high, pattern_frame(description, scan, stamp_ns, rows, *parts)
+    done = block_start = block_end = 0
+    while done < run.beams:
+        scan, beam = divmod(run.first + done, description.scan.beams)
+        left = min(run.beams - done, description.scan.beams - beam)
+        count = math.ceil(left / math.ceil(left / frame_beams))  # Equal parts, so none is tiny.
+        if done + count > block_end:
+            block_start, block_end = done, min(done + block_beams // count * count, run.beams)
+            block = _read(run, block_start, block_end - block_start)
+        if run.seconds:
+            stamp_ns = round(run.seconds(done) * 1e9)
+        else:
+            stamp_ns = _scan_stamp(scan, description.scan, stamps)
+        parts = [channel[done - block_start :][:count] for channel in block]
+        done += count
+        yield done, pattern_frame(description, scan, stamp_ns, slice(beam, beam + count), *parts)
 
 
 def _scan_stamp(scan: int, pattern: ScanPattern, stamps: Stamps) -> int:
@@ -75,28 +80,11 @@ def _read(run: Run, first: int, count: int) -> list[NDArray[Any]]:
     return channels
 
 
-def _blocks(run: Run, scan_beams: int, most: int) -> Iterator[tuple[int, int]]:
-    """The place in the run and the count of up to `most` beams: of one scan, or whole scans."""
-    done = 0
-    while done < run.beams:
-        left = min(run.beams - done, scan_beams - (run.first + done) % scan_beams)
-        count = _even_part(left, most)
-        if count == scan_beams:
-            count *= min(run.beams - done, most) // scan_beams
-        yield done, count
-        done += count
-
-
-def _even_part(count: int, most: int) -> int:
-    """The size of the fewest equal parts of at most `most`, so that none is tiny."""
-    return -(-count // -(-count // most))
-
-
 def warn_if_cut(path: Path, description: Description, beams: int, leftover: int) -> None:
+    """Warn if a capture of so many `beams` and `leftover` samples ends inside a scan."""
     scan, beam = divmod(beams, description.scan.beams)
     if beams and (beam or leftover):
-        warnings.warn(
+        warn(
             f"{path} ends after {beam} of the {description.scan.beams} beams of scan {scan}: "
-            "it was cut short, or the scan pattern is not the one that took it",
-            stacklevel=2,
+            "it was cut short, or the scan pattern is not the one that took it"
         )
