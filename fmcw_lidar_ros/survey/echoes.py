@@ -1,20 +1,21 @@
 """What the beams hold once the sensor is known: clipping, a fixed reflection, further echoes."""
 
-import dataclasses
-
 import numpy as np
 
 from fmcw_lidar_ros.estimation.fringes.analytic import given_pair
 from fmcw_lidar_ros.estimation.returns import Returns
-from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
-from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay, to_doppler
+from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay, to_doppler, to_range
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import Records, levelled
 from fmcw_lidar_ros.survey.trial import FASTEST, Beams, estimate, tells_aliases, unaliased_range
 
 _ECHOES = 4  # Sought in each beam.
 _NOTABLE_SHARE = 0.1  # Of the beams.
+_PLACE = "range", "velocity"
+# A fixed echo is in so many beams at least, within this share of a cell: the pull of other echoes.
+_LEAST_SHARING, _SAME_CELLS = 4, 0.15
+_CLEARANCE_CELLS = 3  # From there to `min_range`.
 _BELOW_MIRROR = 0.49  # Of the reach. Real samples mirror an echo about half of it.
 _LINE_WIDTHS = 2  # So far from its peak, a Lorentzian line is 12 dB down.
 
@@ -75,37 +76,9 @@ def _are_one_line(sensor: Sensor, returns: Returns) -> bool:
 
 
 def find_echoes(sensor: Sensor, beams: Beams, returns: Returns, findings: Findings) -> None:
-    count, resolution = len(returns.valid), range_per_delay(sensor) / sensor.bandwidth
+    """Enter a `min_range` past a reflection in the sensor, and `max_echoes`."""
     ranges = np.array([echo.range for echo in returns.echoes])
-    fixed = find_fixed_echo(sensor, _nearest(returns), count)
-    if fixed:
-        clear = float(f"{fixed.range + fixed.clearance:.3g}")
-        with np.errstate(invalid="ignore"):
-            behind = np.where(ranges > clear, ranges, np.nan)
-        targets = np.fmin.reduce(behind)
-        targets = targets[np.isfinite(targets)]
-        is_varied = (
-            len(targets) > _NOTABLE_SHARE * count
-            and np.subtract(*np.percentile(targets, [75, 25])) > resolution
-        )
-        what = f"echo at {fixed.range:#.3g} m" if fixed.tone is None else "steady tone"
-        if is_varied or fixed.tone is not None:
-            reason = f"m; most beams share one {what}, so it lies in the sensor"
-            findings.add("min_range", clear, Basis.MEASURED, reason)
-            findings.remarks.append(
-                "A fixed reflection hides weak echoes. Record some beams with the aperture "
-                "covered, and name that capture as background."
-            )
-            if sensor.real_valued and "max_range" not in findings and separates_velocity(sensor):
-                reason = "m; beyond it lie the mirror images of near echoes"
-                reach = float(f"{_BELOW_MIRROR * sensor.max_range:.3g}")
-                findings.add("max_range", reach, Basis.GUESSED, reason)
-            ranges = behind
-        else:
-            findings.remarks.append(
-                f"Most beams share one {what}. If that is no target but a reflection in the "
-                f"sensor, set min_range to {clear:g}."
-            )
+    ranges[ranges < _enter_reflection(sensor, returns, findings)] = np.nan
     # What is left of a strong echo may show at its aliases, so the count ends at a far or fast one.
     reach = max(_fft_reach(sensor), np.nanmax([0, *returns.range]))
     shifts = to_doppler(sensor, np.array([echo.velocity for echo in returns.echoes]))
@@ -118,10 +91,45 @@ def find_echoes(sensor: Sensor, beams: Beams, returns: Returns, findings: Findin
         findings.add("max_echoes", usual, basis, "most beams hold so many")
 
 
-def _nearest(returns: Returns) -> Returns:
-    """Of each beam's echoes. A reflection in the sensor may be the weaker one."""
-    echoes = returns.echoes
-    first = np.argmin([np.where(echo.valid, echo.range, np.inf) for echo in echoes], axis=0)
-    fields = [field.name for field in dataclasses.fields(returns) if field.init]
-    beams = np.arange(len(first))
-    return Returns(**{f: np.array([getattr(e, f) for e in echoes])[first, beams] for f in fields})
+def _enter_reflection(sensor: Sensor, returns: Returns, findings: Findings) -> float:
+    """An echo that stays put while those behind it vary lies in the sensor. Returns `min_range`."""
+    ranges, speeds = (np.array([getattr(e, key) for e in returns.echoes]) for key in _PLACE)
+    count, cell = len(returns.valid), range_per_delay(sensor) / sensor.bandwidth
+    shifts = to_doppler(sensor, speeds) * sensor.chirp_duration  # In cells.
+    # A tone has no delay, and so looks like a moving target at the sensor itself.
+    is_tone = (np.abs(ranges - to_range(sensor, 0.0)) < cell) & (np.abs(shifts) > 1)
+    fixed = np.where(is_tone | (np.abs(shifts) < 1), ranges, np.nan)
+    is_alike = np.abs(fixed - fixed.reshape(-1, 1, 1)) < _SAME_CELLS * cell
+    sharing = is_alike.any(axis=1).sum(axis=1)
+    is_common = sharing >= max(_LEAST_SHARING, count / 3)
+    if not is_common.any():
+        return 0.0
+    nearest = int(np.where(is_common, fixed.ravel(), np.inf).argmin())
+    distance, has_it = fixed.ravel()[nearest], is_alike[nearest].any(axis=0)
+    clear = float(f"{distance + _CLEARANCE_CELLS * cell:.3g}")
+    targets = np.fmin.reduce(np.where(ranges > clear, ranges, np.nan))
+    is_seen, is_most = np.isfinite(targets), has_it.mean() > 0.5
+    is_varied = (
+        is_seen.mean() > _NOTABLE_SHARE and np.ptp(np.nanpercentile(targets, [25, 75])) > cell
+    )
+    # In fewer beams, it may be a target that rested for a while, unless it has others behind it.
+    is_varied &= is_most or is_seen[has_it].mean() > 0.5
+    what = "steady tone" if is_tone.ravel()[nearest] else f"echo at {distance:#.3g} m"
+    if not (is_varied or is_tone.ravel()[nearest]):
+        if is_most:
+            findings.remarks.append(
+                f"Most beams share one {what}. If that is no target but a reflection in the "
+                f"sensor, set min_range to {clear:g}."
+            )
+        return 0.0
+    reason = f"m; {'most' if is_most else 'many'} beams share one {what}, so it lies in the sensor"
+    findings.add("min_range", clear, Basis.MEASURED if is_most else Basis.GUESSED, reason)
+    findings.remarks.append(
+        "A fixed reflection hides weak echoes. Record some beams with the aperture covered, and "
+        "name that capture as background."
+    )
+    if sensor.real_valued and "max_range" not in findings and separates_velocity(sensor):
+        reach = float(f"{_BELOW_MIRROR * sensor.max_range:.3g}")
+        reason = "m; beyond it lie the mirror images of near echoes"
+        findings.add("max_range", reach, Basis.GUESSED, reason)
+    return clear

@@ -14,7 +14,7 @@ from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_PERIOD
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.survey.findings import Basis, Findings
+from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
 from fmcw_lidar_ros.survey.spectra import (
     MIN_QUADRATURE,
     TINY,
@@ -108,7 +108,8 @@ def _enter_receiver(signal: Beat, is_alone: bool, findings: Findings) -> None:
     """A beat that is left over may be a Q, however far from quadrature."""
     is_real = not np.iscomplexobj(signal.records)
     basis = Basis.GUESSED if is_real and not is_alone else Basis.MEASURED
-    findings.add("sensor.real_valued", is_real, basis, "one photodiode" if is_real else "I and Q")
+    reason = "one photodiode" if is_real else "I and Q"
+    findings.setdefault("sensor.real_valued", Finding(is_real, basis, reason))
 
 
 def _order_iq_like(reference: Beat, signal: Beat) -> Beat:

@@ -48,6 +48,7 @@ _LANES, _LANE_WIDTH, _LANE_WINDOWS = (16, 8, 4, 2), 2048, 16
 # An image over the floor, and over its beat. A digitizer's own converters leave weaker ones.
 _IMAGE, _LEAST_IMAGE = 50.0, 1e-4
 _FLOOR_BINS = 64  # Their lower quartile is the floor, even under a line and its skirts.
+_NO_QUADRATURE = 0.3  # Beats that are within 20 degrees of each other have less.
 _FLOAT_SPAN = 1e4  # From a small sample to a large one.
 _MAX_STAMPS, _STAMP_RATIO = 4, 100.0  # Columns at a row's end, so far outside the samples' swing.
 # To this sensor any array that could hold a beam is long enough.
@@ -111,14 +112,17 @@ def _lanes(trace: Trace, findings: Findings) -> list[Trace]:
     count = _count_lanes(trace.records)
     end = trace.records.shape[1] // max(count, 2) * max(count, 2)
     lanes = [trace.records[:, lane : end : max(count, 2)] for lane in range(max(count, 2))]
-    if quadrature(lanes[0], lanes[1]) > MIN_QUADRATURE:
+    if (pairing := quadrature(lanes[0], lanes[1])) > MIN_QUADRATURE:
         lanes = [i + 1j * q for i, q in zip(lanes[::2], lanes[1::2], strict=True)]
     elif count == 1:
         return [trace]
     trace = trace._replace(length=trace.length // max(count, 2))
     if len(lanes) == 1:
         return [trace._replace(records=lanes[0])]
-    findings.add("raw_channels", len(lanes), Basis.MEASURED, "so many take turns in the file")
+    basis = Basis.GUESSED if _NO_QUADRATURE < pairing <= MIN_QUADRATURE else Basis.MEASURED
+    if basis is Basis.GUESSED:
+        findings.add("sensor.real_valued", True, basis, "or each two channels are I and Q")
+    findings.add("raw_channels", len(lanes), basis, "so many take turns in the file")
     if len(lanes) > 2:
         findings.add("capture.signal", "0", Basis.GUESSED, "the first of the receivers")
         lanes = lanes[:1]

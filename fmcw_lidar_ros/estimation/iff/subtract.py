@@ -30,6 +30,7 @@ _DISTORTION = 10**-1.2  # It lies at least 12 dB below the echo that causes it.
 # Multiples of a beat at which it appears. 0 is an offset that follows the echo's power, -1 is from
 # an imbalance of I and Q, and the others are from a receiver that is not linear.
 _HARMONICS = (0, -1, 2, 3, -3)
+_PRODUCTS = ((1, 1), (1, -1), (2, 1), (2, -1))  # Multiples of two beats that such a receiver adds.
 _WING_MARGIN = 2.5  # Beside an echo, its phase noise may leave this much more than the noise.
 _ONE_CHIRP, _BOTH_CHIRPS = 0.3, 0.6  # Shares of a beam.
 
@@ -132,9 +133,9 @@ def is_left_over(model: Model, reading: Reading, echoes: NDArray[Any]) -> bool:
             # The products of two echoes that share their blocks run together.
             apart = model.rate * abs(echo.delay - other.delay)
             blend = apart * (apart * model.block < 0.25)
-            for sign in (1, -1):
-                mixed = own + load(other.beats, 0) * sign
-                within = near + 2 * doubt + blend * (sign > 0)
+            for times, sign in _PRODUCTS:
+                mixed = own * times + load(other.beats, 0) * sign
+                within = near + (1 + times) * doubt + blend * (sign > 0)
                 is_weak = reading.power < _DISTORTION * other.power
                 if is_weak and agreement(model, beats, mixed, within) > _BOTH_CHIRPS:
                     return True
