@@ -1,11 +1,13 @@
 """What the beams hold once the sensor is known: clipping, a fixed reflection, further echoes."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.fringes.analytic import given_pair
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
 from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay, to_doppler, to_range
+from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import Records, levelled
 from fmcw_lidar_ros.survey.trial import FASTEST, Beams, estimate, tells_aliases, unaliased_range
@@ -83,12 +85,20 @@ def find_echoes(sensor: Sensor, beams: Beams, returns: Returns, findings: Findin
     reach = max(_fft_reach(sensor), np.nanmax([0, *returns.range]))
     shifts = to_doppler(sensor, np.array([echo.velocity for echo in returns.echoes]))
     is_alias = (ranges > reach) | (np.abs(shifts) > FASTEST * sensor.sample_rate)
-    is_counted = np.isfinite(ranges) & ~np.logical_or.accumulate(is_alias)
+    # A receiver's distortion moves with the echoes that cause it, so only steady ones count.
+    is_steady = _alike(sensor, ranges).any(axis=1).mean(axis=1).reshape(ranges.shape) > 0.5
+    is_counted = is_steady & ~np.logical_or.accumulate(is_alias)
     usual = int(np.median(is_counted.sum(axis=0)))
     if usual > 1 and not clipped_share(beams.signal):  # Clipping makes echoes of its own.
         has_baseline = levelled(beams.signal) is not beams.signal  # That may leave something.
         basis = Basis.GUESSED if has_baseline else Basis.MEASURED
         findings.add("max_echoes", usual, basis, "most beams hold so many")
+
+
+def _alike(sensor: Sensor, ranges: Floats) -> NDArray[np.bool_]:
+    """For each of the (echoes, beams) ranges in turn, which of them all are the same."""
+    cell = range_per_delay(sensor) / sensor.bandwidth
+    return np.asarray(np.abs(ranges - ranges.reshape(-1, 1, 1)) < _SAME_CELLS * cell)
 
 
 def _enter_reflection(sensor: Sensor, returns: Returns, findings: Findings) -> float:
@@ -99,7 +109,7 @@ def _enter_reflection(sensor: Sensor, returns: Returns, findings: Findings) -> f
     # A tone has no delay, and so looks like a moving target at the sensor itself.
     is_tone = (np.abs(ranges - to_range(sensor, 0.0)) < cell) & (np.abs(shifts) > 1)
     fixed = np.where(is_tone | (np.abs(shifts) < 1), ranges, np.nan)
-    is_alike = np.abs(fixed - fixed.reshape(-1, 1, 1)) < _SAME_CELLS * cell
+    is_alike = _alike(sensor, fixed)
     sharing = is_alike.any(axis=1).sum(axis=1)
     is_common = sharing >= max(_LEAST_SHARING, count / 3)
     if not is_common.any():

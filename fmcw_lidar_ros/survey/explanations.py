@@ -86,7 +86,8 @@ class Explanation:
 
     @property
     def points(self) -> int:
-        return int(self._is(Status.VALID).sum())
+        """The beams with a plain reading that is valid."""
+        return int(np.sum(self._is(Status.VALID) & (self.scores > 0)))
 
     @property
     def fits(self) -> bool:

@@ -35,6 +35,7 @@ Progress = Callable[[float], object]
 TURNING_SHAPES = ("triangular", "sinusoidal", "smooth_stair")
 _SCOUTING_BEAMS = 4  # On which each proposed start is tried.
 _START_ERROR = 4.0  # Samples, by which a proposed start is usually off.
+_AGREEING = 1 / 3  # Of the beams. Chance gives far fewer the same trigger.
 _AS_GOOD = 0.01  # Of a score: what a reading may gain by fitting a trigger of its own.
 _SAME_CELLS = 2.0  # A flyback splits a line, but does not move it.
 _BROAD_LINE = 0.002  # Of the sample rate, as in learning.
@@ -91,14 +92,17 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
         if max(scouts, key=_mean_score).fits:
             break
     scout = _moved(max(scouts, key=_mean_score))
-    if not (scout.explains or _with_linewidth(scout).explains):
+    # Some sweep must be written down, so one that gives points replaces one that gives none.
+    is_only = scout.points > len(few.signal) / 2 and np.mean(plain.scores > 0) < 0.5
+    if not (scout.explains or is_only or _with_linewidth(scout).explains):
         return plain
     found = dataclasses.replace(scout.sensor, linewidth=sensor.linewidth)
     best = _aligned(Explanation.of(found, beams))
     # The estimator fits a trigger to each beam, which leaves the right one little to gain.
     late = best.sensor.trigger_delay * sensor.sample_rate
-    is_agreed = np.mean(abs(plain.results["trigger"] - late) < abs(late) / 2) > 0.5
-    return best if best.beats(plain) or (is_agreed and best.explains) else _with_linewidth(plain)
+    is_agreed = np.mean(abs(plain.results["trigger"] - late) < abs(late) / 2) > _AGREEING
+    is_better = best.beats(plain) or (is_agreed and best.explains) or (is_only and best.points)
+    return best if is_better else _with_linewidth(plain)
 
 
 def _starts(sensor: Sensor, signal: Records) -> list[float]:

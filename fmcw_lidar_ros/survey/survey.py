@@ -19,7 +19,7 @@ from fmcw_lidar_ros.survey.search import Progress
 from fmcw_lidar_ros.survey.sweep import STILL_REASON, find_sweep, take_one_ramp, with_wavelengths
 from fmcw_lidar_ros.survey.timing import Timing, find_beam, find_rate, find_timing
 from fmcw_lidar_ros.survey.traces import read_traces
-from fmcw_lidar_ros.survey.trial import Beams, estimate, read_beams
+from fmcw_lidar_ros.survey.trial import Beams, balanced, estimate, read_beams
 
 # In sample rates. Any bandwidth fits the beats, with all ranges off by one factor.
 _PLACEHOLDER_BANDWIDTH = 10
@@ -73,7 +73,7 @@ def survey(
         with _quietly():
             capture = open_capture(sources, load_config(None, findings.settings()))
             stated, beams = capture.description.sensor, read_beams(capture)
-        few = beams.some().levelled()
+        few = balanced(stated, beams).some().levelled()
         if sensor := find_sweep(
             stated, few, timing, findings, lambda done: show(_AT_OPEN + _FOR_SWEEP * done)
         ):
@@ -93,7 +93,7 @@ def _with_echoes(sources: list[Path], sensor: Sensor, beams: Beams, findings: Fi
         findings.add("distance_only", True, basis, STILL_REASON)
     if findings.keys_that_are(Basis.NEEDED):
         return Survey(findings, sources, None)
-    beams = beams.some(least=_GATE_BEAMS)
+    beams = balanced(sensor, beams).some(least=_GATE_BEAMS)
     find_echoes(sensor, beams, find_gate(sensor, beams, findings), findings)
     if "min_range" in findings:  # The echoes behind it may be the ones that need a gate.
         find_gate(sensor, beams, findings)

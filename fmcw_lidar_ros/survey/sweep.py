@@ -64,6 +64,8 @@ def find_sweep(
     # Two chirps of a sweep that turns may pass for two ramps, or half of them for one.
     is_ramp = sensor.modulation == "sawtooth"
     is_borne_out = best.fits and not is_guess if is_ramp else best.nearly_fits
+    if timing is Timing.CHIRPS and findings[_CHIRP].basis is Basis.MEASURED:
+        is_borne_out = is_borne_out and not _may_hide_turns(best)
     if not is_borne_out and "capture.sync" not in findings:
         _doubt_chirp(findings)
     is_sure = best.nearly_fits and findings["sensor.bandwidth"].basis is not Basis.NEEDED
@@ -101,6 +103,15 @@ def _doubt_chirp(findings: Findings) -> None:
     chirp = findings[_CHIRP].value
     reason = f"of one ramp; it seemed {with_prefix(chirp, 's')}, but the beams leave a doubt"
     findings.add(_CHIRP, chirp, Basis.NEEDED, reason)
+
+
+def _may_hide_turns(best: Explanation) -> bool:
+    """One photodiode's still beat passes a turn unbroken if its phase there is 0."""
+    sensor = best.sensor
+    if not sensor.real_valued or best.beams.reference is not None:
+        return False
+    halved = best.but(chirp_duration=sensor.chirp_duration / 2, periods=2 * sensor.periods)
+    return halved.nearly_fits
 
 
 def _turns_or_ramps(turning: Explanation) -> Finding:
@@ -202,7 +213,7 @@ def _enter_linewidth(best: Explanation, findings: Findings) -> None:
     rivals = (best.but(linewidth=k * sensor.linewidth) for k in _RIVAL_LINEWIDTHS)
     if best.beams.reference is None:
         is_clear = best.fits and all(map(best.beats, rivals))
-    else:  # The likelihood is blind to it then. A real beat that slows down blurs its own phase.
-        is_clear = not (sensor.real_valued and sensor.modulation == "sinusoidal")
+    else:  # The likelihood is blind to it then. A beat that slows down blurs its own phase.
+        is_clear = sensor.modulation != "sinusoidal"
     basis = Basis.MEASURED if is_clear else Basis.GUESSED
     findings.add("sensor.linewidth", sensor.linewidth, basis, "by the beat's phase noise")

@@ -44,9 +44,11 @@ _MAX_RECORDS = 256  # However short they are, as each may be a file to open.
 _LENGTH_SLACK = 0.1
 _MIN_SIZE_SHARE = 0.05  # Of the largest array. A smaller one is a setting or an axis.
 _WAVELENGTHS = re.compile(r"(wavelength|lambda)s?(_[nu]?m)?", re.IGNORECASE)
-_LANES, _LANE_WIDTH, _LANE_WINDOWS = (16, 8, 4, 2), 2048, 16
-# An image over the floor, and over its beat. A digitizer's own converters leave weaker ones.
-_IMAGE, _LEAST_IMAGE = 50.0, 1e-4
+_LANES, _LANE_WIDTH, _LANE_WINDOWS = (16, 8, 4, 2), 1024, 16
+# An image rises over the bins beside it by this logarithm of power, and by so much more in a single
+# window, where noise has a deviation of 1.3.
+_LEAST_RISE, _IMAGE_DEVIATIONS, _BESIDE = 0.3, 5.0, np.r_[-10:-4, 5:11]
+_LEAST_IMAGE = 1e-4  # Of its beat's power. A digitizer's own converters leave weaker ones.
 _FLOOR_BINS = 64  # Their lower quartile is the floor, even under a line and its skirts.
 _NO_QUADRATURE = 0.3  # Beats that are within 20 degrees of each other have less.
 _FLOAT_SPAN = 1e4  # From a small sample to a large one.
@@ -147,14 +149,18 @@ def _line_strength(trace: Trace) -> float:
 
 def _count_lanes(records: Records) -> int:
     """Read as one stream, n lanes repeat each beat at every n-th of the sample rate."""
-    power, floor = _over_floor(records.astype(np.complex64), _LANE_WIDTH)
-    width = power.shape[1]
+    width = min(_LANE_WIDTH, widths(records.shape[1], 1)[-1])
+    spectra = short_spectra(head(records).astype(np.complex64), width, 1)
+    levels = np.log(np.vstack(list(power_of(spectra))) + TINY)
     apart = np.abs((np.arange(width) + 2) % (width // _LANES[0]) - 2) > 2  # From each one's offset.
-    rows, peaks = np.arange(len(power))[:, None], (power * apart).argmax(axis=1)[:, None]
+    peaks = np.where(apart, levels, -np.inf).argmax(axis=1)[:, np.newaxis]
+    # The mean spectrum, with each window's strongest beat moved to bin 0.
+    mean = np.take_along_axis(levels, (np.arange(width) + peaks) % width, axis=1).mean(axis=0)
+    least = _IMAGE_DEVIATIONS / math.sqrt(len(levels)) + _LEAST_RISE
     for count in _LANES:
-        images = (peaks + np.arange(1, count, 2) * (width // count)) % width
-        least = np.maximum(_IMAGE * floor[rows, images], _LEAST_IMAGE * power[rows, peaks])
-        if np.mean(power[rows, images] > least) > 0.5:
+        images = np.arange(1, count, 2) * (width // count)
+        rise = mean[images] - np.median(mean[(images[:, np.newaxis] + _BESIDE) % width], axis=1)
+        if np.mean((rise > least) & (mean[images] > mean[0] + math.log(_LEAST_IMAGE))) > 0.5:
             return count
     return 1
 

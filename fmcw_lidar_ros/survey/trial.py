@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fmcw_lidar_ros.estimation.background import MIN_BEAMS
 from fmcw_lidar_ros.estimation.estimator import Estimator
+from fmcw_lidar_ros.estimation.learning.realign import measure_image
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.formats.captures.capture import Capture
 from fmcw_lidar_ros.sensor.ambiguity import nyquist_delay, separates_velocity
@@ -15,7 +17,7 @@ from fmcw_lidar_ros.sensor.sensor import (
     exact_beam_length,
     to_range,
 )
-from fmcw_lidar_ros.survey.spectra import Records, levelled
+from fmcw_lidar_ros.survey.spectra import Records, centred, levelled
 
 _MAX_READ_BEAMS, _MAX_READ_SAMPLES = 256, 1 << 21  # More show more of the scene, but take longer.
 # Of those, the ones on which settings are tried, which happens many times.
@@ -44,6 +46,14 @@ class Beams(NamedTuple):
         return self._replace(signal=levelled(self.signal))
 
 
+def balanced(sensor: Sensor, beams: Beams) -> Beams:
+    """Without an imbalance of I and Q, which the estimator learns in `process` too."""
+    if sensor.real_valued or len(beams.signal) < MIN_BEAMS:
+        return beams
+    image = np.complex64(measure_image(centred(beams.signal[: 4 * MIN_BEAMS])))
+    return beams._replace(signal=beams.signal - image * beams.signal.conj())
+
+
 def read_beams(capture: Capture) -> Beams:
     sensor = capture.description.sensor
     wanted = min(_MAX_READ_BEAMS, _MAX_READ_SAMPLES // sensor.samples_per_beam) or 1
@@ -67,7 +77,7 @@ def estimate(sensor: Sensor, beams: Beams, **options: Any) -> Returns:
     options.setdefault("distance_only", not separates_velocity(sensor))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return Estimator(sensor, learn=False, **options).estimate(
+        return Estimator(sensor, **{"learn": False} | options).estimate(
             beams.signal, reference=beams.reference
         )
 

@@ -47,9 +47,9 @@ _SMOOTHING_BINS = 3  # The fewest that are centred, so that one noisy bin is not
 _NOISE_FLOOR = 1e-12  # A variance, for dips that repeat exactly.
 # A window is an eighth of a chirp, so that turns show in it, but no longer than gives 21 dB.
 _AXIS_WINDOWS, _AXIS_WIDTH = 8, 128
-# A line fills three bins of Hann's window. The highest three of noise hold this many times the mean.
+# A line fills three bins of Hann's window. The highest three of noise hold so many bins.
 _RIDGE_WIDTH, _RIDGE_BINS, _NOISE_RIDGE = 64, 3, 9.0
-# A turn is matched over so many samples to each side, in eighths of one, and in a few chirps.
+# Turns are matched over so many samples to each side, in steps of 1/8, and up to so many.
 _TURN_WINDOW, _FRACTIONS, _MOST_TURNS = 128, 8, 4
 _MIRRORED = 0.85  # The correlation about a turn, and the most about any other place, over that.
 _POWER_SMOOTHING = 256  # Parts of a record, over each of which the power is averaged.

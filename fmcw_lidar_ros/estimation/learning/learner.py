@@ -131,6 +131,10 @@ class Learner:
         waiting = sum(len(results) for _, results in (*memory.pool, *parts))
         if waiting < self.enough:
             memory.pool += [(s.take(np.arange(len(r))), r.copy()) for s, r in parts if len(r)]
+            if not memory.next_look and len(parts[-1][1]) >= MIN_BEAMS:
+                # A bench's whole capture may be this short, and it does show I and Q's balance.
+                memory.next_look = 1
+                memory.beliefs = receiver.with_image(Trial(memory.beliefs, *parts[-1])).beliefs
             return waiting
         parts, memory.pool = memory.pool + parts, []
         results = parts[0][1] if len(parts) == 1 else np.concatenate([r for _, r in parts])

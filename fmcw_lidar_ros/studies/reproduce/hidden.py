@@ -121,6 +121,7 @@ def _score(bench: HiddenBench, config: Config) -> tuple[int, int, bool]:
         max_range=gate.max_range,
         distance_only=gate.distance_only,
         max_echoes=gate.max_echoes,
+        learn=True,
     )
     points = sum(int(echo.valid.sum()) for echo in returns.echoes)
     if len(bench.range) not in (1, len(returns.range)):
