@@ -220,9 +220,12 @@ def is_same(model: Model, reading: Reading, delay: float, doppler: float) -> boo
 
 @routine
 def shared_beats(model: Model, one: Reading, other: Reading) -> int:
-    shared = 0
+    """On how many of the two ramps the readings have the same beat."""
+    shared, wrap = 0, model.wraps * model.period  # An echo that is almost a period late is early.
+    first = one.delay - wrap * np.rint(one.delay / model.period)
+    second = other.delay - wrap * np.rint(other.delay / model.period)
     for rate in (model.up, model.down):
-        a, b = one.doppler + rate * one.delay, other.doppler + rate * other.delay
+        a, b = one.doppler + rate * first, other.doppler + rate * second
         apart = min(abs(wrapped(a - b)), abs(wrapped(a + b)) if model.real else 1.0)
         shared += apart < max(
             4 / model.chirp, 8 * math.sqrt(one.doppler_variance + other.doppler_variance)
