@@ -53,14 +53,13 @@ def see_past_baselines(
         )
         again = measure(Channels(as_pairs(rest), reference, None, late))
         again["near_echo"] |= results["near_echo"][rows]
-        # The kernel knows a slow baseline, but not what a high degree leaves of one.
-        limit = (SLOW_CYCLES + degrees / math.pi) * (degrees >= _SLOW_DEGREE)
-        is_remnant = again["cycles"] < limit[:, np.newaxis]
-        is_left = again["has_baseline"][:, 0].copy()
-        old, new = results[rows, 0], again[:, 0]
+        # A polynomial follows up to degree / pi cycles, and may leave a faint beat above that.
+        limit = (SLOW_CYCLES + np.maximum(degrees - 1, 0) / math.pi)[:, np.newaxis]
+        old, is_left = results[rows, 0], again["has_baseline"][:, 0].copy()
         is_open = old["status"] != Status.VALID
-        to_beat = np.where(is_open | (new["status"] == Status.VALID), 0, old["score"])
-        is_found = ~is_remnant[:, 0] & (new["score"] > to_beat)
+        is_clear = (again["snr"] > 1) & is_open[:, np.newaxis]
+        is_remnant = again["cycles"] < np.where(is_clear, limit, 2 * limit)
+        is_found = ~is_remnant[:, 0] & _is_better(again[:, 0], old)
         again[is_remnant] = no_echo(Status.EMPTY)
         order = np.argsort(is_remnant, axis=1, kind="stable")
         results[rows[is_found]] = np.take_along_axis(again, order, axis=1)[is_found]
@@ -71,6 +70,15 @@ def see_past_baselines(
     drifting = suspects[_is_drift(model, beams, results[suspects, 0])]
     results["status"][drifting, 0], results["score"][drifting, 0] = Status.AMBIGUOUS, 0.0
     results[drifting, 1:] = no_echo(Status.EMPTY)
+
+
+def _is_better(new: NDArray[Any], old: NDArray[Any]) -> NDArray[np.bool_]:
+    """Whether each `Result` without the baseline replaces the one with it."""
+    is_behind = (old["cycles"] < 2 * SLOW_CYCLES) & (new["cycles"] > old["cycles"] + 1)
+    is_point = new["status"] == Status.VALID
+    says_more = is_point | ((new["score"] > 0) & (old["status"] != Status.TOO_NEAR))
+    fits_better = is_point & (is_behind | (new["score"] > old["score"]))
+    return np.where(old["status"] == Status.VALID, fits_better, says_more)
 
 
 def without_baseline(model: Model, beams: Beams, least: Degrees) -> tuple[Beams, Degrees]:
@@ -113,7 +121,7 @@ def _chirp_edges(model: Model) -> list[int]:
 
 def _is_drift(model: Model, beams: Beams, best: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether each point is a chance peak of noise that rises towards zero frequency."""
-    is_drift = (best["status"] == Status.VALID) & (best["cycles"] < DRIFT_CYCLES)
+    is_drift = (best["status"] == Status.VALID) & (best["most_cycles"] < DRIFT_CYCLES)
     is_drift &= best["snr"] < 1
     if not is_drift.any():
         return np.asarray(is_drift)

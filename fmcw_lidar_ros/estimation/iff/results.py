@@ -43,7 +43,8 @@ class Result:
     ripple: float
     trigger: float
     cycles: float
-    """Of the beat, on the chirp that has fewer."""
+    most_cycles: float
+    """Of the beat, on the chirp that has fewer and on the other."""
     score: float
     surprise: float
     """By how many deviations the beam's phase is noisier than the model says; see `_surprise`."""
@@ -93,7 +94,8 @@ def report(
             result.status = status
         else:
             result.delay = result.doppler = result.delay_std = result.doppler_std = math.nan
-            result.snr = result.amplitude = result.phase = result.cycles = math.nan
+            result.snr = result.amplitude = result.phase = math.nan
+            result.cycles = result.most_cycles = math.nan
             result.trigger = result.score = result.surprise = 0.0
             is_open = beam.found and not (status == AMBIGUOUS and place == points)
             result.status = SKIPPED if is_unfinished else EMPTY if is_open else status
@@ -109,7 +111,7 @@ def _write(model: Model, echo: Reading, result: Result) -> None:
     result.delay_std = math.sqrt(echo.delay_variance + beat / (2 * model.rate**2)) / rate
     result.doppler_std = math.sqrt(echo.doppler_variance + model.moving * beat / 2) * rate
     result.trigger, result.score, result.surprise = echo.trigger, echo.score, _surprise(model, echo)
-    result.cycles = cycles_of(model, echo)[0]
+    result.cycles, result.most_cycles = cycles_of(model, echo)
     result.phase = 2 * math.pi * wrapped(echo.phase)
     result.snr, result.amplitude = echo.power / echo.noise, math.sqrt(echo.power * (1 + model.real))
 

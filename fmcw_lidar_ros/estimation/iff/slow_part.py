@@ -51,6 +51,9 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     least = _SOUND_CYCLES if is_sound and not best.trigger else 2 * SLOW_CYCLES
     # A mean over n samples passes at most 1 / (pi f n) of a beat f.
     is_explained = slower > least and slow < best.power * model.chirp / (math.pi * length * slower)
+    # In I/Q, a Doppler shift may cancel the beat of one chirp and leave the other's steady.
+    is_own = slow < _ONE_CHIRP * best.power and faster > 2 * SLOW_CYCLES
+    is_explained |= is_own and is_sound and not (model.real or best.trigger)
     beam.has_baseline |= not is_explained or best.status == AMBIGUOUS
     if faster < SLOW_CYCLES:
         is_echo = is_sound and faster > _CURVE and best.power > _CLEAR_SNR * best.noise
