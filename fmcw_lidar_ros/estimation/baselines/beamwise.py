@@ -4,12 +4,14 @@ import abc
 import dataclasses
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from fmcw_lidar_ros.compiled.cores import usable_cores
 from fmcw_lidar_ros.estimation.method import (
     DEVIATIONS_BELOW_ZERO,
     Channels,
@@ -45,19 +47,26 @@ class Echo(NamedTuple):
     """What a method found in one beam."""
 
     delay: float
+    """Seconds."""
     doppler: float
+    """Hertz."""
     weights: Floats
-    """How noise in each phase step moves the delay (row 0) and, if estimated, the Doppler shift."""
+    """(1 or 2, samples - 1): how each phase step, in cycles, moves the delay and Doppler shift."""
     coherent_power: float = 0.0
     """The echo's power from a coherent sum, which shows where the sample moments do not."""
     delay_bias: float = 0.0
+    """Seconds of error that do not come from noise."""
     ambiguous: bool = False
     """Another range or velocity fits as well."""
 
 
 class BeamwiseMethod(Method):
+    """Cleans each beam, lets a subclass `locate` its echo, and works out the deviations."""
+
     coherent = True
     """The method adds samples before it takes an angle."""
+    useful_threads = 1
+    """More would only wait for Python's global lock."""
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         if sensor.reference_delay:
@@ -83,9 +92,10 @@ class BeamwiseMethod(Method):
 
     @abc.abstractmethod
     def locate(self, beam: Beams, snr: float) -> Echo | None:
-        """Find the echo in a beam of mean power 1, whose blanked samples are zero.
+        """The echo in one beam, or None if noise explains the beam.
 
-        A complex beam comes without the sensor's frequency offset.
+        `beam` is (samples,), with a mean power of 1 and zeros where it is blanked. A complex beam
+        comes without the sensor's frequency offset. `snr` is that of one sample, as a ratio.
         """
 
     def fit(self, channels: Channels, deadline: float) -> Fit:
@@ -93,10 +103,15 @@ class BeamwiseMethod(Method):
         rows = np.full((len(iq), 6), np.nan)
         status = np.full(len(iq), Status.UNUSABLE, np.uint8)
         size = max(_SAMPLES_PER_BLOCK // self.count, 1)
-        for first in range(0, len(iq), size):
+
+        def fit_from(first: int) -> None:
             block = slice(first, first + size)
             sums = None if sum_channel is None else sum_channel[block]
             self._fit_block(iq[block], sums, rows[block], status[block])
+
+        threads = min(self.settings.threads or usable_cores(), self.useful_threads)
+        with ThreadPoolExecutor(threads) as pool:
+            list((pool.map if threads > 1 else map)(fit_from, range(0, len(iq), size)))
         delay, doppler, delay_std, doppler_std, snr, amplitude = rows.T.copy()
         status[(status == Status.VALID) & ~np.isfinite(rows).all(axis=1)] = Status.EMPTY
         near_echo = np.zeros(len(iq), bool)
@@ -116,7 +131,7 @@ class BeamwiseMethod(Method):
         samples = remove_offset(values if self.sensor.real_valued else to_complex(values))
         power, echo = power_and_echo(samples)
         if sum_channel is not None:
-            noise = noise_of_sum(sum_channel)
+            noise = noise_of_sum(sum_channel)  # Equation (50).
             echo = np.where(noise > 0, np.maximum(power - noise, 0.0), echo)
         beam = np.zeros(self.count, samples.dtype)
         for index in np.flatnonzero(power > 0):
@@ -132,6 +147,7 @@ class BeamwiseMethod(Method):
                 rows[index, 4:] = _to_snr(share), math.sqrt(peak * share * power[index])
 
     def _report(self, echo: Echo, snr: float) -> tuple[float, float, float, float]:
+        """The delay and the Doppler shift within their periods, and the deviation of each."""
         # A real tone's phase is as noisy as a complex one's at half the SNR.
         snr = snr / 2 if self.sensor.real_valued else snr
         delay = self._zero + (echo.delay - self._zero) % self.delay_period
@@ -163,7 +179,7 @@ def needs_periods_of(sweep: str, sensor: Sensor) -> str | None:
 
 
 def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, float]:
-    """The first delay to search, and the span.
+    """The first delay to search and the length of the search, both in seconds.
 
     The search goes well past the range gate, or a strong echo outside it would show inside through
     a sidelobe. Where the sweep cannot tell ranges apart, the nearest one in the gate wins.
@@ -181,8 +197,9 @@ def search_window(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, f
 def detection_share(samples: float, cells: float, false_alarm_rate: float, sums: int = 1) -> float:
     """The share of a beam's energy that noise alone puts in its best cell only at the given rate.
 
-    A cell adds the powers of `sums` coherent sums. A search refined between independent cells has
-    several chances at each, about as many as the logarithm of the odds.
+    The beam has so many complex `samples`, and the search so many independent `cells`. A cell adds
+    the powers of `sums` coherent sums. A search that is refined between cells has several chances
+    at each, about as many as the logarithm of the odds.
     """
     chances = cells * math.log(cells / false_alarm_rate)
     return 1 - float(betaincinv(max(samples - sums, 1), sums, false_alarm_rate / chances))

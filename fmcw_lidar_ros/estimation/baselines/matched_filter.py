@@ -1,4 +1,7 @@
-"""Matched filtering: correlate with the echo's whole phase on a grid, then refine the peak."""
+"""Matched filtering: correlate with the echo's whole phase on a grid, then refine the peak.
+
+The paper describes it in section V-A.
+"""
 
 import functools
 import math
@@ -13,7 +16,7 @@ from fmcw_lidar_ros.estimation.baselines.beamwise import (
     detection_share,
     search_window,
 )
-from fmcw_lidar_ros.estimation.baselines.span_filter import SpanFilter
+from fmcw_lidar_ros.estimation.baselines.segmented_filter import SegmentedFilter
 from fmcw_lidar_ros.estimation.baselines.templates import Templates
 from fmcw_lidar_ros.estimation.bounds import least_squares_weights
 from fmcw_lidar_ros.estimation.method import Channels, EstimatorSettings, Fit, Method
@@ -23,22 +26,27 @@ from fmcw_lidar_ros.sensor.ambiguity import basin_width
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_MAX_PEAKS = 6
-_ZOOM = 4
+_MAX_PEAKS = 6  # Of the grid, which get a closer look.
+_ZOOM = 4  # How much finer that look is, in delay and in Doppler shift.
+_CLOSE = 0.9  # Of the highest peak after that look. Lower ones are not refined.
 
 
 class MatchedFilter(Method):
-    """The paper's filter for the paper's kind of beam, and one in spans for the others."""
+    """The paper's filter for the paper's kind of beam, and one in segments for the others."""
 
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
-        in_spans = sensor.real_valued or sensor.modulation == "sawtooth" or sensor.periods < 1
-        self._filter = (SpanFilter if in_spans else WholeBeamFilter)(sensor, settings)
+        in_segments = sensor.real_valued or sensor.modulation == "sawtooth" or sensor.periods < 1
+        self._filter = (SegmentedFilter if in_segments else WholeBeamFilter)(sensor, settings)
 
     def fit(self, channels: Channels, deadline: float) -> Fit:
         return self._filter.fit(channels, deadline)
 
 
 class WholeBeamFilter(BeamwiseMethod):
+    """Maximises equation (35), as in (34). Rows of its grid are delays, and columns are Doppler."""
+
+    useful_threads = 4  # Three quarters of its time go to transforms, which release the lock.
+
     def __init__(self, sensor: Sensor, settings: EstimatorSettings) -> None:
         super().__init__(sensor, settings)
         rate, dopplers = sensor.sample_rate, self.count if self.joint else 1
@@ -57,7 +65,7 @@ class WholeBeamFilter(BeamwiseMethod):
         self._threshold = detection_share(self._used, cells, settings.false_alarm_rate)
 
     def locate(self, beam: Beams, snr: float) -> Echo | None:
-        mixed = beam.astype(np.complex64) * self._sent
+        mixed = beam.astype(np.complex64) * self._sent  # The first bracket of equation (37).
         cells = self._search_both(mixed) if self.joint else [self._search_delay(mixed)]
         echo = max(
             (self._echo_near(mixed, *cell) for cell in cells), key=lambda e: e.coherent_power
@@ -76,6 +84,7 @@ class WholeBeamFilter(BeamwiseMethod):
         return Echo(delay + move[0], doppler + move[-1] if self.joint else 0.0, weights, share)
 
     def _search_delay(self, mixed: Beams) -> tuple[float, float]:
+        """For a still target, one cross-correlation tries every delay."""
         spectrum = scipy.fft.fft(mixed.conj(), self._spectra.shape[1]).conj()
         match = scipy.fft.ifft(self._spectra * spectrum)[:, self._grid.lags - 1 :: -1]
         return int(np.abs(match).T.ravel()[: self._grid.delays].argmax()), 0
@@ -93,7 +102,7 @@ class WholeBeamFilter(BeamwiseMethod):
             row = int(heights.argmax())
             peaks.append(self._look_closer(mixed, row))
             heights[max(row - self._lobe, 0) : row + self._lobe + 1] = -1.0
-        return [(row, column) for height, row, column in peaks if height >= 0.9 * max(peaks)[0]]
+        return [(row, column) for height, row, column in peaks if height >= _CLOSE * max(peaks)[0]]
 
     def _look_closer(self, mixed: Beams, row: int) -> tuple[float, float, float]:
         """The height, row and column of the peak on a finer grid around a row."""
@@ -104,7 +113,7 @@ class WholeBeamFilter(BeamwiseMethod):
         return float(match[best, column]), float(rows[best]), column / _ZOOM
 
     def _refine(self, residual: Beams, slopes: Floats) -> tuple[Floats, float]:
-        """The best move within a cell, and the paper's L_MF there as a share of the energy."""
+        """The best move within a cell, and equation (35) there as a share of the energy."""
         cycles = slopes * self._units[:, None]
 
         def cost(cells: Floats) -> float:

@@ -1,4 +1,7 @@
-"""The conventional method: the peak of each chirp's periodogram is its beat frequency."""
+"""The conventional method: the peak of each chirp's periodogram is its beat frequency.
+
+The paper describes it in sections IV and VII-A1.
+"""
 
 import functools
 import math
@@ -21,15 +24,18 @@ from fmcw_lidar_ros.sensor.ambiguity import Space
 from fmcw_lidar_ros.sensor.sensor import Sensor, range_per_delay, to_delay
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-_CACHED_SAMPLES = 1 << 19
+_CACHED_SAMPLES = 1 << 19  # Of the weights that are kept: 8 MB.
 
 
 class Chirps(NamedTuple):
     """The up-chirps of a beam, or its down-chirps: a row each, padded to the longest."""
 
     samples: NDArray[np.intp]
+    """(chirps, samples) of indices into the beam."""
     inside: NDArray[np.bool_]
+    """False for the padding."""
     threshold: float
+    """The share of their energy that a peak must hold."""
 
 
 class Periodogram(BeamwiseMethod):
@@ -44,7 +50,7 @@ class Periodogram(BeamwiseMethod):
 
     @classmethod
     def space(cls, sensor: Sensor) -> Space:
-        """The beat stays within the sample rate, or half if real, and the delay in a period."""
+        """Equation (31), or (28) for real samples."""
         chirps = min(sensor.sample_rate / sensor.bandwidth / (1 + sensor.real_valued), 2)
         reach, speed = (
             range_per_delay(sensor) * sensor.chirp_duration * chirps,
@@ -65,11 +71,8 @@ class Periodogram(BeamwiseMethod):
             self.delay_period = self._delay_per_cycle
 
     def locate(self, beam: Beams, snr: float) -> Echo | None:
-        beats, shares, single = (
-            [],
-            [],
-            beam.astype(np.complex64 if np.iscomplexobj(beam) else np.float32),
-        )
+        single = beam.astype(np.complex64 if np.iscomplexobj(beam) else np.float32)
+        beats, shares = [], []
         for chirps in self._chirps:
             rows = single[chirps.samples] * chirps.inside
             beat, power = self._peak(rows)
@@ -80,6 +83,7 @@ class Periodogram(BeamwiseMethod):
             beats.append(self.refine(rows, beat))
         up, down = wrap(np.array(beats))
         up, down = (abs(up), -abs(down)) if self.sensor.real_valued else four_cases(up, down)
+        # Equation (19), which these signs turn into (21) for real samples.
         delay, doppler = self._delay_per_cycle * (up - down) / 2, (up + down) / 2
         if not self.sensor.real_valued:
             # The beats' errors depend on the true delay, which an internal path may put aliases on.
@@ -89,7 +93,7 @@ class Periodogram(BeamwiseMethod):
         return Echo(delay, doppler * rate, self._weights(math.ceil(delay * rate)), min(shares))
 
     def refine(self, rows: Beams, beat: float) -> float:
-        """A hook for methods that start from the periodogram's peak."""
+        """For a subclass: a better beat, from (chirps, samples) and their periodogram's peak."""
         return beat
 
     def _gather(self, number: Floats, chosen: NDArray[np.bool_]) -> Chirps:
@@ -104,7 +108,7 @@ class Periodogram(BeamwiseMethod):
         return Chirps((samples[first, None] + column) * inside, inside, threshold)
 
     def _peak(self, rows: Beams) -> tuple[float, float]:
-        """The highest bin of a padded FFT, then Newton's method on the periodogram."""
+        """The beat and power of equation (33): a padded FFT's highest bin, then Newton's method."""
         length = rows.shape[1]
         padded = scipy.fft.next_fast_len(4 * length)
         beat = int(spectrum(rows, padded).argmax()) / padded
@@ -139,12 +143,15 @@ def _centred_powers(length: int) -> tuple[Floats, NDArray[np.complex64]]:
 
 
 def spectrum(rows: Beams, length: int) -> Floats:
-    """The summed power spectra of the rows."""
+    """The summed power spectra of (chirps, samples), each padded to `length` bins."""
     return np.asarray((np.abs(scipy.fft.fft(rows, length)) ** 2).sum(axis=0))
 
 
 def four_cases(up: float, down: float) -> tuple[float, float]:
-    """Undo aliasing so that the delay is positive and the Doppler shift within a quarter cycle."""
+    """Undo the aliasing of both chirps' beats, in cycles a sample; equation (30).
+
+    The delay is then positive, and the Doppler shift within a quarter cycle.
+    """
     if up + down > 0.5:
         return up, down - 1
     if up + down < -0.5:

@@ -17,12 +17,19 @@ _POINTS_PER_BLOCK = 1 << 16
 
 
 class Templates:
-    """Delay `lag * upsampling + shift` of the grid is row `shift`, slid by `lag` whole samples."""
+    """The delayed laser of equation (37), for each delay of a grid.
+
+    Delay number `lag * upsampling + shift` is row `shift`, slid by `lag` whole samples.
+    """
 
     def __init__(
         self, sensor: Sensor, count: int, window: tuple[float, float], density: float, dopplers: int
     ) -> None:
-        """`window` is the first delay and the span, with at least `density` delays a second."""
+        """For beams of `count` samples, which are searched at so many `dopplers` for each delay.
+
+        `window` is the first delay and the length of the grid, in seconds. The grid has at least
+        `density` delays to a second.
+        """
         rate, self._count = sensor.sample_rate, count
         self._upsampling = math.ceil(round(density / rate, 6) or 1)
         self.first, self.spacing = window[0], 1 / (self._upsampling * rate)
@@ -40,7 +47,7 @@ class Templates:
             self.rows[shift] = phasor(sweep_of(sensor).phase(time - shift * self.spacing))
 
     def blocks(self) -> Iterator[tuple[NDArray[np.intp], NDArray[np.complex64]]]:
-        """Places on the grid and their templates, as many at a time as stay in the cache."""
+        """Numbers of delays and their (delays, samples) templates, as many as stay in the cache."""
         size = max(_POINTS_PER_BLOCK // self._count, 1)
         for shift, template in enumerate(self.rows):
             places = np.arange(shift, self.delays, self._upsampling)

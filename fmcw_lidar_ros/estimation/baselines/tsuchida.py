@@ -1,4 +1,7 @@
-"""Tsuchida's method: with a short delay, the unwrapped phase is the sweep times that delay."""
+"""Tsuchida's method: with a short delay, the unwrapped phase is the sweep times that delay.
+
+The paper gives its two equations in section VII-A3.
+"""
 
 import math
 
@@ -21,6 +24,8 @@ _SLIP = 0.45
 
 
 class Tsuchida(BeamwiseMethod):
+    """The mean phase step is the Doppler shift, and the size of what is left gives the delay."""
+
     @classmethod
     def refusal(cls, sensor: Sensor) -> str | None:
         reason = NEEDS_IQ if sensor.real_valued else needs_periods_of("sinusoidal", sensor)
