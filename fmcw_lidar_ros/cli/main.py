@@ -1,7 +1,9 @@
 """Parse the command line, run one subcommand, and turn bad input into a one-line error."""
 
 import argparse
+import atexit
 import functools
+import gc
 import importlib
 import os
 import re
@@ -14,6 +16,7 @@ from fmcw_lidar_ros import InputError, __version__
 from fmcw_lidar_ros.ros.signals import as_ctrl_c
 
 # Subcommand: its summary. The module of that name has `add_arguments(parser)` and `run(args)`.
+# `run` raises InputError for bad input, and may return an exit code.
 COMMANDS = {
     "demo": "run the simulator, driver and estimator nodes on this host",
     "init": "write a config, or measure one from a capture",
@@ -26,11 +29,15 @@ COMMANDS = {
     "design": "print and plot the reach and precision of a sensor",
     "calibrate": "measure the sweep from a reference, or a still target at a known range",
     "reproduce": "reproduce the paper's figures and tables",
-    "benchmark": "measure speed against an FFT baseline",
+    "benchmark": "measure speed and memory",
 }
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # Some megabytes. Python's default is 700 to 2,000.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, by default that of the process, and return its exit code."""
+    if argv is None:
+        _collect_less_garbage()
     words = [_expand_home(word) for word in (sys.argv[1:] if argv is None else argv)]
     try:
         args = _parser(words[0] if words else "").parse_args(words)
@@ -46,6 +53,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"fmcw-lidar: interrupted{'; ' * bool(error.args)}{error}", file=sys.stderr)
         return 128 + getattr(error, "number", signal.SIGINT)
     return 1
+
+
+def _collect_less_garbage() -> None:
+    """Numba and SciPy make so many lasting objects that walking them takes 40% of a short run."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Python would otherwise collect several times as it exits.
 
 
 def _expand_home(word: str) -> str:
