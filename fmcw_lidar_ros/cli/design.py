@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,17 +17,13 @@ from fmcw_lidar_ros.estimation.bounds import (
 )
 from fmcw_lidar_ros.estimation.fringes.nominal import typical_beat
 from fmcw_lidar_ros.estimation.measured_sweep import check_readable
-from fmcw_lidar_ros.estimation.method import METHODS, method_class, refusal
+from fmcw_lidar_ros.estimation.method import METHODS, EstimatorSettings, method_class, refusal
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.inputs.units import with_prefix
+from fmcw_lidar_ros.plots.design_picture import draw_design, sweep_name
 from fmcw_lidar_ros.plots.figures import (
-    BOUND_LABELS,
     add_picture_arguments,
-    finish,
-    method_style,
-    new_figure,
     picture_path,
-    save_figure,
-    scaled,
 )
 from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.sensor.ambiguity import (
@@ -45,7 +40,6 @@ from fmcw_lidar_ros.sensor.sensor import (
     range_per_delay,
     sample_times,
     sweep_of,
-    sweep_period,
     to_delay,
     to_doppler,
     to_range,
@@ -53,6 +47,7 @@ from fmcw_lidar_ros.sensor.sensor import (
 from fmcw_lidar_ros.sensor.slips import warn_of_slips
 from fmcw_lidar_ros.sensor.sweeps import NAMED_SWEEPS, Floats
 from fmcw_lidar_ros.studies.link_range import FOUND_SHARE, link_range
+from fmcw_lidar_ros.studies.tables import print_table
 
 _PICTURE = "design.png"
 # A bound costs about as much as a beam is long, so long beams get fewer ranges.
@@ -61,10 +56,9 @@ _RANGES = 4, 60  # The fewest and the most. More give smoother curves, but take 
 _SAMPLES_IN_MEAN, _RANGES_IN_MEAN = 10 * _SAMPLES_IN_ALL, (16, 600)  # The same, for a mean MCRB.
 _MIN_SNR_DB, _MAX_SNR_DB = -30, 90
 _TABLE_ROWS = 7
-_THRESHOLD_SNR = 3  # 5 dB.
+_THRESHOLD_SNR = 3  # 5 dB, below which noise begins to wrap the phase steps.
 # With a beat of 16 linewidths a real reference lost 0.1 dB to I and Q, and with 4 it lost 7 dB.
 _MIN_LINEWIDTHS = 10
-_CURVES = ("MCRB", "CRB, weighted fit", "CRB")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,15 +86,7 @@ def run(args: argparse.Namespace) -> None:
     config, snr = load_config(args.config), 10 ** (args.snr_db / 10)
     sensor, settings, path = config.sensor, config.estimator, picture_path(args, _PICTURE)
     warn_of_slips(sensor)
-    near, reach = settings.min_range, sweep_space(sensor).range
-    if sensor.reference_delay:
-        check_readable(sensor)
-        # The measured sweep tells aliases apart, but does not reach back before the beam.
-        shortest = min(sensor.chirp_duration, sensor.samples_per_beam / sensor.sample_rate)
-        reach = settings.max_range or min(reach, range_per_delay(sensor) * shortest / 4)
-    far = min(settings.max_range or np.inf, near + reach, sensor.max_range)
-    if near >= far:
-        raise InputError(f"min_range {near:g} is past the sensor's reach, {sensor.max_range:g} m")
+    near, far = _usable_ranges(sensor, settings)
     joint = separates_velocity(sensor)
     warn_if_ambiguous(sensor, (settings.max_range or np.inf) - near, distance_only=not joint)
     spaces = {m: method_class(m).space(sensor) for m in METHODS if not refusal(sensor, m)}
@@ -110,16 +96,30 @@ def run(args: argparse.Namespace) -> None:
     model = dataclasses.replace(sensor, linewidth=0.0) if sensor.reference_delay else sensor
     snr /= 2 if sensor.real_valued else 1
     count = int(np.clip(_SAMPLES_IN_ALL // sensor.samples_per_beam, *_RANGES))
-    distances = near + (far - near) * (np.arange(count) + 0.5) / count
+    distances = _middles(near, far, count)
     # Rows of ranges, then the three bounds, then range and velocity.
     bounds = np.array([_bounds(model, distance, snr, joint) for distance in distances])
     _print_bounds(sensor, distances, bounds, args.snr_db)
     if joint:
         _print_means(model, near, far, snr)
     _print_notes(model, (near + far) / 2, snr)
-    _draw(sensor, spaces, distances, bounds, args.snr_db, path)
+    draw_design(sensor, spaces, distances, bounds, args.snr_db, path)
     _print_link(config, args.reflectivity, far)
     print(f"\nWrote {path}")
+
+
+def _usable_ranges(sensor: Sensor, settings: EstimatorSettings) -> tuple[float, float]:
+    """The range gate in metres, cut to what the sensor tells apart."""
+    near, reach = settings.min_range, sweep_space(sensor).range
+    if sensor.reference_delay:
+        check_readable(sensor)
+        # The measured sweep tells aliases apart, but does not reach back before the beam.
+        shortest = min(sensor.chirp_duration, sensor.samples_per_beam / sensor.sample_rate)
+        reach = settings.max_range or min(reach, range_per_delay(sensor) * shortest / 4)
+    far = min(settings.max_range or np.inf, near + reach, sensor.max_range)
+    if near >= far:
+        raise InputError(f"min_range {near:g} is past the sensor's reach, {sensor.max_range:g} m")
+    return near, far
 
 
 def _bounds(sensor: Sensor, distance: float, snr: float, joint: bool) -> list[tuple[float, float]]:
@@ -127,13 +127,13 @@ def _bounds(sensor: Sensor, distance: float, snr: float, joint: bool) -> list[tu
     return [mcrb(sensor, distance, snr, joint), weighted, crb(sensor, distance, snr, joint)]
 
 
-def _name(sensor: Sensor) -> str:
-    return sensor.modulation if isinstance(sensor.modulation, str) else "table"
+def _middles(near: float, far: float, count: int) -> Floats:
+    """Of so many equal intervals of range."""
+    return near + (far - near) * (np.arange(count) + 0.5) / count
 
 
 def _show(value: float, unit: str) -> str:
-    size, name = scaled(value, unit) if value > 0 else (1.0, unit)
-    return f"{value / size:.4g} {name}".replace("\u00b5", "u")
+    return with_prefix(value, unit, digits=4) if value > 0 else f"{value:g} {unit}"
 
 
 def _print_reach(sensor: Sensor, spaces: dict[str, Space]) -> None:
@@ -141,7 +141,7 @@ def _print_reach(sensor: Sensor, spaces: dict[str, Space]) -> None:
     if sensor.periods < 1:
         swept = float(np.ptp(sweep_of(sensor).frequency(sample_times(sensor)))) or 1.0
     print(
-        f"Sweep: {_name(sensor)}, {_show(sensor.bandwidth, 'Hz')} in "
+        f"Sweep: {sweep_name(sensor)}, {_show(sensor.bandwidth, 'Hz')} in "
         f"{_show(sensor.chirp_duration, 's')}; {sensor.samples_per_beam:,} samples a beam at "
         f"{_show(sensor.sample_rate, 'S/s')}\n"
         f"Range resolution {_show(range_per_delay(sensor) / swept, 'm')}; at most "
@@ -186,11 +186,13 @@ def _print_limits(sensor: Sensor) -> None:
 def _print_bounds(sensor: Sensor, distances: Floats, bounds: Floats, snr_db: float) -> None:
     joint = separates_velocity(sensor)
     unknown = "with range and velocity both unknown" if joint else "of a still target"
-    print(f"\nStandard deviations at {snr_db:g} dB a sample, {unknown}")
-    print(f"  {'Range':>9}" + "".join(f"{name:>26}" for name in _CURVES))
-    for row in np.unique(np.linspace(0, len(distances) - 1, _TABLE_ROWS).round().astype(int)):
-        cells = (_show(d, "m") + f", {_show(v, 'm/s')}" * joint for d, v in bounds[row])
-        print(f"  {distances[row]:>7.4g} m" + "".join(f"{cell:>26}" for cell in cells))
+    shown = np.unique(np.linspace(0, len(distances) - 1, _TABLE_ROWS).round().astype(int))
+    rows = [
+        [f"{distance:.4g} m", *(_show(m, "m") + f", {_show(v, 'm/s')}" * joint for m, v in row)]
+        for distance, row in zip(distances[shown], bounds[shown], strict=True)
+    ]
+    title = f"Standard deviations at {snr_db:g} dB a sample, {unknown}"
+    print_table(title, ["Range", "MCRB", "CRB, weighted fit", "CRB"], rows)
     if sensor.reference_delay:
         print("  These are for iff, with a noiseless reference that takes out all phase noise.")
     else:
@@ -200,16 +202,16 @@ def _print_bounds(sensor: Sensor, distances: Floats, bounds: Floats, snr_db: flo
 
 def _print_means(sensor: Sensor, near: float, far: float, snr: float) -> None:
     count = int(np.clip(_SAMPLES_IN_MEAN // sensor.samples_per_beam, *_RANGES_IN_MEAN))
-    distances = near + (far - near) * (np.arange(count) + 0.5) / count
+    distances = _middles(near, far, count)
     print(f"\nRoot mean MCRB of a still target, {near:.4g} to {far:.4g} m (and its approximation)")
     # A sawtooth's period is half as long, so its beam would not compare.
-    names = [name for name in NAMED_SWEEPS if name not in (_name(sensor), "sawtooth")]
+    names = [name for name in NAMED_SWEEPS if name not in (sweep_name(sensor), "sawtooth")]
     others = [dataclasses.replace(sensor, modulation=name) for name in names]
     for choice in (sensor, *others):
         exact = root_mean_mcrb(choice, distances, snr)
         rough = approximate_root_mean_mcrb(choice, distances, snr)
         mark = "  <- this sensor" if choice is sensor else ""
-        print(f"  {_name(choice):<15} {_show(exact, 'm')} ({_show(rough, 'm')}){mark}")
+        print(f"  {sweep_name(choice):<15} {_show(exact, 'm')} ({_show(rough, 'm')}){mark}")
 
 
 def _print_notes(sensor: Sensor, distance: float, snr: float) -> None:
@@ -247,46 +249,3 @@ def _print_link(config: Config, reflectivities: list[float], far: float) -> None
         text = f"{where} m, at {found.snr_db:.1f} dB a sample" if found.range else "at no range"
         end = "; the gate or the sweep's reach ends there" * found.is_capped
         print(f"  Reflectivity {100 * share:g}%: {text}{end}")
-
-
-def _draw(
-    sensor: Sensor,
-    spaces: dict[str, Space],
-    distances: Floats,
-    bounds: Floats,
-    snr_db: float,
-    path: Path,
-) -> None:
-    figure, ((shape, reach), precision) = new_figure(2, 2, (5.2, 4.0))
-    time = np.linspace(0, sweep_period(sensor), 1000, endpoint=False)
-    (second, time_unit), (hertz, unit) = scaled(time[-1], "s"), scaled(sensor.bandwidth, "Hz")
-    shape.plot(time / second, sweep_of(sensor).frequency(time) / hertz)
-    if sensor.periods < 1:
-        beam = sample_times(sensor)[:: sensor.samples_per_beam // 500 + 1] % sweep_period(sensor)
-        shape.plot(beam / second, sweep_of(sensor).frequency(beam) / hertz, ".", label="a beam")
-    finish(shape, f"Time ({time_unit})", f"Frequency ({unit})", f"Sweep: {_name(sensor)}")
-    _draw_spaces(reach, sensor, spaces)
-    for axis, (panel, label) in enumerate(
-        zip(precision, ("Range error (m)", "Velocity error (m/s)"), strict=True)
-    ):
-        if not bounds[..., axis].any():
-            panel.remove()
-            continue
-        for index, (name, line) in enumerate(zip(BOUND_LABELS, ("-", "--", ":"), strict=True)):
-            panel.semilogy(distances, bounds[:, index, axis], line, label=name)
-        finish(panel, "Range (m)", label, f"Standard deviation at {snr_db:g} dB a sample")
-    save_figure(figure, path)
-
-
-def _draw_spaces(panel: Any, sensor: Sensor, spaces: dict[str, Space]) -> None:
-    for space in dict.fromkeys(spaces.values()):
-        methods = [method for method in spaces if spaces[method] == space]
-        far, top = space.range, space.velocity
-        if not space.rhombus:
-            corners = [(0.0, -top), (far, -top), (far, top), (0.0, top)]
-        else:
-            widest = far / 2 if sensor.real_valued else 0.0
-            corners = [(0.0, 0.0), (widest, -top), (far, 0.0), (widest, top)]
-        style = method_style(methods[0]) | {"label": ", ".join(methods)}
-        panel.fill(*zip(*corners, strict=True), alpha=0.4, lw=1 if top else 4, **style)
-    finish(panel, "Range (m)", "Velocity (m/s)", "What each method tells apart")

@@ -5,8 +5,6 @@ import dataclasses
 import math
 from pathlib import Path
 
-from tqdm import tqdm
-
 from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.estimation.method import METHODS
@@ -17,6 +15,8 @@ from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.score import STRONG_DB, TRULY_MOVING, Score
 from fmcw_lidar_ros.plots.cloud_picture import Panel, save_comparison
 from fmcw_lidar_ros.plots.figures import check_picture_path
+from fmcw_lidar_ros.plots.progress import progress_bar
+from fmcw_lidar_ros.studies.tables import cell, print_table
 
 # Figure: its label, the factor to its unit, and its format.
 _ROWS = {
@@ -58,8 +58,8 @@ def run(args: argparse.Namespace) -> None:
     pipelines = {settings.method: Pipeline(settings, background.apply) for settings in chosen}
     scores = {method: Score(config.outputs.moving_speed) for method in pipelines}
     last = {}
-    total = args.scans * simulator.description.scan.beams
-    with tqdm(total=total, unit="beam", unit_scale=True, disable=None, leave=False) as progress:
+    done, total = 0, args.scans * simulator.description.scan.beams
+    with progress_bar(delay=2.0) as show:
         for number in range(args.scans):
             truth = simulator.look(number)
             stamp_ns = round(number / simulator.description.scan.rate * 1e9)
@@ -67,24 +67,20 @@ def run(args: argparse.Namespace) -> None:
                 for method, pipeline in pipelines.items():
                     for scan in pipeline.add(frame):
                         last[method] = scan, scores[method].add(scan, truth)
-                progress.update(len(frame.beam))
+                show((done := done + len(frame.beam)) / total)
 
     figures = {method: score.figures() for method, score in scores.items()}
-    _print_table(figures)
+    rows = (
+        [label, *(cell(column[key] * factor, form) for column in figures.values())]
+        for key, (label, factor, form) in _ROWS.items()
+    )
+    print_table(f"Scene: {Path(config.simulator.scene).stem}", ["", *figures], rows)
     panels = [
         Panel(_title(name, figures[name]), to_cloud(scan, keep=right), to_cloud(scan, keep=~right))
         for name, (scan, right) in last.items()
     ]
     save_comparison(panels, picture)
     print(f"The last scan is drawn in {picture}")
-
-
-def _print_table(figures: dict[str, dict[str, float]]) -> None:
-    print(" " * 30 + "".join(f"{method:>16}" for method in figures))
-    for key, (label, factor, form) in _ROWS.items():
-        values = (column[key] * factor for column in figures.values())
-        cells = ("-" if math.isnan(value) else form.format(value) for value in values)
-        print(f"{label:30}" + "".join(f"{cell:>16}" for cell in cells))
 
 
 def _title(method: str, figures: dict[str, float]) -> str:

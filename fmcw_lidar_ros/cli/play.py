@@ -14,7 +14,7 @@ from fmcw_lidar_ros.inputs.settings import Spec, convert
 from fmcw_lidar_ros.view.address import add_view_arguments, view_address
 from fmcw_lidar_ros.view.process import view_process
 
-_SUBSCRIBER_WAIT = 5.0
+_SUBSCRIBER_WAIT = 5.0  # Seconds, after which it plays even to nobody.
 # DDS never says that discovery is over. Even with one estimator ready, it may find a recorder or
 # another estimator most of a second later, and those would miss the start of the bag.
 _DISCOVERY_WAIT = 1.0

@@ -97,7 +97,7 @@ def _convert(args: argparse.Namespace, config: Config) -> None:
     for path in (*args.capture, *background.paths):
         _check_apart(path, args.output)
     is_table = args.table or (lacks_scanner(capture, config) and takes_table(args.output))
-    background.apply(capture.description)  # Its faults are not those of the capture.
+    background.apply(capture.description)  # Here, so that its errors do not blame the capture.
     pipeline = Pipeline(config.estimator, background.apply)
     try:
         pipeline.prepare(capture.description)

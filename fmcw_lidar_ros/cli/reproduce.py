@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +21,19 @@ from fmcw_lidar_ros.studies.reproduce import (
     snr,
     timing,
 )
-from fmcw_lidar_ros.studies.reproduce.trials import run_trials
 
 VERSION = 1
 
-# Each has `plan(factor)`, the trials that it needs, and `report(outcomes, factor, folder)`.
-STUDIES: dict[str, Any] = {
-    "bounds": bounds,
-    "distance": distance,
-    "joint": joint,
-    "snr": snr,
-    "calibration": calibration,
-    "flaws": flaws,
-    "learning": learning,
-    "init": hidden,
-    "timing": timing,
+STUDIES: dict[str, Callable[[float, Path], dict[str, Any]]] = {
+    "bounds": bounds.run,
+    "distance": distance.run,
+    "joint": joint.run,
+    "snr": snr.run,
+    "calibration": calibration.run,
+    "flaws": flaws.run,
+    "learning": learning.run,
+    "init": lambda factor, folder: hidden.report({}, factor, folder),
+    "timing": timing.run,
 }
 
 
@@ -59,18 +58,18 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--trials is a factor on the default, 0.01 to 1000, not {args.trials:g}")
     path = args.output / "results.json"
     make_room(path, overwrite=True)
-    results = read_results(path) if path.exists() else {"version": VERSION, "trials_factor": {}}
+    results: dict[str, Any] = {"version": VERSION, "trials_factor": {}}
+    if path.exists():
+        results = _read(path)
     _write(path, results)  # Shows a folder that cannot be written before the long work does.
-    names = [args.only] if args.only else list(STUDIES)
-    outcomes = run_trials([trial for name in names for trial in STUDIES[name].plan(args.trials)])
-    for name in names:
-        results |= STUDIES[name].report(outcomes, args.trials, args.output)
+    for name in [args.only] if args.only else STUDIES:
+        results |= STUDIES[name](args.trials, args.output)
         results["trials_factor"][name] = args.trials
         _write(path, results)
     print(f"\nWrote {path} and the figures beside it")
 
 
-def read_results(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> dict[str, Any]:
     try:
         results = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError):

@@ -9,6 +9,7 @@ _MAX_SCANS = 10**7
 
 
 def add_scene_options(parser: argparse.ArgumentParser, scans: int) -> None:
+    """Add --scene, --config, --seed, and --scans with the default `scans`."""
     parser.add_argument(
         "--scene", help="street (default), highway, warehouse, tunnel, or a scene file"
     )
@@ -18,6 +19,7 @@ def add_scene_options(parser: argparse.ArgumentParser, scans: int) -> None:
 
 
 def scene_config(args: argparse.Namespace) -> Config:
+    """The config file's settings, overruled by those options."""
     if not 1 <= args.scans <= _MAX_SCANS:
         raise InputError(f"--scans is {args.scans}, outside 1 to {_MAX_SCANS}")
     flags = {"scene": args.scene, "seed": args.seed}

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TextIO
 
 import numpy as np
-from tqdm import trange
 
 from fmcw_lidar_ros.cli.scene_options import add_scene_options, scene_config
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter, recording_paths
 from fmcw_lidar_ros.formats.output_path import not_a_folder, replacing, writing
 from fmcw_lidar_ros.formats.track_files import OBJECT_HEADING, write_objects, write_pose
+from fmcw_lidar_ros.plots.progress import with_progress
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.simulator import Simulator, Truth
@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         print(OBJECT_HEADING, file=objects)
         _write_motion(simulator, args.scans / pattern.rate, poses, imu)
         print(",".join(columns), file=table)
-        for number in trange(args.scans, unit="scan", disable=None):
+        for number in with_progress(range(args.scans)):
             truth = simulator.look(number)
             rows = _rows(truth, pattern, config.estimator.max_echoes)
             np.savetxt(table, rows, list(columns.values()), ",")
@@ -89,7 +89,7 @@ def _write_motion(simulator: Simulator, seconds: float, poses: TextIO, imu: Text
 
 
 def _rows(truth: Truth, pattern: ScanPattern, max_echoes: int) -> Floats:
-    """A row for each beam's axis. With several echoes, one follows for a rim that meets another."""
+    """A row for each beam's axis. With several echoes, a row follows for each further surface."""
     if max_echoes == 1:
         return _ray_rows(truth, pattern, 0)
     rays = np.arange(truth.range.shape[1])

@@ -28,8 +28,9 @@ from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.tracking.odometry import SPARSE
 from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker
 
-_FRAME_BYTES = 16 << 20
-_VAGUE = 0.1  # Of the path. A greater deviation of its end is worth a warning.
+_FRAME_BYTES = 16 << 20  # About a scan, which spares the cost of many small calls.
+_RECORDINGS = (".bag", ".mcap", ".db3", ".sigmf-data", ".sigmf-meta")
+_MOST_DEVIATION = 0.1  # Of the path's end, over its length. More is worth a warning.
 _UNKNOWN_AXES = (
     "the IMU is left out, since so few points cannot confirm its axes; "
     "set mount or tracking.imu_rpy_deg, or give --imu {} if they are the sensor's"
@@ -68,14 +69,7 @@ def run(args: argparse.Namespace) -> None:
 def _check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> None:
     taken = [path.resolve() for path in inputs]
     for path in outputs:
-        is_recording = path.suffix.lower() in (
-            ".bag",
-            ".mcap",
-            ".db3",
-            ".sigmf-data",
-            ".sigmf-meta",
-        )
-        if path.resolve() in taken or is_recording:
+        if path.resolve() in taken or path.suffix.lower() in _RECORDINGS:
             raise InputError(f"{path} names a recording, an input or the other output")
         taken.append(path.resolve())
         make_room(path, overwrite)
@@ -84,6 +78,7 @@ def _check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> 
 def _track(
     tracker: Tracker, messages: Iterator[Cloud | Rates], poses: TextIO, table: TextIO | None = None
 ) -> str:
+    """Write the poses and any objects, and return a summary."""
     clouds, scans, objects, path, last = 0, 0, 0, 0.0, None
     if table:
         print(OBJECT_HEADING, file=table)
@@ -106,13 +101,14 @@ def _track(
         scans, objects, last = scans + 1, max([objects, *tracked.objects["id"]]), tracked
     if last is None:
         raise InputError(f"none of the {clouds} clouds has points with a radial velocity")
-    if (std := np.sqrt(last.pose_covariance[:3, :3].trace())) > _VAGUE * max(path, 1.0):
+    if (std := np.sqrt(last.pose_covariance[:3, :3].trace())) > _MOST_DEVIATION * max(path, 1.0):
         warnings.warn(f"the clouds fix the path's end only to {std:.1f} m", stacklevel=2)
     left_out = f"; {clouds - scans:,} empty or late clouds were left out" * (clouds > scans)
     return f"{scans:,} poses over {path:,.1f} m, and {objects:,} objects{left_out}"
 
 
 def _read(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[Cloud | Rates]:
+    """A bag's own clouds and IMU if it has clouds, or else the clouds of its I/Q."""
     bag = open_bag(args.input)
     has_iq = bag and any(topic.endswith(("/iq", "/iq_1")) for topic in bag.topics)
     if bag is None or (has_iq and not args.topic and (args.namespace or not cloud_topics(bag))):
@@ -149,7 +145,7 @@ def _choose(wanted: str | None, topics: list[str], option: str) -> str | None:
 
 
 def _estimate(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[Cloud]:
-    # Imported here, since they take seconds to load, and a bag of clouds needs none of them.
+    # Imported here, since they are slow to load, and a bag of clouds needs none of them.
     from fmcw_lidar_ros.formats.captures.background import BackgroundFile
     from fmcw_lidar_ros.formats.captures.capture import open_capture
     from fmcw_lidar_ros.perception.body import mask_body

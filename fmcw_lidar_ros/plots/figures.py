@@ -55,6 +55,7 @@ def new_figure(
 
 
 def save_figure(figure: "Figure", path: str | Path) -> None:
+    """Write the whole file or none of it, in the format that its ending names."""
     check_picture_path(path)
     for panel in figure.axes:
         for axis in (panel.xaxis, panel.yaxis):
@@ -83,6 +84,7 @@ def _write_ticks_out(axis: Any) -> None:
 
 
 def add_picture_arguments(parser: argparse.ArgumentParser, default: str) -> None:
+    """Add -o, with the file name `default`, and --overwrite. `picture_path` reads them."""
     parser.add_argument("-o", "--output", type=Path, help=f"the picture (default: {default})")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
@@ -110,6 +112,7 @@ def method_style(method: str) -> dict[str, Any]:
 
 
 def finish(panel: Any, x: str, y: str, title: str = "", legend: bool = True) -> None:
+    """Give a panel the labels `x` and `y`, a title, a grid and a legend."""
     panel.set_xlabel(x)
     panel.set_ylabel(y)
     panel.set_title(title, fontsize=10)
@@ -135,17 +138,17 @@ def add_legend(panel: Any, *others: Any, columns: int = 2, **style: Any) -> None
 
 
 def as_text(title: str) -> str:
-    """A file's name may hold dollar signs, which would start a formula, or stray bytes."""
+    """Escape a file's name, whose dollar signs would start a formula, and drop stray bytes."""
     return title.encode(errors="replace").decode().replace("$", r"\$")
 
 
 def thinned(values: Floats) -> Floats:
-    """Means of neighbours, about as many as a panel has pixels across."""
+    """Average neighbours in (samples,), so that about one is left for each pixel of a panel."""
     size = max(len(values) // _POINTS_PER_LINE, 1)
     return np.asarray(values[: len(values) // size * size].reshape(-1, size).mean(axis=1))
 
 
 def scaled(size: float, unit: str) -> tuple[float, str]:
-    """The SI multiple in which values of this size read well, and its name."""
+    """The multiple of `unit` in which a positive `size` reads well, as in (1e-3, "ms")."""
     power = min(max(math.floor(math.log10(size) / 3), -3), 4)
     return 1000.0**power, ("n", "\u00b5", "m", "", "k", "M", "G", "T")[power + 3] + unit

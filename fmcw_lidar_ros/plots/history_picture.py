@@ -40,6 +40,7 @@ class History:
         self._parts, self._held, self._share = [np.empty(0, ROW)], 0, 1.0
 
     def add(self, rows: NDArray[Any]) -> None:
+        """Take the next (rows,) of the dtype `ROW`."""
         beams = rows[rows["echo"] == 0]
         for status, first, count in zip(
             *np.unique(beams["status"], return_index=True, return_counts=True), strict=True
@@ -55,6 +56,7 @@ class History:
 
     @property
     def rows(self) -> NDArray[Any]:
+        """Those that were kept."""
         return np.concatenate(self._parts)
 
     @property
@@ -72,6 +74,7 @@ class History:
 
 
 def draw_history(history: History, title: str, path: Path) -> None:
+    """Draw the ranges and the shares of each status against time, into the file `path`."""
     rows = history.rows
     figure, ((ranges,), (shares,)) = new_figure(2, 1, (9, 3), sharex=True, height_ratios=[3, 1])
     second, unit = scaled(float(np.abs(rows["time"]).max(initial=0)) or 1.0, "s")

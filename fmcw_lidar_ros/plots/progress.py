@@ -3,17 +3,19 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+T = TypeVar("T")
 
 _LAYOUT = "{desc}{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 @contextlib.contextmanager
 def progress_bar(title: str = "", delay: float = 0.0) -> Iterator[Callable[[float], object]]:
-    """Gives a function that takes the share done. A job shorter than `delay` shows no bar."""
+    """Gives a function that takes the share done, 0 to 1. The bar shows after `delay` seconds."""
     interval = 0.1 if sys.stderr.isatty() else 10.0  # A log needs few lines.
     show_warning = warnings.showwarning
 
@@ -28,3 +30,11 @@ def progress_bar(title: str = "", delay: float = 0.0) -> Iterator[Callable[[floa
     ):
         warnings.showwarning = show_above_bar
         yield lambda share: bar.update(min(share, 1.0) - bar.n)
+
+
+def with_progress(items: Collection[T], title: str = "") -> Iterator[T]:
+    """The items in turn, with a bar if they take more than two seconds."""
+    with progress_bar(title, delay=2.0) as show:
+        for done, item in enumerate(items, 1):
+            yield item
+            show(done / len(items))

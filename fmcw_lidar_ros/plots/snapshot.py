@@ -15,7 +15,7 @@ from fmcw_lidar_ros.plots.history_picture import History, draw_history
 
 AddRows = Callable[[NDArray[Any]], None]
 
-_WHOLE = 0.8  # A scan with fewer of the points than the one before was probably cut short.
+_WHOLE = 0.8  # Of the points of the scan before. A scan with fewer was probably cut short.
 
 
 class Snapshot:
@@ -29,6 +29,8 @@ class Snapshot:
         self._clouds: list[tuple[NDArray[Any], int]] = []
 
     def of_rows(self, add: AddRows) -> AddRows:
+        """Wrap the function that writes a table's rows, so that they are drawn too."""
+
         def add_to_both(rows: NDArray[Any]) -> None:
             add(rows)
             self._history.add(rows)
@@ -36,9 +38,11 @@ class Snapshot:
         return add_to_both if self._path else add
 
     def of_clouds(self, writer: PointWriter) -> PointWriter:
+        """Wrap a writer of clouds, so that its last whole scan is drawn."""
         return _LastTwo(writer, self._clouds) if self._path else writer
 
     def draw(self, name: str) -> None:
+        """Write the picture, with the capture's `name` as its title."""
         if not self._path:
             return
         with writing(self._path):
@@ -51,6 +55,8 @@ class Snapshot:
 
 
 class _LastTwo:
+    """Passes clouds on to a writer, and keeps the last two with their scans' numbers."""
+
     def __init__(self, writer: PointWriter, kept: list[tuple[NDArray[Any], int]]) -> None:
         self._writer, self._kept = writer, kept
 

@@ -12,20 +12,22 @@ from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.estimation.estimator import Estimator
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
 from fmcw_lidar_ros.sensor.sensor import range_per_delay
-from fmcw_lidar_ros.simulation.echo import synthesize_channels
 from fmcw_lidar_ros.simulation.link import mean_snr
+from fmcw_lidar_ros.studies.beams import simulate_beams
+from fmcw_lidar_ros.studies.verdicts import judge
 
 FOUND_SHARE = 0.9
 _SAMPLES, _LEAST_BEAMS, _MOST_BEAMS = 400_000, 20, 400  # Of one trial.
 _STEPS = 8  # They narrow a span of a thousand to one down to 3%.
 _NEAREST = 1e-3  # Of the farthest range.
-_RIGHT_CELLS, _RIGHT_DEVIATIONS = 3, 5
+_RIGHT_CELLS, _RIGHT_DEVIATIONS = 3, 5  # A point is right within either.
 
 
 class LinkRange(NamedTuple):
     range: float
-    """0 if the surface is not found at any range."""
+    """Metres; 0 if the surface is not found at any range."""
     snr_db: float
+    """Of one sample, at that range."""
     is_capped: bool
     """The gate or the sensor's reach ends before the light does."""
 
@@ -33,7 +35,10 @@ class LinkRange(NamedTuple):
 def link_range(
     config: Config, reflectivity: float, far: float, show: Callable[[float], object]
 ) -> LinkRange:
-    """Up to where `FOUND_SHARE` of the beams give the right range off a still, matte surface."""
+    """Up to where `FOUND_SHARE` of the beams give the right range off a still, matte surface.
+
+    `reflectivity` is 0 to 1. The search ends at `far` metres, and tells `show` its progress.
+    """
     sensor = dataclasses.replace(config.sensor, swap_iq=False)
     link, settings = config.simulator.link, config.estimator
     with warnings.catch_warnings():
@@ -57,11 +62,11 @@ def link_range(
             fading = -np.log((np.arange(count) + 0.5) / count) if link.speckle else np.ones(count)
             ranges = distance - rng.uniform(0, 0.04, count) * (distance - settings.min_range)
             levels = snr_db(distance) + 10 * np.log10(fading)
-            iq, reference = synthesize_channels(sensor, ranges, 0.0, levels, rng)
-            returns = estimator.estimate(iq, reference=reference)
+            beams = simulate_beams(sensor, ranges, 0.0, levels, rng)
+            returns = estimator.estimate(beams.samples, reference=beams.reference)
             cell = range_per_delay(sensor) / sensor.bandwidth
             room = np.fmax(_RIGHT_CELLS * cell, _RIGHT_DEVIATIONS * returns.range_std)
-            return bool(np.mean(np.abs(returns.range - ranges) < room) >= FOUND_SHARE)
+            return bool(judge(beams, returns, room).right.mean() >= FOUND_SHARE)
 
         if is_found(far):
             return LinkRange(far, snr_db(far), True)

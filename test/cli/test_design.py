@@ -60,7 +60,7 @@ def test_real_samples_have_the_bounds_of_iq_at_half_the_snr(tmp_path, capsys, mo
         assert design(tmp_path, f"{sensor}\n    max_range: 70.0", *options) == 0
         return capsys.readouterr().out.split("Standard deviations")[1].splitlines()[1:6]
 
-    for slow in ("_draw", "_print_means", "_print_link"):
+    for slow in ("draw_design", "_print_means", "_print_link"):
         monkeypatch.setattr(f"fmcw_lidar_ros.cli.design.{slow}", lambda *_: None)
     assert table("{real_valued: true}", 20) == table("{periods: 1}", 10)
 

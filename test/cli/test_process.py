@@ -32,7 +32,6 @@ from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.formats.point_files import Table, to_csv
 from fmcw_lidar_ros.sensor.sensor import sweep_of
 from fmcw_lidar_ros.simulation.echo import synthesize
-from fmcw_lidar_ros.studies.benchmark import process as benchmark
 
 COLUMNS = "scan,x,y,z,intensity,velocity,time,ring,snr,range_std,velocity_std,stamp"
 START = "2023-11-14T22:13:20.123456789Z"
@@ -313,11 +312,3 @@ def test_a_tilde_is_the_home_folder(process, tmp_path, monkeypatch, output):
     os.rename("c.yaml", "home/c.yaml")
     assert process(f"a.sigmf-meta --config=~/c.yaml {output}")[0] == 0
     assert os.path.exists("home/p.npy") and not os.path.exists("~")
-
-
-def test_the_benchmark_names_its_figures(monkeypatch):
-    monkeypatch.setattr(benchmark, "Config", lambda: CONFIG)
-    monkeypatch.setattr(benchmark, "_OUTPUTS", {"csv": "points.csv"})
-    figures = benchmark.measure(scans=1, rounds=1)
-    assert {"csv_share_of_estimator", "memory_ratio"} <= set(figures)
-    assert all(0 < figure < np.inf for figure in figures.values())

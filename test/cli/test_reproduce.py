@@ -81,7 +81,7 @@ def test_workers_give_the_same_outcome(monkeypatch):
     trial = trials.Trial(Sensor(), "periodogram", 10, ranges=(5.0, 100.0))
     alone = trials.run_trials([trial])[trial]
     monkeypatch.setattr(trials, "_LEAST_COST_FOR_A_POOL", 0.0)
-    np.testing.assert_array_equal(trials.run_trials([trial])[trial], alone)
+    np.testing.assert_equal(trials.run_trials([trial])[trial], alone)
 
 
 @pytest.mark.parametrize(
@@ -115,8 +115,10 @@ def test_flaws(tmp_path, monkeypatch):
 def test_the_fft_receiver_sees_through_its_background_at_its_false_alarm_rate(real, rng):
     coloured = ReceiverSettings(low_noise_db=30, tone_power=10, tone_frequency=95e6)
     bench = Bench(Sensor(real_valued=real), coloured)
-    receiver = FftReceiver(bench.sensor, bench.beams(400, -np.inf, rng).iq, false_alarm_rate=0.01)
-    assert bench.judge(receiver, bench.beams(100, 0.0, rng)).found.all()
+    receiver = FftReceiver(
+        bench.sensor, bench.beams(400, -np.inf, rng).samples, false_alarm_rate=0.01
+    )
+    assert bench.judge(receiver, bench.beams(100, 0.0, rng)).right.all()
     alarms = bench.judge(receiver, bench.beams(2000, -np.inf, rng))
     assert 0 < alarms.wrong.mean() < 0.04
 

@@ -63,7 +63,7 @@ def test_an_interrupted_simulation_keeps_the_old_capture(tmp_path, monkeypatch, 
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("fmcw_lidar_ros.cli.simulate.trange", lambda *_, **__: map(interrupt, [0]))
+    monkeypatch.setattr("fmcw_lidar_ros.cli.simulate.with_progress", lambda _: map(interrupt, [0]))
     assert main(["simulate", "-o", "a", "--overwrite"]) == 130
     assert "the old a.sigmf-meta is kept" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in old} == old

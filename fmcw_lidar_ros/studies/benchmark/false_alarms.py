@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fmcw_lidar_ros import Estimator, Sensor
-from fmcw_lidar_ros.studies.benchmark.timing import Row
+from fmcw_lidar_ros.studies.benchmark.rows import Row
 
 _SWEEPS = ("triangular", "sinusoidal", "smooth_stair")
 _NOISE_BATCHES = 100

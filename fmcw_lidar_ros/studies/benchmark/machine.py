@@ -20,11 +20,12 @@ _MARKS = {
 
 
 def describe() -> str:
+    """Its cores, and the vector instructions that the kernels use on it."""
     cpu = llvmlite.binding.get_host_cpu_name()
-    return f"{os.cpu_count()} cores, {cpu}; kernels use {vector_instructions()}"
+    return f"{os.cpu_count()} cores, {cpu}; kernels use {_vector_instructions()}"
 
 
-def vector_instructions() -> str:
+def _vector_instructions() -> str:
     """Read from compiled code, so that it holds whichever CPU Numba was told to compile for."""
 
     @numba.njit("void(float32[::1])", fastmath=True)

@@ -5,10 +5,9 @@ import math
 from collections.abc import Callable, Iterator
 
 from fmcw_lidar_ros.studies.benchmark import nodes
-from fmcw_lidar_ros.studies.benchmark.beams import Beams
-from fmcw_lidar_ros.studies.benchmark.estimator import estimating
 from fmcw_lidar_ros.studies.benchmark.nodes import Figures
-from fmcw_lidar_ros.studies.benchmark.timing import Row
+from fmcw_lidar_ros.studies.benchmark.rows import Row
+from fmcw_lidar_ros.studies.benchmark.workloads import STRONG_DB, Workload, first_scan, workload
 from fmcw_lidar_ros.studies.benchmark.yardsticks import fft_baseline, times_a_beam
 
 # Arrangement: whether it is one process, and the strong echoes a second that it should carry.
@@ -16,26 +15,30 @@ _ARRANGEMENTS = {"separate processes": (False, 100_000), "one process": (True, 2
 _MAX_LATENCY_MS = 20
 # Clouds this late show a growing backlog, which a longer run would turn into a loss.
 _BACKLOG_MS = 100
-_FIRST_LOAD = (
-    0.5  # With no target, the first rate takes this share of a core in the bare estimator.
-)
+_FIRST_LOAD = 0.5  # Of a core, in the bare estimator. It sets the first rate if there is no target.
 _RUNS, _STEP = 5, 2.0  # A rate between two steps is then found to 9%.
 
 
 def measure() -> Iterator[Row]:
-    yield from _capture_rows("strong", nodes.strong_echoes(), has_targets=True)
-    yield from _capture_rows("highway", nodes.highway(), has_targets=False)
+    """Captures of strong echoes and of the highway at several rates, and then the demo."""
+    strong = workload([STRONG_DB], nodes.COLUMNS * nodes.RINGS)
+    yield from _capture_rows("strong", strong, has_targets=True)
+    highway = {"scene": "highway", "scan.columns": nodes.COLUMNS, "scan.rings": nodes.RINGS}
+    yield from _capture_rows("highway", first_scan(highway), has_targets=False)
     yield from _demo_rows("demo", nodes.run_demo(every_output=False))
     yield from _demo_rows("demo, all outputs", nodes.run_demo(every_output=True))
-    yield Row("demo: first cloud", nodes.time_first_cloud(), "s", at_most=5)
 
 
 def endure(config: str | None) -> Iterator[Row]:
+    """The demo for half an hour, with the parameter file `config` if there is one."""
     yield from _demo_rows("demo", nodes.endure(config))
 
 
 def search(first: float, play: Callable[[float], Figures]) -> Iterator[tuple[float, Figures]]:
-    """Step up or down until one rate is carried and another is not, then bisect."""
+    """Step up or down until one rate is carried and another is not, then bisect.
+
+    Rates are in beams a second, starting at `first`. Each is given with what `play` found at it.
+    """
     rate, low, high = first, 0.0, math.inf
     for _ in range(_RUNS):
         found = play(rate)
@@ -45,19 +48,20 @@ def search(first: float, play: Callable[[float], Figures]) -> Iterator[tuple[flo
 
 
 def is_carried(found: Figures) -> bool:
+    """Whether the nodes lost and skipped nothing, and built up no backlog."""
     missed = found["lost_scans"] + found["lost_beams"] + found["skipped_beams"]
     return not missed and found["latency_median_ms"] < _BACKLOG_MS
 
 
-def _capture_rows(scene: str, beams: Beams, has_targets: bool) -> Iterator[Row]:
-    work = estimating(beams)
-    fit, baseline = times_a_beam([work], fft_baseline(beams.sensor))
-    detail = f"{fit:.1f} us a beam; {beams.score(work.run())}"
+def _capture_rows(scene: str, load: Workload, has_targets: bool) -> Iterator[Row]:
+    work = load.estimating()
+    fit, baseline = times_a_beam([work], fft_baseline(load.sensor))
+    detail = f"{fit:.1f} us a beam; {load.score(work.run())}"
     yield Row(f"{scene}: bare estimator", fit / baseline, "x FFT", detail)
     for arrangement, (one_process, target) in _ARRANGEMENTS.items():
         name, runs = f"{scene}, {arrangement}", {}
         first = target if has_targets else _FIRST_LOAD * 1e6 / fit
-        for rate, found in search(first, functools.partial(nodes.play_capture, beams, one_process)):
+        for rate, found in search(first, functools.partial(nodes.play_capture, load, one_process)):
             runs[rate] = found
             yield Row(f"{name}: offered", rate, "beams/s", _outcome(found))
         best = max((rate for rate in runs if is_carried(runs[rate])), default=0.0)

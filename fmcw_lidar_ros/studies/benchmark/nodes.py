@@ -3,8 +3,6 @@
 import collections
 import math
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
@@ -14,52 +12,55 @@ from typing import Any
 import numpy as np
 
 from fmcw_lidar_ros.config.config import load_config
-from fmcw_lidar_ros.formats.captures.sigmf_writer import SigmfWriter
 from fmcw_lidar_ros.formats.point_cloud import stamp_ns
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.launch.session import Session
 from fmcw_lidar_ros.ros.launch.wiring import (
-    FIRST_CLOUD,
     NodeProcess,
     gather,
     plan_sensor,
     plan_simulation,
 )
-from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
-from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.benchmark.beams import STRONG_DB, Beams, random_beams, scene_beams
+from fmcw_lidar_ros.studies.benchmark.workloads import Workload, write_capture
 
-_SETTLING_TIME, _PLAY_SECONDS, _DEMO_SECONDS = 2.0, 5.0, 15.0
-_COLUMNS, _RINGS = 500, 40  # Of all scans in a capture: 64 MB, too much for a CPU's cache.
+_SETTLING_TIME, _PLAY_SECONDS, _DEMO_SECONDS, _ENDURANCE_SECONDS = 2.0, 5.0, 15.0, 1800.0
+COLUMNS, RINGS = 500, 40  # Of all scans in a capture: 64 MB, too much for a CPU's cache.
 _LEAST_SCAN_RATE = 10.0
 _START_LIMIT = 300.0  # It may have to compile.
 
 Figures = dict[str, float]
+"""What one run measured. A name ends in its unit, and may begin with that of a node."""
 
 
-def play_capture(beams: Beams, one_process: bool, rate: float) -> Figures:
+def play_capture(load: Workload, one_process: bool, rate: float) -> Figures:
     """Offer a file to the driver and the estimator, at a rate in beams a second.
 
     The file itself has that rate, since the time for a weak echo's search follows its pattern.
     """
-    columns = min(math.ceil(rate / (_LEAST_SCAN_RATE * _RINGS)), _COLUMNS // 2)
-    pattern = ScanPattern(rate=rate / (columns * _RINGS), columns=columns, rings=_RINGS)
+    columns = min(math.ceil(rate / (_LEAST_SCAN_RATE * RINGS)), COLUMNS // 2)
+    pattern = ScanPattern(rate=rate / (columns * RINGS), columns=columns, rings=RINGS)
+    # Scans take the columns in turn, so that each sees all of a scene.
+    samples = load.beams.samples.reshape(COLUMNS, RINGS, -1, 2)
+    taken = np.arange(columns) * COLUMNS // columns
+    scans = (np.concatenate(samples[first + taken]) for first in range(COLUMNS // columns))
     with tempfile.TemporaryDirectory() as folder:
-        given = {"source": write_capture(Path(folder, "capture"), beams, pattern), "loop": True}
+        capture = write_capture(Path(folder, "capture"), load.sensor, pattern, scans)
+        given = {"source": str(capture), "loop": True}
         return _watch(plan_sensor(given, _namespace(), one_process), pattern, _PLAY_SECONDS)
 
 
 def run_demo(every_output: bool) -> Figures:
+    """Watch the demo's nodes, with a subscriber to `points` alone or to every output."""
     plans = plan_simulation({}, _namespace())
     return _watch(plans, ScanPattern(), _DEMO_SECONDS, every_output)
 
 
-def endure(config: str | None, minutes: float = 30.0) -> Figures:
+def endure(config: str | None) -> Figures:
     """Run the demo's nodes for long, and print their memory and losses each minute."""
     namespace = _namespace()
     plans = plan_simulation(gather(config, {}, namespace), namespace)
-    return _watch(plans, load_config(config).scan, 60 * minutes)
+    return _watch(plans, load_config(config).scan, _ENDURANCE_SECONDS)
 
 
 def _namespace() -> str:
@@ -157,36 +158,3 @@ def _print_progress(seconds: float, memory: Figures, totals: Mapping[str, float]
     lost = totals["lost_scans"] + totals["dropped_scans"]
     counts = f"{totals['scans']:.0f} scans, {lost:.0f} lost after the driver"
     print(f"{seconds / 60:3.0f} min  {counts}  {sizes}", flush=True)
-
-
-def time_first_cloud() -> float:
-    command = [sys.executable, "-m", "fmcw_lidar_ros", "demo", "--duration", "0"]
-    began = time.monotonic()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
-        times = [time.monotonic() - began for line in demo.stdout or () if FIRST_CLOUD in line]
-    if not times:
-        raise InputError("the demo gave no cloud")
-    return times[0]
-
-
-def strong_echoes() -> Beams:
-    return random_beams(Sensor(), _COLUMNS * _RINGS, 590, [STRONG_DB])
-
-
-def highway() -> Beams:
-    """The scene's own field of view, with as many beams as all scans of a capture hold."""
-    shape = {"scan.columns": _COLUMNS, "scan.rings": _RINGS}
-    return scene_beams({"scene": "highway", **shape})
-
-
-def write_capture(path: Path, beams: Beams, pattern: ScanPattern) -> str:
-    """Scans take the columns in turn, so that each sees all of a scene."""
-    description, beam = Description(beams.sensor, pattern), np.arange(pattern.beams)
-    columns = beams.samples.reshape(-1, pattern.rings, *beams.samples.shape[1:])
-    scans = len(columns) // pattern.columns
-    with SigmfWriter(path) as writer:
-        for scan in range(scans):
-            taken = scan + np.arange(pattern.columns) * len(columns) // pattern.columns
-            stamp, samples = round(1e9 * scan / pattern.rate), np.concatenate(columns[taken])
-            writer.write(pattern_frame(description, scan, stamp, beam, samples))
-    return str(writer.meta_path)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.intrinsics import widen_loops
 from fmcw_lidar_ros.compiled.jit import lean_kernel
 from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period
-from fmcw_lidar_ros.studies.benchmark.timing import Job, best_times
+from fmcw_lidar_ros.studies.timing import Job, best_times
 
 # Samples in a batch: 32, 64 and 128 of the paper's beams. The baseline is the fastest of these.
 _BASELINE_BATCHES = (25_600, 51_200, 102_400)
@@ -23,6 +23,8 @@ _PLANNING_SECONDS = 1.0
 
 
 class Work(NamedTuple):
+    """A job to time, and how many beams one run of it takes."""
+
     run: Job
     beams: int
 
@@ -51,14 +53,15 @@ def fft_baseline(sensor: Sensor) -> list[Work]:
 
 
 def has_tuned_fft() -> bool:
+    """Whether pyFFTW is installed."""
     return importlib.util.find_spec("pyfftw") is not None
 
 
 def tuned_fft(sensor: Sensor, samples: NDArray[np.int16]) -> list[Work]:
     """Integers to floats, a planned FFTW transform of each chirp, and a compiled peak search.
 
-    Real samples take a real transform. The work gives the highest bin of each chirp. There is none
-    without pyFFTW.
+    `samples` are (beams, samples, 2), or (beams, samples) for a real transform. The work gives the
+    highest bins as (beams, chirps). Without pyFFTW, the list is empty.
     """
     if not has_tuned_fft():
         return []
@@ -87,7 +90,10 @@ def tuned_fft(sensor: Sensor, samples: NDArray[np.int16]) -> list[Work]:
 
 
 def resampled_fft(sensor: Sensor, samples: NDArray[Any], reference: NDArray[Any]) -> list[Work]:
-    """Resample each real chirp at even steps of its reference's phase, and take the highest bin."""
+    """Resample each real chirp at even steps of its reference's phase, and take the highest bin.
+
+    `samples` and `reference` are (beams, samples). The work gives the bins as (beams, chirps).
+    """
     count = _chirps(sensor)
     signals, references = (c.reshape(len(c) * count, -1) for c in (samples, reference))
     batch = max(_BASELINE_BATCHES[0] // signals.shape[1], 1)

@@ -1,7 +1,7 @@
 """What a sweep that is 5% off does to each method, and what calibration wins back."""
 
 import dataclasses
-import functools
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +10,22 @@ import numpy as np
 from fmcw_lidar_ros.estimation.calibration.from_echoes import calibrate_target
 from fmcw_lidar_ros.estimation.samples import as_pairs
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.simulation.echo import synthesize
 from fmcw_lidar_ros.simulation.laser import nonlinear_laser
-from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms, score
-from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.studies.beams import simulate_beams
+from fmcw_lidar_ros.studies.reproduce.scores import score
+from fmcw_lidar_ros.studies.reproduce.trials import Trial, run_trials, times
+from fmcw_lidar_ros.studies.tables import print_table
+from fmcw_lidar_ros.studies.verdicts import rms
 
-STRETCHES = ((2.0, 30.0), (30.0, 115.0), (115.0, 300.0), (300.0, 500.0))
-_TARGET, _BEAMS, _SNR_DB = 26.6, 4000, 25.0
+RANGES = ((2.0, 30.0), (30.0, 115.0), (115.0, 300.0), (300.0, 500.0))
+_TARGET, _BEAMS, _SNR_DB = 26.6, 4000, 25.0  # Of the still target that calibrates, m.
 
 
-@functools.cache
 def _trials(factor: float) -> dict[str, list[Trial]]:
     ideal = Sensor()
     laser = nonlinear_laser(ideal, 0.05)
     rng = np.random.default_rng(0)
-    beams = as_pairs(synthesize(laser, np.full(_BEAMS, _TARGET), 0.0, _SNR_DB, rng))
+    beams = as_pairs(simulate_beams(laser, np.full(_BEAMS, _TARGET), 0.0, _SNR_DB, rng).samples)
 
     def calibrated(stated: float) -> Sensor:
         return dataclasses.replace(ideal, modulation=calibrate_target(ideal, beams, stated).table)
@@ -38,27 +39,28 @@ def _trials(factor: float) -> dict[str, list[Trial]]:
         "periodogram_uncalibrated": (laser, ideal, "periodogram"),
     }
     trials = {}
-    for name, (true, believed, method) in cases.items():
+    for name, (true, stated, method) in cases.items():
         count = times(2000 if method == "iff" else 150, factor)
-        trial = Trial(believed, method, count, speed=30.0, laser=true)
-        trials[name] = [dataclasses.replace(trial, ranges=stretch) for stretch in STRETCHES]
+        trials[name] = [
+            Trial(stated, method, count, ranges=ranges, speed=30.0, laser=true) for ranges in RANGES
+        ]
     return trials
 
 
-def plan(factor: float) -> list[Trial]:
-    return [trial for trials in _trials(factor).values() for trial in trials]
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+def run(factor: float, folder: Path) -> dict[str, Any]:
+    """Each method in four intervals of range."""
+    cases = _trials(factor)
+    outcomes = run_trials(itertools.chain(*cases.values()))
     results: dict[str, Any] = {}
     rows = []
-    for name, trials in _trials(factor).items():
+    for name, trials in cases.items():
         rows.append([name])
         for trial in trials:
-            found = score(outcomes[trial]) | {"rmse_of_valid": rms(outcomes[trial].range_error)}
+            outcome = outcomes[trial]
+            found = score(outcome) | {"rmse_of_valid": rms(outcome.verdicts.range_error)}
             results.setdefault(name, {})["{:g}_to_{:g}_m".format(*trial.ranges)] = found
             valid = found["within_1_m"] + found["valid_but_wrong"]
             rows[-1].append(f"{valid:.0%}, {100 * found['rmse_of_valid']:.2f}" if valid else "0%")
-    header = ["Case", *(f"{near:g} to {far:g} m" for near, far in STRETCHES)]
+    header = ["Case", *(f"{near:g} to {far:g} m" for near, far in RANGES)]
     print_table("A sweep that is 5% off: valid beams, and their RMSE in cm", header, rows)
     return {"calibration": results}

@@ -1,57 +1,33 @@
-"""Simulated beams with their true surfaces, and whether the estimator's points lie on them."""
+"""A sensor with its flaws and its targets, on which `iff` is held to its own stated deviations."""
 
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmcw_lidar_ros import Estimator, Returns, Sensor
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.simulation.echo import tabulate_echoes
-from fmcw_lidar_ros.simulation.laser import true_laser
-from fmcw_lidar_ros.simulation.receiver import receive
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings
-
-Flags = NDArray[np.bool_]
+from fmcw_lidar_ros.studies.beams import FLAWLESS, Beams, simulate_beams
+from fmcw_lidar_ros.studies.verdicts import Flags, Verdicts, judge
 
 WRONG_DEVIATIONS = 6  # Gaussian errors pass this in two points of 10^9.
-# Fog is so many scatterers between two ranges, whose power falls to 1/e in the third figure, m.
-_DROPLETS, _FOG_RANGES, _FOG_DEPTH = 40, (0.5, 15.0), 5.0
-
-
-class Beams(NamedTuple):
-    """The truth is (beams, surfaces), with the nearest surface first."""
-
-    samples: NDArray[np.int16]
-    range: Floats
-    velocity: Floats
-    snr_db: Floats
-
-
-class Verdicts(NamedTuple):
-    """One entry per beam."""
-
-    right: Flags
-    wrong: Flags
-    ambiguous: Flags
-    open: Flags
-    """It reads `empty` or `too_far`, which a robot takes for open space."""
+_FOG_DROPLETS, _FOG_RANGES = 40, (0.5, 15.0)  # Fog is so many scatterers between these ranges, m.
+_FOG_DEPTH = 5.0  # Metres in which their power falls to 1/e.
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """A sensor and its targets. Each pair holds the limits of a uniform draw."""
+    """Each pair holds the limits of a uniform draw. Ranges are in m, and SNRs are of one sample."""
 
     sensor: Sensor = dataclasses.field(default_factory=Sensor)
-    flaws: ReceiverSettings = dataclasses.field(default_factory=ReceiverSettings)
+    flaws: ReceiverSettings = FLAWLESS
     ranges: tuple[float, float] = (5.0, 55.0)
     snr_db: tuple[float, float] = (10.0, 10.0)
     speed: float = 30.0
-    """The greatest, either way."""
+    """The greatest either way, in m/s."""
     behind: tuple[float, float] | None = None
     """How far a second surface of the same body lies behind the first."""
     admits: Callable[[Sensor, Floats, Floats], Flags] | None = None
@@ -66,6 +42,7 @@ class Case:
     """The SNR of all that fog returns."""
 
     def estimator(self, learn: bool = True) -> Estimator:
+        """A new one for the stated sensor, on one thread."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # Of the limits that a case is to probe.
             return Estimator(
@@ -77,30 +54,22 @@ class Case:
             )
 
     def beams(self, count: int, seed: int = 0) -> Beams:
-        rng = np.random.default_rng(seed)
+        """`count` beams of the true sensor. Fog is in their samples, but is no true surface."""
+        rng, sensor = np.random.default_rng(seed), self.true_sensor or self.sensor
         distance, velocity = self._targets(count, rng)
         if self.behind:
             distance = np.hstack([distance, distance + rng.uniform(*self.behind, (count, 1))])
-        velocity = np.broadcast_to(velocity, distance.shape)
         snr_db = rng.uniform(*self.snr_db, distance.shape)
-        laser = true_laser(self.true_sensor or self.sensor, self.flaws)
-        echoes = tabulate_echoes(laser, distance, velocity, snr_db)
+        echoes = surfaces = np.array(np.broadcast_arrays(distance, velocity, snr_db))
         if self.fog_db is not None:
-            droplets = rng.uniform(*_FOG_RANGES, (count, _DROPLETS))
-            power = np.exp(-droplets / _FOG_DEPTH) * rng.exponential(size=droplets.shape)
-            fog_db = self.fog_db + 10 * np.log10(power / power.sum(axis=1).mean())
-            echoes = np.hstack([echoes, tabulate_echoes(laser, droplets, 0.0, fog_db)])
-        step = 1e-6 * self.clock_ppm * laser.samples_per_beam / laser.sample_rate
-        samples = receive(
-            laser,
-            echoes,
-            self.flaws,
-            rng,
-            np.linspace(0, step * count, count, False) if step else None,
-        )
-        return Beams(samples[0], distance, velocity, snr_db)
+            echoes = np.dstack([surfaces, _fog(count, self.fog_db, rng)])
+        slip = 1e-6 * self.clock_ppm * sensor.samples_per_beam / sensor.sample_rate
+        late = slip * np.arange(count, dtype=float) if slip else None
+        beams = simulate_beams(sensor, echoes[0], echoes[1], echoes[2], rng, self.flaws, late)
+        return Beams(beams.samples, beams.reference, *surfaces)
 
     def estimate(self, beams: Beams, estimator: Estimator | None = None) -> Returns:
+        """With a new estimator, unless one is given."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # That many beams are ambiguous.
             return (estimator or self.estimator()).estimate(beams.samples)
@@ -108,14 +77,7 @@ class Case:
     def judge(self, beams: Beams, returns: Returns) -> Verdicts:
         """A point is wrong if it is over six of its deviations and a cell from every surface."""
         cell = SPEED_OF_LIGHT / (2 * self.sensor.bandwidth)
-        error = np.abs(returns.range[:, np.newaxis] - beams.range).min(axis=1)
-        is_near = (error <= WRONG_DEVIATIONS * returns.range_std) | (error <= cell)
-        return Verdicts(
-            right=returns.valid & is_near,
-            wrong=returns.valid & ~is_near,
-            ambiguous=returns.status == "ambiguous",
-            open=np.isin(returns.status, ["empty", "too_far"]),
-        )
+        return judge(beams, returns, np.fmax(WRONG_DEVIATIONS * returns.range_std, cell))
 
     def _targets(self, count: int, rng: np.random.Generator) -> Floats:
         """Ranges and velocities, as (2, count, 1)."""
@@ -126,3 +88,11 @@ class Case:
                 drawn = drawn[self.admits(self.sensor, *drawn.T)]
             kept = np.vstack([kept, drawn])
         return kept[:count].T[..., np.newaxis]
+
+
+def _fog(count: int, snr_db: float, rng: np.random.Generator) -> Floats:
+    """The ranges, velocities and SNRs of droplets, as (3, count, droplets)."""
+    distance = rng.uniform(*_FOG_RANGES, (count, _FOG_DROPLETS))
+    power = np.exp(-distance / _FOG_DEPTH) * rng.exponential(size=distance.shape)
+    levels = snr_db + 10 * np.log10(power / power.sum(axis=1).mean())
+    return np.array([distance, np.zeros_like(distance), levels])

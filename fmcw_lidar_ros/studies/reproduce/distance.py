@@ -6,8 +6,9 @@ from typing import Any
 from fmcw_lidar_ros.estimation.method import refusal
 from fmcw_lidar_ros.plots.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.reproduce.scores import binned, print_table, score
-from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.studies.reproduce.scores import binned, score
+from fmcw_lidar_ros.studies.reproduce.trials import Trial, run_trials, times
+from fmcw_lidar_ros.studies.tables import print_table
 
 SWEEPS = ("triangular", "sinusoidal")
 # Name: chirp duration and periods.
@@ -38,6 +39,7 @@ PAPER = {
 
 
 def still_trial(sensor: Sensor, method: str, factor: float) -> Trial:
+    """Still targets at 5 to 599 m, and `factor` times as many as `BEAMS` gives the method."""
     return Trial(sensor, method, times(BEAMS[method][sensor.samples_per_beam > 800], factor))
 
 
@@ -52,15 +54,14 @@ def _trials(factor: float) -> dict[tuple[str, str], Trial]:
     return trials
 
 
-def plan(factor: float) -> list[Trial]:
-    return list(_trials(factor).values())
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+def run(factor: float, folder: Path) -> dict[str, Any]:
+    """Draws distance.png."""
+    trials = _trials(factor)
+    outcomes = run_trials(trials.values())
     results: dict[str, Any] = {}
     figure, panels = new_figure(2, 2, (5.2, 3.6), sharex=True, sharey=True)
     rows = []
-    for (setting, method), trial in _trials(factor).items():
+    for (setting, method), trial in trials.items():
         outcome, sensor = outcomes[trial], trial.sensor
         found = results.setdefault(setting, {})[method] = score(outcome)
         reported = ""
@@ -75,7 +76,7 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
             style |= {"linestyle": "--", "label": f"{method}, 5 periods of 2 \u00b5s"}
         panel = panels[SWEEPS.index(sensor.modulation), int(sensor.samples_per_beam > 800)]
         bins = min(max(trial.beams // 15, 2), 60)
-        panel.semilogy(*binned(outcome, outcome.range_error, bins), linewidth=1.2, **style)
+        panel.semilogy(*binned(outcome, bins).T[:2], linewidth=1.2, **style)
     for sweep, pair in zip(SWEEPS, panels, strict=True):
         for duration, panel in zip((2, 10), pair, strict=True):
             title = f"{sweep}, chirps of {duration} \u00b5s"

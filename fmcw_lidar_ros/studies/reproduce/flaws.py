@@ -1,28 +1,31 @@
-"""`iff` beside the FFT receiver: on flawed benches, and at the weakest echoes. Then its ghosts."""
+"""`iff` beside the FFT receiver: on flawed benches, and at the weakest echoes. And wrong points."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
+from fmcw_lidar_ros.plots.progress import with_progress
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
+from fmcw_lidar_ros.studies.beams import EMPTY
 from fmcw_lidar_ros.studies.reproduce import random_sensors, wrong_points
-from fmcw_lidar_ros.studies.reproduce.bench import Beams, Bench, Receiver
-from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
+from fmcw_lidar_ros.studies.reproduce.bench import Bench
 from fmcw_lidar_ros.studies.reproduce.sensitivity import (
     HIGHEST_SNR_DB,
     gated,
     needed_snr,
     random_bench,
 )
-from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.studies.reproduce.trials import times
+from fmcw_lidar_ros.studies.tables import cell, print_table
+from fmcw_lidar_ros.studies.verdicts import Verdicts, join, rms
 
 
 class Row(NamedTuple):
+    """A bench gets so many beams at `snr_db` a sample, and as many empty ones."""
+
     bench: Bench
     snr_db: float = 0.0
     beams: int = 400
@@ -79,19 +82,15 @@ _BATCH = 100
 _NAMES = ("fft", "iff")
 
 
-def plan(factor: float) -> list[Trial]:
-    """None: both receivers must get the same samples, so `report` runs them itself."""
-    return []
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
-    flawed = {name: _compare(ROWS[name], factor) for name in _progress("Flaws", ROWS)}
+def run(factor: float, folder: Path) -> dict[str, Any]:
+    """All tables of docs/flaws.md."""
+    flawed = {name: _compare(ROWS[name], factor) for name in with_progress(ROWS, "Flaws")}
     named = {
         name: needed_snr(SENSORS[name], times(_BEAMS, factor), np.random.default_rng(0))
-        for name in _progress("Sensors", SENSORS)
+        for name in with_progress(SENSORS, "Sensors")
     }
     seeds = range(times(RANDOM_SENSORS, factor))
-    drawn = [_random_sensor(seed) for seed in _progress("Random sensors", seeds)]
+    drawn = [_random_sensor(seed) for seed in with_progress(seeds, "Random sensors")]
     ghosts = {name: _ghosts(bench, factor) for name, bench in BEYOND_GATE.items()}
     _print_flaws(flawed)
     _print_sensitivity(named | {_describe(sensor): sensor for sensor in drawn})
@@ -103,9 +102,9 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
 def _wrong_points(factor: float) -> dict[str, Any]:
     scenes = {
         name: wrong_points.shares(row, times(row.beams, factor))
-        for name, row in _progress("Wrong points", wrong_points.ROWS.items())
+        for name, row in with_progress(wrong_points.ROWS.items(), "Wrong points")
     }
-    seeds = _progress("Flawless sensors", range(times(random_sensors.SENSORS, factor)))
+    seeds = with_progress(range(times(random_sensors.SENSORS, factor)), "Flawless sensors")
     flawless = random_sensors.summarize({seed: random_sensors.tally(seed) for seed in seeds})
     wrong_points.print_shares(scenes)
     random_sensors.print_summary(flawless)
@@ -116,27 +115,24 @@ def _wrong_points(factor: float) -> dict[str, Any]:
 def _compare(row: Row, factor: float) -> dict[str, dict[str, float]]:
     rng, count = np.random.default_rng(0), times(row.beams, factor)
     receivers = row.bench.receivers(rng)
-    tallies: dict[str, list[Any]] = {name: [] for name in receivers}
+    lit: dict[str, list[Verdicts]] = {name: [] for name in receivers}
+    empty: dict[str, list[Verdicts]] = {name: [] for name in receivers}
     for first in range(0, count, _BATCH):
-        size = min(_BATCH, count - first)
-        lit, empty = (row.bench.beams(size, snr_db, rng) for snr_db in (row.snr_db, -math.inf))
-        for name, receiver in receivers.items():
-            tallies[name].append([*row.bench.judge(receiver, lit), _has_point(receiver, empty)])
-    return {name: _score(*np.hstack(parts)) for name, parts in tallies.items()}
+        for snr_db, verdicts in ((row.snr_db, lit), (EMPTY, empty)):
+            beams = row.bench.beams(min(_BATCH, count - first), snr_db, rng)
+            for name, receiver in receivers.items():
+                verdicts[name].append(row.bench.judge(receiver, beams))
+    return {name: _score(join(lit[name]), join(empty[name])) for name in receivers}
 
 
-def _has_point(receiver: Receiver, beams: Beams) -> Any:
-    return ~np.isnan(receiver.estimate(beams.iq).range)
-
-
-def _score(found: Any, wrong: Any, error: Any, ratio: Any, alarms: Any) -> dict[str, float]:
+def _score(lit: Verdicts, empty: Verdicts) -> dict[str, float]:
     return {
-        "beams": len(found),
-        "found": found.mean(),
-        "wrong": wrong.mean(),
-        "false_alarms": alarms.mean(),
-        "rmse": rms(error[found > 0]),
-        "error_over_deviation": rms(ratio[found > 0]),
+        "beams": len(lit.right),
+        "found": lit.right.mean(),
+        "wrong": lit.wrong.mean(),
+        "false_alarms": empty.wrong.mean(),
+        "rmse": rms(lit.range_error[lit.right]),
+        "error_over_deviation": rms(lit.error_over_deviation[lit.right]),
     }
 
 
@@ -144,8 +140,8 @@ def _ghosts(bench: Bench, factor: float) -> list[dict[str, float]]:
     rng, count = np.random.default_rng(0), times(_BEYOND_BEAMS, factor)
     iff = bench.receivers(rng)["iff"]
     return [
-        {"snr_db": snr_db, "wrong": _has_point(iff, bench.beams(count, snr_db, rng)).mean()}
-        for snr_db in _BEYOND_SNR_DB
+        {"snr_db": db, "wrong": iff.estimate(bench.beams(count, db, rng).samples).valid.mean()}
+        for db in _BEYOND_SNR_DB
     ]
 
 
@@ -169,7 +165,7 @@ def _print_flaws(flawed: dict[str, Any]) -> None:
     rows = []
     for flaw, scores in flawed.items():
         shares = (_pair(scores, key, 100) for key in ("found", "wrong", "false_alarms", "rmse"))
-        rows.append([flaw, *shares, _show(scores["iff"]["error_over_deviation"])])
+        rows.append([flaw, *shares, cell(scores["iff"]["error_over_deviation"])])
     print_table("Flawed benches, in % of beams: FFT receiver / iff", header, rows)
 
 
@@ -180,18 +176,10 @@ def _print_sensitivity(sensors: dict[str, Any]) -> None:
 
 
 def _print_ghosts(ghosts: dict[str, list[dict[str, float]]]) -> None:
-    rows = [[name, *(_show(100 * s["wrong"]) for s in scores)] for name, scores in ghosts.items()]
+    rows = [[name, *(cell(100 * s["wrong"]) for s in scores)] for name, scores in ghosts.items()]
     header = ["SNR, dB", *map(str, _BEYOND_SNR_DB)]
     print_table("Echoes beyond max_range that iff puts inside it, in %", header, rows)
 
 
 def _pair(scores: dict[str, Any], key: str, scale: float) -> str:
-    return " / ".join(_show(scale * scores[name][key]) for name in _NAMES)
-
-
-def _show(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value:.1f}"
-
-
-def _progress(title: str, steps: Any) -> Any:
-    return tqdm(steps, title, disable=None, leave=False)  # Only on a terminal.
+    return " / ".join(cell(scale * scores[name][key]) for name in _NAMES)

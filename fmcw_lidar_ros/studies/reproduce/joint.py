@@ -1,5 +1,6 @@
 """Maps of the error over range and velocity, at 200 MS/s and at the paper's 5 GHz and 2 GS/s."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ from fmcw_lidar_ros.estimation.method import method_class, refusal
 from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.plots.figures import method_style, new_figure, save_figure
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.reproduce.scores import print_table
-from fmcw_lidar_ros.studies.reproduce.trials import Outcome, Outcomes, Trial
+from fmcw_lidar_ros.studies.reproduce.trials import Outcome, Outcomes, Trial, run_trials
+from fmcw_lidar_ros.studies.tables import cell, print_table
 
+# Name: bandwidth and sample rate.
 SETTINGS = {"200msps": (500e6, 200e6), "2gsps": (5e9, 2e9)}
 # Method: cells in range and in velocity, for each setting.
 # The matched filter takes seconds a beam at 2 GS/s.
@@ -23,6 +25,7 @@ CELLS = {
     "iff_paper": ((12, 8), (7, 4)),
     "iff": ((60, 32), (60, 32)),
 }
+_RANGES = 1.0, 599.0
 _GOOD = 10.0  # The paper's limit, in metres and in metres a second.
 
 
@@ -37,24 +40,31 @@ def _trials(factor: float) -> dict[str, list[Trial]]:
                 if not refusal(sensor, method):
                     columns, rows = (max(round(count * finer), 1) for count in cells[index])
                     speed = 0.995 * sensor.max_velocity
-                    trial = Trial(sensor, method, columns, rows, repeats, (1.0, 599.0), speed)
+                    trial = Trial(
+                        sensor,
+                        method,
+                        columns,
+                        rows,
+                        repeats,
+                        _RANGES,
+                        speed,
+                        tolerance=(_GOOD, _GOOD),
+                    )
                     maps.setdefault(f"{sweep}_{name}", []).append(trial)
     return maps
 
 
-def plan(factor: float) -> list[Trial]:
-    return [trial for trials in _trials(factor).values() for trial in trials]
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+def run(factor: float, folder: Path) -> dict[str, Any]:
+    """Draws a joint_*.png for each sweep and setting."""
+    maps = _trials(factor)
+    outcomes = run_trials(itertools.chain(*maps.values()))
     results: dict[str, Any] = {}
     rows = []
-    for name, trials in _trials(factor).items():
+    for name, trials in maps.items():
         _draw(trials, outcomes, folder / f"joint_{name}.png")
         for trial in trials:
             found = results.setdefault(name, {})[trial.method] = _score(trial, outcomes[trial])
-            shares = [found[key] for key in ("good", "good_inside", "good_outside")]
-            cells = ["-" if math.isnan(share) else f"{share:.1%}" for share in shares]
+            cells = [cell(found[key], "{:.1%}") for key in ("good", "good_inside", "good_outside")]
             space = f"{found['unambiguous_range']:.0f} m, +-{found['unambiguous_velocity']:.1f} m/s"
             rows.append([name, trial.method, str(trial.beams), space, *cells])
     header = ["Setting", "Method", "Beams", "Unambiguous space", "All", "Inside it", "Outside it"]
@@ -63,7 +73,7 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
 
 
 def _score(trial: Trial, outcome: Outcome) -> dict[str, float]:
-    good = (np.abs(outcome.range_error) < _GOOD) & (np.abs(outcome.velocity_error) < _GOOD)
+    good = outcome.verdicts.right
     space = method_class(trial.method).space(trial.sensor)
     far, fast = outcome.distance / space.range, np.abs(outcome.velocity) / space.velocity
     inside = (far + fast if space.rhombus else np.maximum(far, fast)) < 1
@@ -81,8 +91,11 @@ def _draw(trials: list[Trial], outcomes: Outcomes, path: Path) -> None:
     figure, panels = new_figure(3, len(trials), (2.7, 2.0), sharex=True, sharey=True)
     images = []
     for trial, column in zip(trials, panels.T, strict=True):
-        outcome, shape = outcomes[trial], (trial.columns, trial.rows, trial.repeats)
-        errors = [np.sqrt(np.mean(e.reshape(shape) ** 2, axis=2)).T for e in outcome[2:]]
+        verdicts, shape = outcomes[trial].verdicts, (trial.columns, trial.rows, trial.repeats)
+        errors = [
+            np.sqrt(np.mean(e.reshape(shape) ** 2, axis=2)).T
+            for e in (verdicts.range_error, verdicts.velocity_error)
+        ]
         place = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
         extent = (*trial.ranges, -trial.speed, trial.speed)
         images = [

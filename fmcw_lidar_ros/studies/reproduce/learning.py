@@ -6,20 +6,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.plots.cloud_picture import Panel, save_comparison
+from fmcw_lidar_ros.plots.progress import with_progress
 from fmcw_lidar_ros.sensor.sensor import Sensor
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
-from fmcw_lidar_ros.studies.reproduce.cases import Beams, Case
-from fmcw_lidar_ros.studies.reproduce.scores import print_table, rms
-from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.studies.reproduce.cases import Case
+from fmcw_lidar_ros.studies.reproduce.trials import times
+from fmcw_lidar_ros.studies.tables import cell, print_table
+from fmcw_lidar_ros.studies.verdicts import rms
 
-_RIGHT_METRES = 0.3
+_RIGHT_METRES = 0.3  # In the picture: a resolution cell.
 FIRST_BEAMS = 512  # From which the estimator may learn, before any are counted.
 
 
@@ -33,6 +34,8 @@ class Row(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The first three are shares of all beams."""
+
     right: float
     wrong: float
     open: float
@@ -42,6 +45,7 @@ class Outcome(NamedTuple):
 
 
 def _off(sensor: Sensor, wider: float = 0.0, late: float = 0.0, **changes: Any) -> Sensor:
+    """With a share more bandwidth, and a trigger that is so many samples late."""
     delay, bandwidth = late / sensor.sample_rate, sensor.bandwidth * (1 + wider)
     return dataclasses.replace(sensor, bandwidth=bandwidth, trigger_delay=delay, **changes)
 
@@ -83,40 +87,39 @@ ROWS = {
 }
 
 
-def outcome(row: Row, count: int, learn: bool = True, seed: int = 0) -> Outcome:
+def outcome(row: Row, count: int, learn: bool = True) -> Outcome:
+    """What an estimator makes of `count` beams of a row, after it has seen `FIRST_BEAMS`."""
     case, estimator = row.case, row.case.estimator(learn)
-    beams = case.beams(FIRST_BEAMS + count, seed)
-    first, rest = map(
-        Beams._make, zip(*(np.split(part, [FIRST_BEAMS]) for part in beams), strict=True)
+    beams = case.beams(FIRST_BEAMS + count)
+    case.estimate(beams.take(slice(FIRST_BEAMS)), estimator)
+    counted = beams.take(slice(FIRST_BEAMS, None))
+    verdicts = case.judge(counted, case.estimate(counted, estimator))
+    return Outcome(
+        right=float(verdicts.right.mean()),
+        wrong=float(verdicts.wrong.mean()),
+        open=float(verdicts.open.mean()),
+        ratio=rms(verdicts.error_over_deviation[verdicts.right]),
+        learned=str(estimator.learned),
     )
-    case.estimate(first, estimator)
-    returns = case.estimate(rest, estimator)
-    right, wrong, _, is_open = case.judge(rest, returns)
-    ratio = rms(((returns.range - rest.range[:, 0]) / returns.range_std)[right])
-    shares = (float(flags.mean()) for flags in (right, wrong, is_open))
-    return Outcome._make([*shares, ratio, str(estimator.learned)])
 
 
 def meets_limits(row: Row, found: Outcome) -> bool:
+    """Whether the shares that were `found` keep all three limits of their row."""
     is_enough = found.right >= row.least_right and found.open >= row.least_open
     return is_enough and found.wrong <= row.most_wrong
 
 
-def plan(factor: float) -> list[Trial]:
-    """None: a row's beams must come in order, so `report` runs them itself."""
-    return []
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+def run(factor: float, folder: Path) -> dict[str, Any]:
+    """Draws learning.png."""
     results, lines = {}, []
-    for name, row in tqdm(ROWS.items(), "Learning", leave=False, disable=None):
+    for name, row in with_progress(ROWS.items(), "Learning"):
         stated, learned = (outcome(row, times(2000, factor), learn) for learn in (False, True))
         results[name] = {"stated": stated._asdict(), "learned": learned._asdict()}
         shares = (
             f"{100 * a:.1f} / {100 * b:.1f}" for a, b in zip(stated[:3], learned[:3], strict=True)
         )
         verdict = "met" if meets_limits(row, learned) else "MISSED"
-        lines.append([name, *shares, f"{learned.ratio:.2f}", verdict])
+        lines.append([name, *shares, cell(learned.ratio, "{:.2f}"), verdict])
     header = ["Flaw", "Right", "Wrong", "Open", "Ratio", "Limits"]
     print_table("Flaws that are not stated, in % of beams: without / with learning", header, lines)
     _draw(folder / "learning.png")

@@ -9,12 +9,14 @@ import numpy as np
 
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity, sweep_space
 from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, to_delay
-from fmcw_lidar_ros.studies.reproduce.cases import Beams, Case, Flags
-from fmcw_lidar_ros.studies.reproduce.scores import print_table
+from fmcw_lidar_ros.studies.beams import Beams
+from fmcw_lidar_ros.studies.reproduce.cases import Case
+from fmcw_lidar_ros.studies.tables import print_table
+from fmcw_lidar_ros.studies.verdicts import Flags
 
 SENSORS, BEAMS = 100, 200
 MOST_WRONG = 0.002  # Of points.
-LEAST_FOUND = {"iq": 0.95, "real": 0.85}  # Of clear echoes.
+LEAST_FOUND = {"iq": 0.995, "real": 0.99}  # Of clear echoes.
 
 # Seeds take these in turn, and each round is I/Q or real in turn. Most lidars sweep a triangle.
 _SWEEPS = ("triangular", "sinusoidal", "sawtooth", "triangular", "smooth_stair", "lopsided")
@@ -36,7 +38,7 @@ _STRONGEST_DB = 30.0  # In one sample.
 
 
 class Tally(NamedTuple):
-    """Counts of beams."""
+    """Counts of beams. A clear echo is 10 dB above the detection limit."""
 
     points: int
     wrong: int
@@ -71,15 +73,15 @@ def random_case(seed: int) -> Case:
     )
 
 
-def is_clear(case: Case, beams: Beams) -> Flags:
-    """Whether each echo is 10 dB above the detection limit."""
+def _is_clear(case: Case, beams: Beams) -> Flags:
     return np.asarray(beams.snr_db[:, 0] + _gain_db(case.sensor) >= _CLEAR_DB)
 
 
-def tally(seed: int, count: int = BEAMS) -> Tally:
+def tally(seed: int) -> Tally:
+    """What `iff` makes of the beams of `random_case(seed)`."""
     case = random_case(seed)
-    beams = case.beams(count, seed)
-    verdicts, clear = case.judge(beams, case.estimate(beams)), is_clear(case, beams)
+    beams = case.beams(BEAMS, seed)
+    verdicts, clear = case.judge(beams, case.estimate(beams)), _is_clear(case, beams)
     points = verdicts.right | verdicts.wrong
     counted = points, verdicts.wrong, clear, clear & points, clear & verdicts.open
     return Tally(*(int(flags.sum()) for flags in counted))
@@ -92,12 +94,13 @@ def summarize(tallies: Mapping[int, Tally]) -> dict[str, Any]:
         for kind in LEAST_FOUND
     }
     sensors = [
-        {"seed": seed, "sensor": describe(seed), **each.shares()} for seed, each in tallies.items()
+        {"seed": seed, "sensor": _describe(seed), **each.shares()} for seed, each in tallies.items()
     ]
     return {kind: total.shares() for kind, total in pooled.items()} | {"sensors": sensors}
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
+    """Print what `summarize` gives."""
     named = {
         f"All {kind}; at most {100 * MOST_WRONG:g} wrong, at least {100 * least:g} found": (
             summary[kind]
@@ -117,7 +120,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     print_table("Random flawless sensors, and each that gave a wrong point", header, rows)
 
 
-def describe(seed: int) -> str:
+def _describe(seed: int) -> str:
     case = random_case(seed)
     sensor = case.sensor
     parts = [

@@ -15,6 +15,7 @@ _TARGETS = (0.1, 0.95)  # Shares of the gate.
 
 
 def gated(sensor: Sensor, max_range: float) -> Bench:
+    """A flawless bench whose targets lie within a gate of `max_range` metres."""
     near, far = (share * max_range for share in _TARGETS)
     return Bench(sensor, ranges=(near, far), max_range=max_range)
 
@@ -22,6 +23,7 @@ def gated(sensor: Sensor, max_range: float) -> Bench:
 def random_bench(seed: int) -> Bench:
     """A triangular sensor within the figures of public benches, and a gate that suits an FFT."""
     rng = np.random.default_rng(seed)
+    # Bandwidth, chirp duration, samples a beam and linewidth.
     limits = np.log([(2e9, 100e9), (2.5e-6, 520e-6), (4000, 100_000), (1e4, 2e7)])
     bandwidth, duration, samples, linewidth = np.exp(rng.uniform(*limits.T)).tolist()
     rate = 200 * round(samples / 200) / (2 * duration)  # Round lengths keep the FFTs quick.
@@ -36,7 +38,8 @@ def random_bench(seed: int) -> Bench:
 def needed_snr(bench: Bench, beams: int, rng: np.random.Generator) -> dict[str, dict[str, float]]:
     """Climb by 1 dB until each receiver finds 95% of the beams. NaN if it never does.
 
-    A step ends as soon as it is lost. `wrong` is the share of all beams tried on the way.
+    Each step takes up to `beams`, and ends as soon as too many are missed. For each receiver, the
+    result has `snr_db`, and the share of all beams on the way that were `wrong`.
     """
     climbing = bench.receivers(rng)
     wrong: dict[str, list[bool]] = {name: [] for name in climbing}
@@ -50,7 +53,7 @@ def needed_snr(bench: Bench, beams: int, rng: np.random.Generator) -> dict[str, 
             batch = bench.beams(min(_BATCH, beams - first), snr_db, rng)
             for name in spare:
                 verdicts = bench.judge(climbing[name], batch)
-                spare[name] -= int(np.count_nonzero(~verdicts.found))
+                spare[name] -= int(np.count_nonzero(~verdicts.right))
                 wrong[name] += verdicts.wrong.tolist()
             spare = {name: misses for name, misses in spare.items() if misses >= 0}
         for name in spare:

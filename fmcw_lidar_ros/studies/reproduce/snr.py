@@ -1,13 +1,15 @@
 """Detection rate and RMSE against SNR, far below the 20 dB at which the paper stops."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
 
 from fmcw_lidar_ros.plots.figures import add_legend, finish, method_style, new_figure, save_figure
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.studies.reproduce.scores import print_table, score
-from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.studies.reproduce.scores import score
+from fmcw_lidar_ros.studies.reproduce.trials import Trial, run_trials, times
+from fmcw_lidar_ros.studies.tables import cell, print_table
 
 SNR_DB = (-18, -15, -12, -9, -6, -3, 0, 3, 6, 10, 20)
 # Beams at each SNR.
@@ -20,7 +22,7 @@ BEAMS = {
     ("smooth_stair", "iff"): 1000,
 }
 _LINES = {"triangular": "-", "sinusoidal": "--", "smooth_stair": ":"}
-_LEAST_FOR_RMSE = 10
+_LEAST_FOR_RMSE = 10  # Beams that were found.
 
 
 def _trials(sweep: str, method: str, factor: float) -> list[Trial]:
@@ -31,18 +33,16 @@ def _trials(sweep: str, method: str, factor: float) -> list[Trial]:
     ]
 
 
-def plan(factor: float) -> list[Trial]:
-    return [trial for sweep, method in BEAMS for trial in _trials(sweep, method, factor)]
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+def run(factor: float, folder: Path) -> dict[str, Any]:
+    """Draws snr.png."""
+    trials = {(sweep, method): _trials(sweep, method, factor) for sweep, method in BEAMS}
+    outcomes = run_trials(itertools.chain(*trials.values()))
     figure, ((found, wrong, precision),) = new_figure(1, 3, (4.2, 4.2))
     results: dict[str, Any] = {}
     rows = []
     for sweep, method in BEAMS:
-        scores = [
-            {"snr_db": snr_db, **score(outcomes[trial])}
-            for snr_db, trial in zip(SNR_DB, _trials(sweep, method, factor), strict=True)
+        scores: list[dict[str, Any]] = [
+            {"snr_db": trial.snr_db, **score(outcomes[trial])} for trial in trials[sweep, method]
         ]
         results.setdefault(sweep, {})[method] = scores
         style = method_style(method) | {"linestyle": _LINES[sweep], "label": f"{method}, {sweep}"}
@@ -55,7 +55,7 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
         precision.plot(SNR_DB, rmse, marker=".", **style)
         rows.append([sweep, method, "found, %", *(f"{100 * s['within_1_m']:.1f}" for s in scores)])
         rows.append(["", "", "wrong, %", *(f"{100 * s['valid_but_wrong']:.1f}" for s in scores)])
-        rows.append(["", "", "RMSE, cm", *("-" if math.isnan(e) else f"{e:.1f}" for e in rmse)])
+        rows.append(["", "", "RMSE, cm", *map(cell, rmse)])
     finish(found, "SNR per sample (dB)", "% of beams", "Found within 1 m", legend=False)
     finish(wrong, "SNR per sample (dB)", "% of beams", "A point, but a wrong one", legend=False)
     add_legend(wrong)

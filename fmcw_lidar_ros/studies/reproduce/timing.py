@@ -1,19 +1,18 @@
 """CPU time per beam of every method, beside the paper's."""
 
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from fmcw_lidar_ros.estimation.estimator import Estimator
+from fmcw_lidar_ros.plots.progress import with_progress
 from fmcw_lidar_ros.sensor.noise import paper_snr
 from fmcw_lidar_ros.sensor.sensor import Sensor
-from fmcw_lidar_ros.simulation.echo import synthesize
-from fmcw_lidar_ros.studies.reproduce.scores import print_table
-from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.studies.beams import simulate_beams
+from fmcw_lidar_ros.studies.reproduce.trials import times
+from fmcw_lidar_ros.studies.tables import print_table
+from fmcw_lidar_ros.studies.timing import best_times
 
 # Beams in a batch, then the paper's milliseconds on a Ryzen 5 5600X: distance only, and joint.
 ROWS = {
@@ -29,18 +28,13 @@ ROWS = {
 }
 # Targets lie where the method works, since a beam that it rejects costs less.
 _REACH = {"periodogram": 115.0, "lorentzian": 115.0, "tsuchida": 25.0}
-_BATCHES = 3
 
 
-def plan(factor: float) -> list[Trial]:
-    return []
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+def run(factor: float, folder: Path) -> dict[str, Any]:
+    """Each method for still targets, and for moving ones."""
     results: dict[str, Any] = {}
     rows = []
-    progress = tqdm(ROWS.items(), "Timing", mininterval=0.2 if sys.stderr.isatty() else 15.0)
-    for (sweep, method), (beams, *reported) in progress:
+    for (sweep, method), (beams, *reported) in with_progress(ROWS.items(), "Timing"):
         row = [sweep, method]
         for mode, paper in zip(("distance_only", "joint"), reported, strict=True):
             seconds = _measure(Sensor(sweep), method, mode == "joint", times(beams, min(factor, 4)))
@@ -53,17 +47,11 @@ def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
     return {"seconds_per_beam": results}
 
 
-def _measure(sensor: Sensor, method: str, joint: bool, beams: int) -> float:
-    """The mean over a batch, from the fastest of a few runs."""
+def _measure(sensor: Sensor, method: str, joint: bool, count: int) -> float:
+    """Seconds a beam, in the fastest of several runs on a batch."""
     rng = np.random.default_rng(0)
-    distance = np.linspace(5, _REACH.get(method, 599.0), beams)
-    velocity = rng.uniform(-20, 20, beams) * joint
-    iq = synthesize(sensor, distance, velocity, 10 * np.log10(paper_snr(distance)), rng)
+    distance = np.linspace(5, _REACH.get(method, 599.0), count)
+    velocity = rng.uniform(-20, 20, count) * joint
+    beams = simulate_beams(sensor, distance, velocity, 10 * np.log10(paper_snr(distance)), rng)
     estimator = Estimator(sensor, method, distance_only=not joint, threads=1)
-    estimator.estimate(iq[:1])
-    seconds = []
-    for _ in range(_BATCHES):
-        start = time.process_time()
-        estimator.estimate(iq)
-        seconds.append(time.process_time() - start)
-    return min(seconds) / beams
+    return float(best_times(lambda: estimator.estimate(beams.samples))[0]) / count

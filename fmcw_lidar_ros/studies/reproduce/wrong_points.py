@@ -9,8 +9,9 @@ from fmcw_lidar_ros.sensor.ambiguity import nyquist_delay
 from fmcw_lidar_ros.sensor.sensor import Sensor, to_delay, to_doppler
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
-from fmcw_lidar_ros.studies.reproduce.cases import Case, Flags
-from fmcw_lidar_ros.studies.reproduce.scores import print_table
+from fmcw_lidar_ros.studies.reproduce.cases import Case
+from fmcw_lidar_ros.studies.tables import print_table
+from fmcw_lidar_ros.studies.verdicts import Flags
 
 MOST_OPEN = 0.01  # Of clear echoes within the gate.
 
@@ -117,18 +118,21 @@ ROWS = {
 }
 
 
-def shares(row: Row, count: int, seed: int = 0) -> Shares:
-    beams = row.case.beams(count, seed)
+def shares(row: Row, count: int) -> Shares:
+    """What a new estimator makes of `count` beams of a row."""
+    beams = row.case.beams(count)
     verdicts = row.case.judge(beams, row.case.estimate(beams))
-    return Shares(*(float(flags.mean()) for flags in verdicts))
+    return Shares._make(float(getattr(verdicts, name).mean()) for name in Shares._fields)
 
 
 def meets_limits(row: Row, found: Shares) -> bool:
+    """Whether the shares that were `found` keep all three limits of their row."""
     is_safe = found.wrong <= row.most_wrong and found.open <= row.most_open
     return is_safe and found.right >= row.least_right
 
 
 def print_shares(results: Mapping[str, Shares]) -> None:
+    """Print the shares of rows, given by name, beside their limits."""
     lines = []
     for name, found in results.items():
         row = ROWS[name]

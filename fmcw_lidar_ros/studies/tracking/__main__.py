@@ -11,14 +11,14 @@ import yaml
 
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.config.simulation import build_simulator
+from fmcw_lidar_ros.plots.progress import with_progress
+from fmcw_lidar_ros.studies.tables import print_table
 from fmcw_lidar_ros.studies.tracking.drives import drive, random_town
 from fmcw_lidar_ros.studies.tracking.scores import score_kiss_icp, score_tracker
 
 ROUGH = {"sway.pitch_deg": 1.0, "sway.roll_deg": 1.5, "receiver.doppler_bias": 0.05}
-_HEADING = (
-    "| Scene | Path, m | Error | Deviations | Recall | Velocity error, m/s | Duplicates | False "
-    "| ms | KISS-ICP's error | Its ms |"
-)
+_HEADER = ["Scene", "Path, m", "Error", "Deviations", "Recall", "Velocity error, m/s"]
+_HEADER += ["Duplicates", "False", "ms", "KISS-ICP's error", "Its ms"]
 
 
 def main() -> None:
@@ -31,10 +31,11 @@ def main() -> None:
     parser.add_argument("--imu", action="store_true", help="give the tracker a gyro")
     parser.add_argument("--kiss", action="store_true", help="run KISS-ICP on the first seed too")
     args = parser.parse_args()
-    print(_HEADING)
-    for scene in args.scenes:
-        runs = [_run(scene, seed, args) for seed in args.seeds]
-        print(f"| {Path(scene).stem} | {' | '.join(_cells(runs))} |", flush=True)
+    rows = [
+        [Path(scene).stem, *_cells([_run(scene, seed, args) for seed in args.seeds])]
+        for scene in with_progress(args.scenes)
+    ]
+    print_table("The tracker against the truth", _HEADER, rows)
 
 
 def _run(scene: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:

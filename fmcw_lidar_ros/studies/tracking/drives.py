@@ -19,6 +19,8 @@ _FAINTEST_DB = -12.0  # The estimator finds most echoes down to this.
 
 
 class Step(NamedTuple):
+    """One scan of a drive."""
+
     cloud: NDArray[Any]
     stamp_ns: int
     objects: NDArray[Any]
@@ -26,7 +28,7 @@ class Step(NamedTuple):
 
 
 def drive(simulator: Simulator, config: Config, scans: int, from_iq: bool) -> Iterator[Step]:
-    """Through the estimator if `from_iq`; or else quickly, with noise put on the true echoes."""
+    """So many `scans`: through the estimator if `from_iq`, or else as true echoes with noise."""
     pipeline = Pipeline(config.estimator) if from_iq else None
     for number in range(scans):
         truth = simulator.look(number)
@@ -36,11 +38,11 @@ def drive(simulator: Simulator, config: Config, scans: int, from_iq: bool) -> It
                 s for frame in simulator.frames(truth, stamp_ns) for s in pipeline.add(frame)
             )
         else:
-            scan = _sketch(simulator, config, truth, stamp_ns)
+            scan = _noisy_truth(simulator, config, truth, stamp_ns)
         yield Step(to_cloud(scan), stamp_ns, simulator.objects(truth, scan.returns.valid))
 
 
-def _sketch(simulator: Simulator, config: Config, truth: Truth, stamp_ns: int) -> Scan:
+def _noisy_truth(simulator: Simulator, config: Config, truth: Truth, stamp_ns: int) -> Scan:
     """The noise grows with range and faintness about as the estimator's does."""
     scan = true_scan(truth, simulator.description, stamp_ns)
     true, rng = scan.returns, np.random.default_rng([config.simulator.seed, truth.number])

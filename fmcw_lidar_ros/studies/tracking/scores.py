@@ -19,6 +19,7 @@ _NEAR = 1.0  # Metres from a true box, within which a reported centre belongs to
 
 
 def true_pose(simulator: Simulator, seconds: float) -> Floats:
+    """The robot's (4, 4) pose in the scene at that time."""
     poses, pose = simulator.poses(np.array([seconds])), np.eye(4)
     pose[:3, :3], pose[:3, 3] = poses.rotation[0], poses.position[0]
     return pose
@@ -27,7 +28,12 @@ def true_pose(simulator: Simulator, seconds: float) -> Floats:
 def score_tracker(
     simulator: Simulator, steps: Iterable[Step], with_imu: bool = False
 ) -> dict[str, Any]:
-    """Errors are in metres and m/s, and `ms` is the median CPU time of a scan."""
+    """Run a new tracker over the `steps`, with the simulator's gyro if `with_imu`.
+
+    `path` is the distance driven and `error` the greatest error of position, both in metres.
+    `sigmas` is the greatest error in stated deviations, and `ms` the median CPU time of a scan.
+    `counts` are of objects, and `misses` are the errors of their velocities in m/s.
+    """
     tracker, origin, sample = Tracker(simulator.mount), None, 0
     path, errors, deviations, times = [], [], [], []
     counts: collections.Counter[str] = collections.Counter()
@@ -57,7 +63,10 @@ def score_tracker(
 
 
 def score_kiss_icp(simulator: Simulator, steps: Iterable[Step]) -> dict[str, Any]:
-    """With its defaults, on one thread. It gives the sensor's pose at the end of each scan."""
+    """`path`, `error` and `ms` as for the tracker, with KISS-ICP's defaults on one thread.
+
+    KISS-ICP gives the sensor's pose at the end of each scan.
+    """
     from kiss_icp.config import KISSConfig
     from kiss_icp.kiss_icp import KissICP
 

@@ -1,8 +1,8 @@
-"""A line of the benchmark's report, and how jobs are timed on a machine whose speed swings."""
+"""Time jobs on a machine whose speed swings."""
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +12,6 @@ Job = Callable[[], Any]
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 30
 _SECONDS = 2.0  # Of CPU time for one comparison, after which no further round starts.
-
-
-class Row(NamedTuple):
-    name: str
-    value: float
-    unit: str = ""
-    detail: str = ""
-    at_most: float | None = None
-    at_least: float | None = None
 
 
 def best_times(*jobs: Job, clock: Callable[[], float] = time.thread_time) -> Floats:
