@@ -54,5 +54,5 @@ def test_the_points_depend_neither_on_the_frames_nor_on_an_earlier_replay(drive)
     whole, twice = scans(frames), scans(pieces + pieces)
     assert len(twice) == 4 and "bend" in whole[0].learned
     for one, other in zip(whole + whole, twice, strict=True):
-        assert one.returns.valid.mean() > 0.6
+        assert one.returns.valid.mean() > 0.82
         np.testing.assert_array_equal(one.returns.range, other.returns.range)

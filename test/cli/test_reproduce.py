@@ -66,8 +66,8 @@ def test_snr(tmp_path, monkeypatch):
 
 def test_calibration(tmp_path):
     found = reproduce(tmp_path, "calibration")["calibration"]
-    assert found["iff_calibrated"]["300_to_500_m"]["rmse"] < 0.1
-    assert found["iff_uncalibrated"]["300_to_500_m"]["within_1_m"] < 0.5
+    assert found["iff_calibrated"]["300_to_500_m"]["rmse"] < 0.07
+    assert found["iff_uncalibrated"]["300_to_500_m"]["within_1_m"] < 0.1
 
 
 def test_timing_lists_the_papers_figures(tmp_path, monkeypatch):
@@ -120,7 +120,7 @@ def test_the_fft_receiver_sees_through_its_background_at_its_false_alarm_rate(re
     )
     assert bench.judge(receiver, bench.beams(100, 0.0, rng)).right.all()
     alarms = bench.judge(receiver, bench.beams(2000, -np.inf, rng))
-    assert 0 < alarms.wrong.mean() < 0.04
+    assert 0 < alarms.wrong.mean() <= 0.01
 
 
 def test_no_beat_of_a_random_sensor_aliases():

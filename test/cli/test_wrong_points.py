@@ -37,9 +37,9 @@ def test_just_one_beat_is_past_half_the_sample_rate(name):
 
 
 def test_a_row_must_meet_each_of_its_limits():
-    row, good = Row(Case(), most_wrong=0.02, least_right=0.5), Shares(0.5, 0.02, 0.47, 0.01)
+    row, good = Row(Case(), most_wrong=0.02, least_right=0.5), Shares(0.5, 0.02, 0.478, 0.002)
     assert wrong_points.meets_limits(row, good)
-    for worse in ({"right": 0.49}, {"wrong": 0.03}, {"open": 0.02}):
+    for worse in ({"right": 0.49}, {"wrong": 0.03}, {"open": 0.003}):
         assert not wrong_points.meets_limits(row, good._replace(**worse))
 
 
@@ -78,4 +78,4 @@ def test_most_echoes_from_past_the_reach_give_no_point():
 def test_random_sensors_give_few_wrong_points_and_find_clear_echoes():
     summary = random_sensors.summarize({seed: random_sensors.tally(seed) for seed in range(100)})
     assert max(summary["iq"]["wrong"], summary["real"]["wrong"]) <= 0.002
-    assert summary["iq"]["found"] >= 0.95 and summary["real"]["found"] >= 0.85
+    assert summary["iq"]["found"] >= 0.995 and summary["real"]["found"] >= 0.985

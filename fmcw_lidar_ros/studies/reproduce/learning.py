@@ -73,15 +73,15 @@ ROWS = {
         )
         for samples in (0.5, 2, 8)
     },
-    "free_clock": Row(Case(ranges=(4, 300), clock_ppm=100), 0.95),
+    "free_clock": Row(Case(ranges=(4, 300), clock_ppm=100)),
     "broad_laser": Row(
         Case(ranges=(4, 300), snr_db=(-3, -3), true_sensor=_off(_PAPER, linewidth=3e6)), 0.95
     ),
-    "low_noise_real": Row(Case(_REAL, Flaws(low_noise_db=20), (8, 52), (0, 0), speed=3), 0.95),
+    "low_noise_real": Row(Case(_REAL, Flaws(low_noise_db=20), (8, 52), (0, 0), speed=3)),
     "spur": Row(
         Case(flaws=Flaws(tone_power=0.1, tone_frequency=100e6), snr_db=_EMPTY), 0, least_open=0.995
     ),
-    "fog": Row(Case(ranges=(25, 50), snr_db=(0, 0), speed=5, fog_db=15), 0.9),
+    "fog": Row(Case(ranges=(25, 50), snr_db=(0, 0), speed=5, fog_db=15), 0.96),
     "swapped": Row(Case(true_sensor=_off(_PAPER, swap_iq=True)), 0, most_wrong=0),
     "trigger_on_the_down_chirp": Row(Case(true_sensor=_off(_PAPER, late=400)), 0, most_wrong=0),
 }

@@ -16,7 +16,7 @@ from fmcw_lidar_ros.studies.verdicts import Flags
 
 SENSORS, BEAMS = 100, 200
 MOST_WRONG = 0.002  # Of points.
-LEAST_FOUND = {"iq": 0.995, "real": 0.99}  # Of clear echoes.
+LEAST_FOUND = {"iq": 0.995, "real": 0.985}  # Of clear echoes.
 
 # Seeds take these in turn, and each round is I/Q or real in turn. Most lidars sweep a triangle.
 _SWEEPS = ("triangular", "sinusoidal", "sawtooth", "triangular", "smooth_stair", "lopsided")

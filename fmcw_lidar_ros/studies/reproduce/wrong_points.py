@@ -13,7 +13,7 @@ from fmcw_lidar_ros.studies.reproduce.cases import Case
 from fmcw_lidar_ros.studies.tables import print_table
 from fmcw_lidar_ros.studies.verdicts import Flags
 
-MOST_OPEN = 0.01  # Of clear echoes within the gate.
+_MOST_OPEN = 0.002  # Of clear echoes within the gate.
 
 
 class Row(NamedTuple):
@@ -22,7 +22,7 @@ class Row(NamedTuple):
     case: Case
     most_wrong: float = 0.01
     least_right: float = 0.0
-    most_open: float = MOST_OPEN
+    most_open: float = _MOST_OPEN
     """1 if the echoes are faint or out of reach, so that open space is a fair reading."""
     beams: int = 2000
 
@@ -50,14 +50,14 @@ ROWS = {
     "past_the_reach": Row(Case(ranges=(_REACH + 5, _REACH + 55)), 0.02, most_open=1),
     "crossing_an_edge": Row(
         Case(flaws=Flaws(edge_crossing=0.55), ranges=(5, 30), snr_db=(15, 15), behind=(3, 25)),
-        least_right=0.6,
+        least_right=0.92,
     ),
     "two_speckled_surfaces": Row(
         Case(flaws=Flaws(speckle_changes=1), ranges=(5, 30), snr_db=(15, 15), behind=(3, 25)),
-        least_right=0.85,
+        least_right=0.98,
     ),
     "other_lidar": Row(
-        Case(flaws=Flaws(other_lidar_power=1e4, other_lidar_share=0.045)), least_right=0.5
+        Case(flaws=Flaws(other_lidar_power=1e4, other_lidar_share=0.045)), least_right=0.99
     ),
     "acceleration": Row(
         Case(
@@ -68,7 +68,7 @@ ROWS = {
             speed=0.2,
             max_range=10,
         ),
-        least_right=0.9,
+        least_right=0.98,
         beams=500,
     ),
     "brief_turns": Row(
@@ -78,12 +78,13 @@ ROWS = {
             snr_db=(25, 25),
             speed=10,
             max_range=15,
-        )
+        ),
+        least_right=0.96,
     ),
     # Both beats are at half the sample rate for a still target at 60 m, or 46.8 m on long chirps.
     "real_one_beat_folded": Row(
         Case(_REAL, ranges=(58, 62), snr_db=(25, 25), speed=1, admits=_straddles_nyquist),
-        least_right=0.4,
+        least_right=0.92,
     ),
     "real_one_beat_folded_long_chirp": Row(
         Case(
@@ -94,7 +95,7 @@ ROWS = {
             admits=_straddles_nyquist,
             max_range=46.8,
         ),
-        least_right=0.4,
+        least_right=0.97,
         beams=500,
     ),
     "real_near_and_fast": Row(
@@ -104,16 +105,15 @@ ROWS = {
             snr_db=(0, 0),
             speed=15,
         ),
-        most_wrong=0.05,
-        least_right=0.8,
+        least_right=0.89,
     ),
-    "real_lopsided": Row(Case(_LOPSIDED, ranges=(5, 80)), least_right=0.85),
+    "real_lopsided": Row(Case(_LOPSIDED, ranges=(5, 80)), least_right=0.96),
     "real_anti_alias_filter": Row(Case(_REAL, Flaws(roll_off=90e6, roll_off_poles=7), (120, 280))),
     "real_beyond_the_gate": Row(
         Case(_REAL, ranges=(75, 590), snr_db=(-6, -6), max_range=70), 0.005, most_open=1, beams=5000
     ),
     "faint_and_far": Row(
-        Case(ranges=(120, 590), snr_db=(-13, -13)), 0.007, 0.45, most_open=1, beams=5000
+        Case(ranges=(120, 590), snr_db=(-13, -13)), 0.007, 0.62, most_open=1, beams=5000
     ),
 }
 
