@@ -40,8 +40,8 @@ _COMMANDS = {
     "init": "init street.npy --sample-rate 200MS/s --bandwidth 500MHz --chirp-duration 2us",
     "calibrate": "calibrate bent",
     "design": "design --config long_beam.yaml",
-    **{name: f"process triangle -o points.csv --method {name}" for name in METHODS},
-    "tsuchida": "process sinusoid -o points.csv --method tsuchida",
+    **{f"--method {name}": f"process triangle -o points.csv --method {name}" for name in METHODS},
+    "--method tsuchida": "process sinusoid -o points.csv --method tsuchida",
 }
 
 
