@@ -32,7 +32,7 @@ STUDIES: dict[str, Callable[[float, Path], dict[str, Any]]] = {
     "calibration": calibration.run,
     "flaws": flaws.run,
     "learning": learning.run,
-    "init": lambda factor, folder: hidden.report({}, factor, folder),
+    "init": hidden.run,
     "timing": timing.run,
 }
 

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import i0
@@ -82,6 +81,8 @@ def _uneven_transform(
     beams: Beams, factors: NDArray[Any], turns: Floats, count: int
 ) -> NDArray[Any]:
     """The sums of beams x factors x exp(-2 pi i k turns), for `count` whole k about 0."""
+    import scipy.sparse  # Slow to load, and few runs ask for a profile.
+
     size = fft.next_fast_len(2 * max(count, _WIDTH))
     place = (turns % 1 * size)[:, np.newaxis]
     cells = np.ceil(place - _WIDTH / 2) + np.arange(_WIDTH)

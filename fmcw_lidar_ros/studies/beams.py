@@ -29,10 +29,6 @@ class Beams(NamedTuple):
     snr_db: Floats
     """Of one sample."""
 
-    @property
-    def iq(self) -> NDArray[Any]:
-        return self.samples
-
     def take(self, rows: slice) -> "Beams":
         """Some of the beams."""
         return Beams._make(None if part is None else part[rows] for part in self)

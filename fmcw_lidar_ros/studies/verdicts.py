@@ -30,10 +30,6 @@ class Verdicts(NamedTuple):
     error_over_deviation: Floats
     """The range's error over its stated deviation."""
 
-    @property
-    def found(self) -> Flags:
-        return self.right
-
 
 def judge(
     beams: Beams, returns: Returns, metres: float | Floats, speed: float = math.inf

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:many echoes are ambiguous")
 
 
 def covered(bench, rng, count=200):
-    return bench.beams(count, -math.inf, rng).iq
+    return bench.beams(count, -math.inf, rng).samples
 
 
 # The study shows these two as limits; see docs/flaws.md.
@@ -32,9 +32,9 @@ def test_iff_finds_what_the_fft_receiver_finds_with_honest_deviations(name, rng)
     bench, real = row.bench, row.bench.sensor.real_valued
     receivers, beams = bench.receivers(rng), bench.beams(row.beams, row.snr_db, rng)
     fft, iff = (bench.judge(receivers[each], beams) for each in ("fft", "iff"))
-    assert iff.found.mean() >= max(fft.found.mean() - 0.03, 0.0 if real else 0.9)
+    assert iff.right.mean() >= max(fft.right.mean() - 0.02, 0.85 if real else 0.95)
     assert iff.wrong.mean() <= 0.01
-    assert rms(iff.error_over_deviation[iff.found]) <= 2
+    assert rms(iff.error_over_deviation[iff.right]) <= 2
 
 
 @pytest.mark.parametrize("sensor", [Sensor(), REAL, Sensor("sinusoidal")])
@@ -71,8 +71,10 @@ def test_the_kernel_takes_out_what_plain_numpy_does(rng):
     beams, background = bench.beams(50, 15, rng), covered(bench, rng)
     learned = dataclasses.replace(Background.learn(Sensor(), background), gains=np.zeros(0))
     assert len(learned.waveforms) == 2
-    plain = Estimator(Sensor()).estimate(learned.remove(Sensor(), beams.iq).beams, time_budget=0)
-    ours = Estimator(Sensor(), background=background).estimate(beams.iq, time_budget=0)
+    plain = Estimator(Sensor()).estimate(
+        learned.remove(Sensor(), beams.samples).beams, time_budget=0
+    )
+    ours = Estimator(Sensor(), background=background).estimate(beams.samples, time_budget=0)
     assert ours.valid.mean() > 0.95
     np.testing.assert_allclose(ours.range, plain.range, atol=1e-3)
 
@@ -83,8 +85,8 @@ def test_an_echo_behind_a_loud_reflection_has_no_mirror_image(snr_db, rng):
     estimator = Estimator(Sensor(), max_echoes=2, background=covered(bench, rng))
     beams = bench.beams(200, snr_db, rng)
     verdicts = bench.judge(estimator, beams)
-    assert verdicts.found.mean() > 0.9
-    assert verdicts.wrong.mean() + estimator.estimate(beams.iq).echoes[1].valid.mean() <= 0.01
+    assert verdicts.right.mean() > 0.94
+    assert verdicts.wrong.mean() + estimator.estimate(beams.samples).echoes[1].valid.mean() <= 0.01
 
 
 def test_a_target_at_the_range_of_a_faint_reflection_is_kept(rng):

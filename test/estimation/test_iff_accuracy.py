@@ -84,7 +84,7 @@ def test_deviations_are_honest(sweep, near, far, snr_db):
     echoes = Echoes(Sensor(sweep), near, far, snr_db)
     returns = estimator(sweep).estimate(echoes.iq)
     right = echoes.right(returns, 1.0)
-    assert right.mean() > 0.97
+    assert right.mean() > 0.99
     deviations = returns.range_std, returns.velocity_std
     for error, deviation in zip(echoes.errors(returns), deviations, strict=True):
         assert 0.8 <= rms((error / deviation)[right]) <= 1.25
@@ -103,9 +103,9 @@ def test_weak_and_strong_echoes_are_found_with_their_snr(sweep, snr_db):
     echoes = Echoes(Sensor(sweep), 2, 100, snr_db, count=600)
     returns = estimator(sweep, 150).estimate(echoes.iq)
     right = echoes.right(returns, 1.0)
-    assert right.mean() >= 0.95
-    assert (returns.valid & ~right).mean() < 0.01
-    assert rms(echoes.errors(returns)[0][right]) <= 0.08
+    assert right.mean() >= 0.985
+    assert (returns.valid & ~right).mean() < 0.004
+    assert rms(echoes.errors(returns)[0][right]) <= 0.04
     assert np.median(returns.snr_db[right]) == pytest.approx(snr_db, abs=0.5)
     assert np.median(returns.amplitude[right]) == pytest.approx(10 ** (snr_db / 20), rel=0.05)
 

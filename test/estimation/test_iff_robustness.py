@@ -83,7 +83,7 @@ def test_two_echoes_give_one_of_them_or_nothing(setup, rng, apart, speed):
     snr_db = 23 + 20 * np.log10(rng.uniform(0.5, 1.5, 1500))
     returns = estimator.estimate(first.iq + synthesize(sensor, distance, velocity, snr_db, rng))
     second = (np.abs(returns.range - distance) < 0.4) & (np.abs(returns.velocity - velocity) < 0.4)
-    assert returns.valid.mean() >= 0.7
+    assert returns.valid.mean() >= 0.97
     assert (returns.valid & ~first.right(returns) & ~second).mean() <= 0.01
 
 
@@ -160,7 +160,7 @@ def test_a_fence_and_a_wall_of_equal_strength_give_one_of_them(real, snr_db, rng
         synthesize_channels(sensor, both, 0.0, snr_db, rng)[0]
     )
     right = (np.abs(returns.range[:, None] - both) < 0.4).any(axis=1)
-    assert right.mean() >= 0.9
+    assert right.mean() >= 0.98
     assert (returns.valid & ~right).mean() <= 0.01
     assert not (returns.status == "empty").any()
 
@@ -201,12 +201,12 @@ def test_a_wall_stays_behind_a_window_at_zero_range(window, rng):
 def test_one_photodiode_with_hundreds_of_aliases_has_each_sign_tried(rng):
     bench = SENSORS["30_ghz_500_us_real"]
     verdicts = bench.judge(bench.receivers(rng)["iff"], bench.beams(100, -19, rng))
-    assert verdicts.found.mean() >= 0.95 and verdicts.wrong.mean() <= 0.01
+    assert verdicts.right.mean() >= 0.95 and verdicts.wrong.mean() <= 0.01
 
 
 def test_a_far_alias_that_leads_by_chance_seldom_passes_for_open_space(rng):
     bench = SENSORS["30_ghz_500_us_real"]
-    status = bench.receivers(rng)["iff"].estimate(bench.beams(600, -15, rng).iq).status
+    status = bench.receivers(rng)["iff"].estimate(bench.beams(600, -15, rng).samples).status
     assert np.isin(status, ["valid", "ambiguous"]).mean() >= 0.995
 
 
@@ -226,7 +226,7 @@ def test_a_real_beat_near_zero_keeps_its_sign(rng):
     speed = (1.292 * distance + rng.uniform(1.5, 4, 600)) * rng.choice([-1, 1], 600)
     iq = synthesize_channels(sensor, distance[:, None], speed[:, None], 20.0, rng)[0]
     error = np.abs(Estimator(sensor, max_range=290).estimate(iq).range - distance)
-    assert np.mean(error > 0.4) <= 0.02
+    assert np.mean(error > 0.4) <= 0.005
 
 
 def test_a_result_does_not_depend_on_other_beams_where_the_fit_runs_wild():

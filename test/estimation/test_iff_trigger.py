@@ -65,7 +65,7 @@ def test_one_beams_trigger_does_not_reach_the_next(rng):
 def test_a_near_and_fast_real_echo_is_seldom_taken_for_a_slow_one(rng):
     distance, velocity = rng.uniform((2, -30), (30, 30), (3000, 2)).T
     returns = Estimator(REAL).estimate(beams(REAL, 0, distance, velocity, 25, rng))
-    assert np.mean(np.abs(returns.range - distance) > 0.6) <= 0.015
+    assert np.mean(np.abs(returns.range - distance) > 0.6) <= 0.003
 
 
 def test_a_slow_real_echo_does_not_fill_the_turns_of_its_fast_reading(rng):

@@ -22,30 +22,40 @@ def estimate(sensor, flaws, ranges, speed, snr_db, rng):
 
 
 @pytest.mark.parametrize(
-    ("sensor", "flaws", "ranges", "speed", "snr_db", "most"),
+    ("sensor", "flaws", "ranges", "speed", "snr_db", "least", "most"),
     [
-        pytest.param(Sensor(LOPSIDED), Flaws(), (3, 500), 20, -5, 0.02, id="lopsided and weak"),
+        pytest.param(
+            Sensor(LOPSIDED), Flaws(), (3, 500), 20, -5, 0.85, 0.005, id="lopsided and weak"
+        ),
         pytest.param(
             Sensor(LOPSIDED, real_valued=True),
             Flaws(),
             (3, 250),
             20,
             5,
-            0.1,
+            0.97,
+            0.005,
             id="close aliases",
         ),
-        pytest.param(Sensor(), Flaws(trigger_jitter=4e-8), (60, 250), 3, 5, 0.52, id="jitter, far"),
-        pytest.param(STEEP, Flaws(trigger_jitter=1e-8), (2, 11), 1, 25, 0.035, id="jitter, steep"),
+        pytest.param(
+            Sensor(), Flaws(trigger_jitter=4e-8), (60, 250), 3, 5, 0.98, 0.005, id="jitter, far"
+        ),
+        pytest.param(
+            STEEP, Flaws(trigger_jitter=1e-8), (2, 11), 1, 25, 0.94, 0.035, id="jitter, steep"
+        ),
     ],
 )
-def test_a_rule_keeps_wrong_points_down(sensor, flaws, ranges, speed, snr_db, most, rng):
+def test_most_points_are_right_and_few_wrong(
+    sensor, flaws, ranges, speed, snr_db, least, most, rng
+):
     returns, distance = estimate(sensor, flaws, ranges, speed, snr_db, rng)
-    assert np.mean(np.abs(returns.range - distance) > 0.6) <= most
+    error = np.abs(returns.range - distance)
+    assert np.mean(error <= 0.6) >= least and np.mean(error > 0.6) <= most
 
 
 def test_an_echo_that_speckle_has_smeared_is_not_open_space(rng):
     returns, _ = estimate(Sensor(), Flaws(speckle_changes=30), (8, 50), 3, 5, rng)
-    assert np.mean(returns.status == "empty") <= 0.03
+    assert np.mean(returns.status == "empty") <= 0.005
 
 
 def test_two_echoes_of_one_wall_are_paired_by_their_velocity(rng):
@@ -77,7 +87,7 @@ def test_a_near_real_echo_is_not_taken_for_its_mirror_image_a_period_late(rng):
 def test_a_bend_does_not_let_a_wrong_alias_fill_its_turns(rng):
     bench = ROWS["bend"].bench
     verdicts = bench.judge(bench.receivers(rng)["iff"], bench.beams(4000, 0, rng))
-    assert verdicts.found.mean() >= 0.9965
+    assert verdicts.right.mean() >= 0.9965
 
 
 def test_a_steady_echo_that_a_bend_has_smeared_gives_a_point_with_a_wide_deviation(rng):

@@ -61,7 +61,7 @@ def test_a_random_error_of_a_random_sweep_is_learned(seed):
     bend = Flaws(sweep_nonlinearity=rng.uniform(0, 0.02))
     case = Case(stated, bend, ranges, (5, 25), 0.02 * stated.max_velocity, true_sensor=true)
     found = learning.outcome(learning.Row(case), 300)
-    assert found.right >= 0.95 and found.wrong <= 0.01, found
+    assert found.right >= 0.975 and found.wrong <= 0.01, found
 
 
 @pytest.mark.parametrize(
@@ -74,9 +74,9 @@ def test_a_bench_does_as_well_without_its_background(name, rng):
     given = dataclasses.replace(bench, has_background=True).receivers(rng)["iff"]
     learner, beams = Estimator(bench.sensor), bench.beams(row.beams, row.snr_db, rng)
     with_one, without = bench.judge(given, beams), bench.judge(learner, beams)
-    assert without.found.mean() >= with_one.found.mean() - 0.04
+    assert without.right.mean() >= with_one.right.mean() - 0.04
     assert without.wrong.mean() <= 0.01
-    assert learner.estimate(bench.beams(400, -np.inf, rng).iq).valid.mean() <= 0.01
+    assert learner.estimate(bench.beams(400, -np.inf, rng).samples).valid.mean() <= 0.01
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -157,7 +157,7 @@ def test_short_calls_are_pooled_and_doubted_meanwhile():
     estimator, beams = Estimator(PAPER), BENT.beams(512)
     verdicts = [
         BENT.judge(
-            beams._make(each[k : k + 8] for each in beams),
+            beams.take(slice(k, k + 8)),
             estimator.estimate(beams.samples[k : k + 8]),
         )
         for k in range(0, 512, 8)

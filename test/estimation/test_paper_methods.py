@@ -205,6 +205,13 @@ def test_matched_filter_is_not_misled_by_its_grid(rng):
     np.testing.assert_allclose(returns.range, distance, atol=0.05)
 
 
+def test_matched_filter_gives_the_same_on_any_number_of_threads(rng):
+    sensor = small("matched_filter")
+    iq = synthesize(sensor, rng.uniform(2, 148, 80), 5.0, 20.0, rng)
+    one, two = (Estimator(sensor, "matched_filter", threads=n).estimate(iq) for n in (1, 2))
+    assert one.valid.all() and one.range.tolist() == two.range.tolist()
+
+
 def test_likelihood_is_the_printed_one(rng):
     sensor, point, variance = Sensor("sinusoidal"), np.array([1.01e-6, 3e6]), 0.03
     method = IffPaper(sensor, EstimatorSettings("iff_paper"))

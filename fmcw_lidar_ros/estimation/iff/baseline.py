@@ -74,7 +74,7 @@ def see_past_baselines(
 
 def _is_better(new: NDArray[Any], old: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether each `Result` without the baseline replaces the one with it."""
-    is_behind = (old["cycles"] < 2 * SLOW_CYCLES) & (new["cycles"] > old["cycles"] + 1)
+    is_behind = (old["cycles"] < 2 * SLOW_CYCLES) & (new["cycles"] > 4 * SLOW_CYCLES)
     is_point = new["status"] == Status.VALID
     says_more = is_point | ((new["score"] > 0) & (old["status"] != Status.TOO_NEAR))
     fits_better = is_point & (is_behind | (new["score"] > old["score"]))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import (
+    MAX_BEAMS,
     MAX_WAVEFORMS,
     MIN_BEAMS,
     ROUNDING,
@@ -64,7 +65,8 @@ def with_background(trial: Trial, stated: Background | None) -> tuple[Trial, Bea
         return trial, beams[:0]
     base = stated or Background(beams[:0], np.zeros(0, np.float32), 0.0)
     rest = beams - beams @ base.waveforms.conj().T @ base.waveforms
-    quiet = rest[: max(len(rest) // 2, 4 * MIN_BEAMS)]
+    # Finding their waveforms takes a time that grows as the cube of their number.
+    quiet = rest[: np.clip(len(rest) // 2, 4 * MIN_BEAMS, MAX_BEAMS)]
     common = clutter.common_waveforms(model, quiet, rest)[: MAX_WAVEFORMS - len(base.waveforms)]
     frequencies, tones, fixed = clutter.split_tones(model, common, quiet)
     noise = _adding(base, beams, common).remove(sensor, as_pairs(beams)).beams

@@ -9,7 +9,6 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import PPoly
 from scipy.linalg import solve_triangular
 
 from fmcw_lidar_ros.estimation.iff.model import Model
@@ -156,6 +155,8 @@ def _columns(error: SweepError, echoes: Echoes, steps: Steps) -> Floats:
 
 def _phase_integral(error: SweepError) -> Any:
     """The integral of the phase's derivatives. A mean frequency or phase cancels in every beat."""
+    from scipy.interpolate import PPoly  # A sixth of the start-up, and few sweeps are fitted.
+
     time, frequency = error.derivatives()
     curve = PPoly([np.diff(frequency, axis=0) / np.diff(time)[:, np.newaxis], frequency[:-1]], time)
     for _ in range(2):

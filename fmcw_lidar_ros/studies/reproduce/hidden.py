@@ -13,8 +13,8 @@ from fmcw_lidar_ros.formats.captures.capture import open_capture
 from fmcw_lidar_ros.plots.progress import progress_bar
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, to_velocity
 from fmcw_lidar_ros.studies.reproduce.hidden_bench import HiddenBench, build_bench
-from fmcw_lidar_ros.studies.reproduce.scores import print_table
-from fmcw_lidar_ros.studies.reproduce.trials import Outcomes, Trial, times
+from fmcw_lidar_ros.studies.reproduce.trials import times
+from fmcw_lidar_ros.studies.tables import print_table
 from fmcw_lidar_ros.survey.findings import Basis, to_config
 from fmcw_lidar_ros.survey.survey import survey
 from fmcw_lidar_ros.survey.trial import estimate, read_beams
@@ -25,11 +25,7 @@ GOOD_SHARE = 0.9
 _TOLERANCE, _TRIGGER_SLACK, _LINEWIDTH_FACTOR = 1e-3, 0.02, 2.0
 
 
-def plan(factor: float) -> list[Trial]:
-    return []
-
-
-def report(outcomes: Outcomes, factor: float, folder: Path) -> dict[str, Any]:
+def run(factor: float, folder: Path) -> dict[str, Any]:
     count, results = times(BENCHES, factor), []
     with progress_bar("Hidden benches") as show:
         for seed in range(count):

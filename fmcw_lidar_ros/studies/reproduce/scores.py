@@ -6,7 +6,6 @@ import numpy as np
 
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.studies.reproduce.trials import Outcome
-from fmcw_lidar_ros.studies.tables import print_table as print_table
 from fmcw_lidar_ros.studies.verdicts import rms
 
 

@@ -75,7 +75,7 @@ def test_a_broad_line_widens_the_deviation(rng):
     returns = Estimator(
         sensor, "matched_filter", 13.5, min_range=10.5, distance_only=True
     ).estimate(iq)
-    assert returns.valid.mean() > 0.8
+    assert returns.valid.mean() > 0.9
     assert 0.3 < rms(((returns.range - 12.0) / returns.range_std)[returns.valid]) < 2.0
 
 
