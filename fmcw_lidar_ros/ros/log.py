@@ -1,35 +1,17 @@
-"""Write to a node's log without rclpy's search for the caller.
+"""Write to a node's log."""
 
-That search reads the path of every loaded module, and stalls a stream just when it is in trouble.
-"""
-
-import sys
 import time
 
 from rclpy.logging import LoggingSeverity, get_logger
 from rclpy.node import Node
 
-from fmcw_lidar_ros.ros.internals import MISSING, fall_back, implementation
-
 INFO, WARNING, FAILURE = LoggingSeverity.INFO, LoggingSeverity.WARN, LoggingSeverity.ERROR
 _REPEAT_TIME = 10.0  # Trouble that lasts is logged again after this many seconds.
-_TASK = "to log"
-_rclpy = implementation(_TASK, "rclpy_logging_rcutils_log")
 
 
 def log(node: Node, severity: LoggingSeverity, text: str) -> None:
-    logger, caller = node.get_logger(), sys._getframe(1)
-    if not logger.is_enabled_for(severity):
-        return
-    if _rclpy:
-        place = caller.f_code.co_name, caller.f_code.co_filename, caller.f_lineno
-        try:
-            _rclpy.rclpy_logging_rcutils_log(severity, logger.name, text, *place)
-            return
-        except MISSING:
-            fall_back(_TASK, "rclpy_logging_rcutils_log takes other arguments")
     # A fresh logger, since each refuses two severities from one line.
-    get_logger(logger.name).log(text, severity)
+    get_logger(node.get_logger().name).log(text, severity)
 
 
 class Warner:

@@ -63,12 +63,14 @@ def run(*factories: Callable[[], Node]) -> NoReturn:
     stopping.set()
     unwound.set()
     with contextlib.ExitStack() as handles:  # DDS lives on until every node has cleaned up.
-        for node in reversed(nodes):
-            handles.enter_context(node.handle)
-            node.destroy_node()
+        while nodes:
+            handles.enter_context(nodes[-1].handle)
+            nodes.pop().destroy_node()
         sys.stdout.flush()
         _limit_exit_time()
-    gc.collect()  # A half-made node holds DDS, and so its file in /dev/shm, until it is freed.
+    # A lifecycle node, or a half-made one, holds DDS and its file in /dev/shm until it is freed.
+    gc.unfreeze()
+    gc.collect()
     rclpy.try_shutdown()
     # A slow method may be minutes from its result, and Python would wait for its threads.
     os._exit(int(_failure.is_set()))

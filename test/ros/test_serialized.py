@@ -1,5 +1,7 @@
 """Serialized messages through rcl's C interface, against rclpy's own way."""
 
+from importlib.util import find_spec
+
 import psutil
 from ros_harness import ros  # noqa: F401
 
@@ -7,8 +9,12 @@ from ros_harness import ros  # noqa: F401
 from rclpy.serialization import deserialize_message, serialize_message
 from std_msgs.msg import String
 
+from fmcw_lidar_ros.ros.transport.internals import IS_TESTED, publish_serialized
 from fmcw_lidar_ros.ros.transport.receiver import Receiver
-from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
+
+
+def test_the_versions_of_rclpy_from_pypi_take_the_quick_way():
+    assert IS_TESTED or not find_spec("ros_wheels_bootstrapper")
 
 
 def test_rclpy_takes_what_is_published_from_a_reused_buffer(ros):
@@ -29,7 +35,7 @@ def test_a_taken_message_lives_as_long_as_its_views_and_no_longer(ros):
         return taken.pop()
 
     taken, receiver = [], Receiver(ros.node)
-    receiver.subscribe(String, "text", lambda data, _: taken.append(data), 1, raw=True)
+    receiver.subscribe(String, "text", lambda data, _: taken.append(data), 1)
     receiver.start()
     publisher = ros.node.create_publisher(String, "text", 1)
     try:

@@ -18,7 +18,6 @@ from fmcw_lidar_ros.device.timing import TimingWatch
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.internals import free_state_machine
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import FAILURE, INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
@@ -100,7 +99,6 @@ class DriverNode(LifecycleNode):
     def destroy_node(self) -> None:
         self._stop()
         super().destroy_node()
-        free_state_machine(self)
 
     def _reconfigure(self, config: Config) -> None:
         if self._reader:

@@ -24,7 +24,6 @@ from fmcw_lidar_ros.config.config import Config, load_config, locate, parameters
 from fmcw_lidar_ros.config.tables import write_direction_table, write_sweep_table
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
-from fmcw_lidar_ros.ros.internals import parameter_overrides
 from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED
 from fmcw_lidar_ros.ros.log import WARNING, log
 from fmcw_lidar_ros.ros.parameter_files import parameter_files
@@ -40,7 +39,7 @@ class Parameters:
         self._node = node
         self._known = {key: (default, spec) for key, default, spec in parameters(*sections)}
         # Other nodes' keys come too, as one file serves all.
-        overrides = parameter_overrides(node)
+        overrides = node._parameter_overrides
         self._given = {key: _locate(key, found.value) for key, found in overrides.items()}
         self.launched: int = convert(LAUNCHED, self._given.pop(LAUNCHED, 0), 0, Spec(""))
         if not self._given and (files := parameter_files(sys.argv)):

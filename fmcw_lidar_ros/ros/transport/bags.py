@@ -19,8 +19,8 @@ from fmcw_lidar_ros.formats.bags.writer import BagWriter
 from fmcw_lidar_ros.formats.cdr import TableReader
 from fmcw_lidar_ros.ros.log import Warner
 from fmcw_lidar_ros.ros.transport.clouds import to_time
+from fmcw_lidar_ros.ros.transport.internals import publish_serialized
 from fmcw_lidar_ros.ros.transport.readiness import has_named_subscriber
-from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
 from fmcw_lidar_ros.ros.transport.topics import IQ_QOS, LATCHED, iq_topic
 
 _CLOCK_INTERVAL = 0.01  # Seconds between two messages on /clock.

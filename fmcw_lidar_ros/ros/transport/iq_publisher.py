@@ -16,7 +16,7 @@ from fmcw_lidar_ros.formats.cdr import set_stamp, view_point_cloud
 from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
 from fmcw_lidar_ros.formats.iq.table import iq_dtype, split_frame, to_table
 from fmcw_lidar_ros.ros.transport.clouds import to_message
-from fmcw_lidar_ros.ros.transport.serialized import publish_serialized
+from fmcw_lidar_ros.ros.transport.internals import publish_serialized
 from fmcw_lidar_ros.ros.transport.topics import (
     HEARTBEAT,
     HEARTBEAT_PERIOD,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 
 from rclpy.node import Node
+from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
@@ -36,14 +37,19 @@ class IqSubscriber:
         # A latched subscription does not match a publisher that is not, such as some bag players.
         for qos in (LATCHED, _METADATA_DEPTH):
             self._receiver.subscribe(String, "metadata", self._on_metadata, qos)
-        self._receiver.subscribe(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS, raw=True)
+        self._receiver.subscribe(PointCloud2, iq_topic(shard), self._on_iq, IQ_QOS)
         self._receiver.start()
 
     def close(self) -> None:
         self._receiver.stop()
 
-    def _on_metadata(self, message: String) -> None:
-        self._pass_on(self._stream.add_metadata(message.data))
+    def _on_metadata(self, serialized: memoryview, _sender: bytes) -> None:
+        try:
+            text = deserialize_message(bytes(serialized), String).data
+        except (RuntimeError, ValueError):
+            self._count(InputError("a metadata message holds no text"))
+        else:
+            self._pass_on(self._stream.add_metadata(text))
 
     def _on_iq(self, serialized: memoryview, sender: bytes) -> None:
         silence = patience(self._newest.description.scan.rate if self._newest else math.inf)
