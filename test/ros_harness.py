@@ -26,6 +26,7 @@ from fmcw_lidar_ros.ros.launch.dds import confine
 from fmcw_lidar_ros.ros.launch.processes import kill, spawn, stop
 from fmcw_lidar_ros.ros.launch.session import unsubscribe
 
+confine(os.environ)  # Importing rclpy loads the middleware.
 rclpy = pytest.importorskip("rclpy")
 
 from diagnostic_msgs.msg import DiagnosticArray  # noqa: E402
@@ -63,7 +64,6 @@ class Ros:
     def __init__(self, folder):
         os.environ["ROS_DOMAIN_ID"] = str(claim_domain())
         os.environ["ROS_LOG_DIR"] = str(folder)
-        confine(os.environ)
         self.namespace = f"/test_{os.getpid()}_{next(_numbers)}"
         self._folder, self._logs, self._clients = folder, {}, {}
         self._context = rclpy.Context()

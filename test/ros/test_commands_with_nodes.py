@@ -203,6 +203,34 @@ with session.Session("command") as command:
     assert re.findall(r"subscriptions: (\d+)", ros.output(command)) == ["3", "0"]
 
 
+LIST_SOCKETS = """
+import psutil
+from fmcw_lidar_ros.ros.launch.session import Session
+
+with Session("command"):
+    print("bound to", {link.laddr.ip for link in psutil.Process().net_connections()})
+"""
+# Fast DDS reads this from the working folder. It asks for the default: every interface.
+OWN_PROFILE = """<dds xmlns="http://www.eprosima.com"><profiles>
+<participant profile_name="own" is_default_profile="true"><rtps/></participant>
+</profiles></dds>"""
+
+
+@pytest.mark.parametrize("middleware", ["rmw_zenoh_cpp", "rmw_fastrtps_cpp"])
+def test_a_command_stays_on_this_host_whatever_the_user_has_set(
+    ros, tmp_path, monkeypatch, middleware
+):
+    monkeypatch.chdir(tmp_path)
+    for name in ("DEFAULT_FASTDDS_PROFILES.xml", "DEFAULT_FASTRTPS_PROFILES.xml"):
+        (tmp_path / name).write_text(OWN_PROFILE)
+    settings = [f"RMW_IMPLEMENTATION={middleware}", "ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET"]
+    unset = ["-u", "SKIP_DEFAULT_XML_FILE"]
+    command = ros.spawn(["env", *unset, *settings, sys.executable, "-c", LIST_SOCKETS])
+    assert command.wait(120) == 0, ros.output(command)
+    assert "bound to {'127.0.0.1'}" in ros.output(command)
+    assert ("in place of rmw_zenoh_cpp" in ros.output(command)) == ("zenoh" in middleware)
+
+
 def test_a_full_disk_ends_a_recording_with_a_clear_error(ros, config, tmp_path):
     limit = 'trap "" XFSZ; ulimit -f 80000; exec "$@"'  # No file may pass 40 MB.
     words = [*COMMAND, "demo", "--config", config, "--record", tmp_path / "bag"]

@@ -123,15 +123,17 @@ def test_our_dds_profile_is_not_used_without_the_shared_memory_for_it(room):
 
 
 def test_a_command_calls_no_other_host_whatever_the_user_has_set():
-    peers = {"ROS_STATIC_PEERS": "127.0.0.2", "ROS_DISCOVERY_SERVER": "127.0.0.2:11811"}
-    environment = {
-        **peers,
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET",
-        "RMW_IMPLEMENTATION": "other",
+    peers = {
+        "ROS_STATIC_PEERS": "127.0.0.2",
+        "ROS_DISCOVERY_SERVER": "127.0.0.2:11811",
+        "ROS2_EASY_MODE": "127.0.0.2",
+        "FASTDDS_ENVIRONMENT_FILE": "servers.json",
     }
-    dds.confine(environment)
+    environment = {**peers, "RMW_IMPLEMENTATION": "rmw_cyclonedds_cpp"}
+    with pytest.warns(UserWarning, match="in place of rmw_cyclonedds_cpp"):
+        dds.confine(environment)
     assert not peers.keys() & environment.keys()
-    assert environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] == "LOCALHOST"
+    assert environment["RMW_IMPLEMENTATION"] == "rmw_fastrtps_cpp"
 
 
 def test_a_simulation_keeps_the_simulators_time_whatever_the_real_device_needs():

@@ -8,6 +8,14 @@ from collections.abc import Mapping, MutableMapping
 from pathlib import Path
 
 _LOOPBACK = Path(__file__).with_name("fastdds_loopback.xml")
+_RMW, _FAST_DDS = "RMW_IMPLEMENTATION", "rmw_fastrtps_cpp"
+# The variables that can give Fast DDS an address to call.
+_OTHER_HOSTS = (
+    "ROS_STATIC_PEERS",
+    "ROS_DISCOVERY_SERVER",
+    "ROS2_EASY_MODE",
+    "FASTDDS_ENVIRONMENT_FILE",
+)
 _PROFILE, _OLD_PROFILE = "FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE"
 # Fast DDS reads these from the working folder.
 _LOCAL_PROFILES = ("DEFAULT_FASTDDS_PROFILES.xml", "DEFAULT_FASTRTPS_PROFILES.xml")
@@ -16,16 +24,28 @@ _BYTES_A_PROCESS = 36 << 20  # The profile's segment, and the ports beside it.
 
 
 def confine(environment: MutableMapping[str, str]) -> None:
-    """Keep the ROS traffic of processes with this environment on this host."""
-    for name in ("ROS_STATIC_PEERS", "ROS_DISCOVERY_SERVER", "ROS_LOCALHOST_ONLY", _OLD_PROFILE):
+    """Keep the ROS traffic of processes with this environment on this host.
+
+    They use Fast DDS, whatever the user chose, since no setting of ROS confines every middleware:
+    Zenoh ignores the discovery range, and its router passes traffic on to other hosts.
+    Call this before rclpy is imported.
+    """
+    if not _is_fast_dds(environment):
+        warnings.warn(
+            f"to stay on this host, this command uses Fast DDS in place of {environment[_RMW]}; "
+            f"to see its topics, run your own nodes with {_RMW}={_FAST_DDS}",
+            stacklevel=2,
+        )
+    for name in (*_OTHER_HOSTS, "RCL_ASSERT_RMW_ID_MATCHES", "ROS_LOCALHOST_ONLY", _OLD_PROFILE):
         environment.pop(name, None)
-    found_by = "SYSTEM_DEFAULT" if _is_fast_dds(environment) else "LOCALHOST"
-    environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = found_by
+    environment[_RMW] = _FAST_DDS
+    environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SYSTEM_DEFAULT"  # As the profile says.
+    environment["SKIP_DEFAULT_XML_FILE"] = "1"  # A profile in the working folder would beat ours.
     environment.update(_variables(_LOOPBACK, environment))
 
 
 def large_messages(environment: Mapping[str, str], profile: Path, processes: int) -> dict[str, str]:
-    """The variables that give DDS room for I/Q, unless the user has set it up."""
+    """The variables that give so many `processes` room for I/Q; none if the user has set DDS up."""
     names = _PROFILE, _OLD_PROFILE, "FASTDDS_BUILTIN_TRANSPORTS"
     is_set_up = any(name in environment for name in names)
     if is_set_up or any(map(os.path.exists, _LOCAL_PROFILES)) or not _is_fast_dds(environment):
@@ -42,7 +62,7 @@ def large_messages(environment: Mapping[str, str], profile: Path, processes: int
 
 
 def _is_fast_dds(environment: Mapping[str, str]) -> bool:
-    return "fastrtps" in (environment.get("RMW_IMPLEMENTATION") or "rmw_fastrtps_cpp")
+    return "fastrtps" in (environment.get(_RMW) or _FAST_DDS)
 
 
 def _variables(profile: Path, environment: Mapping[str, str]) -> dict[str, str]:
