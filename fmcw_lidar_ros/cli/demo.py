@@ -131,7 +131,7 @@ def _watch(session: "Session", monitor: "Monitor", duration: float, deskewed: bo
 
 
 def _errors(pairs: list[tuple[NDArray[Any], NDArray[Any]]], deskewed: bool) -> str:
-    """Deskewing moves points off the true range."""
+    """A status line's scores, from clouds and their truth. Deskewed ranges cannot be scored."""
     ranges, velocities, points, hits = [np.empty(0)], [np.empty(0)], 0, 0
     for cloud, truth in pairs:
         cloud = cloud[np.isfinite(cloud["x"])]

@@ -11,6 +11,7 @@ _thread = threading.local()
 
 
 def route_warnings() -> None:
+    """Send Python's warnings to the ROS log."""
     # Python would hide a repeat, which tells that the trouble lasts.
     warnings.filterwarnings("always", category=UserWarning, module=r"fmcw_lidar_ros\.")
     warnings.showwarning = _show
@@ -24,11 +25,12 @@ def collect_warnings() -> list[str]:
 
 
 def is_logged(text: str) -> bool:
+    """Whether this warning has been logged, perhaps with other figures."""
     return subject(text) in _logged
 
 
 def subject(text: str) -> str:
-    """A warning is no news for having other figures."""
+    """A warning without its figures, by which a repeat is known."""
     return re.sub(r"\d[\d.,e+-]*", "", text)
 
 

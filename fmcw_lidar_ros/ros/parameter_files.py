@@ -14,10 +14,12 @@ from fmcw_lidar_ros.inputs.yaml import read_yaml
 
 
 def parameter_files(argv: list[str]) -> list[str]:
+    """The paths that follow `--params-file`."""
     return [path for flag, path in pairwise(argv) if flag == "--params-file"]
 
 
 def explain_refusal(argv: list[str], error: Exception) -> InputError:
+    """The error to show a user, for the `error` that `rclpy.init` raised on `argv`."""
     # rcl's text ends with places in its own source.
     said = " ".join(re.sub(r", at \S+:\d+", "", str(error)).split())
     if "initialize logging" in said:

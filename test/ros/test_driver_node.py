@@ -93,7 +93,7 @@ def test_the_manuals_device_is_understood(ros):
 
     ros.kill(device)
     pointed = "struct.pack('<3f', 0.5 - beam / 64, 0, beam // 4 / 1000) + "
-    program = program.replace("payload = ", f"payload = {pointed}").replace(", 1, 1, ", ", 3, 9, ")
+    program = program.replace("payload = ", f"payload = {pointed}").replace(", 3, 1, ", ", 3, 9, ")
     ros.spawn([sys.executable, "-c", program])
     ros.wait(lambda: clouds[-1].width == 64 and not (read_table(clouds[-1])["z"]).any())
     points, beam = read_table(clouds[-1]), np.arange(64)

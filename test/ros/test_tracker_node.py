@@ -9,6 +9,7 @@ from tracking_tools import EPOCH_NS, recast, steps_of
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import MarkerArray
 
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.ros.transport.clouds import to_message
@@ -47,8 +48,7 @@ def test_it_follows_a_best_effort_stream_through_bad_clouds_and_a_loop(ros):
 
 
 def test_the_simulated_street_gives_markers_and_true_objects(ros):
-    messages = pytest.importorskip("visualization_msgs.msg")
-    markers = ros.listen(messages.MarkerArray, "markers")
+    markers = ros.listen(MarkerArray, "markers")
     true = ros.listen(PointCloud2, "ground_truth/objects")
     ros.start("simulator_node", source=f"tcp://127.0.0.1:{free_port()}")
     ros.start("tracker_node", "-r", "points:=ground_truth/points")

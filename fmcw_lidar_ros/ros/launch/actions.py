@@ -90,10 +90,12 @@ def describe(names: Iterable[str], build: Callable[[Arguments], list[Any]]) -> L
 
 
 def simulation(args: Arguments) -> list[Any]:
+    """The simulator, the driver and the estimators."""
     return _together(args, plan_simulation(args.parameters, args.namespace))
 
 
 def sensor(args: Arguments) -> list[Any]:
+    """The driver and the estimators."""
     return _together(args, _plan_sensor(args))
 
 
@@ -114,6 +116,7 @@ def _plan_sensor(args: Arguments, recorders: int = 0) -> list[NodeProcess]:
 
 
 def record(args: Arguments) -> list[Any]:
+    """The driver and the estimators, with `ros2 bag record`."""
     command = record_command(Path(args.values["bag"]).expanduser(), args.namespace)
     nodes = args.start(_plan_sensor(args, recorders=1))
     recorder = ros2_bag([*command, *_queue_option(args)], args.dds)
@@ -123,6 +126,7 @@ def record(args: Arguments) -> list[Any]:
 
 
 def replay(args: Arguments) -> list[Any]:
+    """`ros2 bag play`, with an estimator for each shard in the bag."""
     bag = Path(args.values["bag"]).expanduser()
     namespace, given = args.namespace, args.parameters
     rate = convert("rate", args.values["rate"], 1.0, Spec("", *PLAYBACK_RATES))

@@ -22,6 +22,7 @@ _MAX_SHARDS = 64
 
 
 def record_command(bag: Path, namespace: str) -> list[str]:
+    """The arguments of `ros2 bag` that record one sensor's I/Q to the new folder `bag`."""
     if bag.exists():
         raise InputError(f"{bag} exists; give a new folder as bag")
     topics = f"^{namespace.rstrip('/')}/(iq(_[0-9]+)?|metadata)$|^/tf_static$"
@@ -44,7 +45,10 @@ def player_name(namespace: str) -> str:
 
 
 def play_command(bag: Path, namespace: str, rate: float, loop: bool, clock: bool) -> list[str]:
-    """The player waits, paused, for the estimators to start it."""
+    """The arguments of `ros2 bag` for a player that waits, paused, for the estimators.
+
+    It plays at `rate` times the recorded speed, and with `clock` publishes /clock.
+    """
     outputs = [posixpath.join(namespace, topic) for topic in _OUTPUTS]
     command = ["play", str(bag), "--start-paused", "--rate", str(rate)]
     command += ["--exclude-topics", *outputs, "/diagnostics"]

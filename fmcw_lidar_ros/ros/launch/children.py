@@ -24,6 +24,7 @@ _INDEX_TIME = "30"  # A long bag's index takes a while to write after Ctrl-C.
 
 
 def node(process: NodeProcess, environment: Mapping[str, str], *arguments: str) -> list[Any]:
+    """The actions that start one of our nodes, with these variables and arguments added."""
     # Typed, or launch would read a text such as "1" or "on" as YAML.
     parameters = {
         key: ParameterValue(value, value_type=str) if isinstance(value, str) else value
@@ -43,6 +44,7 @@ def node(process: NodeProcess, environment: Mapping[str, str], *arguments: str) 
 
 
 def ros2_bag(command: list[str], environment: Mapping[str, str]) -> list[Any]:
+    """The actions that run `ros2 bag`, with these variables added."""
     return _process(
         ExecuteProcess,
         cmd=["ros2", "bag", *command, "--disable-keyboard-controls"],

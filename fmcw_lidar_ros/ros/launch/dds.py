@@ -45,7 +45,10 @@ def confine(environment: MutableMapping[str, str]) -> None:
 
 
 def large_messages(environment: Mapping[str, str], profile: Path, processes: int) -> dict[str, str]:
-    """The variables that give so many `processes` room for I/Q; none if the user has set DDS up."""
+    """The variables that give these many `processes` room for I/Q, by Fast DDS's `profile`.
+
+    There are none if the user's `environment` sets DDS up already.
+    """
     names = _PROFILE, _OLD_PROFILE, "FASTDDS_BUILTIN_TRANSPORTS"
     is_set_up = any(name in environment for name in names)
     if is_set_up or any(map(os.path.exists, _LOCAL_PROFILES)) or not _is_fast_dds(environment):

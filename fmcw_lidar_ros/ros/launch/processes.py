@@ -21,6 +21,7 @@ def node_command(executable: str) -> list[str]:
 
 
 def node_module(node: str) -> str:
+    """The module whose `main` runs a node, such as "driver"."""
     return "fmcw_lidar_ros." + ("view.live" if node == "viewer" else f"ros.nodes.{node}")
 
 

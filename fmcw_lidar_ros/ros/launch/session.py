@@ -33,7 +33,10 @@ def unsubscribe(node: Any) -> None:
 
 
 class Session:
-    """A context manager. In it, Ctrl-C only makes `wait` false, so that files get finished."""
+    """A context manager that starts `nodes` as processes, and here a node called `name`.
+
+    In it, Ctrl-C only makes `wait` false, so that files get finished.
+    """
 
     def __init__(
         self, name: str, nodes: Sequence[NodeProcess] = (), namespace: str = NAMESPACE

@@ -92,6 +92,7 @@ def gather(config: str | None, overrides: Mapping[str, Any], namespace: str) -> 
 
 
 def plan_estimator(given: Mapping[str, Any], namespace: str, shard: int) -> NodeProcess:
+    """The estimator of one shard. `given` is what `gather` returns, here and below."""
     name = (("__node", f"estimator_{shard}"),) if shard else ()
     return NodeProcess("estimator_node", {**given, "shard": shard}, namespace, name)
 
@@ -103,7 +104,15 @@ def plan_sensor(
     estimators: bool = True,
     recorders: int = 0,
 ) -> list[NodeProcess]:
-    """The driver comes last. A capture waits for all that is started beside it."""
+    """The estimators, and last the driver. A capture waits for all that is started beside it.
+
+    Args:
+        given: The ROS parameters.
+        namespace: Of the nodes and their topics.
+        one_process: Hold the driver and the estimator in one process.
+        estimators: False if other hosts run them.
+        recorders: How many recorders of I/Q are started too.
+    """
     topics = given.get("shards", 1)
     if one_process and topics > 1:
         raise InputError("one process holds one estimator, so shards must be 1")
@@ -132,11 +141,13 @@ def plan_simulation(given: Mapping[str, Any], namespace: str = NAMESPACE) -> lis
 
 
 def plan_tracker(given: Mapping[str, Any], namespace: str = NAMESPACE) -> NodeProcess:
+    """The tracker, on simulated time if the simulator publishes that."""
     clock = {"use_sim_time": True} if given.get("publish_clock") else {}
     return NodeProcess("tracker_node", {**given, **clock}, namespace)
 
 
 def plan_viewer(address: str, namespace: str = NAMESPACE) -> NodeProcess:
+    """The view, served at HOST:PORT, or at its default for an empty `address`."""
     return NodeProcess("viewer_node", {"view_address": address}, namespace)
 
 

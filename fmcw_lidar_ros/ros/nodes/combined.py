@@ -12,7 +12,7 @@ def main() -> None:
         estimators.append(EstimatorNode(subscribe=False))
         return estimators[0]
 
-    run(make_estimator, lambda: DriverNode(hand_over=estimators[0]))
+    run(make_estimator, lambda: DriverNode(estimators[0]))
 
 
 if __name__ == "__main__":

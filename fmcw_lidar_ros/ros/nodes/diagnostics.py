@@ -15,13 +15,17 @@ _START_TIME = 3.5  # Nodes that start together wait for each other, which is no 
 _NO_CLOCK = "use_sim_time is set, but /clock does not advance; publish it, or unset use_sim_time"
 
 Verdict = tuple[bytes, str, Mapping[str, float]]
+"""A status: its level, its message, and figures to publish beside the totals."""
 
 
 class Diagnostics:
-    """Publishes running totals, and what `judge` makes of their growth and the seconds it took.
+    """Publishes a node's status each second.
 
-    A total whose name starts with an underscore is for `judge` alone.
-    A node that `needs_clock` reports a simulated time that stops; any other, one that never began.
+    Args:
+        node: The node that reports.
+        totals: Gives running totals. One whose name starts with an underscore is not published.
+        judge: Gives the status from the totals' growth and the seconds since the last report.
+        needs_clock: Warn if simulated time stops, and not only if it never began.
     """
 
     def __init__(

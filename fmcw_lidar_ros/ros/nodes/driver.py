@@ -35,7 +35,7 @@ _SHOW_TIME = 0.25  # Seconds in which the parameters follow a new description.
 _POLL_TIME = 0.02  # Seconds between two looks for a capture's subscribers.
 _JOIN_TIME = 1.0  # A name lookup may hang for longer; the reader then ends after it.
 _SILENCE = 0.9  # Seconds beyond a scan's period; under a second, so that the next report says so.
-_FIXED = (
+_READ_ONLY = (
     "frame_id",
     "shards",
     "autostart",
@@ -45,7 +45,7 @@ _FIXED = (
 )
 
 
-class Taker(Protocol):
+class LocalEstimator(Protocol):
     """An estimator in the driver's own process."""
 
     is_ready: bool
@@ -54,16 +54,16 @@ class Taker(Protocol):
 
 
 class DriverNode(LifecycleNode):
-    """Holds the source open while it is active. `hand_over` gets each frame too."""
+    """Holds the source open while it is active. An `estimator` gets each frame too."""
 
-    def __init__(self, hand_over: Taker | None = None) -> None:
+    def __init__(self, estimator: LocalEstimator | None = None) -> None:
         super().__init__("driver", namespace=NAMESPACE)
         parameters = Parameters(self, "driver", "sensor", "scan", "capture", "covered")
-        parameters.declare(on_change=self._reconfigure, fixed=_FIXED)
+        parameters.declare(on_change=self._reconfigure, fixed=_READ_ONLY)
         self._config, self._launched = parameters.config, parameters.launched
         self._in_effect = self._config.description
         self._timing: TimingWatch | None = None
-        self._hand_over = hand_over
+        self._estimator = estimator
         self._iq = IqPublisher(self, self._config.driver.shards)
         self._counters, self._stamps = LinkCounters(), HostStamps()
         self._totals = {"scans": 0, "beams": 0, "_busy": 0.0}
@@ -114,7 +114,7 @@ class DriverNode(LifecycleNode):
 
     def _start(self, config: Config) -> None:
         frame_bytes, address = MESSAGE_BYTES, parse_address(config.driver.source)
-        if self._hand_over:
+        if self._estimator:
             frame_bytes = _LIVE_FRAME if address else _STORED_FRAME
         background = BackgroundFile(config)
         source = open_source(config, self._counters, frame_bytes)
@@ -171,14 +171,16 @@ class DriverNode(LifecycleNode):
         return description
 
     def _absent(self, settings: DriverSettings) -> str:
-        if self._hand_over and not self._hand_over.is_ready:
+        """Whom a capture still waits for, in words; empty for nobody."""
+        if self._estimator and not self._estimator.is_ready:
             return "the estimator"
         expected = max(settings.wait_for_subscribers, self._launched)
-        if self._iq.subscriptions() + bool(self._hand_over) < expected:
+        if self._iq.subscriptions() + bool(self._estimator) < expected:
             return "a subscriber"
         return ", ".join(starting_estimators(self, self.get_namespace()))
 
     def _stamp_scan(self, frame: Frame, settings: DriverSettings, speed: float) -> int:
+        """The stamp in ns of the scan that `frame` begins, played at `speed` times real time."""
         now_ns, is_ros = self.get_clock().now().nanoseconds, settings.stamp == "ros"
         if self._timing:
             self._timing.note_scan(frame, time.monotonic(), None if is_ros else now_ns)
@@ -188,8 +190,8 @@ class DriverNode(LifecycleNode):
 
     def _publish(self, frame: Frame, speed: float) -> None:
         frame_id = self._config.driver.frame_id
-        if self._hand_over:
-            self._hand_over.take(frame, frame_id)
+        if self._estimator:
+            self._estimator.take(frame, frame_id)
         self._iq.publish(frame, frame_id)
         self._totals["beams"] += len(frame.beam)
         self._last_frame = time.monotonic(), 1 / (frame.description.scan.rate * speed)

@@ -14,13 +14,8 @@ from fmcw_lidar_ros.perception.cloud import to_cloud
 from fmcw_lidar_ros.perception.truth import true_scan
 from fmcw_lidar_ros.ros.nodes.mount import publish_mount
 from fmcw_lidar_ros.ros.transport.clouds import to_header, to_message, to_time
-from fmcw_lidar_ros.ros.transport.motion import (
-    publish_transform,
-    start_tf,
-    to_pose,
-    to_twist,
-    to_vector,
-)
+from fmcw_lidar_ros.ros.transport.motion import to_pose, to_twist, to_vector
+from fmcw_lidar_ros.ros.transport.tf import Broadcaster
 from fmcw_lidar_ros.sensor.mount import Mount
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.simulation.simulator import Simulator, Truth
@@ -28,6 +23,8 @@ from fmcw_lidar_ros.simulation.vehicle import ACCELEROMETER_STD, GYRO_STD
 
 
 class GroundTruth:
+    """The simulator's publishers. Each message is made only while someone subscribes."""
+
     def __init__(self, node: Node, config: Config, simulator: Simulator) -> None:
         self._simulator, self._frame_id = simulator, config.driver.frame_id
         self._max_echoes = config.estimator.max_echoes
@@ -37,11 +34,9 @@ class GroundTruth:
         self._objects = node.create_publisher(PointCloud2, "ground_truth/objects", 10)
         self._imu = node.create_publisher(Imu, "imu", 100)
         self._clock: Any = None
-        self._tf: Any = None
         if config.simulator.publish_clock:
             self._clock = node.create_publisher(Clock, "/clock", 10)
-        if config.simulator.publish_tf:
-            self._tf = start_tf(node)
+        self._tf = Broadcaster(node) if config.simulator.publish_tf else None
         # A stack that runs on the simulator needs the mount, whoever publishes the odometry.
         mount, is_robot = config.driver.mount, self._clock or self._tf
         if is_robot and not mount.parent_frame:  # Otherwise the driver publishes it.
@@ -52,6 +47,7 @@ class GroundTruth:
         return any(each.get_subscription_count() for each in (self._points, self._objects))
 
     def publish_points(self, truth: Truth, stamp_ns: int) -> None:
+        """The true points and objects of the scan whose first beam is at `stamp_ns`."""
         if self._objects.get_subscription_count():
             middle_ns = stamp_ns + round(self._simulator.description.scan.duration / 2 * 1e9)
             self._objects.publish(to_message(self._simulator.objects(truth), middle_ns, "odom"))
@@ -60,7 +56,7 @@ class GroundTruth:
             self._points.publish(to_message(to_cloud(scan), stamp_ns, self._frame_id))
 
     def publish_motion(self, time: float, stamp_ns: int) -> None:
-        """`time` is the scene's, in seconds."""
+        """The clock, IMU, odometry and transform at the scene's `time`, in seconds."""
         if self._clock:
             self._clock.publish(Clock(clock=to_time(stamp_ns)))
         if self._imu.get_subscription_count():
@@ -72,7 +68,7 @@ class GroundTruth:
         odometry.pose.pose = to_pose(rotation, position)
         odometry.twist.twist = to_twist(velocity @ rotation, spin @ rotation)
         if self._tf:
-            publish_transform(self._tf, odometry)
+            self._tf.publish(odometry.header, self._base, odometry.pose.pose)
         self._odometry.publish(odometry)
 
 

@@ -36,6 +36,8 @@ class _WaitingScan:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """A frame for the estimator, and when it `arrived` by `time.monotonic`."""
+
     frame: Frame
     frame_id: str
     arrived: float
@@ -49,7 +51,10 @@ class Intake:
     """Drops whole scans that have waited too long or do not fit, but never the newest."""
 
     def __init__(self, max_delay: float, is_learning: Callable[[], bool] = bool) -> None:
-        """Scans may wait longer while the estimator `is_learning`, and until it has caught up."""
+        """A scan may wait `max_delay` seconds.
+
+        It may wait longer while the estimator `is_learning`, and until it has caught up.
+        """
         self._max_delay, self._is_learning, self._excused_until = max_delay, is_learning, 0.0
         self.dropped_scans = 0
         self._scans: collections.deque[_WaitingScan] = collections.deque()
@@ -59,6 +64,7 @@ class Intake:
         self._changed = threading.Condition()
 
     def put(self, frame: Frame, frame_id: str) -> None:
+        """Queue a frame. This never blocks, and any thread may call it."""
         key, size, now = frame.key, _size(frame), time.monotonic()
         with self._changed:
             if not self._scans or self._scans[-1].key != key:
@@ -75,7 +81,7 @@ class Intake:
             self._changed.notify()
 
     def get(self, timeout: float) -> Job | None:
-        """The next frame. The call also ends the job before."""
+        """The next frame, or None after `timeout` seconds. The call also ends the job before."""
         saved = max(self._saved_until - time.monotonic(), 0.0)
         with self._changed:
             if not self._changed.wait_for(lambda: self._bytes, timeout):

@@ -17,6 +17,8 @@ _MAX_UNMATCHED = 50  # Clouds that wait for their truth, or the reverse: 5 s at 
 
 
 class Reports:
+    """The diagnostics of the nodes in a namespace: their figures, and the latest ERROR."""
+
     def __init__(self, node: Node) -> None:
         self.figures: dict[str, dict[str, float]] = {}
         """The latest of each node in the namespace, by its name."""
@@ -34,6 +36,8 @@ class Reports:
 
 
 class Monitor:
+    """Counts the estimator's clouds, and pairs each with the true cloud of the same stamp."""
+
     def __init__(self, node: Node) -> None:
         self.clouds = 0
         self.arrived = 0.0

@@ -25,6 +25,8 @@ _DEPTH = 10
 
 
 class Outputs:
+    """The estimator's publishers. `gate` gives the ranges that the estimator reports."""
+
     def __init__(self, node: Node, settings: OutputSettings, gate: EstimatorSettings) -> None:
         self._settings, self._gate = settings, gate
         self.withheld_scans, self.blindness = 0, ""
@@ -45,6 +47,7 @@ class Outputs:
         self._scanner = LaserScanner(settings, gate)
 
     def publish(self, scan: Scan, frame_id: str) -> None:
+        """Publish each output of a scan that has a subscriber, in the sensor's frame."""
         scan, options = mask_body(scan, self._settings, self._gate.min_range), self._settings.cloud
         clouds = (self._points, self._moving, self._static)
         deskews = options.deskew and any(cloud.get_subscription_count() for cloud in clouds)

@@ -56,9 +56,13 @@ class Parameters:
         on_change: Callable[[Config], None] | None = None,
         fixed: Collection[str] = (),
     ) -> None:
-        """They are read-only, unless `on_change` takes the new config or raises an InputError.
+        """Declare the parameters on the node.
 
-        Those in `fixed` are read-only even then.
+        Args:
+            in_effect: A sensor and scan pattern to show in place of the configured ones.
+            on_change: Takes a changed config, or raises an InputError to refuse it. Without it,
+                all parameters are read-only.
+            fixed: The keys that are read-only even with `on_change`.
         """
         values = self._given | (self._values(in_effect) if in_effect else {})
         for key, (default, spec) in self._known.items():

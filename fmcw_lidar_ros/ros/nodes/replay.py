@@ -26,6 +26,8 @@ _CONNECTED = "_replay_connected"  # Each estimator sends its shard here once the
 
 
 class ReplayNode(EstimatorNode):
+    """An estimator for `bag`. `player` names the node that plays it, to all of `shards`."""
+
     def __init__(self, bag: str, player: str, shards: Sequence[int]) -> None:
         self._bag, self._player, self._shards = bag, player, shards
         super().__init__()

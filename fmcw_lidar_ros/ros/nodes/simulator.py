@@ -28,6 +28,8 @@ _JOIN_TIME = 1.5  # Longer than a stalled driver can hold up a send.
 
 
 class SimulatorNode(Node):
+    """Simulates on a thread of its own, while the executor takes `cmd_vel`."""
+
     def __init__(self) -> None:
         super().__init__("simulator", namespace=NAMESPACE)
         parameters = Parameters(self, "simulator", "sensor", "scan")

@@ -9,22 +9,23 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from scipy.spatial.transform import Rotation
 
+from fmcw_lidar_ros.ros.transport.tf import TF_DEPTH, TFMessage
 from fmcw_lidar_ros.sensor.mount import Mount
 
-_MAX_FRAMES = 1000
-_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_MAX_FRAMES = 1000  # More than any robot has; it bounds the memory.
+_QOS = QoSProfile(depth=TF_DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 class StaticFrames:
+    """Listens to /tf_static while the node spins."""
+
     def __init__(self, node: Node) -> None:
         self._links: dict[str, Any] = {}
-        with contextlib.suppress(ImportError):  # ROS from PyPI has no TF.
-            from tf2_msgs.msg import TFMessage
-
+        if TFMessage:
             node.create_subscription(TFMessage, "/tf_static", self._on_transforms, _QOS)
 
     def mount(self, frame: str, parent: str = "") -> Mount:
-        """In `parent`, or else in the topmost frame above it. Without any, the empty mount."""
+        """The pose of `frame` in `parent`, or else in its topmost ancestor; empty without one."""
         top, turn, position = frame, Rotation.identity(), np.zeros(3)
         for _ in range(len(self._links)):  # The links may form a ring.
             if top == parent or top not in self._links:

@@ -1,6 +1,5 @@
 """Publish what the tracker finds. Clouds and markers are made only while someone subscribes."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -10,27 +9,24 @@ from numpy.typing import NDArray
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
 
 from fmcw_lidar_ros.ros.transport.clouds import to_header, to_message
-from fmcw_lidar_ros.ros.transport.motion import (
-    publish_transform,
-    start_tf,
-    to_point,
-    to_pose,
-    to_twist,
-    to_vector,
-)
+from fmcw_lidar_ros.ros.transport.motion import to_point, to_pose, to_twist, to_vector
+from fmcw_lidar_ros.ros.transport.tf import Broadcaster
 from fmcw_lidar_ros.tracking.motion import rotation_by
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 from fmcw_lidar_ros.tracking.tracker import Tracked
 
 _DEPTH = 10
-_BOX, _INK = ColorRGBA(r=1.0, g=0.7, b=0.1, a=0.4), ColorRGBA(r=1.0, g=1.0, b=1.0, a=1.0)
+_BOX, _WHITE = ColorRGBA(r=1.0, g=0.7, b=0.1, a=0.4), ColorRGBA(r=1.0, g=1.0, b=1.0, a=1.0)
 _ARROW_SIZE, _TEXT_SIZE = (0.1, 0.3, 0.3), (0.0, 0.0, 0.6)  # Metres.
 _LIFETIME = Duration(sec=1)  # So that RViz shows no object once the clouds stop.
 
 
 class TrackOutputs:
+    """The tracker's publishers."""
+
     def __init__(self, node: Node, settings: TrackingSettings) -> None:
         self._frame, self.lacks_mount = settings.odom_frame, False
         self._odometry = node.create_publisher(Odometry, "odom", _DEPTH)
@@ -38,12 +34,8 @@ class TrackOutputs:
             node.create_publisher(PointCloud2, topic, _DEPTH)
             for topic in ("objects", "tracker/points", "tracker/points_static")
         )
-        self._tf = start_tf(node) if settings.publish_tf else None
-        self._markers: Any = None
-        with contextlib.suppress(ImportError):  # Then there is no RViz either.
-            from visualization_msgs.msg import MarkerArray
-
-            self._markers = node.create_publisher(MarkerArray, "markers", _DEPTH)
+        self._tf = Broadcaster(node) if settings.publish_tf else None
+        self._markers = node.create_publisher(MarkerArray, "markers", _DEPTH)
 
     @property
     def wants_clouds(self) -> bool:
@@ -59,14 +51,15 @@ class TrackOutputs:
         odometry.twist.covariance = tracked.twist_covariance.ravel()
         self.lacks_mount = bool(self._tf and not robot_frame)
         if self._tf and robot_frame:
-            publish_transform(self._tf, odometry)
+            self._tf.publish(header, robot_frame, odometry.pose.pose)
         self._odometry.publish(odometry)
         if self._objects.get_subscription_count():
             self._objects.publish(to_message(tracked.objects, tracked.stamp_ns, self._frame))
-        if self._markers and self._markers.get_subscription_count():
-            self._markers.publish(self._markers.msg_type(markers=_markers(tracked.objects, header)))
+        if self._markers.get_subscription_count():
+            self._markers.publish(MarkerArray(markers=_markers(tracked.objects, header)))
 
     def publish_clouds(self, deskewed: NDArray[Any], tracked: Tracked, frame: str) -> None:
+        """All points of a deskewed cloud, shape (points,), and its still ones, in `frame`."""
         # Copied as opaque records, because a copy by fields leaves the padding unset.
         records, is_point = deskewed.view(f"V{deskewed.itemsize}"), np.isfinite(deskewed["x"])
         for publisher, keep in ((self._points, is_point), (self._static, tracked.still)):
@@ -75,10 +68,8 @@ class TrackOutputs:
                 publisher.publish(to_message(cloud, tracked.stamp_ns, frame))
 
 
-def _markers(objects: NDArray[Any], header: Header) -> list[Any]:
+def _markers(objects: NDArray[Any], header: Header) -> list[Marker]:
     """A box, an arrow to where it will be in a second, and a label for each object."""
-    from visualization_msgs.msg import Marker
-
     markers = [Marker(header=header, action=Marker.DELETEALL)]
     for each in objects:
         centre, velocity, size = (
@@ -91,8 +82,8 @@ def _markers(objects: NDArray[Any], header: Header) -> list[Any]:
         words = f"{each['id']}: {np.linalg.norm(velocity):.1f} m/s"
         for name, kind, scale, colour, more in (
             ("boxes", Marker.CUBE, size, _BOX, {"pose": box}),
-            ("velocities", Marker.ARROW, _ARROW_SIZE, _INK, {"points": ends}),
-            ("labels", Marker.TEXT_VIEW_FACING, _TEXT_SIZE, _INK, {"pose": above, "text": words}),
+            ("velocities", Marker.ARROW, _ARROW_SIZE, _WHITE, {"points": ends}),
+            ("labels", Marker.TEXT_VIEW_FACING, _TEXT_SIZE, _WHITE, {"pose": above, "text": words}),
         ):
             look = {"type": kind, "scale": to_vector(scale), "color": colour, "lifetime": _LIFETIME}
             markers.append(Marker(header=header, ns=name, id=int(each["id"]), **look, **more))

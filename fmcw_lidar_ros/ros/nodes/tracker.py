@@ -28,6 +28,8 @@ _NO_MOUNT = "no transform is published, since neither mount nor /tf_static place
 
 
 class TrackerNode(Node):
+    """Feeds `points` and `imu` to a `Tracker`, in the executor's thread."""
+
     def __init__(self) -> None:
         super().__init__("tracker", namespace=NAMESPACE)
         parameters = Parameters(self, "tracking", "outputs")

@@ -81,6 +81,8 @@ class Recorder:
 
 
 class Player:
+    """Publishes one sensor's I/Q and metadata from a bag, and the bag's time on /clock."""
+
     def __init__(self, node: Node, bag: BagReader, topics: SensorTopics) -> None:
         self.messages = 0
         self._node, self._bag = node, bag
@@ -93,7 +95,10 @@ class Player:
         return all(has_named_subscriber(self._node, each) for each in self._iq.values())
 
     def play(self, rate: float, start: float) -> Iterator[None]:
-        """Play the bag once, from `start` seconds in. It yields often, so that it can be left."""
+        """Play the bag once, at `rate` times its speed, from `start` seconds in.
+
+        It yields often, so that the caller can stop.
+        """
         first_ns, began, ticked = None, None, 0.0
         for topic, time_ns, data in self._bag.messages(self._publishers):
             first_ns = first_ns if first_ns is not None else time_ns + round(start * 1e9)

@@ -23,7 +23,7 @@ def to_header(stamp_ns: int, frame_id: str) -> Header:
 
 
 def to_message(table: NDArray[Any], stamp_ns: int, frame_id: str) -> PointCloud2:
-    """A table of two dimensions gives an organized cloud."""
+    """A cloud from a structured array of shape (points,), or (rows, columns) if organized."""
     message = PointCloud2(
         header=to_header(stamp_ns, frame_id), fields=_fields(table.dtype), **cloud_layout(table)
     )

@@ -61,7 +61,7 @@ class _Rcl:
     def __init__(self) -> None:
         from rclpy.impl.implementation_singleton import rclpy_implementation
 
-        self.wait_set = rclpy_implementation.WaitSet
+        self.wait_set: Any = rclpy_implementation.WaitSet
         path = rclpy_implementation.__file__  # A lookup there finds the rcl that it is linked to.
         slow, quick, message = ctypes.CDLL(path), ctypes.PyDLL(path), ctypes.POINTER(_Message)
         self.publish = _bind(slow.rcl_publish_serialized_message, _POINTER, message, _POINTER)

@@ -34,6 +34,8 @@ _IQ_PER_METADATA, _METADATA_TIME, _METADATA_MESSAGES = 10, 1.0, 24
 
 
 class IqPublisher:
+    """Call `start_scan`, then `publish` for each of that scan's frames, from one thread."""
+
     def __init__(self, node: Node, shards: int) -> None:
         self._metadata = node.create_publisher(String, "metadata", LATCHED)
         self._publishers = {
@@ -51,12 +53,15 @@ class IqPublisher:
             node.create_subscription(UInt8, HEARTBEAT, self._on_heartbeat, 2 * shards)
 
     def subscribed(self) -> list[int]:
+        """The shards that have a subscriber."""
         return [n for n, topic in self._publishers.items() if topic.get_subscription_count()]
 
     def subscriptions(self) -> int:
+        """The subscribers of all shards, counted."""
         return sum(topic.get_subscription_count() for topic in self._publishers.values())
 
     def alive(self, now: float) -> list[int]:
+        """The shards whose estimator was heard just before `now`, by `time.monotonic`."""
         return [n for n in self.subscribed() if now - self._heard[n] < _HEARTBEAT_TIMEOUT]
 
     def start_scan(self, description: Description) -> None:
@@ -64,11 +69,12 @@ class IqPublisher:
         self._describe(description)
         self._current = None
         # Judged against the latest heartbeat, in case it is this process that has stalled.
-        if takers := self.alive(max(self._heard.values())) or self.subscribed():
-            self._shard = next((shard for shard in takers if shard > self._shard), takers[0])
+        if shards := self.alive(max(self._heard.values())) or self.subscribed():
+            self._shard = next((shard for shard in shards if shard > self._shard), shards[0])
             self._current = self._publishers[self._shard]
 
     def publish(self, frame: Frame, frame_id: str) -> None:
+        """Send a frame in messages of about 1 MB, unless nobody subscribes."""
         if self._current:
             for part in split_frame(frame):
                 message, data = self._blank_message(iq_dtype(part), len(part.beam), frame_id)

@@ -23,6 +23,8 @@ _METADATA_DEPTH = 4
 
 
 class IqSubscriber:
+    """Calls `deliver` with each frame of a `shard` and its frame id. Shard 0 is the topic `iq`."""
+
     def __init__(self, node: Node, shard: int, deliver: Callable[[Frame, str], None]) -> None:
         self.bad_messages = self.lost_scans = self.foreign_messages = 0
         self.last_fault = ""

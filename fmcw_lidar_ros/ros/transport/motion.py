@@ -2,12 +2,9 @@
 
 from typing import Any
 
-from geometry_msgs.msg import Point, Pose, Quaternion, Transform, TransformStamped, Twist, Vector3
-from nav_msgs.msg import Odometry
-from rclpy.node import Node
+from geometry_msgs.msg import Point, Pose, Quaternion, Twist, Vector3
 from scipy.spatial.transform import Rotation
 
-from fmcw_lidar_ros.ros.log import WARNING, log
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 
@@ -22,27 +19,11 @@ def to_point(values: Any) -> Point:
 
 
 def to_pose(rotation: Floats, position: Any) -> Pose:
+    """From a rotation matrix, shape (3, 3), and a position in metres, shape (3,)."""
     x, y, z, w = Rotation.from_matrix(rotation).as_quat(canonical=True).tolist()
     return Pose(position=to_point(position), orientation=Quaternion(x=x, y=y, z=z, w=w))
 
 
 def to_twist(linear: Floats, angular: Floats) -> Twist:
+    """From velocities in m/s and rad/s, each of shape (3,)."""
     return Twist(linear=to_vector(linear), angular=to_vector(angular))
-
-
-def start_tf(node: Node) -> Any:
-    """A publisher on /tf, or None if ROS has no TF."""
-    try:
-        from tf2_msgs.msg import TFMessage
-    except ImportError:
-        log(node, WARNING, "publish_tf is set, but TF needs tf2_msgs, from ROS 2")
-        return None
-    return node.create_publisher(TFMessage, "/tf", 100)
-
-
-def publish_transform(publisher: Any, odometry: Odometry) -> None:
-    place, rotation = odometry.pose.pose.position, odometry.pose.pose.orientation
-    pose = Transform(translation=to_vector((place.x, place.y, place.z)), rotation=rotation)
-    child = odometry.child_frame_id
-    transform = TransformStamped(header=odometry.header, child_frame_id=child, transform=pose)
-    publisher.publish(publisher.msg_type(transforms=[transform]))

@@ -10,7 +10,7 @@ from fmcw_lidar_ros.ros.transport.topics import READY
 
 
 def has_named_subscriber(node: Node, publisher: Publisher) -> bool:
-    """The names of a process's nodes can arrive seconds after its subscriptions."""
+    """Whether a subscriber's node is known by name, which can be seconds after it subscribes."""
     names = node.get_node_names()
     subscribers = node.get_subscriptions_info_by_topic(publisher.topic_name)
     is_named = any(each.node_name in names for each in subscribers)

@@ -16,4 +16,5 @@ VIEW_REQUEST, VIEW_SCAN, VIEW_LEASE = "_view_request", "_view_scan", 2.0
 
 
 def iq_topic(shard: int) -> str:
+    """The topic of a shard; shard 0 stands for a stream that is not split."""
     return f"iq_{shard}" if shard else "iq"
