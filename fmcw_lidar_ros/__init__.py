@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from fmcw_lidar_ros.tracking.tracker import Tracker
 
 __all__ = ["Estimator", "InputError", "Returns", "Sensor", "Tracker"]
-__version__ = "0.1.0"
 
 # Loaded on first use, so that a command can catch a Ctrl-C that comes while NumPy loads.
 _MODULES = {
@@ -24,6 +23,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":  # It is stated in package.xml.
+        return importlib.import_module("importlib.metadata").version(__name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
