@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import gc
 import os
 import sys
 
@@ -20,7 +19,6 @@ def tune_process() -> None:
         mallopt(trim_threshold, 64 << 20)
         mallopt(arena_max, 1)
     sys.setswitchinterval(0.001)  # The default of 5 ms is longer than between two messages.
-    gc.set_threshold(20_000)  # Collections would take a good part of the time to load Numba.
 
 
 def give_back_memory() -> None:
