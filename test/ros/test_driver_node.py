@@ -47,7 +47,7 @@ def start_udp(ros, scheme, **settings):
     source = f"{scheme}://127.0.0.1:{port}"
     ros.start("combined_node", source=source, stamp="device", **SMALL_PARAMETERS, **settings)
     ros.status("driver")
-    ros.status("estimator")
+    ros.status("estimator", lambda status: status["message"] == "waiting for I/Q")
     return port, clouds
 
 

@@ -89,9 +89,15 @@ def test_a_capture_is_recorded_and_replayed_from_its_first_scan_to_its_last(
     ros, tmp_path, arguments
 ):
     live, bag, config = ros.listen(PointCloud2, "points"), tmp_path / "bag", tmp_path / "c.yaml"
-    config.write_text("{max_delay: 60, weak_search: always}")
+    shards = ["_1", "_2"] if "shards" in arguments else [""]
+    # The capture waits for this test too, beside an estimator and the recorder on each shard.
+    waits = f"wait_for_subscribers: {2 * len(shards) + 1}"
+    config.write_text(f"{{max_delay: 60, weak_search: always, {waits}}}")
     source = write_capture(tmp_path / "capture", 12)
     recording = launch(ros, "record", source=source, bag=bag, config=config, **arguments)
+    for shard in shards:
+        ros.status(f"estimator{shard}")
+    ros.listen(PointCloud2, f"iq{shards[0]}")
     ros.wait(lambda: len(live) == 12)
     ros.status("driver", lambda status: "ended" in status["message"])
     interrupt(recording)
