@@ -85,12 +85,13 @@ def test_bad_messages_are_counted_and_never_make_a_wrong_point(ros, rng):
     metadata.publish(String(data=encode_metadata(SMALL)))
     for text in ("[" * 5000, '{"version": 99}'):
         metadata.publish(String(data=text))
+    metadata.publish(LYING_BYTES[:4] + struct.pack("<I", 1000) + b"cut\0")
     lying, short = iq_message(whole_scan(0)), iq_message(whole_scan(0))
     lying.width, short.data = 2**32 - 1, array.array("B", b"abc")
     outside = dataclasses.replace(whole_scan(0), beam=whole_scan(0).beam + 1)
     for message in (lying, short, PointCloud2(), iq_message(outside), LYING_BYTES):
         iq.publish(message)
-    ros.status("estimator", lambda s: s["bad_messages"] == 7)
+    ros.status("estimator", lambda s: s["bad_messages"] == 8)
 
     samples = whole_scan(1).samples.astype(np.float32)
     samples[3, 100], samples[4] = np.nan, np.inf
