@@ -47,7 +47,7 @@ def start_udp(ros, scheme, **settings):
     source = f"{scheme}://127.0.0.1:{port}"
     ros.start("combined_node", source=source, stamp="device", **SMALL_PARAMETERS, **settings)
     ros.status("driver")
-    ros.status("estimator")
+    ros.status("estimator", lambda status: status["message"] == "waiting for I/Q")
     return port, clouds
 
 
@@ -93,7 +93,7 @@ def test_the_manuals_device_is_understood(ros):
 
     ros.kill(device)
     pointed = "struct.pack('<3f', 0.5 - beam / 64, 0, beam // 4 / 1000) + "
-    program = program.replace("payload = ", f"payload = {pointed}").replace(", 1, 1, ", ", 3, 9, ")
+    program = program.replace("payload = ", f"payload = {pointed}").replace(", 3, 1, ", ", 3, 9, ")
     ros.spawn([sys.executable, "-c", program])
     ros.wait(lambda: clouds[-1].width == 64 and not (read_table(clouds[-1])["z"]).any())
     points, beam = read_table(clouds[-1]), np.arange(64)

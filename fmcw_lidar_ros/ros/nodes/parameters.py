@@ -24,7 +24,6 @@ from fmcw_lidar_ros.config.config import Config, load_config, locate, parameters
 from fmcw_lidar_ros.config.tables import write_direction_table, write_sweep_table
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
-from fmcw_lidar_ros.ros.internals import parameter_overrides
 from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED
 from fmcw_lidar_ros.ros.log import WARNING, log
 from fmcw_lidar_ros.ros.parameter_files import parameter_files
@@ -40,7 +39,7 @@ class Parameters:
         self._node = node
         self._known = {key: (default, spec) for key, default, spec in parameters(*sections)}
         # Other nodes' keys come too, as one file serves all.
-        overrides = parameter_overrides(node)
+        overrides = node._parameter_overrides
         self._given = {key: _locate(key, found.value) for key, found in overrides.items()}
         self.launched: int = convert(LAUNCHED, self._given.pop(LAUNCHED, 0), 0, Spec(""))
         if not self._given and (files := parameter_files(sys.argv)):
@@ -57,9 +56,13 @@ class Parameters:
         on_change: Callable[[Config], None] | None = None,
         fixed: Collection[str] = (),
     ) -> None:
-        """They are read-only, unless `on_change` takes the new config or raises an InputError.
+        """Declare the parameters on the node.
 
-        Those in `fixed` are read-only even then.
+        Args:
+            in_effect: A sensor and scan pattern to show in place of the configured ones.
+            on_change: Takes a changed config, or raises an InputError to refuse it. Without it,
+                all parameters are read-only.
+            fixed: The keys that are read-only even with `on_change`.
         """
         values = self._given | (self._values(in_effect) if in_effect else {})
         for key, (default, spec) in self._known.items():
