@@ -1,4 +1,4 @@
-"""A real, headless Chromium. Import the fixture by name."""
+"""A real, headless Chromium, shared by the tests of a module. Import the fixture by name."""
 
 import shutil
 
@@ -6,32 +6,44 @@ import pytest
 
 _QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
 _OFFLINE = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-_PATIENCE_MS = 240_000  # The first run compiles, perhaps on a busy machine.
+PATIENCE = 240  # Seconds. The first run compiles, perhaps on a busy machine.
+WINDOW = {"width": 900, "height": 640}
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def tab():
-    """It fails a test whose page logs an error, or asks another host for anything."""
+    """It fails if its page logs an error, or asks another host for anything."""
     playwright = pytest.importorskip("playwright.sync_api")
     if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("needs chromium")
     flags, faults = [*_QUIET, _OFFLINE, "--enable-unsafe-swiftshader"], []
 
-    def check(url):
+    def check_url(url):
         if not url.startswith(("http://127.0.0.1:", "ws://127.0.0.1:", "blob:", "data:")):
             faults.append(url)
 
+    def check_log(line):
+        is_retry = "WebSocket connection to" in line.text  # The page outlives a stopped server.
+        if line.type == "error" and not is_retry:
+            faults.append(line.text)
+
     with playwright.sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=chromium, args=flags)
-        page = browser.new_page(viewport={"width": 1100, "height": 640})
-        page.set_default_timeout(_PATIENCE_MS)
-        page.on("request", lambda request: check(request.url))
-        page.on("websocket", lambda link: check(link.url))
+        page = browser.new_page(viewport=WINDOW)
+        page.set_default_timeout(1000 * PATIENCE)
+        page.on("request", lambda request: check_url(request.url))
+        page.on("websocket", lambda link: check_url(link.url))
         page.on("pageerror", faults.append)
-        page.on("console", lambda line: line.type == "error" and faults.append(line.text))
+        page.on("console", check_log)
         yield page
         browser.close()
     assert faults == []
+
+
+def open_page(tab, url):
+    tab.goto(url)
+    # viser's notice about rendering without a GPU would cover the cloud.
+    tab.add_style_tag(content=".mantine-Notifications-root { display: none }")
 
 
 def wait_for(tab, panel, words):

@@ -16,6 +16,10 @@ MOVER, EMPTY, DEAD, FAR = 10, 20, 30, 95
 RANGES = np.linspace(10.0, 200.0, DRIVE.scan.beams)
 SETTINGS = EstimatorSettings(max_range=199.0)
 
+ROAD = Description(Sensor(), ScanPattern())
+ROAD_RANGES = 1 / np.maximum(-np.sin(ROAD.scan.elevation) / 1.8, np.cos(ROAD.scan.azimuth) / 60)
+GAP = 44 * ROAD.scan.rings + 10  # On the road, 20 m ahead and to the right.
+
 
 def drive_frame(number=0, beams=slice(None)):
     """The sensor drives ahead through a still world. Each scan's ranges are 1 m shorter."""
@@ -27,6 +31,16 @@ def drive_frame(number=0, beams=slice(None)):
     samples[EMPTY], samples[DEAD] = rng.normal(0, 30, samples.shape[1:]), 0
     samples = samples.round().astype(np.int16)
     return pattern_frame(DRIVE, number, (10 + number) * 10**8, beam[beams], samples[beams])
+
+
+def road_samples(speed):
+    """A scan of a flat road that ends at a wall. The gap's two neighbours recede."""
+    rng, (beam, azimuth, elevation, _) = np.random.default_rng(0), ROAD.scan.firing
+    is_neighbour = np.abs(beam.astype(int) - GAP) == ROAD.scan.rings
+    velocity = -speed * np.cos(azimuth) * np.cos(elevation) + 30.0 * is_neighbour
+    iq = synthesize(ROAD.sensor, ROAD_RANGES, velocity, 30.0, rng)
+    iq[GAP] = rng.normal(0, 0.1, (iq.shape[1], 2)) @ [1, 1j]
+    return iq.astype(np.complex64)
 
 
 def to_shot(frame, beam=0, settings=SETTINGS, frame_id="lidar"):

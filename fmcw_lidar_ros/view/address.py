@@ -9,8 +9,9 @@ from importlib import metadata
 from typing import NamedTuple
 
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.view.notices import keep_warnings
 
-VISER = "1.1.1"  # Exactly, as in setup.py: the server reaches into it.
+VISER = "1.1.1"  # The one tested version, as in setup.py: server.py uses private parts of it.
 
 _HOST, _PORT = "127.0.0.1", 8080
 _LAST_PORT = 65535
@@ -18,7 +19,7 @@ _LAST_PORT = 65535
 
 class Address(NamedTuple):
     host: str
-    """As a number."""
+    """An IP address, not a name."""
     port: int
 
     @property
@@ -43,10 +44,14 @@ def add_view_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def view_address(args: argparse.Namespace) -> str | None:
-    """The address as typed, if a page is wanted. One that cannot be served is refused at once."""
+    """The address as typed, if a page is wanted. One that cannot be served is refused at once.
+
+    Call it first in a command: the page shows the warnings that are given from here on.
+    """
     if not args.view and args.view_address is None:
         return None
     find_address(args.view_address or "")
+    keep_warnings()
     return args.view_address or ""
 
 
@@ -57,17 +62,18 @@ def find_address(text: str) -> Address:
     host, port = split_address(text)
     try:
         try:
-            return _try(host, _PORT if port is None else port)
+            return _bind(host, _PORT if port is None else port)
         except OSError as error:
             if port is not None or error.errno != errno.EADDRINUSE:
                 raise
-            return _try(host, 0)
+            return _bind(host, 0)
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or "that is no host's name"
         raise InputError(f"the view cannot listen on {text or host}: {cause}") from None
 
 
 def split_address(text: str) -> tuple[str, int | None]:
+    """The host, which is loopback if none is named, and the port if one is named."""
     bare = text.strip().removeprefix("http://").removesuffix("/")
     form = r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]*))(?::(\d{1,5}))?"
     parts = re.fullmatch(form, f":{bare}" if bare.isdigit() else bare, re.ASCII)
@@ -78,8 +84,8 @@ def split_address(text: str) -> tuple[str, int | None]:
     return parts[1] or parts[2] or _HOST, None if parts[3] is None else int(parts[3])
 
 
-def _try(host: str, port: int) -> Address:
-    """viser waits for ever on an address that it cannot bind."""
+def _bind(host: str, port: int) -> Address:
+    """Bind and let go, since viser waits for ever on an address that it cannot bind."""
     found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     family, kind, _, _, place = min(found, key=lambda each: each[0] != socket.AF_INET)
     with socket.socket(family, kind) as probe:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot
 from fmcw_lidar_ros.perception.health import Report
 from fmcw_lidar_ros.view.address import find_address
+from fmcw_lidar_ros.view.notices import keep_warnings
 from fmcw_lidar_ros.view.process import lower_priority
 
 if TYPE_CHECKING:
@@ -17,9 +18,10 @@ _STALE = 2.0
 
 
 def follow(node: "ViewerNode", page: "Page") -> None:
-    while page.wait():
-        node.wanted = page.beam if page.is_open else None
-        if page.is_open:
+    """Show the node's latest scan and reports until the page stops."""
+    while page.server.wait():
+        node.wanted = page.scope.beam if page.server.has_browser else None
+        if node.wanted is not None:
             page.show_health([*_show_latest(node, page), *node.reports()])
 
 
@@ -43,13 +45,14 @@ def main() -> None:
     from fmcw_lidar_ros.ros.runner import run, start_thread
 
     def make() -> ViewerNode:
+        keep_warnings()
         node = ViewerNode()
         address = find_address(node.address)
         from fmcw_lidar_ros.view.page import Page
 
         page = Page(address, f"Live from {node.get_namespace()}")
         start_thread(lambda: follow(node, page))
-        print(page.greeting, flush=True)
+        print(page.server.greeting, flush=True)
         return node
 
     run(make)

@@ -8,14 +8,15 @@ from pathlib import Path
 
 from fmcw_lidar_ros.ros.launch.processes import spawn, stop
 from fmcw_lidar_ros.ros.launch.wiring import ENVIRONMENT
+from fmcw_lidar_ros.view.notices import environment_for_child
 
 _NICENESS = 10  # A tenth of a busy core: the page slows down, but still answers.
 
 
 @contextlib.contextmanager
 def view_process(command: Sequence[str]) -> Iterator[subprocess.Popen[bytes]]:
-    """If it fails it says why, and the caller goes on: a recording must not end with it."""
-    child = spawn(command, {**os.environ, **ENVIRONMENT})
+    """Run the view's command. If it fails, the caller goes on, so that no recording is lost."""
+    child = spawn(command, {**os.environ, **ENVIRONMENT, **environment_for_child()})
     try:
         yield child
     finally:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.view.colours import ARROW, BOX, ECHO_COLOURS, FAINT, NIGHT, round_up
-from fmcw_lidar_ros.view.points import VAGUE, Points
+from fmcw_lidar_ros.view.points import Points, known_axes
 from fmcw_lidar_ros.view.tracks import Tracks, arrow
 
 CAMERAS = ("Behind", "Above")
@@ -23,17 +23,20 @@ _MAX_POINTS = 200_000  # Past this a browser lags, and dots overlap anyway.
 _RINGS, _RING_STEPS = 5, 96
 _DOT_SCALES = 0.3, 4.0  # The least and the greatest, for scans of many or few beams.
 _CROSS_ANGLE = 0.015  # Radians that an arm of an echo's cross spans.
-_FIELD_OF_VIEW = math.radians(45)
+_FIELD_OF_VIEW = math.radians(45)  # From top to bottom, in a window that is wide enough.
+_WIDE_ENOUGH = 1.1  # Width over height.
 _REFIT = 4.0  # The stage is laid out anew once the usual range has changed by this factor.
-_SURE_POINTS = 30  # Fewer may be ghosts in a dark view, which must not throw the camera about.
 _LEAST_SIZE = 0.01  # Metres. A range of 0 has no octave.
 
 
 class Stage:
+    """Lengths are in metres, in the sensor's frame. The first scans set the stage's size."""
+
     def __init__(self, server: viser.ViserServer) -> None:
         self._server, scene = server, server.scene
         self._middle = self._far = 1.0  # The median range, and that of nearly all points.
         self._centre, self._is_laid_out = np.array([1.0, 0, 0]), False
+        server.initial_camera.fov = _FIELD_OF_VIEW
         scene.configure_default_lights(False, False)
         scene.configure_environment_map(None)
         scene.set_background_image(np.full((2, 2, 3), _bytes(NIGHT), np.uint8), "png")
@@ -62,21 +65,24 @@ class Stage:
         return round_up(self._far / _RINGS)
 
     def draw(self, scan: Scan, points: Points, colours: NDArray[np.uint8], size: float) -> None:
-        distance = points.values["range"]
-        if len(distance):
-            self._lay_out(points, len(scan.received))
-        octave = np.log2(np.maximum(distance, _LEAST_SIZE) / self._middle).round()
-        octave = octave.clip(_OCTAVES[0], _OCTAVES[-1])
-        dot = size * _DOT_ANGLE * np.clip((_USUAL_BEAMS / len(scan.received)) ** 0.5, *_DOT_SCALES)
-        every = -(-len(distance) // _MAX_POINTS) or 1
+        """`colours` are (points, 3), and `size` is a factor on the dots' diameters."""
+        if len(points.beam):
+            self._lay_out(points)
+        octave, diameters = self._octaves(points), self.dot_diameters(scan, points, size)
+        every = math.ceil(len(points.beam) / _MAX_POINTS) or 1
         for cloud, level in zip(self._clouds, _OCTAVES, strict=True):
             rows = np.flatnonzero(octave == level)[::every]
             cloud.visible = bool(len(rows))
             if not len(rows):  # viser's page takes an empty cloud for an error.
                 continue
             cloud.points, cloud.colors = points.position[rows].astype(np.float32), colours[rows]
-            cloud.point_size = float(dot * self._middle * (0.5 + 0.7 * 2.0**level))
+            cloud.point_size = float(diameters[rows[0]])
         self._draw_velocity(points)
+
+    def dot_diameters(self, scan: Scan, points: Points, size: float) -> Floats:
+        """(points,). A dot grows with its distance from a camera that stands behind the sensor."""
+        angle = _DOT_ANGLE * np.clip((_USUAL_BEAMS / len(scan.received)) ** 0.5, *_DOT_SCALES)
+        return np.asarray(size * angle * self._middle * (0.5 + 0.7 * 2.0 ** self._octaves(points)))
 
     def draw_tracks(self, tracks: Tracks) -> None:
         for handle, lines in zip(self._tracks, tracks, strict=True):
@@ -95,6 +101,7 @@ class Stage:
         self._beam.points = np.array(lines, np.float32)
 
     def look(self, name: str, cameras: list[Any]) -> None:
+        """Move viser's cameras to the place that has this name in `CAMERAS`."""
         target = self._middle * self._centre
         eye = self._middle * (np.array([0, 0, 0.2]) - 0.45 * self._centre)
         if name == "Above":
@@ -103,14 +110,18 @@ class Stage:
         elif np.linalg.norm(self._centre[:2]) < 0.5:  # The beams go all round.
             eye = self._far * np.array([-1.0, -0.4, 0.8])
         for camera in cameras:
-            camera.position, camera.look_at, camera.fov = eye, target, _FIELD_OF_VIEW
+            camera.position, camera.look_at = eye, target
             camera.near, camera.far = self._middle / 100, self._far * 100
 
-    def _lay_out(self, points: Points, beams: int) -> None:
+    def _octaves(self, points: Points) -> Floats:
+        octave = np.log2(np.maximum(points.values["range"], _LEAST_SIZE) / self._middle).round()
+        return np.asarray(octave.clip(_OCTAVES[0], _OCTAVES[-1]))
+
+    def _lay_out(self, points: Points) -> None:
         distance = np.maximum(points.values["range"], _LEAST_SIZE)
         middle, far = np.percentile(distance, [50, 95])
-        is_sure = len(distance) >= min(_SURE_POINTS, beams)
-        if self._is_laid_out and (not is_sure or 1 / _REFIT < middle / self._middle < _REFIT):
+        still_fits = 1 / _REFIT < middle / self._middle < _REFIT
+        if self._is_laid_out and (still_fits or not points.shows_scene):
             return
         self._middle, self._far = float(middle), float(far)
         self._centre = (points.position / distance[:, np.newaxis]).mean(axis=0)
@@ -131,7 +142,7 @@ class Stage:
     def _draw_velocity(self, points: Points) -> None:
         velocity: Floats = np.zeros(3)
         if points.ego:
-            velocity = points.ego.velocity * (np.diag(points.ego.covariance) < VAGUE**2)
+            velocity = points.ego.velocity * known_axes(points.ego)
         self._arrow.points = arrow(np.zeros(3), velocity).astype(np.float32)
         self._arrow.visible = bool(velocity.any())
 
@@ -140,6 +151,11 @@ class Stage:
         return self._server.scene.add_line_segments(
             name, nothing, colour, thickness=pixels, thickness_units="screen"
         )
+
+
+def field_of_view(aspect: float) -> float:
+    """The vertical angle in radians at which a window of this width over height shows the scene."""
+    return 2 * math.atan(math.tan(_FIELD_OF_VIEW / 2) * max(1.0, _WIDE_ENOUGH / aspect))
 
 
 def _bytes(colour: str) -> tuple[int, ...]:

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import open_capture
@@ -19,17 +21,23 @@ from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
 from fmcw_lidar_ros.perception.health import Counters, Report, find_trouble
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.address import find_address
-from fmcw_lidar_ros.view.page import Control, Page, whole_number
+from fmcw_lidar_ros.view.notices import keep_warnings
+from fmcw_lidar_ros.view.page import Page
+from fmcw_lidar_ros.view.points import to_points
 from fmcw_lidar_ros.view.process import lower_priority
+from fmcw_lidar_ros.view.server import Control, to_index
 from fmcw_lidar_ros.view.timeline import Timeline
 
 # A bench's beams may be microseconds apart. Played at their own pace, none would be seen.
 _MOST_SCANS_A_SECOND = 100.0
 _SETTLING_TIME = 0.5  # Seconds without a move, after which a drag is over.
+_FILE_CHECK_INTERVAL = 1.0  # Seconds between two looks at whether the files have changed.
+# The colours are fitted to scans from all over the capture: up to so many, or about so many beams.
+_SCALE_SCANS, _SCALE_BEAMS = 200, 100_000
 
 
 class TimeControls:
-    """Until a browser looks, time stands at `start`."""
+    """Plays a timeline from `start` seconds on, at `rate` times its pace, while a browser looks."""
 
     def __init__(self, page: Page, timeline: Timeline, start: float, rate: float) -> None:
         self._page, self._timeline, self._rate = page, timeline, rate
@@ -37,6 +45,9 @@ class TimeControls:
         self._sought: float | None = None
         self._settles_at = math.inf
         self._shown: tuple[int, Shot, list[Report]] | None = None
+        self._has_fixed_scales = False
+        self._changed: Path | None = None
+        self._next_file_check = 0.0
         gui = page.server.gui
         with page.time_controls:
             self._slider: Control = gui.add_slider("Position", 0, 1, 1, 0)
@@ -45,18 +56,20 @@ class TimeControls:
         self._slider.on_update(self._on_slide)
 
     def run(self) -> None:
-        while self._page.wait():
+        while self._page.server.wait():
             then, self._ticked = self._ticked, time.monotonic()
-            if self._page.is_open:
+            if self._page.server.has_browser:
                 self._page.show_health([*self._step(self._ticked - then), *self._reading()])
 
     def _step(self, seconds: float) -> list[Report]:
         timeline, last = self._timeline, len(self._timeline.times) - 1
         if last < 0:
             return []
+        if timeline.is_whole and not self._has_fixed_scales:
+            self._fix_scales()
         sought, self._sought = self._sought, None
         if sought is not None:
-            self._now = timeline.times[whole_number(sought, last)]
+            self._now = timeline.times[to_index(sought, last)]
         elif self._playing.value and self._shown:
             self._advance(seconds, last)
         index = min(timeline.at(self._now), last)
@@ -66,9 +79,16 @@ class TimeControls:
         self._slider.max, self._page.time_controls.visible = max(last, 1), last > 0
         self._place_slider(index)
         span = f"{timeline.times[index]:.6g} s of {timeline.times[last]:.6g} s"
-        self._clock.content = text.block("clock", [span])
+        self._clock.content = text.block("clock", [span, *_name_files(timeline.files(index))])
         self._page.show(self._shown[1], functools.partial(timeline.raw, index))
         return self._shown[2]
+
+    def _fix_scales(self) -> None:
+        timeline = self._timeline
+        wanted = min(_SCALE_SCANS, 2 + _SCALE_BEAMS // len(timeline.shot(0).scan.received))
+        indices = np.unique(np.linspace(0, len(timeline.times) - 1, wanted).round().astype(int))
+        self._page.fix_scales([to_points(timeline.shot(index)) for index in indices])
+        self._has_fixed_scales = True
 
     def _place_slider(self, index: int) -> None:
         if self._playing.value:
@@ -90,20 +110,34 @@ class TimeControls:
             self._now = min(self._now + step, end)
 
     def _reading(self) -> list[Report]:
-        timeline = self._timeline
+        timeline, reports = self._timeline, []
+        if time.monotonic() > self._next_file_check:
+            self._changed = timeline.changed_file()
+            self._next_file_check = time.monotonic() + _FILE_CHECK_INTERVAL
+        if self._changed:
+            advice = "has changed since it was read; run the command again to see it as it is now"
+            reports.append(Report(self._changed.name, "warn", advice))
         if timeline.fault:
-            return [Report("file", "error", f"ends here: {timeline.fault}")]
-        share = f"{timeline.progress:.0%} is estimated"
-        share += "; a first start compiles for half a minute" * (not timeline.times)
-        guess = Report("config", "warn", "sets no scan pattern, so the directions are assumed")
-        reports = [] if timeline.is_whole else [Report("file", "ok", share)]
-        return [*reports, guess] if timeline.assumes_pattern else reports
+            reports.append(Report("file", "error", f"ends here: {timeline.fault}"))
+        elif not timeline.is_whole:
+            hint = "" if timeline.times else "; a first start compiles for half a minute"
+            reports.append(Report("file", "ok", f"{timeline.progress:.0%} is estimated{hint}"))
+        if timeline.assumes_pattern:
+            guess = "sets no scan pattern, so the directions are assumed"
+            reports.append(Report("config", "warn", guess))
+        return reports
 
     async def _on_slide(self, event: Any) -> None:
         """A coroutine, so that the moves of one drag keep their order."""
         if event.client_id is not None:
             self._playing.value, self._sought = False, self._slider.value
             self._settles_at = time.monotonic() + _SETTLING_TIME
+
+
+def _name_files(files: list[Path]) -> list[str]:
+    """A line of HTML, unless there are no files."""
+    ends = dict.fromkeys(files[:1] + files[-1:])
+    return [f"From {' to '.join(text.plain(file.name) for file in ends)}"] if files else []
 
 
 def judge(shot: Shot) -> list[Report]:
@@ -131,7 +165,10 @@ def view_capture(
     start: float = 0.0,
     rate: float = 1.0,
 ) -> None:
-    """Serve the page until Ctrl-C."""
+    """Serve the page for the capture in `paths` at `address`, HOST:PORT, until Ctrl-C.
+
+    `namespace` picks a sensor from a bag of several. `start` and `rate` are `TimeControls`'.
+    """
     opener = functools.partial(open_capture, paths, config, namespace)
     timeline = Timeline(opener, config, BackgroundFile(config, namespace))
     source = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
@@ -145,7 +182,7 @@ def view_capture(
         controls = TimeControls(page, timeline, start, rate)
         threading.Thread(target=read, daemon=True).start()
         try:
-            print(f"{page.greeting}; Ctrl-C stops", flush=True)
+            print(f"{page.server.greeting}; Ctrl-C stops", flush=True)
             controls.run()
         finally:
             timeline.end()
@@ -154,6 +191,7 @@ def view_capture(
 def main() -> None:
     """What `play --view` starts: BAG NAMESPACE ADDRESS START RATE."""
     lower_priority()
+    keep_warnings()
     bag, namespace, address, start, rate = sys.argv[1:]
     try:
         view_capture([Path(bag)], load_config(), namespace, address, float(start), float(rate))

@@ -9,11 +9,13 @@ import numpy as np
 from fmcw_lidar_ros.formats.scan_packet import Shot
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity
 from fmcw_lidar_ros.perception.health import Report
+from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.view.colours import ARROW, BOX, ECHO_COLOURS, Scale
-from fmcw_lidar_ros.view.points import VAGUE, measures_velocity
+from fmcw_lidar_ros.view.points import known_axes, measures_velocity
 
 _LEVELS = {"ok": "#51cf66", "warn": "#fcc419", "error": "#ff6b6b"}
 _MAX_LETTERS = 600
+_OFF_SCALE_SHARE = 0.02  # Twice the share of outliers that a fitted scale leaves out.
 _REASONS = {
     "empty": "nothing stands out from the noise",
     "unusable": "its samples or its reference are dead, stuck, clipped or not numbers",
@@ -27,33 +29,37 @@ _REASONS = {
 
 
 def block(name: str, lines: Iterable[str]) -> str:
-    """Lines of HTML, in the panel's style."""
+    """Lines of HTML in the panel's style, as an element whose id is `name`."""
     style = "padding:0 .75em .5em;font-size:.8em;line-height:1.45;overflow-wrap:anywhere"
     inner = "".join(f"<div>{line}</div>" for line in lines)
     return f'<div id="{name}" style="{style};font-variant-numeric:tabular-nums">{inner}</div>'
 
 
 def plain(text: str) -> str:
-    """A path may hold bytes that are no text."""
+    """Any text as HTML, cut to a readable length. A path may hold bytes that are not UTF-8."""
     cut = text[:_MAX_LETTERS] + "\u2026" * (len(text) > _MAX_LETTERS)
     return html.escape(cut.encode(errors="replace").decode())
 
 
-def legend(scale: Scale, has_unknown: bool) -> str:
-    lines, unit = [], scale.quantity.unit
-    if not math.isnan(scale.low):
-        middle = (scale.low + scale.high) / 2
-        lines = [
-            f'<div style="height:.7em;background:linear-gradient(90deg,{",".join(scale.stops())})">'
-            "</div>",
-            _spread(f"{scale.low:g} {unit}", f"{middle:g}", f"{scale.high:g} {unit}"),
-            *[_spread("approaching", "", "receding")] * scale.quantity.is_signed,
-        ]
-    return block("legend", [*lines, *["Grey: not known"] * has_unknown])
+def legend(scale: Scale, values: Floats) -> str:
+    """What the colours mean, for a scan whose points have these (points,) values."""
+    lines, unit = [html.escape(scale.quantity.meaning)], scale.quantity.unit
+    if scale.limits:
+        low, high = scale.limits
+        gradient = f"linear-gradient(90deg,{','.join(scale.stops())})"
+        lines.append(f'<div style="height:.7em;background:{gradient}"></div>')
+        lines.append(_spread(f"{low:g} {unit}", f"{(low + high) / 2:g}", f"{high:g} {unit}"))
+        if scale.quantity.is_signed:
+            lines.append(_spread("approaching", "", "receding"))
+        if np.count_nonzero((values < low) | (values > high)) > _OFF_SCALE_SHARE * len(values):
+            lines.append("Some points are past the ends of this scale")
+    if not np.isfinite(values).all():
+        lines.append("Grey: not known")
+    return block("legend", lines)
 
 
 def key(ring_step: float, has_arrow: bool) -> str:
-    """What the lines in the scene mean."""
+    """What the lines in the scene mean. `ring_step` is in metres."""
     arrow = f'<b style="color:{ARROW}">Line</b>: the path, and the next second of it'
     boxes = f'<b style="color:{BOX}">Boxes</b>: moving objects, and their next second'
     return block(
@@ -67,6 +73,7 @@ def key(ring_step: float, has_arrow: bool) -> str:
 
 
 def summary(shot: Shot, ego: EgoVelocity | None) -> str:
+    """How many beams gave a point, why the others did not, and the sensor's velocity."""
     scan = shot.scan
     blank = ~scan.in_any_echo(scan.echoes.valid)
     names, counts = np.unique(
@@ -135,7 +142,7 @@ def _measured(value: float, deviation: float, unit: str) -> str:
 def _velocity(ego: EgoVelocity | None) -> str:
     if ego is None:
         return "is not measured: every target is taken to be still"
-    known = np.diag(ego.covariance) < VAGUE**2
+    known = known_axes(ego)
     if not known.any():
         return "is unknown: too few points agree on one"
     parts = (

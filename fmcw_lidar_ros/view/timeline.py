@@ -5,8 +5,12 @@ import dataclasses
 import os
 import tempfile
 import threading
+import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
@@ -23,12 +27,22 @@ _MAX_HELD_BYTES = 128 << 20
 _LONGEST_GAP = 10.0  # Seconds. A longer pause between scans is a jump of the clock.
 
 
+class _Origin(NamedTuple):
+    """Where a frame came from, and what it held when it was estimated."""
+
+    place: int
+    """Among the capture's frames."""
+    file: Path | None
+    checksum: int
+
+
 class _Entry(NamedTuple):
+    """A scan in the temporary file."""
+
     offset: int
     size: int
-    key: ScanKey
-    frames: range
-    """Which of the capture's frames, counted from its start, may hold its beams."""
+    stamp_ns: int
+    origins: list[_Origin]
 
 
 class Timeline:
@@ -39,6 +53,7 @@ class Timeline:
     ) -> None:
         self._open, self._config, self._background = open_capture, config, background
         self._capture = open_capture()
+        self._states = {file: _state(file) for file in (*self._capture.files, *config.files)}
         self._pipeline = Pipeline(config.estimator, background.apply)
         is_configured = self._capture.description.scan is config.scan
         self.assumes_pattern = is_configured and not config.sets("scan")
@@ -56,24 +71,29 @@ class Timeline:
 
     @property
     def progress(self) -> float:
+        """The share of the capture that has been estimated."""
         return self._capture.progress
+
+    def changed_file(self) -> Path | None:
+        """A file that has been overwritten or removed since the capture was opened, if any has."""
+        return next((file for file, state in self._states.items() if _state(file) != state), None)
 
     def end(self) -> None:
         self._ending.set()
 
     def read(self) -> None:
-        """A fault ends it early. The scans before that stay."""
-        began: dict[ScanKey, int] = {}
-        count = 0
+        """Estimate the capture. A fault ends this early, and the scans before it stay."""
+        origins: dict[ScanKey, list[_Origin]] = {}
         try:
-            for count, frame in enumerate(self._capture.frames(), 1):
+            for place, frame in enumerate(self._capture.frames()):
                 if self._ending.is_set():
                     return
-                began.setdefault(frame.key, count - 1)
+                origin = _Origin(place, getattr(self._capture, "file", None), _checksum(frame))
+                origins.setdefault(frame.key, []).append(origin)
                 for scan in self._pipeline.add(frame):
-                    self._keep(scan, range(began.pop(scan.key, 0), count))
+                    self._keep(scan, origins.pop(scan.key, []))
             for scan in self._pipeline.flush():
-                self._keep(scan, range(began.pop(scan.key, 0), count))
+                self._keep(scan, origins.pop(scan.key, []))
         except (InputError, OSError) as error:
             self.fault = str(error)
         self.is_whole = True
@@ -87,8 +107,15 @@ class Timeline:
         data = os.pread(self._spool.fileno(), entry.size, entry.offset)
         return unpack_shot(data, lambda place: self._descriptions[int(place)])
 
+    def files(self, index: int) -> list[Path]:
+        """The files of a series from which a scan's beams came, in their order."""
+        return list(dict.fromkeys(o.file for o in self._entries[index].origins if o.file))
+
     def raw(self, index: int, beam: int) -> RawBeam | None:
-        """For one thread only. Going back reads the capture again from its start."""
+        """A beam's samples, which are those that were estimated, or else an InputError.
+
+        Call it from one thread only. Going back reads the capture again from its start.
+        """
         if self._held[0] != index:
             frames, size = [], 0
             for frame in self._frames_of(self._entries[index]):
@@ -99,18 +126,21 @@ class Timeline:
         return next(filter(None, (raw_beam(frame, beam) for frame in self._held[1])), None)
 
     def _frames_of(self, entry: _Entry) -> Iterator[Frame]:
-        if not 0 < self._next <= entry.frames.start:
+        checksums = {origin.place: origin.checksum for origin in entry.origins}
+        if not 0 < self._next <= min(checksums, default=0):
             self._cursor = enumerate(self._open().frames())
         self._next = 0  # After a fault, it starts over.
         for place, frame in self._cursor:
-            if place in entry.frames and frame.key == entry.key:
+            if place in checksums:
+                if checksums.pop(place) != _checksum(frame):
+                    break
                 yield frame
-            if place + 1 >= entry.frames.stop:
+            if not checksums:
                 self._next = place + 1
                 return
         raise InputError("the capture has changed since it was read")
 
-    def _keep(self, scan: Scan, frames: range) -> None:
+    def _keep(self, scan: Scan, origins: list[_Origin]) -> None:
         config, description = self._config, self._background.apply(scan.description)
         if not self._descriptions or self._descriptions[-1] is not description:
             self._descriptions.append(description)
@@ -123,7 +153,23 @@ class Timeline:
             raise InputError(f"{tempfile.gettempdir()} is full; set TMPDIR to another folder")
         seconds, period = 0.0, 1 / description.scan.rate
         if self._entries:
-            gap = (scan.stamp_ns - self._entries[-1].key[1]) / 1e9
+            gap = (scan.stamp_ns - self._entries[-1].stamp_ns) / 1e9
             seconds = self.times[-1] + (gap if 0 < gap < _LONGEST_GAP + period else period)
-        self._entries.append(_Entry(offset, len(data), scan.key, frames))
+        self._entries.append(_Entry(offset, len(data), scan.stamp_ns, origins))
         self.times.append(seconds)
+
+
+def _checksum(frame: Frame) -> int:
+    checksum = 0
+    for array in (frame.beam, frame.samples, frame.reference):
+        if array is not None:
+            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return checksum
+
+
+def _state(file: Path) -> tuple[int, ...]:
+    try:
+        status = file.stat()
+    except OSError:
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns

@@ -1,5 +1,6 @@
 """The view beside running nodes."""
 
+import math
 import re
 import signal
 import sys
@@ -7,12 +8,13 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from browsing import tab, wait_for  # noqa: F401
+from browsing import open_page, tab, wait_for  # noqa: F401
 from live_data import SMALL, Device, true_ranges, whole_scan
 from ros_harness import free_port, ros  # noqa: F401
 from stored_iq import bag_records, write_bag
 
 # isort: split
+from geometry_msgs.msg import Twist, Vector3
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt8MultiArray, UInt32
 
@@ -62,17 +64,25 @@ def test_the_estimator_sends_scans_and_a_beams_samples_only_while_a_view_asks(ro
     np.testing.assert_allclose(shot.scan.returns.range, true_ranges(SMALL), atol=0.5)
 
 
-def test_the_demo_goes_on_when_its_view_stands_still_or_dies(tab, ros, tmp_path):
+def test_the_demos_page_tells_its_warnings_and_its_end_and_never_holds_it_up(tab, ros, tmp_path):
     pytest.importorskip("viser")
     config = tmp_path / "small.yaml"
     config.write_text(
         "/**:\n  ros__parameters:\n    max_delay: 60\n    scan: {columns: 20, rings: 8}\n"
+        "/fmcw_lidar/driver:\n  ros__parameters:\n    min_range: 1.0\n"
     )
     clouds = ros.listen(PointCloud2, "/fmcw_lidar/points")
     demo = ros.spawn([*COMMAND, "demo", "--config", config, "--view-address", "0"])
-    tab.goto(page_of(ros, demo))
+    open_page(tab, page_of(ros, demo))
     wait_for(tab, "summary", "from 160 beams")
-    wait_for(tab, "health", re.compile("driver streaming.*estimator"))
+    wait_for(tab, "health", re.compile("driver streaming.*estimator.*min_range is ignored"))
+    drive = ros.node.create_publisher(Twist, "/cmd_vel", 1)
+
+    def has_logged_warning():
+        drive.publish(Twist(linear=Vector3(x=math.nan)))
+        return "simulator ignored cmd_vel" in tab.inner_text("#health")
+
+    ros.wait(has_logged_warning)
     tab.get_by_role("textbox", name="Beam").fill("5")
     wait_for(tab, "echoes", "Beam 5 of scan")
     tab.locator("img[src^='blob:']").wait_for()
@@ -85,13 +95,15 @@ def test_the_demo_goes_on_when_its_view_stands_still_or_dies(tab, ros, tmp_path)
     simulator.resume()
     tab.locator("#health", has_not_text="grey").wait_for()
     viewer.suspend()
-    tab.close()
-    for act in (lambda: ros.spin(0.5), viewer.terminate, viewer.resume):
-        act()
-        wanted = len(clouds) + 5
-        ros.wait(lambda wanted=wanted: len(clouds) >= wanted)
+    wanted = len(clouds) + 10
+    ros.wait(lambda: len(clouds) >= wanted)
+    viewer.terminate()
+    viewer.resume()
+    ros.wait(lambda: len(clouds) >= wanted + 10)
     demo.send_signal(signal.SIGINT)
     assert demo.wait(60) == 0
+    wait_for(tab, "stopped", "The program has ended")
+    assert not tab.locator("#health").is_visible()
 
 
 def test_play_serves_its_bag_until_it_is_stopped(ros, tmp_path):

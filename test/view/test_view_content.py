@@ -14,6 +14,7 @@ from shots import (
     MOVER,
     OWN_SPEED,
     RANGES,
+    ROAD,
     SETTINGS,
     SPEED,
     drive_frame,
@@ -31,7 +32,8 @@ from fmcw_lidar_ros.plots.beam_signal import fitted_beat, read_signal, spectrogr
 from fmcw_lidar_ros.simulation.echo import synthesize
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.colours import QUANTITIES, UNKNOWN, Scale
-from fmcw_lidar_ros.view.points import clicked_beam, to_points
+from fmcw_lidar_ros.view.picking import clicked_beam
+from fmcw_lidar_ros.view.points import to_points
 from fmcw_lidar_ros.view.scope import Scope
 from fmcw_lidar_ros.view.timeline import Timeline
 
@@ -75,18 +77,18 @@ def test_a_velocity_that_is_not_measured_is_grey_and_never_zero():
 @pytest.mark.parametrize("name", QUANTITIES)
 def test_a_scale_holds_still_ignores_a_ghost_and_matches_its_legend(name, rng):
     scale = Scale(QUANTITIES[name])
-    scale.paint(rng.uniform(3, 17, 1000))
-    ends = scale.low, scale.high
-    scale.paint(np.append(rng.uniform(4, 16, 1000), 1e4))
-    assert (scale.low, scale.high) == ends and scale.low <= 3 and 17 <= scale.high <= 20
+    scale.fit(np.append(rng.uniform(3, 17, 1000), 1e4))
+    low, high = ends = scale.limits
+    scale.paint(rng.uniform(40, 160, 1000))
+    assert scale.limits == ends and low <= 3 and 17 <= high <= 20
     colours = scale.paint(np.linspace(*ends, len(scale.stops())))
     assert [f"#{colour.tobytes().hex()}" for colour in colours[::12]] == scale.stops()[::12]
 
 
 def test_a_signed_scale_spans_what_only_approaches():
     scale = Scale(QUANTITIES["velocity"])
-    scale.paint(np.linspace(-9, -3, 100))
-    assert (scale.low, scale.high) == (-10, 10)
+    scale.fit(np.linspace(-9, -3, 100))
+    assert scale.limits == (-10, 10)
 
 
 @pytest.mark.parametrize(
@@ -112,11 +114,27 @@ def test_names_and_messages_stay_text(shot):
     assert text.plain("a\udcff") == "a?"
 
 
-@pytest.mark.parametrize("beam", [MOVER, 50, EMPTY])
-def test_a_click_picks_a_point_or_the_beam_in_a_gap(shot, beam):
-    eye = np.array([-1.0, 0.0, 0.5])
-    sight = RANGES[beam] * shot.scan.directions[:, beam] - eye
-    assert clicked_beam(shot.scan, to_points(shot), eye, sight / np.linalg.norm(sight)) == beam
+@pytest.mark.parametrize("eye", [(-20.0, 0.0, 8.0), (29.0, 0.0, 80.0), (5.0, 30.0, 15.0)])
+@pytest.mark.parametrize("pattern", [ROAD.scan, dataclasses.replace(ROAD.scan, columns=64)])
+def test_a_click_picks_the_point_or_the_gap_under_it(shot, pattern, eye, rng):
+    """The second pattern's nearest neighbours are in other rings, and so at other ranges."""
+    ranges = 1.8 / np.sin(np.maximum(-pattern.elevation, 0.01))
+    road = np.flatnonzero(ranges < 30)
+    beams = rng.choice(road, 40, replace=False)
+    has_point = np.isin(np.arange(pattern.beams), np.setdiff1d(road, beams[:20]))
+    scan = make_scan(pattern, np.where(has_point, ranges, np.nan))
+    points = to_points(shot._replace(scan=scan))
+    dots = 0.004 * points.values["range"]
+    sights = (ranges * scan.directions).T[beams] + rng.uniform(-0.01, 0.01, (40, 3)) - eye
+    sights /= np.linalg.norm(sights, axis=1, keepdims=True)
+    assert [clicked_beam(scan, points, dots, eye, sight) for sight in sights] == beams.tolist()
+
+
+@pytest.mark.parametrize("points", [0, 1])
+def test_a_click_picks_a_beam_of_an_all_but_dark_scan(shot, points):
+    scan = make_scan(DRIVE.scan, np.where(np.arange(96) < points, 10.0, np.nan))
+    shown, sight = to_points(shot._replace(scan=scan)), scan.directions[:, 50]
+    assert clicked_beam(scan, shown, np.full(points, 0.1), np.zeros(3), sight) == 50
 
 
 @pytest.mark.parametrize("is_real", [False, True])

@@ -46,11 +46,19 @@ def test_the_scope_follows_the_chosen_beam_whatever_a_browser_sends(page):
     frame = drive_frame()
     page.show(to_shot(frame), lambda beam: raw_beam(frame, beam))
     for sent, beam in [(MOVER, MOVER), (10**9, 95), (-4, 0)]:
-        page._beam.value, deadline = sent, time.monotonic() + 60
-        while f"<b>Beam {beam}</b>" not in page._echoes.content:
+        page.scope.beam, deadline = sent, time.monotonic() + 60
+        while f"<b>Beam {beam}</b>" not in page.scope._echoes.content:
             assert time.monotonic() < deadline
             time.sleep(0.01)
-        assert page._picture.visible
+        assert page.scope._picture.visible
+
+
+def test_live_colours_are_set_by_the_first_whole_scan_and_then_hold(page):
+    limits = []
+    for number, beams in [(0, slice(8)), (0, slice(None)), (9, slice(None)), (0, slice(40))]:
+        page.show(to_shot(drive_frame(number, beams)), lambda beam: None)
+        limits.append(page._scales["range"].limits)
+    assert limits[0][1] < 30 and limits[1:] == [(0, 200)] * 3
 
 
 def test_a_stored_scan_is_judged_as_the_node_would():
