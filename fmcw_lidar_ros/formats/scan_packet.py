@@ -28,14 +28,14 @@ _ECHO = np.dtype(
 
 
 class RawBeam(NamedTuple):
-    """Its arrays have one row."""
+    """The samples of one beam: a frame's arrays, with one row."""
 
     number: int
     samples: NDArray[Any]
     reference: NDArray[Any] | None
 
 
-class Shot(NamedTuple):
+class ScanPacket(NamedTuple):
     """What the view shows at one time."""
 
     scan: Scan
@@ -53,16 +53,16 @@ def raw_beam(frame: Frame, beam: int) -> RawBeam | None:
     return RawBeam(beam, frame.samples[rows], reference)
 
 
-def pack_shot(shot: Shot, description: str) -> bytes:
+def pack_scan(packet: ScanPacket, description: str) -> bytes:
     """`description` is the text from which the reader gets the scan's description."""
-    scan, raw = shot.scan, shot.raw
+    scan, raw = packet.scan, packet.raw
     header = {
         "description": description,
         "number": int(scan.number),
         "stamp_ns": int(scan.stamp_ns),
-        "frame_id": shot.frame_id,
+        "frame_id": packet.frame_id,
         "learned": scan.learned,
-        "settings": dataclasses.asdict(shot.settings),
+        "settings": dataclasses.asdict(packet.settings),
         "beam": raw.number if raw else None,
     }
     beams = np.empty(len(scan.received), _BEAM)
@@ -83,7 +83,8 @@ def pack_shot(shot: Shot, description: str) -> bytes:
     return file.getvalue()
 
 
-def unpack_shot(data: bytes, describe: Callable[[str], Description]) -> Shot:
+def unpack_scan(data: bytes, describe: Callable[[str], Description]) -> ScanPacket:
+    """The inverse of `pack_scan`. `describe` turns its text back into the scan's description."""
     try:
         return _read(io.BytesIO(data), describe)
     except InputError:
@@ -92,7 +93,7 @@ def unpack_shot(data: bytes, describe: Callable[[str], Description]) -> Shot:
         raise InputError("the message is no scan, or is damaged") from None
 
 
-def _read(file: io.BytesIO, describe: Callable[[str], Description]) -> Shot:
+def _read(file: io.BytesIO, describe: Callable[[str], Description]) -> ScanPacket:
     header = json.loads(file.readline())
     description = describe(header["description"])
     beams, echoes = np.load(file), np.load(file)
@@ -121,7 +122,7 @@ def _read(file: io.BytesIO, describe: Callable[[str], Description]) -> Shot:
         samples = check_samples(sensor, np.load(file))
         reference = check_samples(sensor, np.load(file)) if sensor.reference_delay else None
         raw = RawBeam(range(count).index(header["beam"]), samples, reference)
-    return Shot(scan, str(header["frame_id"]), EstimatorSettings(**header["settings"]), raw)
+    return ScanPacket(scan, str(header["frame_id"]), EstimatorSettings(**header["settings"]), raw)
 
 
 def _to_returns(row: NDArray[Any]) -> Returns:

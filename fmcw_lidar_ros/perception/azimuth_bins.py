@@ -19,6 +19,8 @@ _SEAM_GAP = 1.5  # A table is no full circle if its widest gap is this many time
 
 
 class Bins(NamedTuple):
+    """`size` steps, `step` radians apart, from the azimuth `first`. `of_beam` places each beam."""
+
     first: float
     step: float
     size: int
@@ -28,6 +30,7 @@ class Bins(NamedTuple):
 
     @property
     def angles(self) -> NDArray[np.float64]:
+        """(size,) azimuths in radians."""
         return self.first + self.step * np.arange(self.size, dtype=np.float64)
 
     def tally(self, beams: NDArray[np.bool_]) -> NDArray[np.intp]:

@@ -16,6 +16,7 @@ ON_BODY = "body"
 
 
 def mask_body(scan: Scan, settings: OutputSettings, min_range: float) -> Scan:
+    """The scan without the echoes in the body's box. `min_range` is the estimator's, in metres."""
     body, mount = settings.body, settings.mount
     if not body.is_set:
         return scan

@@ -19,6 +19,7 @@ POINT_WITH_ECHO = np.dtype([*_BEFORE_PADDING, ("echo", "u1"), *_AFTER_PADDING], 
 
 
 def point_type(max_echoes: int) -> np.dtype[Any]:
+    """The layout of a point, which names its echo only if a beam may give several."""
     return POINT if max_echoes == 1 else POINT_WITH_ECHO
 
 

@@ -20,9 +20,11 @@ from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT, Sensor, range_per_delay
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _AROUND = 5  # Beams to each side that are an echo's neighbours, if they are on its surface.
-# They are so within these metres, and these deviations of a far echo's Doppler shift. An echo that
-# is this many times stronger than their mean is not: speckle does that once in 500 million.
-_SURFACE_DEPTH, _SURFACE_DEVIATIONS, _SPECKLE_PEAK = 2.0, 7.0, 20.0
+_WINDOW = 2 * _AROUND + 1
+# Two echoes are on one surface within these metres, and these deviations of a far echo's Doppler.
+_SURFACE_DEPTH, _SURFACE_DEVIATIONS = 2.0, 7.0
+# An echo this many times stronger than a surface is not on it: speckle does that once in 5e8.
+_SPECKLE_PEAK = 20.0
 _STRADDLE = 5.0  # Metres short of the reach, within which a weak echo may be read as a near one.
 _ODDS = 500.0  # For the far reading. It counts as open space, so a mere doubt is not enough.
 _MOST_ODDS = 3.0  # The logarithm of what one echo may add, since one in a deep fade may be far off.
@@ -36,7 +38,7 @@ _CHI_SQUARE_MEDIAN = 0.455  # With one degree of freedom.
 _Flags = NDArray[np.bool_]
 
 
-def settle_far_echoes(sensor: Sensor, fit: Fit, image: NDArray[np.intp]) -> Fit:
+def mark_far_surfaces(sensor: Sensor, fit: Fit, image: NDArray[np.intp]) -> Fit:
     """The same fit, with `too_far` for each echo on such a surface.
 
     `fit` is of a whole scan. `image` holds the beam at each of its (rings, columns), with the rings
@@ -51,52 +53,62 @@ def settle_far_echoes(sensor: Sensor, fit: Fit, image: NDArray[np.intp]) -> Fit:
     return fit._replace(status=status)
 
 
+class _Surfaces:
+    """For each `tested` echo, the neighbours that lie on its surface. Arrays are (rings, columns).
+
+    `depth` is in metres, `doppler` in Hz, and `far` is the variance of a far echo's Doppler shift.
+    """
+
+    def __init__(
+        self, tested: _Flags, usable: _Flags, depth: Floats, doppler: Floats, far: Floats
+    ) -> None:
+        self._tested = tested
+        depth_step = self._around(depth) - depth[tested, None]
+        doppler_step = self._around(doppler) - doppler[tested, None]
+        joined = _are_joined(depth_step, doppler_step, far[tested, None])
+        self._on_surface = self._around(usable) & joined
+
+    def total(self, values: NDArray[Any]) -> Floats:
+        """(tested,): the sum of `values` over each one's neighbours."""
+        return np.asarray((self._around(np.nan_to_num(values)) * self._on_surface).sum(axis=1))
+
+    def _around(self, values: NDArray[Any]) -> NDArray[Any]:
+        windows = sliding_window_view(np.pad(values, _AROUND), (_WINDOW, _WINDOW))
+        return np.asarray(windows[self._tested].reshape(-1, _WINDOW**2))
+
+
 def _find(
     sensor: Sensor, delay: Floats, doppler: Floats, snr: Floats, status: NDArray[np.uint8]
 ) -> _Flags:
     """Which echoes are far. All arrays are (rings, columns)."""
     is_far, reach = np.zeros(delay.shape, bool), sensor.max_range / range_per_delay(sensor)
-    heard = ((status == Status.VALID) | (status == Status.AMBIGUOUS)) & (snr > 0)
+    detected = ((status == Status.VALID) | (status == Status.AMBIGUOUS)) & (snr > 0)
     brightness = snr * delay**2
     # A surface that straddles the reach shows at both of its ends. Those at the far end are right,
     # and speak for their neighbours at the near end.
-    is_right = delay > reach - 2 * _STRADDLE / SPEED_OF_LIGHT
-    delay = np.where(is_right, 0.0, np.maximum(delay, 0.0))
+    at_far_end = delay > reach - 2 * _STRADDLE / SPEED_OF_LIGHT
+    delay = np.where(at_far_end, 0.0, np.maximum(delay, 0.0))
     near, far = (_doppler_variance(sensor, each, snr) for each in (delay, delay + reach))
-    can_tell = heard & (far > _EXCESS * near)
-    if not can_tell.any():
+    is_testable = detected & (far > _EXCESS * near)
+    if not is_testable.any():
         return is_far
     is_clear = snr * sensor.samples_per_beam > _CLEAR
     refused = is_clear & (status == Status.AMBIGUOUS)
-    brightness = np.sort(brightness[heard])
+    common = np.sort(brightness[detected])[-1 - detected.sum() // _BRIGHTEST]
     # Such an echo is nearer to the common brightness if it is far than if it is near.
-    is_faint = ~is_clear & (
-        snr * delay * (delay + reach) < brightness[-1 - heard.sum() // _BRIGHTEST]
-    )
-    depth = np.where(can_tell, delay * SPEED_OF_LIGHT / 2, np.nan)
+    is_faint = ~is_clear & (snr * delay * (delay + reach) < common)
+    depth = np.where(is_testable, delay * SPEED_OF_LIGHT / 2, np.nan)
     scatter = _scatter(depth, doppler, far)
     # Speckle or a noisy laser scatters the bright surfaces too, and may then scatter a faint one.
     usual = np.sort((scatter / near)[is_clear & ~refused & (scatter >= 0)])
     scale = max(1.0, usual[len(usual) // 2] / _CHI_SQUARE_MEDIAN) if len(usual) else 1.0
-    seeds = (refused & (scatter > _EXCESS * near)) | (
-        is_faint & (scatter > _EXCESS**2 * scale * near)
-    )
+    seeds = refused & (scatter > _EXCESS * near)
+    seeds |= is_faint & (scatter > _EXCESS**2 * scale * near)
     if not seeds.any():
         return is_far
 
-    side = 2 * _AROUND + 1
-    asked = can_tell & maximum_filter(seeds, side)
-
-    def around(values: NDArray[Any]) -> NDArray[Any]:
-        windows = sliding_window_view(np.pad(values, _AROUND), (side, side))
-        return np.asarray(windows[asked].reshape(-1, side**2))
-
-    on_surface = around(can_tell) & _are_joined(
-        around(depth) - depth[asked, None], around(doppler) - doppler[asked, None], far[asked, None]
-    )
-
-    def total(values: NDArray[Any]) -> Floats:
-        return np.asarray((around(np.nan_to_num(values)) * on_surface).sum(axis=1))
+    tested = is_testable & maximum_filter(seeds, _WINDOW)
+    total = _Surfaces(tested, is_testable, depth, doppler, far).total
 
     def scatters(near: Floats) -> _Flags:
         log_odds = np.minimum((scatter / near - scatter / far - np.log(far / near)) / 2, _MOST_ODDS)
@@ -105,14 +117,15 @@ def _find(
         return exceeds & (total(log_odds) / 2 > math.log(_ODDS))
 
     by_refusal = (total(refused) > 1 + _REFUSED * total(is_clear)) & scatters(near)
-    by_faintness = (total(is_faint) > total(can_tell) / 2) & scatters(np.minimum(scale * near, far))
-    stands_out = snr[asked] * total(refused | is_faint) > _SPECKLE_PEAK * total(
-        snr * (refused | is_faint)
+    by_faintness = (total(is_faint) > total(is_testable) / 2) & scatters(
+        np.minimum(scale * near, far)
     )
-    is_far[asked] = by_refusal | by_faintness
+    suspect = refused | is_faint
+    stands_out = snr[tested] * total(suspect) > _SPECKLE_PEAK * total(snr * suspect)
+    is_far[tested] = by_refusal | by_faintness
     # An echo at a corner has few neighbours to show it, and goes with the most of them.
-    is_far[asked] = (is_far[asked] | (total(is_far) > total(can_tell) / 2)) & ~stands_out
-    return is_far & ~is_right
+    is_far[tested] = (is_far[tested] | (total(is_far) > total(is_testable) / 2)) & ~stands_out
+    return is_far & ~at_far_end
 
 
 def _scatter(depth: Floats, doppler: Floats, far: Floats) -> Floats:

@@ -19,6 +19,8 @@ _CLEARANCE_CELLS = 3  # The advised `min_range` is this far past the echo.
 
 
 class FixedEcho(NamedTuple):
+    """An echo at `range` metres. A `min_range` that is `clearance` metres greater removes it."""
+
     range: float
     tone: float | None
     """Its frequency in Hz, if it has no delay."""
@@ -39,6 +41,7 @@ class FixedEcho(NamedTuple):
         )
 
     def may_be_target(self, pattern: ScanPattern) -> bool:
+        """Whether it may be what a bench is pointed at, and so no fault."""
         return self.tone is None and stares(pattern)
 
 

@@ -57,6 +57,8 @@ class Plane(NamedTuple):
 
 
 class Floor(NamedTuple):
+    """The floor that one scan shows."""
+
     plane: Plane
     """Level and at a height of 0 if no floor is known."""
     is_on: NDArray[np.bool_]
@@ -73,6 +75,7 @@ class FloorFinder:
         self._found: collections.deque[float] = collections.deque(maxlen=_REMEMBERED_SCANS)
 
     def find(self, points: Columns) -> Floor:
+        """The floor among one scan's points."""
         clearance = CLEARANCE + _POINTING * points.distance + _NOISE_DEVIATIONS * points.height_std
         planes, support = _propose_planes(points, clearance)
         tilt = _TILT if self._mount_height else _UNKNOWN_TILT
@@ -85,23 +88,25 @@ class FloorFinder:
         if not height:
             return Floor(Plane(0.0), is_on, climb)
         support[(planes[0] > _ABOVE - height) | (planes[0] < -_BELOW - height)] = 0
-        doubt = np.zeros(len(clearance))
+        pitch_margin = np.zeros(len(clearance))
         if support.max(initial=0) > 0:
             plane = _refit(points, clearance, planes[:, support.argmax()])
         else:  # A pitch would not show, and may lift the floor into the beams that point at it.
             plane = Plane(height)
-            doubt = _PITCH * points.distance * (points.height < -_PITCH * points.distance)
+            pitch_margin = _PITCH * points.distance * (points.height < -_PITCH * points.distance)
         climb = plane.rise(points.azimuth) * points.distance
         above = points.height + plane.height - climb
-        foot = max(plane.height - height, 0.0)
-        _follow(points.step, points.distance, above, clearance, doubt, foot, is_on, climb)
+        base_height = max(plane.height - height, 0.0)
+        _follow(
+            points.step, points.distance, above, clearance, pitch_margin, base_height, is_on, climb
+        )
         return Floor(plane, is_on, climb)
 
 
-def _lying_pairs(points: Columns) -> NDArray[np.intp]:
+def _level_pairs(points: Columns) -> NDArray[np.intp]:
     """The points below the sensor from which the next beam's lies farther on, and not steeply."""
-    is_lying = np.abs(np.diff(points.height)) < _UNKNOWN_TILT * np.diff(points.distance)
-    return np.flatnonzero(is_lying & (np.diff(points.step) == 0) & (points.height[1:] < 0))
+    is_level = np.abs(np.diff(points.height)) < _UNKNOWN_TILT * np.diff(points.distance)
+    return np.flatnonzero(is_level & (np.diff(points.step) == 0) & (points.height[1:] < 0))
 
 
 def _design(points: Columns, rows: NDArray[np.intp]) -> Floats:
@@ -113,11 +118,12 @@ def _design(points: Columns, rows: NDArray[np.intp]) -> Floats:
 
 
 def _propose_planes(points: Columns, clearance: Floats) -> tuple[Floats, Floats]:
-    """(3, planes) through lying points, and the support of each, which is greatest for the floor.
+    """(3, planes) through level pairs of points, and the support of each.
 
-    That is the surface that most of them lie on, with nothing beneath it. Near points count most.
+    The floor has the most: it is the surface that most pairs lie on, with nothing beneath it. Near
+    points count most.
     """
-    pairs = _lying_pairs(points)
+    pairs = _level_pairs(points)
     if len(pairs) < _LEAST_PAIRS:
         return np.zeros((3, 0)), np.zeros(0)
     rng = np.random.default_rng(0)
@@ -127,9 +133,8 @@ def _propose_planes(points: Columns, clearance: Floats) -> tuple[Floats, Floats]
     drawn = np.hstack([drawn, drawn + 1])
     design = _design(points, drawn)
     across = design.transpose(0, 2, 1)
-    planes = np.linalg.solve(across @ design + _RIDGE, across @ points.height[drawn, None])[
-        ..., 0
-    ].T
+    planes = np.linalg.solve(across @ design + _RIDGE, across @ points.height[drawn, None])
+    planes = planes[..., 0].T
     both = np.array([pairs, pairs + 1])
     above = (points.height[both, None] - _design(points, both) @ planes) / clearance[both, None]
     closeness = np.maximum(1 - 4 * (above**2).max(axis=0), 0)  # To within half the clearance.
@@ -137,8 +142,8 @@ def _propose_planes(points: Columns, clearance: Floats) -> tuple[Floats, Floats]
 
 
 def _refit(points: Columns, clearance: Floats, plane: Floats) -> Plane:
-    """Least squares over all lying points near this plane."""
-    pairs = _lying_pairs(points)
+    """Least squares over all level pairs of points near this plane."""
+    pairs = _level_pairs(points)
     design, height = _design(points, pairs), points.height[pairs]
     weight = (np.abs(height - design @ plane) < clearance[pairs] / 2) / clearance[pairs] ** 2
     steady = np.eye(3)  # Where the points leave the plane open, it stays as proposed.
@@ -154,35 +159,36 @@ def _follow(
     distance: Floats,
     height: Floats,
     clearance: Floats,
-    doubt: Floats,
-    foot: float,
+    pitch_margin: Floats,
+    base_height: float,
     is_on: NDArray[np.bool_],
     climb: Floats,
 ) -> None:
     """Walk out along each step. Set `is_on`, and add the floor's height over the plane to `climb`.
 
-    `height` is over the plane, and `foot` that of the floor under the robot. `doubt` adds to the
-    clearance of a point that is not on an upright face.
+    `height` is over the plane, and `base_height` that of the floor under the robot. `pitch_margin`
+    adds to the clearance of a point that is not on an upright face.
     """
-    reached = level = rise = lead = base = 0.0
+    # The floor so far ends at the distance `reached`, at the height `level`, with the slope `rise`.
+    reached = level = rise = first_step = base = 0.0
     for n in range(len(step)):
         if n == 0 or step[n] != step[n - 1]:
-            reached, level, rise, lead = 0.0, 0.0, 0.0, foot
+            reached, level, rise, first_step = 0.0, 0.0, 0.0, base_height
         if not _is_upright(step, distance, height, n - 1):
             base = min(level, height[n])  # A face stands on nothing higher than its lowest point.
         gap = max(distance[n] - reached, 0.0)
         slope = _slope_from(step, distance, height, clearance, n)
-        # A slope must lead back down to the floor so far, which the flat top of a box does not.
-        highest = level + lead + max(rise, slope, 0.0) * gap + clearance[n]
+        # A slope must run back down to the floor so far, which the flat top of a box does not.
+        highest = level + first_step + max(rise, slope, 0.0) * gap + clearance[n]
         if abs(slope) <= _STEEPEST and gap > 0 and height[n] <= highest:
-            reached, level, rise, lead = distance[n], height[n], slope, 0.0
+            reached, level, rise, first_step = distance[n], height[n], slope, 0.0
             is_on[n] = True
         elif _is_upright(step, distance, height, n - 1) or _is_upright(step, distance, height, n):
             is_on[n] = height[n] <= base + clearance[n]
         elif abs(height[n] - level - rise * gap) <= clearance[n]:
             reached, level, is_on[n] = reached + gap, level + rise * gap, True
         else:
-            is_on[n] = height[n] <= level + max(rise, 0.0) * gap + clearance[n] + doubt[n]
+            is_on[n] = height[n] <= level + max(rise, 0.0) * gap + clearance[n] + pitch_margin[n]
         climb[n] += level
 
 

@@ -57,7 +57,7 @@ class Rays(NamedTuple):
 
 
 class View(NamedTuple):
-    """Arrays are by step."""
+    """What one scan shows. Arrays have an entry for each step of azimuth; lengths are in metres."""
 
     bins: Bins
     within: _Flags
@@ -120,7 +120,7 @@ def reach_in_band(slope: Floats, band: tuple[float, float]) -> Floats:
     return np.asarray(np.divide(np.where(slope > 0, top, bottom), slope, level, where=slope != 0))
 
 
-def look(
+def find_free_space(
     scan: Scan, settings: OutputSettings, gate: EstimatorSettings, finder: FloorFinder
 ) -> View:
     """What this scan shows. Of earlier scans, it uses only the height that `finder` knows."""
@@ -151,8 +151,10 @@ def look(
     on_floor[beam[floor.is_on]] = True
     sees, dark_share = np.ones(bins.size, bool), np.zeros(bins.size)
     if band.min_valid_share:
-        due = (slope < -_MEETS_FLOOR) & (-slope * range_max > floor.plane.height)
-        sees, dark_share = _sight(bins, beams, slope, beams.usable & due, on_floor)
+        expects_floor = (slope < -_MEETS_FLOOR) & (-slope * range_max > floor.plane.height)
+        sees, dark_share = _check_blindness(
+            bins, beams, slope, beams.usable & expects_floor, on_floor
+        )
     length = np.where(beams.has_echo | (beams.empty & sees[bins.of_beam]), np.inf, 0.0)
     np.minimum.at(length, beam, points.distance)
     length[beams.too_near] = 0.0
@@ -210,20 +212,20 @@ def _sort_beams(scan: Scan, crosses: _Flags) -> _Beams:
     return _Beams(usable, has_echo, usable & empty, usable & unsure, usable & failed, too_near)
 
 
-def _sight(
-    bins: Bins, beams: _Beams, slope: Floats, due: _Flags, on_floor: _Flags
+def _check_blindness(
+    bins: Bins, beams: _Beams, slope: Floats, expects_floor: _Flags, on_floor: _Flags
 ) -> tuple[_Flags, Floats]:
     """By step: whether the sensor has shown that it sees, and the share of beams that are dark.
 
-    By beam, `slope` is against the floor, `due` says that it should meet it, and `on_floor` that
-    it did.
+    By beam, `slope` is against the floor, `expects_floor` says that it should meet it, and
+    `on_floor` that it did.
     """
-    is_lit, missing = bins.tally(beams.has_echo) > 0, due & beams.empty
-    sees = is_lit & (2 * bins.tally(missing) <= bins.tally(due))
+    any_echo, missing = bins.tally(beams.has_echo) > 0, expects_floor & beams.empty
+    sees = any_echo & (2 * bins.tally(missing) <= bins.tally(expects_floor))
     # Past a crest or an edge, the floor is out of sight of a sensor that is well.
     crest = np.where(bins.tally(on_floor) > 0, bins.greatest(slope, beams.has_echo), np.inf)
     dark = bins.tally(missing & (slope < crest[bins.of_beam]))
-    all_dark = ~is_lit & (bins.tally(beams.empty & (slope < _RISES)) > 0)
+    all_dark = ~any_echo & (bins.tally(beams.empty & (slope < _RISES)) > 0)
     return sees, np.where(all_dark, 1.0, dark / np.maximum(bins.tally(beams.usable), 1))
 
 
@@ -231,12 +233,8 @@ def _nearest(
     bins: Bins, points: Columns, inside: _Flags, echo: NDArray[np.intp], height: Floats
 ) -> Obstacles:
     """Of the points `inside` the band. `height` is that of each above the floor's plane."""
-    step, distance, echo, height = (
-        points.step[inside],
-        points.distance[inside],
-        echo[inside],
-        height[inside],
-    )
+    step, distance = points.step[inside], points.distance[inside]
+    echo, height = echo[inside], height[inside]
     nearest, bottom, top = np.array([[np.inf], [np.inf], [-np.inf]]).repeat(bins.size, axis=1)
     np.minimum.at(nearest, step, distance)
     first, is_first = np.zeros(bins.size, np.intp), distance == nearest[step]

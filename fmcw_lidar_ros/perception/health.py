@@ -68,6 +68,8 @@ class Counters:
 
 
 class Trouble(NamedTuple):
+    """A fault in the user's words. It is an error if no output can be trusted."""
+
     message: str
     is_error: bool = False
 

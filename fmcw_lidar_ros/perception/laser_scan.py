@@ -11,8 +11,14 @@ from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.perception.azimuth_bins import Bins, level_angles, pattern_bins
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
 from fmcw_lidar_ros.perception.floor import FloorFinder
-from fmcw_lidar_ros.perception.free_space import View, band_of, look, reach_in_band, robot_top
-from fmcw_lidar_ros.perception.obstacle_memory import CELL, VACATED_TIME, ObstacleMemory
+from fmcw_lidar_ros.perception.free_space import (
+    View,
+    band_of,
+    find_free_space,
+    reach_in_band,
+    robot_top,
+)
+from fmcw_lidar_ros.perception.obstacle_memory import CELL, MOVING_LIFETIME, ObstacleMemory
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.settings import OutputSettings
 from fmcw_lidar_ros.sensor.frame import Description
@@ -27,10 +33,9 @@ _SECTOR = math.radians(45)
 _LEAST_VIEW = 0.1
 # Rays this close are less than a 5 cm cell apart at 20 m, so that they pass through every cell.
 _CLEARING_STEP = math.radians(0.1)
-_BERTH = (
-    2 * CELL
-)  # A costmap draws a ray from cell to cell, and may clear what it passes this near.
-_LONGEST_DRIVE = 0.5  # Seconds without a scan, after which the robot is taken to have stopped.
+# A costmap draws a ray from cell to cell, and may clear what it passes within these metres.
+_CLEARING_MARGIN = 2 * CELL
+_LONGEST_GAP = 0.5  # Seconds without a scan, after which the robot is taken to have stopped.
 # A velocity within these deviations and these m/s is noise, which would let the marks drift away.
 _STANDING_DEVIATIONS, _STANDING_SPEED = 3.0, 0.02
 _ROUNDING = 1 - 1e-5  # Directions are float32.
@@ -58,7 +63,7 @@ class FlatScan(NamedTuple):
     ranges: NDArray[np.float32]
     intensities: NDArray[np.float32]
     blindness: str
-    """Why it may not; else empty. Nav2 takes NaN and -inf for no obstacle, but stops on silence."""
+    """Why it must be withheld, or empty. Nav2 takes NaN for no obstacle, but stops on silence."""
 
 
 class LaserScanner:
@@ -71,19 +76,19 @@ class LaserScanner:
         self._stamp_ns, self._velocity = 0, 0j  # Of the scan before, as x + iy.
 
     def add(self, scan: Scan, ego: EgoVelocity) -> tuple[FlatScan, FlatScan]:
-        """The scan to mark with, and the one to clear with.
+        """The laser scan that marks a costmap, and the one that clears it. `ego` is this scan's.
 
         The first follows REP 117: +inf where the band is seen to be empty up to `range_max`, and
         NaN where no beam could tell that.
         """
-        view = look(scan, self._settings, self._gate, self._floor)
+        view = find_free_space(scan, self._settings, self._gate, self._floor)
         bins, obstacles = view.bins, view.obstacles
         is_moving = ego.moving(self._settings.moving_speed)[obstacles.echo] & (obstacles.points > 0)
         own_speed = np.where(is_moving, ego.own_speed[obstacles.echo], 0.0)
         self._remember(view, own_speed, ego)
 
         held = self._memory.marks["place"][self._memory.marks["is_held"]]
-        unseen = _cover(bins, held, np.abs(held), CELL / 2)
+        unseen = _least_by_step(bins, held, np.abs(held), CELL / 2)
         ranges = np.minimum(obstacles.distance, np.where(unseen < view.range_max, unseen, np.inf))
         ranges[np.isinf(ranges) & (view.unsure | ~view.in_view)] = np.nan
         ranges[view.blocked | (ranges < self._gate.min_range)] = -np.inf
@@ -109,12 +114,10 @@ class LaserScanner:
         seconds, self._stamp_ns = (ego.stamp_ns - self._stamp_ns) / 1e9, ego.stamp_ns
         if seconds <= 0:  # A replay has started again.
             self._memory = ObstacleMemory(robot_top(self._settings))
-        seconds = min(abs(seconds), _LONGEST_DRIVE)
+        seconds = min(abs(seconds), _LONGEST_GAP)
         to_level = rotation(self._settings.mount.tilt_deg)[:2]
-        velocity, variance = (
-            to_level @ ego.velocity,
-            np.diag(to_level @ ego.covariance @ to_level.T),
-        )
+        velocity = to_level @ ego.velocity
+        variance = np.diag(to_level @ ego.covariance @ to_level.T)
         velocity *= velocity**2 > np.minimum(_STANDING_DEVIATIONS**2 * variance, _STANDING_SPEED**2)
         before, self._velocity = self._velocity, complex(*velocity)
         self._memory.update(view, own_speed, (before + self._velocity) / 2 * seconds, seconds)
@@ -130,7 +133,7 @@ class LaserScanner:
         # What comes closer hides the place that it has just left, so rays go on to there.
         trail = marks["place"][marks["is_moving"]]
         left = np.minimum(
-            -_cover(coarse, trail, -np.abs(trail), CELL), free - own_speed * VACATED_TIME
+            -_least_by_step(coarse, trail, -np.abs(trail), CELL), free - own_speed * MOVING_LIFETIME
         )
         free = np.where((left > free) & (left < _ROUNDING * view.range_max), left, free)
 
@@ -140,7 +143,7 @@ class LaserScanner:
         bins = coarse._replace(first=first, step=step, size=copies * coarse.size)
         # What this scan has seen, it marks again.
         spared = marks["place"][~marks["is_moving"] & (marks["is_thin"] | ~marks["is_seen"])]
-        limit = _cover(bins, spared, np.abs(spared) - _BERTH, _BERTH)
+        limit = _least_by_step(bins, spared, np.abs(spared) - _CLEARING_MARGIN, _CLEARING_MARGIN)
         ranges = np.minimum(free.repeat(copies), np.where(limit < view.range_max, limit, np.inf))
         return flat._replace(
             angle_min=first,
@@ -161,9 +164,8 @@ class LaserScanner:
             unknown[self._passed_over(scan, view.swept)] = 1.0
         if _worst_sector(view.bins, unknown) > limits.max_unknown:
             return UNKNOWN
-        is_dark = (
-            _worst_sector(view.bins, np.minimum(unknown + view.dark_share, 1)) > limits.max_unknown
-        )
+        unknown_or_dark = np.minimum(unknown + view.dark_share, 1)
+        is_dark = _worst_sector(view.bins, unknown_or_dark) > limits.max_unknown
         return DARK if is_dark or view.echo_share < limits.min_valid_share else ""
 
     def _passed_over(self, scan: Scan, swept: _Flags) -> _Flags:
@@ -185,7 +187,9 @@ def compile_laser_scanner() -> None:
     LaserScanner(settings, EstimatorSettings()).add(scan, fit_ego_velocity(scan))
 
 
-def _cover(bins: Bins, places: NDArray[np.complex128], values: Floats, radius: float) -> Floats:
+def _least_by_step(
+    bins: Bins, places: NDArray[np.complex128], values: Floats, radius: float
+) -> Floats:
     """By step: the least value of the places that it passes within `radius`; else infinity."""
     middle = bins.position(np.angle(places))
     half = np.clip(np.arctan2(radius, np.abs(places)) / bins.step, 0.5, bins.size)

@@ -29,8 +29,8 @@ MARK = np.dtype(
     align=True,
 )
 CELL = 0.05  # Metres. Marks in one cell are joined, and a costmap's cells are as wide.
-VACATED_TIME = 0.35  # Seconds for which a moving mark is kept: a costmap updates at 5 Hz.
-_LATELY = 5.0  # Seconds for which a still mark is kept, if beams may meet it and do not.
+MOVING_LIFETIME = 0.35  # Seconds for which a moving mark is kept: a costmap updates at 5 Hz.
+_STILL_LIFETIME = 5.0  # Seconds for which a still mark is kept, if beams may meet it and do not.
 _FARTHEST = 25.0  # Metres. A costmap reaches less far.
 _CONFIRMED = 3  # Points. A false alarm has one.
 _HEIGHT_SLACK = 0.01  # Metres by which the floor's plane differs from scan to scan.
@@ -40,7 +40,7 @@ _FASTEST_TURN = math.radians(180)  # In a second.
 _MATCHED, _MATCH_DEPTH = 96, 0.2  # Readings that are compared, and metres within which they agree.
 _TRIED_TURNS = 32  # To each side: first coarsely, then finely around the best.
 _SMOOTHING = 0.85  # Between two readings, their noise alone lowers the mismatch by this factor.
-_TURN_COST = 0.05  # Metres of mean mismatch for a radian, so that an open question means no turn.
+_TURN_COST = 0.05  # Metres of mean mismatch for a radian, so that a tie means no turn.
 
 
 class ObstacleMemory:
@@ -60,17 +60,16 @@ class ObstacleMemory:
         turn = np.exp(-1j * _find_turn(self._outline - travel, view, _FASTEST_TURN * seconds))
         marks["place"] = (marks["place"] - travel) * turn
         marks["age"] += seconds
-        is_gone, is_out = np.zeros((2, len(marks)), bool)
+        is_gone, is_unreachable = np.zeros((2, len(marks)), bool)
         steps, distance = bins.position(np.angle(marks["place"])), np.abs(marks["place"])
         before = np.where(own_speed != 0, seen.distance - own_speed * seconds, np.inf)
         rays = *view.rays, view.sensor_height, bins.full_circle
-        _check(marks, steps, distance, seen.distance, before, *rays, is_gone, is_out)
+        _check(marks, steps, distance, seen.distance, before, *rays, is_gone, is_unreachable)
         is_in_way = marks["bottom"] < view.sensor_height + self._robot_top
-        marks["is_held"] = (
-            is_out & is_in_way & (marks["points"] >= _CONFIRMED) & ~marks["is_moving"]
-        )
+        is_confirmed = marks["points"] >= _CONFIRMED
+        marks["is_held"] = is_unreachable & is_in_way & is_confirmed & ~marks["is_moving"]
         marks["age"][marks["is_held"]] = 0.0
-        is_gone |= marks["age"] > np.where(marks["is_moving"], VACATED_TIME, _LATELY)
+        is_gone |= marks["age"] > np.where(marks["is_moving"], MOVING_LIFETIME, _STILL_LIFETIME)
 
         new = np.zeros(bins.size, MARK)
         new["place"] = np.minimum(seen.distance, 2 * _FARTHEST) * np.exp(1j * bins.angles)
@@ -81,9 +80,8 @@ class ObstacleMemory:
         self.marks = _join(np.concatenate([marks[~is_gone], new[seen.distance < _FARTHEST]]))
         # A lone point of a descending beam may be on a level surface, and then moves with the beam.
         is_upright = (seen.points > 1) | (seen.top >= view.sensor_height - _HEIGHT_SLACK)
-        self._outline = new["place"][
-            is_upright & (seen.distance < 2 * _FARTHEST) & (own_speed == 0)
-        ]
+        is_landmark = is_upright & (seen.distance < 2 * _FARTHEST) & (own_speed == 0)
+        self._outline = new["place"][is_landmark]
 
 
 def _find_turn(outline: NDArray[np.complex128], view: View, most: float) -> float:
@@ -143,7 +141,7 @@ def _check(
     sensor_height: float,
     full_circle: bool,
     is_gone: NDArray[np.bool_],
-    is_out: NDArray[np.bool_],
+    is_unreachable: NDArray[np.bool_],
 ) -> None:
     """Compare each mark with the beams of the two steps that it lies between.
 
@@ -153,10 +151,8 @@ def _check(
     for n in range(len(marks)):
         mark, passes, is_floor, is_swept, is_reached = marks[n], 0, False, False, False
         # A beam near its top may pass over it after the slightest pitch, and shows nothing.
-        low, high = (
-            mark["bottom"] - _HEIGHT_SLACK,
-            (mark["bottom"] + mark["top"]) / 2 + _HEIGHT_SLACK,
-        )
+        low = mark["bottom"] - _HEIGHT_SLACK
+        high = (mark["bottom"] + mark["top"]) / 2 + _HEIGHT_SLACK
         mark["is_seen"] = False
         for side in range(2):
             step = math.floor(position[n]) + side
@@ -176,4 +172,4 @@ def _check(
             is_swept, is_reached = is_swept or below or above, is_reached or (below and above)
         is_through = passes == 2 and not mark["is_thin"]
         is_gone[n] = (is_through or is_floor) and not mark["is_seen"]
-        is_out[n] = is_swept and not is_reached
+        is_unreachable[n] = is_swept and not is_reached

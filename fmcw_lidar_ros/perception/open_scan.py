@@ -9,7 +9,7 @@ from fmcw_lidar_ros.estimation.fitter import Fitter, Pending
 from fmcw_lidar_ros.estimation.method import EstimatorSettings, Fit
 from fmcw_lidar_ros.estimation.returns import to_returns
 from fmcw_lidar_ros.estimation.status import Status
-from fmcw_lidar_ros.perception.far_echoes import settle_far_echoes
+from fmcw_lidar_ros.perception.far_echoes import mark_far_surfaces
 from fmcw_lidar_ros.perception.scan import Scan, rings_of
 from fmcw_lidar_ros.perception.scan_rules import is_overtaken, is_straggler
 from fmcw_lidar_ros.sensor.frame import Frame, sample_bytes, select_beams
@@ -19,6 +19,8 @@ _LOST = {"status": Status.UNUSABLE, "near_echo": False}
 
 
 class OpenScan:
+    """The scan that the frame `first` belongs to. That frame is still to be added."""
+
     def __init__(self, first: Frame, fitter: Fitter) -> None:
         self.description, self.key, self.stamp_ns = first.description, first.key, first.stamp_ns
         self.received = np.zeros(first.description.scan.beams, bool)
@@ -45,7 +47,7 @@ class OpenScan:
     def add(self, frame: Frame, time_budget: float | None) -> None:
         """Estimate beams that this scan does not have yet.
 
-        The estimator learns from a scan as a whole, so it matters not how that is cut into frames.
+        The estimator learns from a scan as a whole, however that is cut into frames.
         """
         self._drafts.append(self._fitter.draft(frame.samples, frame.reference, time_budget))
         self._held_bytes += sample_bytes(frame)
@@ -84,7 +86,7 @@ class OpenScan:
         sensor, settled = learned.sensor, Fit(*fit)
         if not learned.problem:  # An ambiguous echo would then be no sign of a far surface.
             image = rings.image[np.argsort(elevation[rings.image[:, 0]])]
-            settled = settle_far_echoes(sensor, settled, image)
+            settled = mark_far_surfaces(sensor, settled, image)
         first, *further = to_returns(sensor, settings, settled).echoes
         geometry = azimuth, elevation, time
         estimates: tuple[Any, ...] = first, tuple(further), "; ".join(learned.changes)

@@ -72,7 +72,10 @@ class Pipeline:
         return outcome
 
     def add(self, frame: Frame, time_budget: float | None = None) -> list[Scan]:
-        """Take a frame and return the scans that it finishes, oldest first."""
+        """Take a frame and return the scans that it finishes, oldest first.
+
+        After `time_budget` seconds, the search for weak echoes in its beams is skipped.
+        """
         fitter = self.prepare(frame.description)
         if frame.reference is None and (delay := frame.description.sensor.reference_delay):
             # Refused before it can end the open scans, which the error would then take with it.

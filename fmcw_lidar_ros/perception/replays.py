@@ -24,11 +24,13 @@ class ReplayDetector:
         """The stream fell silent after its last fresh beam."""
 
     def remember(self, scan: Scan) -> None:
+        """Note that this scan is finished."""
         self._finished[scan.key] = scan.received
         if len(self._finished) > _REMEMBERED_SCANS:
             del self._finished[next(iter(self._finished))]
 
     def is_late(self, frame: Frame) -> bool:
+        """Whether the frame's scan is finished already."""
         return frame.key in self._finished
 
     def hold(self, frame: Frame, open_beams: NDArray[np.bool_] | None) -> list[Frame]:

@@ -74,6 +74,7 @@ class Score:
         return right
 
     def figures(self) -> dict[str, float]:
+        """Shares from 0 to 1, and errors in metres and m/s, by name."""
         return {
             "detection": self._ratio("right", "echoes"),
             "strong_detection": self._ratio("strong_right", "strong"),

@@ -15,7 +15,10 @@ _HEADROOM = 1.5  # On a beam's RMS amplitude: two equal echoes peak at 1.41 time
 
 @lean_kernel
 def quantize(values: NDArray[np.float32], offset: float, counts: NDArray[np.int16]) -> None:
-    """The gain backs off for a beam that would overdrive the ADC."""
+    """Fill `counts` from `values`, both (beams, 2 x samples), and add `offset` counts.
+
+    The gain backs off for a beam that would overdrive the ADC.
+    """
     widen_loops()
     limit, shift = np.float32(FULL_SCALE), np.float32(offset)
     for beam in range(len(values)):

@@ -37,7 +37,8 @@ def synthesize(
 ) -> NDArray[np.complex64]:
     """(beams, samples) of I/Q with noise of power 1. An SNR of -inf gives an empty beam.
 
-    The arguments broadcast to (beams,), or to (beams, echoes) for several echoes of one laser.
+    `distance` is in metres, `velocity` in m/s and positive when receding, and the SNR is that of
+    one sample. They broadcast to (beams,), or to (beams, echoes) for several echoes of one laser.
     """
     return receive_iq(sensor, tabulate_echoes(sensor, distance, velocity, snr_db), rng)[0]
 

@@ -28,6 +28,7 @@ _FLYBACK_SHARE = 1e-8  # Of a chirp. A table's times must increase.
 
 
 def is_tabulated(sensor: Sensor) -> bool:
+    """Whether the sweep's phase is read from `phase_table`, and not computed for each sample."""
     return sensor.periods >= _LEAST_TABULATED_PERIODS
 
 
@@ -54,7 +55,7 @@ def sweep_beat(sensor: Sensor, delay: Floats) -> Floats:
 
 
 def true_laser(sensor: Sensor, faults: ReceiverSettings, seconds: float = math.inf) -> Sensor:
-    """The sensor as it really sweeps and triggers, so long after its start."""
+    """The sensor as it really sweeps and triggers, `seconds` after its start."""
     share = min(seconds / faults.drift_time, 1.0) if faults.drift_time else 1.0
     return _drifted(sensor, faults, round(share * _DRIFT_STEPS) / _DRIFT_STEPS)
 
@@ -62,12 +63,12 @@ def true_laser(sensor: Sensor, faults: ReceiverSettings, seconds: float = math.i
 @functools.lru_cache(maxsize=1)
 def _drifted(sensor: Sensor, faults: ReceiverSettings, share: float) -> Sensor:
     if faults.bandwidth_error or faults.trigger_error:
-        scale, is_named = 1 + share * faults.bandwidth_error, isinstance(sensor.modulation, str)
+        scale, modulation = 1 + share * faults.bandwidth_error, sensor.modulation
+        if not isinstance(modulation, str):
+            modulation = np.multiply(modulation, [1, scale])
         sensor = dataclasses.replace(
             sensor,
-            modulation=sensor.modulation
-            if is_named
-            else np.multiply(sensor.modulation, [1, scale]),
+            modulation=modulation,
             bandwidth=scale * sensor.bandwidth,
             trigger_delay=sensor.trigger_delay + share * faults.trigger_error,
         )

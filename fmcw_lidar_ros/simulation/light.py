@@ -24,6 +24,7 @@ _POINTS_PER_PERIOD = 1024  # From which the laser's mean power is taken.
 
 
 def distorts(faults: ReceiverSettings) -> bool:
+    """Whether any of the flaws that `distort` adds is set."""
     laser = faults.flicker_corner or faults.power_swing > 1
     surface = faults.speckle_changes or faults.edge_crossing or faults.acceleration
     return bool(laser or surface or faults.trigger_jitter or faults.roll_off)

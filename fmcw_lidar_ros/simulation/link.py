@@ -15,7 +15,7 @@ _THERMAL_ENERGY = 1.380649e-23 * 290  # kT at the standard noise temperature.
 def mean_snr(sensor: Sensor, link: LinkSettings, distance: Floats, brightness: Floats) -> Floats:
     """Echo over noise power in one sample, off a matte surface that fills the beam.
 
-    `brightness` is reflectivity times the cosine of incidence.
+    `distance` is in metres. `brightness` is reflectivity times the cosine of incidence.
     """
     area = math.pi / 4 * link.aperture_diameter**2
     received = link.transmit_power * brightness * area / (math.pi * distance**2 + area)

@@ -31,6 +31,7 @@ class Route:
 
     @classmethod
     def steady(cls, start: ArrayLike, velocity: ArrayLike, yaw: float, spin: float) -> "Route":
+        """From the (3,) position `start` at a (3,) `velocity`, with `yaw` rad and `spin` rad/s."""
         row = np.hstack([0, 0, start, velocity, velocity, math.nan, yaw, spin, 0])
         return cls(row[np.newaxis])
 
@@ -38,7 +39,11 @@ class Route:
     def through(
         cls, points: Floats, speed: ArrayLike, loop: bool, turn_time: float, yaw: float, spin: float
     ) -> "Route":
-        """Face along the way, turned by `yaw`. Without `loop`, stop at the last point."""
+        """Through (points, 3) at `speed` m/s, which is one number or one for each leg.
+
+        A corner takes `turn_time` seconds. The body faces along its way, turned by `yaw` radians
+        and `spin` rad/s. Without `loop`, it stops at the last point.
+        """
         points = np.vstack([points, points[:1]]) if loop else points
         legs = np.diff(points, axis=0)
         duration = np.linalg.norm(legs, axis=1) / speed
@@ -59,6 +64,7 @@ class Route:
         return cls(corners)
 
     def shifted(self, offset: Floats) -> "Route":
+        """The same route, moved by a (3,) offset in metres."""
         corners = self.corners.copy()
         corners[:, _POINT : _POINT + 3] += offset
         return Route(corners)
@@ -68,6 +74,7 @@ class Route:
         return float(np.linalg.norm(self.corners[:, _AFTER : _AFTER + 3], axis=1).max())
 
     def states(self, time: Floats) -> Floats:
+        """(times, STATE_SIZE) at these seconds."""
         states = np.empty((len(time), STATE_SIZE))
         _fill_states(self.corners, time, states)
         return states
@@ -84,6 +91,7 @@ class Steered:
     yaw_rate: float
 
     def states(self, time: Floats) -> Floats:
+        """(times, STATE_SIZE) at these seconds."""
         elapsed = time - self.since
         turned = self.yaw_rate * elapsed
         velocity = complex(self.forward, self.left) * np.exp(1j * (self.start[YAW] + turned))
@@ -98,6 +106,7 @@ class Steered:
 
 @routine
 def find_state(corners: Floats, time: float, state: Floats) -> None:
+    """Fill `state` with that of a route's `corners` at `time` seconds."""
     lap = time % corners[0, _PERIOD] if corners[0, _PERIOD] > 0 else time
     index = 0
     while index + 1 < len(corners) and lap >= (

@@ -17,6 +17,8 @@ _DISTANCE, _BRIGHTNESS, _SPEED, _SURFACE = range(4)  # The rows of `Hits`.
 
 
 class Hits(NamedTuple):
+    """An entry for each ray, in metres and m/s."""
+
     distance: Floats
     """Infinite where the ray meets nothing."""
     brightness: Floats
@@ -40,7 +42,7 @@ class RayCaster:
         self._extents = np.array(extents, np.float64).reshape(-1, 2)
 
     def cast(self, time: Floats, origin: Floats, direction: Floats) -> Hits:
-        """Rays are (rays, 3) in the scene's frame, in time order."""
+        """`origin` and the unit `direction` are (rays, 3) in the scene's frame; `time` rises."""
         hits = np.tile([[np.inf], [0.0], [0.0], [-1.0]], len(time))
         if self._scene.ground_reflectivity:
             down = (direction[:, 2] < 0) & (origin[:, 2] > 0)
@@ -106,11 +108,8 @@ def _cast(
                         # Along a ray, a turning body's speed is the same at every depth.
                         speed = state[YAW_RATE] * (arm[0] * dy[n] - arm[1] * dx[n])
                         speed += state[3] * dx[n] + state[4] * dy[n] + state[5] * dz[n]
-                        hits[_DISTANCE, n], hits[_SPEED, n], hits[_SURFACE, n] = (
-                            distance,
-                            speed,
-                            part,
-                        )
+                        hits[_DISTANCE, n], hits[_SPEED, n] = distance, speed
+                        hits[_SURFACE, n] = part
                         hits[_BRIGHTNESS, n] = parts[part, _REFLECTIVITY] * incidence
 
 

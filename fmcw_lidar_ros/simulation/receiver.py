@@ -24,9 +24,10 @@ def receive(
     rng: np.random.Generator,
     slip: Floats | None = None,
 ) -> tuple[NDArray[np.int16], NDArray[np.int16] | None]:
-    """What `digitize` makes of these echoes, and of the reference if the sensor has one.
+    """The counts of `digitize` for the signal, and for the reference if the sensor has one.
 
-    `slip` is how many seconds late each beam starts, besides any jitter.
+    `laser` is the sensor as it really sweeps, and `echoes` come from `tabulate_echoes`. `slip`
+    (beams,) is how many seconds late each beam starts, besides any jitter.
     """
     bend, (beams, surfaces, _) = faults.random_nonlinearity, echoes.shape
     if faults.reflection_power:

@@ -23,6 +23,8 @@ class Part(NamedTuple):
 
 
 class Body(NamedTuple):
+    """Parts that move as one."""
+
     parts: tuple[Part, ...]
     route: Route
 

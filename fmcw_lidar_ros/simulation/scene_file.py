@@ -36,6 +36,7 @@ _MEANINGS = {
 
 
 def load_scene(name: str) -> Scene:
+    """The shipped scene of this name, or else the file at this path."""
     shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.yaml"))}
     path = shipped.get(name.lower(), Path(name).expanduser())
     if not path.is_file():

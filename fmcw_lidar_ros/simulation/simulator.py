@@ -67,12 +67,13 @@ class Simulator:
             self.steer(0, 0.0, 0.0, 0.0)
 
     def steer(self, number: int, forward: float, left: float, yaw_rate: float) -> None:
-        """Leave the scene's route, and hold this velocity from the start of scan `number`."""
+        """Leave the route at the start of scan `number`, and hold these m/s and rad/s."""
         time = number / self.description.scan.rate
         start = self.vehicle.states(np.array([time]))[0]
         self.vehicle = Steered(time, start, forward, left, yaw_rate)
 
     def look(self, number: int) -> Truth:
+        """What each beam of scan `number` meets."""
         sensor, pattern, link = self.description.sensor, self.description.scan, self._settings.link
         rng = np.random.default_rng([self._settings.seed, number, _SCENE_NOISE])
         time = number / pattern.rate + pattern.time
@@ -105,6 +106,7 @@ class Simulator:
         )
 
     def poses(self, time: Floats) -> Poses:
+        """The vehicle's poses at these seconds of the scene."""
         return find_poses(self.vehicle, self._settings.sway, time)
 
     def imu(self, time: float) -> Floats:

@@ -20,10 +20,10 @@ def find_objects(scene: Scene, time: float, part: Floats, place: Floats) -> NDAr
     rows = []
     for index in np.unique(owner[owner >= 0]):
         body = scene.bodies[index]
-        if (
-            not body.route.top_speed
-            or not (state := body.route.states(np.array([time]))[0])[VELOCITY].any()
-        ):
+        if not body.route.top_speed:
+            continue
+        (state,) = body.route.states(np.array([time]))
+        if not state[VELOCITY].any():
             continue
         (x, y, z), size = _bounds(body)
         level = complex(x, y) * np.exp(1j * state[YAW])

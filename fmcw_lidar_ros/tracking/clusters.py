@@ -17,18 +17,18 @@ _SPEED_GAP = 0.5  # m/s between neighbouring points of one body, as from its lim
 _SIDEWAYS = 15.0  # m/s across the beam, which changes the radial speed from beam to beam.
 
 
-def find_clusters(arms: Floats, speed: Floats, spacing: float) -> NDArray[np.intp]:
+def find_clusters(relative: Floats, speed: Floats, spacing: float) -> NDArray[np.intp]:
     """A label from 0 up for each point.
 
-    `arms` are (points, 3) from the sensor, with z up. `speed` is each point's own radial speed,
+    `relative` are (points, 3) from the sensor, with z up. `speed` is each point's own radial speed,
     and `spacing` the radians between beams in azimuth.
     """
-    x, y = np.floor(arms[:, :2] / _CELL).astype(np.int64).T
+    x, y = np.floor(relative[:, :2] / _CELL).astype(np.int64).T
     keys = (x << 40) + (y << 20) + np.floor(speed / _SPEED_CELL).astype(np.int64)
     _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
-    distance = np.hypot(arms[first, 0], arms[first, 1])
+    distance = np.hypot(relative[first, 0], relative[first, 1])
     order = np.argsort(distance)
-    azimuth, roots = np.arctan2(arms[first, 1], arms[first, 0]), np.arange(len(first))
+    azimuth, roots = np.arctan2(relative[first, 1], relative[first, 0]), np.arange(len(first))
     _link(distance[order], azimuth[order], speed[first][order], spacing, roots)
     return np.asarray(np.unique(roots, return_inverse=True)[1][np.argsort(order)][cell])
 

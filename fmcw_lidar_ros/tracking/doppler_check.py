@@ -11,8 +11,8 @@ _LEAST_CHANGED, _LEAST_SHARE = 8, 0.01  # Of the points.
 _LARGEST_CHANGE = 1.3  # A range that changes by a greater factor is that of another surface.
 _AGREEMENT = 0.4  # The length of the mean of the directions of travel that they suggest.
 _STANDING = 0.1  # m/s.
-# Doubt rises by one with each contradiction, and falls by one with each agreement. It fades by this
-# factor at each check, and so reaches a fault with three contradictions in a row, or four in six.
+# A score rises by one with each contradiction, and falls by one with each agreement. It fades by
+# this factor at each check, so a fault takes three contradictions in a row, or four in six.
 _FADE, _FAULT = 0.9, 2.6
 
 
@@ -20,7 +20,7 @@ class DopplerCheck:
     """Still things ahead come nearer, so the ranges alone show which way the sensor travels."""
 
     def __init__(self, settings: TrackingSettings) -> None:
-        self._settings, self._doubt, self._waited = settings, 0.0, np.inf
+        self._settings, self._score, self._waited = settings, 0.0, np.inf
         self._before: tuple[RangeImage, Floats] | None = None
         self.fault = ""
         """What is wrong, and the setting that mends it; empty if nothing is."""
@@ -32,7 +32,7 @@ class DopplerCheck:
 
     def add(self, still: Floats, rotation: Floats, velocity: Floats, spacing: Floats) -> None:
         """A scan's still (points, 3), the sensor's attitude, and its `velocity` by Doppler."""
-        self._doubt *= _FADE
+        self._score *= _FADE
         if self._before:
             image, earlier = self._before
             turned = still @ (rotation.T @ earlier)
@@ -60,8 +60,8 @@ class DopplerCheck:
             )
         else:
             if speed > _STANDING and travel @ velocity > _AGREEMENT * speed:
-                self._doubt -= 1
-                self.fault = "" if self._doubt < -_FAULT else self.fault
+                self._score -= 1
+                self.fault = "" if self._score < -_FAULT else self.fault
             return
-        self._doubt += 1
-        self.fault = fault if self._doubt > _FAULT else self.fault
+        self._score += 1
+        self.fault = fault if self._score > _FAULT else self.fault

@@ -57,7 +57,7 @@ class _History(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class EgoVelocity:
-    """In the sensor's frame, at the middle of the scan."""
+    """The sensor's (3,) velocity in m/s, in its own frame and at the middle of the scan."""
 
     stamp_ns: int
     velocity: Floats
@@ -73,16 +73,18 @@ class EgoVelocity:
         return self.history.steady is not None
 
     def moving(self, least_speed: float) -> NDArray[np.bool_]:
+        """(points,): those whose own speed is significant, and above `least_speed` in m/s."""
         return is_moving(self.own_speed, self.own_speed_std, least_speed)
 
     def own_speed_of(self, points: DopplerPoints) -> Floats:
-        """For more points of the same scan."""
+        """The own speeds of further points of the same scan, in m/s."""
         mean = self.history.motion.mean
         steady, change = np.array([mean[VELOCITY], mean[ACCELERATION]]) @ points.direction.T
         return np.asarray(points.speed + steady + change * points.time - mean[BIAS])
 
 
 def is_moving(own_speed: Floats, std: Floats, least_speed: float) -> NDArray[np.bool_]:
+    """Which own speeds exceed both their noise and `least_speed`. All are in m/s."""
     return np.asarray(np.abs(own_speed) > np.maximum(least_speed, _MOVING_DEVIATIONS * std))
 
 
@@ -99,14 +101,14 @@ def fit_points(
         past = previous.history
     else:
         past, interval = _History([], _NO_MOTION, None, np.zeros(3)), period
-    reach = _FOLLOWED_ACCELERATION * interval + _FOLLOWED_NOISE
-    candidates = weigh(find_groups(points, past.motion.mean[BIAS].item()), past.candidates, reach)
+    gate = _FOLLOWED_ACCELERATION * interval + _FOLLOWED_NOISE
+    candidates = weigh(find_groups(points, past.motion.mean[BIAS].item()), past.candidates, gate)
     if candidates and (world := candidates[0].group):
-        follows = world.mismatch(past.motion.mean[VELOCITY]) < reach
+        follows = world.mismatch(past.motion.mean[VELOCITY]) < gate
         history = _update(world, past, follows, interval)
     else:
         history = _History([], _coast(past.motion, interval, bool(candidates)), None, np.zeros(3))
-    velocity, covariance = _plainest(history.motion).part(VELOCITY)
+    velocity, covariance = _drop_insignificant(history.motion).part(VELOCITY)
     if candidates:
         candidates[0] = candidates[0]._replace(velocity=velocity)
     for rival in candidates[1:]:
@@ -130,15 +132,15 @@ def _update(world: Group, past: _History, follows: bool, interval: float) -> _Hi
     steady, change, conflict = _Estimate(*world.steady), np.zeros(3), 1.0
     if follows and past.steady:
         change = (steady.mean - past.steady.mean) / interval
-        doubt = (steady.covariance + past.steady.covariance) / interval**2
-        doubt += (_JERK * interval) ** 2 * np.eye(3)
+        uncertainty = (steady.covariance + past.steady.covariance) / interval**2
+        uncertainty += (_JERK * interval) ** 2 * np.eye(3)
         # A bump may be over already. Two changes in a row differ by three times their variance.
-        if _chi_square(bump := change - past.change, 3 * doubt) > _SIGNIFICANT[3]:
-            doubt += bump @ bump * np.eye(3)
+        if _chi_square(bump := change - past.change, 3 * uncertainty) > _SIGNIFICANT[3]:
+            uncertainty += bump @ bump * np.eye(3)
         # An acceleration that leaves the velocity as it was means that the group is not one body.
         within, variance = _solve(world, _Estimate(mean, covariance)).part(ACCELERATION)
-        conflict = max(1.0, _chi_square(within - change, variance + doubt) / _SIGNIFICANT[3])
-        mean[ACCELERATION], covariance[ACCELERATION, ACCELERATION] = change, doubt
+        conflict = max(1.0, _chi_square(within - change, variance + uncertainty) / _SIGNIFICANT[3])
+        mean[ACCELERATION], covariance[ACCELERATION, ACCELERATION] = change, uncertainty
     return _History([], _solve(world, _Estimate(mean, covariance), conflict**-2), steady, change)
 
 
@@ -161,7 +163,7 @@ def _coast(motion: _Estimate, interval: float, is_known: bool) -> _Estimate:
     return _Estimate(mean, covariance)
 
 
-def _plainest(motion: _Estimate) -> _Estimate:
+def _drop_insignificant(motion: _Estimate) -> _Estimate:
     """Leave out a bias or an acceleration that does not stand out from its noise.
 
     In a narrow view, fitting them costs much precision. The covariance still allows for them.

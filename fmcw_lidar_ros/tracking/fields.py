@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.tracking.motion_groups import DopplerPoints
+from fmcw_lidar_ros.tracking.motion_groups import STD_PER_MAD, DopplerPoints
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
 DOPPLER_FIELDS = (
@@ -23,11 +23,14 @@ _NEAREST, _FARTHEST, _FASTEST = 0.05, 1e4, 1e3  # m and m/s. Drivers mark a miss
 _UNITS = (1.0, 1e-3, 1e-6, 1e-9)  # Seconds, of a time field.
 _LONGEST_SCAN = 2.0  # Seconds. Scans last over 2 ms, so just one unit fits a cloud's span of time.
 _LEAST_STD, _FIRST_STD = 0.01, 0.1  # m/s: of a good lidar, and of a radar.
-_STD_PER_MEDIAN_STEP = 1.4826 / 2**0.5  # Of the absolute difference of two Gaussians.
-_NOISE_SAMPLES, _NOISE_GAIN = 1024, 0.3
+_STD_PER_MEDIAN_STEP = STD_PER_MAD / 2**0.5  # Of the absolute difference of two Gaussians.
+_NOISE_SAMPLES = 1024  # Points of a scan from which the noise is estimated.
+_NOISE_GAIN = 0.3  # The weight of the latest scan in that estimate.
 
 
 class Reading(NamedTuple):
+    """The usable points of a cloud."""
+
     rows: NDArray[np.intp]
     """Those of the flattened cloud that hold a point."""
     points: DopplerPoints
@@ -36,6 +39,8 @@ class Reading(NamedTuple):
 
 
 class CloudReader:
+    """Reads the clouds of one sensor, and learns the noise of their radial velocity."""
+
     def __init__(self, settings: TrackingSettings) -> None:
         self._settings, self._std = settings, _FIRST_STD
 
@@ -69,10 +74,14 @@ class CloudReader:
         return Reading(rows, points, middle_ns)
 
     def time_field(self, cloud: NDArray[Any]) -> str | None:
+        """The name of the field that holds each point's time, if there is one."""
         return _find(cloud, self._settings.time_field, TIME_FIELDS, "time_field")
 
     def learn_noise(self, speed: Floats, own_speed: Floats) -> None:
-        """From one point to the next, so that a moving body does not pass for scatter."""
+        """Update the noise from a scan's (points,) measured and own speeds, in m/s.
+
+        It is taken from one point to the next, so that a moving body does not pass for scatter.
+        """
         if len(speed) > 2:
             every = len(speed) // _NOISE_SAMPLES + 1
             scatter = _STD_PER_MEDIAN_STEP * np.median(np.abs(np.diff(own_speed)[::every]))

@@ -21,6 +21,8 @@ _MOST_CONFLICT, _CONFLICT_GAIN = 0.1, 0.02
 
 
 class Gyro:
+    """`to_sensor` is the (3, 3) rotation from the gyro's axes to the sensor's."""
+
     def __init__(self, to_sensor: Floats) -> None:
         self._to_sensor, self._conflict = to_sensor, 0.0
         self._samples: collections.deque[tuple[int, Floats]] = collections.deque(maxlen=_KEPT)
@@ -30,6 +32,7 @@ class Gyro:
         return self._conflict > _MOST_CONFLICT
 
     def add(self, stamp_ns: int, rates: Floats) -> None:
+        """Take one sample: (3,) rates in rad/s."""
         if self._samples and stamp_ns <= self._samples[-1][0]:
             self._samples.clear()
         if (np.abs(rates) < _FASTEST).all():

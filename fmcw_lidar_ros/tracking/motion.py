@@ -39,6 +39,7 @@ class Motion:
 
     @classmethod
     def at(cls, rotation: Floats, position: Floats) -> "Motion":
+        """At rest in this pose, which is exact: a (3, 3) rotation and a (3,) position in metres."""
         return cls(rotation, np.append(position, np.zeros(SIZE - 3)), np.diag(_FIRST_STD**2))
 
     @property
@@ -93,6 +94,7 @@ class Motion:
         return Motion(rotation, mean, covariance), float(innovation @ precision @ innovation)
 
     def error_from(self, other: "Motion") -> Floats:
+        """(SIZE,): this state less the other, with the attitude as a rotation vector."""
         error = self.mean - other.mean
         turn = self.rotation @ other.rotation.T
         sine = np.array([turn[2, 1] - turn[1, 2], turn[0, 2] - turn[2, 0], turn[1, 0] - turn[0, 1]])
@@ -107,6 +109,7 @@ class Motion:
         return moved
 
     def to_map(self, deskewed: Floats) -> Floats:
+        """(points, 3) from the sensor's frame to the map's."""
         return np.asarray(deskewed @ self.rotation.T + self.position)
 
 
@@ -116,12 +119,13 @@ def measuring(*parts: slice) -> Floats:
 
 
 def cross_matrix(vector: Floats) -> Floats:
+    """The (3, 3) matrix M for which M @ x is the cross product of `vector` and x."""
     x, y, z = vector.tolist()
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
 
 
 def rotation_by(vector: Floats) -> Floats:
-    """Rodrigues' formula."""
+    """The (3, 3) rotation for a rotation vector in radians, by Rodrigues' formula."""
     angle = math.hypot(*vector) + 1e-300
     axis = cross_matrix(vector / angle)
     return np.asarray(_EYE + math.sin(angle) * axis + (1 - math.cos(angle)) * axis @ axis)

@@ -25,8 +25,8 @@ EXPECTED_ACCELERATION, EXPECTED_BIAS = 3.0, 0.05  # m/s^2 and m/s.
 PRIOR = np.diag([1 / UNKNOWN_VARIANCE] * 3 + [EXPECTED_ACCELERATION**-2] * 3 + [EXPECTED_BIAS**-2])
 """What is known of a motion beforehand, as an information matrix."""
 
-_STEADY = PRIOR + np.diag([0.0] * 3 + [1e9] * 3 + [0.0])  # It holds the acceleration.
-_WORSE = 1.02  # On the mean residual. More patches move a fit that much by chance.
+_STEADY = PRIOR + np.diag([0.0] * 3 + [1e9] * 3 + [0.0])  # This prior holds the acceleration at 0.
+_CHANCE_WORSENING = 1.02  # The factor by which more patches may raise the mean residual by chance.
 _HARDEST_BRAKING = 10.0  # m/s^2, as tyres allow.
 _MIN_POINTS = 10  # A few more than the unknowns.
 # A patch spans these shares of the view's azimuth and elevation, and up to this factor in range.
@@ -45,7 +45,7 @@ _SLACK = 0.005  # m/s beyond a patch's noise, within which it belongs to a motio
 _TOLERANCES = (0.03, 0.003, 0.002, 0.001)
 _POINTING = 3e-4  # Radians. The error of a beam's direction, which adds that share of the speed.
 _TUKEY = 4.685  # The biweight's cut-off in deviations, for 95% efficiency.
-_STD_PER_MEDIAN = 1.4826  # Of a Gaussian's absolute values.
+STD_PER_MAD = 1.4826  # A Gaussian's standard deviation over its median absolute deviation.
 _BLOCKS = 16  # Sectors of the view, whose mean residuals show errors that neighbours share.
 _BY_CHANCE = 2.0  # Their variance exceeds this multiple of the expected one in 1% of the scans.
 
@@ -90,8 +90,8 @@ class Group:
     """(3, 3): the mean outer product of the points' directions."""
     prominence: float
     """Greater for a group that has more points, is wider and lies farther away."""
-    signs: int
-    """How many it shows of the two signs of the world: it holds the ground, and is no vehicle."""
+    cues: int
+    """0 to 2: one if it holds the ground, and one if it is larger than any vehicle."""
 
     @functools.cached_property
     def steady(self) -> tuple[Floats, Floats]:
@@ -120,7 +120,7 @@ def find_groups(points: DopplerPoints, bias: float) -> list[Group]:
     patch, design, speed, std = _patches(points, _noise(points, bias))
     left = np.ones(len(speed), bool)
     while left.sum() >= _MIN_POINTS and len(groups) < _MAX_GROUPS:
-        if any(group.signs for group in groups) and left[patch].mean() < _LEAST_RIVAL:
+        if any(group.cues for group in groups) and left[patch].mean() < _LEAST_RIVAL:
             break
         rows = design[left], speed[left], std[left]
         if not (fit := _fit(*rows, _ransac(*rows, bias))):
@@ -147,7 +147,7 @@ def _noise(points: DopplerPoints, bias: float) -> Floats:
     std = np.hypot(points.speed_std, _TOLERANCES[-1])
     residual = points.speed - points.design @ _ransac(points.design, points.speed, std, bias)
     scatter = np.abs(np.diff(residual)) / np.sqrt(std[1:] ** 2 + std[:-1] ** 2)
-    return np.asarray(std * max(1.0, _STD_PER_MEDIAN * float(np.median(scatter))))
+    return np.asarray(std * max(1.0, STD_PER_MAD * float(np.median(scatter))))
 
 
 def _patches(points: DopplerPoints, std: Floats) -> tuple[NDArray[np.intp], Floats, Floats, Floats]:
@@ -199,7 +199,7 @@ def _fit(design: Floats, speed: Floats, std: Floats, start: Floats) -> _Fit | No
         return steady
     design, speed, std = (each[steady.explained] for each in (design, speed, std))
     before, after = (np.abs((speed - design @ fit.motion) / std).mean() for fit in (steady, free))
-    return free if after < _WORSE * before else steady
+    return free if after < _CHANCE_WORSENING * before else steady
 
 
 def _refine(
@@ -230,7 +230,7 @@ def _refine(
 
 
 def _describe(points: DopplerPoints, members: NDArray[np.intp]) -> tuple[Floats, float, int]:
-    """The `spread`, `prominence` and `signs` of a group."""
+    """The `spread`, `prominence` and `cues` of a group."""
     sample = members[_sample(len(members))]
     direction, distance = points.direction[sample], points.range[sample]
     place = direction * distance[:, None]
@@ -238,8 +238,8 @@ def _describe(points: DopplerPoints, members: NDArray[np.intp]) -> tuple[Floats,
     tenth = len(sample) // 10
     low, high = np.sort(np.column_stack([place, distance]), axis=0)[[tenth, -1 - tenth]]
     size, depth = float(np.linalg.norm((high - low)[:3])), float(high[3])
-    signs = (size > _LONGEST_VEHICLE) + _is_ground(place[np.argsort(place[:, 2])[: 2 * tenth]])
-    return direction.T @ direction / len(sample), len(members) * (1 + size) * (1 + depth), signs
+    cues = (size > _LONGEST_VEHICLE) + _is_ground(place[np.argsort(place[:, 2])[: 2 * tenth]])
+    return direction.T @ direction / len(sample), len(members) * (1 + size) * (1 + depth), cues
 
 
 def _is_ground(lowest: Floats) -> bool:

@@ -20,6 +20,7 @@ from fmcw_lidar_ros.tracking.motion import (
     measuring,
 )
 from fmcw_lidar_ros.tracking.motion_groups import UNKNOWN_VARIANCE
+from fmcw_lidar_ros.tracking.range_image import GOLDEN_RATIO
 from fmcw_lidar_ros.tracking.registration import register
 from fmcw_lidar_ros.tracking.voxel_map import VoxelMap
 
@@ -27,22 +28,25 @@ LONGEST_GAP = 1.0  # Seconds without a cloud over which the motion is held.
 _REGISTERED, _MAPPED = 1500, 4096  # Points of a scan. More add time, but no precision.
 SPARSE = 1000  # A cloud of fewer points, with no time for each, is a radar's.
 _LOST = 0.3  # If fewer of the matched points fit, the map shows another place.
-_STANDING = 0.1  # m/s.
+_STANDING = 0.1  # m/s, below which the robot is taken to stand.
 _UNSEEN_TURN = 0.5  # Radians in a second, as a random walk.
 _RADAR_TURN = 0.2  # Likewise, by which a radar's flickering points mislead in measured drives.
 _RENEWAL = 1.0  # Seconds in which the error of a pose passes into the map.
-_TILTS, _LEVEL_SHARE = 6.0, 0.3  # Chi-square at 5% of two; the share of its deviation left.
+_TILTS = 6.0  # Chi-square at 5% for two degrees of freedom, above which a tilt is real.
+_LEVEL_SHARE = 0.3  # The deviation with which any other is taken to be 0, over its own.
 _DOPPLER = measuring(VELOCITY)
 
 
 class Odometry:
+    """The sensor starts with this (3, 3) rotation and (3,) position in metres."""
+
     def __init__(self, rotation: Floats, position: Floats, gyro: Gyro) -> None:
-        """The sensor starts with this pose."""
         self.motion, self._gyro = Motion.at(rotation, position), gyro
         self._map, self._stamp_ns = VoxelMap(), 0
-        self._first: tuple[Motion, Floats, Floats] | None = None
+        self._first: tuple[Motion, Floats, Floats] | None = None  # A new map's first scan.
         self._is_mapped = False
-        self._drift, self._slip = np.zeros((6, 6)), np.zeros(3)
+        self._drift = np.zeros((6, 6))  # The covariance of the map's own pose.
+        self._slip = np.zeros(3)  # Metres of error that a biased velocity may have added up to.
 
     @property
     def pose_covariance(self) -> Floats:
@@ -68,7 +72,7 @@ class Odometry:
             self.motion, self._stamp_ns = before.standing(ego.covariance), stamp_ns
             return
         is_sparse = len(still) < SPARSE and not time.any()
-        rows = thin(len(still), _REGISTERED)
+        rows = subsample(len(still), _REGISTERED)
         scan = ego, still[rows], time[rows], is_sparse
         motion, share = self._correct(before, seconds, *scan)
         if self._first and seconds:
@@ -94,7 +98,7 @@ class Odometry:
         """Put the still (points, 3) of the latest scan on the map."""
         if not len(still):  # The map does not age while the world is hidden.
             return
-        rows, motion = thin(len(still), _MAPPED), self.motion
+        rows, motion = subsample(len(still), _MAPPED), self.motion
         still, time = still[rows], time[rows]
         self._map.add(motion.to_map(motion.deskew(still, time)), motion.position)
         if not self._is_mapped:
@@ -140,9 +144,9 @@ def _hold_level(motion: Motion) -> Motion:
     )
 
 
-def thin(count: int, most: int) -> np.ndarray:
+def subsample(count: int, most: int) -> np.ndarray:
     """At most `most` rising rows, spread evenly but in step with no scan pattern."""
     if count <= most:
         return np.arange(count)
     index = np.arange(most)
-    return ((index + index * 0.618034 % 1) * (count / most)).astype(np.intp)
+    return ((index + index * GOLDEN_RATIO % 1) * (count / most)).astype(np.intp)

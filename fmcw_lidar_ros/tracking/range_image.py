@@ -10,6 +10,7 @@ from fmcw_lidar_ros.compiled.jit import inline, lean_kernel
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 NEARER, FARTHER = -1, 1
+GOLDEN_RATIO = 0.618034  # Its multiples, modulo 1, spread evenly and in step with no scan pattern.
 _CELLS_PER_BEAM = 2  # A point is compared with the cells up to one beam to each side.
 _STEPS = range(-_CELLS_PER_BEAM, _CELLS_PER_BEAM + 1)
 _AROUND = tuple(sorted(itertools.product(_STEPS, _STEPS), key=lambda step: math.hypot(*step)))
@@ -27,8 +28,9 @@ def beam_spacing(direction: Floats) -> Floats:
 
 
 class RangeImage:
+    """Of (points, 3) in metres in the sensor's frame, whose `beam_spacing` is `spacing`."""
+
     def __init__(self, points: Floats, spacing: Floats) -> None:
-        """`points` are (points, 3) in the sensor's frame, and `spacing` is their `beam_spacing`."""
         self._cell = spacing / _CELLS_PER_BEAM
         distance = np.sqrt(np.einsum("ij,ij->i", points, points))
         height = points[:, 2] / distance
@@ -47,7 +49,7 @@ class RangeImage:
 @lean_kernel
 def _find_gaps(azimuth: Floats, height: Floats, gaps: Floats) -> None:
     for probe in range(len(gaps)):
-        own = int((probe * 0.618034) % 1 * len(azimuth))  # The golden ratio follows no pattern.
+        own = int((probe * GOLDEN_RATIO) % 1 * len(azimuth))
         for n in range(len(azimuth)):
             aside, above = abs(azimuth[n] - azimuth[own]), abs(height[n] - height[own])
             if max(aside, above) > 1e-4:  # Or it is another echo of the same beam.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.mount import Mount, rotation
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.tracking.bodies import Sighting
+from fmcw_lidar_ros.tracking.bodies import ScanPoints
 from fmcw_lidar_ros.tracking.doppler_check import DopplerCheck
 from fmcw_lidar_ros.tracking.ego_velocity import EgoVelocity, fit_points, is_moving
 from fmcw_lidar_ros.tracking.fields import CloudReader, Reading
@@ -18,14 +18,15 @@ from fmcw_lidar_ros.tracking.gyro import Gyro
 from fmcw_lidar_ros.tracking.motion import SIZE, SPIN, VELOCITY, Motion, cross_matrix
 from fmcw_lidar_ros.tracking.motion_groups import DopplerPoints
 from fmcw_lidar_ros.tracking.objects import ObjectTracker
-from fmcw_lidar_ros.tracking.odometry import LONGEST_GAP, Odometry, thin
+from fmcw_lidar_ros.tracking.odometry import LONGEST_GAP, SPARSE, Odometry, subsample
 from fmcw_lidar_ros.tracking.range_image import NEARER, RangeImage, beam_spacing
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
 _LEAST_POINTS = 3  # As many as a velocity has parts.
 _FITTED, _COMPARED = 4096, 8192  # Points of a scan for the ego velocity, and for free space.
-_EGO_STD = 0.03  # m/s that the doubt of the ego velocity adds to an own speed, at most.
-_LATE_RUN = 12  # So many late clouds in a row, or three old ones, mean that the time went back.
+_EGO_STD = 0.03  # m/s. The most that the ego velocity's error adds to an own speed's deviation.
+# The time has gone back after so many late clouds in a row. One over a second late counts as four.
+_LATE_RUN, _OLD_WEIGHT = 12, 4
 # A range image is kept this often, in seconds. In the age of the last, a walker clears a metre.
 _IMAGE_INTERVAL, _IMAGES = 0.19, 4
 _SPACING_INTERVAL = 50  # Scans between two measurements of the beams' spacing.
@@ -84,7 +85,8 @@ class Tracker:
         self._images = collections.deque(maxlen=_IMAGES)
         self._stamps: list[int] = []
         """Of the first scan and of the latest two."""
-        self._late = self._scans = self._spaced = 0
+        self._late = self._scans = 0
+        self._spaced = 0  # The number of points from which the spacing was measured.
         self.restarts = -1
         """How often the time went back, so that the path began anew."""
         self._restart()
@@ -117,32 +119,38 @@ class Tracker:
         if seconds > LONGEST_GAP:
             self._forget()
 
+        # Doppler gives the sensor's velocity, and tells which points move along the beam.
         speed, std = self._own_speeds(points, now, seconds)
         by_doppler = is_moving(speed, std, self._moving_speed)
+        is_world_hidden = self._ego is not None and not self._ego.sees_world
+        rows = np.flatnonzero(~by_doppler & (not is_world_hidden))
+        rows = rows[subsample(len(rows), _COMPARED)]
+
+        # The map gives the pose. A body slower than `moving_speed` would drag it, and is left out.
+        static = rows[~is_moving(speed[rows], std[rows], 0.0)]
         measured = np.ascontiguousarray(points.direction * points.range[:, None])
-        is_hidden = self._ego is not None and not self._ego.sees_world
-        rows = np.flatnonzero(~by_doppler & (not is_hidden))
-        rows = rows[thin(len(rows), _COMPARED)]
-        firm = rows[~is_moving(speed[rows], std[rows], 0.0)]  # A slow body would drag the path.
-        self._odometry.move(now, seconds, self._ego, measured[firm], points.time[firm])
+        self._odometry.move(now, seconds, self._ego, measured[static], points.time[static])
         motion = self._odometry.motion
         deskewed = motion.deskew(measured, points.time)
 
-        arms, intrudes = deskewed @ motion.rotation.T, np.zeros(len(speed), bool)
-        intrudes[rows] = self._in_free_space(arms[rows] + motion.position)
+        # Objects are made of the points that move, or that stand in space that was free.
+        relative, in_free_space = deskewed @ motion.rotation.T, np.zeros(len(speed), bool)
+        in_free_space[rows] = self._in_free_space(relative[rows] + motion.position)
         velocity = motion.rotation @ motion.mean[VELOCITY]
-        scan = Sighting(motion.position, velocity, arms, speed, std, points.time)
-        objects, ids = self._objects.add(scan, by_doppler, intrudes, self._spacing[0], seconds)
+        scan = ScanPoints(motion.position, velocity, relative, speed, std, points.time)
+        objects, ids = self._objects.add(scan, by_doppler, in_free_space, self._spacing[0], seconds)
 
         if self._ego and self._check.is_due(seconds):
-            # A body may cross the beam in part. Whatever else seems to move may show a fault.
+            # Only objects that Doppler confirms are left out: any other may be a sign of a fault.
             world = deskewed[rows[~np.isin(ids[rows], ids[by_doppler & (ids > 0)])]]
             self._check.add(world, motion.rotation, self._ego.velocity, self._spacing)
-        firm = firm[ids[firm] == 0]
-        self._odometry.remember(measured[firm], points.time[firm])
+
+        # The rest goes on the map.
+        static = static[ids[static] == 0]
+        self._odometry.remember(measured[static], points.time[static])
         if not self._images or now - self._images[-1][0] > _IMAGE_INTERVAL * 1e9:
             self._images.append((now, motion, RangeImage(deskewed, self._spacing)))
-        ids[(ids == 0) & is_hidden] = -1
+        ids[(ids == 0) & is_world_hidden] = -1
         if self._check.fault:
             raise DopplerError(self._check.fault)
         return Tracked(
@@ -174,7 +182,7 @@ class Tracker:
         if self._stamps and stamp_ns <= self._stamps[-1]:
             first, before, last = self._stamps
             is_old = last - stamp_ns > LONGEST_GAP * 1e9
-            self._late += _LATE_RUN // 3 if is_old else stamp_ns < last
+            self._late += _OLD_WEIGHT if is_old else stamp_ns < last
             if is_old and stamp_ns > before:  # It was the last stamp that was wrong.
                 self._stamps[-1] = stamp_ns - round(2e9 * LONGEST_GAP)
             elif self._late >= _LATE_RUN or (is_old and stamp_ns == first):
@@ -188,7 +196,9 @@ class Tracker:
         """Each point's radial speed less the sensor's share, and its deviation."""
         speed, std = points.speed, points.speed_std
         if not self.settings.ego_motion_removed:
-            fitted = points if len(speed) <= _FITTED else points.take(thin(len(speed), _FITTED))
+            fitted = (
+                points if len(speed) <= _FITTED else points.take(subsample(len(speed), _FITTED))
+            )
             self._ego = ego = fit_points(fitted, now, seconds or LONGEST_GAP, self._ego)
             speed = ego.own_speed if fitted is points else ego.own_speed_of(points)
             # While the world is hidden, what fills the view must not come to pass for still.
@@ -216,6 +226,20 @@ class Tracker:
         pose_covariance = shift @ self._odometry.pose_covariance @ shift.T
         twist_covariance = to_twist @ motion.covariance @ to_twist.T
         return pose, pose_covariance, to_twist @ motion.mean, twist_covariance
+
+
+def make_tracker(settings: TrackingSettings, mount: Mount, moving_speed: float) -> Tracker:
+    """A `Tracker` from the parts of a config. `moving_speed` is in m/s."""
+    return Tracker(mount.position, mount.rpy_deg, moving_speed, **dataclasses.asdict(settings))
+
+
+def trusts_imu(settings: TrackingSettings, are_axes_known: bool, cloud_points: float) -> bool:
+    """Whether to give the tracker an IMU's rates, beside clouds of so many points.
+
+    A lidar's geometry shows up a gyro whose axes are wrong, but a radar's few points do not. There
+    the axes must be known: from `settings`, or else as the caller says, such as from a mount.
+    """
+    return are_axes_known or any(settings.imu_rpy_deg) or cloud_points >= SPARSE
 
 
 def compile_tracker() -> None:

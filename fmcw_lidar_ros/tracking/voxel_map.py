@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.jit import inline, lean_kernel, routine
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
+NORMAL, OFFSET, VARIANCE, NORMAL_VARIANCE = slice(0, 3), 3, 4, 5
+"""The columns that `VoxelMap.match` gives."""
+
 _SIZES = (0.5, 1.5, 4.5, 13.5)  # Metres.
 _FINEST_ANGLE = 0.012  # Radians. A voxel that looks smaller is met by too few beams.
 _SHIFT = 0.381966  # Of a voxel, for each size: no wall or floor then lies on a face of all sizes.
@@ -22,8 +25,8 @@ _LEAST_POINTS = 6  # Twice what defines a plane, so that its thickness means som
 _FLATNESS, _LEAST_WIDTH = 6.0, 0.06
 _WIDEST_POST = 0.15  # Its deviation over the size: half that of points that fill the voxel.
 _COARSER = 2.0  # A larger voxel holds more rings, so it may have this much more variance and win.
-_POST_DOUBT = 4.0  # On its variance, since the side that shows changes as the sensor passes.
-_POST_TILT = 0.05  # Radians of doubt in its normal, so that posts fix the heading but no tilt.
+_POST_INFLATION = 4.0  # On its variance, since the side that shows changes as the sensor passes.
+_POST_TILT = 0.05  # Radians of error in its normal, so that posts fix the heading but no tilt.
 _LEAST_HEIGHT = 0.3  # Metres of the sensor over a plane.
 # The columns of a voxel. Its points count from _ORIGIN, which is the first of them.
 _COUNT, _ORIGIN, _SUM, _PRODUCTS, _NORMAL, _THICKNESS, _WIDTH, _COLUMNS = 0, 1, 4, 7, 13, 16, 17, 18
@@ -37,11 +40,14 @@ Keys = NDArray[np.int64]
 
 
 class VoxelMap:
+    """Lengths are in metres, in the map's frame."""
+
     def __init__(self) -> None:
         self._voxels, self._keys = np.zeros((_SLOTS, _COLUMNS)), np.zeros((_SLOTS, 2), np.int64)
         self._now = _LIFE + 1
 
     def clear(self) -> None:
+        """Forget all voxels, by letting them expire."""
         self._now += _LIFE + 1
 
     def add(self, points: Floats, sensor: Floats) -> None:
@@ -61,7 +67,7 @@ class VoxelMap:
         _match(self._voxels, self._keys, self._now, points, sensor, is_sparse, matches, posts)
         # The points on a post share its error, so together they count as one.
         _, post, count = np.unique(posts[posts >= 0], return_inverse=True, return_counts=True)
-        matches[posts >= 0, 4] *= count[post]
+        matches[posts >= 0, VARIANCE] *= count[post]
         return matches
 
 
@@ -80,7 +86,7 @@ def _add(voxels: Floats, keys: Keys, now: int, points: Floats, sensor: Floats) -
                     voxel[column] = 0.0
                 voxel[_ORIGIN], voxel[_ORIGIN + 1], voxel[_ORIGIN + 2] = point
             keys[slot, _KEY], keys[slot, _SEEN] = key, now
-            x, y, z = _less(point, voxel, _ORIGIN)
+            x, y, z = _minus(point, voxel, _ORIGIN)
             voxel[_COUNT] += 1
             for column, term in enumerate((x, y, z, x * x, y * y, z * z, x * y, x * z, y * z)):
                 voxel[_SUM + column] += term
@@ -100,14 +106,14 @@ def _match(
 ) -> None:
     for n in range(len(points)):
         point, match = (points[n, 0], points[n, 1], points[n, 2]), matches[n]
-        beam, match[4] = _less(point, sensor, 0), np.inf
+        beam, match[VARIANCE] = _minus(point, sensor, 0), np.inf
         for level in range(_finest_level(point, sensor), len(_SIZES)):
             key = _key(point, level)
             slot = _find_slot(keys, now, key)
             if slot < 0 or keys[slot, _KEY] != key or now - keys[slot, _SEEN] > _LIFE:
                 continue
             voxel, size = voxels[slot], _SIZES[level]
-            count, (x, y, z) = voxel[_COUNT], _less(point, voxel, _ORIGIN)
+            count, (x, y, z) = voxel[_COUNT], _minus(point, voxel, _ORIGIN)
             mean = voxel[_SUM] / count, voxel[_SUM + 1] / count, voxel[_SUM + 2] / count
             offset = x - mean[0], y - mean[1], z - mean[2]
             if count < _LEAST_POINTS and not is_sparse:
@@ -116,10 +122,11 @@ def _match(
             is_post = is_sparse or variance == np.inf
             if is_post:
                 normal, variance, tilt = _as_post(voxel, size, beam, is_sparse)
-            if variance < _COARSER * match[4]:
+            if variance < _COARSER * match[VARIANCE]:
                 posts[n] = slot if is_post else -1
                 match[0], match[1], match[2] = normal
-                match[3], match[4], match[5] = _dot(normal, offset), variance, tilt
+                match[OFFSET] = _dot(normal, offset)
+                match[VARIANCE], match[NORMAL_VARIANCE] = variance, tilt
 
 
 @inline
@@ -132,7 +139,7 @@ def _as_plane(voxel: Floats, size: float, beam: Vector, offset: Vector) -> Match
     # One ring of beams is flat on any surface, in a plane through the sensor.
     if not is_flat or abs(_dot(normal, beam) - _dot(normal, offset)) < _LEAST_HEIGHT:
         return normal, np.inf, 0.0
-    # As for any regression: the scatter, and the doubt of the mean and of the slope.
+    # As for any regression: the scatter, and the error of the mean and of the slope.
     variance = thickness * (count + 1 + _dot(offset, offset) / width) / (count - _LEAST_POINTS + 1)
     return normal, variance, thickness / (width * count)
 
@@ -145,7 +152,7 @@ def _as_post(voxel: Floats, size: float, beam: Vector, is_sparse: bool) -> Match
     across = xx * x * x + 2 * xy * x * y + yy * y * y
     is_post = xx + yy < 2 * (_WIDEST_POST * size) ** 2 and zz > (_LEAST_WIDTH * size) ** 2
     variance = across + size**2 / 12 / voxel[_COUNT]
-    return normal, _POST_DOUBT * variance if is_post or is_sparse else np.inf, _POST_TILT**2
+    return normal, _POST_INFLATION * variance if is_post or is_sparse else np.inf, _POST_TILT**2
 
 
 @routine
@@ -187,7 +194,7 @@ def _covariance(voxel: Floats) -> tuple[float, float, float, float, float, float
 
 @inline
 def _finest_level(point: Vector, sensor: Floats) -> int:
-    beam, level = _less(point, sensor, 0), 0
+    beam, level = _minus(point, sensor, 0), 0
     while level < len(_SIZES) - 1 and _SIZES[level] ** 2 < _FINEST_ANGLE**2 * _dot(beam, beam):
         level += 1
     return level
@@ -215,7 +222,7 @@ def _find_slot(keys: Keys, now: int, key: int) -> int:
 
 
 @inline
-def _less(point: Vector, row: Floats, start: int) -> Vector:
+def _minus(point: Vector, row: Floats, start: int) -> Vector:
     return point[0] - row[start], point[1] - row[start + 1], point[2] - row[start + 2]
 
 

@@ -33,6 +33,7 @@ class Address(NamedTuple):
 
 
 def add_view_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add --view and --view-address to a command. `view_address` reads them."""
     parser.add_argument(
         "--view", action="store_true", help="show the cloud and a beam's scope in a browser"
     )

@@ -3,7 +3,7 @@
 import time
 from typing import TYPE_CHECKING
 
-from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot
+from fmcw_lidar_ros.formats.scan_packet import RawBeam, ScanPacket
 from fmcw_lidar_ros.perception.health import Report
 from fmcw_lidar_ros.view.address import find_address
 from fmcw_lidar_ros.view.notices import keep_warnings
@@ -28,15 +28,15 @@ def follow(node: "ViewerNode", page: "Page") -> None:
 def _show_latest(node: "ViewerNode", page: "Page") -> list[Report]:
     if node.latest is None:
         return []
-    shot, arrived = node.latest
+    packet, arrived = node.latest
     age = time.monotonic() - arrived
-    is_stale = age > _STALE + 2 / shot.scan.description.scan.rate
-    page.show(shot, lambda beam: _samples(shot, beam), is_stale)
+    is_stale = age > _STALE + 2 / packet.scan.description.scan.rate
+    page.show(packet, lambda beam: _samples(packet, beam), is_stale)
     return [Report("cloud", "error", f"is {age:.0f} s old, and so grey")] * is_stale
 
 
-def _samples(shot: Shot, beam: int) -> RawBeam | None:
-    return shot.raw if shot.raw and shot.raw.number == beam else None
+def _samples(packet: ScanPacket, beam: int) -> RawBeam | None:
+    return packet.raw if packet.raw and packet.raw.number == beam else None
 
 
 def main() -> None:

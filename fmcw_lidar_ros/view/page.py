@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import viser
 
-from fmcw_lidar_ros.formats.scan_packet import Shot
+from fmcw_lidar_ros.formats.scan_packet import ScanPacket
 from fmcw_lidar_ros.perception.health import Report
 from fmcw_lidar_ros.view import text
 from fmcw_lidar_ros.view.address import Address
@@ -18,7 +18,7 @@ from fmcw_lidar_ros.view.points import Points, measures_velocity, to_points
 from fmcw_lidar_ros.view.scope_panel import FindBeam, ScopePanel
 from fmcw_lidar_ros.view.server import Control, Server
 from fmcw_lidar_ros.view.stage import CAMERAS, Stage, field_of_view
-from fmcw_lidar_ros.view.tracks import Follower, Tracks
+from fmcw_lidar_ros.view.tracks import TrackLines, Tracks
 
 _PANEL_WIDTH, _SCOPE_WIDTH = 300, 400  # Pixels.
 # Width over height. If two columns of panels leave the cloud less, they are stacked into one.
@@ -36,8 +36,8 @@ class Page:
         self._stage, gui = Stage(server), server.gui
         self._scales = {name: Scale(quantity) for name, quantity in QUANTITIES.items()}
         self._are_scales_fixed = self._is_stacked = False
-        self._shown: tuple[Shot, Points] | None = None
-        self._follower, self._tracks = Follower(), Tracks()
+        self._shown: tuple[ScanPacket, Points] | None = None
+        self._track_lines, self._tracks = TrackLines(), Tracks()
         self._drawn: tuple[Any, ...] = ()
         gui.set_panel_label("FMCW lidar")
         gui.add_html(text.block("source", [text.plain(source)]))
@@ -66,10 +66,10 @@ class Page:
     def __exit__(self, *_: object) -> None:
         self.server.stop()
 
-    def show(self, shot: Shot, find_beam: FindBeam, is_stale: bool = False) -> None:
+    def show(self, packet: ScanPacket, find_beam: FindBeam, is_stale: bool = False) -> None:
         """Draw what has changed, in the scan or in the controls. A stale scan is grey."""
-        if self._shown is None or self._shown[0] is not shot:
-            self._take(shot, find_beam)
+        if self._shown is None or self._shown[0] is not packet:
+            self._take(packet, find_beam)
         assert self._shown
         limits = [scale.limits for scale in self._scales.values()]
         choices = self._colour.value, self._size.value, self.scope.beam, limits, is_stale
@@ -89,34 +89,34 @@ class Page:
             scale.fit(np.concatenate([points.values[name] for points in scans]))
         self._are_scales_fixed = True
 
-    def _take(self, shot: Shot, find_beam: FindBeam) -> None:
+    def _take(self, packet: ScanPacket, find_beam: FindBeam) -> None:
         before = self._shown
-        points = to_points(shot, before[1].ego if before else None)
-        self._tracks = self._follower.add(shot.scan) if points.ego else Tracks()
-        if not self._are_scales_fixed and points.shows_scene and shot.scan.received.all():
+        points = to_points(packet, before[1].ego if before else None)
+        self._tracks = self._track_lines.add(packet.scan) if points.ego else Tracks()
+        if not self._are_scales_fixed and points.shows_scene and packet.scan.received.all():
             self.fix_scales([points])
         for name, scale in self._scales.items():
             if scale.limits is None:
                 scale.fit(points.values[name])
         if before is None:  # Suit the controls to the first scan, unless the user has set them.
-            self.scope.choose_unless_set(beam_ahead(shot.scan))
-            if self._colour.value == "velocity" and not measures_velocity(shot):
+            self.scope.choose_unless_set(beam_ahead(packet.scan))
+            if self._colour.value == "velocity" and not measures_velocity(packet):
                 self._colour.value = "range"
-        self.scope.show(shot, find_beam)
-        self._shown, self._drawn = (shot, points), ()
+        self.scope.show(packet, find_beam)
+        self._shown, self._drawn = (packet, points), ()
 
-    def _draw(self, shot: Shot, points: Points, is_stale: bool) -> None:
+    def _draw(self, packet: ScanPacket, points: Points, is_stale: bool) -> None:
         name = self._colour.value if self._colour.value in QUANTITIES else next(iter(QUANTITIES))
         scale, values = self._scales[name], points.values[name]
         colours = scale.paint(values)
         if is_stale:
             colours[:] = UNKNOWN
         with self.server.atomic():
-            self._stage.draw(shot.scan, points, colours, self._size.value)
+            self._stage.draw(packet.scan, points, colours, self._size.value)
             self._stage.draw_tracks(Tracks() if is_stale else self._tracks)
-            self._stage.mark(shot.scan, points, self.scope.beam)
+            self._stage.mark(packet.scan, points, self.scope.beam)
             self._legend.content = text.legend(scale, values)
-            self._summary.content = text.summary(shot, points.ego)
+            self._summary.content = text.summary(packet, points.ego)
             self._key.content = text.key(self._stage.ring_step, points.ego is not None)
 
     def _arrange(self, is_stacked: bool) -> None:
@@ -143,10 +143,10 @@ class Page:
 
     def _on_click(self, event: viser.SceneClickEvent) -> None:
         if self._shown:
-            shot, points = self._shown
-            dots = self._stage.dot_diameters(shot.scan, points, self._size.value)
+            packet, points = self._shown
+            dots = self._stage.dot_diameters(packet.scan, points, self._size.value)
             ray = np.array(event.ray_origin), np.array(event.ray_direction)
-            self.scope.beam = clicked_beam(shot.scan, points, dots, *ray)
+            self.scope.beam = clicked_beam(packet.scan, points, dots, *ray)
 
     def _on_fit(self, _: object) -> None:
         if self._shown:

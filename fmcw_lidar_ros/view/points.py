@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fmcw_lidar_ros.formats.scan_packet import Shot
+from fmcw_lidar_ros.formats.scan_packet import ScanPacket
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity, fit_ego_velocity
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -27,17 +27,18 @@ class Points(NamedTuple):
     """Whether there are enough points to set the camera and the colours by."""
 
 
-def measures_velocity(shot: Shot) -> bool:
-    return separates_velocity(shot.scan.description.sensor) and not shot.settings.distance_only
+def measures_velocity(packet: ScanPacket) -> bool:
+    """False if every target is taken to be still."""
+    return separates_velocity(packet.scan.description.sensor) and not packet.settings.distance_only
 
 
-def to_points(shot: Shot, previous: EgoVelocity | None = None) -> Points:
+def to_points(packet: ScanPacket, previous: EgoVelocity | None = None) -> Points:
     """The valid echoes. `previous` is the ego velocity of the scan before, if there was one."""
-    scan, echoes = shot.scan, shot.scan.echoes
+    scan, echoes = packet.scan, packet.scan.echoes
     rows = np.flatnonzero(echoes.valid)
     beam, distance = rows % len(scan.received), echoes.range[rows]
     ego, (velocity, own_speed) = None, np.full((2, len(rows)), np.nan)
-    if measures_velocity(shot):
+    if measures_velocity(packet):
         ego, velocity = fit_ego_velocity(scan, previous), echoes.velocity[rows]
         own_speed = np.where(ego.own_speed_std[rows] < MAX_SPEED_STD, ego.own_speed[rows], np.nan)
     values = {"velocity": velocity, "own speed": own_speed, "range": distance}

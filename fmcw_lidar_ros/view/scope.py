@@ -64,6 +64,7 @@ class Scope:
         self._blank: Any = None
 
     def draw(self, scan: Scan, beam: int, signal: Signal) -> NDArray[np.uint8]:
+        """(height, width, 3): the picture of this beam's `signal`, under the fit of its echoes."""
         sensor, time = scan.description.sensor, signal.laser.time
         echoes = [echo for echo in (scan.returns, *scan.further) if echo.valid[beam]]
         beats = [fitted_beat(signal.laser, e.range[beam], e.velocity[beam]) for e in echoes]

@@ -8,7 +8,7 @@ import viser
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import Background
-from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot
+from fmcw_lidar_ros.formats.scan_packet import RawBeam, ScanPacket
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.plots.beam_signal import read_signal
 from fmcw_lidar_ros.sensor.packed import unpack
@@ -25,7 +25,7 @@ FindBeam = Callable[[int], RawBeam | None]
 class ScopePanel:
     def __init__(self, server: Server) -> None:
         self._server, gui = server, server.gui
-        self._latest: tuple[Shot, FindBeam] | None = None
+        self._latest: tuple[ScanPacket, FindBeam] | None = None
         self.panel: viser.PanelHandle = gui.add_panel()
         with self.panel.add_tab("Scope"):
             self._beam: Control = gui.add_number(
@@ -48,10 +48,10 @@ class ScopePanel:
     def choose_unless_set(self, index: int) -> None:
         self._beam.value = self._beam.value or index
 
-    def show(self, shot: Shot, find_beam: FindBeam) -> None:
+    def show(self, packet: ScanPacket, find_beam: FindBeam) -> None:
         """Hand over a new scan. This returns at once."""
-        self._beam.max = len(shot.scan.received) - 1
-        self._latest = shot, find_beam
+        self._beam.max = len(packet.scan.received) - 1
+        self._latest = packet, find_beam
 
     def run(self) -> None:
         """Draw until the server stops: a newly chosen beam at once, a new scan when it is due."""
@@ -74,16 +74,16 @@ class ScopePanel:
                 lines = *text.beam_lines(latest[0], beam), *map(text.plain, remarks)
                 self._echoes.content = text.block("echoes", lines)
 
-    def _beam_in(self, shot: Shot) -> int:
-        return to_index(self._beam.value, len(shot.scan.received) - 1)
+    def _beam_in(self, packet: ScanPacket) -> int:
+        return to_index(self._beam.value, len(packet.scan.received) - 1)
 
 
 def _draw(
-    scope: Scope, shot: Shot, find_beam: FindBeam, beam: int
+    scope: Scope, packet: ScanPacket, find_beam: FindBeam, beam: int
 ) -> tuple[NDArray[np.uint8] | None, list[str]]:
     """The picture, if the beam's samples can be had, and remarks on them."""
-    sensor, packed = shot.scan.description.sensor, shot.scan.description.background
-    if not shot.scan.received[beam]:
+    sensor, packed = packet.scan.description.sensor, packet.scan.description.background
+    if not packet.scan.received[beam]:
         return None, []
     try:
         if not (raw := find_beam(beam)):
@@ -95,4 +95,4 @@ def _draw(
     remarks = [f"In this beam {signal.fault}"] if signal.fault else []
     if packed:
         remarks.append("The background is taken out")
-    return scope.draw(shot.scan, beam, signal), remarks
+    return scope.draw(packet.scan, beam, signal), remarks

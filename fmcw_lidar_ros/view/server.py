@@ -26,6 +26,8 @@ Control = Any  # mypy does not see that the value of one of viser's controls can
 
 
 class Server(viser.ViserServer):
+    """Serves at `address` from threads of its own, until `stop`."""
+
     def __init__(self, address: Address) -> None:
         # A tab that closes in mid-handshake is no news.
         logging.getLogger("websockets.server").setLevel(logging.CRITICAL)

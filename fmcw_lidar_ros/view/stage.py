@@ -62,6 +62,7 @@ class Stage:
 
     @property
     def ring_step(self) -> float:
+        """Metres between the circles of range."""
         return round_up(self._far / _RINGS)
 
     def draw(self, scan: Scan, points: Points, colours: NDArray[np.uint8], size: float) -> None:

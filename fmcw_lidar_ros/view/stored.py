@@ -15,7 +15,7 @@ import numpy as np
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import open_capture
-from fmcw_lidar_ros.formats.scan_packet import Shot
+from fmcw_lidar_ros.formats.scan_packet import ScanPacket
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.fixed_echo import find_fixed_echo
 from fmcw_lidar_ros.perception.health import Counters, Report, find_trouble
@@ -44,7 +44,7 @@ class TimeControls:
         self._now, self._ticked = start, time.monotonic()
         self._sought: float | None = None
         self._settles_at = math.inf
-        self._shown: tuple[int, Shot, list[Report]] | None = None
+        self._shown: tuple[int, ScanPacket, list[Report]] | None = None
         self._has_fixed_scales = False
         self._changed: Path | None = None
         self._next_file_check = 0.0
@@ -74,8 +74,8 @@ class TimeControls:
             self._advance(seconds, last)
         index = min(timeline.at(self._now), last)
         if not self._shown or self._shown[0] != index:
-            shot = timeline.shot(index)
-            self._shown = index, shot, judge(shot)
+            packet = timeline.packet(index)
+            self._shown = index, packet, judge(packet)
         self._slider.max, self._page.time_controls.visible = max(last, 1), last > 0
         self._place_slider(index)
         span = f"{timeline.times[index]:.6g} s of {timeline.times[last]:.6g} s"
@@ -85,9 +85,9 @@ class TimeControls:
 
     def _fix_scales(self) -> None:
         timeline = self._timeline
-        wanted = min(_SCALE_SCANS, 2 + _SCALE_BEAMS // len(timeline.shot(0).scan.received))
+        wanted = min(_SCALE_SCANS, 2 + _SCALE_BEAMS // len(timeline.packet(0).scan.received))
         indices = np.unique(np.linspace(0, len(timeline.times) - 1, wanted).round().astype(int))
-        self._page.fix_scales([to_points(timeline.shot(index)) for index in indices])
+        self._page.fix_scales([to_points(timeline.packet(index)) for index in indices])
         self._has_fixed_scales = True
 
     def _place_slider(self, index: int) -> None:
@@ -140,15 +140,15 @@ def _name_files(files: list[Path]) -> list[str]:
     return [f"From {' to '.join(text.plain(file.name) for file in ends)}"] if files else []
 
 
-def judge(shot: Shot) -> list[Report]:
+def judge(packet: ScanPacket) -> list[Report]:
     """What the estimator node would say of this scan."""
-    scan, counts = shot.scan, Counters()
+    scan, counts = packet.scan, Counters()
     counts.add((scan.returns, *scan.further), scan.received)
     if counts.beams == 1:  # One beam says nothing of a sensor, and the scope explains it.
         return []
     reports = []
     echo = find_fixed_echo(scan.description.sensor, scan.returns, counts.beams, scan.directions)
-    if trouble := find_trouble(counts, shot.settings.false_alarm_rate):
+    if trouble := find_trouble(counts, packet.settings.false_alarm_rate):
         reports.append(Report("scan", "error" if trouble.is_error else "warn", trouble.message))
     elif echo and not echo.may_be_target(scan.description.scan):
         reports.append(Report("scan", "warn", echo.advice))

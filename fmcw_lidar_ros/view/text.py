@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fmcw_lidar_ros.formats.scan_packet import Shot
+from fmcw_lidar_ros.formats.scan_packet import ScanPacket
 from fmcw_lidar_ros.perception.ego_velocity import EgoVelocity
 from fmcw_lidar_ros.perception.health import Report
 from fmcw_lidar_ros.sensor.sweeps import Floats
@@ -72,9 +72,9 @@ def key(ring_step: float, has_arrow: bool) -> str:
     )
 
 
-def summary(shot: Shot, ego: EgoVelocity | None) -> str:
+def summary(packet: ScanPacket, ego: EgoVelocity | None) -> str:
     """How many beams gave a point, why the others did not, and the sensor's velocity."""
-    scan = shot.scan
+    scan = packet.scan
     blank = ~scan.in_any_echo(scan.echoes.valid)
     names, counts = np.unique(
         np.where(scan.received[blank], scan.returns.status[blank], "lost"), return_counts=True
@@ -84,7 +84,7 @@ def summary(shot: Shot, ego: EgoVelocity | None) -> str:
     return block(
         "summary",
         [
-            f"<b>Scan {scan.number}</b>" + f" in {plain(shot.frame_id)}" * bool(shot.frame_id),
+            f"<b>Scan {scan.number}</b>" + f" in {plain(packet.frame_id)}" * bool(packet.frame_id),
             f"{_count(points, 'point')} from {_count(len(blank), 'beam')}",
             *[f"No point: {', '.join(rest)}"] * bool(blank.any()),
             f"<b>Sensor's velocity</b> {_velocity(ego)}",
@@ -104,23 +104,23 @@ def health(reports: Iterable[Report]) -> str:
     )
 
 
-def beam_lines(shot: Shot, beam: int) -> list[str]:
+def beam_lines(packet: ScanPacket, beam: int) -> list[str]:
     """Where a beam points, and its echoes or the reason that it has none."""
-    scan = shot.scan
+    scan = packet.scan
     azimuth, elevation = np.degrees([scan.azimuth[beam], scan.elevation[beam]])
     where = f"azimuth {azimuth:.1f}\u00b0, elevation {elevation:.1f}\u00b0"
     lines = [f"<b>Beam {beam}</b> of scan {scan.number}: {where}"]
     echoes = [echo for echo in (scan.returns, *scan.further) if echo.valid[beam]]
     for number, echo in enumerate(echoes):
         figures = [_measured(echo.range[beam], echo.range_std[beam], "m")]
-        if measures_velocity(shot):
+        if measures_velocity(packet):
             figures.append(_measured(echo.velocity[beam], echo.velocity_std[beam], "m/s"))
         colour = ECHO_COLOURS[number % len(ECHO_COLOURS)]
         figures.append(f"{echo.snr_db[beam]:.1f} dB")
         lines.append(f'<b style="color:{colour}">Echo</b> {", ".join(figures)}')
     if not echoes:
         status = str(scan.returns.status[beam]) if scan.received[beam] else "lost"
-        reason = _REASONS[status].format(**vars(shot.settings))
+        reason = _REASONS[status].format(**vars(packet.settings))
         lines.append(f"<b>No point</b> ({status.replace('_', ' ')}): {reason}")
     return lines
 

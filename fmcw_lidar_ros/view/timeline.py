@@ -15,7 +15,7 @@ import numpy as np
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.captures.capture import Capture
-from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot, pack_shot, raw_beam, unpack_shot
+from fmcw_lidar_ros.formats.scan_packet import RawBeam, ScanPacket, pack_scan, raw_beam, unpack_scan
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.pipeline import Pipeline
@@ -79,6 +79,7 @@ class Timeline:
         return next((file for file, state in self._states.items() if _state(file) != state), None)
 
     def end(self) -> None:
+        """Make `read` return early."""
         self._ending.set()
 
     def read(self) -> None:
@@ -102,10 +103,11 @@ class Timeline:
         """The index of the last scan to begin by then."""
         return max(bisect.bisect(self.times, seconds) - 1, 0)
 
-    def shot(self, index: int) -> Shot:
+    def packet(self, index: int) -> ScanPacket:
+        """The scan at this index of `times`."""
         entry = self._entries[index]
         data = os.pread(self._spool.fileno(), entry.size, entry.offset)
-        return unpack_shot(data, lambda place: self._descriptions[int(place)])
+        return unpack_scan(data, lambda place: self._descriptions[int(place)])
 
     def files(self, index: int) -> list[Path]:
         """The files of a series from which a scan's beams came, in their order."""
@@ -147,8 +149,10 @@ class Timeline:
         scan = mask_body(scan, config.outputs, config.estimator.min_range)
         stored_id = None if config.sets("frame_id") else self._capture.frame_id
         frame_id = stored_id or config.driver.frame_id
-        shot = Shot(dataclasses.replace(scan, description=description), frame_id, config.estimator)
-        data, offset = pack_shot(shot, str(len(self._descriptions) - 1)), self._spool.tell()
+        packet = ScanPacket(
+            dataclasses.replace(scan, description=description), frame_id, config.estimator
+        )
+        data, offset = pack_scan(packet, str(len(self._descriptions) - 1)), self._spool.tell()
         if self._spool.write(data) != len(data):
             raise InputError(f"{tempfile.gettempdir()} is full; set TMPDIR to another folder")
         seconds, period = 0.0, 1 / description.scan.rate

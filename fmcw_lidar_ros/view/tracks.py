@@ -30,7 +30,7 @@ class Tracks(NamedTuple):
     arrows: Floats = _NO_LINES
 
 
-class Follower:
+class TrackLines:
     """Tracks the scans that are shown. After a jump in time, it begins anew."""
 
     def __init__(self) -> None:
@@ -38,6 +38,7 @@ class Follower:
         self._path: collections.deque[Floats] = collections.deque(maxlen=_PATH_SCANS)
 
     def add(self, scan: Scan) -> Tracks:
+        """Take the next scan, and give the lines to draw with it."""
         if self._path and not 0 < scan.stamp_ns - self._stamp_ns < LONGEST_GAP * 1e9:
             self._tracker = Tracker()
             self._path.clear()

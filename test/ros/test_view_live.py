@@ -20,7 +20,7 @@ from std_msgs.msg import UInt8MultiArray, UInt32
 
 from fmcw_lidar_ros.formats.iq.metadata import decode_metadata
 from fmcw_lidar_ros.formats.point_cloud import stamp_ns
-from fmcw_lidar_ros.formats.scan_packet import unpack_shot
+from fmcw_lidar_ros.formats.scan_packet import unpack_scan
 from fmcw_lidar_ros.ros.transport.topics import VIEW_LEASE, VIEW_REQUEST, VIEW_SCAN
 
 COMMAND = [sys.executable, "-m", "fmcw_lidar_ros"]
@@ -44,24 +44,24 @@ def test_the_estimator_sends_scans_and_a_beams_samples_only_while_a_view_asks(ro
 
     def ask(beam):
         request.publish(UInt32(data=beam))
-        return unpack_shot(bytes(packets[-1].data), decode_metadata) if packets else None
+        return unpack_scan(bytes(packets[-1].data), decode_metadata) if packets else None
 
     with Device(port):
         ros.start("combined_node", source=f"tcp://127.0.0.1:{port}", frame_id="front")
         ros.wait(lambda: len(clouds) >= 3)
         assert not packets
         assert ros.wait(lambda: ask(10**9)).raw is None
-        shot = ros.wait(lambda: (shot := ask(7)).raw and shot)
-        ros.wait(lambda: shot.scan.stamp_ns in [stamp_ns(cloud.header) for cloud in clouds])
+        packet = ros.wait(lambda: (packet := ask(7)).raw and packet)
+        ros.wait(lambda: packet.scan.stamp_ns in [stamp_ns(cloud.header) for cloud in clouds])
 
         def has_stopped():
-            latest = unpack_shot(bytes(packets[-1].data), decode_metadata).scan.stamp_ns
+            latest = unpack_scan(bytes(packets[-1].data), decode_metadata).scan.stamp_ns
             return stamp_ns(clouds[-1].header) - latest > VIEW_LEASE / 2 * 1e9
 
         ros.wait(has_stopped)
-    assert (shot.frame_id, shot.raw.number) == ("front", 7)
-    np.testing.assert_array_equal(shot.raw.samples, whole_scan(0).samples[[7]])
-    np.testing.assert_allclose(shot.scan.returns.range, true_ranges(SMALL), atol=0.5)
+    assert (packet.frame_id, packet.raw.number) == ("front", 7)
+    np.testing.assert_array_equal(packet.raw.samples, whole_scan(0).samples[[7]])
+    np.testing.assert_allclose(packet.scan.returns.range, true_ranges(SMALL), atol=0.5)
 
 
 def test_the_demos_page_tells_its_warnings_and_its_end_and_never_holds_it_up(tab, ros, tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 
-from fmcw_lidar_ros.tracking.bodies import Sighting, summarise
+from fmcw_lidar_ros.tracking.bodies import ScanPoints, summarise
 from fmcw_lidar_ros.tracking.clusters import find_clusters
 from fmcw_lidar_ros.tracking.motion import SPIN, VELOCITY, Motion, cross_matrix
 from fmcw_lidar_ros.tracking.range_image import RangeImage, beam_spacing
@@ -47,21 +47,21 @@ def test_a_range_image_tells_nearer_from_farther_only_where_it_looked():
 
 
 def test_clusters_are_the_connected_parts(rng):
-    arms = rng.uniform(-40, 40, (30, 3)).repeat(8, axis=0) + rng.uniform(-0.2, 0.2, (240, 3))
-    apart = np.linalg.norm(arms[:, None, :2] - arms[:, :2], axis=2)
+    relative = rng.uniform(-40, 40, (30, 3)).repeat(8, axis=0) + rng.uniform(-0.2, 0.2, (240, 3))
+    apart = np.linalg.norm(relative[:, None, :2] - relative[:, :2], axis=2)
     alone = ~((apart > 0.6) & (apart < 3)).any(axis=1)
     parts = connected_components(apart[alone][:, alone] < 0.6)[1]
-    labels = find_clusters(arms[alone], np.full(alone.sum(), 0.5), 0.005)
+    labels = find_clusters(relative[alone], np.full(alone.sum(), 0.5), 0.005)
     assert ((labels[:, None] == labels) == (parts[:, None] == parts)).all()
 
 
 def test_bodies_hold_the_moments_of_their_points(rng):
-    arms, label = rng.normal([20, 5, 0], 1, (60, 3)), np.arange(60) % 3
-    beams = arms / np.linalg.norm(arms, axis=1, keepdims=True)
-    scan = Sighting(
-        np.ones(3), np.zeros(3), arms, beams @ [1, 2, 0], np.full(60, 0.01), np.zeros(60)
+    relative, label = rng.normal([20, 5, 0], 1, (60, 3)), np.arange(60) % 3
+    beams = relative / np.linalg.norm(relative, axis=1, keepdims=True)
+    scan = ScanPoints(
+        np.ones(3), np.zeros(3), relative, beams @ [1, 2, 0], np.full(60, 0.01), np.zeros(60)
     )
     bodies = summarise(scan, label)
-    np.testing.assert_allclose(bodies.centre[1], arms[1::3].mean(axis=0) + 1)
-    np.testing.assert_allclose(bodies.extent[1], np.cov(arms[1::3].T, bias=True))
+    np.testing.assert_allclose(bodies.centre[1], relative[1::3].mean(axis=0) + 1)
+    np.testing.assert_allclose(bodies.extent[1], np.cov(relative[1::3].T, bias=True))
     np.testing.assert_allclose(bodies.across[1] @ [1, 2, 0], bodies.moment[1], atol=1e-6)

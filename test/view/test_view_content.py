@@ -6,7 +6,8 @@ import re
 import numpy as np
 import pytest
 from scene_tools import join_echoes, make_scan
-from shots import (
+from stored_iq import bag_records, write_bag
+from view_scans import (
     DEAD,
     DRIVE,
     EMPTY,
@@ -18,9 +19,8 @@ from shots import (
     SETTINGS,
     SPEED,
     drive_frame,
-    to_shot,
+    to_packet,
 )
-from stored_iq import bag_records, write_bag
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.config.config import load_config
@@ -41,12 +41,12 @@ MARKUP = "<img src=x>"
 
 
 @pytest.fixture(scope="module")
-def shot():
-    return to_shot(drive_frame(beams=slice(1, None)), MOVER, frame_id=MARKUP)
+def packet():
+    return to_packet(drive_frame(beams=slice(1, None)), MOVER, frame_id=MARKUP)
 
 
-def test_points_lie_at_their_ranges_and_only_the_mover_has_a_speed_of_its_own(shot):
-    points = to_points(shot)
+def test_points_lie_at_their_ranges_and_only_the_mover_has_a_speed_of_its_own(packet):
+    points = to_points(packet)
     assert set(range(96)) - set(points.beam) == {0, EMPTY, DEAD, FAR}
     assert set(points.values) == set(QUANTITIES)
     np.testing.assert_allclose(
@@ -57,21 +57,21 @@ def test_points_lie_at_their_ranges_and_only_the_mover_has_a_speed_of_its_own(sh
     np.testing.assert_allclose(points.values["own speed"], own, atol=0.3)
 
 
-def test_a_further_echo_lies_along_its_own_beam(shot):
+def test_a_further_echo_lies_along_its_own_beam(packet):
     scan = join_echoes(make_scan(DRIVE.scan, RANGES), make_scan(DRIVE.scan, RANGES / 2))
-    points = to_points(shot._replace(scan=scan))
+    points = to_points(packet._replace(scan=scan))
     assert points.beam.tolist() == [*range(96)] * 2
     first = (scan.directions * RANGES).T
     np.testing.assert_allclose(points.position, np.vstack([first, first / 2]))
 
 
 def test_a_velocity_that_is_not_measured_is_grey_and_never_zero():
-    shot = to_shot(drive_frame(), settings=dataclasses.replace(SETTINGS, distance_only=True))
-    points = to_points(shot)
+    packet = to_packet(drive_frame(), settings=dataclasses.replace(SETTINGS, distance_only=True))
+    points = to_points(packet)
     colours = Scale(QUANTITIES["velocity"]).paint(points.values["velocity"])
     assert len(colours) and (colours == UNKNOWN).all()
-    assert "is not measured" in text.summary(shot, points.ego)
-    assert "m/s" not in "".join(text.beam_lines(shot, int(points.beam[0])))
+    assert "is not measured" in text.summary(packet, points.ego)
+    assert "m/s" not in "".join(text.beam_lines(packet, int(points.beam[0])))
 
 
 @pytest.mark.parametrize("name", QUANTITIES)
@@ -101,12 +101,12 @@ def test_a_signed_scale_spans_what_only_approaches():
         (MOVER, r"Echo</b> (29\.9|30\.0)\d* . 0\.\d+ m, -\d\.\d+ . 0\.\d+ m/s, \d\d\.\d dB"),
     ],
 )
-def test_a_beam_gives_its_echo_or_the_reason_for_none(shot, beam, words):
-    assert re.search(words, text.beam_lines(shot, beam)[-1])
+def test_a_beam_gives_its_echo_or_the_reason_for_none(packet, beam, words):
+    assert re.search(words, text.beam_lines(packet, beam)[-1])
 
 
-def test_names_and_messages_stay_text(shot):
-    summary = text.summary(shot, None)
+def test_names_and_messages_stay_text(packet):
+    summary = text.summary(packet, None)
     assert "92 points from 96 beams" in summary
     assert "1 empty, 1 lost, 1 too far, 1 unusable" in summary
     for shown in (summary, text.health([Report(MARKUP, "warn", MARKUP)])):
@@ -116,14 +116,14 @@ def test_names_and_messages_stay_text(shot):
 
 @pytest.mark.parametrize("eye", [(-20.0, 0.0, 8.0), (29.0, 0.0, 80.0), (5.0, 30.0, 15.0)])
 @pytest.mark.parametrize("pattern", [ROAD.scan, dataclasses.replace(ROAD.scan, columns=64)])
-def test_a_click_picks_the_point_or_the_gap_under_it(shot, pattern, eye, rng):
+def test_a_click_picks_the_point_or_the_gap_under_it(packet, pattern, eye, rng):
     """The second pattern's nearest neighbours are in other rings, and so at other ranges."""
     ranges = 1.8 / np.sin(np.maximum(-pattern.elevation, 0.01))
     road = np.flatnonzero(ranges < 30)
     beams = rng.choice(road, 40, replace=False)
     has_point = np.isin(np.arange(pattern.beams), np.setdiff1d(road, beams[:20]))
     scan = make_scan(pattern, np.where(has_point, ranges, np.nan))
-    points = to_points(shot._replace(scan=scan))
+    points = to_points(packet._replace(scan=scan))
     dots = 0.004 * points.values["range"]
     sights = (ranges * scan.directions).T[beams] + rng.uniform(-0.01, 0.01, (40, 3)) - eye
     sights /= np.linalg.norm(sights, axis=1, keepdims=True)
@@ -131,9 +131,9 @@ def test_a_click_picks_the_point_or_the_gap_under_it(shot, pattern, eye, rng):
 
 
 @pytest.mark.parametrize("points", [0, 1])
-def test_a_click_picks_a_beam_of_an_all_but_dark_scan(shot, points):
+def test_a_click_picks_a_beam_of_an_all_but_dark_scan(packet, points):
     scan = make_scan(DRIVE.scan, np.where(np.arange(96) < points, 10.0, np.nan))
-    shown, sight = to_points(shot._replace(scan=scan)), scan.directions[:, 50]
+    shown, sight = to_points(packet._replace(scan=scan)), scan.directions[:, 50]
     assert clicked_beam(scan, shown, np.full(points, 0.1), np.zeros(3), sight) == 50
 
 
@@ -153,10 +153,10 @@ def test_the_fitted_frequency_runs_along_the_spectrograms_ridge(is_real, rng):
     assert np.abs(fitted[[200, 600]] - peak).min() < 0.005
 
 
-def test_the_scope_leaves_nothing_of_one_beam_in_the_next(shot):
+def test_the_scope_leaves_nothing_of_one_beam_in_the_next(packet):
     def draw(scope, beam):
         samples = drive_frame().samples[[beam]]
-        return scope.draw(shot.scan, beam, read_signal(DRIVE.sensor, samples, None, None))
+        return scope.draw(packet.scan, beam, read_signal(DRIVE.sensor, samples, None, None))
 
     def has_fit(picture):
         return bool(((picture[..., 0] > 200) & (picture[..., 1] < 100)).any())
@@ -189,7 +189,7 @@ def test_a_files_scans_and_samples_come_in_any_order(tmp_path):
     assert timeline.times == pytest.approx([0.0, 0.1, 0.2]) and not timeline.fault
     assert [timeline.at(seconds) for seconds in (-1.0, 0.15, 9.0)] == [0, 1, 2]
     for index in (2, 0, 1, 1):
-        distance = timeline.shot(index).scan.returns.range[MOVER]
+        distance = timeline.packet(index).scan.returns.range[MOVER]
         assert distance == pytest.approx(RANGES[MOVER] - index, abs=0.2)
         expected = drive_frame(index).samples[[MOVER]]
         np.testing.assert_array_equal(timeline.raw(index, MOVER).samples, expected)

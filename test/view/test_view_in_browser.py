@@ -13,7 +13,7 @@ import psutil
 import pytest
 from browsing import PATIENCE, WINDOW, open_page, tab, wait_for  # noqa: F401
 from PIL import Image
-from shots import GAP, ROAD, road_samples
+from view_scans import GAP, ROAD, road_samples
 
 pytest.importorskip("viser")
 

@@ -11,7 +11,7 @@ from std_msgs.msg import UInt8MultiArray, UInt32
 from fmcw_lidar_ros.config.config import Config
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.iq.metadata import encode_metadata
-from fmcw_lidar_ros.formats.scan_packet import RawBeam, Shot, pack_shot, raw_beam
+from fmcw_lidar_ros.formats.scan_packet import RawBeam, ScanPacket, pack_scan, raw_beam
 from fmcw_lidar_ros.perception.body import mask_body
 from fmcw_lidar_ros.perception.scan import Scan
 from fmcw_lidar_ros.perception.scan_rules import MAX_OPEN_IN_PIPELINE
@@ -33,13 +33,16 @@ class Probe:
         self._config, self._background = config, background
         self._beam, self._asked_until, self._rests_until = 0, 0.0, 0.0
         self._kept: dict[ScanKey, tuple[RawBeam, Description]] = {}
-        self._unsent: tuple[Shot, float] | None = None  # With the time until which it is news.
+        self._unsent: tuple[ScanPacket, float] | None = (
+            None  # With the time until which it is news.
+        )
         self._lock = threading.Lock()
         self._publisher = node.create_publisher(UInt8MultiArray, VIEW_SCAN, 1)
         self._wake = node.create_guard_condition(self._send)
         node.create_subscription(UInt32, VIEW_REQUEST, self._on_request, 1)
 
     def note(self, frame: Frame) -> None:
+        """Keep the samples of the beam that the view asks for, if this frame has it."""
         if time.monotonic() < self._asked_until and (raw := raw_beam(frame, self._beam)):
             used = (
                 self._background.apply(frame.description) if self._background else frame.description
@@ -53,9 +56,9 @@ class Probe:
         raw, used = self._kept.pop(scan.key, (None, scan.description))
         if used is not scan.description:
             scan = dataclasses.replace(scan, description=used)
-        shot, now = Shot(scan, frame_id, self._config.estimator, raw), time.monotonic()
+        packet, now = ScanPacket(scan, frame_id, self._config.estimator, raw), time.monotonic()
         with self._lock:
-            self._unsent = shot, now + VIEW_LEASE + 1 / scan.description.scan.rate
+            self._unsent = packet, now + VIEW_LEASE + 1 / scan.description.scan.rate
         if self._rests_until <= now < self._asked_until:
             self._wake.trigger()
 
@@ -71,8 +74,8 @@ class Probe:
             unsent, self._unsent = self._unsent, None
         if unsent is None or unsent[1] < began:  # An old scan would pass for a new one.
             return
-        shot = unsent[0]
-        scan = mask_body(shot.scan, self._config.outputs, shot.settings.min_range)
-        data = pack_shot(shot._replace(scan=scan), encode_metadata(scan.description))
+        packet = unsent[0]
+        scan = mask_body(packet.scan, self._config.outputs, packet.settings.min_range)
+        data = pack_scan(packet._replace(scan=scan), encode_metadata(scan.description))
         self._publisher.publish(UInt8MultiArray(data=array.array("B", data)))
         self._rests_until = began + max(1 / _MAX_RATE, (time.thread_time() - cpu) / _MAX_LOAD)

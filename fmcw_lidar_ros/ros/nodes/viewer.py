@@ -12,7 +12,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_msgs.msg import UInt8MultiArray, UInt32
 
 from fmcw_lidar_ros.formats.iq.decoder import IqDecoder
-from fmcw_lidar_ros.formats.scan_packet import Shot, unpack_shot
+from fmcw_lidar_ros.formats.scan_packet import ScanPacket, unpack_scan
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.health import Report
 from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
@@ -40,7 +40,7 @@ class ViewerNode(Node):
         self.address = str(self.declare_parameter("view_address", "", descriptor).value)
         self.wanted: int | None = None
         """The beam whose samples to ask for. With None, no scan is asked for at all."""
-        self.latest: tuple[Shot, float] | None = None
+        self.latest: tuple[ScanPacket, float] | None = None
         """With the `time.monotonic` at which it came."""
         self._reports: dict[str, tuple[Report, float]] = {}
         self._warnings: dict[str, tuple[str, str, float]] = {}  # By subject: node, text and time.
@@ -73,12 +73,12 @@ class ViewerNode(Node):
 
     def _on_scan(self, message: UInt8MultiArray) -> None:
         try:
-            shot = unpack_shot(bytes(message.data), self._decoder.describe)
+            packet = unpack_scan(bytes(message.data), self._decoder.describe)
         except InputError as error:
             self._fault = f"bad messages: {error}"
             self._warner.warn(self._fault, "bad messages")
         else:
-            self.latest, self._fault = (shot, time.monotonic()), ""
+            self.latest, self._fault = (packet, time.monotonic()), ""
 
     def _on_log(self, message: Log) -> None:
         """A node's logger is named as the node is, with dots for the slashes."""

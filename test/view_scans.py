@@ -4,7 +4,7 @@ import numpy as np
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.formats.scan_packet import Shot, raw_beam
+from fmcw_lidar_ros.formats.scan_packet import ScanPacket, raw_beam
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
@@ -43,7 +43,7 @@ def road_samples(speed):
     return iq.astype(np.complex64)
 
 
-def to_shot(frame, beam=0, settings=SETTINGS, frame_id="lidar"):
+def to_packet(frame, beam=0, settings=SETTINGS, frame_id="lidar"):
     pipeline = Pipeline(settings)
     (scan,) = [*pipeline.add(frame), *pipeline.flush()]
-    return Shot(scan, frame_id, settings, raw_beam(frame, beam))
+    return ScanPacket(scan, frame_id, settings, raw_beam(frame, beam))
