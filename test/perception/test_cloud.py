@@ -62,4 +62,4 @@ def test_deskewing_straightens_a_wall(tmp_path):
     )
     ((scan, _),) = run_scene(scene, [0])
     assert to_cloud(scan)["x"].std() > 0.5
-    assert np.abs(to_cloud(scan, CloudSettings(deskew=True))["x"] - 20).mean() < 0.03
+    assert np.abs(to_cloud(scan, CloudSettings(deskew=True))["x"] - 20).mean() < 0.012

@@ -78,8 +78,8 @@ def test_the_world_keeps_its_place_when_outvoted_but_a_real_jump_is_followed(rng
 @pytest.mark.parametrize(("scene", "first"), [("street", 0), ("warehouse", 120)])
 def test_ego_velocity_and_the_split_in_the_shipped_scenes(scene, first):
     figures = score_scene(scene, range(first, first + 12))
-    assert figures["ego_rmse"] <= 0.01
-    assert min(figures["precision"], figures["recall"]) >= 0.98
+    assert figures["ego_rmse"] <= 0.006
+    assert min(figures["precision"], figures["recall"]) >= 0.99
     assert figures["ghosts"] < 0.002
 
 
@@ -92,8 +92,8 @@ def test_a_truck_that_holds_40_percent_of_the_points(speed, tmp_path):
     figures = score_scene(scene, range(2))
     print(f"{figures['moving_share']:.0%} moving: RMSE {100 * figures['ego_rmse']:.2f} cm/s")
     assert 0.4 <= figures["moving_share"] < 0.5
-    assert figures["ego_rmse"] <= 0.03
-    assert min(figures["precision"], figures["recall"]) >= 0.98
+    assert figures["ego_rmse"] <= 0.012
+    assert min(figures["precision"], figures["recall"]) >= 0.99
 
 
 @pytest.mark.filterwarnings("error")

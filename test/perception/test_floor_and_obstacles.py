@@ -151,4 +151,4 @@ def test_random_drives(tmp_path, seed):
         points = places(flat) + 0.2 * (number + 0.5)
         to_boxes = np.array([gaps(points, box) for box in scene["objects"]])
         assert flat.blindness == "" and (to_boxes.min(axis=0) < 0.4).all()
-    assert np.count_nonzero(abs(points - front) < 0.25) >= 3
+    assert np.count_nonzero(abs(points - front) < 0.25) >= 15

@@ -28,7 +28,7 @@ def test_a_bus_that_crosses_and_fills_the_view_does_not_move_a_standing_robot(tm
     scene["objects"][0]["velocity"][1] = speed
     errors, deviations = follow(sketched(tmp_path, scene, round(180 / speed) + 3))
     assert deviations[len(errors) // 2, 1] > 0.2 and deviations[-1].max() < 0.03
-    assert abs(errors[:, 1].sum() * 0.1) < 0.5  # Metres of false travel.
+    assert abs(errors[:, 1].sum() * 0.1) < 0.35  # Metres of false travel.
 
 
 def test_a_truck_that_pulls_away_is_not_the_world(tmp_path):
@@ -91,4 +91,4 @@ def random_traffic(seed):
 def test_random_traffic(tmp_path, seed):
     scene, bias = random_traffic(seed)
     _, deviations = follow(sketched(tmp_path, scene, 60, bias))
-    assert deviations[:, :2].max(axis=1).min() < 0.06
+    assert deviations[:, :2].max(axis=1).min() < 0.02

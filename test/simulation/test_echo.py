@@ -133,7 +133,7 @@ def test_an_echo_at_the_references_delay_repeats_its_noise_and_bend(lag, rng):
     distance = np.full(20, to_range(sensor, sensor.reference_delay))
     iq, reference = synthesize_channels(sensor, distance, 0, 140, rng, 0.02, 140)
     ratio = iq / reference
-    assert np.abs(ratio / ratio[:, :1] - 1).max() < 1e-3
+    assert np.abs(ratio / ratio[:, :1] - 1).max() < 2e-4
 
 
 def test_the_references_running_sum_is_the_phase_of_any_echo(rng):
@@ -142,7 +142,7 @@ def test_the_references_running_sum_is_the_phase_of_any_echo(rng):
     iq, reference = synthesize_channels(sensor, distance, 0, 140, rng, 0.02, 140)
     steps = [np.roll(reference / 1e7, 5 * step, axis=1) for step in range(8)]
     ratio = (iq / np.prod(steps, axis=0))[:, 40:]
-    assert np.abs(ratio / ratio[:, :1] - 1).max() < 1e-3
+    assert np.abs(ratio / ratio[:, :1] - 1).max() < 2e-4
 
 
 def test_reference_and_echo_read_one_walk_between_samples(rng):

@@ -59,7 +59,7 @@ def test_a_tone_has_its_power_and_frequency_and_spares_the_reference(real):
     line, spared = (np.mean(c * np.exp(2j * np.pi * 70e6 * TIME), 1) for c in (iq, reference))
     assert np.allclose(np.abs(line), 5 if real else 10, atol=0.1)
     assert abs(line.mean()) < 0.4 * abs(line[0])
-    assert np.abs(spared).max() < 0.5
+    assert np.abs(spared).max() < 0.15
 
 
 @pytest.mark.parametrize("real", [False, True])

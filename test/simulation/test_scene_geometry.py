@@ -163,8 +163,8 @@ def test_the_highway_has_oncoming_traffic_at_500_m():
 )
 def test_the_estimator_reads_what_the_description_states(keys):
     figures = score_scene("street", [0], **{"scan.columns": 12}, **keys)
-    assert figures["strong_detection"] > 0.95
-    assert figures["range_rmse"] < 0.08
+    assert figures["strong_detection"] > 0.98
+    assert figures["range_rmse"] < 0.04
 
 
 def test_a_24_ghz_radar(tmp_path):
@@ -174,4 +174,4 @@ def test_a_24_ghz_radar(tmp_path):
     link = {"transmit_power": 1e-6, "speckle": False}
     figures = score_scene(scene, [0], sensor=sensor | {"linewidth": 0}, link=link, max_range=20)
     assert figures["detection"] == 1
-    assert figures["range_rmse"] < 0.02
+    assert figures["range_rmse"] < 0.002

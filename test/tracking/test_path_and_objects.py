@@ -15,14 +15,14 @@ from fmcw_lidar_ros.studies.tracking.scores import score_kiss_icp, score_tracker
 @pytest.mark.parametrize(
     ("scene", "keys", "share"),
     [
-        *((name, {}, 0.002) for name in ("street", "highway", "warehouse", "tunnel")),
-        ("corridor", {}, 0.01),
-        *((name, ROUGH, 0.005) for name in ("street", "highway")),
+        *((name, {}, 0.0003) for name in ("street", "highway", "tunnel")),
+        *((name, {}, 0.002) for name in ("warehouse", "corridor")),
+        *((name, ROUGH, 0.002) for name in ("street", "highway")),
     ],
 )
 def test_the_path_is_right_and_its_covariance_honest(scene, keys, share):
     figures = score_tracker(*steps_of(scene, 80, **keys))
-    assert figures["error"] < share * figures["path"] and figures["sigmas"] < 4
+    assert figures["error"] < share * figures["path"] and figures["sigmas"] < 3
 
 
 @pytest.mark.parametrize("scene", ["street", "highway", "tunnel"])
@@ -30,7 +30,7 @@ def test_objects_are_found_once_with_their_whole_velocity(scene):
     figures = score_tracker(*steps_of(scene, 80))
     counts = figures["counts"]
     assert counts["found"] > 0.9 * counts["true"] > 0
-    assert counts["duplicates"] <= 0.05 * counts["reported"]
+    assert counts["duplicates"] <= 0.025 * counts["reported"]
     assert counts["false"] <= 0.01 * counts["reported"]
     assert (np.percentile(figures["misses"], [50, 95]) < [0.1, 1.0]).all()
 
@@ -40,11 +40,11 @@ def test_a_random_town_with_a_gyro(tmp_path, seed):
     (tmp_path / "town.yaml").write_text(yaml.safe_dump(random_town(seed)))
     drive = steps_of(str(tmp_path / "town.yaml"), 60, seed=seed, **ROUGH)
     figures = score_tracker(*drive, with_imu=True)
-    assert figures["error"] < 0.005 * figures["path"]
+    assert figures["error"] < 0.002 * figures["path"]
 
 
 def test_a_bus_that_fills_the_view_does_not_move_a_standing_robot():
-    assert score_tracker(*steps_of("bus_crosses", 185))["error"] < 0.05
+    assert score_tracker(*steps_of("bus_crosses", 185))["error"] < 0.03
 
 
 @pytest.mark.parametrize("distance", [10, 20, 30])
