@@ -233,7 +233,7 @@ def make_tracker(settings: TrackingSettings, mount: Mount, moving_speed: float) 
     return Tracker(mount.position, mount.rpy_deg, moving_speed, **dataclasses.asdict(settings))
 
 
-def trusts_imu(settings: TrackingSettings, are_axes_known: bool, cloud_points: float) -> bool:
+def trusts_imu(settings: TrackingSettings, are_axes_known: bool, cloud_points: int) -> bool:
     """Whether to give the tracker an IMU's rates, beside clouds of so many points.
 
     A lidar's geometry shows up a gyro whose axes are wrong, but a radar's few points do not. There
