@@ -4,6 +4,7 @@ import math
 import re
 import signal
 import sys
+import time
 
 import numpy as np
 import psutil
@@ -94,12 +95,16 @@ def test_the_demos_page_tells_its_warnings_and_its_end_and_never_holds_it_up(tab
     wait_for(tab, "health", "old, and so grey")
     simulator.resume()
     tab.locator("#health", has_not_text="grey").wait_for()
+
+    def wait_for_new_clouds():
+        later = time.time_ns() + 300_000_000
+        ros.wait(lambda: clouds and stamp_ns(clouds[-1].header) > later)
+
     viewer.suspend()
-    wanted = len(clouds) + 10
-    ros.wait(lambda: len(clouds) >= wanted)
+    wait_for_new_clouds()
     viewer.terminate()
     viewer.resume()
-    ros.wait(lambda: len(clouds) >= wanted + 10)
+    wait_for_new_clouds()
     demo.send_signal(signal.SIGINT)
     assert demo.wait(60) == 0
     wait_for(tab, "stopped", "The program has ended")

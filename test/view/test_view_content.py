@@ -130,11 +130,11 @@ def test_a_click_picks_the_point_or_the_gap_under_it(packet, pattern, eye, rng):
     assert [clicked_beam(scan, points, dots, eye, sight) for sight in sights] == beams.tolist()
 
 
-@pytest.mark.parametrize("points", [0, 1])
-def test_a_click_picks_a_beam_of_an_all_but_dark_scan(packet, points):
+@pytest.mark.parametrize("points", [0, 1, 96])
+def test_a_click_picks_a_beam_however_few_points_or_gaps_there_are(packet, points):
     scan = make_scan(DRIVE.scan, np.where(np.arange(96) < points, 10.0, np.nan))
     shown, sight = to_points(packet._replace(scan=scan)), scan.directions[:, 50]
-    assert clicked_beam(scan, shown, np.full(points, 0.1), np.zeros(3), sight) == 50
+    assert clicked_beam(scan, shown, np.zeros(points), np.zeros(3), sight) == 50
 
 
 @pytest.mark.parametrize("is_real", [False, True])

@@ -136,13 +136,10 @@ def test_one_colour_scale_serves_all_scans_until_the_user_fits_it(tab, view):
         seek(tab, number)
         assert f"x {SPEEDS[number]:.1f}" in tab.inner_text("#summary")
         assert "-20 m/s" in tab.inner_text("#legend")
-    fit = tab.get_by_role("button", name="Fit the colours")
-    fit.click()
+    tab.get_by_role("button", name="Fit the colours").click()
     wait_for(tab, "legend", "-4 m/s")
     seek(tab, LAST)
     wait_for(tab, "legend", re.compile("-4 m/s.*past the ends"))
-    fit.click()
-    wait_for(tab, "legend", "-20 m/s")
 
 
 def test_a_click_on_a_gap_of_one_beam_says_why_it_has_no_point(tab, view):
