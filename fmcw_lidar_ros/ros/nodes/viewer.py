@@ -84,7 +84,9 @@ class ViewerNode(Node):
         """A node's logger is named as the node is, with dots for the slashes."""
         namespace, _, name = message.name.rpartition(".")
         is_ours = "/" + namespace.replace(".", "/") == self.get_namespace()
-        if is_ours and message.level >= WARNING and name != self.get_name():
+        is_ours &= name != self.get_name()
+        # A node that still waits says so in its health. Otherwise that warning is out of date.
+        if is_ours and message.level >= WARNING and not message.msg.startswith("waiting"):
             key = subject(message.msg)
             self._warnings.pop(key, None)
             if key not in self._health_subjects:
