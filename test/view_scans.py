@@ -4,7 +4,7 @@ import numpy as np
 
 from fmcw_lidar_ros import Sensor
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
-from fmcw_lidar_ros.formats.scan_packet import Shot, raw_beam
+from fmcw_lidar_ros.formats.scan_packet import ScanPacket, raw_beam
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.sensor.frame import Description, pattern_frame
 from fmcw_lidar_ros.sensor.scan_pattern import ScanPattern
@@ -15,6 +15,10 @@ SPEED, OWN_SPEED = 8.0, 5.0
 MOVER, EMPTY, DEAD, FAR = 10, 20, 30, 95
 RANGES = np.linspace(10.0, 200.0, DRIVE.scan.beams)
 SETTINGS = EstimatorSettings(max_range=199.0)
+
+ROAD = Description(Sensor(), ScanPattern())
+ROAD_RANGES = 1 / np.maximum(-np.sin(ROAD.scan.elevation) / 1.8, np.cos(ROAD.scan.azimuth) / 60)
+GAP = 44 * ROAD.scan.rings + 10  # On the road, 20 m ahead and to the right.
 
 
 def drive_frame(number=0, beams=slice(None)):
@@ -29,7 +33,17 @@ def drive_frame(number=0, beams=slice(None)):
     return pattern_frame(DRIVE, number, (10 + number) * 10**8, beam[beams], samples[beams])
 
 
-def to_shot(frame, beam=0, settings=SETTINGS, frame_id="lidar"):
+def road_samples(speed):
+    """A scan of a flat road that ends at a wall. The gap's two neighbours recede."""
+    rng, (beam, azimuth, elevation, _) = np.random.default_rng(0), ROAD.scan.firing
+    is_neighbour = np.abs(beam.astype(int) - GAP) == ROAD.scan.rings
+    velocity = -speed * np.cos(azimuth) * np.cos(elevation) + 30.0 * is_neighbour
+    iq = synthesize(ROAD.sensor, ROAD_RANGES, velocity, 30.0, rng)
+    iq[GAP] = rng.normal(0, 0.1, (iq.shape[1], 2)) @ [1, 1j]
+    return iq.astype(np.complex64)
+
+
+def to_packet(frame, beam=0, settings=SETTINGS, frame_id="lidar"):
     pipeline = Pipeline(settings)
     (scan,) = [*pipeline.add(frame), *pipeline.flush()]
-    return Shot(scan, frame_id, settings, raw_beam(frame, beam))
+    return ScanPacket(scan, frame_id, settings, raw_beam(frame, beam))
