@@ -12,10 +12,10 @@ ROOT = Path(__file__).parents[1]
 SETUP = (ROOT / "setup.py").read_text()
 MANIFEST = ElementTree.parse(ROOT / "package.xml")
 LOWEST = dict(re.findall(r'"(\w+)>=([\d.]+)"', SETUP))
-OPTIONAL = {"RigolWFM"}
+OPTIONAL = {"RigolWFM", "sigmf"}
 ROSDEP_NAMES = {"pillow": "pil", "pyyaml": "yaml"}
-# Ubuntu 24.04 has no Numba, and rosdep would give the other two to the system's pip.
-SKIPPED_KEYS = "python3-numba python3-orjson python3-rosbags-pip"
+# Ubuntu 24.04 has no Numba, and rosdep would give rosbags to the system's pip.
+SKIPPED_KEYS = "python3-numba python3-rosbags-pip"
 
 
 def test_the_version_is_that_of_the_manifest():

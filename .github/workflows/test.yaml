@@ -51,9 +51,9 @@ jobs:
           apt-get update
           apt-get install -y python3-venv
           rosdep update --rosdistro ${{ matrix.distro }}
-          rosdep install --from-paths src --ignore-src -y --skip-keys "python3-numba python3-orjson python3-rosbags-pip"
+          rosdep install --from-paths src --ignore-src -y --skip-keys "python3-numba python3-rosbags-pip"
           python3 -m venv --system-site-packages .venv
-          .venv/bin/pip install -r src/fmcw_lidar_ros/requirements.txt 'dask[distributed]' RigolWFM
+          .venv/bin/pip install -r src/fmcw_lidar_ros/requirements.txt 'dask[distributed]' RigolWFM sigmf
       - name: Build and test
         run: |
           source /opt/ros/${{ matrix.distro }}/setup.bash

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,8 +24,7 @@ from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.formats.track_files import OBJECT_HEADING, write_objects, write_pose
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.plots.progress import progress_bar
-from fmcw_lidar_ros.tracking.odometry import SPARSE
-from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker
+from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker, make_tracker, trusts_imu
 
 _FRAME_BYTES = 16 << 20  # About a scan, which spares the cost of many small calls.
 _RECORDINGS = (".bag", ".mcap", ".db3", ".sigmf-data", ".sigmf-meta")
@@ -57,8 +55,7 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     outputs = [path for path in (args.output, args.objects) if path]
     _check_outputs(outputs, [args.input, *config.files], args.overwrite)
-    mount, settings = config.outputs.mount, dataclasses.asdict(config.tracking)
-    tracker = Tracker(mount.position, mount.rpy_deg, config.outputs.moving_speed, **settings)
+    tracker = make_tracker(config.tracking, config.outputs.mount, config.outputs.moving_speed)
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(stack.enter_context(whole_file(p)).open("w")) for p in outputs]
         messages = _read(args, config, stack.enter_context(progress_bar()))
@@ -122,13 +119,12 @@ def _read(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[
         )
     imus = [name for name, kind in bag.topics.items() if kind == IMU]
     imu = None if args.imu == "none" else _choose(args.imu, imus, "--imu")
-    # A lidar's geometry shows a gyro whose axes are wrong, but a radar's few points do not.
-    knows_axes = bool(args.imu) or config.sets("mount") or any(config.tracking.imu_rpy_deg)
-    is_dense = True
+    knows_axes = bool(args.imu) or config.sets("mount")
+    is_trusted = True
     for message in read_clouds(bag, topic, imu):
         if isinstance(message, Cloud):
-            is_dense = len(message.table) >= SPARSE
-        if isinstance(message, Cloud) or is_dense or knows_axes:
+            is_trusted = trusts_imu(config.tracking, knows_axes, len(message.table))
+        if isinstance(message, Cloud) or is_trusted:
             yield message
         else:
             warnings.warn(_UNKNOWN_AXES.format(imu), stacklevel=2)

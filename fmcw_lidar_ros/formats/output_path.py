@@ -95,13 +95,14 @@ def replacing(
         return
     path = path.resolve() if path.name in ("", "..") else path
     with writing(path):  # In a folder, every file has its final name, as a bag's index needs.
-        folder = Path(tempfile.mkdtemp(prefix=f"{path.name}.partial-", dir=path.parent))
+        made = tempfile.mkdtemp(prefix=f"{path.name}.partial-", dir=path.parent)
+    folder = path.with_name(Path(made).name)  # As the user named it; mkdtemp's is absolute.
     try:
         yield folder / path.name
     except (InputError, KeyboardInterrupt) as error:
         kept = f"the old {path} is kept"
         if any(folder.iterdir()):
-            kept += f", and the partial new one is in {path.parent / folder.name}"
+            kept += f", and the partial new one is in {folder}"
         raise _adding(error, kept) from None
     else:
         with writing(path), ThreadPoolExecutor(1) as thread:  # There, Ctrl-C cannot tear it.

@@ -8,6 +8,7 @@ from rclpy.logging import get_logger
 
 _logged: set[str] = set()
 _thread = threading.local()
+_logger = "fmcw_lidar"
 
 
 def route_warnings() -> None:
@@ -15,6 +16,12 @@ def route_warnings() -> None:
     # Python would hide a repeat, which tells that the trouble lasts.
     warnings.filterwarnings("always", category=UserWarning, module=r"fmcw_lidar_ros\.")
     warnings.showwarning = _show
+
+
+def log_warnings_as(name: str) -> None:
+    """Use the logger of this name from now on. Only a node's own reaches /rosout."""
+    global _logger
+    _logger = name
 
 
 def collect_warnings() -> list[str]:
@@ -38,5 +45,5 @@ def _show(message: Warning | str, *_: object, **__: object) -> None:
     text = str(message)
     if not is_logged(text):
         _logged.add(subject(text))
-        get_logger("fmcw_lidar").warning(text)
+        get_logger(_logger).warning(text)
     getattr(_thread, "collected", []).append(text)

@@ -89,7 +89,7 @@ class Timeline:
             for place, frame in enumerate(self._capture.frames()):
                 if self._ending.is_set():
                     return
-                origin = _Origin(place, getattr(self._capture, "file", None), _checksum(frame))
+                origin = _Origin(place, self._capture.file, _checksum(frame))
                 origins.setdefault(frame.key, []).append(origin)
                 for scan in self._pipeline.add(frame):
                     self._keep(scan, origins.pop(scan.key, []))

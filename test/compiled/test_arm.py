@@ -13,11 +13,11 @@ ARM = "aarch64-unknown-linux-gnu"
 
 def test_the_kernel_translates_to_64_bit_arm():
     Estimator(Sensor())
-    (compiled,) = estimate_beams.overloads.values()
-    # Numba's cache keeps no IR that `inspect_llvm` can show, so the kernel is compiled afresh.
-    fresh = numba.jit(**estimate_beams.targetoptions)(estimate_beams.py_func)
-    fresh.compile(compiled.signature)
-    (code,) = fresh.inspect_llvm().values()
+    kernel = estimate_beams
+    if kernel.stats.cache_hits:  # Numba's cache keeps no IR that `inspect_llvm` can show.
+        kernel = numba.jit(**estimate_beams.targetoptions)(estimate_beams.py_func)
+        kernel.compile(*estimate_beams.signatures)
+    (code,) = kernel.inspect_llvm().values()
     assert "<16 x float>" in code
     assert re.findall(r"llvm\.x86\.[\w.]+| asm ", code) == []
 

@@ -223,6 +223,7 @@ def test_what_a_node_cannot_start_with_is_named_in_one_line(ros, tmp_path):
             "Address already in use": ros.start("driver_node", source=busy),
             "absent.sigmf-meta": ros.start("driver_node", source="absent.sigmf-meta"),
             "did you mean 'sensor.bandwidth'": in_file("    sensor: {bandwith: 5e8}"),
+            "mount.position must be a list": in_file("    mount: {position: []}"),
             "scan.azimuth_deg is [-20, 20.5]": in_file("    scan: {azimuth_deg: [-20, 20.5]}"),
         }
         for reason, node in cases.items():

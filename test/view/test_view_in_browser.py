@@ -113,6 +113,12 @@ def test_the_command_writes_its_output_and_listens_on_loopback_only(view):
     assert [link.laddr.ip for link in links if link.status == "LISTEN"] == ["127.0.0.1"]
 
 
+def test_each_scan_names_its_file(tab, view):
+    for number in (LAST, 0):
+        seek(tab, number)
+        wait_for(tab, "clock", f"From scan_{number}.npy")
+
+
 def test_names_stay_text(tab, view):
     wait_for(tab, "summary", MARKUP)
     wait_for(tab, "source", MARKUP)

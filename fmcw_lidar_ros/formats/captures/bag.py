@@ -32,6 +32,7 @@ class BagCapture:
         self._topics = self._bag.sensor_topics(namespace)
         self._amended: tuple[Description, Description] | None = None
         self._skipped: collections.Counter[str] = collections.Counter()
+        self.file: Path | None = None
         self.frame_id: str | None = None
         self.namespace: str | None = self._topics.namespace
         with warnings.catch_warnings(record=True) as said:  # They come again with the frames.

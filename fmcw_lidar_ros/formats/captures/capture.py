@@ -40,6 +40,8 @@ class Capture(Protocol):
     """The namespace of a bag's topics."""
     files: list[Path]
     """All that it reads."""
+    file: Path | None
+    """In a series of several files, the one that gave the latest frame."""
     progress: float
     """The share of the capture that `frames` has given."""
 

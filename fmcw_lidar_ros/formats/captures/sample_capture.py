@@ -27,6 +27,7 @@ class SampleCapture:
 
     frame_id: str | None = None
     namespace: str | None = None
+    file: Path | None = None
 
     def __init__(self, paths: Sequence[Path], config: Config, needs_signal: bool) -> None:
         self._acquisitions = acquisitions = Acquisitions(paths, config, needs_signal)
@@ -62,6 +63,7 @@ class SampleCapture:
                 start = next_beam + lost
                 runs, now = self._to_runs(cuts, start, now + lost / pattern.rate)
                 next_beam = runs[-1].first + runs[-1].beams
+                self.file = path if len(paths) > 1 else None
                 for run in runs:
                     for done, frame in read_frames(
                         run, self.description, self._stamps, frame_bytes

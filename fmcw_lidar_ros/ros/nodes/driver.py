@@ -18,11 +18,10 @@ from fmcw_lidar_ros.device.timing import TimingWatch
 from fmcw_lidar_ros.formats.captures.background import BackgroundFile
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import FAILURE, INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.ros.nodes.mount import publish_mount
-from fmcw_lidar_ros.ros.nodes.parameters import Parameters
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters, init_node
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
 from fmcw_lidar_ros.ros.transport.iq_publisher import IqPublisher
 from fmcw_lidar_ros.ros.transport.readiness import starting_estimators
@@ -57,7 +56,7 @@ class DriverNode(LifecycleNode):
     """Holds the source open while it is active. An `estimator` gets each frame too."""
 
     def __init__(self, estimator: LocalEstimator | None = None) -> None:
-        super().__init__("driver", namespace=NAMESPACE)
+        init_node(super().__init__, "driver")
         parameters = Parameters(self, "driver", "sensor", "scan", "capture", "covered")
         parameters.declare(on_change=self._reconfigure, fixed=_READ_ONLY)
         self._config, self._launched = parameters.config, parameters.launched

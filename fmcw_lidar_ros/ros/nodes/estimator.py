@@ -18,12 +18,11 @@ from fmcw_lidar_ros.perception.health import AMBIGUOUS, BROKEN, Counters, Troubl
 from fmcw_lidar_ros.perception.laser_scan import compile_laser_scanner
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 from fmcw_lidar_ros.perception.scan import Scan
-from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.ros.nodes.intake import Intake, Job
 from fmcw_lidar_ros.ros.nodes.outputs import Outputs
-from fmcw_lidar_ros.ros.nodes.parameters import Parameters
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters, init_node
 from fmcw_lidar_ros.ros.nodes.probe import Probe
 from fmcw_lidar_ros.ros.notices import collect_warnings
 from fmcw_lidar_ros.ros.runner import every, run, start_thread
@@ -51,7 +50,7 @@ class EstimatorNode(Node):
     """Estimates on a thread of its own. Without `subscribe`, frames come through `take`."""
 
     def __init__(self, subscribe: bool = True) -> None:
-        super().__init__("estimator", namespace=NAMESPACE)
+        init_node(super().__init__, "estimator")
         # A driver in this process reads the background itself.
         own = ("capture", "covered") if subscribe else ()
         parameters = Parameters(self, "estimator", "intake", "outputs", *own)

@@ -24,12 +24,24 @@ from fmcw_lidar_ros.config.config import Config, load_config, locate, parameters
 from fmcw_lidar_ros.config.tables import write_direction_table, write_sweep_table
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.settings import Spec, convert
-from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED
+from fmcw_lidar_ros.ros.launch.wiring import LAUNCHED, NAMESPACE
 from fmcw_lidar_ros.ros.log import WARNING, log
+from fmcw_lidar_ros.ros.notices import log_warnings_as
 from fmcw_lidar_ros.ros.parameter_files import parameter_files
 from fmcw_lidar_ros.sensor.frame import Description
 
+_DECLARED_BY_ROS = ("use_sim_time", "start_type_description_service")
 _TABLES = {"sensor.modulation": write_sweep_table, "scan.directions": write_direction_table}
+
+
+def init_node(constructor: Callable[..., None], name: str) -> None:
+    """Call a node's base constructor so that `Parameters` can list all that the user gave it."""
+    try:
+        constructor(name, namespace=NAMESPACE, automatically_declare_parameters_from_overrides=True)
+    except ValueError:  # rclpy does not name the key, but our own reader does.
+        for file in parameter_files(sys.argv):
+            load_config(file)
+        raise InputError("a parameter has no value, or is an empty list") from None
 
 
 class Parameters:
@@ -37,10 +49,13 @@ class Parameters:
 
     def __init__(self, node: Node, *sections: str) -> None:
         self._node = node
+        log_warnings_as(node.get_logger().name)
         self._known = {key: (default, spec) for key, default, spec in parameters(*sections)}
-        # Other nodes' keys come too, as one file serves all.
-        overrides = node._parameter_overrides
-        self._given = {key: _locate(key, found.value) for key, found in overrides.items()}
+        self._given: dict[str, Any] = {}  # Other nodes' keys come too, as one file serves all.
+        for key, found in node.get_parameters_by_prefix("").items():
+            if key not in _DECLARED_BY_ROS:
+                self._given[key] = _locate(key, found.value)
+                node.undeclare_parameter(key)  # `declare` adds this node's own, with their limits.
         self.launched: int = convert(LAUNCHED, self._given.pop(LAUNCHED, 0), 0, Spec(""))
         if not self._given and (files := parameter_files(sys.argv)):
             name = node.get_fully_qualified_name()

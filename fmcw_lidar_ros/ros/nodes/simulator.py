@@ -13,10 +13,9 @@ from fmcw_lidar_ros.config.driver_settings import parse_address
 from fmcw_lidar_ros.config.simulation import build_simulator
 from fmcw_lidar_ros.device.server import DeviceServer
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import INFO, Warner, log
 from fmcw_lidar_ros.ros.nodes.ground_truth import GroundTruth
-from fmcw_lidar_ros.ros.nodes.parameters import Parameters
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters, init_node
 from fmcw_lidar_ros.ros.runner import run, start_thread
 from fmcw_lidar_ros.sensor.frame import Frame, move_frame
 
@@ -31,7 +30,7 @@ class SimulatorNode(Node):
     """Simulates on a thread of its own, while the executor takes `cmd_vel`."""
 
     def __init__(self) -> None:
-        super().__init__("simulator", namespace=NAMESPACE)
+        init_node(super().__init__, "simulator")
         parameters = Parameters(self, "simulator", "sensor", "scan")
         config = parameters.config
         address = parse_address(config.driver.source)

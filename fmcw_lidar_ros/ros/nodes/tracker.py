@@ -10,17 +10,21 @@ from sensor_msgs.msg import Imu, PointCloud2
 
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.ros.launch.wiring import NAMESPACE
 from fmcw_lidar_ros.ros.log import INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
-from fmcw_lidar_ros.ros.nodes.parameters import Parameters
+from fmcw_lidar_ros.ros.nodes.parameters import Parameters, init_node
 from fmcw_lidar_ros.ros.nodes.static_frames import StaticFrames
 from fmcw_lidar_ros.ros.nodes.track_outputs import TrackOutputs
 from fmcw_lidar_ros.ros.runner import every, run
 from fmcw_lidar_ros.sensor.mount import Mount, rotation
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.tracking.odometry import SPARSE
-from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker, compile_tracker
+from fmcw_lidar_ros.tracking.tracker import (
+    IMU_IGNORED,
+    Tracker,
+    compile_tracker,
+    make_tracker,
+    trusts_imu,
+)
 
 _CLOUD_DEPTH, _IMU_DEPTH = 10, 1000  # A second of each.
 _LOOK_INTERVAL = 0.1  # Seconds between two looks for the cloud's publisher.
@@ -31,7 +35,7 @@ class TrackerNode(Node):
     """Feeds `points` and `imu` to a `Tracker`, in the executor's thread."""
 
     def __init__(self) -> None:
-        super().__init__("tracker", namespace=NAMESPACE)
+        init_node(super().__init__, "tracker")
         parameters = Parameters(self, "tracking", "outputs")
         self._config = config = parameters.config
         if config.outputs.cloud.deskew:
@@ -42,7 +46,7 @@ class TrackerNode(Node):
         self._frames, self._outputs = StaticFrames(self), TrackOutputs(self, config.tracking)
         self._tracker: Tracker | None = None
         self._placed, self._trouble, self._is_stamped = Mount(), "", True
-        self._frame, self._is_dense = "", False
+        self._frame, self._cloud_points = "", 0
         self._totals = dict.fromkeys(("scans", "left_out", "bad_messages", "restarts"), 0)
         self._reliability = ReliabilityPolicy.RELIABLE
         self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, _CLOUD_DEPTH)
@@ -61,9 +65,8 @@ class TrackerNode(Node):
             self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, qos)
 
     def _on_imu(self, message: Imu) -> None:
-        # A lidar's geometry shows a gyro whose axes are wrong, but a radar's few points do not.
-        is_placed = self._placed != Mount() or any(self._config.tracking.imu_rpy_deg)
-        is_trusted = is_placed or self._is_dense or message.header.frame_id == self._frame
+        knows_axes = self._placed != Mount() or message.header.frame_id == self._frame
+        is_trusted = trusts_imu(self._config.tracking, knows_axes, self._cloud_points)
         has_gyro = message.angular_velocity_covariance[0] >= 0
         if self._tracker and is_trusted and has_gyro:
             spin = message.angular_velocity
@@ -84,7 +87,7 @@ class TrackerNode(Node):
     def _on_cloud(self, message: PointCloud2) -> None:
         frame, stamp = message.header.frame_id, stamp_ns(message.header)
         self._is_stamped, mount = stamp != 0, self._mount(frame)
-        self._frame, self._is_dense = frame, message.width * message.height >= SPARSE
+        self._frame, self._cloud_points = frame, message.width * message.height
         tracker = self._tracker_for(mount)
         restarts = tracker.restarts
         try:
@@ -110,9 +113,8 @@ class TrackerNode(Node):
     def _tracker_for(self, mount: Mount) -> Tracker:
         """A new one if TF has only now told where the sensor is."""
         if self._tracker is None or self._placed != mount:
-            settings, self._placed = dataclasses.asdict(self._config.tracking), mount
-            speed = self._config.outputs.moving_speed
-            self._tracker = Tracker(mount.position, mount.rpy_deg, speed, **settings)
+            config, self._placed = self._config, mount
+            self._tracker = make_tracker(config.tracking, mount, config.outputs.moving_speed)
         return self._tracker
 
     def _now(self) -> int:
