@@ -74,12 +74,10 @@ def to_records(sensor: Sensor, samples: Records) -> Records:
 
 def estimate(sensor: Sensor, beams: Beams, **options: Any) -> Returns:
     """What `iff` finds. Settings that are only tried deserve no warning."""
-    options.setdefault("distance_only", not separates_velocity(sensor))
+    options = {"distance_only": not separates_velocity(sensor), "learn": False} | options
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return Estimator(sensor, **{"learn": False} | options).estimate(
-            beams.signal, reference=beams.reference
-        )
+        return Estimator(sensor, **options).estimate(beams.signal, reference=beams.reference)
 
 
 def near_gate(sensor: Sensor) -> float:

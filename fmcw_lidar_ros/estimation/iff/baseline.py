@@ -23,6 +23,7 @@ from fmcw_lidar_ros.estimation.iff.slow_part import DRIFT_CYCLES, SLOW_CYCLES
 from fmcw_lidar_ros.estimation.method import Channels
 from fmcw_lidar_ros.estimation.samples import as_pairs
 from fmcw_lidar_ros.estimation.status import Status
+from fmcw_lidar_ros.sensor.sweeps import Floats
 
 Degrees = NDArray[np.intp]
 
@@ -41,11 +42,27 @@ def see_past_baselines(
     measure: Callable[[Channels], NDArray[Any]],
 ) -> None:
     """Mend the (beams, echoes) of `Result` that `measure` gave for these channels."""
-    suspects = rows = np.flatnonzero(results["has_baseline"][:, 0])
-    if not len(rows):
+    first = results[:, 0]
+    if not (is_doubted := first["has_baseline"] | first["may_be_drift"]).any():
         return
-    left = beams = as_beams(channels.iq[rows, : model.samples])
-    least = np.zeros(len(rows), np.intp)
+    _estimate_again(model, channels, results, measure, np.flatnonzero(first["has_baseline"]))
+    is_doubted &= (first["status"] == Status.VALID) & (first["most_cycles"] < DRIFT_CYCLES)
+    if len(rows := np.flatnonzero(is_doubted & (first["snr"] < 1))):
+        beams = as_beams(channels.iq[rows, : model.samples])
+        rows = rows[_is_drift(model, beams, first["cycles"][rows])]
+        first["status"][rows], first["score"][rows] = Status.AMBIGUOUS, 0.0
+        results[rows, 1:] = no_echo(Status.EMPTY)
+
+
+def _estimate_again(
+    model: Model,
+    channels: Channels,
+    results: NDArray[Any],
+    measure: Callable[[Channels], NDArray[Any]],
+    rows: NDArray[np.intp],
+) -> None:
+    """Do so for these rows, with a higher degree each time, until no baseline is left."""
+    left, least = as_beams(channels.iq[rows, : model.samples]), np.zeros(len(rows), np.intp)
     while len(rows):
         rest, degrees = without_baseline(model, left, least)
         reference, late = (
@@ -67,9 +84,6 @@ def see_past_baselines(
         goes_on = (is_left | (is_open & is_remnant[:, 0])) & (degrees >= least)
         rows, left = rows[goes_on], left[goes_on]
         least = np.maximum(2 * degrees[goes_on] + 1, _SLOW_DEGREE)
-    drifting = suspects[_is_drift(model, beams, results[suspects, 0])]
-    results["status"][drifting, 0], results["score"][drifting, 0] = Status.AMBIGUOUS, 0.0
-    results[drifting, 1:] = no_echo(Status.EMPTY)
 
 
 def _is_better(new: NDArray[Any], old: NDArray[Any]) -> NDArray[np.bool_]:
@@ -119,18 +133,14 @@ def _chirp_edges(model: Model) -> list[int]:
     return sorted({0, model.samples, *turns[(turns > 0) & (turns < model.samples)].tolist()})
 
 
-def _is_drift(model: Model, beams: Beams, best: NDArray[Any]) -> NDArray[np.bool_]:
-    """Whether each point is a chance peak of noise that rises towards zero frequency."""
-    is_drift = (best["status"] == Status.VALID) & (best["most_cycles"] < DRIFT_CYCLES)
-    is_drift &= best["snr"] < 1
-    if not is_drift.any():
-        return np.asarray(is_drift)
-    values = beams[is_drift] - beams[is_drift].mean(axis=1, keepdims=True)
-    power = np.abs(fft.fft(values * np.hanning(model.samples).astype(np.float32))) ** 2
-    cells, beat = np.abs(fft.fftfreq(model.samples)) * model.chirp, best["cycles"][is_drift, None]
+def _is_drift(model: Model, beams: Beams, cycles: Floats) -> NDArray[np.bool_]:
+    """Whether each beat is a chance peak of noise that rises towards zero frequency."""
+    window, beat = np.hanning(model.samples).astype(np.float32), cycles[:, np.newaxis]
+    power = np.abs(fft.fft((beams - beams.mean(axis=1, keepdims=True)) * window)) ** 2
+    cells = np.abs(fft.fftfreq(model.samples)) * model.chirp
     slow, cells = power[:, cells < 2 * DRIFT_CYCLES], cells[cells < 2 * DRIFT_CYCLES]
-    near = np.where(cells < np.maximum(2 * beat, _NEIGHBOURS), slow, np.nan)
-    noise = np.nanmedian(near, axis=1) / math.log(2)
+    is_near = cells < np.maximum(2 * beat, _NEIGHBOURS)
+    ordered = np.sort(np.where(is_near, slow, np.inf))
+    noise = ordered[np.arange(len(beams)), is_near.sum(axis=1) // 2] / math.log(2)
     peak = np.max(slow * (np.abs(cells - beat) < 1), axis=1)
-    is_drift[is_drift] = (noise > _COLOURED * power.mean(axis=1)) & (peak < _LINE * noise)
-    return np.asarray(is_drift)
+    return np.asarray((noise > _COLOURED * power.mean(axis=1)) & (peak < _LINE * noise))

@@ -141,7 +141,8 @@ def _begin(model: Model, laser: Laser, source: Source, beam: Beam, row: int) -> 
     late = source.late[source.places[row]] if len(source.late) else 0.0
     beam.late, beam.seam = wrapped(late), int(np.rint(late)) % model.samples
     beam.row, beam.table = row, laser.origin + row * laser.stride
-    beam.found, beam.status, beam.is_rough, beam.has_baseline = 0, EMPTY, False, False
+    beam.found, beam.status = 0, EMPTY
+    beam.is_rough = beam.has_baseline = beam.may_be_drift = False
     _start_over(beam)
 
 

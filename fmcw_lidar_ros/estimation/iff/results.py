@@ -39,6 +39,7 @@ class Result:
     near_echo: bool
     is_rough: bool
     has_baseline: bool
+    may_be_drift: bool
     is_unfinished: bool
     ripple: float
     trigger: float
@@ -80,6 +81,7 @@ def report(
     for place, result in enumerate(results):
         result.near_echo, result.is_unfinished = has_near, is_unfinished
         result.is_rough, result.has_baseline = beam.is_rough, beam.has_baseline
+        result.may_be_drift = beam.may_be_drift
         result.ripple = beam.ripple if not beam.found else math.inf
         strongest = -1
         for k, echo in enumerate(found):

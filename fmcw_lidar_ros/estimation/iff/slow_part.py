@@ -44,16 +44,19 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
         return
     length = max(int(model.chirp) // (_MEANS_A_CHIRP * LANES), 1) * LANES
     slow, is_flat = _slow_share(model, beam, samples, length)
-    beam.has_baseline |= slow > 0 and faster < DRIFT_CYCLES and best.power < best.noise
+    # A mean over n samples passes at most 1 / (pi f n) of the amplitude of a beat f.
+    passed = model.chirp / (math.pi * length * slower)
+    if faster < DRIFT_CYCLES and best.power < best.noise and slow > 0:
+        beam.may_be_drift |= passed > 0.5 or slow > passed * best.steady_power
     if not (slow and is_flat):
         return
     is_sound = best.doubt < DOUBTFUL and best.steady_power > _STEADY_SHARE * best.power
     least = _SOUND_CYCLES if is_sound and not best.trigger else 2 * SLOW_CYCLES
-    # A mean over n samples passes at most 1 / (pi f n) of a beat f.
-    is_explained = slower > least and slow < best.power * model.chirp / (math.pi * length * slower)
-    # In I/Q, a Doppler shift may cancel the beat of one chirp and leave the other's steady.
+    is_explained = slower > least and slow < passed * best.power
+    # A Doppler shift may cancel the beat of one chirp, which holds half of the echo.
     is_own = slow < _ONE_CHIRP * best.power and faster > 2 * SLOW_CYCLES
-    is_explained |= is_own and is_sound and not (model.real or best.trigger)
+    is_own &= (is_sound or best.power < best.noise) and not best.trigger
+    is_explained |= is_own
     beam.has_baseline |= not is_explained or best.status == AMBIGUOUS
     if faster < SLOW_CYCLES:
         is_echo = is_sound and faster > _CURVE and best.power > _CLEAR_SNR * best.noise

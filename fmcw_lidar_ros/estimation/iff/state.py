@@ -65,6 +65,8 @@ class Beam:
     is_crowded: bool
     """Its best reading is one line among many."""
     has_baseline: bool
+    may_be_drift: bool
+    """See `slow_part`."""
     is_rough: bool
     """An echo of it loses its phase within a block."""
     best: int

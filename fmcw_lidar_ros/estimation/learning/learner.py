@@ -66,6 +66,8 @@ class Memory:
     beams: int = 0
     pool: list[tuple[Sample, NDArray[Any]]] = dataclasses.field(default_factory=list)
     """Copies of the beams of short calls, until they are enough."""
+    waiting: list[float] = dataclasses.field(default_factory=list)
+    """The surprise of each beam in the pool."""
     surprise: float = 0.0
     """The mean that the beliefs left on the last sample. A scene may keep it above 0."""
     next_attempt: int = 0
@@ -128,16 +130,17 @@ class Learner:
     def _review(self, parts: list[tuple[Sample, NDArray[Any]]]) -> int:
         """Returns the number of beams that are left waiting for more."""
         memory = self.memory
-        waiting = sum(len(results) for _, results in (*memory.pool, *parts))
+        waiting = len(memory.waiting) + sum(len(results) for _, results in parts)
         if waiting < self.enough:
             memory.pool += [(s.take(np.arange(len(r))), r.copy()) for s, r in parts if len(r)]
+            memory.waiting += [each for _, r in parts for each in r["surprise"].tolist()]
             if not memory.next_look and len(parts[-1][1]) >= MIN_BEAMS:
                 # A bench's whole capture may be this short, and it does show I and Q's balance.
                 memory.next_look = 1
                 memory.beliefs = receiver.with_image(Trial(memory.beliefs, *parts[-1])).beliefs
             return waiting
-        parts, memory.pool = memory.pool + parts, []
-        results = parts[0][1] if len(parts) == 1 else np.concatenate([r for _, r in parts])
+        parts, memory.pool, memory.waiting = memory.pool + parts, [], []
+        results = parts[0][1] if len(parts) == 1 else _joined([r for _, r in parts])
         if memory.beliefs.clock.slip:
             numbers = np.concatenate([sample.numbers for sample, _ in parts])
             memory.beliefs = memory.beliefs.but(
@@ -204,11 +207,9 @@ class Learner:
 
     def _contradicts(self) -> bool:
         """Whether the beams that wait in the pool fit far worse than those before them."""
-        total = count = 0.0
-        for _, results in self.memory.pool[-LEAST_ECHOES:]:
-            surprises = results["surprise"]
-            total, count = total + sum(surprises.tolist()), count + np.count_nonzero(surprises)
-        return total > (self.memory.surprise + CONTRADICTS) * count + MOST_SURPRISE
+        latest = self.memory.waiting[-max(LEAST_ECHOES, len(self.memory.pool[-1][1])) :]
+        count = len(latest) - latest.count(0.0)
+        return sum(latest) > (self.memory.surprise + CONTRADICTS) * count + MOST_SURPRISE
 
     def _doubt(self, results: NDArray[Any], doubted: float) -> None:
         """Allow for what the beliefs leave open."""
@@ -236,6 +237,12 @@ class Learner:
                 memory.is_alone = bool(np.mean(status[:, 0] == Status.VALID) < _ALONE)
             if memory.is_alone:  # What was learned as a reflection may be a cover.
                 status[status[:, 0] == Status.EMPTY, 0] = Status.AMBIGUOUS
+
+
+def _joined(results: list[NDArray[Any]]) -> NDArray[Any]:
+    """As plain bytes, since NumPy would compare the fields of every part."""
+    kind = results[0].dtype
+    return np.concatenate([each.view(f"V{kind.itemsize}") for each in results]).view(kind)
 
 
 def _spread(count: int, most: int, is_wanted: NDArray[np.bool_] | None) -> NDArray[np.intp]:
