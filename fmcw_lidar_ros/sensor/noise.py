@@ -16,6 +16,7 @@ _ELECTRON_CHARGE = 1.602176634e-19
 # Below the table the steps are uniform; above it two terms of the asymptote are exact to 0.02%.
 _TABLE_DB = np.linspace(-40.0, 20.0, 241)
 _FOURIER_TERMS = 96  # The last is below 1e-9 of the first, even at the table's highest SNR.
+STD_PER_MAD = 1.4826  # A Gaussian's standard deviation over its median absolute deviation.
 
 
 def paper_snr(distance: ArrayLike) -> Floats:

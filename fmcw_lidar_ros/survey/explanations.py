@@ -33,7 +33,7 @@ _FINEST_STEP = 0.05  # Samples, to which a trigger is rounded.
 _WHOLE = 0.7  # Of the power in a beam's strongest beat. A reading with less follows only a part.
 _CLEAR_RIDGE = 0.1  # Of a beam's power. Noise has less in its strongest beat.
 _SURPRISE_WEIGHT = 0.01  # In fitness, as in learning.
-# A clear lead holds in every beam or by so many standard errors, with this log-likelihood ratio.
+# A clear gain holds in every beam or by so many standard errors, with this log-likelihood ratio.
 _CLEAR_DEVIATIONS, _CLEAR_RATIO = 3.0, 10.0
 _FITS, _NEARLY, _MISFITS = 1.0, 2.5, 4.0  # A reading's surprise, in deviations.
 _STRONG = 0.25  # The SNR from which a point explains its beam, however rough its phase.
@@ -110,9 +110,8 @@ class Explanation:
         is_good = (self.results["surprise"] < _MISFITS) | is_strong
         power = self.results["amplitude"] ** 2 / (1 + self.sensor.real_valued)
         ridge = ridge_share(self.beams.signal)
-        is_partial = ~(power > _WHOLE * ridge * self.beams.signal.var(axis=1)) & (
-            ridge > _CLEAR_RIDGE
-        )
+        is_whole = power > _WHOLE * ridge * self.beams.signal.var(axis=1)
+        is_partial = (ridge > _CLEAR_RIDGE) & ~is_whole
         is_good &= (self.scores > 0) & ~is_partial
         return bool(is_good.mean() >= _SHARE_OF_BEAMS and is_good.sum() > is_partial.sum())
 

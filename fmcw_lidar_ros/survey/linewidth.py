@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.fringes.analytic import analytic
 from fmcw_lidar_ros.estimation.phases import phasor, wrap
-from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA
+from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sensor import Sensor, beat_phase, sample_times
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.spectra import TINY, Records
@@ -47,7 +47,7 @@ def measure_linewidth(sensor: Sensor, beams: Beams, results: NDArray[Any]) -> fl
         return None
     hertz = np.array(rates) * sensor.sample_rate / (2 * np.pi)
     middle = float(np.median(hertz))
-    spread = np.median(np.abs(hertz - middle)) / MAD_PER_SIGMA
+    spread = np.median(np.abs(hertz - middle)) * STD_PER_MAD
     error = _MEDIAN_ERROR * spread / math.sqrt(len(hertz))
     return float(f"{middle:.2g}") if middle > _MIN_DEVIATIONS * error else None
 
@@ -72,7 +72,7 @@ def _by_phase(reference: Records, delay: float) -> list[float]:
         steps = values[:, apart:] * values[:, :-apart].conj()
         bends = np.abs(np.angle(steps[:, apart:] * steps[:, :-apart].conj()))
         medians = [np.median(part, axis=1) for part in np.array_split(bends, _BLOCKS, axis=1)]
-        return np.square(np.ravel(medians) / MAD_PER_SIGMA)
+        return np.square(np.ravel(medians) * STD_PER_MAD)
 
     return list((variance(lag) - variance(_FIRST_LAG)) / (4 * (lag - _FIRST_LAG)))
 

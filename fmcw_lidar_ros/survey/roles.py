@@ -10,8 +10,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from fmcw_lidar_ros.estimation.fringes.analytic import analytic
-from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_PERIOD
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
@@ -172,7 +172,7 @@ def _ripple(records: Records) -> float:
     envelope = np.abs(analytic(levelled(head(records))))
     span = min(envelope.shape[1] // _AVERAGES_IN_A_RECORD, _MAX_AVERAGE_SAMPLES)
     slow = uniform_filter1d(envelope, span, mode="reflect")
-    return float(np.median(np.abs(envelope / (slow + TINY) - 1)) / MAD_PER_SIGMA)
+    return float(np.median(np.abs(envelope / (slow + TINY) - 1)) * STD_PER_MAD)
 
 
 def _pair_up(traces: list[Trace]) -> list[Beat]:

@@ -22,11 +22,11 @@ from fmcw_lidar_ros.survey.linewidth import measure_linewidth
 from fmcw_lidar_ros.survey.spectra import Records, leans_positive
 from fmcw_lidar_ros.survey.trial import Beams
 from fmcw_lidar_ros.survey.turns import (
+    beat_minimum,
     beats_of,
     find_dips,
     first_turn,
     mirror_axis,
-    slowest_beat,
     turn_offset,
 )
 
@@ -156,11 +156,8 @@ def _aligned(best: Explanation) -> Explanation:
 
 def _unless_worse(explanation: Explanation, later: float) -> Explanation:
     moved = explanation.later(later)
-    return (
-        moved
-        if moved.fits or _mean_score(moved) > _mean_score(explanation) - _AS_GOOD
-        else explanation
-    )
+    is_as_good = _mean_score(moved) > _mean_score(explanation) - _AS_GOOD
+    return moved if moved.fits or is_as_good else explanation
 
 
 def _with_linewidth(best: Explanation) -> Explanation:
@@ -186,9 +183,9 @@ def _by_reference(sensor: Sensor, reference: Records) -> Sensor:
     rate, chirp = sensor.sample_rate, sensor.chirp_duration * sensor.sample_rate
     offset, dip = sensor.frequency_offset / rate, None
     if chirps_per_period(sensor) == 2:
-        slowest, swing = slowest_beat(reference, chirp, offset)
+        minimum, swing = beat_minimum(reference, chirp, offset)
         if swing > _MIN_SINUSOID_HARMONIC:
-            dip, sensor = slowest, dataclasses.replace(sensor, modulation="sinusoidal")
+            dip, sensor = minimum, dataclasses.replace(sensor, modulation="sinusoidal")
     if dip is None and len(reference) * sensor.periods > 1:
         dip = first_turn(find_dips(reference), chirp)
     if dip is not None and sensor.periods >= 1:

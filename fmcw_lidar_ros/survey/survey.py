@@ -68,15 +68,17 @@ def survey(
         if timing is Timing.RECORD:
             take_one_ramp(findings)
         return Survey(findings, sources, None)
+
+    def show_sweep(done: float) -> None:
+        show(_AT_OPEN + _FOR_SWEEP * done)
+
     show(_AT_OPEN)
-    while True:
+    while True:  # Twice, if the sweep turns out to be a sawtooth.
         with _quietly():
             capture = open_capture(sources, load_config(None, findings.settings()))
             stated, beams = capture.description.sensor, read_beams(capture)
         few = balanced(stated, beams).some().levelled()
-        if sensor := find_sweep(
-            stated, few, timing, findings, lambda done: show(_AT_OPEN + _FOR_SWEEP * done)
-        ):
+        if sensor := find_sweep(stated, few, timing, findings, show_sweep):
             break
         timing = Timing.CHIRP
         find_beam(roles, findings)

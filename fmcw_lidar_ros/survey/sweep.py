@@ -1,19 +1,21 @@
 """Enter the sweep that explains a capture's beams, and say how sure each of its keys is."""
 
 import dataclasses
-import math
 from pathlib import Path
-
-import numpy as np
-from scipy import fft
 
 from fmcw_lidar_ros.estimation.calibration.from_wavelengths import table_from_wavelengths
 from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_period
 from fmcw_lidar_ros.survey.explanations import Explanation
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
+from fmcw_lidar_ros.survey.periods import (
+    BEST,
+    CHOICES,
+    chirps_in_period,
+    may_hide_turns,
+    turns_or_ramps,
+)
 from fmcw_lidar_ros.survey.search import TURNING_SHAPES, Progress, explain
-from fmcw_lidar_ros.survey.spectra import Records, centred
 from fmcw_lidar_ros.survey.timing import Timing
 from fmcw_lidar_ros.survey.traces import read_wavelengths
 from fmcw_lidar_ros.survey.trial import Beams
@@ -24,14 +26,8 @@ _UNEXPLAINED = (
     "No single echo explains these beams, so the sweep could not be checked. Try a capture of one "
     "strong target; if the sweep is bent, 'calibrate' measures it."
 )
-_BEST = "it explains the beams best"
 _SIGN = "a receding target must show a positive velocity"
-_CHOICES = "triangular, sinusoidal or sawtooth"
 _RIVAL_LINEWIDTHS = (1 / 2, 2)
-# Ratios of scores. Two ramps gain under the first by their freedom alone. A sweep that follows one
-# chirp of two loses more than the second.
-_MORE, _FAR_MORE = 1.02, 1.25
-_FEW = 0.25  # Of the beams.
 _LEAST_TRIGGER = 0.25  # Samples. The estimator fits a smaller one at no cost.
 
 
@@ -48,14 +44,14 @@ def find_sweep(
     best, *others = explain(sensor, beams, shapes + ("sawtooth",) * (not is_timed), show)
     sensor = best.sensor
     if timing is Timing.CHIRPS:
-        kind = findings[_KIND] = _turns_or_ramps(best)
+        kind = findings[_KIND] = turns_or_ramps(best)
         if kind.value == "sawtooth":
             # Any part of a ramp is a ramp too, so the flyback must show.
             if explain(sensor, beams, ("sawtooth",))[0].nearly_fits:
                 _doubt_chirp(findings)
             return None
     elif not is_timed:
-        if not (chosen := _chirps_in_period(best, others, timing, findings)):
+        if not (chosen := chirps_in_period(best, others, timing, findings)):
             if timing is Timing.RECORD:
                 take_one_ramp(findings)
             return sensor
@@ -65,27 +61,26 @@ def find_sweep(
     is_ramp = sensor.modulation == "sawtooth"
     is_borne_out = best.fits and not is_guess if is_ramp else best.nearly_fits
     if timing is Timing.CHIRPS and findings[_CHIRP].basis is Basis.MEASURED:
-        is_borne_out = is_borne_out and not _may_hide_turns(best)
+        is_borne_out = is_borne_out and not may_hide_turns(best)
     if not is_borne_out and "capture.sync" not in findings:
         _doubt_chirp(findings)
     is_sure = best.nearly_fits and findings["sensor.bandwidth"].basis is not Basis.NEEDED
     if not best.explains:
         findings.remarks.append(_UNEXPLAINED)
         must_ask = timing is Timing.CHIRPS and findings.is_given(_CHIRP)
-        reason = _CHOICES if must_ask else "the beams do not bear it out"
+        reason = CHOICES if must_ask else "the beams do not bear it out"
         kind = Finding(sensor.modulation, Basis.NEEDED if must_ask else Basis.GUESSED, reason)
     elif kind.basis is Basis.NEEDED:
         kind = kind._replace(value=sensor.modulation)
     elif others and not (is_sure and all(map(best.beats, others))):
         kind = Finding(sensor.modulation, Basis.GUESSED, "no other shape fits the beats better")
     elif sensor.modulation != kind.value:
-        kind = Finding(sensor.modulation, Basis.MEASURED, _BEST)
+        kind = Finding(sensor.modulation, Basis.MEASURED, BEST)
     findings.add(_KIND, *kind)
     if abs(sensor.trigger_delay * sensor.sample_rate) < _LEAST_TRIGGER:
         sensor = dataclasses.replace(sensor, trigger_delay=0.0)
-    _enter_start(
-        sensor, is_sure and beams.reference is None, findings
-    )  # No likelihood checks that.
+    # Under a reference, the likelihood does not check the trigger.
+    _enter_start(sensor, is_sure and beams.reference is None, findings)
     _enter_linewidth(best, findings)
     return sensor
 
@@ -103,75 +98,6 @@ def _doubt_chirp(findings: Findings) -> None:
     chirp = findings[_CHIRP].value
     reason = f"of one ramp; it seemed {with_prefix(chirp, 's')}, but the beams leave a doubt"
     findings.add(_CHIRP, chirp, Basis.NEEDED, reason)
-
-
-def _may_hide_turns(best: Explanation) -> bool:
-    """One photodiode's still beat passes a turn unbroken if its phase there is 0."""
-    sensor = best.sensor
-    if not sensor.real_valued or best.beams.reference is not None:
-        return False
-    halved = best.but(chirp_duration=sensor.chirp_duration / 2, periods=2 * sensor.periods)
-    return halved.nearly_fits
-
-
-def _turns_or_ramps(turning: Explanation) -> Finding:
-    """Whether two chirps are one period of a sweep that turns, or two of a sawtooth.
-
-    Two ramps can have any two beats, so a turn must show that its phase goes on, or that its beat
-    changes sign. If neither shows, and the two would give other ranges, only the user can tell.
-    """
-    sensor, length = turning.sensor, turning.beams.signal.shape[1]
-    chirp = sensor.chirp_duration * sensor.sample_rate
-    count = min(int(chirp), length // 2)
-    halves = Beams._make(
-        None if each is None else each[:, : 2 * count].reshape(-1, count) for each in turning.beams
-    )
-    saw = dataclasses.replace(sensor, modulation="sawtooth", periods=count / chirp)
-    ramps = explain(saw, halves, ("sawtooth",))[0]
-    # The score of the two ramps, over that of the sweep that turns.
-    gain = ramps.scores.sum() / max(turning.scores.sum() * 2 * count / length, 1.0)
-    is_unbroken = turning.fits and gain < _MORE
-    reversals = _reversals(halves.signal if halves.reference is None else halves.reference)
-    if (ramps.fits and gain > _FAR_MORE) or (reversals < _FEW and not is_unbroken):
-        basis = Basis.MEASURED if ramps.fits else Basis.GUESSED
-        return Finding("sawtooth", basis, "each chirp is a ramp of its own")
-    if not (turning.explains and turning.points):
-        return Finding("triangular", Basis.GUESSED, "or sawtooth")
-    if ramps.fits and not (is_unbroken or reversals > 1 - _FEW or gain < 1 / _MORE):
-        return Finding("triangular", Basis.NEEDED, _CHOICES)
-    cells = (
-        np.median(np.abs(turning.results["doppler"][turning.scores > 0])) * sensor.chirp_duration
-    )
-    if sensor.real_valued and cells < 1 and sensor.modulation == "triangular":
-        reason = "or sawtooth: one photodiode shows a still target alike on both"
-        return Finding("triangular", Basis.GUESSED, reason)
-    return Finding("triangular", Basis.MEASURED, "the beat alternates")
-
-
-def _reversals(chirps: Records) -> float:
-    """The share of pairs of chirps whose strongest beats differ in sign; NaN for real samples."""
-    if not np.iscomplexobj(chirps):
-        return math.nan
-    is_negative = np.abs(fft.fft(centred(chirps))).argmax(axis=1) > chirps.shape[1] / 2
-    return float(np.mean(is_negative[::2] != is_negative[1::2]))
-
-
-def _chirps_in_period(
-    best: Explanation, others: list[Explanation], timing: Timing, findings: Findings
-) -> Finding | None:
-    """Enter the chirp's duration if the beams tell it, and then return the kind of sweep."""
-    sensor, turns = best.sensor, best.sensor.modulation != "sawtooth"
-    rivals = [each for each in others if (each.sensor.modulation != "sawtooth") != turns]
-    is_clear = all(map(best.beats, rivals))
-    # A sync's edge starts the sweep, unless the beams say otherwise.
-    is_plainest = best.explains and not sensor.trigger_delay and timing is Timing.PERIOD
-    is_plainest &= all(each.sensor.trigger_delay for each in rivals)
-    if not (is_clear or is_plainest) or (timing is Timing.RECORD and not turns):
-        return None
-    basis, how = (Basis.MEASURED, _BEST) if is_clear else (Basis.GUESSED, "it needs no trigger")
-    reason = f"{sensor.chirp_duration * sensor.sample_rate:.7g} samples; {how}"
-    findings.add(_CHIRP, sensor.chirp_duration, basis, reason)
-    return Finding(sensor.modulation, basis, how)
 
 
 def _enter_start(sensor: Sensor, is_sure: bool, findings: Findings) -> None:

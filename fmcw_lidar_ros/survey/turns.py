@@ -1,7 +1,8 @@
-"""How long a chirp is and where it starts, from the places at which the beat breaks.
+"""How long a chirp is and where it starts, from the beat alone.
 
 On a chirp an echo is one tone, and at a turn or a flyback it is not. So the concentration of a
 short spectrum dips once a chirp, whatever the sweep's shape, the receiver and the echo's range.
+The beat's symmetry places a turn more exactly, and an echo's own waveform best of all.
 """
 
 import math
@@ -105,7 +106,7 @@ def beats_of(records: Records, offset: float = 0.0) -> Floats:
     return wrap(np.angle(values[:, 1:] * values[:, :-1].conj()) / math.tau - offset)
 
 
-def slowest_beat(records: Records, chirp: float, offset: float) -> tuple[float, float]:
+def beat_minimum(records: Records, chirp: float, offset: float) -> tuple[float, float]:
     """Where in a chirp a smooth sweep turns, and the share by which its beat swings."""
     whole = int((records.shape[1] + 1) / chirp) * int(chirp) or None
     speed = np.abs(beats_of(records, offset)).mean(axis=0)[:whole]

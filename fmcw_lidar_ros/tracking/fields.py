@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.tracking.motion_groups import STD_PER_MAD, DopplerPoints
+from fmcw_lidar_ros.tracking.motion_groups import DopplerPoints
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
 DOPPLER_FIELDS = (

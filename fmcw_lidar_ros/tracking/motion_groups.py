@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 UNKNOWN_VARIANCE = 1e6
@@ -45,7 +46,6 @@ _SLACK = 0.005  # m/s beyond a patch's noise, within which it belongs to a motio
 _TOLERANCES = (0.03, 0.003, 0.002, 0.001)
 _POINTING = 3e-4  # Radians. The error of a beam's direction, which adds that share of the speed.
 _TUKEY = 4.685  # The biweight's cut-off in deviations, for 95% efficiency.
-STD_PER_MAD = 1.4826  # A Gaussian's standard deviation over its median absolute deviation.
 _BLOCKS = 16  # Sectors of the view, whose mean residuals show errors that neighbours share.
 _BY_CHANCE = 2.0  # Their variance exceeds this multiple of the expected one in 1% of the scans.
 

@@ -10,6 +10,7 @@ from scipy.io import savemat
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
+from fmcw_lidar_ros.survey.turns import mirror_axis
 
 RADAR = "--sample-rate 200kS/s --bandwidth 240MHz --chirp-duration 1ms --wavelength 12.44mm"
 RANGES = np.linspace(8, 4, 32)
@@ -133,3 +134,21 @@ def test_the_beat_is_taken_over_a_longer_array(capsys, rng):
     savemat("all.mat", {"data": signal, "y": np.log(np.abs(np.fft.fft(signal, 16384)))})
     words = "all.mat --sample-rate 2MS/s --bandwidth 340MHz --chirp-duration 950us"
     assert process(init(capsys, words)[1])["range"] == pytest.approx([18.8], abs=0.05)
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+@pytest.mark.parametrize("shape", ["triangular", "sinusoidal"])
+def test_the_beat_mirrors_itself_about_the_middle_of_a_chirp(rng, shape, is_real):
+    level = triangle(2000 + 270, 1000)[270:]
+    level = np.sin(np.pi / 2 * level) ** 2 if shape == "sinusoidal" else level
+    doppler = rng.uniform(-0.2, 0.2, (8, 1)) * np.arange(2000)
+    iq = beat(1e9 * level, rng.uniform(20, 40, (8, 1)), doppler) + rng.normal(0, 1, (8, 2000))
+    assert mirror_axis(iq.real if is_real else iq, 1000)[0] == pytest.approx(230, abs=12)
+
+
+def test_it_asks_whether_unrelated_real_chirps_turn(capsys, rng):
+    distance, phase = rng.uniform(20, 24, (64, 1)), rng.uniform(0, 7, (64, 1))
+    ramps = beat(240e6 * np.arange(200) / 200, distance, phase)
+    np.save("joined.npy", ramps.real.ravel() + rng.normal(0, 0.05, ramps.size))
+    assert main(["init", "joined.npy", *RADAR.split()]) == 0
+    assert "NEEDED   sensor.modulation" in capsys.readouterr().out

@@ -43,3 +43,12 @@ def test_a_near_echo_is_no_baseline(rng):
     distance = np.linspace(0.3, 3, 32)
     iq = synthesize(Sensor(), distance, 0.0, 15.0, rng)
     assert Estimator(Sensor(), learn=False).estimate(iq).range == pytest.approx(distance, abs=0.05)
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+def test_a_doppler_shift_that_cancels_one_beat_is_no_baseline(rng, is_real):
+    sensor, distance = Sensor(real_valued=is_real), np.linspace(20, 40, 32)
+    velocity = -2.5e14 * distance / 299_792_458 * 1.55e-6 + 1.0
+    iq = synthesize(sensor, distance, velocity, 15.0, rng)
+    found = Estimator(sensor, learn=False).estimate(iq.real if is_real else iq)
+    assert found.range == pytest.approx(distance, abs=0.3)

@@ -244,3 +244,10 @@ def test_a_radar_before_still_clutter_shows_a_passing_target(modulation, real, r
     estimator = Estimator(radar, max_range=45, distance_only=True)
     ranges = np.concatenate([estimator.estimate(part).range for part in np.split(iq, 4)])
     assert np.mean(np.abs(ranges - distance)[300:] < 0.6) > 0.97
+
+
+def test_a_short_capture_shows_the_balance_of_i_and_q(rng):
+    iq = synthesize(Sensor(), rng.uniform(10, 50, 20), 2.0, 20.0, rng)
+    estimator = Estimator(Sensor(), max_echoes=2)
+    returns = estimator.estimate(iq + 0.35j * iq.conj())
+    assert returns.valid.all() and not returns.echoes[1].valid.any()

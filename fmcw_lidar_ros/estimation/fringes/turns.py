@@ -19,12 +19,12 @@ def find_turns(nominal: Indices, typical: float, phase: Floats, turns: Indices) 
     standstill = c.STANDSTILL * min(phase[last] / last, typical)
     for turn in range(len(nominal)):
         place, reach, width = nominal[turn, 0], nominal[turn, 1], nominal[turn, 2]
-        slowest, best = standstill, place
+        least_beat, best = standstill, place
         for step in range(max(place - reach, 0), min(place + reach, last) + 1):
             start, stop = min(max(step - width, 0), last - 1), min(step + width, last)
             beat = (phase[stop] - phase[start]) / max(stop - start, 1)
-            if beat < slowest:
-                slowest, best = beat, step
+            if beat < least_beat:
+                least_beat, best = beat, step
         # Within half a fringe the phase is too distorted to improve on the nominal place.
         turns[turn] = min(max(best if 2 * abs(best - place) > width else place, 0), last + 1)
 

@@ -1,4 +1,4 @@
-"""Estimate a beam again without its baseline, which is a polynomial on each chirp.
+"""Estimate a beam again without its baseline, b of equation (1), as a polynomial on each chirp.
 
 In orthogonal polynomials, a smooth curve has coefficients that fall quickly with the degree. Those
 of a beat with c cycles rise up to the degree pi c, and those of noise are level. So the baseline

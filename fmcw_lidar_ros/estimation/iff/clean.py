@@ -1,4 +1,7 @@
-"""Clean a beam: read it, and take out the receiver's offset, a background and wild samples."""
+"""Clean a beam: read it, and take out the receiver's offset, a background and wild samples.
+
+What is left is x of equation (1), at a mean power of 1.
+"""
 
 import math
 from typing import Any

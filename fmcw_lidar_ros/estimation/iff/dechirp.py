@@ -1,4 +1,4 @@
-"""Take a reading's phase out of a beam, and sum what is left in blocks."""
+"""Take a reading's phase out of a beam, and sum what is left in blocks: equation (4)."""
 
 import math
 from typing import Any, NamedTuple

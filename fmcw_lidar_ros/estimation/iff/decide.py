@@ -1,4 +1,4 @@
-"""Decide among a beam's readings by their posterior odds."""
+"""Decide among a beam's readings by their posterior odds: equation (9)."""
 
 import math
 from typing import Any

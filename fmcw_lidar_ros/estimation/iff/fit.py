@@ -1,5 +1,6 @@
 """Generalised least squares on the steps of an echo's phase, for 16 cases side by side.
 
+This solves equation (7) for the model of equations (5) and (6).
 The steps' covariance is that of the laser's phase now less a delay ago, plus additive noise. It is
 factored exactly, by Cholesky's method with the phase and its derivatives as four more rows.
 """

@@ -1,4 +1,4 @@
-"""The log-likelihood ratio of an echo over noise, for 16 readings side by side.
+"""The log-likelihood ratio of an echo over noise, for 16 readings side by side: equation (8).
 
 The echo's phase is unknown and wanders, so it is integrated out by a filter that runs along the
 blocks. A steady echo has a von Mises filter, and a fading one a Kalman filter.

@@ -2,6 +2,7 @@
 
 Without the laser's own step, such a product is exp(2 pi i [doppler - a(t - delay)]), where a is the
 laser's frequency. That is one template, shifted by the delay and turned by the Doppler shift.
+These products are the paper's measure of the instantaneous frequency, equation (2).
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Unwrap the phase of 16 readings, and average it into the segments that the fit takes."""
+"""Unwrap the phase of 16 readings, and average it into the segments that the fit takes.
+
+The steps between segments are the data of equation (5).
+"""
 
 import math
 
@@ -72,9 +75,9 @@ def unwrap(
         turn = times_conjugate(smooth, last)
         step = angle(real(turn), imag(turn)) + own - last_own
         echoed, sent = load(blocks.echoed, at), load(blocks.sent, at)
-        lead = (sent - last_sent) - (echoed - last_echoed)
+        slope = (sent - last_sent) - (echoed - last_echoed)
         is_clear = (weight > least) * (amplitude > _FAINT * mean)
-        is_level = larger(absolute(step) * amplitude < jump, absolute(lead) * brief > 1.0)
+        is_level = larger(absolute(step) * amplitude < jump, absolute(slope) * brief > 1.0)
         counts, per_noise = (
             is_clear * was_clear * is_level * load(blocks.joined, at),
             per_cycle * size,
@@ -82,7 +85,7 @@ def unwrap(
         store(steps, to + PHASE, step * counts)
         store(steps, to + BY_DELAY, (echoed - last_echoed) * counts)
         store(steps, to + BY_DOPPLER, counts)
-        store(steps, to + BY_TRIGGER, lead * counts)
+        store(steps, to + BY_TRIGGER, slope * counts)
         store(steps, to + VARIANCE, 0.5 * noise * weight * per_noise * per_noise)
         store(steps, to + COVARIANCE, counts * (size < _MAY_SLIP * mean) * _SLIP)
         last, last_own, was_clear, last_echoed, last_sent = smooth, own, is_clear, echoed, sent
@@ -104,11 +107,14 @@ def average(model: Model, delay: Vector, steps: Singles, rows: Singles) -> Vecto
             # A step counts towards that between two segments' means by the blocks that follow it.
             at, rise, fall = (segment * length + place) * STEP, place * share, 1 - place * share
             step, echoed = load(steps, at + PHASE), load(steps, at + BY_DELAY)
-            counts, lead = load(steps, at + BY_DOPPLER), load(steps, at + BY_TRIGGER)
+            counts, slope = load(steps, at + BY_DOPPLER), load(steps, at + BY_TRIGGER)
             phase, next_phase = phase + step * fall, next_phase + step * rise
             by_delay, next_delay = by_delay + echoed * fall, next_delay + echoed * rise
             by_doppler, next_doppler = by_doppler + counts * fall, next_doppler + counts * rise
-            by_trigger, next_trigger = by_trigger + lead * fall, next_trigger + lead * rise
+            by_trigger, next_trigger = (
+                by_trigger + slope * fall,
+                next_trigger + slope * rise,
+            )
             # A block's own noise enters by the step into it and the step out of it.
             following, white = load(steps, at + STEP + BY_DOPPLER), load(steps, at + VARIANCE)
             into = counts * fall - following * (fall - share)

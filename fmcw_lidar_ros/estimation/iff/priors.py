@@ -1,4 +1,4 @@
-"""What is believed of an echo before its samples are seen, as log odds."""
+"""What is believed of an echo before its samples are seen, as log odds: p in equation (9)."""
 
 import math
 
@@ -14,7 +14,7 @@ _SEARCH_ODDS = 2.0  # Against a trigger that is the best of several tried.
 # trigger. A trigger that does jitter is learned, so it is taken to be this much steadier there.
 _TRADING = 20.0
 _USUAL_TRIGGER = 6.0  # Samples. Larger errors grow rare as in Student's t of 3 degrees.
-# The range gate is the user's word. An alias outside it must lead by these odds to tie.
+# The range gate is the user's word. An alias outside it starts at these log odds against it.
 _BEYOND_GATE, _BEFORE_GATE = 7.0, 5.0
 _SLOW = (
     0.05  # Cycles a sample, from which on a Doppler shift grows less likely: 8 m/s in the paper.

@@ -1,4 +1,4 @@
-"""Propose echoes on straight ramps, from one spectrum of each.
+"""Propose echoes on straight ramps, from one spectrum of each: equation (2).
 
 Take the laser's phase out of a beam, and then that of one ramp. While the echo is on that ramp,
 what is left is a tone at doppler + chirp rate x delay. When it is there tells the delay roughly, so

@@ -1,8 +1,8 @@
 """Propose the readings that share the best one's beats: its aliases and mirror images.
 
-Two aliases predict the same beat, except for some samples after each turn of the sweep. The best
-reading's own evidence in those samples is thus a likelihood ratio against the alias, from part of
-the data. An alias that this rules out need not be dechirped.
+Equation (3) lists them. Two aliases predict the same beat, except for some samples after each turn
+of the sweep. The best reading's own evidence in those samples is thus a likelihood ratio against
+the alias, from part of the data. An alias that this rules out need not be dechirped.
 """
 
 import math

@@ -55,7 +55,7 @@ def propose_from_slopes(
         turn = load(sums, at)
         store(sums[0], at, angle(real(turn), imag(turn)) * (1 / _SUM))
         store(sums[1], at, root(power(turn)))
-    # Weighted least squares of the frequency y on 1, the echo's chirp rate t and the lead d.
+    # Weighted least squares of the frequency y on 1, the echo's chirp rate t and the beat's d.
     w = y = t = d = yy = yt = yd = tt = td = dd = 0.0
     start = best.trigger + beam.late + 0.5
     sent, echoed = (
@@ -73,10 +73,10 @@ def propose_from_slopes(
             frequency_at(laser, beam.table, time - best.delay),
         )
         rate = (then - echoed) / length
-        lead, sent, echoed = (now - sent) / length - rate, now, then
-        w, y, t, d = w + weight, y + weight * left, t + weight * rate, d + weight * lead
-        yy, yt, yd = yy + weight * left**2, yt + weight * left * rate, yd + weight * left * lead
-        tt, td, dd = tt + weight * rate**2, td + weight * rate * lead, dd + weight * lead**2
+        slope, sent, echoed = (now - sent) / length - rate, now, then
+        w, y, t, d = w + weight, y + weight * left, t + weight * rate, d + weight * slope
+        yy, yt, yd = yy + weight * left**2, yt + weight * left * rate, yd + weight * left * slope
+        tt, td, dd = tt + weight * rate**2, td + weight * rate * slope, dd + weight * slope**2
     free = model.moving / w
     yy, yt, yd = yy - y * y * free, yt - y * t * free, yd - y * d * free
     tt, td, dd = tt - t * t * free, td - t * d * free, dd - d * d * free

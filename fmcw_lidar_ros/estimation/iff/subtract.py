@@ -1,4 +1,7 @@
-"""Take an echo out of a beam, so that the rest can be searched; and know what it leaves behind."""
+"""Take an echo out of a beam, so that the rest can be searched; and know what it leaves behind.
+
+A running mean of the dechirped samples follows A and xi of equation (1).
+"""
 
 import math
 from typing import Any

@@ -1,7 +1,7 @@
 """Propose echoes on any sweep, from spectra of short windows that are added along tracks.
 
 Dechirp at an anchor. An echo near it is then a tone in each window, whose frequency is the Doppler
-shift plus the window's chirp rate times the delay from the anchor.
+shift plus the window's chirp rate times the delay from the anchor, as in equation (2).
 """
 
 import math

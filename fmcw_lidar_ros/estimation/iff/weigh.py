@@ -1,4 +1,4 @@
-"""Fit and weigh 16 dechirped readings at once, one in each lane."""
+"""Fit and weigh 16 dechirped readings at once, one in each lane: equations (5) to (8)."""
 
 import math
 from typing import NamedTuple

@@ -22,6 +22,7 @@ from fmcw_lidar_ros.estimation.learning.sweep_error import (
     SweepError,
     expected_errors,
 )
+from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sensor import sweep_of
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -40,7 +41,6 @@ _BEST_SHARE = 0.1  # Of the beams, which say how well a beam can fit.
 # error that is far under one beam's noise is not worth learning.
 _GROUPS = {TRIGGER: 30.0, SCALE: 30.0, SKEW: 30.0, BEND.start: 100.0}
 _GAIN_PER_BEAM = 0.3
-_MAD = 1.4826  # A Gaussian's deviation over its median absolute value.
 _LEAST_JITTER = 0.02  # Samples.
 _LEAST_STEPS = 8
 
@@ -101,7 +101,7 @@ def fit_sweep(
         reduced = _allow_for_jitter(gram, jitter)
         misfit = np.maximum(reduced @ residual @ residual / freedom, 1e-6)
         typical = max(float(np.quantile(misfit, _BEST_SHARE)), 1.0)
-        # Near echoes misfit least, so they lead. A wrong alias never fits, and drops out.
+        # Near echoes misfit least, so they come first. A wrong alias never fits, and drops out.
         weights = 1 / (1 + (misfit / (2 * typical)) ** 2)
         summed = np.tensordot(weights / typical, reduced, 1)
         summed[[TRIGGER, SKEW], [TRIGGER, SKEW]] *= 1 + _DAMPING
@@ -183,17 +183,17 @@ def _spline(x: Any) -> Floats:
 
 
 def _jitter(gram: Floats, residual: Floats, freedom: Floats) -> float:
-    """How far the beams' own triggers scatter beyond their noise, in the beams that tell best."""
+    """How far the beams' own triggers scatter beyond their noise, in the more precise half."""
     information = np.maximum(gram[:, TRIGGER, TRIGGER], 1e-12)
     trigger = gram[:, TRIGGER] @ residual / information
     misfit = (gram @ residual @ residual - information * trigger**2) / freedom
     variance = np.maximum(misfit, 1.0) / information
-    telling = variance <= np.median(variance)
-    spread = _MAD * np.median(np.abs(trigger[telling] - np.median(trigger[telling])))
-    excess = spread**2 - variance[telling].mean()
+    is_precise = variance <= np.median(variance)
+    spread = STD_PER_MAD * np.median(np.abs(trigger[is_precise] - np.median(trigger[is_precise])))
+    excess = spread**2 - variance[is_precise].mean()
     return (
         float(np.sqrt(excess))
-        if excess > max(3 * variance[telling].mean(), _LEAST_JITTER**2)
+        if excess > max(3 * variance[is_precise].mean(), _LEAST_JITTER**2)
         else 0.0
     )
 

@@ -71,8 +71,8 @@ def build_bench(seed: int, folder: Path) -> HiddenBench:
     speed = float(to_velocity(sensor, 0.03 * sensor.sample_rate)) * separates_velocity(sensor)
     velocity, snr_db = rng.uniform(-1, 1, count) * speed, rng.uniform(0, 20)
     # A free-running record is one long beam that starts anywhere in the sweep.
-    lead = int(rng.integers(round(samples_per_period(sensor)))) * is_free
-    start = sensor.trigger_delay - lead / sensor.sample_rate
+    skipped = int(rng.integers(round(samples_per_period(sensor)))) * is_free
+    start = sensor.trigger_delay - skipped / sensor.sample_rate
     laser = dataclasses.replace(sensor, periods=_BEAMS / count, trigger_delay=start)
     counts, reference = receive(
         laser, tabulate_echoes(laser, distance, velocity, snr_db), flaws, rng
@@ -81,7 +81,7 @@ def build_bench(seed: int, folder: Path) -> HiddenBench:
     channels = _split("signal", signal)
     channels |= {} if reference is None else _split("reference", reference)
     if is_free:
-        place = (np.arange(signal.shape[1]) - lead) / samples_per_period(sensor) % 1
+        place = (np.arange(signal.shape[1]) - skipped) / samples_per_period(sensor) % 1
         channels["sync"] = (place < min(rng.uniform(0.05, 0.9), 0.5)) + rng.normal(
             0, 0.02, (1, len(place))
         )

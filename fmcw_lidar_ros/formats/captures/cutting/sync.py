@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.inputs.errors import InputError
+from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, samples_per_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -23,7 +24,6 @@ _MIN_SWING = 16  # In deviations of the noise. A noisier sync is smoothed until 
 _MIN_CONTRAST = 2.5  # Noise split at its middle has a swing of 1.35 deviations.
 _LEVEL_PERIODS = 8  # In each block that is searched for the levels.
 _LEVEL_ITERATIONS = 8  # Of k-medians, for the two levels.
-MAD_PER_SIGMA = 0.6745  # The median absolute deviation of Gaussian noise.
 
 Samples = Callable[[int, int], NDArray[Any]]
 
@@ -79,7 +79,7 @@ def _levels(read: Samples, length: int, period: float) -> _Levels:
         middle = (low[len(low) // 2] + high[len(high) // 2]) / 2
     swing = high[len(high) // 2] - low[len(low) // 2]
     # Steps, unlike the spread about a level, are blind to a sound card's droop.
-    noise = float(np.median(np.abs(np.diff(values)))) / (MAD_PER_SIGMA * math.sqrt(2))
+    noise = float(np.median(np.abs(np.diff(values)))) * STD_PER_MAD / math.sqrt(2)
     if swing < _MIN_CONTRAST * noise:
         raise InputError("capture.sync is no square wave or pulse, or is lost in noise")
     shorter = period * min(len(low), len(high)) / size

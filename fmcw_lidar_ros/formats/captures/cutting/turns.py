@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from fmcw_lidar_ros.formats.captures.cutting.sync import MAD_PER_SIGMA, MAX_JITTER, Samples
+from fmcw_lidar_ros.formats.captures.cutting.sync import MAX_JITTER, Samples
 from fmcw_lidar_ros.formats.captures.cutting.turn_match import TurnMatch
+from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -87,7 +88,7 @@ def find_turns(match: TurnMatch, period: float) -> Floats | None:
     height = float(score[anchor])
     least = _MIN_HEIGHT * height
     if match.is_steady:  # Then most of the score is noise.
-        deviation = np.median(np.abs(score - np.median(score))) / MAD_PER_SIGMA
+        deviation = np.median(np.abs(score - np.median(score))) * STD_PER_MAD
         least = max(least, float(np.median(score) + _MIN_DEVIATIONS * deviation))
     if height < max(least, _MIN_MATCH):
         return None
