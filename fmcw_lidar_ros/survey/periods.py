@@ -27,7 +27,7 @@ def may_hide_turns(best: Explanation) -> bool:
     if not sensor.real_valued or best.beams.reference is not None:
         return False
     halved = best.but(chirp_duration=sensor.chirp_duration / 2, periods=2 * sensor.periods)
-    return halved.nearly_fits
+    return halved.nearly_fits or bool(halved.scores.sum() > best.scores.sum())
 
 
 def turns_or_ramps(turning: Explanation) -> Finding:

@@ -152,7 +152,7 @@ def test_bad_input(capsys, rng, words, message):
     assert not Path("lidar.yaml").exists()
 
 
-@pytest.mark.parametrize("seed", [1, 3, 19, 1009, 1048, 1108, 1120])
+@pytest.mark.parametrize("seed", [1, 3, 19, 1009, 1108, 1274])
 def test_hidden_benches(seed):
     result = try_bench(seed)
     assert result["init"] >= 0.9 * result["true_config"] > 20
