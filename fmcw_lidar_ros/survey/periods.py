@@ -45,7 +45,7 @@ def turns_or_ramps(turning: Explanation) -> Finding:
     saw = dataclasses.replace(sensor, modulation="sawtooth", periods=count / chirp)
     ramps = explain(saw, halves, ("sawtooth",))[0]
     # The score of the two ramps, over that of the sweep that turns.
-    gain = ramps.scores.sum() / max(turning.scores.sum() * 2 * count / length, 1.0)
+    gain = np.median(ramps.scores) * length / count / max(np.median(turning.scores), 1.0)
     is_unbroken = turning.fits and gain < _MORE
     reversals = _reversals(halves.signal if halves.reference is None else halves.reference)
     if (ramps.fits and gain > _FAR_MORE) or (reversals < _FEW and not is_unbroken):

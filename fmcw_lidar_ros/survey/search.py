@@ -70,10 +70,17 @@ def explain(
                 other = _with_start(shaped, beams)
             # A flyback in the middle of a period is how a sawtooth mimics a turn.
             is_mimic = shape == "sawtooth" and other.sensor.trigger_delay
-            is_best = found and not is_mimic and other.beats(found[0])
+            is_best = (
+                found and not is_mimic and (other.beats(found[0]) or _is_only(other, found[0]))
+            )
             found.insert(0 if is_best else len(found), other)
         show(done / len(shapes))
     return found
+
+
+def _is_only(one: Explanation, other: Explanation) -> bool:
+    """Some sweep must be written down, so one that gives points replaces one that gives none."""
+    return one.points > len(one.results) / 2 and not (other.points or other.explains)
 
 
 def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
@@ -92,8 +99,7 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
         if max(scouts, key=_mean_score).fits:
             break
     scout = _moved(max(scouts, key=_mean_score))
-    # Some sweep must be written down, so one that gives points replaces one that gives none.
-    is_only = scout.points > len(few.signal) / 2 and np.mean(plain.scores > 0) < 0.5
+    is_only = scout.points > len(few.signal) / 2 and plain.points < len(beams.signal) / 4
     if not (scout.explains or is_only or _with_linewidth(scout).explains):
         return plain
     found = dataclasses.replace(scout.sensor, linewidth=sensor.linewidth)

@@ -23,6 +23,7 @@ _LEAN = 1.25  # In power: 1 dB.
 _HEAD_SAMPLES = 1 << 17  # Samples that tell what a channel is.
 # Of two channels' strongest cells. It is 1 for I and Q, and 0.5 for two noises.
 MIN_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
+_MIN_WINDOWS = 128  # For a median over the windows of two noises to stay under that.
 # A short record needs a larger share, or chance decides; too large a one takes in the noise.
 _MIN_STRONGEST_CELLS, _MAX_STRONGEST_SHARE = 64, 0.1
 
@@ -103,5 +104,9 @@ def quadrature(first: Records, second: Records) -> float:
         power = power_of(i) + power_of(q)
         share = max(_STRONGEST_SHARE, min(_MIN_STRONGEST_CELLS / power.size, _MAX_STRONGEST_SHARE))
         top = power >= np.quantile(power, 1 - share)
-        scores.append(2 * np.abs((i * q.conj()).imag)[top].sum() / (power[top].sum() or 1.0))
+        crossed = 2 * np.abs((i * q.conj()).imag)
+        scores.append(crossed[top].sum() / (power[top].sum() or 1.0))
+        if power.size >= _MIN_WINDOWS * power.shape[-1]:  # A baseline may rule a few windows.
+            peaks = power.argmax(axis=-1, keepdims=True)
+            scores.append(np.median(np.take_along_axis(crossed / (power + TINY), peaks, -1)))
     return float(max(scores))

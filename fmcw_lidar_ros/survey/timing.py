@@ -28,6 +28,7 @@ from fmcw_lidar_ros.survey.turns import (
 _MAX_PERIODS = 4  # A record of more is a run of beams, not one.
 _MIN_PERIODS = 0.001  # That a sensor may have in a beam.
 _TOLERANCE = 0.02  # Two measures of one length agree within this share.
+_JOINED_TOLERANCE = 0.1  # Of a chirp, over a whole record that is also a multiple of its count.
 _FRINGE_TOLERANCE = 0.15  # A stated bandwidth may be off by this share.
 _MAX_DRIFT = 1.5  # Samples by which a period may slip over all that was read, and count as whole.
 _ROUNDING = 1e-6  # Samples. A period so near a whole number is off only by floating point.
@@ -143,7 +144,8 @@ def _measure_chirp(
     if chirp:
         count = round(length / chirp)
         # Triggered beams fill their record. The slack is what its few turns leave open.
-        is_filled = abs(count * chirp - length) < _TOLERANCE * chirp
+        slack = _TOLERANCE if len(records) > 1 else _JOINED_TOLERANCE
+        is_filled = abs(count * chirp - length) < slack * chirp
         if is_filled and (len(records) > 1 or not 2 * length % count):
             return length / count, Timing.CHIRP, "the beat breaks that often"
         periods = records.shape[1] / chirp / 2 / (1 + chirp * _TOLERANCE)

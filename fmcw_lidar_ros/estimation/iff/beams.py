@@ -67,7 +67,7 @@ from fmcw_lidar_ros.estimation.iff.workspace import Proposers, Scratch
 WAIT, SEARCH, CONCLUDE, FINISH = range(4)
 _TRACE_RIPPLE = 0.68  # Of that of noise. A beam with less holds an echo, if not one in the gate.
 _TRACE_POWER = 0.3  # That echo then has over half of the power, so a reading with less is not it.
-_PAIRINGS = 4  # The first readings of a beam with two surfaces.
+_PAIRINGS = 8  # Two surfaces give four pairs of beats, and each may be proposed at two delays.
 
 
 @lean_kernel
@@ -150,7 +150,7 @@ def _begin(model: Model, laser: Laser, source: Source, beam: Beam, row: int) -> 
 def _start_over(beam: Beam) -> None:
     forget_readings(beam)
     beam.stage, beam.tried_triggers, beam.has_two_lines = NEIGHBOURS, 0, False
-    beam.separation, beam.is_crowded, beam.splits = 0.0, False, 0
+    beam.separation, beam.is_crowded, beam.splits, beam.pairings = 0.0, False, 0, 0
 
 
 @inline
@@ -176,6 +176,7 @@ def _search(
         ends = (0, tracks.in_gate) if beam.stage == GATE else (tracks.in_gate, tracks.anchors)
         space = scratch.dechirped, scratch.buffer, scratch.spectra
         propose_from_tracks(model, tracks, laser, slots, beam, ends, *space)
+    beam.pairings = min(beam.proposed, _PAIRINGS)
 
 
 @inline
@@ -219,7 +220,7 @@ def _review(
         if reading.has_moved:
             reading.has_moved, span = False, max(1.5 * reading.span, model.chirp)
             propose(model, beam, readings, reading.delay, reading.doppler, reading.trigger, span)
-        elif beam.has_two_lines and k < _PAIRINGS and not reading.has_rivals:
+        elif beam.has_two_lines and k < beam.pairings and not reading.has_rivals:
             reading.has_rivals, evidence = True, slots.evidence[beam.slot, k]
             propose_rivals(
                 model, beam, readings, reading, evidence, False, scratch.picks, scratch.odds

@@ -23,7 +23,7 @@ from fmcw_lidar_ros.compiled.simd import (
     total,
 )
 from fmcw_lidar_ros.compiled.vector_math import wrap
-from fmcw_lidar_ros.estimation.iff.dechirp import frequency_at
+from fmcw_lidar_ros.estimation.iff.dechirp import frequency_at, place_of
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.priors import BEFORE, BEYOND, INSIDE, log_prior, zone_of
@@ -77,6 +77,8 @@ def beats_of(model: Model, laser: Laser, beam: Beam, reading: Reading) -> Vector
             if model.measured and model.ramps:  # Single samples of a measured sweep are too noisy.
                 is_up = (time - model.first_turn) % model.period < model.rise
                 beat = reading.delay * (model.up if is_up else model.down)
+            elif abs(reading.delay) < 1:  # Single precision would lose the difference below.
+                beat = 2 * laser.curvature[place_of(beam.table, time)[0]] * reading.delay
             else:
                 then = frequency_at(laser, beam.table, time - reading.delay)
                 beat = frequency_at(laser, beam.table, time) - then

@@ -332,10 +332,10 @@ def _pair_up(
                 rate = model.down if j else model.up
                 delay, doppler = _likeliest(model, up[0], down[0], rate, rough, spread)
                 propose(model, beam, readings, delay, doppler, 0.0, min(up[3], down[3]))
-    # The rough delay suits one surface at most, so the pairs are also tried where priors put them.
+    # The rough delay suits one surface at most, so the pairs are also tried within an FFT's reach.
     for pair in range(4 * (beam.has_two_lines and model.moving)):
         up, down = ups[pair // 2], downs[pair % 2]
-        delay, doppler = _likeliest(model, up[0], down[0], model.up, 0.0, math.inf)
+        delay, doppler = _likeliest(model, up[0], down[0], model.up, 0.0, model.alias_step / 2)
         propose(model, beam, readings, delay, doppler, 0.0, min(up[3], down[3]))
 
 

@@ -60,6 +60,8 @@ class Beam:
     """From the highest peak of its spectrum to a second one, or 0."""
     has_two_lines: bool
     """That is taken for a second surface."""
+    pairings: int
+    """So many of its first readings then pair up their beats, and have their aliases tried."""
     splits: int
     """How often `lines` has replaced its readings."""
     is_crowded: bool
