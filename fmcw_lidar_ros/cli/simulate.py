@@ -76,7 +76,8 @@ def run(args: argparse.Namespace) -> None:
             for frame in simulator.frames(truth, round(number / pattern.rate * 1e9)):
                 capture.write(frame)
     scans = f"{args.scans} scan{'s' * (args.scans != 1)}"
-    print(f"{scans} of {pattern.beams} beams in {meta_path} and {table_path}")
+    print(f"{scans} of {pattern.beams} beams in {meta_path}")
+    print("The truth is in", ", ".join(map(str, (table_path, *motion_paths))))
 
 
 def _write_motion(simulator: Simulator, seconds: float, poses: TextIO, imu: TextIO) -> None:

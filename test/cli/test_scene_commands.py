@@ -77,3 +77,9 @@ def test_a_picture_is_not_replaced_unasked(words, small, tmp_path, capsys):
     assert picture.read_text() == "old"
     if words == "evaluate":
         assert main(["evaluate", *small, "--overwrite"]) == 0 and picture.stat().st_size > 1000
+
+
+def test_the_folder_that_simulate_fills_is_a_capture(tmp_path, capsys):
+    assert main(["simulate", "--scans", "1", "-o", str(tmp_path / "drive" / "street")]) == 0
+    assert main(["process", str(tmp_path / "drive"), "-o", str(tmp_path / "points.csv")]) == 0
+    assert "from 4,096 beams" in "".join(capsys.readouterr())

@@ -1,5 +1,7 @@
 """The tracker node, on another maker's stream."""
 
+import itertools
+
 import numpy as np
 import pytest
 from ros_harness import free_port, ros  # noqa: F401
@@ -45,6 +47,22 @@ def test_it_follows_a_best_effort_stream_through_bad_clouds_and_a_loop(ros):
     assert -11 in read_table(objects[-1])["vx"].round()
     assert read_table(still[-1]).dtype.names == ("x", "y", "z", "v")
     assert np.isfinite(read_table(still[-1])["x"]).all()
+
+
+def test_a_recording_that_starts_at_the_stamp_0_keeps_its_own_time(ros):
+    odometry = ros.listen(Odometry, "odom")
+    publisher = ros.node.create_publisher(PointCloud2, "points", qos_profile_sensor_data)
+    ros.start("tracker_node")
+    cloud, stamps = recast(steps_of("street", 80)[1][0][0], "v", "time"), itertools.count(10**10)
+
+    def send(stamp):
+        publisher.publish(to_message(cloud, stamp, "lidar"))
+        ros.spin(0.05)
+
+    ros.wait(lambda: send(next(stamps)) or odometry)
+    send(0)
+    ros.wait(lambda: send(10**8) or stamp_ns(odometry[-1].header) < 10**9)
+    assert max(stamp_ns(each.header) for each in odometry) < 2 * 10**10
 
 
 def test_the_simulated_street_gives_markers_and_true_objects(ros):

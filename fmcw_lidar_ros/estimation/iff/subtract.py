@@ -33,7 +33,7 @@ _DISTORTION = 10**-1.2  # It lies at least 12 dB below the echo that causes it.
 _CLIPPING = 1 / 8  # Of its power: a little over the third harmonic of a square wave.
 # Multiples of a beat at which it appears. 0 is an offset that follows the echo's power, -1 is from
 # an imbalance of I and Q, and the others are from a receiver that is not linear.
-_HARMONICS = (0, -1, 2, 3, -3)
+_HARMONICS = (0, -1, 2, 3, -3, 5, -7)
 _PRODUCTS = ((1, 1), (1, -1), (2, 1), (2, -1))  # Multiples of two beats that such a receiver adds.
 _WING_MARGIN = 2.5  # Beside an echo, its phase noise may leave this much more than the noise.
 _ONE_CHIRP, _BOTH_CHIRPS = 0.3, 0.6  # Shares of a beam.

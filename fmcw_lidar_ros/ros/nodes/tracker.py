@@ -46,7 +46,7 @@ class TrackerNode(Node):
         self._frames, self._outputs = StaticFrames(self), TrackOutputs(self, config.tracking)
         self._tracker: Tracker | None = None
         self._placed, self._trouble, self._is_stamped = Mount(), "", True
-        self._frame, self._cloud_points = "", 0
+        self._frame, self._cloud_points, self._was_zero = "", 0, False
         self._totals = dict.fromkeys(("scans", "left_out", "bad_messages", "restarts"), 0)
         self._reliability = ReliabilityPolicy.RELIABLE
         self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, _CLOUD_DEPTH)
@@ -86,13 +86,15 @@ class TrackerNode(Node):
 
     def _on_cloud(self, message: PointCloud2) -> None:
         frame, stamp = message.header.frame_id, stamp_ns(message.header)
-        self._is_stamped, mount = stamp != 0, self._mount(frame)
+        # A recording may start at 0, so only a second such stamp shows that there are none.
+        self._is_stamped, self._was_zero = bool(stamp) or not self._was_zero, not stamp
+        mount = self._mount(frame)
         self._frame, self._cloud_points = frame, message.width * message.height
         tracker = self._tracker_for(mount)
         restarts = tracker.restarts
         try:
             cloud = read_table(message)
-            tracked = tracker.add(cloud, stamp or self._now())
+            tracked = tracker.add(cloud, stamp if self._is_stamped else self._now())
         except InputError as error:
             self._totals["bad_messages"] += 1
             self._trouble = str(error)
