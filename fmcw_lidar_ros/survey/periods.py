@@ -1,7 +1,6 @@
 """How many chirps a period has: two of a sweep that turns, or one of a sawtooth."""
 
 import dataclasses
-import math
 
 import numpy as np
 from scipy import fft
@@ -47,26 +46,29 @@ def turns_or_ramps(turning: Explanation) -> Finding:
     # The score of the two ramps, over that of the sweep that turns.
     gain = np.median(ramps.scores) * length / count / max(np.median(turning.scores), 1.0)
     is_unbroken = turning.fits and gain < _MORE
-    reversals = _reversals(halves.signal if halves.reference is None else halves.reference)
-    if (ramps.fits and gain > _FAR_MORE) or (reversals < _FEW and not is_unbroken):
-        basis = Basis.MEASURED if ramps.fits else Basis.GUESSED
-        return Finding("sawtooth", basis, "each chirp is a ramp of its own")
-    if not (turning.explains and turning.points):
-        return Finding("triangular", Basis.GUESSED, "or sawtooth")
-    if ramps.fits and not (is_unbroken or reversals > 1 - _FEW or gain < 1 / _MORE):
-        return Finding("triangular", Basis.NEEDED, CHOICES)
-    shift = np.median(np.abs(turning.results["doppler"][turning.scores > 0]))
-    is_still = shift * sensor.chirp_duration < 1
-    if sensor.real_valued and is_still and sensor.modulation == "triangular":
+    if not sensor.real_valued:
+        reversals = _reversals(halves.signal if halves.reference is None else halves.reference)
+        if reversals < _FEW and not is_unbroken:
+            basis = Basis.MEASURED if ramps.fits else Basis.GUESSED
+            return Finding("sawtooth", basis, "the beat keeps its sign")
+        is_clear, is_still = reversals > 1 - _FEW or gain < 1 / _MORE, False
+    else:
+        first, second = ramps.results["delay"].reshape(-1, 2).T
+        is_clear = gain < 1 / _FAR_MORE
+        is_still = np.mean(np.abs(first - second) * sensor.bandwidth > 1) < _FEW
+    is_broken = ramps.fits and not turning.nearly_fits  # The phase jumps from chirp to chirp.
+    if is_still and not is_broken and sensor.modulation == "triangular":
         reason = "or sawtooth: one photodiode shows a still target alike on both"
         return Finding("triangular", Basis.GUESSED, reason)
-    return Finding("triangular", Basis.MEASURED, "the beat alternates")
+    if turning.points and (is_unbroken or (is_clear and turning.explains)):
+        return Finding("triangular", Basis.MEASURED, "the beat alternates")
+    if not (turning.points or ramps.points) or is_clear:
+        return Finding("triangular", Basis.GUESSED, "or sawtooth")
+    return Finding("triangular", Basis.NEEDED, CHOICES)
 
 
 def _reversals(chirps: Records) -> float:
-    """The share of pairs of chirps whose strongest beats differ in sign; NaN for real samples."""
-    if not np.iscomplexobj(chirps):
-        return math.nan
+    """The share of pairs of chirps whose strongest beats differ in sign."""
     is_negative = np.abs(fft.fft(centred(chirps))).argmax(axis=1) > chirps.shape[1] / 2
     return float(np.mean(is_negative[::2] != is_negative[1::2]))
 

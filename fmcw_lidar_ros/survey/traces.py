@@ -154,13 +154,14 @@ def _count_lanes(records: Records) -> int:
     levels = np.log(np.vstack(list(power_of(spectra))) + TINY)
     apart = np.abs((np.arange(width) + 2) % (width // _LANES[0]) - 2) > 2  # From each one's offset.
     peaks = np.where(apart, levels, -np.inf).argmax(axis=1)[:, np.newaxis]
-    # The mean spectrum, with each window's strongest beat moved to bin 0.
-    mean = np.take_along_axis(levels, (np.arange(width) + peaks) % width, axis=1).mean(axis=0)
+    # The median spectrum, with each window's strongest beat moved to bin 0.
+    moved = np.take_along_axis(levels, (np.arange(width) + peaks) % width, axis=1)
+    usual = np.median(moved, axis=0)
     least = _IMAGE_DEVIATIONS / math.sqrt(len(levels)) + _LEAST_RISE
     for count in _LANES:
         images = np.arange(1, count, 2) * (width // count)
-        rise = mean[images] - np.median(mean[(images[:, np.newaxis] + _BESIDE) % width], axis=1)
-        if np.mean((rise > least) & (mean[images] > mean[0] + math.log(_LEAST_IMAGE))) > 0.5:
+        rise = usual[images] - np.median(usual[(images[:, np.newaxis] + _BESIDE) % width], axis=1)
+        if np.mean((rise > least) & (usual[images] > usual[0] + math.log(_LEAST_IMAGE))) >= 0.5:
             return count
     return 1
 

@@ -146,10 +146,11 @@ def test_the_beat_mirrors_itself_about_the_middle_of_a_chirp(rng, shape, is_real
     assert mirror_axis(iq.real if is_real else iq, 1000)[0] == pytest.approx(230, abs=12)
 
 
-def test_real_chirps_with_a_target_each_are_no_triangle(capsys, rng):
+def test_it_asks_whether_real_chirps_with_a_target_each_turn(capsys, rng):
     distance, phase = rng.uniform(20, 24, (64, 1)), rng.uniform(0, 7, (64, 1))
     ramps = beat(240e6 * np.arange(200) / 200, distance, phase)
     np.save("joined.npy", ramps.real.ravel() + rng.normal(0, 0.05, ramps.size))
-    config, said = init(capsys, f"joined.npy {RADAR}")
-    assert config.sensor.modulation == "sawtooth"
+    assert main(["init", "joined.npy", *RADAR.split(), "-o", "open.yaml"]) == 0
+    assert "NEEDED   sensor.modulation" in capsys.readouterr().out
+    _, said = init(capsys, f"joined.npy {RADAR} --modulation sawtooth")
     assert process(said)["range"] == pytest.approx(distance[:, 0], abs=0.05)

@@ -45,7 +45,7 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     length = max(int(model.chirp) // (_MEANS_A_CHIRP * LANES), 1) * LANES
     slow, is_flat = _slow_share(model, beam, samples, length)
     # A mean over n samples passes at most 1 / (pi f n) of the amplitude of a beat f.
-    passed = model.chirp / (math.pi * length * slower)
+    passed = model.chirp / (2 * math.pi * length) * (1 / slower + 1 / faster)
     if faster < DRIFT_CYCLES and best.power < best.noise and slow > 0:
         beam.may_be_drift |= passed > 0.5 or slow > passed * best.steady_power
     if not (slow and is_flat):
@@ -53,10 +53,10 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     is_sound = best.doubt < DOUBTFUL and best.steady_power > _STEADY_SHARE * best.power
     least = _SOUND_CYCLES if is_sound and not best.trigger else 2 * SLOW_CYCLES
     is_explained = slower > least and slow < passed * best.power
-    # A Doppler shift may cancel the beat of one chirp, which holds half of the echo.
+    # A Doppler shift may cancel the beat of one chirp. I and Q then show its steady size.
     is_own = slow < _ONE_CHIRP * best.power and faster > 2 * SLOW_CYCLES
     is_own &= (is_sound or best.power < best.noise) and not best.trigger
-    is_explained |= is_own
+    is_explained |= is_own and not (model.real or beam.blanked)
     beam.has_baseline |= not is_explained or best.status == AMBIGUOUS
     if faster < SLOW_CYCLES:
         is_echo = is_sound and faster > _CURVE and best.power > _CLEAR_SNR * best.noise
