@@ -8,7 +8,7 @@ from scipy import fft
 from fmcw_lidar_ros.survey.explanations import Explanation
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
 from fmcw_lidar_ros.survey.search import explain
-from fmcw_lidar_ros.survey.spectra import Records, centred
+from fmcw_lidar_ros.survey.spectra import Records
 from fmcw_lidar_ros.survey.timing import Timing
 from fmcw_lidar_ros.survey.trial import Beams
 
@@ -48,7 +48,9 @@ def turns_or_ramps(turning: Explanation) -> Finding:
     is_unbroken = turning.fits and gain < _MORE
     if not sensor.real_valued:
         reversals = _reversals(halves.signal if halves.reference is None else halves.reference)
-        if reversals < _FEW and not is_unbroken:
+        if reversals < _FEW and is_unbroken:  # Or the Doppler shift exceeds the beat of the range.
+            return Finding("triangular", Basis.NEEDED, CHOICES)
+        if reversals < _FEW:
             basis = Basis.MEASURED if ramps.fits else Basis.GUESSED
             return Finding("sawtooth", basis, "the beat keeps its sign")
         is_clear, is_still = reversals > 1 - _FEW or gain < 1 / _MORE, False
@@ -69,7 +71,8 @@ def turns_or_ramps(turning: Explanation) -> Finding:
 
 def _reversals(chirps: Records) -> float:
     """The share of pairs of chirps whose strongest beats differ in sign."""
-    is_negative = np.abs(fft.fft(centred(chirps))).argmax(axis=1) > chirps.shape[1] / 2
+    steps = np.diff(chirps)  # They hold little of a baseline.
+    is_negative = np.abs(fft.fft(steps)).argmax(axis=1) > steps.shape[1] / 2
     return float(np.mean(is_negative[::2] != is_negative[1::2]))
 
 

@@ -96,9 +96,9 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
         for swap in swaps:
             tried = dataclasses.replace(sensor, trigger_delay=start, swap_iq=swap, linewidth=broad)
             scouts.append(Explanation.of(tried, few, _START_ERROR))
-        if max(scouts, key=_mean_score).fits:
+        if max(scouts, key=_usual_score).fits:
             break
-    scout = _moved(max(scouts, key=_mean_score))
+    scout = _moved(max(scouts, key=_usual_score))
     is_only = scout.points > len(few.signal) / 2 and plain.points < len(beams.signal) / 4
     if not (scout.explains or is_only or _with_linewidth(scout).explains):
         return plain
@@ -162,7 +162,7 @@ def _aligned(best: Explanation) -> Explanation:
 
 def _unless_worse(explanation: Explanation, later: float) -> Explanation:
     moved = explanation.later(later)
-    is_as_good = _mean_score(moved) > _mean_score(explanation) - _AS_GOOD
+    is_as_good = _usual_score(moved) > _usual_score(explanation) - _AS_GOOD
     return moved if moved.fits or is_as_good else explanation
 
 
@@ -175,9 +175,9 @@ def _with_linewidth(best: Explanation) -> Explanation:
     return other if other.points >= best.points else best
 
 
-def _mean_score(explanation: Explanation) -> float:
-    """On a scale on which strong and weak beams count alike."""
-    return float(np.log1p(explanation.scores).mean())
+def _usual_score(explanation: Explanation) -> float:
+    """The logarithm of the scores' mean, in which one beam without a reading counts for little."""
+    return float(np.log1p(explanation.scores.mean()))
 
 
 def _wrap(time: float, chirp: float) -> float:
