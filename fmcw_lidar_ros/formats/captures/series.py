@@ -19,8 +19,8 @@ from fmcw_lidar_ros.inputs.text import naming, read_line_blocks
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 
 # The first lines of our own point files and tables.
-_OUTPUT_HEADERS = (b"beam,time,range,", b"scan,x,y,z,", b"# version: 1")
-_OUTPUT_HEADERS += (b"scan,column,ring,", b"stamp,id,", b"stamp,wx,")  # The simulator's truth.
+_TRUTH_HEADERS = (b"scan,column,ring,", b"stamp,id,", b"stamp,wx,")  # From `simulate`.
+_OUTPUT_HEADERS = (b"beam,time,range,", b"scan,x,y,z,", b"# version: 1", *_TRUTH_HEADERS)
 _NOTES = re.compile(r"\.|~\$|readme|licen[cs]e|notes?\b", re.IGNORECASE)
 _MAX_NOTE_BYTES = 1 << 14  # A larger text file is taken for samples, without being parsed.
 _HEAD_BYTES = 256  # Enough to know the header of one of our own outputs.
