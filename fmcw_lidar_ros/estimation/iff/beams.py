@@ -67,7 +67,7 @@ from fmcw_lidar_ros.estimation.iff.workspace import Proposers, Scratch
 WAIT, SEARCH, CONCLUDE, FINISH = range(4)
 _TRACE_RIPPLE = 0.68  # Of that of noise. A beam with less holds an echo, if not one in the gate.
 _TRACE_POWER = 0.3  # That echo then has over half of the power, so a reading with less is not it.
-_PAIRINGS = 8  # Two surfaces give four pairs of beats, and each may be proposed at two delays.
+_PAIRINGS = 4  # Two surfaces give four pairs of beats, and each may be proposed at two delays.
 
 
 @lean_kernel
@@ -176,7 +176,7 @@ def _search(
         ends = (0, tracks.in_gate) if beam.stage == GATE else (tracks.in_gate, tracks.anchors)
         space = scratch.dechirped, scratch.buffer, scratch.spectra
         propose_from_tracks(model, tracks, laser, slots, beam, ends, *space)
-    beam.pairings = min(beam.proposed, _PAIRINGS)
+    beam.pairings = min(max(beam.proposed, _PAIRINGS), 2 * _PAIRINGS)
 
 
 @inline

@@ -289,7 +289,8 @@ def _is_beating(model: Model, beam: Beam, reading: Reading) -> bool:
 @inline
 def may_be_blend(model: Model, beam: Beam, reading: Reading) -> bool:
     """Whether a strong reading's power beats, and the lines found so far do not explain that."""
-    is_explained = beam.has_two_lines and reading.steady_power > _LEAST_STEADY * reading.power
+    is_apart = beam.has_two_lines and beam.separation > 0
+    is_explained = is_apart and reading.steady_power > _LEAST_STEADY * reading.power
     is_open = not (is_explained or beam.is_crowded) and beam.splits < 2
     return is_open and _is_beating(model, beam, reading) and reading.power > _LINE_SHARE
 

@@ -53,7 +53,7 @@ def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: S
     if not is_possible(model, delay + first / length / model.up, 0.0):
         return  # That line is a real beat's mirror image.
     is_pair = stronger + weaker > _BOTH * total(whole) and weaker > _WEAKER * total(whole)
-    if is_pair and not beam.has_two_lines:
+    if is_pair and not beam.splits:
         beam.separation = abs(first - second) / length
     elif contrast > _CLEAR and stronger + weaker < _BOTH * total(whole):
         beam.separation, beam.is_crowded, second = _CROWD_CELLS / model.samples, True, first

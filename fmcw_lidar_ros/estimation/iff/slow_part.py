@@ -22,6 +22,7 @@ _MEANS_A_CHIRP = 8  # Such means keep 81% of a beat of two cycles.
 _FLAT = 0.77  # |mean z^2| / mean |z|^2. A line has 1, half a circle 0.66, and a circle 0.
 _SIGNIFICANT = 0.75  # Of the threshold. Less power than that gives no reading.
 _STEADY_SHARE, _CLEAR_SNR = 0.8, 2.0  # From these on, a reading's waveform can be told from a hump.
+_HARMLESS = 0.1  # Of a beam's power. Such a baseline costs a fast beat under half a decibel.
 _ONE_CHIRP = 0.65  # Of an echo's power: the half that one chirp holds, and a margin.
 
 
@@ -45,18 +46,21 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     length = max(int(model.chirp) // (_MEANS_A_CHIRP * LANES), 1) * LANES
     slow, is_flat = _slow_share(model, beam, samples, length)
     # A mean over n samples passes at most 1 / (pi f n) of the amplitude of a beat f.
-    passed = model.chirp / (2 * math.pi * length) * (1 / slower + 1 / faster)
+    passed = model.chirp / (math.pi * length * slower)
     if faster < DRIFT_CYCLES and best.power < best.noise and slow > 0:
         beam.may_be_drift |= passed > 0.5 or slow > passed * best.steady_power
-    if not (slow and is_flat):
+    is_fast = slower > 2 * SLOW_CYCLES
+    if not (is_flat and slow > _HARMLESS * is_fast):
         return
     is_sound = best.doubt < DOUBTFUL and best.steady_power > _STEADY_SHARE * best.power
-    least = _SOUND_CYCLES if is_sound and not best.trigger else 2 * SLOW_CYCLES
-    is_explained = slower > least and slow < passed * best.power
+    if not is_fast:  # Only one chirp may be that slow.
+        passed *= (1 + slower / faster) / 2
+    is_beat = is_fast or (slower > _SOUND_CYCLES and is_sound and not best.trigger)
+    is_explained = is_beat and slow < passed * best.power
     # A Doppler shift may cancel the beat of one chirp. I and Q then show its steady size.
     is_own = slow < _ONE_CHIRP * best.power and faster > 2 * SLOW_CYCLES
     is_own &= (is_sound or best.power < best.noise) and not best.trigger
-    is_explained |= is_own and not (model.real or beam.blanked)
+    is_explained |= is_own and (is_fast or not (model.real or beam.blanked))
     beam.has_baseline |= not is_explained or best.status == AMBIGUOUS
     if faster < SLOW_CYCLES:
         is_echo = is_sound and faster > _CURVE and best.power > _CLEAR_SNR * best.noise

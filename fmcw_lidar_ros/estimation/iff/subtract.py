@@ -30,7 +30,6 @@ _WINDOWS_PER_CHIRP = 6  # At least, so that speckle and a swing of the laser's p
 _APART_CYCLES = 3.0  # Two running means of so many cycles pass 1% of a tone.
 _HALF_GAIN = 0.44  # Two running means of n samples pass half of a tone at this over n.
 _DISTORTION = 10**-1.2  # It lies at least 12 dB below the echo that causes it.
-_CLIPPING = 1 / 8  # Of its power: a little over the third harmonic of a square wave.
 # Multiples of a beat at which it appears. 0 is an offset that follows the echo's power, -1 is from
 # an imbalance of I and Q, and the others are from a receiver that is not linear.
 _HARMONICS = (0, -1, 2, 3, -3, 5, -7)
@@ -120,12 +119,6 @@ def is_left_over(model: Model, reading: Reading, echoes: NDArray[Any]) -> bool:
         own, doubt = load(echo.beats, 0), 3 * model.rate * math.sqrt(echo.delay_variance)
         if agreement(model, beats, own, cell + doubt) > _BOTH_CHIRPS:
             return True
-        near = cell + 3 * model.rate * math.sqrt(reading.delay_variance)
-        is_weaker = reading.power < _CLIPPING * echo.power
-        for multiple in _HARMONICS:
-            within = near + abs(multiple) * doubt
-            if is_weaker and agreement(model, beats, own * multiple, within) > _BOTH_CHIRPS:
-                return True
         if reading.power > _DISTORTION * echo.power:
             continue
         has_wings = 16 * echo.delay > echo.span
@@ -135,6 +128,10 @@ def is_left_over(model: Model, reading: Reading, echoes: NDArray[Any]) -> bool:
         is_faint = reading.significance < _WING_MARGIN * model.threshold
         if is_faint and has_wings and agreement(model, beats, own, 4 / echo.span) > _ONE_CHIRP:
             return True
+        near = cell + 3 * model.rate * math.sqrt(reading.delay_variance)
+        for multiple in _HARMONICS:
+            if agreement(model, beats, own * multiple, near + abs(multiple) * doubt) > _BOTH_CHIRPS:
+                return True
         for other in echoes:
             # The products of two echoes that share their blocks run together.
             apart = model.rate * abs(echo.delay - other.delay)
