@@ -28,7 +28,7 @@ from fmcw_lidar_ros.estimation.iff.decide import (
 from fmcw_lidar_ros.estimation.iff.fit import Fit
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.lateness import is_late, may_be_late
-from fmcw_lidar_ros.estimation.iff.lines import split
+from fmcw_lidar_ros.estimation.iff.lines import blend_variance, split
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.neighbours import propose_from_neighbours
 from fmcw_lidar_ros.estimation.iff.noise_models import refit
@@ -167,7 +167,7 @@ def _search(
 ) -> None:
     """Search the range gate; or if that has been done, the rest of the reach."""
     ramps, tracks, readings = proposers.ramps, proposers.tracks, slots.readings[beam.slot]
-    beam.stage += 1
+    beam.stage, separation = beam.stage + 1, beam.separation
     if ramps.in_gate:
         anchors = ramps.in_gate if beam.stage == GATE else len(ramps.noise)
         room = scratch.buffer, scratch.spectra, scratch.peaks
@@ -176,6 +176,8 @@ def _search(
         ends = (0, tracks.in_gate) if beam.stage == GATE else (tracks.in_gate, tracks.anchors)
         space = scratch.dechirped, scratch.buffer, scratch.spectra
         propose_from_tracks(model, tracks, laser, slots, beam, ends, *space)
+    if beam.splits:  # The whole beam's spectrum resolves more than a search's windows.
+        beam.separation = separation
     beam.pairings = min(max(beam.proposed, _PAIRINGS), 2 * _PAIRINGS)
 
 
@@ -275,6 +277,9 @@ def _conclude(
         refit(model, best, slots.rows[beam.slot, beam.best], fit)
     best.beat_variance += decide.fold_variance(model, best) + decide.slip_variance(model, best)
     best.beat_variance += decide.spread_variance(model, beam, best)
+    if model.ramps == 1 and decide.is_beating(model, beam, best):
+        _dechirp(model, laser, slots, scratch, beam, best)
+        best.beat_variance += blend_variance(model, fft, scratch)
     best.status = decide.verdict(model, laser, beam, readings, best, scratch.odds)
     if decide.is_chance(model, best) and decide.is_noise(model, beam, best):
         return FINISH

@@ -282,7 +282,8 @@ def is_noise(model: Model, beam: Beam, best: Reading) -> bool:
 
 
 @inline
-def _is_beating(model: Model, beam: Beam, reading: Reading) -> bool:
+def is_beating(model: Model, beam: Beam, reading: Reading) -> bool:
+    """Whether the power varies as that of two echoes does, in the samples and in the blocks."""
     return beam.ripple > 0.5 * model.real + _BEATING and reading.is_uneven
 
 
@@ -292,7 +293,7 @@ def may_be_blend(model: Model, beam: Beam, reading: Reading) -> bool:
     is_apart = beam.has_two_lines and beam.separation > 0
     is_explained = is_apart and reading.steady_power > _LEAST_STEADY * reading.power
     is_open = not (is_explained or beam.is_crowded) and beam.splits < 2
-    return is_open and _is_beating(model, beam, reading) and reading.power > _LINE_SHARE
+    return is_open and is_beating(model, beam, reading) and reading.power > _LINE_SHARE
 
 
 @inline
@@ -301,11 +302,12 @@ def spread_variance(model: Model, beam: Beam, reading: Reading) -> float:
 
     They make the echo's size change, at about the frequency by which they differ.
     """
-    is_beating = _is_beating(model, beam, reading)
     is_unsure = reading.misfit > _ROUGH or reading.trigger != 0
     spread = max(reading.spread, beam.has_two_lines * (beam.separation / 4) ** 2 * is_unsure)
     return spread * (
-        is_beating and model.moving and (reading.trigger != 0 or not reading.has_partner)
+        is_beating(model, beam, reading)
+        and model.moving
+        and (reading.trigger != 0 or not reading.has_partner)
     )
 
 

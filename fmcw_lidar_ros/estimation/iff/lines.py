@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fmcw_lidar_ros.compiled.fft import LEAST_LONG, Fft, long_spectrum
 from fmcw_lidar_ros.compiled.jit import routine
 from fmcw_lidar_ros.compiled.simd import LANES, lane_index, load, splat, store, total
-from fmcw_lidar_ros.compiled.vector_math import find_peak, sum_blocks
+from fmcw_lidar_ros.compiled.vector_math import find_peak, sum_blocks, vertex
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.state import Beam, forget_readings, is_possible, propose, wrapped
 from fmcw_lidar_ros.estimation.iff.workspace import Scratch
@@ -22,6 +22,8 @@ _BOTH, _WEAKER = 0.7, 0.1
 # One line among many counts if it has this many times the power of a cell within so many bins. Of
 # 50 cells of random clutter, one gets there in about 2% of beams.
 _CLEAR, _BESIDE = 12.0, 24
+_NO_SIDELOBE = 0.2  # Of the highest line. The first sidelobes of two such lines add up to less.
+_ON_LINE = 0.5  # Cells. Neighbours pull a line's peak by less.
 _CROWD_CELLS = 2.4  # Its phase is then smoothed over a quarter of the beam, which is the most.
 
 
@@ -31,23 +33,13 @@ def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: S
 
     That reading is dechirped, and `fft` has 256 points.
     """
-    values, sums, spectra, length = scratch.dechirped.values, scratch.spare, scratch.spectra, 2
-    while length * LEAST_LONG < model.samples:
-        length *= 2
-    count = model.samples // length
-    for part in range(2):
-        sum_blocks(values[part], count, length, sums[part], 0)
-    for at in range(0, LEAST_LONG, LANES):
-        store(scratch.buffer, at, 0.0)
-    for at in range(0, count, LANES):
-        store(scratch.buffer, at, load(sums, at) * (lane_index() + at < count))
-    long_spectrum(fft, scratch.buffer, spectra, 0)
+    spectra, length = scratch.spectra, _transform(model, fft, scratch)
     whole = splat(0.0)
     for at in range(0, LEAST_LONG, LANES):
         whole += load(spectra, at)
     delay, doppler = readings[beam.best].delay, readings[beam.best].doppler
     place = find_peak(spectra, 0, LEAST_LONG)[1]
-    contrast = _contrast(spectra, place, LEAST_LONG / count)
+    contrast = _contrast(spectra, place, LEAST_LONG / (model.samples // length))
     first, stronger = _take_line(spectra)
     second, weaker = _take_line(spectra)
     if not is_possible(model, delay + first / length / model.up, 0.0):
@@ -65,6 +57,37 @@ def split(model: Model, fft: Fft, beam: Beam, readings: NDArray[Any], scratch: S
     beam.has_two_lines, beam.splits = beam.separation > 0, beam.splits + 1
     for beat in (first, second):
         propose(model, beam, readings, delay + beat / length / model.up, doppler, 0.0, model.chirp)
+
+
+@routine
+def blend_variance(model: Model, fft: Fft, scratch: Scratch) -> float:
+    """What a dechirped reading's beat may be off by, if it lies between lines and on none."""
+    spectra, length = scratch.spectra, _transform(model, fft, scratch)
+    least, nearest = _NO_SIDELOBE * find_peak(spectra, 0, LEAST_LONG)[0], 0.5
+    for k in range(LEAST_LONG):
+        before, after = spectra[(k - 1) % LEAST_LONG], spectra[(k + 1) % LEAST_LONG]
+        if spectra[k] >= max(least, before, after):
+            line = (k + vertex(before, spectra[k], after)) / LEAST_LONG
+            nearest = min(nearest, abs(wrapped(line)))
+    beat = nearest / length
+    return beat**2 if beat * model.samples > _ON_LINE else 0.0
+
+
+@routine
+def _transform(model: Model, fft: Fft, scratch: Scratch) -> int:
+    """Put the dechirped beam's spectrum into `scratch`. It is of sums of so many samples."""
+    values, sums, length = scratch.dechirped.values, scratch.spare, 2
+    while length * LEAST_LONG < model.samples:
+        length *= 2
+    count = model.samples // length
+    for part in range(2):
+        sum_blocks(values[part], count, length, sums[part], 0)
+    for at in range(0, LEAST_LONG, LANES):
+        store(scratch.buffer, at, 0.0)
+    for at in range(0, count, LANES):
+        store(scratch.buffer, at, load(sums, at) * (lane_index() + at < count))
+    long_spectrum(fft, scratch.buffer, scratch.spectra, 0)
+    return length
 
 
 @routine
