@@ -277,7 +277,7 @@ def _conclude(
         refit(model, best, slots.rows[beam.slot, beam.best], fit)
     best.beat_variance += decide.fold_variance(model, best) + decide.slip_variance(model, best)
     best.beat_variance += decide.spread_variance(model, beam, best)
-    if model.ramps == 1 and decide.is_beating(model, beam, best):
+    if decide.is_beating(model, beam, best) and (beam.has_two_lines or not best.is_faint):
         _dechirp(model, laser, slots, scratch, beam, best)
         best.beat_variance += blend_variance(model, fft, scratch)
     best.status = decide.verdict(model, laser, beam, readings, best, scratch.odds)

@@ -118,6 +118,8 @@ class Reading:
     """The part of `power` that a steady amplitude explains."""
     is_uneven: bool
     """The size of its amplitude changes, or is too faint to show that it does not."""
+    is_faint: bool
+    """The latter."""
     noise: float
     delay_variance: float
     doppler_variance: float

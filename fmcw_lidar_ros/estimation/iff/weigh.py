@@ -68,7 +68,7 @@ _DRAWN = 1.5  # Cells of its proposer.
 _APART_CYCLES = 0.6  # Of another echo's beat on either side of a block, which leave 7% of it.
 _MAX_SNR = 1e7  # Single precision and polynomial sines allow no more.
 # What a reading brings to its lane.
-_DELAY, _SPAN, _NOISE, _LATE, _APART = range(0, 5 * LANES, LANES)
+_DELAY, _LAG, _SPAN, _NOISE, _LATE, _APART = range(0, 6 * LANES, LANES)
 
 
 class Lanes(NamedTuple):
@@ -89,7 +89,7 @@ class Lanes(NamedTuple):
 def make_lanes(model: Model) -> Lanes:
     size = LANES * padded(model.blocks)
     rows = Dechirped(planes(size), planes(size), aligned(size))
-    owners, given = np.zeros(LANES, np.intp), aligned(5 * LANES)
+    owners, given = np.zeros(LANES, np.intp), aligned(6 * LANES)
     steps = aligned((model.blocks + model.segment + 1) * STEP)
     return Lanes(
         owners,
@@ -124,6 +124,10 @@ def enter(
             is_seam = beam.seam > 0 and abs(block * model.block - beam.seam) < model.block
             blocks.joined[np.uintp(block * LANES + k)] = joined * (not is_seam)
     lanes.owners[k], lanes.given[_DELAY + k] = beam.slot, abs(reading.delay)
+    # The beat of two surfaces looks like phase noise, of which a later alias may have more. So all
+    # their readings are allowed the same.
+    first = wrapped(slots.readings[beam.slot, 0].first_delay / model.period) * model.period
+    lanes.given[_LAG + k] = abs(first if beam.has_two_lines else reading.delay)
     lanes.given[_SPAN + k] = reading.span / model.block
     # Phase noise leaves the power of I/Q steady, so its ripple is all from additive noise.
     ripple = 1.0 if model.real else min(beam.ripple, 1.0)
@@ -141,13 +145,13 @@ def enter(
 def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     """Fit and weigh the readings in the first `count` lanes, and write down the results."""
     blocks, given, per_power = lanes.blocks, lanes.given, (1 + model.real) / model.block
-    delay, span = load(given, _DELAY), 0.25 * load(given, _SPAN)
+    delay, lag, span = load(given, _DELAY), load(given, _LAG), 0.25 * load(given, _SPAN)
     used = to_lanes(model, lanes.rows, blocks)
     faintest = 0.5 * model.threshold / used
     echo, roughness, radial = measure(model, blocks, used)
     rest = larger(larger(1.0 - echo * per_power, radial), LEAST_NOISE)
     snr = larger(echo - 2.0 / root(used) - larger(radial - 1.0, 0.0), faintest) / rest
-    longest = smaller(1.5 / likelihood.phase_walk(model, delay, snr), model.chirp / model.block / 4)
+    longest = smaller(1.5 / likelihood.phase_walk(model, lag, snr), model.chirp / model.block / 4)
     memory = smaller(larger(_SMOOTHING_SNR / snr, load(given, _APART)), longest)
     if model.real:
         remove_mirror(model, blocks, smaller(memory, span), smaller(2.0 * span, longest))
@@ -184,7 +188,7 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
     phase = angle(real(summed), imag(summed)) + faster * (middle - pivot_of(model))
 
     rest = larger(1.0 - steady * per_power, LEAST_NOISE)
-    walk = likelihood.phase_walk(model, delay, steady / rest)
+    walk = likelihood.phase_walk(model, lag, steady / rest)
     colour = roughness - 0.5 * echo * walk
     change = by_delay, by_doppler, trigger
     walk = larger(walk, drift(model, lanes.fit, lanes.steps, laser_step, change))
@@ -215,6 +219,7 @@ def weigh(model: Model, slots: Slots, lanes: Lanes, count: int) -> None:
         chance = max(1 - reading.power, 0.0) / math.sqrt(blocks_used) / lane(echo, k)
         changes = lane(uneven, k) / lane(echo, k)
         reading.is_uneven = max(changes, chance) > min(_UNEVEN, _UNEVEN / 4 + 3 * chance)
+        reading.is_faint = chance > _UNEVEN / 2
         reading.steady_delay = reading.delay + reading.trigger * lane(trade, k)
         reading.spread, reading.deficit = lane(spread, k), lane(deficit, k)
         reading.noise, reading.beat_variance = lane(noise, k), lane(speckle, k)
