@@ -79,3 +79,18 @@ def test_random_sensors_give_few_wrong_points_and_find_clear_echoes():
     summary = random_sensors.summarize({seed: random_sensors.tally(seed) for seed in range(100)})
     assert max(summary["iq"]["wrong"], summary["real"]["wrong"]) <= 0.002
     assert summary["iq"]["found"] >= 0.995 and summary["real"]["found"] >= 0.985
+
+
+def test_two_surfaces_in_one_spot_give_few_wrong_points_on_random_sensors():
+    right, wrong = [], []
+    for seed in range(60):
+        case = random_sensors.random_case(seed)
+        (near, far), cell = case.ranges, 1.5e8 / case.sensor.bandwidth
+        deepest = min(60 * cell, far / 2)
+        case = dataclasses.replace(
+            case, ranges=(near, far - deepest), behind=(deepest / 20, deepest), snr_db=(8, 14)
+        )
+        beams = case.beams(30, seed)
+        verdicts = case.judge(beams, case.estimate(beams))
+        right, wrong = [*right, *verdicts.right], [*wrong, *verdicts.wrong]
+    assert np.mean(right) >= 0.94 and np.mean(wrong) <= 0.006

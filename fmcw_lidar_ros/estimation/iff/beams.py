@@ -277,7 +277,8 @@ def _conclude(
         refit(model, best, slots.rows[beam.slot, beam.best], fit)
     best.beat_variance += decide.fold_variance(model, best) + decide.slip_variance(model, best)
     best.beat_variance += decide.spread_variance(model, beam, best)
-    if decide.is_beating(model, beam, best) and (beam.has_two_lines or not best.is_faint):
+    is_blend = decide.is_beating(model, beam, best) and (beam.has_two_lines or not best.is_faint)
+    if is_blend:
         _dechirp(model, laser, slots, scratch, beam, best)
         best.beat_variance += blend_variance(model, fft, scratch)
     best.status = decide.verdict(model, laser, beam, readings, best, scratch.odds)
@@ -291,6 +292,8 @@ def _conclude(
         room = scratch.dechirped.values, scratch.spare, scratch.buffer, scratch.spectra
         # Never open space: a laser that is not as stated can mimic a late echo.
         best.status = AMBIGUOUS if is_late(model, fft, best, *room) else VALID
+    if is_blend and best.status == VALID:  # Shorter blocks would follow the beat of two surfaces.
+        beam.is_rough = False
     if beam.found or best.status != VALID or model.max_echoes > 1:
         decide.beats_of(model, laser, beam, best)
     echoes[beam.found] = best

@@ -180,6 +180,7 @@ def verdict(
         odds[INSIDE] += (
             model.chirp if model.ramps else min(model.chirp, best.significance)
         ) * math.exp(min(-_PER_DEVIATION * best.weaker_chirp, 0.0))
+    odds[INSIDE] += math.exp(min(best.swapped, 0.0))
     least = _LEAST_STEADY / (1 + line_width(model, best) / _FOLLOWED_LINE)
     if best.steady_power < least * best.power and not (is_steady(model, beam) or beam.is_crowded):
         return AMBIGUOUS

@@ -8,6 +8,7 @@ the turns, where its amplitudes jump.
 import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import inline, routine
@@ -16,7 +17,15 @@ from fmcw_lidar_ros.estimation.iff.dechirp import FULL, dechirp
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.rivals import shared_beats
-from fmcw_lidar_ros.estimation.iff.state import LEAST_NOISE, Beam, Reading, Slots, wrapped
+from fmcw_lidar_ros.estimation.iff.state import (
+    LEAST_NOISE,
+    Beam,
+    Reading,
+    Slots,
+    is_possible,
+    within_reach,
+    wrapped,
+)
 from fmcw_lidar_ros.estimation.iff.subtract import longest_window, subtract
 from fmcw_lidar_ros.estimation.iff.workspace import Scratch
 
@@ -29,6 +38,8 @@ _LEAST_SHARE = 0.55  # Of the best score. The stronger of two surfaces has over 
 _STRONGER = 0.3  # The same for a strong echo, whose score falls faster than its share.
 _FITS = 2.0  # The misfit from which a reading may itself be made of two surfaces.
 _MOST_PAIRS = 8
+
+Echo = tuple[float, float, float]  # Its delay, Doppler shift and trigger.
 
 
 @routine
@@ -45,15 +56,16 @@ def rank_pairs(model: Model, laser: Laser, slots: Slots, scratch: Scratch, beam:
         return beam.best
     # Mirror images let a wrong pair of real echoes subtract as much as the right one.
     pairs, least = 0, _LEAST_SHARE * top.score * (model.real and top.misfit < _FITS) - 1
+    doubt = top.misfit  # What they leave is not white, as in `rank`.
     for i, one in enumerate(weighed):
         for j, other in enumerate(weighed[:i]):
             is_pair = one.leader == i and other.leader == j and not shared_beats(model, one, other)
             is_strong = max(one.score, other.score) > least
             if is_pair and is_strong and pairs < _MOST_PAIRS:
                 first, second = (one, other) if one.power > other.power else (other, one)
-                odds = _log_likelihood(model, laser, slots, scratch, beam, first, second)
+                echoes = _echo(first), _echo(second)
+                odds = _pair_odds(model, laser, slots, scratch, beam, echoes, doubt)
                 odds += _prior(one) + _prior(other)
-                odds += _SAME_SPEED * (abs(wrapped(one.doppler - other.doppler)) * model.chirp < 1)
                 if odds > one.together:
                     one.together, one.partner = odds, j
                 if odds > other.together:
@@ -71,6 +83,13 @@ def rank_pairs(model: Model, laser: Laser, slots: Slots, scratch: Scratch, beam:
     for k, reading in enumerate(weighed):  # Of two surfaces, the stronger comes first.
         is_stronger = reading.score > weighed[best].score and reading.alone == weighed[best].alone
         best = k if reading.alone > weighed[best].alone or is_stronger else best
+    one = weighed[weighed[best].leader]
+    if one.together > -math.inf:  # The other pairing may have been weighed at other aliases only.
+        other = weighed[one.partner]
+        swapped = _swapped(model, one, other), _swapped(model, other, one)
+        if _is_one_body(model, swapped):
+            odds = _pair_odds(model, laser, slots, scratch, beam, swapped, doubt)
+            weighed[best].swapped = odds + _prior(one) + _prior(other) - one.together
     odds = weighed[best].alone if weighed[best].alone > -math.inf else 0.0
     for k, reading in enumerate(weighed):
         # One that is about as strong, and whose partner was not found, may be right too.
@@ -109,24 +128,48 @@ def _leader(model: Model, readings: NDArray[Any], reading: Reading) -> int:
 
 
 @inline
-def _log_likelihood(
+def _echo(reading: Reading) -> Echo:
+    return reading.delay, reading.doppler, reading.first_trigger
+
+
+@inline
+def _swapped(model: Model, one: Reading, other: Reading) -> Echo:
+    """The echo next to `one` that has its beat on the `up` ramp, and the other's on the `down`."""
+    later = other.delay - one.delay
+    later -= model.wraps * model.period * np.rint(later / model.period)
+    shift = wrapped(other.doppler - one.doppler + model.down * later) / (model.down - model.up)
+    delay = within_reach(model, one.delay + shift)
+    if not is_possible(model, delay, 0.0):
+        return _echo(one)
+    return delay, one.doppler - model.up * shift, one.first_trigger
+
+
+@routine
+def _pair_odds(
     model: Model,
     laser: Laser,
     slots: Slots,
     scratch: Scratch,
     beam: Beam,
-    one: Reading,
-    other: Reading,
+    echoes: tuple[Echo, Echo],
+    doubt: float,
 ) -> float:
-    """Of what two echoes leave of a beam, as noise."""
+    """The log likelihood of what two echoes leave, as noise, and the odds of their speeds."""
     samples, kept, left = slots.samples, scratch.kept, splat(0.0)
     for at in range(0, model.samples, LANES):
         store(kept, at, load(samples, beam.start + at))
-    for echo in (one, other):
-        wanted = echo.delay, echo.doppler, echo.first_trigger
-        dechirp(model, laser, beam, samples, slots.kept, wanted, scratch.dechirped, FULL)
-        subtract(model, beam, samples, scratch.dechirped, scratch.spare, longest_window(model))
+    window = longest_window(model, beam.separation)
+    for echo in echoes:
+        dechirp(model, laser, beam, samples, slots.kept, echo, scratch.dechirped, FULL)
+        subtract(model, beam, samples, scratch.dechirped, scratch.spare, window)
     for at in range(0, model.samples, LANES):
         left += power(load(samples, beam.start + at))
         store(samples, beam.start + at, load(kept, at))
-    return -model.samples / (1 + model.real) * math.log(total(left) / model.samples + LEAST_NOISE)
+    cost = model.samples / (1 + model.real) * math.log(total(left) / model.samples + LEAST_NOISE)
+    return _SAME_SPEED * _is_one_body(model, echoes) - cost / doubt
+
+
+@inline
+def _is_one_body(model: Model, echoes: tuple[Echo, Echo]) -> bool:
+    """Whether their Doppler shifts lie within a cell of each other."""
+    return abs(wrapped(echoes[0][1] - echoes[1][1])) * model.chirp < 1

@@ -145,6 +145,8 @@ class Reading:
     together: float
     alone: float
     """See `pairs`: the best reading with its beats; its best pair, and the odds of both and it."""
+    swapped: float
+    """The log odds that it and its partner have each other's beat on one ramp."""
     status: int
 
 
@@ -244,7 +246,7 @@ def propose(
     reading.delay = reading.first_delay = delay
     reading.doppler = reading.first_doppler = doppler
     reading.trigger = reading.first_trigger = trigger
-    reading.span, reading.partner = span, -1
+    reading.span, reading.partner, reading.swapped = span, -1, -math.inf
     # Later proposals are held against it before it is weighed, and must not see an earlier beam's.
     reading.delay_variance = reading.doppler_variance = reading.odds = 0.0
     reading.steady_power = 1.0

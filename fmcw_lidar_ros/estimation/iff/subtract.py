@@ -43,21 +43,22 @@ def window_for(model: Model, beam: Beam, echo: Reading) -> int:
     """The running mean that follows an echo's phase noise down to the rest of the beam's power.
 
     That noise falls as 1 / f^2 from a frequency of about 1 / (2 delay). If it is under the rest by
-    then, following it would only take other echoes with it. A line beside it is spared if the
-    mean lasts some cycles of their difference, unless a bend has made that line of the echo itself.
+    then, following it would only take other echoes with it. A line beside it is spared, unless a
+    bend has made that line of the echo itself.
     """
     snr = echo.power / max(1 - echo.power, echo.noise, 1e-4)
     corner = math.sqrt(model.diffusion * snr / 2)
     worth = (2 * echo.delay * corner) ** 4
-    longest = longest_window(model)
-    if model.ramps == 1 and beam.has_two_lines and beam.separation and echo.doubt < 2 * DOUBTFUL:
-        longest = max(longest, _window(min(_APART_CYCLES / beam.separation, model.chirp)))
+    is_beside = model.ramps == 1 and beam.has_two_lines and echo.doubt < 2 * DOUBTFUL
+    longest = longest_window(model, beam.separation * is_beside)
     return min(_window(_HALF_GAIN / (corner * worth / (1 + worth) + TINY)), longest)
 
 
 @inline
-def longest_window(model: Model) -> int:
-    return _window(model.chirp / _WINDOWS_PER_CHIRP)
+def longest_window(model: Model, separation: float) -> int:
+    """It spares a line that is so far off, or none for 0, by lasting some cycles of that."""
+    sparing = min(_APART_CYCLES / separation, model.chirp) if separation else 0.0
+    return _window(max(model.chirp / _WINDOWS_PER_CHIRP, sparing))
 
 
 @inline

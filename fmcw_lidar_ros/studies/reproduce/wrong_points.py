@@ -1,5 +1,6 @@
 """Scenes that tempt an estimator to give a confident point where there is no surface."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -45,6 +46,7 @@ def _straddles_nyquist(sensor: Sensor, distance: Floats, velocity: Floats) -> Fl
 
 _REACH, _REAL = Sensor().max_range, Sensor(real_valued=True)
 _LONG_REAL = Sensor("triangular", 10e9, 50e-6, 125e6, real_valued=True)
+_FAST = Sensor("triangular", 3e9, 10e-6, 100e6)
 _LOPSIDED = Sensor([(0, 0), (2.8e-6, 500e6), (4e-6, 0)], real_valued=True)
 ROWS = {
     "past_the_reach": Row(Case(ranges=(_REACH + 5, _REACH + 55)), 0.02, most_open=1),
@@ -55,6 +57,12 @@ ROWS = {
     "two_speckled_surfaces": Row(
         Case(flaws=Flaws(speckle_changes=1), ranges=(5, 30), snr_db=(15, 15), behind=(3, 25)),
         least_right=0.98,
+    ),
+    "two_close_surfaces": Row(
+        Case(ranges=(20, 250), snr_db=(8, 12), speed=5, behind=(0.9, 3)), least_right=0.95
+    ),
+    "two_surfaces_brief_turns": Row(
+        Case(_FAST, ranges=(2, 20), snr_db=(8, 12), speed=5, behind=(0.15, 1.5)), least_right=0.93
     ),
     "other_lidar": Row(
         Case(flaws=Flaws(other_lidar_power=1e4, other_lidar_share=0.045)), least_right=0.99
@@ -100,7 +108,7 @@ ROWS = {
     ),
     "real_near_and_fast": Row(
         Case(
-            Sensor("triangular", 3e9, 10e-6, 100e6, real_valued=True),
+            dataclasses.replace(_FAST, real_valued=True),
             ranges=(1, 20),
             snr_db=(0, 0),
             speed=15,
