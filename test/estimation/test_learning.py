@@ -12,6 +12,7 @@ from fmcw_lidar_ros.simulation.laser import nonlinear_laser
 from fmcw_lidar_ros.simulation.settings import ReceiverSettings as Flaws
 from fmcw_lidar_ros.studies.reproduce import flaws, learning, random_sensors
 from fmcw_lidar_ros.studies.reproduce.cases import Case
+from fmcw_lidar_ros.studies.verdicts import rms
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),
@@ -37,10 +38,11 @@ def assert_same(one, other):
 
 @pytest.mark.parametrize("name", learning.ROWS)
 def test_a_flaw_that_is_not_stated_is_learned_from_512_beams(name):
-    row = learning.ROWS[name]
-    found = learning.outcome(row, 600)
-    assert learning.meets_limits(row, found), found
-    assert not row.least_right or 0.67 < found.ratio < 1.5
+    # The error of a learned scale is one draw that all beams share, so a ratio needs several.
+    row, seeds = learning.ROWS[name], {"steep_bend": 24, "jitter_0.5": 5}.get(name, 1)
+    found = [learning.outcome(row, 600, seed=seed) for seed in range(seeds)]
+    assert all(learning.meets_limits(row, each) for each in found), found
+    assert not row.least_right or 0.67 < rms(np.array([each.ratio for each in found])) < 1.5
 
 
 @pytest.mark.parametrize("seed", range(12))

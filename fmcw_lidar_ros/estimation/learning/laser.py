@@ -30,6 +30,7 @@ _EXPLAINED = 0.5  # Of the mean surprise.
 _FITS, CONTRADICTS = 1.0, 2.5
 _BROAD_LINES = (0.002, 0.01)  # Of the sample rate. Each serves a line of up to three times as much.
 _SURPRISE_WORTH = 0.002  # Of the score: about what a reading gains by fitting its own trigger.
+_BY_CHANCE = 0.05  # Of the beams. A search may miss so many, and one would outweigh all the rest.
 _SEARCH_BEAMS, _LEAST_VALID = 32, 0.25
 _BETTER = 3.0  # Standard errors by which a far trigger or a swap must fit better.
 # The laser's noise is learned if it differs by this factor, and by so many standard errors.
@@ -66,7 +67,8 @@ class Trial(NamedTuple):
 
     def beats(self, other: "Trial") -> bool:
         """A beam's surprise shows a misfit sooner than its score, which adapts to the noise."""
-        gain = np.mean(self.fitness - other.fitness)
+        gains = self.fitness - other.fitness
+        gain = np.clip(gains, *np.quantile(gains, [_BY_CHANCE, 1 - _BY_CHANCE])).mean()
         return bool(gain > _SURPRISE_WORTH * (self.surprise - other.surprise))
 
 
@@ -100,9 +102,11 @@ def learn_laser(first: Trial) -> Trial:
         # That gives better readings, and of farther echoes.
         noisy, fit = _with_sweep(noisy)
         noisy = _with_noise(noisy, fit, noisy.beliefs.linewidth != trial.beliefs.linewidth)
-    # More noise makes any misfit look smaller, so it counts only if it explains most.
+    # More noise makes any misfit look smaller, so it counts only if it explains most. A jitter has
+    # been measured in the triggers themselves.
     direction = math.copysign(1, trial.surprise)
     is_explained = direction * noisy.surprise < _EXPLAINED * abs(trial.surprise)
+    is_explained |= noisy.fits and noisy.beliefs.jitter > trial.beliefs.jitter
     if is_explained and (noisy.fits or noisy.beliefs.linewidth == trial.beliefs.linewidth):
         trial = noisy
     is_better = trial.fits and trial.surprise < abs(first.surprise)

@@ -87,10 +87,10 @@ ROWS = {
 }
 
 
-def outcome(row: Row, count: int, learn: bool = True) -> Outcome:
+def outcome(row: Row, count: int, learn: bool = True, seed: int = 0) -> Outcome:
     """What an estimator makes of `count` beams of a row, after it has seen `FIRST_BEAMS`."""
     case, estimator = row.case, row.case.estimator(learn)
-    beams = case.beams(FIRST_BEAMS + count)
+    beams = case.beams(FIRST_BEAMS + count, seed)
     case.estimate(beams.take(slice(FIRST_BEAMS)), estimator)
     counted = beams.take(slice(FIRST_BEAMS, None))
     verdicts = case.judge(counted, case.estimate(counted, estimator))
