@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from live_data import SMALL, whole_scan
 
+from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.ros.nodes import intake as intake_module
 from fmcw_lidar_ros.ros.nodes.intake import Intake
 from fmcw_lidar_ros.sensor.frame import select_beams
@@ -116,7 +117,13 @@ def test_a_scan_waits_out_a_slow_replays_gaps_but_not_after_its_last_beam(monkey
         intake.put(select_beams(whole_scan(0), slice(first, first + 16)), "")
         timeouts.append(intake.get(0).timeout)
         now += 2.0
-    assert timeouts == [0.1, 3.0, 0.05]
+    assert timeouts == [0.2, 3.0, 0.05]
+
+
+def test_by_default_a_scan_outlasts_the_pause_that_a_joining_process_causes_in_dds():
+    intake = Intake(load_config(None).intake.max_delay)
+    intake.put(halves(0)[0], "")
+    assert intake.get(0).timeout > 0.4
 
 
 def test_a_reference_counts_toward_the_limit(monkeypatch):

@@ -10,6 +10,9 @@
         <!-- 32 MiB. It counts toward the memory of this process and of all that read from it. -->
         <segment_size>33554432</segment_size>
         <port_queue_capacity>2048</port_queue_capacity>
+        <!-- A process that discovers this one may receive nothing for a third of this time. With
+             the default of 1000, the I/Q that comes meanwhile would overflow the segment. -->
+        <healthy_check_timeout_ms>450</healthy_check_timeout_ms>
       </transport_descriptor>
       <transport_descriptor>
         <transport_id>loopback</transport_id>

@@ -95,7 +95,9 @@ class Intake:
             frame, frame_id, arrived = scan.frames.popleft()
             self._bytes -= _size(frame)
             budget = self._budget(scan, frame, saved, now)
-            silence = frame_timeout(frame, self._gap, least=self._max_delay / 2)
+            # The default outlasts the third of a second for which Fast DDS may stop receiving,
+            # whenever another process joins it.
+            silence = frame_timeout(frame, self._gap, least=self._max_delay)
             return Job(frame, frame_id, arrived, budget, silence)
 
     def _budget(self, scan: _WaitingScan, frame: Frame, saved: float, now: float) -> float:
