@@ -127,17 +127,19 @@ def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) ->
 
 
 def _find(capture: Capture, args: argparse.Namespace) -> tuple[Frame, int]:
-    scan, beam, best, last = args.scan, args.beam, None, -1
+    scan, beam, best = args.scan, args.beam, None
     name = str(args.capture[0]) + " and the files after it" * (len(args.capture) > 1)
+    noun, scans, beams = "scan", set(), set()
     if capture.description.scan.beams == 1 and scan is None and beam is not None:
-        scan, beam = beam, 0  # Without a scanner each beam is a scan of its own.
+        noun, scan, beam = "beam", beam, 0  # Without a scanner each beam is a scan of its own.
     for frame in capture.frames():
         scan = frame.scan if scan is None else scan
-        if frame.scan != scan and last >= 0:
+        scans.add(frame.scan)
+        if frame.scan != scan and beams:
             break
         if frame.scan != scan or not len(frame.beam):
             continue
-        last = max(last, int(frame.beam.max()))
+        beams.update(frame.beam.tolist())
         if beam is None:
             with np.errstate(invalid="ignore", over="ignore"):
                 power = frame.samples.var(axis=1, dtype=np.float64).reshape(len(frame.beam), -1)
@@ -148,10 +150,15 @@ def _find(capture: Capture, args: argparse.Namespace) -> tuple[Frame, int]:
             return frame, int((frame.beam == beam).argmax())
     if best:
         return best[1], best[2]
-    if last < 0:
-        raise InputError(f"{name}: there is no " + ("beam" if scan is None else f"scan {scan}"))
-    why = "it was lost, so try another --scan" if 0 <= beam < last else f"its last is {last}"
-    raise InputError(f"scan {scan} of {name} has no beam {beam}; {why}")
+    if beams:
+        raise InputError(f"scan {scan} of {name} has {_lacks('beam', beam, beams)}")
+    raise InputError(f"{name}: there is {_lacks(noun, scan, scans) if scans else 'no beam'}")
+
+
+def _lacks(noun: str, wanted: int, found: set[int]) -> str:
+    first, last = min(found), max(found)
+    known = f"the only {noun} is {first}" if first == last else f"the {noun}s are {first} to {last}"
+    return f"no {noun} {wanted}; {known}" + ", but that one was lost" * (first < wanted < last)
 
 
 def _describe(returns: Returns) -> str:

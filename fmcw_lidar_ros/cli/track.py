@@ -15,23 +15,27 @@ from fmcw_lidar_ros.formats.bags.clouds import (
     IMU,
     Cloud,
     Rates,
+    Ros1Bag,
     cloud_topics,
     open_bag,
     read_clouds,
+    static_transforms,
 )
 from fmcw_lidar_ros.formats.bags.messages import POINT_CLOUD
+from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.output_path import make_room, whole_file
 from fmcw_lidar_ros.formats.track_files import OBJECT_HEADING, write_objects, write_pose
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.plots.progress import progress_bar
-from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, Tracker, make_tracker, trusts_imu
+from fmcw_lidar_ros.tracking.mounted import MountedTracker
+from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED
 
 _FRAME_BYTES = 16 << 20  # About a scan, which spares the cost of many small calls.
 _RECORDINGS = (".bag", ".mcap", ".db3", ".sigmf-data", ".sigmf-meta")
 _MOST_DEVIATION = 0.1  # Of the path's end, over its length. More is worth a warning.
 _UNKNOWN_AXES = (
     "the IMU is left out, since so few points cannot confirm its axes; "
-    "set mount or tracking.imu_rpy_deg, or give --imu {} if they are the sensor's"
+    "set mount or tracking.imu_rpy_deg, or name its topic with --imu if they are the sensor's"
 )
 Progress = Callable[[float], object]
 
@@ -55,10 +59,14 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     outputs = [path for path in (args.output, args.objects) if path]
     _check_outputs(outputs, [args.input, *config.files], args.overwrite)
-    tracker = make_tracker(config.tracking, config.outputs.mount, config.outputs.moving_speed)
+    knows_axes = bool(args.imu) or config.sets("mount")
+    mount, moving_speed = config.outputs.mount, config.outputs.moving_speed
+    tracker = MountedTracker(config.tracking, mount, moving_speed, knows_axes)
+    if bag := open_bag(args.input):
+        tracker.add_transforms(list(static_transforms(bag)))
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(stack.enter_context(whole_file(p)).open("w")) for p in outputs]
-        messages = _read(args, config, stack.enter_context(progress_bar()))
+        messages = _read(bag, args, config, stack.enter_context(progress_bar()))
         summary = _track(tracker, messages, *files)
     print(f"{args.output}: {summary}", file=sys.stderr)
 
@@ -73,7 +81,10 @@ def _check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> 
 
 
 def _track(
-    tracker: Tracker, messages: Iterator[Cloud | Rates], poses: TextIO, table: TextIO | None = None
+    tracker: MountedTracker,
+    messages: Iterator[Cloud | Rates],
+    poses: TextIO,
+    table: TextIO | None = None,
 ) -> str:
     """Write the poses and any objects, and return a summary."""
     clouds, scans, objects, path, last = 0, 0, 0, 0.0, None
@@ -81,7 +92,8 @@ def _track(
         print(OBJECT_HEADING, file=table)
     for message in messages:
         if isinstance(message, Rates):
-            tracker.add_imu(*message)
+            if not tracker.add_imu(*message):
+                warnings.warn(_UNKNOWN_AXES, stacklevel=2)
             continue
         clouds, restarts = clouds + 1, tracker.restarts
         if not (tracked := tracker.add(*message)):
@@ -93,7 +105,7 @@ def _track(
             warnings.warn("the stamps go back in time, so the path begins anew there", stacklevel=2)
         elif last:
             path += float(np.linalg.norm(tracked.pose[:3, 3] - last.pose[:3, 3]))
-        if tracker.ignores_imu:
+        if tracker.tracker.ignores_imu:
             warnings.warn(IMU_IGNORED, stacklevel=2)
         scans, objects, last = scans + 1, max([objects, *tracked.objects["id"]]), tracked
     if last is None:
@@ -101,12 +113,14 @@ def _track(
     if (std := np.sqrt(last.pose_covariance[:3, :3].trace())) > _MOST_DEVIATION * max(path, 1.0):
         warnings.warn(f"the clouds fix the path's end only to {std:.1f} m", stacklevel=2)
     left_out = f"; {clouds - scans:,} empty or late clouds were left out" * (clouds > scans)
-    return f"{scans:,} poses over {path:,.1f} m, and {objects:,} objects{left_out}"
+    of_frame = f" of {tracker.mount.parent_frame}" * bool(tracker.mount.parent_frame)
+    return f"{scans:,} poses{of_frame} over {path:,.1f} m, and {objects:,} objects{left_out}"
 
 
-def _read(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[Cloud | Rates]:
+def _read(
+    bag: BagReader | Ros1Bag | None, args: argparse.Namespace, config: Config, show: Progress
+) -> Iterator[Cloud | Rates]:
     """A bag's own clouds and IMU if it has clouds, or else the clouds of its I/Q."""
-    bag = open_bag(args.input)
     has_iq = bag and any(topic.endswith(("/iq", "/iq_1")) for topic in bag.topics)
     if bag is None or (has_iq and not args.topic and (args.namespace or not cloud_topics(bag))):
         yield from _estimate(args, config, show)
@@ -119,15 +133,8 @@ def _read(args: argparse.Namespace, config: Config, show: Progress) -> Iterator[
         )
     imus = [name for name, kind in bag.topics.items() if kind == IMU]
     imu = None if args.imu == "none" else _choose(args.imu, imus, "--imu")
-    knows_axes = bool(args.imu) or config.sets("mount")
-    is_trusted = True
     for message in read_clouds(bag, topic, imu):
-        if isinstance(message, Cloud):
-            is_trusted = trusts_imu(config.tracking, knows_axes, len(message.table))
-        if isinstance(message, Cloud) or is_trusted:
-            yield message
-        else:
-            warnings.warn(_UNKNOWN_AXES.format(imu), stacklevel=2)
+        yield message
         show(bag.progress)
 
 
@@ -151,7 +158,7 @@ def _estimate(args: argparse.Namespace, config: Config, show: Progress) -> Itera
 
     def cloud(scan: Scan) -> Cloud:
         outside = mask_body(scan, config.outputs, config.estimator.min_range)
-        return Cloud(to_cloud(outside), scan.stamp_ns)
+        return Cloud(to_cloud(outside), scan.stamp_ns, capture.frame_id or "")
 
     capture = open_capture([args.input], config, args.namespace)
     pipeline = Pipeline(config.estimator, BackgroundFile(config, args.namespace).apply)

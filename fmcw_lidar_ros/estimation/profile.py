@@ -2,17 +2,16 @@
 
 Near an anchor's delay d, an echo that is e later has the further phase e a(t - d), where a is the
 laser's frequency. So the profile about each anchor is one Fourier transform over a, whose uneven
-steps are spread on a grid by a Kaiser-Bessel kernel.
+steps are spread on a grid by a Kaiser-Bessel kernel. Where an anchor serves only a few ranges, one
+product with the matrix of all the transforms is quicker.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
-from scipy.special import i0
 
 from fmcw_lidar_ros.estimation.background import Beams
 from fmcw_lidar_ros.estimation.phases import phasor
@@ -23,6 +22,8 @@ _POINTS_PER_CELL = 2
 _ANCHOR_BEND = 0.01  # Cycles, by which e a(t - d) may miss the true phase. That costs 0.02 dB.
 _WIDTH, _SHAPE = 6, 13.9  # Of the kernel, on a grid that is twice too fine. It errs by -100 dB.
 _MAX_POINTS = 1 << 27  # In all beams together: a gigabyte.
+# Up to so many ranges for each anchor, BLAS beats the spreading, if its matrix is this small.
+_MATRIX_RANGES, _MATRIX_SIZE = 64, 1 << 22
 
 
 class Profile(NamedTuple):
@@ -59,14 +60,23 @@ def transform(beams: Beams, sweep: Sweep, delays: Floats) -> NDArray[np.complex6
     """The (beams, delays) amplitudes, through Hann's window over the laser's frequency."""
     step = 1 / (sweep.span * _POINTS_PER_CELL)
     reach = max(1, int(2 * math.sqrt(2 * _ANCHOR_BEND / sweep.rate) / step))
-    result = np.empty((len(beams), len(delays)), np.complex64)
+    anchors = _anchors(sweep, delays, reach, step, 1 + np.isrealobj(beams))
+    if reach <= _MATRIX_RANGES and beams.shape[1] * len(delays) <= _MATRIX_SIZE:
+        rows = [factors * phasor(-np.outer(k, turns)) for factors, turns, k in anchors]
+        return np.asarray(beams @ np.vstack(rows).T)
+    return np.hstack([_uneven_transform(beams, *anchor) for anchor in anchors])
+
+
+def _anchors(
+    sweep: Sweep, delays: Floats, reach: int, step: float, gain: int
+) -> Iterator[tuple[NDArray[np.complex64], Floats, NDArray[np.intp]]]:
+    """For each `reach` delays: the factors, turns and k that `_uneven_transform` takes."""
     for first in range(0, len(delays), reach):
         count = min(reach, len(delays) - first)
         cycles, frequency, counts = sweep.at_delay(delays[first + count // 2])
         weights = counts * _window(frequency, counts)
-        turned = weights / max(weights.sum(), 1e-300) * (1 + np.isrealobj(beams)) * phasor(-cycles)
-        result[:, first : first + count] = _uneven_transform(beams, turned, frequency * step, count)
-    return result
+        factors = weights / max(weights.sum(), 1e-300) * gain * phasor(-cycles)
+        yield factors.astype(np.complex64), frequency * step, np.arange(count) - count // 2
 
 
 def _window(frequency: Floats, counts: Floats) -> Floats:
@@ -78,18 +88,19 @@ def _window(frequency: Floats, counts: Floats) -> Floats:
 
 
 def _uneven_transform(
-    beams: Beams, factors: NDArray[Any], turns: Floats, count: int
-) -> NDArray[Any]:
-    """The sums of beams x factors x exp(-2 pi i k turns), for `count` whole k about 0."""
-    import scipy.sparse  # Slow to load, and few runs ask for a profile.
+    beams: Beams, factors: NDArray[np.complex64], turns: Floats, k: NDArray[np.intp]
+) -> NDArray[np.complex64]:
+    """The sums of beams x factors x exp(-2 pi i k turns), for consecutive whole `k` about 0."""
+    from scipy import fft, sparse, special  # Slow to load, and few runs need them.
 
-    size = fft.next_fast_len(2 * max(count, _WIDTH))
+    size = fft.next_fast_len(2 * max(len(k), _WIDTH))
     place = (turns % 1 * size)[:, np.newaxis]
     cells = np.ceil(place - _WIDTH / 2) + np.arange(_WIDTH)
-    kernel = i0(_SHAPE * np.sqrt(np.maximum(1 - (2 * (cells - place) / _WIDTH) ** 2, 0)))
+    kernel = special.i0(_SHAPE * np.sqrt(np.maximum(1 - (2 * (cells - place) / _WIDTH) ** 2, 0)))
     values = (kernel * factors[:, np.newaxis]).astype(np.complex64).ravel()
     layout = cells.astype(np.intp).ravel() % size, _WIDTH * np.arange(len(turns) + 1)
-    spread = scipy.sparse.csr_matrix((values, *layout), (len(turns), size))
-    k = np.arange(count) - count // 2
+    spread = sparse.csr_matrix((values, *layout), (len(turns), size))
     root = np.sqrt(_SHAPE**2 - (np.pi * _WIDTH * k / size) ** 2)
-    return np.asarray(fft.fft(beams @ spread)[:, k] * (root / (_WIDTH * np.sinh(root))))
+    return np.asarray(
+        fft.fft(beams @ spread)[:, k] * (root / (_WIDTH * np.sinh(root))), np.complex64
+    )

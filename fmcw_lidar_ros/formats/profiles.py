@@ -10,6 +10,8 @@ from fmcw_lidar_ros.formats.output_path import make_room, writing
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.perception.pipeline import Pipeline
 
+_FRAME_BYTES = 8 << 20  # Enough beams to outweigh the set-up of their transform.
+
 
 def check_profile_path(path: Path, overwrite: bool) -> None:
     """Refuse a `path` that cannot take profiles, before the work starts."""
@@ -21,7 +23,7 @@ def check_profile_path(path: Path, overwrite: bool) -> None:
 def write_profiles(capture: Capture, pipeline: Pipeline, path: Path) -> None:
     """Write `range` and `amplitude` as `Estimator.profile` gives them, on the learned sweep."""
     parts, beams = [], 0
-    for frame in capture.frames():
+    for frame in capture.frames(_FRAME_BYTES):
         if frame.description.sensor != capture.description.sensor:
             raise InputError("the sensor changes within the capture, so its profiles would differ")
         ranges, amplitude = pipeline.prepare(frame.description).profile(

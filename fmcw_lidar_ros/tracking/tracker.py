@@ -18,7 +18,7 @@ from fmcw_lidar_ros.tracking.gyro import Gyro
 from fmcw_lidar_ros.tracking.motion import SIZE, SPIN, VELOCITY, Motion, cross_matrix
 from fmcw_lidar_ros.tracking.motion_groups import DopplerPoints
 from fmcw_lidar_ros.tracking.objects import ObjectTracker
-from fmcw_lidar_ros.tracking.odometry import LONGEST_GAP, SPARSE, Odometry, subsample
+from fmcw_lidar_ros.tracking.odometry import LONGEST_GAP, Odometry, subsample
 from fmcw_lidar_ros.tracking.range_image import NEARER, RangeImage, beam_spacing
 from fmcw_lidar_ros.tracking.settings import TrackingSettings
 
@@ -226,20 +226,6 @@ class Tracker:
         pose_covariance = shift @ self._odometry.pose_covariance @ shift.T
         twist_covariance = to_twist @ motion.covariance @ to_twist.T
         return pose, pose_covariance, to_twist @ motion.mean, twist_covariance
-
-
-def make_tracker(settings: TrackingSettings, mount: Mount, moving_speed: float) -> Tracker:
-    """A `Tracker` from the parts of a config. `moving_speed` is in m/s."""
-    return Tracker(mount.position, mount.rpy_deg, moving_speed, **dataclasses.asdict(settings))
-
-
-def trusts_imu(settings: TrackingSettings, are_axes_known: bool, cloud_points: int) -> bool:
-    """Whether to give the tracker an IMU's rates, beside clouds of so many points.
-
-    A lidar's geometry shows up a gyro whose axes are wrong, but a radar's few points do not. There
-    the axes must be known: from `settings`, or else as the caller says, such as from a mount.
-    """
-    return are_axes_known or any(settings.imu_rpy_deg) or cloud_points >= SPARSE
 
 
 def compile_tracker() -> None:

@@ -36,8 +36,16 @@ def test_draws_a_beam_without_an_echo(inspect, capsys):
     assert "no valid return (unusable)" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("option", "message"), [("--beam", "no beam 7"), ("--scan", "no scan 7")])
-def test_names_what_is_missing(inspect, capsys, option, message):
+@pytest.mark.parametrize(
+    ("config", "option", "message"),
+    [
+        (CONFIG, "--beam", "no beam 7; the beams are 0 to 2"),
+        (CONFIG, "--scan", "no scan 7; the only scan is 0"),
+        ("sensor.periods: 1", "--beam", "no beam 7; the beams are 0 to 2"),
+    ],
+)
+def test_names_what_is_missing(inspect, capsys, tmp_path, config, option, message):
+    (tmp_path / "sensor.yaml").write_text(config)
     assert inspect(option, "7") == 1
     assert message in capsys.readouterr().err
 

@@ -73,6 +73,14 @@ def test_a_profile_is_the_brute_force_matched_filter(sensor, rng):
     assert abs(turn) < 0.1 + 0.3 * (sensor.modulation == "sawtooth" or sensor.periods > 1)
 
 
+@pytest.mark.parametrize("sensor", SENSORS)
+def test_the_matrix_and_the_spreading_give_the_same_profile(sensor, rng, monkeypatch):
+    iq, estimator = echo(sensor, [12.0], [0.0], [0.5], rng)[0], Estimator(sensor, max_range=50)
+    by_matrix = estimator.profile(iq).amplitude
+    monkeypatch.setattr("fmcw_lidar_ros.estimation.profile._MATRIX_SIZE", 0)
+    assert estimator.profile(iq).amplitude == pytest.approx(by_matrix, abs=1e-4)
+
+
 def test_a_profile_reaches_past_nyquist_on_the_learned_sweep(rng):
     laser, estimator = nonlinear_laser(QUIET, 0.02), Estimator(QUIET, max_range=250)
     iq = synthesize_channels(laser, np.linspace(5, 200, 256), 0.0, 20.0, rng)[0]

@@ -1,5 +1,6 @@
 """Any maker's clouds, and an IMU's rates, from a ROS 2 or ROS 1 bag."""
 
+import math
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -15,7 +16,9 @@ from fmcw_lidar_ros.formats.bags.reader import BagReader
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
 from fmcw_lidar_ros.inputs.errors import InputError, warn
 
-IMU = "sensor_msgs/msg/Imu"
+IMU, _TRANSFORMS = "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
+_TF_STATIC = "/tf_static"
+_DISCOVERY_NS = 10 * 10**9  # A recorder hears all publishers of a topic within this time.
 _NOT_CLOUDS = re.compile(
     r".*/(iq(_\d+)?|objects|points_(moving|static|autoware)|(ground_truth|tracker)/.*)"
 )
@@ -26,6 +29,7 @@ class Cloud(NamedTuple):
 
     table: NDArray[Any]
     stamp_ns: int
+    frame: str
 
 
 class Rates(NamedTuple):
@@ -33,6 +37,7 @@ class Rates(NamedTuple):
 
     angular_velocity: tuple[float, float, float]
     stamp_ns: int
+    frame: str
 
 
 class Ros1Bag:
@@ -72,6 +77,22 @@ def cloud_topics(bag: BagReader | Ros1Bag) -> list[str]:
     return [topic for topic in clouds if not _NOT_CLOUDS.fullmatch(topic)]
 
 
+def static_transforms(bag: BagReader | Ros1Bag) -> Iterator[Any]:
+    """The `TransformStamped` messages on /tf_static, which may follow the first clouds."""
+    if bag.topics.get(_TF_STATIC) != _TRANSFORMS:
+        return
+    clouds, end = [topic for topic, kind in bag.topics.items() if kind == POINT_CLOUD], math.inf
+    for message in bag.messages([_TF_STATIC, *clouds]):
+        if message.time_ns > end:
+            return
+        if message.topic == _TF_STATIC:
+            end = min(end, message.time_ns + _DISCOVERY_NS)
+            try:
+                yield from deserialize(message.data, _TRANSFORMS).transforms
+            except InputError as error:
+                warn(f"left out a message on {_TF_STATIC}: {error}")
+
+
 def read_clouds(bag: BagReader | Ros1Bag, topic: str, imu: str | None) -> Iterator[Cloud | Rates]:
     """The clouds on `topic` and the rates on any `imu` topic, in the order of their recording.
 
@@ -81,13 +102,14 @@ def read_clouds(bag: BagReader | Ros1Bag, topic: str, imu: str | None) -> Iterat
     for message in bag.messages([topic, imu] if imu else [topic]):
         try:
             content = deserialize(message.data, POINT_CLOUD if message.topic == topic else IMU)
-            stamp = stamp_ns(content.header)
+            stamp, frame = stamp_ns(content.header), content.header.frame_id
             if message.topic == topic:
                 # A simulated clock may begin at zero, but then the recording's does too.
                 is_stamped = stamp != 0 or (is_stamped is None and message.time_ns < 10**9)
-                yield Cloud(read_table(content), stamp if is_stamped else message.time_ns)
+                yield Cloud(read_table(content), stamp if is_stamped else message.time_ns, frame)
             elif content.angular_velocity_covariance[0] >= 0:  # Or the IMU has no gyro.
                 spin = content.angular_velocity
-                yield Rates((spin.x, spin.y, spin.z), stamp if is_stamped else message.time_ns)
+                stamp = stamp if is_stamped else message.time_ns
+                yield Rates((spin.x, spin.y, spin.z), stamp, frame)
         except InputError as error:
             warn(f"left out a message on {message.topic}: {error}")

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gc
+import importlib
 import threading
 import time
 from collections.abc import Mapping
@@ -34,6 +35,8 @@ from fmcw_lidar_ros.sensor.sensor import Sensor
 
 _IDLE_WAIT = 1.0  # Seconds between two looks at whether the node has stopped.
 _SILENCE = 2.0  # Seconds without I/Q, beyond a scan's period, that are reported.
+# Commands load these only once they learn. In a stream, that would hold up several clouds.
+_LOADED_BY_LEARNING = ("scipy.interpolate", "scipy.ndimage")
 
 _COMPILING = "waiting for the estimator's code to load; a first start compiles it, in half a minute"
 _SECOND_SOURCE = (
@@ -120,6 +123,8 @@ class EstimatorNode(Node):
         with contextlib.suppress(InputError):
             self._prepare(self._expected(), warned)
         compile_laser_scanner()
+        for name in _LOADED_BY_LEARNING if self._config.estimator.learn else ():
+            importlib.import_module(name)
         gc.freeze()  # A full collection over all that was loaded would hold up a cloud.
         with self._publishing:
             if not self._stopped:

@@ -1,11 +1,9 @@
 """The tracker node: odometry and moving objects from any cloud with Doppler."""
 
-import dataclasses
 from collections.abc import Mapping
 
-import numpy as np
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import Imu, PointCloud2
 
 from fmcw_lidar_ros.formats.point_cloud import read_table, stamp_ns
@@ -13,20 +11,14 @@ from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.ros.log import INFO, log
 from fmcw_lidar_ros.ros.nodes.diagnostics import ERROR, OK, WARN, Diagnostics, Verdict
 from fmcw_lidar_ros.ros.nodes.parameters import Parameters, init_node
-from fmcw_lidar_ros.ros.nodes.static_frames import StaticFrames
 from fmcw_lidar_ros.ros.nodes.track_outputs import TrackOutputs
 from fmcw_lidar_ros.ros.runner import every, run
-from fmcw_lidar_ros.sensor.mount import Mount, rotation
-from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.tracking.tracker import (
-    IMU_IGNORED,
-    Tracker,
-    compile_tracker,
-    make_tracker,
-    trusts_imu,
-)
+from fmcw_lidar_ros.ros.transport.tf import TF_DEPTH, TFMessage
+from fmcw_lidar_ros.tracking.mounted import MountedTracker
+from fmcw_lidar_ros.tracking.tracker import IMU_IGNORED, compile_tracker
 
 _CLOUD_DEPTH, _IMU_DEPTH = 10, 1000  # A second of each.
+_TF_QOS = QoSProfile(depth=TF_DEPTH, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _LOOK_INTERVAL = 0.1  # Seconds between two looks for the cloud's publisher.
 _NO_MOUNT = "no transform is published, since neither mount nor /tf_static places the sensor"
 
@@ -37,21 +29,22 @@ class TrackerNode(Node):
     def __init__(self) -> None:
         init_node(super().__init__, "tracker")
         parameters = Parameters(self, "tracking", "outputs")
-        self._config = config = parameters.config
-        if config.outputs.cloud.deskew:
+        config, outputs = parameters.config, parameters.config.outputs
+        if outputs.cloud.deskew:
             raise InputError("the tracker deskews the cloud itself; set cloud.deskew to false")
         parameters.declare()
         log(self, INFO, "loading the tracker's code; a first start compiles it")
         compile_tracker()
-        self._frames, self._outputs = StaticFrames(self), TrackOutputs(self, config.tracking)
-        self._tracker: Tracker | None = None
-        self._placed, self._trouble, self._is_stamped = Mount(), "", True
-        self._frame, self._cloud_points, self._was_zero = "", 0, False
+        self._outputs = TrackOutputs(self, config.tracking)
+        self._mounted = MountedTracker(config.tracking, outputs.mount, outputs.moving_speed)
+        self._trouble, self._is_stamped, self._was_zero = "", True, False
         self._totals = dict.fromkeys(("scans", "left_out", "bad_messages", "restarts"), 0)
         self._reliability = ReliabilityPolicy.RELIABLE
         self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, _CLOUD_DEPTH)
         imu_qos = QoSProfile(depth=_IMU_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
         self.create_subscription(Imu, "imu", self._on_imu, imu_qos)
+        if TFMessage:
+            self.create_subscription(TFMessage, "/tf_static", self._on_transforms, _TF_QOS)
         every(self, _LOOK_INTERVAL, self._match_publisher)
         Diagnostics(self, self._totals.copy, self._judge)
 
@@ -64,60 +57,35 @@ class TrackerNode(Node):
             self._reliability, qos = lossy, QoSProfile(depth=_CLOUD_DEPTH, reliability=lossy)
             self._clouds = self.create_subscription(PointCloud2, "points", self._on_cloud, qos)
 
-    def _on_imu(self, message: Imu) -> None:
-        knows_axes = self._placed != Mount() or message.header.frame_id == self._frame
-        is_trusted = trusts_imu(self._config.tracking, knows_axes, self._cloud_points)
-        has_gyro = message.angular_velocity_covariance[0] >= 0
-        if self._tracker and is_trusted and has_gyro:
-            spin = message.angular_velocity
-            rates = self._imu_turn(message.header.frame_id) @ (spin.x, spin.y, spin.z)
-            stamp = stamp_ns(message.header) if self._is_stamped else self._now()
-            self._tracker.add_imu(rates, stamp)
+    def _on_transforms(self, message: TFMessage) -> None:
+        self._mounted.add_transforms(message.transforms)
 
-    def _imu_turn(self, frame: str) -> Floats:
-        """From the IMU's axes to the robot's, by TF, unless the config gives that."""
-        imu = self._frames.mount(frame, self._placed.parent_frame)
-        by_tf = imu.parent_frame == self._placed.parent_frame
-        return (
-            rotation(imu.rpy_deg)
-            if by_tf and not any(self._config.tracking.imu_rpy_deg)
-            else np.eye(3)
-        )
+    def _on_imu(self, message: Imu) -> None:
+        if message.angular_velocity_covariance[0] >= 0:  # Or the IMU has no gyro.
+            spin = message.angular_velocity
+            stamp = stamp_ns(message.header) if self._is_stamped else self._now()
+            self._mounted.add_imu((spin.x, spin.y, spin.z), stamp, message.header.frame_id)
 
     def _on_cloud(self, message: PointCloud2) -> None:
         frame, stamp = message.header.frame_id, stamp_ns(message.header)
         # A recording may start at 0, so only a second such stamp shows that there are none.
         self._is_stamped, self._was_zero = bool(stamp) or not self._was_zero, not stamp
-        mount = self._mount(frame)
-        self._frame, self._cloud_points = frame, message.width * message.height
-        tracker = self._tracker_for(mount)
-        restarts = tracker.restarts
+        mounted = self._mounted
         try:
             cloud = read_table(message)
-            tracked = tracker.add(cloud, stamp if self._is_stamped else self._now())
+            tracked = mounted.add(cloud, stamp if self._is_stamped else self._now(), frame)
         except InputError as error:
             self._totals["bad_messages"] += 1
             self._trouble = str(error)
             return
-        self._totals["restarts"] += tracker.restarts - restarts
+        self._totals["restarts"] = mounted.restarts
         self._totals["scans" if tracked else "left_out"] += 1
         if tracked:
-            self._outputs.publish(tracked, mount.parent_frame, frame)
+            self._outputs.publish(tracked, mounted.mount.parent_frame, frame)
             if self._outputs.wants_clouds:
-                self._outputs.publish_clouds(tracker.deskewed(cloud, tracked), tracked, frame)
-
-    def _mount(self, frame: str) -> Mount:
-        given = self._config.outputs.mount
-        if given == Mount():
-            return self._frames.mount(frame)
-        return dataclasses.replace(given, parent_frame=given.parent_frame or "base_link")
-
-    def _tracker_for(self, mount: Mount) -> Tracker:
-        """A new one if TF has only now told where the sensor is."""
-        if self._tracker is None or self._placed != mount:
-            config, self._placed = self._config, mount
-            self._tracker = make_tracker(config.tracking, mount, config.outputs.moving_speed)
-        return self._tracker
+                self._outputs.publish_clouds(
+                    mounted.tracker.deskewed(cloud, tracked), tracked, frame
+                )
 
     def _now(self) -> int:
         return int(self.get_clock().now().nanoseconds)
@@ -130,7 +98,7 @@ class TrackerNode(Node):
             return WARN, f"waiting for points on {self._clouds.topic_name}", figures
         if self._outputs.lacks_mount:
             return WARN, _NO_MOUNT, figures
-        if self._tracker and self._tracker.ignores_imu:
+        if self._mounted.tracker.ignores_imu:
             return WARN, IMU_IGNORED, figures
         if growth["restarts"]:
             return WARN, "the stamps went back in time, so the path began anew", figures
