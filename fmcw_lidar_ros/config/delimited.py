@@ -134,7 +134,8 @@ def _numbers_the_columns(cells: list[str]) -> bool:
 def _named_header(
     above: list[Line], width: int, names_columns: Callable[[Line], bool]
 ) -> tuple[Line, Line | None] | None:
-    for index, line in reversed(list(enumerate(above))):
+    # A comment is the header only if no other line is.
+    for index, line in sorted(enumerate(above), key=lambda each: (each[1].is_comment, -each[0])):
         # One that was typed into a script may have a delimiter of its own.
         own = split_cells(line.cells[0], _find_delimiter(line.cells[0]))
         if len(line.cells) == 1 and len(own) == width:
@@ -147,7 +148,15 @@ def _named_header(
 
 
 def last_header(above: list[Line], places: list[int]) -> tuple[Line | None, Line | None]:
-    """The line above the numbers, or the one above that if units stand between."""
+    """The line above the numbers, or the one above that if units stand between.
+
+    A comment displaces only a line that may end a preamble: one that follows others, and does not
+    start with a time.
+    """
+    if len(plain := [line for line in above if not line.is_comment]) < len(above):
+        header, units = last_header(plain, places)
+        if header and header.cells[1:] and (header is plain[0] or is_time_name(header.cells[0])):
+            return header, units
     rows = [pick(line.cells, places) for line in above[-2:]]
     if len(rows) == 2 and _is_header(rows[0]) and all(map(_is_unit, rows[1])):
         return above[-2], above[-1]

@@ -171,3 +171,9 @@ def test_a_table_of_directions_keeps_its_rings_only_if_they_fit():
     pattern = ScanPattern(directions=rows)
     assert (pattern.columns, pattern.rings, pattern.azimuth_deg) == (4, 1, (-5, 5))
     assert np.degrees(pattern.elevation) == pytest.approx([1, 2, -1, 0])
+
+
+@pytest.mark.parametrize("comment", ["# time, roughly", "# time, frequency", "# f, t"])
+def test_a_comment_does_not_displace_the_header(tmp_path, comment):
+    (tmp_path / "t.csv").write_text(f"time_us,freq_mhz\n{comment}\n0,-250\n2,250\n4,-250\n")
+    assert read_sweep_table(tmp_path / "t.csv")[1].tolist() == [2e-6, 250e6]

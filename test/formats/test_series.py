@@ -1,5 +1,6 @@
 """Several files as one capture: their order, and the beams' places when one is lost."""
 
+import datetime
 import os
 import warnings
 from pathlib import Path
@@ -74,6 +75,39 @@ def test_a_pause_in_the_times_of_names_is_a_loss_only_if_the_scan_lacks_it(unit)
         assert places(".") == [0, 1, 3, 4, 5]
     save(1.5)
     assert places(".") == [*range(6)]
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y-%m-%d_%H-%M-%S", "run2 %Y%m%dT%H%M%S.%f", "%Y%m%d%H%M%S", "%Y%m%d_%H%M", "%H%M%S", "%F"],
+)
+def test_a_gap_among_dates_is_seen(form):
+    step = datetime.timedelta(minutes=1440 if form == "%F" else 1)
+    for number in (0, 1, 3, 4, 5):
+        time = datetime.datetime(2024, 2, 27, 12, 58, 7) + number * step
+        np.save(f"{time:{form}}.npy", BEAMS[number])
+    with pytest.warns(UserWarning, match="missing, first before"):
+        assert places(".") == [0, 1, 3, 4, 5]
+
+
+@pytest.mark.parametrize("first", [1, 2])
+def test_a_series_that_may_lack_its_first_file_is_refused_until_an_empty_one_tells(first):
+    for number in range(first, first + 5):
+        np.save(f"b{number}.npy", BEAMS[0])
+    with pytest.raises(InputError, match=f"lacks 1 of a scan's files, before b{first}.npy or"):
+        places(".")
+    for empty, kept in ((first - 1, [1, 2, 3, 4, 5]), (first + 5, [0, 1, 2, 3, 4])):
+        Path(f"b{empty}.npy").touch()
+        with pytest.warns(UserWarning, match="empty or missing|ends after"):
+            assert places(".") == kept
+        os.remove(f"b{empty}.npy")
+
+
+def test_any_other_series_that_ends_in_a_scan_is_told_of_missing_files():
+    for number in range(40, 45):
+        np.save(f"b{number}.npy", BEAMS[0])
+    with pytest.warns(UserWarning, match="earlier files are missing"):
+        places(".")
 
 
 def test_a_table_of_beams_shows_the_gap():

@@ -50,6 +50,12 @@ LAYOUTS = {
     "three digits of time": (keysight([float(f"{t:.2e}") for t in TIME], A), ""),
     "no header": (rows("{:.6e} {}", TIME, A), ""),
     "savetxt": ("# time a b\n" + rows("{:.18e} {:.18e} {:.18e}", TIME, A, B), "a"),
+    "comment below the header": (
+        "time,a,b\n# time, roughly, I think\n" + rows("{},{},{}", TIME, A, B),
+        "a",
+    ),
+    "units in cells": ("t (ms),a (mV)\n" + rows("{:.3f} \u00b5s,{} V", TIME * 1e6, A), ""),
+    "units in cells, and spaces": (rows("{:.0f} ns {:.0f} mV", TIME * 1e9, A * 1e3), ""),
     "footer": ("t,v\n" + rows("{},{}", TIME, A) + "\nEnd of data,\n", ""),
 }
 
@@ -71,6 +77,13 @@ def test_every_layout_gives_its_samples_and_tells_its_rate(save, layout):
     assert np.array_equal(read_beams(windows, signal=key), [A])
     with pytest.raises(InputError, match=r"rate of (200|199)\d{6}, but .* is 198000000"):
         read_beams(save(text), signal=key, sample_rate=198e6)
+
+
+def test_no_column_with_units_in_its_cells_is_dropped(save):
+    text = "I;Q\n# in phase; or not\n" + rows("{};{:.1f}mV", A, B * 1e3).replace(".", ",")
+    assert np.array_equal(read_beams(save(text)), [A + 1j * B])
+    with pytest.raises(InputError, match=r"dBm', whose unit is neither volts nor seconds"):
+        read_beams(save("I,Q\n" + rows("{},{} dBm", A, B)))
 
 
 @pytest.mark.parametrize("delimiter", ", \t;")

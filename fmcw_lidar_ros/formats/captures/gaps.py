@@ -1,16 +1,23 @@
 """Find where a series of files lacks beams, so that later beams keep their directions."""
 
+import calendar
 import itertools
 import re
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
+from natsort import natsorted
+
 from fmcw_lidar_ros.inputs.errors import InputError, warn
 
 # Dates, times and fractions, which may skip a number although no file is missing.
 _NO_COUNTER = re.compile(r"(?<!\d)(\d+([-_.: T]\d\d){2,}(?!\d)|\d+\.\d+|(?!00)\d{6,})")
-_UNIX_TIME = re.compile(r"\d{10,19}(\.\d+)?")  # In seconds, or in a smaller unit.
+_UNIX_TIME = re.compile(r"(?<!\d)1\d{9,18}(\.\d+)?")  # In seconds, or in a smaller unit.
+# In these two, a space stands for any separator, or none.
+_DATE = r"(?<!\d)(20\d\d) (0[1-9]|1[0-2]) (\d\d)(?: (\d\d) (\d\d)(?: (\d\d) (\d*))?)?"
+_CLOCK = r".*(?<!\d)(\d\d) (\d\d) (\d\d)(?:\.(\d+))?(?!\d)"
+_SEPARATOR = "[-_.: Thms]?"
 
 
 def name_pattern(file: Path) -> str:
@@ -18,18 +25,41 @@ def name_pattern(file: Path) -> str:
     return re.sub(r"\d+(\.\d+)?", "*", file.stem) + file.suffix.lower()
 
 
-def places_by_counter(files: Sequence[Path]) -> list[int]:
-    """Each file's place in the series, by the last number in the names that mostly steps by 1."""
+def read_counter(files: Sequence[Path]) -> tuple[int, list[int]]:
+    """The first value of the names' counter, or 0 without one, and each file's place by it.
+
+    The counter is the last number in the names that mostly steps by 1.
+    """
     numbers = [re.findall(r"\d+", _NO_COUNTER.sub("", file.stem)) for file in files]
     is_one_series = len({(file.parent, name_pattern(file)) for file in files}) == 1
     for column in reversed(list(zip(*numbers, strict=False)) if is_one_series else []):
         counts = list(map(int, column))
+        if all(count % 100 < 60 for count in counts):  # In hours and minutes, 1300 follows 1259.
+            counts = [count - count // 100 * 40 for count in counts]
         span = max(counts) - min(counts) + 1  # It may start again, as the beam does in scan2_beam0.
         steps = [(after - before) % span or 1 for before, after in itertools.pairwise(counts)]
         ones, missing = steps.count(1), sum(steps) - len(steps)
         if span > 1 and (2 * ones > len(steps) or (ones and 2 * missing <= len(files))):
-            return list(itertools.accumulate(steps, initial=0))
-    return list(range(len(files)))
+            return int(column[0]), list(itertools.accumulate(steps, initial=0))
+    return 0, list(range(len(files)))
+
+
+def check_start(files: list[Path], places: list[int], beams: int, scan_beams: int) -> None:
+    """Refuse a series whose last scan lacks just as many files as its counter skips at the start.
+
+    The arguments are those of `places_by_time`. Counters start at 0 or 1, and an empty file after
+    the last shows that the loss is there.
+    """
+    first, lacking = read_counter(files)[0] - places[0], -(places[-1] + 1) * beams % scan_beams
+    if not lacking or lacking not in (first * beams, (first - 1) * beams):
+        return
+    pattern = name_pattern(files[-1])
+    every = [file.name for file in files[-1].parent.iterdir() if name_pattern(file) == pattern]
+    if natsorted(every)[-1] == files[-1].name:
+        raise InputError(
+            f"the series lacks {lacking // beams} of a scan's files, before {files[0]} or after "
+            f"{files[-1]}, so its beams' directions are not known; make empty files in their place"
+        )
 
 
 def places_by_time(files: list[Path], places: list[int], beams: int, scan_beams: int) -> list[int]:
@@ -38,7 +68,7 @@ def places_by_time(files: list[Path], places: list[int], beams: int, scan_beams:
     A recorder may just have paused. So a pause counts as lost files only if they would exactly
     complete the last scan of `scan_beams`.
     """
-    times = [float(time[0]) for file in files if (time := _UNIX_TIME.search(file.stem))]
+    times = [time for file in files if (time := _time_in(file.stem)) is not None]
     pauses = [after - before for before, after in itertools.pairwise(times)]
     if not pauses or len(times) < len(files) or min(pauses) <= 0:
         return places
@@ -53,6 +83,18 @@ def places_by_time(files: list[Path], places: list[int], beams: int, scan_beams:
         "later beams keep their places"
     )
     return timed
+
+
+def _time_in(name: str) -> float | None:
+    """From a date, a Unix time or a time of day, in a unit that the names of a series share."""
+    if date := re.search(_DATE.replace(" ", _SEPARATOR), name):
+        *whole, fraction = date.groups("0")
+        return calendar.timegm(tuple(map(int, whole))) + float(f"0.{fraction}")
+    if unix := _UNIX_TIME.search(name):
+        return float(unix[0])
+    if clock := re.match(_CLOCK.replace(" ", _SEPARATOR), name):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(f"{clock[3]}.{clock[4] or 0}")
+    return None
 
 
 class LostBeams:

@@ -80,11 +80,16 @@ def _read(run: Run, first: int, count: int) -> list[NDArray[Any]]:
     return channels
 
 
-def warn_if_cut(path: Path, description: Description, beams: int, leftover: int) -> None:
-    """Warn if a capture of so many `beams` and `leftover` samples ends inside a scan."""
+def warn_if_cut(
+    path: Path, description: Description, beams: int, leftover: int, more: str = ""
+) -> None:
+    """Warn if a capture of so many `beams` and `leftover` samples ends inside a scan.
+
+    `more` is added to the message.
+    """
     scan, beam = divmod(beams, description.scan.beams)
     if beams and (beam or leftover):
         warn(
             f"{path} ends after {beam} of the {description.scan.beams} beams of scan {scan}: "
-            "it was cut short, or the scan pattern is not the one that took it"
+            f"it was cut short, or the scan pattern is not the one that took it{more}"
         )

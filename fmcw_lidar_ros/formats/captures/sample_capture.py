@@ -9,13 +9,17 @@ from fmcw_lidar_ros.formats.captures.acquisitions import Acquisition, Acquisitio
 from fmcw_lidar_ros.formats.captures.cutting.beams import Cut, cut_records
 from fmcw_lidar_ros.formats.captures.cutting.records import fits_beam
 from fmcw_lidar_ros.formats.captures.cutting.segments import cut_segments
-from fmcw_lidar_ros.formats.captures.gaps import LostBeams, places_by_time
+from fmcw_lidar_ros.formats.captures.gaps import LostBeams, check_start, places_by_time
 from fmcw_lidar_ros.formats.captures.runs import Run, Stamps, read_frames, warn_if_cut
 from fmcw_lidar_ros.formats.iq.table import MESSAGE_BYTES
 from fmcw_lidar_ros.inputs.errors import InputError, warn
 from fmcw_lidar_ros.inputs.text import naming
 from fmcw_lidar_ros.sensor.frame import Description, Frame
 
+_MAY_LACK_FILES = (
+    ". Or earlier files are missing, which moves the beams after them; "
+    "make empty files in their place"
+)
 _Cuts = list[tuple[Acquisition, Cut]]
 
 
@@ -51,6 +55,7 @@ class SampleCapture:
         pattern, next_beam, now = self.description.scan, 0, 0.0
         paths, places = [f.path for f in self._series], [f.place for f in self._series]
         places = places_by_time(paths, places, _count_beams(self._first_cuts), pattern.beams)
+        check_start(paths, places, _count_beams(self._first_cuts), pattern.beams)
         losses = LostBeams(has_scanner=pattern.beams > 1)
         for number, (path, place) in enumerate(zip(paths, places, strict=True)):
             acquisitions = self._acquisitions.open(number) if number else []
@@ -72,7 +77,7 @@ class SampleCapture:
                         self.progress = (number + share) / len(paths)
                         yield frame
         if len(paths) > 1:
-            warn_if_cut(paths[-1], self.description, next_beam, 0)
+            warn_if_cut(paths[-1], self.description, next_beam, 0, _MAY_LACK_FILES)
 
     def _cut(self, path: Path, acquisitions: list[Acquisition]) -> _Cuts:
         """Find the beams in one file, and warn if it ends where it should not."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from natsort import natsorted, ns
 
 from fmcw_lidar_ros.config.delimited import find_layout
-from fmcw_lidar_ros.formats.captures.gaps import name_pattern, places_by_counter
+from fmcw_lidar_ros.formats.captures.gaps import name_pattern, read_counter
 from fmcw_lidar_ros.formats.captures.readers.by_format import ENDINGS, FORMATS, choose_reader
 from fmcw_lidar_ros.formats.captures.readers.scopes import SAMPLES_ENDING
 from fmcw_lidar_ros.formats.captures.readers.sigmf_files import DATA, META
@@ -54,7 +54,7 @@ def list_files(paths: Sequence[Path], excluded: Collection[Path] = ()) -> dict[P
             f"{first} and {second} are named as two channels of an oscilloscope; give one "
             "channel's files, by a pattern with *, and name any others in the capture.* keys"
         )
-    places = dict(zip(files, places_by_counter(files), strict=False))
+    places = dict(zip(files, read_counter(files)[1], strict=False))
     kept = {file: place for file, place in places.items() if has_samples[file]} or places
     if lost := max(places.values(), default=-1) + 1 - len(kept):
         after = next((file for count, file in enumerate(kept) if kept[file] > count), None)

@@ -28,7 +28,7 @@ from fmcw_lidar_ros.formats.captures.stored import Stored
 from fmcw_lidar_ros.formats.captures.timebase import rises, stated_rate
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.text import read_line_blocks
-from fmcw_lidar_ros.inputs.units import SECONDS, unit_in
+from fmcw_lidar_ros.inputs.units import SECONDS, VOLTS, plain_spelling, unit_in
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
@@ -36,6 +36,9 @@ _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _IMAGINARY = rf"\+?((?<=\+)-?{_UNSIGNED}|-{_UNSIGNED})[ij]"
 # As NumPy and MATLAB write them: (1.5-2j) or 1.5-2i.
 _COMPLEX = re.compile(rf"(?<![\d.])\(?([-+]?{_UNSIGNED}){_IMAGINARY}\)?")
+_CELL_UNITS = SECONDS | VOLTS
+# The end of a number, its exponent, and a word that fills the rest of its cell.
+_WITH_UNIT = re.compile(r'(?<![\w.:])(\d[\d.]*)(?:[eE]([-+]?\d{1,3}))? ?([^\W\d_]+)(?![^\s,;|"])')
 # A block that NumPy refuses is halved down to this, then read cell by cell.
 _SLOW_BLOCK_LINES = 256
 _TIMES_AT_ONCE = 1 << 20  # Rows that are loaded together to see where a segment ends.
@@ -50,6 +53,10 @@ def read_columns(path: Path) -> list[Channel]:
     head = next(blocks, [])
     if is_complex := _is_complex(head):
         blocks = map(_split_complex, itertools.chain([head], blocks))
+        head = next(blocks)
+    sample = head[3 * len(head) // 4][:CELLS_JUDGED] if head else ""  # Past any preamble.
+    if has_units := _has_units(sample):
+        blocks = map(_to_base_units, itertools.chain([head], blocks))
         head = next(blocks)
     layout = find_layout(head)
     parser = _Parser(layout, head[: layout.start])
@@ -68,6 +75,12 @@ def read_columns(path: Path) -> list[Channel]:
     names, units = _names(layout, preamble)
     if width >= MIN_SAMPLES_PER_BEAM or not names:
         return [table]
+    if has_units:  # These count in place of a heading's.
+        cells = split_cells(_WITH_UNIT.sub(r"\1\3", sample), layout.delimiter)
+        for n, cell in enumerate(pick(cells, layout.places)):
+            if unit := _WITH_UNIT.search(cell):
+                is_time = plain_spelling(unit[3]) in SECONDS
+                names[n], units[n] = ("time (s)", "") if is_time else (names[n], "V")
     columns = [table.take(1, n).replace(name=name, unit=units[n]) for n, name in enumerate(names)]
     if is_time_name(names[0]):
         return _fold(columns, _segment_size(columns[0], preamble))
@@ -100,6 +113,31 @@ def _facts(preamble: list[list[str]]) -> Iterator[tuple[str, str]]:
             yield key, value or pick(cells, [place + 1])[0]
             if cell == "Increment":
                 yield key, pick(below, [place])[0]
+
+
+def _has_units(row: str) -> bool:
+    """Whether numbers in this row have a unit. A column in an unknown one is refused."""
+    found = list(_WITH_UNIT.finditer(row))
+    for number in found:
+        is_cell = re.fullmatch(r'(.*[,;|\t])?[-+ "]*', row[: number.start()])
+        ends_cell = re.match(r'[ "]*([,;|\t]|$)', row[number.end() :])
+        if is_cell and ends_cell and plain_spelling(number[3]) not in _CELL_UNITS:
+            raise InputError(
+                f"has numbers such as '{number[0]}', whose unit is neither volts nor seconds; "
+                "put that unit in the column's heading"
+            )
+    return any(plain_spelling(number[3]) in _CELL_UNITS for number in found)
+
+
+def _to_base_units(lines: list[str]) -> list[str]:
+    """'1.5 mV' becomes '1.5e-3'."""
+
+    def convert(number: re.Match[str]) -> str:
+        if not (size := _CELL_UNITS.get(plain_spelling(number[3]))):
+            return number[0]
+        return f"{number[1]}e{int(number[2] or 0) + round(math.log10(size))}"
+
+    return _WITH_UNIT.sub(convert, "\n".join(lines)).split("\n")
 
 
 def _is_complex(lines: list[str]) -> bool:
