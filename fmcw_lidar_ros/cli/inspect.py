@@ -129,7 +129,7 @@ def _inspect_beam(capture: Capture, config: Config, args: argparse.Namespace) ->
 def _find(capture: Capture, args: argparse.Namespace) -> tuple[Frame, int]:
     scan, beam, best = args.scan, args.beam, None
     name = str(args.capture[0]) + " and the files after it" * (len(args.capture) > 1)
-    noun, scans, beams = "scan", set(), set()
+    noun, scans, beams = "scan", set[int](), set[int]()
     if capture.description.scan.beams == 1 and scan is None and beam is not None:
         noun, scan, beam = "beam", beam, 0  # Without a scanner each beam is a scan of its own.
     for frame in capture.frames():

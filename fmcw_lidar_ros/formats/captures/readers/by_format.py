@@ -42,7 +42,7 @@ _BY_START: dict[bytes, Reader] = {
     scopes.START: scopes.read_scope,
     gnuradio.START: read_sigmf,
 }
-_TEXT = rb"(\xef\xbb\xbf)?[\t\r\n -~\xb0\xb5\xc2]+|\xff\xfe([\t\r\n -~]\0)+"
+_TEXT = rb"(\xef\xbb\xbf)?[\t\r\n -~\xb0\xb5\xc2]+|\xff\xfe([\t\r\n -~\xb0\xb5]\0)+"
 _SNIFFED_BYTES = 1024  # Binary samples do not look like text for so long.
 ENDINGS = (*_BY_ENDING, *RAW_ENDINGS, META, ".sigmf")  # Of the files that count in a folder.
 FORMATS = (
