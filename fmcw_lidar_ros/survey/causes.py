@@ -9,6 +9,7 @@ from scipy.stats import gamma
 
 from fmcw_lidar_ros.estimation.method import EstimatorSettings
 from fmcw_lidar_ros.estimation.returns import Returns
+from fmcw_lidar_ros.formats.captures.cutting.beat import centred, power_of, short_spectra
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.ambiguity import separates_velocity
@@ -16,13 +17,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, to_range
 from fmcw_lidar_ros.survey.echoes import clipped_share
 from fmcw_lidar_ros.survey.explanations import Explanation
 from fmcw_lidar_ros.survey.search import TURNING_SHAPES, explain
-from fmcw_lidar_ros.survey.spectra import (
-    Records,
-    centred,
-    power_of,
-    short_spectra,
-    widths,
-)
+from fmcw_lidar_ros.survey.spectra import Records, widths
 from fmcw_lidar_ros.survey.trial import (
     Beams,
     estimate,

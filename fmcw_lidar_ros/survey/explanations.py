@@ -24,10 +24,8 @@ from fmcw_lidar_ros.sensor.sensor import (
     to_delay,
 )
 from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.survey.spectra import ridge_share
 from fmcw_lidar_ros.survey.trial import FASTEST, Beams, near_gate
-from fmcw_lidar_ros.survey.turns import (
-    ridge_share,
-)
 
 _FINEST_STEP = 0.05  # Samples, to which a trigger is rounded.
 _WHOLE = 0.7  # Of the power in a beam's strongest beat. A reading with less follows only a part.

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.fringes.analytic import analytic
 from fmcw_lidar_ros.estimation.phases import phasor, wrap
+from fmcw_lidar_ros.formats.captures.cutting.beat import TINY
 from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sensor import Sensor, beat_phase, sample_times
 from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.survey.spectra import TINY, Records
+from fmcw_lidar_ros.survey.spectra import Records
 from fmcw_lidar_ros.survey.trial import Beams
 
 _FIRST_LAG = 2  # At odd lags the noise of a real signal's analytic form is not white.

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from fmcw_lidar_ros.estimation.fringes.analytic import analytic
+from fmcw_lidar_ros.formats.captures.cutting.beat import TINY, centred
 from fmcw_lidar_ros.inputs.errors import InputError
 from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
 from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_PERIOD
@@ -17,9 +18,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Finding, Findings
 from fmcw_lidar_ros.survey.spectra import (
     MIN_QUADRATURE,
-    TINY,
     Records,
-    centred,
     head,
     levelled,
     prominence,

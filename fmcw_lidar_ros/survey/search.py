@@ -11,37 +11,21 @@ from typing import Any
 import numpy as np
 
 from fmcw_lidar_ros.inputs.errors import InputError
-from fmcw_lidar_ros.sensor.sensor import (
-    Sensor,
-    chirps_per_period,
-    sample_times,
-    sweep_period,
-)
+from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, sweep_period
 from fmcw_lidar_ros.survey.explanations import Explanation
 from fmcw_lidar_ros.survey.linewidth import measure_linewidth
-from fmcw_lidar_ros.survey.spectra import Records, leans_positive
+from fmcw_lidar_ros.survey.spectra import leans_positive
+from fmcw_lidar_ros.survey.starts import START_ERROR, by_flyback, by_reference, by_symmetry
 from fmcw_lidar_ros.survey.trial import Beams
-from fmcw_lidar_ros.survey.turns import (
-    beat_minimum,
-    beats_of,
-    find_dips,
-    first_turn,
-    mirror_axis,
-    turn_offset,
-)
 
 Progress = Callable[[float], object]
 
 TURNING_SHAPES = ("triangular", "sinusoidal", "smooth_stair")
 _SCOUTING_BEAMS = 4  # On which each proposed start is tried.
-_START_ERROR = 4.0  # Samples, by which a proposed start is usually off.
 _AGREEING = 1 / 3  # Of the beams. Chance gives far fewer the same trigger.
 _AS_GOOD = 0.01  # Of a score: what a reading may gain by fitting a trigger of its own.
 _SAME_CELLS = 2.0  # A flyback splits a line, but does not move it.
 _BROAD_LINE = 0.002  # Of the sample rate, as in learning.
-# The beat's first harmonic over a chirp is 1/3 for a sinusoid, and 0 for a ramp.
-_MIN_SINUSOID_HARMONIC = 0.2
-_NEAR_TURN = 0.015  # Of a chirp. Nearer triggers agree, and a reference needs no better one.
 
 
 def explain(
@@ -59,7 +43,7 @@ def explain(
         with contextlib.suppress(*[InputError] * bool(found)):  # No sensor has such a sweep.
             shaped = dataclasses.replace(sensor, **changes)
             if beams.reference is not None:
-                aligned = _by_reference(shaped, beams.reference)
+                aligned = by_reference(shaped, beams.reference)
                 other = _with_linewidth(Explanation.of(aligned, beams))
             elif chirps_per_period(shaped) == 1 or sensor.periods < 1:
                 other = _on_one_ramp(shaped, beams)
@@ -92,10 +76,10 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
     # Under too narrow a line, phase noise hides where the turns are.
     broad = max(sensor.linewidth, _BROAD_LINE * sensor.sample_rate)
     swaps = (False,) if sensor.real_valued else (False, True)
-    for start in _starts(sensor, beams.signal):
+    for start in by_symmetry(sensor, beams.signal):
         for swap in swaps:
             tried = dataclasses.replace(sensor, trigger_delay=start, swap_iq=swap, linewidth=broad)
-            scouts.append(Explanation.of(tried, few, _START_ERROR))
+            scouts.append(Explanation.of(tried, few, START_ERROR))
         if max(scouts, key=_usual_score).fits:
             break
     scout = _moved(max(scouts, key=_usual_score))
@@ -111,34 +95,17 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
     return best if is_better else _with_linewidth(plain)
 
 
-def _starts(sensor: Sensor, signal: Records) -> list[float]:
-    """Values of `trigger_delay` that the beat suggests, and 0."""
-    chirp = sensor.chirp_duration * sensor.sample_rate
-    middle, beat = mirror_axis(signal, chirp)
-    lag = beat * sensor.sample_rate * chirp / sensor.bandwidth / 2  # An echo's turn shows late.
-    # One photodiode's beat also mirrors itself about a turn, and a still one only breaks there.
-    turns = [middle - chirp / 2, *[middle] * sensor.real_valued]
-    turns += [turn] if (turn := first_turn(find_dips(signal), chirp)) else []
-    starts: list[float] = []
-    for start in (*(_wrap(lag - turn, chirp) for turn in turns), 0.0):
-        if all(abs(start - other) > _START_ERROR for other in starts):
-            starts.append(start)
-    return [start / sensor.sample_rate for start in starts]
-
-
 def _on_one_ramp(sensor: Sensor, beams: Beams) -> Explanation:
     """Swapped, a ramp fits as well, so the nearer reading is taken. A flyback must mend the fit."""
     plain = Explanation.of(dataclasses.replace(sensor, trigger_delay=0.0, swap_iq=False), beams)
     if not (sensor.real_valued or leans_positive(beams.signal)):
         both = plain, plain.but(swap_iq=True)
         plain = min(both, key=lambda e: np.median(np.where(e.scores, e.results["delay"], np.inf)))
-    plain, chirp = _with_linewidth(plain), sensor.chirp_duration * sensor.sample_rate
-    if plain.fits or sensor.periods < 1:
+    plain = _with_linewidth(plain)
+    if plain.fits or sensor.periods < 1 or not plain.scores.any():
         return plain
-    turn = first_turn(find_dips(beams.signal), chirp)
-    if turn is None:
-        return plain
-    other = plain.later(_wrap(-turn, chirp))
+    delay = np.median(plain.results["delay"][plain.scores > 0])
+    other = plain.later(by_flyback(plain.sensor, beams.signal, delay))
     cells = np.abs(other.results["delay"] - plain.results["delay"]) * sensor.bandwidth
     is_mended = other.fits and np.mean(cells < _SAME_CELLS) > 0.5
     return other if is_mended and other.beats(plain) else plain
@@ -149,21 +116,14 @@ def _moved(explanation: Explanation) -> Explanation:
     triggers = explanation.results["trigger"][explanation.scores > 0]
     if np.count_nonzero(triggers) <= len(triggers) / 4:
         return explanation
-    return _unless_worse(explanation, float(np.median(triggers[triggers != 0])))
+    moved = explanation.later(float(np.median(triggers[triggers != 0])))
+    is_as_good = _usual_score(moved) > _usual_score(explanation) - _AS_GOOD
+    return moved if moved.fits or is_as_good else explanation
 
 
 def _aligned(best: Explanation) -> Explanation:
     """With the linewidth and the trigger on which the beams agree."""
-    best = _moved(_with_linewidth(best))
-    if best.sensor.modulation == "triangular" and best.scores.any():
-        best = _unless_worse(best, turn_offset(best.sensor, best.beams.signal, best.results))
-    return _with_linewidth(best)
-
-
-def _unless_worse(explanation: Explanation, later: float) -> Explanation:
-    moved = explanation.later(later)
-    is_as_good = _usual_score(moved) > _usual_score(explanation) - _AS_GOOD
-    return moved if moved.fits or is_as_good else explanation
+    return _with_linewidth(_moved(_with_linewidth(best)))
 
 
 def _with_linewidth(best: Explanation) -> Explanation:
@@ -178,27 +138,3 @@ def _with_linewidth(best: Explanation) -> Explanation:
 def _usual_score(explanation: Explanation) -> float:
     """The logarithm of the scores' mean, in which one beam without a reading counts for little."""
     return float(np.log1p(explanation.scores.mean()))
-
-
-def _wrap(time: float, chirp: float) -> float:
-    return (time + chirp / 2) % chirp - chirp / 2
-
-
-def _by_reference(sensor: Sensor, reference: Records) -> Sensor:
-    """Under a measured sweep the likelihood hardly depends on the nominal one, so read that off."""
-    rate, chirp = sensor.sample_rate, sensor.chirp_duration * sensor.sample_rate
-    offset, dip = sensor.frequency_offset / rate, None
-    if chirps_per_period(sensor) == 2:
-        minimum, swing = beat_minimum(reference, chirp, offset)
-        if swing > _MIN_SINUSOID_HARMONIC:
-            dip, sensor = minimum, dataclasses.replace(sensor, modulation="sinusoidal")
-    if dip is None and len(reference) * sensor.periods > 1:
-        dip = first_turn(find_dips(reference), chirp)
-    if dip is not None and sensor.periods >= 1:
-        start = _wrap(sensor.reference_delay * rate / 2 - dip, chirp)
-        if abs(start) > _NEAR_TURN * chirp:
-            sensor = dataclasses.replace(sensor, trigger_delay=round(start) / rate)
-    beat = beats_of(reference, offset).mean(axis=0)
-    is_up = sample_times(sensor, len(beat)) % sweep_period(sensor) < sensor.chirp_duration
-    is_swapped = not sensor.real_valued and np.median(beat[is_up]) < 0
-    return dataclasses.replace(sensor, swap_iq=bool(is_swapped))

@@ -1,19 +1,18 @@
-"""Short spectra along records, of which every measurement here is made."""
+"""What short spectra show of a channel: its baseline, its strongest beat and its quadrature."""
 
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 
+from fmcw_lidar_ros.formats.captures.cutting.beat import TINY, centred, power_of, short_spectra
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 Records = NDArray[Any]
 """(records, samples), real or complex."""
 
-HOPS = 4  # In a window.
-TINY = 1e-30  # Added to a divisor, which a silent channel would make 0.
 # Samples in a window. A short one follows a fast beat, and a long one finds a weak echo.
 SHORTEST, _LONGEST = 16, 4096
 USUAL_WIDTH = 256  # Where only one is tried: midway between those, in octaves.
@@ -26,6 +25,8 @@ MIN_QUADRATURE, _STRONGEST_SHARE = 0.8, 0.003
 _MIN_WINDOWS = 128  # For a median over the windows of two noises to stay under that.
 # A short record needs a larger share, or chance decides; too large a one takes in the noise.
 _MIN_STRONGEST_CELLS, _MAX_STRONGEST_SHARE = 64, 0.1
+# A line fills three bins of Hann's window. The highest three of noise hold so many bins.
+_RIDGE_WIDTH, _RIDGE_BINS, _NOISE_RIDGE = 64, 3, 9.0
 
 
 def widths(length: int, min_windows: int = 8) -> list[int]:
@@ -36,10 +37,6 @@ def widths(length: int, min_windows: int = 8) -> list[int]:
 
 def head(records: Records) -> Records:
     return records[: _HEAD_SAMPLES // records.shape[1] + 1, :_HEAD_SAMPLES]
-
-
-def centred(records: Records) -> Records:
-    return np.asarray(records - records.mean(axis=-1, keepdims=True))
 
 
 def levelled(records: Records) -> Records:
@@ -57,27 +54,6 @@ def levelled(records: Records) -> Records:
     return rest if _prominence(rest, width) > _MIN_PROMINENCE else records
 
 
-def short_spectra(
-    records: Records, width: int, hops: int = HOPS, padding: int = 1
-) -> NDArray[np.complex64]:
-    """(records, windows, bins). A real record has no negative frequencies."""
-    windows = sliding_window_view(centred(records), width, axis=-1)[..., :: width // hops, :]
-    tapered = windows * np.hanning(width + 2)[1:-1].astype(np.float32)
-    return np.asarray((fft.fft if np.iscomplexobj(records) else fft.rfft)(tapered, padding * width))
-
-
-def power_of(values: NDArray[Any]) -> Floats:
-    return np.asarray(np.square(values.real) + np.square(values.imag))
-
-
-def concentration(records: Records, width: int) -> Floats:
-    """(records, windows): how much of each window's power lies in few bins."""
-    # Unpadded, it would ripple as a beat moves from bin to bin.
-    power = power_of(short_spectra(records, width, padding=2))
-    power /= power.sum(axis=-1, keepdims=True) + np.finfo(np.float32).tiny
-    return np.asarray(np.sqrt(np.square(power).sum(axis=-1)), np.float64)
-
-
 def prominence(records: Records, width: int = USUAL_WIDTH) -> float:
     """How far the strongest beat stands over the floor, in a typical window."""
     return _prominence(levelled(head(records)), min(records.shape[1], width))
@@ -86,6 +62,15 @@ def prominence(records: Records, width: int = USUAL_WIDTH) -> float:
 def _prominence(records: Records, width: int) -> float:
     power = power_of(short_spectra(head(records), width, 1))
     return float(np.median(power.max(axis=-1) / (np.median(power, axis=-1) + TINY)))
+
+
+def ridge_share(records: Records) -> Floats:
+    """The share of each record's power in its strongest beat, however that changes with time."""
+    power = power_of(short_spectra(records, min(records.shape[1], _RIDGE_WIDTH), 1))
+    lines = _RIDGE_BINS * uniform_filter1d(power, _RIDGE_BINS, mode="wrap").max(axis=2)
+    share = lines.sum(axis=1) / (power.sum(axis=(1, 2)) + TINY)
+    by_chance = min(_NOISE_RIDGE / power.shape[2], 0.9)
+    return np.asarray((share - by_chance) / (1 - by_chance))
 
 
 def leans_positive(records: Records) -> bool:

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from fmcw_lidar_ros.formats.captures.cutting.beat import beats_of
 from fmcw_lidar_ros.formats.captures.cutting.records import MAX_RECORD_RATIO
 from fmcw_lidar_ros.formats.captures.timebase import MAX_RATE_IN_OTHER_UNITS
 from fmcw_lidar_ros.inputs.errors import InputError
@@ -12,11 +13,7 @@ from fmcw_lidar_ros.inputs.units import with_prefix
 from fmcw_lidar_ros.sensor.sensor import MAX_SAMPLES_PER_BEAM, MIN_SAMPLES_PER_PERIOD, Sensor
 from fmcw_lidar_ros.sensor.sweeps import Floats
 from fmcw_lidar_ros.survey.findings import Basis, Findings
-from fmcw_lidar_ros.survey.roles import Roles
-from fmcw_lidar_ros.survey.spectra import head, levelled
-from fmcw_lidar_ros.survey.traces import Trace
-from fmcw_lidar_ros.survey.turns import (
-    beats_of,
+from fmcw_lidar_ros.survey.repeats import (
     chirps_in_record,
     find_dips,
     is_mirrored,
@@ -24,6 +21,9 @@ from fmcw_lidar_ros.survey.turns import (
     repeating_chirp,
     significance,
 )
+from fmcw_lidar_ros.survey.roles import Roles
+from fmcw_lidar_ros.survey.spectra import head, levelled
+from fmcw_lidar_ros.survey.traces import Trace
 
 _MAX_PERIODS = 4  # A record of more is a run of beams, not one.
 _MIN_PERIODS = 0.001  # That a sensor may have in a beam.

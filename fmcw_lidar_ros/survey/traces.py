@@ -14,6 +14,7 @@ import numpy as np
 from fmcw_lidar_ros.config.config import Config, load_config
 from fmcw_lidar_ros.formats.captures.axes import find_axes
 from fmcw_lidar_ros.formats.captures.channel import Channel, Rate, list_channels
+from fmcw_lidar_ros.formats.captures.cutting.beat import TINY, power_of, short_spectra
 from fmcw_lidar_ros.formats.captures.readers.by_format import read_channels
 from fmcw_lidar_ros.formats.captures.readers.raw import RAW_ENDINGS
 from fmcw_lidar_ros.formats.captures.roles import MAX_SCOPE_CHANNELS
@@ -24,15 +25,12 @@ from fmcw_lidar_ros.sensor.sensor import MIN_SAMPLES_PER_BEAM, Sensor
 from fmcw_lidar_ros.survey.findings import Basis, Findings
 from fmcw_lidar_ros.survey.spectra import (
     MIN_QUADRATURE,
-    TINY,
     USUAL_WIDTH,
     Records,
     head,
     levelled,
-    power_of,
     prominence,
     quadrature,
-    short_spectra,
     widths,
 )
 

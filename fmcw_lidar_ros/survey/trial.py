@@ -11,13 +11,14 @@ from fmcw_lidar_ros.estimation.estimator import Estimator
 from fmcw_lidar_ros.estimation.learning.realign import measure_image
 from fmcw_lidar_ros.estimation.returns import Returns
 from fmcw_lidar_ros.formats.captures.capture import Capture
+from fmcw_lidar_ros.formats.captures.cutting.beat import centred
 from fmcw_lidar_ros.sensor.ambiguity import nyquist_delay, separates_velocity
 from fmcw_lidar_ros.sensor.sensor import (
     Sensor,
     exact_beam_length,
     to_range,
 )
-from fmcw_lidar_ros.survey.spectra import Records, centred, levelled
+from fmcw_lidar_ros.survey.spectra import Records, levelled
 
 _MAX_READ_BEAMS, _MAX_READ_SAMPLES = 256, 1 << 21  # More show more of the scene, but take longer.
 # Of those, the ones on which settings are tried, which happens many times.

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from fmcw_lidar_ros.cli.main import main
 from fmcw_lidar_ros.config.config import load_config
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
-from fmcw_lidar_ros.survey.turns import mirror_axis
+from fmcw_lidar_ros.survey.starts import mirror_axis
 
 RADAR = "--sample-rate 200kS/s --bandwidth 240MHz --chirp-duration 1ms --wavelength 12.44mm"
 RANGES = np.linspace(8, 4, 32)

@@ -1,26 +1,27 @@
 """Where beams start in a free-running record, by the turning points in the reference."""
 
+import dataclasses
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
+from fmcw_lidar_ros.estimation.phases import phasor
+from fmcw_lidar_ros.formats.captures.cutting.beat import beats_of, centred
 from fmcw_lidar_ros.formats.captures.cutting.sync import MAX_JITTER, Samples
-from fmcw_lidar_ros.formats.captures.cutting.turn_match import TurnMatch
-from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
-from fmcw_lidar_ros.sensor.sensor import Sensor, samples_per_period
+from fmcw_lidar_ros.formats.captures.cutting.turn_match import MIN_DEVIATIONS, TurnMatch
+from fmcw_lidar_ros.sensor.sensor import Sensor, beat_phase, sample_times, samples_per_period
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _PERIOD_ERROR = 0.015  # The next turn is sought within this share of a period.
 _LASER_LAG = 0.03  # A laser turns later than its trigger by up to this share of a period.
 _SETTLING = 0.1  # After a turn, a laser may be unsteady for this share of a chirp.
 _FIRST_PERIODS = 8  # The clearest turn in these is where tracking starts.
-_MIN_MATCH = 0.2  # Of the clearest turn; one just like the config's scores 1.
 _MIN_CONTRAST = 2  # Of the turns over the dips between them, which a broad laser's noise makes.
 _SPLICES_TESTED, _SPLICE_SAMPLES = 16, 30  # The samples lie on each side, within a beam.
-_MIN_DEVIATIONS = 6  # Of the noise, for a turn or a splice.
 # With some phases, a real tone runs through a turn almost unbroken. Such a turn is predicted.
 _MIN_HEIGHT = 0.25  # As a share of the clearest turn's.
 _MIN_SEEN_SHARE = 0.4  # Of the turns in a record.
@@ -32,12 +33,50 @@ _DRIFT_PARTS = 3  # Of a record. More show a drift better, but each median has f
 _CLEAR_DRIFT = 4  # In errors of a turn. Less would take more triggered beams for free-running.
 
 
+class _Reference:
+    """A record that is read in parts, so that memory stays flat."""
+
+    def __init__(self, read: Samples, length: int, sensor: Sensor) -> None:
+        self.length, self._read, self._sensor = length, read, sensor
+        head = self._samples(0, min(length, round(2 * samples_per_period(sensor))))
+        self.match = TurnMatch(_with_reference_offset(sensor, head), sensor.reference_delay)
+
+    def score(self, first: int, last: int) -> Floats:
+        """How well each of these samples matches a turn."""
+        match, margin = self.match, self.match.half + self.match.window
+        low, high = max(0, first - margin), min(self.length, last + margin)
+        feature = match.feature(self._samples(low, high))[match.window : -match.window]
+        # Beyond the record, and within a window of its ends, nothing is taken to change.
+        ends = low - first + margin, last + margin - high
+        return match.score(np.pad(feature, ends, "median", stat_length=match.half // 2))
+
+    def _samples(self, start: int, stop: int) -> NDArray[Any]:
+        """(1, samples), real or complex."""
+        values = np.nan_to_num(self._read(start, stop).astype(np.float64), posinf=0, neginf=0)
+        if not self._sensor.real_valued:
+            values = values @ ([1j, 1] if self._sensor.swap_iq else [1, 1j])
+        return centred(values[np.newaxis])
+
+
+def _with_reference_offset(sensor: Sensor, values: NDArray[Any]) -> Sensor:
+    """The reference may or may not pass through the frequency shifter."""
+
+    def misfit(guess: Sensor) -> float:
+        time = sample_times(guess, values.shape[1])[np.newaxis]
+        beat = phasor(beat_phase(guess, time, guess.reference_delay, 0.0))
+        expected = beats_of(beat.real if guess.real_valued else beat)
+        return float(np.abs(np.sort(beats_of(values)) - np.sort(expected)).mean())
+
+    plain = dataclasses.replace(sensor, frequency_offset=0.0)
+    return min(sensor, plain, key=misfit) if sensor.frequency_offset else sensor
+
+
 def find_starts(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64] | None:
     """The first sample of each beam, or None if the beams lie back to back."""
     if not length % sensor.samples_per_beam and _has_splices(read, length, sensor.samples_per_beam):
         return None
-    period, match = samples_per_period(sensor), TurnMatch(read, length, sensor)
-    turns = find_turns(match, period)
+    reference = _Reference(read, length, sensor)
+    match, period, turns = reference.match, reference.match.period, _follow_turns(reference)
     if turns is None and length == 2 * sensor.samples_per_beam:
         return None  # Its one turn may well be unseen.
     if turns is None:
@@ -50,7 +89,7 @@ def find_starts(read: Samples, length: int, sensor: Sensor) -> NDArray[np.int64]
     starts = turns + sensor.trigger_delay * sensor.sample_rate % period
     error = match.error
     # The splice between two triggered beams may pass for a turning point.
-    if any(_is_on_grid(at, match, sensor) for at in (starts, turns)):
+    if any(_is_on_grid(at, length, match, sensor) for at in (starts, turns)):
         return None
     if match.is_symmetric:
         if turns[turns > -error][0] > period / 2 - error:
@@ -76,23 +115,20 @@ def _has_splices(read: Samples, length: int, beam: int) -> bool:
         weights = np.linalg.lstsq(known[~is_across], near[2:][~is_across], rcond=None)[0]
         errors = np.linalg.norm(near[2:] - known @ weights, axis=1)
         usual = np.sqrt(np.mean(errors[~is_across] ** 2))
-        is_broken.append(errors[is_across].max() > _MIN_DEVIATIONS * usual)
+        is_broken.append(errors[is_across].max() > MIN_DEVIATIONS * usual)
     return sum(is_broken) > _MIN_BROKEN_SHARE * len(is_broken)
 
 
-def find_turns(match: TurnMatch, period: float) -> Floats | None:
+def _follow_turns(reference: _Reference) -> Floats | None:
     """The start of every period, from one before the record to one after it."""
-    score = match.score(0, min(match.length, round(_FIRST_PERIODS * period)))
+    match, period, length = reference.match, reference.match.period, reference.length
+    score = reference.score(0, min(length, round(_FIRST_PERIODS * period)))
     edge_margin = match.edge_margin if len(score) > period + 2 * match.edge_margin else match.window
     anchor = edge_margin + int(score[edge_margin:-edge_margin].argmax())
-    height = float(score[anchor])
-    least = _MIN_HEIGHT * height
-    if match.is_steady:  # Then most of the score is noise.
-        deviation = np.median(np.abs(score - np.median(score))) * STD_PER_MAD
-        least = max(least, float(np.median(score) + _MIN_DEVIATIONS * deviation))
-    if height < max(least, _MIN_MATCH):
+    if not match.shows_turn(score, anchor):
         return None
-    before, after = (_track(match, anchor, step, least) for step in (-period, period))
+    least = max(_MIN_HEIGHT * score[anchor], match.noise_limit(score))
+    before, after = (_track(reference, anchor, step, least) for step in (-period, period))
     turns, is_seen = np.transpose([*before[::-1], (anchor, True), *after])
     seen = np.flatnonzero(is_seen)
     step = np.median(np.diff(turns[seen]) / np.diff(seen)) if len(seen) > 1 else period
@@ -101,7 +137,7 @@ def find_turns(match: TurnMatch, period: float) -> Floats | None:
     residual = turns[seen] - line[seen]
     usual = median_filter(residual, _MEDIAN_TURNS, mode="mirror")
     is_true = np.abs(residual - usual) <= 2 * match.error
-    inside = np.sum((turns > match.edge_margin) & (turns < match.length - match.edge_margin))
+    inside = np.sum((turns > match.edge_margin) & (turns < length - match.edge_margin))
     if is_true.sum() < max(1, _MIN_SEEN_SHARE * inside):
         return None
     turns = line + np.interp(np.arange(len(turns)), seen[is_true], residual[is_true])
@@ -122,16 +158,18 @@ def _stand_out(turns: Floats, score: Floats, match: TurnMatch) -> bool:
     return bool(np.quantile(at, _TURN_QUANTILE) > _MIN_CONTRAST * np.median(between))
 
 
-def _track(match: TurnMatch, anchor: int, step: float, least: float) -> list[tuple[float, bool]]:
+def _track(
+    reference: _Reference, anchor: int, step: float, least: float
+) -> list[tuple[float, bool]]:
     """Turn after turn, and whether it shows, up to the first that lies beyond the record."""
     turns: list[tuple[float, bool]] = []
     turn, reach = float(anchor), MAX_JITTER + 1 + _PERIOD_ERROR * abs(step)
-    while -abs(step) / 2 <= turn <= match.length:
+    while -abs(step) / 2 <= turn <= reference.length:
         turn, is_seen = turn + step, False
-        first = max(math.floor(turn - reach), match.edge_margin)
-        last = min(math.ceil(turn + reach) + 1, match.length - match.edge_margin)
+        first = max(math.floor(turn - reach), reference.match.edge_margin)
+        last = min(math.ceil(turn + reach) + 1, reference.length - reference.match.edge_margin)
         if first < turn < last:
-            score = match.score(first, last)
+            score = reference.score(first, last)
             peak = int(score.argmax())
             if is_seen := bool(0 < peak < len(score) - 1 and score[peak] >= least):
                 turn = first + peak
@@ -140,10 +178,9 @@ def _track(match: TurnMatch, anchor: int, step: float, least: float) -> list[tup
     return turns
 
 
-def _is_on_grid(starts: Floats, match: TurnMatch, sensor: Sensor) -> bool:
+def _is_on_grid(starts: Floats, length: int, match: TurnMatch, sensor: Sensor) -> bool:
     """Whether these starts are those of beams that lie back to back."""
-    beam, period = sensor.samples_per_beam, samples_per_period(sensor)
-    length, error = match.length, match.error
+    beam, period, error = sensor.samples_per_beam, match.period, match.error
     starts = starts[(starts >= 0) & (starts <= length)]
     if not len(starts):
         return False

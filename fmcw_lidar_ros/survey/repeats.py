@@ -1,35 +1,26 @@
-"""How long a chirp is and where it starts, from the beat alone.
+"""How long a chirp is, from what repeats in the beat of an unknown sweep.
 
 On a chirp an echo is one tone, and at a turn or a flyback it is not. So the concentration of a
 short spectrum dips once a chirp, whatever the sweep's shape, the receiver and the echo's range.
-The beat's symmetry places a turn more exactly, and an echo's own waveform best of all.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from fmcw_lidar_ros.estimation.fringes.analytic import analytic
-from fmcw_lidar_ros.estimation.phases import phasor, wrap
-from fmcw_lidar_ros.sensor.sensor import Sensor, beat_phase
-from fmcw_lidar_ros.sensor.sweeps import Floats
-from fmcw_lidar_ros.survey.spectra import (
+from fmcw_lidar_ros.formats.captures.cutting.beat import (
     HOPS,
-    SHORTEST,
     TINY,
-    Records,
     centred,
-    concentration,
-    levelled,
     power_of,
-    short_spectra,
-    widths,
+    power_shares,
+    window_middles,
 )
+from fmcw_lidar_ros.sensor.sweeps import Floats
+from fmcw_lidar_ros.survey.spectra import Records, levelled, widths
 
 _MIN_CHIRPS = 5  # In a record, for its own repeats to show.
 _MIN_WINDOWS = 3  # In a chirp.
@@ -44,21 +35,14 @@ _HARMONICS = 6  # Of the dips' rate, which are summed to refine it.
 _PADDING, _TRIALS = 16, 8001
 _LAG_ERROR = 0.01  # Of the chirp. Trials reach so far from the lag, and at least one hop.
 _PEAK_WIDTH = 0.25  # Of a peak's lag, to each side. A slow beat ripples it into several lobes.
-_SMOOTHING_BINS = 3  # The fewest that are centred, so that one noisy bin is not the dip.
 _NOISE_FLOOR = 1e-12  # A variance, for dips that repeat exactly.
-# A window is an eighth of a chirp, so that turns show in it, but no longer than gives 21 dB.
-_AXIS_WINDOWS, _AXIS_WIDTH = 8, 128
-# A line fills three bins of Hann's window. The highest three of noise hold so many bins.
-_RIDGE_WIDTH, _RIDGE_BINS, _NOISE_RIDGE = 64, 3, 9.0
-# Turns are matched over so many samples to each side, in steps of 1/8, and up to so many.
-_TURN_WINDOW, _FRACTIONS, _MOST_TURNS = 128, 8, 4
 _MIRRORED = 0.85  # The correlation about a turn, and the most about any other place, over that.
 _POWER_SMOOTHING = 256  # Parts of a record, over each of which the power is averaged.
 _MIN_SWING, _SAME_POWER = 0.05, 0.95  # Its deviation over its mean, and its correlation.
 
 
 class Dips(NamedTuple):
-    """The concentration at one width of window."""
+    """How much of each window's power lies in few bins, less the mean: (records, windows)."""
 
     width: int
     values: Floats
@@ -66,7 +50,7 @@ class Dips(NamedTuple):
     @property
     def places(self) -> Floats:
         """The middle of each window, in samples."""
-        return np.arange(self.values.shape[1]) * (self.width / HOPS) + (self.width - 1) / 2
+        return window_middles(self.values.shape[1], self.width)
 
     def folded(self, chirp: float) -> tuple[Floats, float]:
         """The mean profile over a chirp, and how far it stands out of the noise."""
@@ -81,8 +65,12 @@ class Dips(NamedTuple):
 
 
 def find_dips(records: Records) -> list[Dips]:
-    beats = levelled(records)
-    return [Dips(w, centred(concentration(beats, w))) for w in widths(records.shape[1])]
+    beats, dips = levelled(records), []
+    for width in widths(records.shape[1]):
+        shares = power_shares(beats, width)
+        concentration = np.sqrt(np.einsum("rwb,rwb->rw", shares, shares), dtype=np.float64)
+        dips.append(Dips(width, centred(concentration)))
+    return dips
 
 
 def power_period(reference: Records) -> float | None:
@@ -98,20 +86,6 @@ def power_period(reference: Records) -> float | None:
         return None
     first = int(is_repeat.argmax())
     return float(first + likeness[first : 3 * first // 2].argmax())
-
-
-def beats_of(records: Records, offset: float = 0.0) -> Floats:
-    """The frequency at each step, less `offset`, in cycles a sample."""
-    values = analytic(records)
-    return wrap(np.angle(values[:, 1:] * values[:, :-1].conj()) / math.tau - offset)
-
-
-def beat_minimum(records: Records, chirp: float, offset: float) -> tuple[float, float]:
-    """Where in a chirp a smooth sweep turns, and the share by which its beat swings."""
-    whole = int((records.shape[1] + 1) / chirp) * int(chirp) or None
-    speed = np.abs(beats_of(records, offset)).mean(axis=0)[:whole]
-    swing = speed @ phasor(np.arange(len(speed)) / chirp) / (speed.sum() + TINY)
-    return float(np.angle(-swing)) / math.tau * chirp, float(abs(swing))
 
 
 def is_mirrored(period: Records) -> bool:
@@ -182,7 +156,8 @@ def chirps_in_record(dips: list[Dips], length: int) -> int | None:
         chirp = length / count
         if chirp >= _MIN_WINDOWS * best.width:
             folded = best.folded(chirp)[0]
-            fitted = np.interp(best.places, _middles(folded, chirp), folded, period=chirp)
+            middles = (np.arange(len(folded)) + 0.5) * chirp / len(folded)
+            fitted = np.interp(best.places, middles, folded, period=chirp)
             left = np.var(profile - fitted) - noise * (1 - 1 / count)
             if left < (1 - _MIN_EXPLAINED) * (np.var(profile) - noise):
                 return count
@@ -192,65 +167,3 @@ def chirps_in_record(dips: list[Dips], length: int) -> int | None:
 def significance(dips: list[Dips], chirp: float) -> float:
     """How far the dips stand out if a chirp is this long."""
     return max(each.folded(chirp)[1] for each in dips)
-
-
-def first_turn(dips: list[Dips], chirp: float) -> float | None:
-    """Where in a chirp the dip lies, in samples. An echo shows a turn half its delay late."""
-    folds = [(*each.folded(chirp), each) for each in dips if _MIN_WINDOWS * each.width <= chirp]
-    profile, strength, _ = max(folds, key=lambda fold: fold[1], default=(np.zeros(1), 0.0, None))
-    if strength < _MIN_DEVIATIONS:
-        return None
-    smooth = uniform_filter1d(profile, _SMOOTHING_BINS, mode="wrap")
-    return float(_middles(profile, chirp)[smooth.argmin()])
-
-
-def _middles(profile: Floats, chirp: float) -> Floats:
-    return (np.arange(len(profile)) + 0.5) * chirp / len(profile)
-
-
-def mirror_axis(records: Records, chirp: float) -> tuple[float, float]:
-    """The middle of a chirp in records of one period or more, and their mean beat.
-
-    About that sample the beat of a symmetric sweep mirrors itself, whatever the sweep's shape, the
-    echoes and their speeds. So it is where the spectrogram, convolved with itself in time, peaks.
-    """
-    period = min(round(2 * chirp), records.shape[1])
-    width = int(np.clip(chirp / _AXIS_WINDOWS, SHORTEST, _AXIS_WIDTH)) // HOPS * HOPS
-    size = np.abs(short_spectra(records[:, :period], width))
-    count = round(2 * chirp * HOPS / width)
-    turned = fft.rfft(size - size.mean(axis=1, keepdims=True), count, axis=1)
-    likeness = fft.irfft((turned * turned).sum(axis=(0, 2)), _PADDING * count)
-    middle = likeness.argmax() / _PADDING / 2 * width / HOPS + (width - 1) / 2
-    return float(middle), float(np.median(np.abs(fft.fftfreq(width)[size.argmax(axis=2)]).mean(1)))
-
-
-def ridge_share(records: Records) -> Floats:
-    """The share of each record's power in its strongest beat, however that changes with time."""
-    power = power_of(short_spectra(records, min(records.shape[1], _RIDGE_WIDTH), 1))
-    lines = _RIDGE_BINS * uniform_filter1d(power, _RIDGE_BINS, mode="wrap").max(axis=2)
-    share = lines.sum(axis=1) / (power.sum(axis=(1, 2)) + TINY)
-    by_chance = min(_NOISE_RIDGE / power.shape[2], 0.9)
-    return np.asarray((share - by_chance) / (1 - by_chance))
-
-
-def turn_offset(sensor: Sensor, records: Records, results: NDArray[Any]) -> float:
-    """By how many samples the beams start later than `sensor` says, given each one's `Result`.
-
-    Each echo's own waveform at the turns is slid along its beam. That matches again after each
-    cycle of the beat, but at one offset in all beams.
-    """
-    rate, chirp = sensor.sample_rate, sensor.chirp_duration * sensor.sample_rate
-    half = int(min(_TURN_WINDOW, chirp / 4))
-    reach, power = half // 4, 0.0
-    values = centred(records)
-    fractions = np.arange(_FRACTIONS)[:, np.newaxis] / _FRACTIONS
-    for row in np.flatnonzero(results["score"] > 0):
-        delay, doppler = results["delay"][row], results["doppler"][row]
-        first = round((delay / 2 - sensor.trigger_delay) * rate % chirp)
-        beam = np.pad(values[row].conj() if sensor.swap_iq else values[row], half + reach)
-        for turn in np.arange(first, records.shape[1], chirp).astype(int)[:_MOST_TURNS]:
-            time = (turn + np.arange(-half, half + 1) + fractions) / rate + sensor.trigger_delay
-            carrier = phasor(-beat_phase(sensor, time, delay, doppler))
-            windows = sliding_window_view(beam[turn : turn + 2 * (half + reach) + 1], 2 * half + 1)
-            power = power + power_of(windows[::-1] @ carrier.T) / power_of(beam).mean()
-    return float(np.argmax(power) / _FRACTIONS - reach) if np.ndim(power) else 0.0
