@@ -15,7 +15,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, sweep_period
 from fmcw_lidar_ros.survey.explanations import Explanation
 from fmcw_lidar_ros.survey.linewidth import measure_linewidth
 from fmcw_lidar_ros.survey.spectra import leans_positive
-from fmcw_lidar_ros.survey.starts import START_ERROR, by_flyback, by_reference, by_symmetry
+from fmcw_lidar_ros.survey.starts import START_ERROR, by_match, by_reference, by_echoes
 from fmcw_lidar_ros.survey.trial import Beams
 
 Progress = Callable[[float], object]
@@ -23,7 +23,8 @@ Progress = Callable[[float], object]
 TURNING_SHAPES = ("triangular", "sinusoidal", "smooth_stair")
 _SCOUTING_BEAMS = 4  # On which each proposed start is tried.
 _AGREEING = 1 / 3  # Of the beams. Chance gives far fewer the same trigger.
-_AS_GOOD = 0.01  # Of a score: what a reading may gain by fitting a trigger of its own.
+# Of a score: what a reading may gain by a trigger of its own, and that over one which fits.
+_AS_GOOD, _NEARLY_AS_GOOD = 0.01, 0.3
 _SAME_CELLS = 2.0  # A flyback splits a line, but does not move it.
 _BROAD_LINE = 0.002  # Of the sample rate, as in learning.
 
@@ -76,7 +77,7 @@ def _with_start(sensor: Sensor, beams: Beams) -> Explanation:
     # Under too narrow a line, phase noise hides where the turns are.
     broad = max(sensor.linewidth, _BROAD_LINE * sensor.sample_rate)
     swaps = (False,) if sensor.real_valued else (False, True)
-    for start in by_symmetry(sensor, beams.signal):
+    for start in by_echoes(sensor, beams.signal):
         for swap in swaps:
             tried = dataclasses.replace(sensor, trigger_delay=start, swap_iq=swap, linewidth=broad)
             scouts.append(Explanation.of(tried, few, START_ERROR))
@@ -105,7 +106,7 @@ def _on_one_ramp(sensor: Sensor, beams: Beams) -> Explanation:
     if plain.fits or sensor.periods < 1 or not plain.scores.any():
         return plain
     delay = np.median(plain.results["delay"][plain.scores > 0])
-    other = plain.later(by_flyback(plain.sensor, beams.signal, delay))
+    other = plain.later(-by_match(plain.sensor, beams.signal, delay))
     cells = np.abs(other.results["delay"] - plain.results["delay"]) * sensor.bandwidth
     is_mended = other.fits and np.mean(cells < _SAME_CELLS) > 0.5
     return other if is_mended and other.beats(plain) else plain
@@ -117,13 +118,15 @@ def _moved(explanation: Explanation) -> Explanation:
     if np.count_nonzero(triggers) <= len(triggers) / 4:
         return explanation
     moved = explanation.later(float(np.median(triggers[triggers != 0])))
-    is_as_good = _usual_score(moved) > _usual_score(explanation) - _AS_GOOD
-    return moved if moved.fits or is_as_good else explanation
+    loss = _usual_score(explanation) - _usual_score(moved)
+    return moved if loss < (_NEARLY_AS_GOOD if moved.fits else _AS_GOOD) else explanation
 
 
 def _aligned(best: Explanation) -> Explanation:
     """With the linewidth and the trigger on which the beams agree."""
-    return _with_linewidth(_moved(_with_linewidth(best)))
+    best = _with_linewidth(best)
+    moved = _moved(best)
+    return best if moved is best else _with_linewidth(_moved(moved))
 
 
 def _with_linewidth(best: Explanation) -> Explanation:

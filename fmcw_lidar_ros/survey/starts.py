@@ -1,7 +1,7 @@
 """Where the sweep may start in some beams, by what their beats show. The likelihood then chooses.
 
-A reference, or a flyback, is matched with the beat that the sweep predicts. Echoes that turn have
-unknown ranges and speeds, so nothing predicts their beats, and only their symmetry is used.
+`TurnMatch` finds turns where the sweep predicts the beat, as for a reference or a still target.
+Moving targets have unknown beats on each chirp, so for them only the beat's symmetry is used.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, sample_times
 from fmcw_lidar_ros.survey.spectra import SHORTEST, Records
 
 START_ERROR = 4.0  # Samples, by which a proposed start is usually off.
-# An echo's window is an eighth of a chirp, so that turns show in it, but no longer than gives 21 dB.
+# An echo's window is an eighth of a chirp, so that turns show, but no longer than gives 21 dB.
 _WINDOWS, _WIDEST = 8, 128
 _PADDING = 16  # Steps in a hop, at which the symmetry is tested.
 # The beat's first harmonic over a chirp is 1/3 for a sinusoid, and 0 for a ramp.
@@ -24,15 +24,17 @@ _MIN_SINUSOID_HARMONIC = 0.2
 _NEAR_TURN = 0.015  # Of a chirp. A reference needs no better trigger.
 
 
-def by_symmetry(sensor: Sensor, signal: Records) -> list[float]:
+def by_echoes(sensor: Sensor, signal: Records) -> list[float]:
     """Values of `trigger_delay` for a sweep that turns, in seconds. They include 0."""
     chirp = sensor.chirp_duration * sensor.sample_rate
     middle, beat = mirror_axis(signal, chirp)
-    lag = beat * sensor.sample_rate * chirp / sensor.bandwidth / 2  # An echo's turn shows late.
-    # One photodiode's beat also mirrors itself about a turn.
-    turns = [middle - chirp / 2, *[middle] * sensor.real_valued]
+    delay = beat * chirp / sensor.bandwidth
+    lag = delay * sensor.sample_rate / 2  # An echo's turn shows late.
+    turns = [middle - chirp / 2 - lag]
+    if sensor.real_valued:  # Its beat also mirrors itself about a turn, and a still one only breaks.
+        turns += [middle - lag, by_match(sensor, signal, delay)]
     starts: list[float] = []
-    for start in (*(_wrap(lag - turn, chirp) for turn in turns), 0.0):
+    for start in (*(_wrap(-turn, chirp) for turn in turns), 0.0):
         if all(abs(start - other) > START_ERROR for other in starts):
             starts.append(start)
     return [start / sensor.sample_rate for start in starts]
@@ -54,10 +56,10 @@ def mirror_axis(records: Records, chirp: float) -> tuple[float, float]:
     return float(middle), float(np.median(np.abs(fft.fftfreq(width)[size.argmax(axis=2)]).mean(1)))
 
 
-def by_flyback(sensor: Sensor, signal: Records, delay: float) -> float:
-    """The samples by which beams start late on a sawtooth, if their echoes are `delay` s late."""
+def by_match(sensor: Sensor, signal: Records, delay: float) -> float:
+    """The sample within half a chirp of 0 at which a chirp starts, for echoes `delay` s late."""
     chirp = sensor.chirp_duration * sensor.sample_rate
-    return _wrap(-TurnMatch(sensor, delay, _width(chirp) / 2).first_start(signal)[0], chirp)
+    return _wrap(TurnMatch(sensor, delay, _width(chirp) / 2).first_start(signal)[0], chirp)
 
 
 def by_reference(sensor: Sensor, reference: Records) -> Sensor:
