@@ -15,7 +15,7 @@ from fmcw_lidar_ros.sensor.sensor import Sensor, chirps_per_period, sweep_period
 from fmcw_lidar_ros.survey.explanations import Explanation
 from fmcw_lidar_ros.survey.linewidth import measure_linewidth
 from fmcw_lidar_ros.survey.spectra import leans_positive
-from fmcw_lidar_ros.survey.starts import START_ERROR, by_match, by_reference, by_echoes
+from fmcw_lidar_ros.survey.starts import START_ERROR, by_echoes, by_match, by_reference
 from fmcw_lidar_ros.survey.trial import Beams
 
 Progress = Callable[[float], object]

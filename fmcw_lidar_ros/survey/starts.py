@@ -31,8 +31,9 @@ def by_echoes(sensor: Sensor, signal: Records) -> list[float]:
     delay = beat * chirp / sensor.bandwidth
     lag = delay * sensor.sample_rate / 2  # An echo's turn shows late.
     turns = [middle - chirp / 2 - lag]
-    if sensor.real_valued:  # Its beat also mirrors itself about a turn, and a still one only breaks.
+    if sensor.real_valued:  # Its beat also mirrors itself about a turn; a still one only breaks.
         turns += [middle - lag, by_match(sensor, signal, delay)]
+    turns.append(middle - chirp / 2 - lag * (1 - beat) / (beat + TINY))  # If the beats alias.
     starts: list[float] = []
     for start in (*(_wrap(-turn, chirp) for turn in turns), 0.0):
         if all(abs(start - other) > START_ERROR for other in starts):

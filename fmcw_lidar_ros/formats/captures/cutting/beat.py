@@ -36,13 +36,13 @@ def power_shares(records: NDArray[Any], width: int) -> Floats:
     """(records, windows, bins): the share of each window's power in each bin."""
     # Unpadded, they would ripple as a beat moves from bin to bin.
     power = power_of(short_spectra(records, width, padding=2))
-    power /= power.sum(axis=-1, keepdims=True) + np.finfo(np.float32).tiny
+    power /= power.sum(axis=-1, keepdims=True) + TINY
     return power
 
 
 def window_middles(count: int, width: int) -> Floats:
     """(count,) samples from the start of a record to the middle of each of its windows."""
-    return np.arange(count) * (width // HOPS) + (width - 1) / 2
+    return np.asarray(np.arange(count) * (width // HOPS) + (width - 1) / 2)
 
 
 def beats_of(records: NDArray[Any], offset: float = 0.0) -> Floats:
