@@ -40,7 +40,8 @@ def assert_same(one, other):
 def test_a_flaw_that_is_not_stated_is_learned_from_512_beams(name):
     # The error of a learned scale is one draw that all beams share, so a ratio needs several.
     row, seeds = learning.ROWS[name], {"steep_bend": 24, "jitter_0.5": 5}.get(name, 1)
-    found = [learning.outcome(row, 600, seed=seed) for seed in range(seeds)]
+    count = 3000 if name == "steep_real_late" else 600  # Fewer cannot tell 0.7% wrong from 1%.
+    found = [learning.outcome(row, count, seed=seed) for seed in range(seeds)]
     assert all(learning.meets_limits(row, each) for each in found), found
     assert not row.least_right or 0.67 < rms(np.array([each.ratio for each in found])) < 1.5
 

@@ -88,7 +88,9 @@ def _estimate_again(
 
 def _is_better(new: NDArray[Any], old: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether each `Result` without the baseline replaces the one with it."""
-    is_behind = (old["cycles"] < 2 * SLOW_CYCLES) & (new["cycles"] > 4 * SLOW_CYCLES)
+    # An echo may have one slow beat, whose phase noise a polynomial leaves as a drift.
+    clear = np.where(old["most_cycles"] < DRIFT_CYCLES, 4 * SLOW_CYCLES, DRIFT_CYCLES)
+    is_behind = (old["cycles"] < 2 * SLOW_CYCLES) & (new["cycles"] > clear)
     is_point = new["status"] == Status.VALID
     says_more = is_point | ((new["score"] > 0) & (old["status"] != Status.TOO_NEAR))
     fits_better = is_point & (is_behind | (new["score"] > old["score"]))

@@ -27,7 +27,7 @@ from fmcw_lidar_ros.estimation.iff.dechirp import frequency_at, place_of
 from fmcw_lidar_ros.estimation.iff.laser import Laser
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.priors import BEFORE, BEYOND, INSIDE, log_prior, zone_of
-from fmcw_lidar_ros.estimation.iff.rivals import is_same, shared_beats
+from fmcw_lidar_ros.estimation.iff.rivals import allow_for_a_jump, is_same, shared_beats
 from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, Beam, Reading, is_steady, wrapped
 from fmcw_lidar_ros.estimation.status import Status
 
@@ -40,16 +40,14 @@ _AT_OFFSET = 3.0  # For an echo with no beat to speak of, much of which goes wit
 # Within these cells of a zero beat, trials gave errors of about so many: always, and at 0 dB.
 _OFFSET_CELLS, _PULL, _PULL_BY_NOISE = 1.2, 0.03, 0.2
 _SHARED = 0.2  # Two readings whose beats agree in this share of a beam cannot both be echoes.
-_LEAST_STEADY = (
-    0.4  # Of an echo's power. Speckle leaves pi / 4; with less, most of the beam has none.
-)
+# Of an echo's power. Speckle leaves pi / 4; with less, most of the beam has none.
+_LEAST_STEADY = 0.4
 _SPECKLED = 0.6  # The same, from which on a wider search would find no better reading.
 _LONE, _MOSTLY = 0.92, 0.7  # An echo with the first share of a beam needs the second explained.
 _ROUGH, _SMOOTH = 2.0, 0.8  # The misfit and the steady share of an echo that a block smears.
 _RULED_SHARE = 3.0  # Times the threshold. No receiver's colour lifts noise that far.
-_CHANCE_COLOUR = (
-    0.12  # The correlation of neighbouring samples that noise or a faint echo may give.
-)
+# The correlation of neighbouring samples that noise or a faint echo may give.
+_CHANCE_COLOUR = 0.12
 _BEATING = 0.06  # The ripple from a second echo with 3% of the power.
 _WINGS = 0.3  # Radians squared of phase noise, from which a line has wings out to 1 / delay.
 _IN_BLOCKS = 0.7  # Cycles in a block. A beat that is so far off keeps a seventh of its power there.
@@ -63,9 +61,8 @@ _BLANKED_SHARE, _WITH_SKIRTS = 0.02, 0.06
 _IN_LINE = 1.0  # Line widths. Readings that are so close have caught peaks of one line.
 _FOLLOWED_LINE = 0.02  # Cycles a sample. At an SNR of 0 dB, half of such a line is followed.
 _FOLLOWED_LOSS = 0.2  # Of its power, which an echo may lose to phase noise without a slip.
-_SLIPS = (
-    6.0  # Times the variance of two lasers' mean beat. It makes the deviations honest at -3 dB.
-)
+# Times the variance of two lasers' mean beat. It makes the deviations honest at -3 dB.
+_SLIPS = 6.0
 _PER_DEVIATION = 1.8  # The log-likelihood ratio of a faint chirp, for each deviation that it shows.
 
 
@@ -118,7 +115,8 @@ def rank(model: Model, laser: Laser, beam: Beam, readings: NDArray[Any], evidenc
         share = _common_share(model, laser, beam, evidence[k], latest) if model.measured else 1.0
         reading.odds = reading.score * share / doubt + reading.prior
         best = k if reading.odds > weighed[best].odds else best
-    return best
+    has_images = model.real and model.ramps == 2 and beam.weighed > 1
+    return allow_for_a_jump(model, weighed, best) if has_images else best
 
 
 @inline

@@ -16,15 +16,18 @@ _TRADING = 20.0
 _USUAL_TRIGGER = 6.0  # Samples. Larger errors grow rare as in Student's t of 3 degrees.
 # The range gate is the user's word. An alias outside it starts at these log odds against it.
 _BEYOND_GATE, _BEFORE_GATE = 7.0, 5.0
-_SLOW = (
-    0.05  # Cycles a sample, from which on a Doppler shift grows less likely: 8 m/s in the paper.
-)
+# Cycles a sample, from which on a Doppler shift grows less likely: 8 m/s in the paper.
+_SLOW = 0.05
 # One photodiode cannot sign a beat, so range and Doppler shift can trade places. The reading whose
 # Doppler shift is the smaller gains this power of their ratio, up to the second figure.
 _TRADE_POWER, _TRADE_ODDS = 6.0, 10.0
 # Against an echo in the far half of the reach, which a near one mirrors; at the very end, exactly
 # so if the trigger is late.
 _MIRROR_ODDS = 5.0
+# Against a real beat that its Doppler shift takes past half the sample rate, where the gate has no
+# aliases and its echoes are under so many samples late. Only the phase across a turn could show
+# that, and any flaw of the turn mimics it.
+_BRIEF_TURN, _FOLD_ODDS = 8.0, 5.0
 
 
 @inline
@@ -44,6 +47,8 @@ def log_prior(model: Model, delay: float, doppler: float) -> float:
         lag = min(distance, abs(model.period - delay))
         ratio = log((speed + 1e-9) / (model.rate * lag + 1e-9))
         cost += min(max(_TRADE_POWER * ratio, 0.0), _TRADE_ODDS)
+        if model.far - model.guard < model.alias_step < _BRIEF_TURN:
+            cost += min(max(speed + model.rate * lag - 0.5, 0.0) / _SLOW, 1.0) * _FOLD_ODDS
     return -cost - log(odds)
 
 

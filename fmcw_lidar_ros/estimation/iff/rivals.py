@@ -37,6 +37,8 @@ _AS_LATE = 2.0  # Samples. The fit finds a trigger from so near.
 _SETTLED = 0.8  # Of the best reading's steady power.
 _THINNING = 6  # From so many aliases away, each stands for as many more as are skipped after it.
 _MIRRORED_CYCLES = 2.0  # A curved sweep tells an echo from its mirror image if they part by this.
+_JUMP_ODDS = 12.0  # Against a jump of phase at a turn: what a proposed trigger costs at most.
+_TIE = 1e-3  # Of their own odds, so that the readings of one alias keep their order.
 
 
 @inline
@@ -130,6 +132,27 @@ def propose_rivals(
         for pick in picks:
             if pick[0] > least:
                 propose(model, beam, readings, pick[1], pick[2], pick[3], model.chirp)
+
+
+@inline
+def allow_for_a_jump(model: Model, weighed: NDArray[Any], best: int) -> int:
+    """Let no reading beat a likelier one with its beats by more than the turns can show.
+
+    If the phase may jump at a turn, the two differ only for a delay after it, where a real sample
+    tells at most its SNR. A fitted trigger is such a jump already. Returns the new best.
+    """
+    top = weighed[best]
+    prior, turns = log_prior(model, top.delay, top.doppler), 2 * model.samples / model.period
+    odds = top.odds - _JUMP_ODDS * (not top.trigger)
+    for k, reading in enumerate(weighed):
+        likelier = log_prior(model, reading.delay, reading.doppler) - prior
+        apart = max(abs(reading.delay), abs(top.delay)) - ALIKE / math.sqrt(model.rate)
+        least = odds + likelier - turns * max(apart, 0.0) * top.power / top.noise
+        is_low = likelier > 0 and reading.odds < least and shared_beats(model, top, reading) == 2
+        if is_low and not is_same(model, top, reading.delay, reading.doppler):
+            reading.odds = least + _TIE * (reading.odds - least)
+            best = k if reading.odds > weighed[best].odds else best
+    return best
 
 
 @inline

@@ -7,9 +7,11 @@ photodiode cannot tell the two apart.
 
 import math
 
+import numpy as np
+
 from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import LANES, Planes, imag, load, real, total
-from fmcw_lidar_ros.estimation.iff.decide import AMBIGUOUS, VALID
+from fmcw_lidar_ros.estimation.iff.decide import AMBIGUOUS, TOO_FAR, VALID
 from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, NEIGHBOURS, Beam, Reading, wrapped
 
@@ -29,11 +31,10 @@ _ONE_CHIRP = 0.65  # Of an echo's power: the half that one chirp holds, and a ma
 @inline
 def cycles_of(model: Model, reading: Reading) -> tuple[float, float]:
     """How many a reading's sampled beat has on the slower of its chirps, and on the faster."""
-    shift = reading.delay * model.up
-    if model.ramps != 1:
-        shift = wrapped(reading.delay / model.period) * model.period * model.rate
-    other = shift if model.ramps == 1 else -shift
-    up, down = abs(wrapped(reading.doppler + shift)), abs(wrapped(reading.doppler + other))
+    lag = reading.delay - (model.ramps != 1) * model.period * np.rint(reading.delay / model.period)
+    rates = (model.up, model.down) if model.ramps else (model.rate, -model.rate)
+    up = abs(wrapped(reading.doppler + lag * rates[0]))
+    down = abs(wrapped(reading.doppler + lag * rates[1]))
     return min(up, down) * model.chirp, max(up, down) * model.chirp
 
 
@@ -60,13 +61,14 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     # A Doppler shift may cancel the beat of one chirp. I and Q then show its steady size.
     is_own = slow < _ONE_CHIRP * best.power and faster > 2 * SLOW_CYCLES
     is_own &= (is_sound or best.power < best.noise) and not best.trigger
-    is_explained |= is_own and (is_fast or not (model.real or beam.blanked))
+    shows_size = not (model.real or beam.blanked or beam.has_two_lines)
+    is_explained |= is_own and (is_fast or shows_size)
     beam.has_baseline |= not is_explained or best.status == AMBIGUOUS
     if faster < SLOW_CYCLES:
         is_echo = is_sound and faster > _CURVE and best.power > _CLEAR_SNR * best.noise
     else:  # It may pair a baseline on one chirp with an echo on the other.
         is_echo = slower > SLOW_CYCLES or slow < _ONE_CHIRP * best.power
-    if best.status == VALID and not is_echo:
+    if best.status in (VALID, TOO_FAR) and not is_echo:
         best.status = AMBIGUOUS
 
 

@@ -1,0 +1,46 @@
+"""Seeded benches whose echoes come within a few samples, simulated apart from the package."""
+
+import numpy as np
+import pytest
+
+from fmcw_lidar_ros import Estimator, Sensor
+from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
+
+RATE, BEAMS = 1e7, 16
+
+
+def bench(flaw, is_real, rng):
+    """The shares of beams with a right point, a wrong one, and open space. Times are in samples."""
+    chirp, nyquist = int(rng.integers(300, 3000)), 10 ** rng.uniform(-3, 0.5)
+    late, slope = rng.uniform(-0.3, 0.3) * chirp, 0.5 / nyquist
+    keys = {"linewidth": 1e3, "real_valued": is_real, "trigger_delay": late / RATE}
+    sensor = Sensor("triangular", slope * chirp * RATE, chirp / RATE, RATE, **keys)
+
+    def laser(time):
+        down, part = np.divmod(time, chirp)
+        return slope * part * (part - chirp) / 2 * (-1) ** down
+
+    time = np.arange(2 * chirp) + late + (flaw == "trigger") * rng.uniform(-3, 3)
+    place, delay = time / (2 * chirp) % 1, rng.uniform(0.1, 0.8, (BEAMS, 1)) * nyquist
+    doppler, start, jump = rng.uniform(-1, 1, (3, BEAMS, 1))
+    phase = laser(time) - laser(time - delay) + 0.03 * doppler * time + start
+    phase += (flaw == "phase jump") * jump * (place > 0.5)
+    noise = rng.normal(0, 10 ** -rng.uniform(0.15, 1.15), (2, *phase.shape))
+    curve = {"settling": np.exp(-12 * place), "power": np.abs(2 * place - 1)}.get(flaw, 0)
+    beams = np.exp(2j * np.pi * phase) + noise[0] + 1j * noise[1]
+    beams += (1 + 1j) * 10 ** rng.uniform(0, 1.4) * curve
+    metres = SPEED_OF_LIGHT / (2 * RATE)
+    returns = Estimator(sensor, max_range=nyquist * metres).estimate(
+        beams.real if is_real else beams
+    )
+    is_near = np.abs(returns.range - delay[:, 0] * metres) < SPEED_OF_LIGHT / 2 / sensor.bandwidth
+    is_open = np.isin(returns.status, ["empty", "too_far"])
+    return is_near.mean(), np.mean(returns.valid & ~is_near), is_open.mean()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("is_real", [True, False])
+@pytest.mark.parametrize("flaw", ["trigger", "phase jump", "settling", "power"])
+def test_a_flaw_of_the_turn_or_a_baseline_gives_no_wrong_point(flaw, is_real, rng):
+    right, wrong, open_space = np.mean([bench(flaw, is_real, rng) for _ in range(40)], axis=0)
+    assert right >= 0.9 and wrong <= 0.005 and not open_space
