@@ -50,7 +50,8 @@ def check_baseline(model: Model, beam: Beam, samples: Planes, best: Reading) -> 
     passed = model.chirp / (math.pi * length * slower)
     if faster < DRIFT_CYCLES and best.power < best.noise and slow > 0:
         beam.may_be_drift |= passed > 0.5 or slow > passed * best.steady_power
-    is_fast = slower > 2 * SLOW_CYCLES
+    # A fit that goes badly may have wandered some cycles from the baseline that it rests on.
+    is_fast = slower > (2 * SLOW_CYCLES if best.doubt < DOUBTFUL else DRIFT_CYCLES)
     if not (is_flat and slow > _HARMLESS * is_fast):
         return
     is_sound = best.doubt < DOUBTFUL and best.steady_power > _STEADY_SHARE * best.power

@@ -19,7 +19,7 @@ from fmcw_lidar_ros.survey.findings import Basis, to_config
 from fmcw_lidar_ros.survey.survey import survey
 from fmcw_lidar_ros.survey.trial import estimate, read_beams
 
-BENCHES, FIRST_SEED = 100, 4000  # `init` was developed on lower seeds.
+BENCHES, FIRST_SEED = 100, 5000  # `init` was developed on lower seeds.
 GOOD_SHARE = 0.9
 # A key is right within these: a share of itself, a share of a chirp, and a factor.
 _TOLERANCE, _TRIGGER_SLACK, _LINEWIDTH_FACTOR = 1e-3, 0.02, 2.0
