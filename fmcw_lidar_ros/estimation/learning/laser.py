@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.estimation.background import as_beams
+from fmcw_lidar_ros.estimation.iff.model import Model
 from fmcw_lidar_ros.estimation.learning.beliefs import Beliefs, Sample
 from fmcw_lidar_ros.estimation.learning.clock import Clock, Numbers
 from fmcw_lidar_ros.estimation.learning.echoes import Echoes, carriers, may_be_several, tamed
@@ -32,6 +33,8 @@ _BROAD_LINES = (0.002, 0.01)  # Of the sample rate. Each serves a line of up to 
 _SURPRISE_WORTH = 0.002  # Of the score: about what a reading gains by fitting its own trigger.
 _BY_CHANCE = 0.05  # Of the beams. A search may miss so many, and one would outweigh all the rest.
 _SEARCH_BEAMS, _LEAST_VALID = 32, 0.25
+_PRIOR_WORTH = 0.15  # A swap may gain 0.04 by a flaw of the turns, for a beat of fs / 2 more.
+_EXTREME = 0.85  # Of the greatest speed or range.
 _BETTER = 3.0  # Standard errors by which a far trigger or a swap must fit better.
 # The laser's noise is learned if it differs by this factor, and by so many standard errors.
 _NOISE_FACTOR, _NOISE_DEVIATIONS = 1.5, 4.0
@@ -55,6 +58,14 @@ class Trial(NamedTuple):
         return np.asarray(np.log1p(np.maximum(self.results["score"], 0)))
 
     @property
+    def odds(self) -> NDArray[np.float64]:
+        """The fitness with a prior for near and slow targets, on its scale."""
+        model, results = self.beliefs.iff.model, self.results
+        beat = np.abs(results["delay"]) * model.sample_rate * model.rate
+        beat = np.nan_to_num(beat + np.abs(results["doppler"]) / model.sample_rate)
+        return np.asarray(self.fitness - _PRIOR_WORTH * np.log1p(beat))
+
+    @property
     def surprise(self) -> float:
         return mean_surprise(self.results)[0]
 
@@ -74,6 +85,16 @@ class Trial(NamedTuple):
 
 def has_echo(results: NDArray[Any]) -> NDArray[np.bool_]:
     return np.asarray((results["score"] > 0) | (results["status"] == Status.AMBIGUOUS))
+
+
+def looks_reversed(model: Model, results: NDArray[Any]) -> bool:
+    """Whether most readings are at the greatest speed or range, as swapped I and Q leave them.
+
+    Where echoes come within a few samples, those readings fit as well as the true ones.
+    """
+    is_fast = np.abs(results["doppler"]) > _EXTREME * model.sample_rate / 2
+    is_far = results["delay"] > _EXTREME * model.period / model.sample_rate
+    return bool(2 * np.count_nonzero(is_fast | is_far) > np.count_nonzero(has_echo(results)))
 
 
 def mean_surprise(results: NDArray[Any]) -> tuple[float, int]:
@@ -153,7 +174,8 @@ def _with_polarity(trial: Trial) -> Trial:
     beliefs, model = trial.beliefs.but(is_reversed=False), trial.beliefs.iff.model
     rows = np.flatnonzero(has_echo(trial.results))[:_SEARCH_BEAMS]
     trial = trial._replace(beliefs=beliefs)
-    if trial.fits or len(rows) < LEAST_ECHOES or not model.max_trigger:
+    is_sound = trial.fits and not looks_reversed(model, trial.results)
+    if is_sound or len(rows) < LEAST_ECHOES or not model.max_trigger:
         return trial
     stated = Trial(beliefs, trial.sample.take(rows), trial.results[rows])
     samples = [stated.sample]
@@ -165,9 +187,9 @@ def _with_polarity(trial: Trial) -> Trial:
     for late in np.rint(np.arange(-reach, reach + 1) * model.max_trigger).tolist():
         clock = Clock(beliefs.clock.offset + late, beliefs.clock.slip)
         for other in (Trial.of(beliefs.but(clock=clock), each) for each in samples):
-            if other.fitness.mean() > best.fitness.mean():
+            if other.odds.mean() > best.odds.mean():
                 best, shift = other, late
-    gain = best.fitness - stated.fitness
+    gain = best.odds - stated.odds
     if gain.mean() <= _BETTER * gain.std() / math.sqrt(len(gain)):
         return trial
     if np.mean(best.results["status"] == Status.VALID) < _LEAST_VALID:  # None fits at all.

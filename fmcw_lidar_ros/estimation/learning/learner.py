@@ -25,6 +25,7 @@ from fmcw_lidar_ros.estimation.learning.laser import (
     followed,
     has_echo,
     learn_laser,
+    looks_reversed,
     mean_surprise,
 )
 from fmcw_lidar_ros.estimation.learning.learned import describe
@@ -150,6 +151,8 @@ class Learner:
         change = abs(surprise - memory.surprise) - _CHANGE_DEVIATIONS / math.sqrt(max(count, 1))
         least = _CHANGE if memory.beams >= memory.next_attempt else _SUDDEN
         is_blind = memory.beliefs.is_lost or memory.beliefs.is_reversed
+        if memory.beams >= memory.next_look:
+            is_blind |= looks_reversed(self._stated.model, results)
         is_due = is_blind and memory.beams >= memory.next_attempt
         is_surprised = count >= LEAST_ECHOES and (change > least or is_due)
         if is_surprised or memory.beams >= memory.next_look:
@@ -162,7 +165,8 @@ class Learner:
     def _learn(self, first: Trial, is_surprised: bool) -> None:
         memory, self.is_busy = self.memory, True
         trial = self._with_receiver(first)
-        if is_surprised and (trial is first or abs(trial.surprise) > _SUDDEN / 2):
+        is_open = trial is first or abs(trial.surprise) > _SUDDEN / 2
+        if is_surprised and (is_open or looks_reversed(self._stated.model, trial.results)):
             before, trial = trial, learn_laser(trial)
             is_fruitful = abs(trial.surprise) < abs(before.surprise) - _CHANGE
             memory.rest = 0 if is_fruitful else min(max(8 * memory.rest, 8), _LONGEST_REST)

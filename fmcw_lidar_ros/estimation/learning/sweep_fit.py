@@ -23,14 +23,25 @@ from fmcw_lidar_ros.estimation.learning.sweep_error import (
     expected_errors,
 )
 from fmcw_lidar_ros.sensor.noise import STD_PER_MAD
-from fmcw_lidar_ros.sensor.sensor import sweep_of
+from fmcw_lidar_ros.sensor.sensor import Sensor, sweep_of
 from fmcw_lidar_ros.sensor.sweeps import Floats
 
-# The columns of a beam: the parameters, a lag of all turns, the phase, and the beam's own delay.
-_LAG, _PHASE, _DELAY, _DOPPLER = range(PARAMETERS, PARAMETERS + 4)
-_SHARED = slice(_PHASE)
-# Samples. A receiver's filter may make every turn seem so late, which must not pass for a scale.
-_TURN_LAG = 0.3
+# A receiver's filter shifts the phase of a fast beat, and may make every turn seem so many samples
+# late. Neither must pass for a scale. Besides a delay, its phase is odd with these powers of the
+# frequency. The first is a jump at each turn.
+_TURN_LAG, _POWERS = 0.3, np.array([0, 3, 5, 7])
+_FILTER_PHASE = 0.2  # Cycles of each at the fastest beat, as of a steep filter near its corner.
+# Echoes past this share of the beams, or past so many times the median delay, may be wrong aliases.
+_USUAL_BEATS, _FAR_OFF = 0.9, 4.0
+_POINTS = 8  # In a segment, at which that phase is averaged.
+# A sweep that is bent may have any flaw at its turns, which may mimic so many cycles of the phase
+# that a scale adds there. Where a turn has under the second figure, such a flaw is likelier than a
+# scale that is off by more than a few times the bend.
+_TURN_FLAW, _LEAST_TURN, _SCALE_BENDS = 0.06, 30.0, 3.0
+# The columns of a beam: the parameters, the filter's, that flaw, the phase, and its own unknowns.
+_LAG, _FLAW = PARAMETERS, PARAMETERS + 1 + len(_POWERS)
+_PHASE, _DELAY, _DOPPLER = range(_FLAW + 1, _FLAW + 4)
+_FILTER, _SHARED = slice(_LAG, _FLAW), slice(_PHASE)
 CONVERGED = 1.0  # The gain in chi-square for each beam.
 _ALIKE = 0.4  # A mean weight. Beams of one model have 0.7.
 # Marquardt's. On a smooth sweep a bend can undo a shift, but only to first order.
@@ -83,7 +94,7 @@ def fit_sweep(
     columns = _columns(error, echoes, steps)
     columns[..., _DELAY] *= not is_pinned
     columns[..., _DOPPLER] *= model.moving
-    columns[..., _LAG] *= not is_pinned
+    columns[..., _LAG:_PHASE] *= not is_pinned
     lower = np.linalg.cholesky(_covariance(model, echoes.delay, steps))
     white = np.array([_whitened(*each) for each in zip(lower, columns, strict=True)])
     whole = white.transpose(0, 2, 1) @ white
@@ -91,8 +102,11 @@ def fit_sweep(
     gram = whole[:, :_DELAY, :_DELAY] - whole[:, :_DELAY, _DELAY:] @ own
     freedom = np.maximum(np.sum(steps.unknown == 0, axis=1) - 2, 1)
 
-    current = np.append(error.values, 0.0)
-    precision = np.append(expected_errors(error.stated), _TURN_LAG) ** -2.0
+    current = np.pad(error.values, (0, _PHASE - _LAG))
+    far = min(np.quantile(echoes.delay, _USUAL_BEATS), _FAR_OFF * np.median(echoes.delay))
+    turn = model.rate * far**2 * (model.max_trigger > 0)
+    others = _TURN_LAG, *[_FILTER_PHASE] * len(_POWERS), _TURN_FLAW / max(turn, 1)
+    precision = np.append(expected_errors(error.stated), others) ** -2.0
     precision[SCALE] *= 1e-4 if is_pinned else 1.0
     precision[[TRIGGER, SKEW]] *= 1.0 if model.max_trigger else 1e12  # One ramp shows neither.
     residual, jitter = np.append(np.zeros(_PHASE), 1.0), 0.0
@@ -106,10 +120,20 @@ def fit_sweep(
         summed = np.tensordot(weights / typical, reduced, 1)
         summed[[TRIGGER, SKEW], [TRIGGER, SKEW]] *= 1 + _DAMPING
         residual[_SHARED] = -_solve(summed, current, precision, np.ones(_PHASE, bool))[0]
-    change = -residual[_SHARED] if is_full else _simplest(summed, current, precision, weights.sum())
+    beams = None if is_full else weights.sum()
+    change = _simplest(summed, current, precision, beams, np.ones(_PHASE, bool))
+    wary = SweepError(error.stated, (current + change)[:_LAG])
+    # The estimator knows no filter. So with the scale settled, the rest is fitted without one.
+    start, may_vary = current.copy(), np.arange(_PHASE) <= _LAG
+    may_vary[SCALE] = False
+    if is_pinned or _has_credible_scale(wary, turn):
+        start[SCALE] = -change[SCALE]
+    change = _simplest(summed, start, precision, beams, may_vary)
     residual[_SHARED] = -change
-    gain = (summed[_PHASE, _PHASE] - summed @ residual @ residual) / weights.sum()
-    is_free = (current + change != 0) | np.isin(np.arange(_PHASE), [SCALE, _LAG])
+    before = _solve(summed, 0 * current, precision, np.arange(_PHASE) == _LAG)[1]
+    gain = (before - summed @ residual @ residual) / weights.sum()
+    is_free = (current + change != 0) | np.isin(np.arange(_PHASE), np.r_[SCALE, _FILTER])
+    is_free[_FLAW] = wary.is_bent
     information = (summed[_SHARED, _SHARED] + np.diag(precision))[np.ix_(is_free, is_free)]
     covariance = np.zeros((_PHASE, _PHASE))
     covariance[np.ix_(is_free, is_free)] = np.linalg.inv(information)
@@ -125,6 +149,13 @@ def fit_sweep(
     return SweepFit(
         fitted, float(gain), covariance, float(scale_std), jitter, typical, *moved, weights
     )
+
+
+def _has_credible_scale(error: SweepError, turn: float) -> bool:
+    """`turn` is the chirp rate times the square of a far echo's delay, or 0 on one ramp."""
+    scale, usual = abs(error.values[SCALE]), expected_errors(error.stated)[SCALE]
+    is_small = turn > 0 and scale < _SCALE_BENDS * min(error.bend or usual, usual)
+    return bool(is_small or turn > _LEAST_TURN * max(scale / usual, 1))
 
 
 def _whitened(lower: Floats, columns: Floats) -> Floats:
@@ -147,10 +178,24 @@ def _columns(error: SweepError, echoes: Echoes, steps: Steps) -> Floats:
     columns[..., TRIGGER], columns[..., _DELAY] = sent - echoed, echoed
     columns[..., SCALE:_LAG] = stepped(integral(now) - integral(then))
     columns[..., _LAG] = columns[..., SCALE] / np.maximum(echoes.delay[:, np.newaxis], _TURN_LAG)
+    columns[..., _LAG + 1 : _FLAW] = _filter_columns(sensor, echoes, now)
+    columns[..., _FLAW] = columns[..., SCALE] - echoes.delay[:, np.newaxis] * echoed
     # The trigger that a reading has found is a part of what is to be explained.
     found = (echoes.trigger - echoes.late + np.rint(echoes.late))[:, np.newaxis]
     columns[..., _PHASE], columns[..., _DOPPLER] = steps.phase + (sent - echoed) * found, length
     return columns
+
+
+def _filter_columns(sensor: Sensor, echoes: Echoes, edges: Floats) -> Floats:
+    """(beams, steps, powers): the steps of the beat's powers, between the segments with `edges`."""
+    inside = np.diff(edges)[..., np.newaxis] * (np.arange(_POINTS) + 0.5) / _POINTS
+    time, rate = edges[:, :-1, np.newaxis] + inside, sensor.sample_rate
+    delay, doppler = (each.reshape(-1, 1, 1) for each in (echoes.delay, echoes.doppler))
+    sent, echoed = (sweep_of(sensor).frequency(t / rate) / rate for t in (time, time - delay))
+    beat = (sent - echoed + doppler)[..., np.newaxis]
+    fastest = np.quantile(np.abs(beat).max(axis=(1, 2)), _USUAL_BEATS) or 1.0
+    phases = np.sign(beat) * np.minimum(np.abs(beat) / fastest, 1 / _USUAL_BEATS) ** _POWERS
+    return np.diff(phases.mean(axis=2), axis=1)
 
 
 def _phase_integral(error: SweepError) -> Any:
@@ -213,14 +258,16 @@ def _solve(gram: Floats, current: Floats, precision: Floats, is_free: Any) -> tu
     return change, float(gram @ residual @ residual + precision @ (current + change) ** 2)
 
 
-def _simplest(gram: Floats, current: Floats, precision: Floats, beams: float) -> Floats:
-    """The change with the fewest groups of parameters that the beams need."""
-    costs = np.array(list(_GROUPS.values())) + _GAIN_PER_BEAM * beams
+def _simplest(
+    gram: Floats, current: Floats, precision: Floats, beams: float | None, may_vary: Any
+) -> Floats:
+    """The change with the fewest groups of parameters that so many `beams` need, or with all."""
+    costs = np.array(list(_GROUPS.values())) + _GAIN_PER_BEAM * (beams or 0)
     sizes = np.diff([*_GROUPS, PARAMETERS])
     candidates = []
-    for chosen in itertools.product((False, True), repeat=len(costs)):
-        is_free = np.append(np.repeat(chosen, sizes), True)
-        is_free[[TRIGGER, SKEW]] |= chosen[-1]  # A bend would mimic them.
-        change, misfit = _solve(gram, current, precision, is_free)
+    for chosen in itertools.product((True, False) if beams else (True,), repeat=len(costs)):
+        is_free = np.r_[np.repeat(chosen, sizes), [True] * (_FLAW - _LAG), False]
+        is_free |= chosen[-1]  # A bend would mimic the others.
+        change, misfit = _solve(gram, current, precision, is_free & may_vary)
         candidates.append((misfit + costs @ chosen, change))
     return min(candidates, key=lambda each: each[0])[1]
