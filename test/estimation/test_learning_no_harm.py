@@ -18,6 +18,12 @@ FLAWS = {
     "jump": lambda beams, rng: np.hstack(
         np.split(beams, 2, axis=1) * np.exp([[[0]], [[1j * rng.uniform(-2, 2)]]])
     ),
+    "pulse": lambda beams, rng: np.hstack(
+        [
+            half + (10 + 10j) * abs(beams).mean() * np.exp(-np.arange(half.shape[1]) / 3)
+            for half in np.split(beams, 2, axis=1)
+        ]
+    ),
     "swap": lambda beams, rng: beams.conj(),
 }
 
@@ -40,6 +46,14 @@ def test_ranges_stay_right(flaw, nyquist, rng):
     for _ in range(4):
         found = verdicts(flaw, nyquist, rng)
         assert found.right.mean() >= 0.85 and found.wrong.mean() <= 0.01
+
+
+def test_a_pulse_at_the_turns_is_no_imbalance(rng):
+    sensor = Sensor("triangular", 4e9, 200 / RATE, RATE, linewidth=1e3)
+    case = Case(sensor, ranges=(1, 3), snr_db=(20, 20), speed=0.1, max_range=3.7)
+    beams, estimator = case.beams(160), case.estimator()
+    estimator.estimate(FLAWS["pulse"](beams.samples @ [1, 1j], rng))
+    assert "gain" not in str(estimator.learned)
 
 
 def test_swapped_channels_give_no_point_where_they_fit_as_well(rng):

@@ -1,10 +1,11 @@
-"""Seeded benches whose echoes come within a few samples, simulated apart from the package."""
+"""Seeded benches whose echoes come within a few samples."""
 
 import numpy as np
 import pytest
 
 from fmcw_lidar_ros import Estimator, Sensor
 from fmcw_lidar_ros.sensor.sensor import SPEED_OF_LIGHT
+from fmcw_lidar_ros.simulation.echo import synthesize
 
 RATE, BEAMS = 1e7, 16
 
@@ -44,3 +45,12 @@ def bench(flaw, is_real, rng):
 def test_a_flaw_of_the_turn_or_a_baseline_gives_no_wrong_point(flaw, is_real, rng):
     right, wrong, open_space = np.mean([bench(flaw, is_real, rng) for _ in range(40)], axis=0)
     assert right >= 0.9 and wrong <= 0.005 and not open_space
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("snr_db", [-1, 0, 1, 2])
+def test_a_beam_is_searched_if_its_first_proposal_is_out_of_reach(snr_db, rng):
+    sensor = Sensor("triangular", 2.9e9, 155e-6, RATE, linewidth=300)
+    distance = rng.uniform(4, 32, 200)
+    returns = Estimator(sensor).estimate(synthesize(sensor, distance, 0.0, snr_db, rng))
+    assert returns.range == pytest.approx(distance, abs=0.01)

@@ -202,7 +202,8 @@ def _review(
         propose_from_slopes(model, laser, beam, readings, best, *room)
         if beam.proposed > beam.weighed:
             return WAIT
-    if beam.stage == NEIGHBOURS and not decide.explains(beam, readings[beam.best]):
+    is_explained = beam.weighed > 0 and decide.explains(beam, readings[beam.best])
+    if beam.stage == NEIGHBOURS and not is_explained:
         return SEARCH
     if (
         beam.weighed

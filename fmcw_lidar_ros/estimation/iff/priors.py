@@ -43,6 +43,8 @@ def log_prior(model: Model, delay: float, doppler: float) -> float:
         cost += _BEYOND_GATE
     elif model.real and model.ramps != 1 and delay > model.period / 2:
         cost += _MIRROR_ODDS + TRIGGER_ODDS * (delay > model.period - model.max_trigger / 2)
+    elif model.wraps and delay > model.period - _BRIEF_TURN:  # The alias of a trigger that is late.
+        cost += _MIRROR_ODDS + TRIGGER_ODDS
     if model.real and model.moving:
         lag = min(distance, abs(model.period - delay))
         ratio = log((speed + 1e-9) / (model.rate * lag + 1e-9))

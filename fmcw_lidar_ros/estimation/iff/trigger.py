@@ -90,11 +90,9 @@ def propose_triggers(
     best = readings[beam.best]
     hole = _find_hole(model, best, evidence[beam.best])
     nearest = favourite(model, readings[: beam.weighed], best)
-    is_upset = (
-        model.real
-        and best.prior < readings[nearest].prior - TRIGGER_ODDS
-        and best.delay < model.alias_step
-    )
+    # A late trigger turns a near echo into a mirror image, or into the alias before zero.
+    apart = best.delay if model.real else model.period - best.delay
+    is_upset = best.prior < readings[nearest].prior - TRIGGER_ODDS and apart < model.alias_step
     if not (
         hole[2] < hole[3]
         or best.trigger

@@ -11,6 +11,7 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 
 _LEAST_IMAGE = 0.02  # An image that is 34 dB under its echo does no harm.
 _DEVIATIONS = 8.0
+_LINE = 12.0  # Times the median of a bin and its image. Noise gets there once in ten million.
 _EDGE_BINS = 16  # A beat nearer to zero or half the sample rate does not go round often enough.
 
 
@@ -20,8 +21,11 @@ def measure_image(beams: Beams) -> complex:
     spectra = np.fft.fft(beams * np.hanning(count))
     bins = np.arange(_EDGE_BINS, count // 2 - _EDGE_BINS)
     up, down = spectra[:, bins], spectra[:, -bins]
-    power = np.sum(np.abs(up) ** 2 + np.abs(down) ** 2, axis=1)
-    squares = 2 * np.sum(up * down, axis=1) / np.maximum(power, 1e-300)
+    power = np.abs(up) ** 2 + np.abs(down) ** 2
+    # A pulse that leaks into both I and Q has a mean square too, so a beam's lines count alone.
+    is_line = power > _LINE * np.median(power, axis=1, keepdims=True)
+    counts = is_line | ~is_line.any(axis=1, keepdims=True)
+    squares = 2 * np.sum(up * down * counts, axis=1) / np.maximum(np.sum(power * counts, 1), 1e-300)
     square = squares.mean()
     image = square / (1 + np.sqrt(max(1 - abs(square) ** 2, 0)))
     is_clear = abs(square) > _DEVIATIONS * squares.std() / np.sqrt(len(beams))

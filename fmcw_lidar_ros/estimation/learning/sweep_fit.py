@@ -37,7 +37,7 @@ _POINTS = 8  # In a segment, at which that phase is averaged.
 # A sweep that is bent may have any flaw at its turns, which may mimic so many cycles of the phase
 # that a scale adds there. Where a turn has under the second figure, such a flaw is likelier than a
 # scale that is off by more than a few times the bend.
-_TURN_FLAW, _LEAST_TURN, _SCALE_BENDS = 0.06, 30.0, 3.0
+_TURN_FLAW, _LEAST_TURN, _SCALE_BENDS = 0.04, 30.0, 3.0
 # The columns of a beam: the parameters, the filter's, that flaw, the phase, and its own unknowns.
 _LAG, _FLAW = PARAMETERS, PARAMETERS + 1 + len(_POWERS)
 _PHASE, _DELAY, _DOPPLER = range(_FLAW + 1, _FLAW + 4)
