@@ -1,5 +1,7 @@
 """Seeded benches whose echoes come within a few samples."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -54,3 +56,12 @@ def test_a_beam_is_searched_if_its_first_proposal_is_out_of_reach(snr_db, rng):
     distance = rng.uniform(4, 32, 200)
     returns = Estimator(sensor).estimate(synthesize(sensor, distance, 0.0, snr_db, rng))
     assert returns.range == pytest.approx(distance, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("late", [-3.5, 2.75, 3.9])
+def test_a_late_trigger_does_not_move_an_echo_to_the_end_of_the_reach(late, rng):
+    stated = Sensor("triangular", 846e6, 69e-6, RATE, linewidth=1e3)
+    true, distance = dataclasses.replace(stated, trigger_delay=late / RATE), rng.uniform(6, 48, 100)
+    returns = Estimator(stated).estimate(synthesize(true, distance, 0.05, 23.0, rng))
+    assert returns.valid.mean() > 0.9 and np.mean(np.abs(returns.range - distance) > 0.18) <= 0.01

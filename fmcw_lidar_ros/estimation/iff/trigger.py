@@ -92,7 +92,8 @@ def propose_triggers(
     nearest = favourite(model, readings[: beam.weighed], best)
     # A late trigger turns a near echo into a mirror image, or into the alias before zero.
     apart = best.delay if model.real else model.period - best.delay
-    is_upset = best.prior < readings[nearest].prior - TRIGGER_ODDS and apart < model.alias_step
+    is_unlikely = best.prior < readings[nearest].prior - TRIGGER_ODDS * model.real
+    is_upset = is_unlikely and apart < model.alias_step
     if not (
         hole[2] < hole[3]
         or best.trigger
