@@ -8,7 +8,6 @@ the turns, where its amplitudes jump.
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from fmcw_lidar_ros.compiled.jit import inline, routine
@@ -23,6 +22,7 @@ from fmcw_lidar_ros.estimation.iff.state import (
     Reading,
     Slots,
     is_possible,
+    lag_of,
     within_reach,
     wrapped,
 )
@@ -136,7 +136,7 @@ def _echo(reading: Reading) -> Echo:
 def _swapped(model: Model, one: Reading, other: Reading) -> Echo:
     """The echo next to `one` that has its beat on the `up` ramp, and the other's on the `down`."""
     later = other.delay - one.delay
-    later -= model.wraps * model.period * np.rint(later / model.period)
+    later = lag_of(model, later) if model.wraps else later
     shift = wrapped(other.doppler - one.doppler + model.down * later) / (model.down - model.up)
     delay = within_reach(model, one.delay + shift)
     if not is_possible(model, delay, 0.0):

@@ -33,7 +33,14 @@ from fmcw_lidar_ros.estimation.iff.false_alarms import rarity
 from fmcw_lidar_ros.estimation.iff.model import Model, power_of_two
 from fmcw_lidar_ros.estimation.iff.priors import log_prior
 from fmcw_lidar_ros.estimation.iff.rivals import alias_of
-from fmcw_lidar_ros.estimation.iff.state import Beam, is_possible, propose, within_reach, wrapped
+from fmcw_lidar_ros.estimation.iff.state import (
+    Beam,
+    is_possible,
+    lag_of,
+    propose,
+    within_reach,
+    wrapped,
+)
 from fmcw_lidar_ros.sensor.sensor import Sensor, sample_times, sweep_of
 
 _PADDING = 1.2  # At least. A tone between two bins then loses under 2.7 dB.
@@ -346,7 +353,7 @@ def _likeliest(
     """Of the readings that have these beats, the one that best suits the rough delay."""
     best, most = (rough, 0.0), -math.inf
     step = model.alias_step if model.moving else 1 / abs(rate)
-    lag = rough - model.period * np.rint(rough / model.period)
+    lag = lag_of(model, rough)
     for signs in range(1 + 3 * model.real):
         beats = -up if signs & 1 else up, -down if signs & 2 else down
         # The mirror image of a later echo is less of a tone, so the peak's own sign is likelier.

@@ -19,6 +19,7 @@ from fmcw_lidar_ros.estimation.iff.state import (
     Beam,
     Reading,
     is_possible,
+    lag_of,
     propose,
     was_proposed,
     within_reach,
@@ -61,7 +62,7 @@ def propose_rivals(
     """Propose the likeliest new rivals. `unweighed` gets the odds of all new ones, by zone."""
     picks[:], unweighed[:] = -math.inf, 0
     delay, doppler, trigger, step = best.delay, best.doppler, best.trigger, model.alias_step
-    lag = delay - model.period * np.rint(delay / model.period)
+    lag = lag_of(model, delay)
     # With a trigger to suit, the mirror image is exact.
     if model.real and lag < 0 and (trigger or best.misfit > _MISFITS):
         _consider(
@@ -158,8 +159,7 @@ def allow_for_a_jump(model: Model, weighed: NDArray[Any], best: int) -> int:
 @inline
 def _shared_lag(model: Model, one: float, other: float) -> float:
     """How long after a turn, or if negative before it, two echoes are both in the turn."""
-    one -= model.period * np.rint(one / model.period)
-    other -= model.period * np.rint(other / model.period)
+    one, other = lag_of(model, one), lag_of(model, other)
     return max(min(one, other), 0.0) + min(max(one, other), 0.0)
 
 
@@ -236,7 +236,7 @@ def is_same(model: Model, reading: Reading, delay: float, doppler: float) -> boo
     """Whether a point for one is right for the other: within a cell, or four deviations."""
     cell = min(0.8 / (model.rate * model.chirp), (model.alias_step or math.inf) / 4)
     later, faster = delay - reading.delay, wrapped(doppler - reading.doppler)
-    later -= model.wraps * model.period * np.rint(later / model.period)
+    later = lag_of(model, later) if model.wraps else later
     is_near = later * later <= max(cell * cell, 16 * reading.delay_variance)
     return is_near and faster * faster <= max(4 / model.chirp**2, 16 * reading.doppler_variance)
 
@@ -244,9 +244,9 @@ def is_same(model: Model, reading: Reading, delay: float, doppler: float) -> boo
 @routine
 def shared_beats(model: Model, one: Reading, other: Reading) -> int:
     """On how many of the two ramps the readings have the same beat."""
-    shared, wrap = 0, model.wraps * model.period  # An echo that is almost a period late is early.
-    first = one.delay - wrap * np.rint(one.delay / model.period)
-    second = other.delay - wrap * np.rint(other.delay / model.period)
+    shared, first, second = 0, one.delay, other.delay
+    if model.wraps:
+        first, second = lag_of(model, first), lag_of(model, second)
     for rate in (model.up, model.down):
         a, b = one.doppler + rate * first, other.doppler + rate * second
         apart = min(abs(wrapped(a - b)), abs(wrapped(a + b)) if model.real else 1.0)

@@ -7,13 +7,11 @@ photodiode cannot tell the two apart.
 
 import math
 
-import numpy as np
-
 from fmcw_lidar_ros.compiled.jit import inline, routine
 from fmcw_lidar_ros.compiled.simd import LANES, Planes, imag, load, real, total
 from fmcw_lidar_ros.estimation.iff.decide import AMBIGUOUS, TOO_FAR, VALID
 from fmcw_lidar_ros.estimation.iff.model import Model
-from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, NEIGHBOURS, Beam, Reading, wrapped
+from fmcw_lidar_ros.estimation.iff.state import DOUBTFUL, NEIGHBOURS, Beam, Reading, lag_of, wrapped
 
 # In cycles a chirp. Any smooth curve looks like a beat of under the first figure, and a hump or a
 # leak like one of under the second.
@@ -31,7 +29,7 @@ _ONE_CHIRP = 0.65  # Of an echo's power: the half that one chirp holds, and a ma
 @inline
 def cycles_of(model: Model, reading: Reading) -> tuple[float, float]:
     """How many a reading's sampled beat has on the slower of its chirps, and on the faster."""
-    lag = reading.delay - (model.ramps != 1) * model.period * np.rint(reading.delay / model.period)
+    lag = reading.delay if model.ramps == 1 else lag_of(model, reading.delay)
     rates = (model.up, model.down) if model.ramps else (model.rate, -model.rate)
     up = abs(wrapped(reading.doppler + lag * rates[0]))
     down = abs(wrapped(reading.doppler + lag * rates[1]))

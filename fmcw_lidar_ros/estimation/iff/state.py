@@ -195,6 +195,12 @@ def wrapped(cycles: float) -> float:
 
 
 @inline
+def lag_of(model: Model, delay: float) -> float:
+    """A delay less its nearest whole periods: an echo that is almost a period late is early."""
+    return float(delay - model.period * np.rint(delay / model.period))
+
+
+@inline
 def within_reach(model: Model, delay: float) -> float:
     """The delay, moved by whole periods if that brings it among those of the model."""
     start = model.first - model.guard

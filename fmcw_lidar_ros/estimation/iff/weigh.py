@@ -53,6 +53,7 @@ from fmcw_lidar_ros.estimation.iff.state import (
     Slots,
     is_possible,
     is_steady,
+    lag_of,
     within_reach,
     wrapped,
 )
@@ -126,8 +127,8 @@ def enter(
     lanes.owners[k], lanes.given[_DELAY + k] = beam.slot, abs(reading.delay)
     # The beat of two surfaces looks like phase noise, of which a later alias may have more. So all
     # their readings are allowed the same.
-    first = wrapped(slots.readings[beam.slot, 0].first_delay / model.period) * model.period
-    lanes.given[_LAG + k] = abs(first if beam.has_two_lines else reading.delay)
+    first = slots.readings[beam.slot, 0].first_delay
+    lanes.given[_LAG + k] = abs(lag_of(model, first) if beam.has_two_lines else reading.delay)
     lanes.given[_SPAN + k] = reading.span / model.block
     # Phase noise leaves the power of I/Q steady, so its ripple is all from additive noise.
     ripple = 1.0 if model.real else min(beam.ripple, 1.0)

@@ -31,9 +31,9 @@ from fmcw_lidar_ros.sensor.sweeps import Floats
 # frequency. The first is a jump at each turn.
 _TURN_LAG, _POWERS = 0.3, np.array([0, 3, 5, 7])
 _FILTER_PHASE = 0.2  # Cycles of each at the fastest beat, as of a steep filter near its corner.
+_POINTS = 8  # In a segment, at which that phase is averaged.
 # Echoes past this share of the beams, or past so many times the median delay, may be wrong aliases.
 _USUAL_BEATS, _FAR_OFF = 0.9, 4.0
-_POINTS = 8  # In a segment, at which that phase is averaged.
 # A sweep that is bent may have any flaw at its turns, which may mimic so many cycles of the phase
 # that a scale adds there. Where a turn has under the second figure, such a flaw is likelier than a
 # scale that is off by more than a few times the bend.
